@@ -1,0 +1,72 @@
+"""How the package refuses input and warns about results."""
+
+import difflib
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from types import FrameType
+from typing import Any
+
+_SHOWN = 5
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The command line prints the message without a traceback."""
+
+
+class FitWarning(UserWarning):
+    """A result was produced, but something about the data limits it."""
+
+
+def warn(message: str) -> None:
+    """Warn from the nearest caller outside the package, so that the user sees their own line."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(__package__):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def listing(items: Iterable[Any], total: int | None = None) -> str:
+    """Join the first few items, and count the rest."""
+    items = list(items)
+    rest = (len(items) if total is None else total) - _SHOWN
+    return ", ".join(map(str, items[:_SHOWN])) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def nearest(name: str, known: Sequence[str]) -> str:
+    """A sentence that suggests the closest known name, or else lists the known ones."""
+    close = difflib.get_close_matches(name, known, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"There are: {listing(map(repr, known))}."
+
+
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_number(
+    name: str, value: Any, *, above: float = 0.0, or_equal: bool = False, below: float = math.inf
+) -> float:
+    """Return ``value`` as a float, if it is one number inside the bounds."""
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    if not (number > above or (or_equal and number == above)) or not number < below:
+        lower = f"at least {above:g}" if or_equal else f"above {above:g}"
+        upper = "" if below == math.inf else f" and below {below:g}"
+        raise InputError(f"{name} must be a finite number {lower}{upper}; got {value!r}.")
+    return number
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)

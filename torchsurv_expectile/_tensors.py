@@ -1,0 +1,89 @@
+"""Bringing arrays to torch, and to a device that has float64."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._errors import InputError, listing
+
+CPU = torch.device("cpu")
+
+
+def as_tensor(name: str, values: Any) -> Tensor:
+    """View a tensor, array, Series or list as a tensor, without a copy where possible."""
+    if isinstance(values, Tensor):
+        return values
+    if np.ma.is_masked(values):
+        values = values.astype(np.float64).filled(np.nan)
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "O" and not any(isinstance(v, str) for v in array.flat):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers, with none missing: {error}") from error
+    if array.dtype.kind in "mM":
+        raise InputError(f"{name} holds dates or time spans. Give numbers, such as days.")
+    if array.dtype.kind not in "biuf":
+        seen = listing(dict.fromkeys(map(repr, array.ravel()[:1000].tolist())))
+        raise InputError(f"{name} must hold numbers; it holds {seen}.")
+    if array.dtype.kind == "u" or not array.dtype.isnative or array.dtype.itemsize > 8:
+        array = array.astype(np.float64)
+    if any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.copy()
+    if not array.flags.writeable:
+        array = np.asarray(_Borrowed(array))
+    return torch.from_numpy(array)
+
+
+class _Borrowed:
+    """Shows a read-only array (pandas 3 gives them) as writeable, which is all that torch takes.
+
+    The package never writes to its input, so this saves a copy of the features.
+    """
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+        self.__array_interface__ = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+
+
+def as_vector(name: str, values: Any) -> Tensor:
+    """One value per row, from shape (n,) or (n, 1)."""
+    vector = as_tensor(name, values)
+    if vector.ndim == 2 and vector.shape[1] == 1:
+        vector = vector[:, 0]
+    if vector.ndim != 1:
+        raise InputError(f"{name} must have one value per row; got shape {tuple(vector.shape)}.")
+    return vector
+
+
+def exact_device(device: torch.device) -> torch.device:
+    """Where float64 work for ``device`` runs: Apple's MPS has no float64."""
+    return CPU if device.type == "mps" else device
+
+
+def exact(values: Tensor, device: torch.device | None = None) -> Tensor:
+    """``values`` in float64, on their own device or the given one."""
+    return values.detach().to(exact_device(device or values.device)).to(torch.float64)
+
+
+def back_to(values: Tensor, device: torch.device) -> Tensor:
+    """Return a float64 result to the caller's device, as float32 where it has nothing wider."""
+    return (values if exact_device(device) == device else values.float()).to(device)
+
+
+def argsort(values: Tensor) -> Tensor:
+    """A stable argsort of a float64 vector without NaN.
+
+    It sorts the bit patterns: torch has a radix sort for integers that is several times faster.
+    """
+    bits = (values + 0.0).view(torch.int64)  # adding 0 turns −0 into +0
+    bits ^= (bits >> 63).bitwise_and_(torch.iinfo(torch.int64).max)
+    return bits.argsort(stable=True)
+
+
+def bad_rows(bad: Tensor, values: Tensor) -> str:
+    """Name the first flagged rows, counted from 0, with their values."""
+    rows = bad.nonzero()[:, 0]
+    return listing((f"row {i} ({values[i].item():g})" for i in rows[:10].tolist()), len(rows))

@@ -1,0 +1,1 @@
+"""Outcomes, Kaplan-Meier curves, weights, horizons and imputation."""

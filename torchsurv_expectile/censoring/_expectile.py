@@ -1,0 +1,25 @@
+"""The expectile loss formula, and the expectile of a discrete distribution."""
+
+import torch
+from torch import Tensor
+
+
+def asymmetry(negative: Tensor, tau: float | Tensor, dtype: torch.dtype) -> Tensor:
+    """|τ − 1{r < 0}|, given where r is negative."""
+    return (negative.to(dtype) - tau).abs_()
+
+
+def expectile_loss(residual: Tensor, tau: float | Tensor) -> Tensor:
+    """ρ(r) = |τ − 1{r < 0}| r², with no factor ½."""
+    return asymmetry(residual < 0, tau, residual.dtype) * residual.square()
+
+
+def expectile(ascending: Tensor, mass: Tensor, tau: float) -> Tensor:
+    """The point e that minimises Σ mass · ρ(value − e), exactly."""
+    below, moment = mass.cumsum(0), (mass * ascending).cumsum(0)
+    # Candidate j takes values 0 to j as negative residuals. The right one is the last that does
+    # not fall below value j.
+    candidates = ((1 - tau) * moment + tau * (moment[-1] - moment)) / (
+        (1 - tau) * below + tau * (below[-1] - below)
+    )
+    return candidates[((candidates >= ascending).sum() - 1).clamp_min(0)]

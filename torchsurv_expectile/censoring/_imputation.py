@@ -1,0 +1,97 @@
+"""Buckley-James imputation for expectiles: what a censored residual is expected to contribute."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import argsort
+from ._expectile import asymmetry, expectile
+from ._kaplan_meier import RiskSets, StepCurve, risk_sets
+
+# Identical rows can get predictions that differ in the last bit, depending on where they stand in
+# a matrix product. Moving censored residuals up by this keeps ties in their events-first order.
+_TIE_MARGIN = 1e-10
+_CURVE_KNOTS = 512
+
+
+class Expected(NamedTuple):
+    """For each row, the expectations of a, a·ε and a·ε², where a = |τ − 1{ε < 0}|."""
+
+    curvature: Tensor
+    score: Tensor
+    loss: Tensor
+
+
+def _residual_sets(event: Tensor, residual: Tensor, *, complete: bool) -> RiskSets:
+    ordered = torch.where(event, residual, residual + _TIE_MARGIN)
+    return risk_sets(event | (ordered == ordered.max()) if complete else event, ordered)
+
+
+def error_distribution(event: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """The atoms and masses of the residuals' Kaplan-Meier law, the largest counted as an event."""
+    curve = _residual_sets(event, residual, complete=True).kaplan_meier()
+    return curve.knots, _masses(curve)
+
+
+def error_expectile(event: Tensor, residual: Tensor, tau: float) -> Tensor:
+    return expectile(*error_distribution(event, residual), tau)
+
+
+def residual_curve(event: Tensor, residual: Tensor) -> StepCurve:
+    """A summary of bounded size of the residuals' survival curve, which ends where the data do."""
+    return _residual_sets(event, residual, complete=False).kaplan_meier().thinned(_CURVE_KNOTS)
+
+
+def _masses(curve: StepCurve) -> Tensor:
+    return -curve.values.diff(prepend=curve.values.new_ones(1))
+
+
+def tail_means(atoms: Tensor, mass: Tensor, tau: float) -> Tensor:
+    """Shape (3, atoms): the fields of ``Expected``, given that ε is at least each atom."""
+    atoms, mass = atoms.flip(0), mass.flip(0)
+    terms = atoms.new_empty(3, len(atoms))
+    torch.mul(asymmetry(atoms < 0, tau, atoms.dtype), mass, out=terms[0])
+    torch.mul(terms[0], atoms, out=terms[1])
+    torch.mul(terms[1], atoms, out=terms[2])
+    return terms.cumsum_(1).div_(mass.cumsum(0)).flip(1)
+
+
+def expected(
+    event: Tensor, residual: Tensor, tau: float, tails: Tensor, passed: Tensor
+) -> Expected:
+    """Each row's own terms if it is an event or past the last atom, and else its tail's.
+
+    ``passed`` counts the atoms at or below each residual. A row censored at time 0 has residual
+    −∞ and adds nothing.
+    """
+    own = event | (passed >= tails.shape[1])
+    passed = passed.clamp_max(tails.shape[1] - 1)
+    unseen = residual == -torch.inf
+    term, parts = asymmetry(residual < 0, tau, residual.dtype), []
+    for tail in tails:
+        parts.append(torch.where(own, term, tail.gather(0, passed)).masked_fill_(unseen, 0))
+        term *= residual
+    return Expected(*parts)
+
+
+def impute(event: Tensor, residual: Tensor, tau: float) -> Expected:
+    """One Buckley-James refresh of a whole cohort."""
+    sets = _residual_sets(event, residual, complete=True)
+    curve, passed = sets.kaplan_meier(), sets.passed()
+    del sets  # several values a row: a large cohort needs the room
+    return expected(event, residual, tau, tail_means(curve.knots, _masses(curve), tau), passed)
+
+
+def gehan_score(event: Tensor, residual: Tensor) -> Tensor:
+    """The mean of (rⱼ − rᵢ)₊ over events i and all rows j. Lower is better.
+
+    The imputed loss moves with the residual curve, so it cannot compare two models. This score
+    depends on the predictions alone, is convex in them, and in an AFT model is least at the true
+    ones (up to a constant) even when censoring depends on the features.
+    """
+    order = argsort(-residual)
+    event, descending = event[order], residual[order]
+    rank = torch.arange(1, len(order) + 1, device=order.device)
+    excess = descending.cumsum(0) - rank * descending
+    return excess[event].sum() / (event.sum() * len(event))

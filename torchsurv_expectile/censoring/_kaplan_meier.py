@@ -1,0 +1,89 @@
+"""The one Kaplan-Meier estimator: of event times, of censoring times and of residuals."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._tensors import argsort
+
+
+class StepCurve(NamedTuple):
+    """A right-continuous survival curve: 1 before the first knot, ``values[j]`` from knot j on."""
+
+    knots: Tensor
+    values: Tensor
+
+    def after(self, steps: Tensor) -> Tensor:
+        """The curve's value once the given number of knots has been passed."""
+        return torch.cat([self.values.new_ones(1), self.values])[steps]
+
+    def at(self, points: Tensor) -> Tensor:
+        return self.after(torch.searchsorted(self.knots, points.contiguous(), right=True))
+
+    def before(self, points: Tensor) -> Tensor:
+        return self.after(torch.searchsorted(self.knots, points.contiguous()))
+
+    def quantile(self, probability: Tensor) -> Tensor:
+        """The first knot by which ``probability`` has fallen, or NaN if it never does."""
+        # The slack keeps a product that is exactly 1/2 on paper from missing the median.
+        steps = torch.searchsorted(1 - self.values, probability - 1e-12)
+        return torch.cat([self.knots, self.knots.new_full((1,), torch.nan)])[steps]
+
+    def thinned(self, most: int) -> "StepCurve":
+        """At most ``most`` + 1 knots, never further than 1 / ``most`` from this curve."""
+        if len(self.knots) <= most:
+            return self
+        drop = 1 - self.values
+        rungs = torch.linspace(0, 1, most + 1, dtype=drop.dtype, device=drop.device) * drop[-1]
+        keep = torch.searchsorted(drop, rungs).clamp_max(len(drop) - 1).unique()
+        return StepCurve(self.knots[keep], self.values[keep])
+
+    def to(self, device: torch.device) -> "StepCurve":
+        return StepCurve(self.knots.to(device), self.values.to(device))
+
+
+class RiskSets(NamedTuple):
+    """Counts at each distinct time at which the curve falls."""
+
+    knots: Tensor
+    leaving: Tensor
+    at_risk: Tensor
+    order: Tensor
+    """The rows in order of time, events first within a tie."""
+    is_knot: Tensor
+    """In that order, the first row of each knot."""
+
+    def passed(self) -> Tensor:
+        """For each row, how many knots it was at risk for."""
+        return torch.empty_like(self.order).scatter_(0, self.order, self.is_knot.cumsum(0))
+
+    def kaplan_meier(self) -> StepCurve:
+        return StepCurve(self.knots, ((self.at_risk - self.leaving) / self.at_risk).cumprod(0))
+
+    def fleming_harrington(self) -> StepCurve:
+        return StepCurve(self.knots, (self.leaving / self.at_risk).cumsum(0).neg_().exp_())
+
+
+def risk_sets(event: Tensor, time: Tensor, *, of_censoring: bool = False) -> RiskSets:
+    """Count who is at risk of the event, or of censoring, in one sort.
+
+    At a tied time the events come first. Those censored then were still at risk of the event, and
+    those with an event were no longer at risk of censoring.
+    """
+    order = torch.cat([event.nonzero()[:, 0], (~event).nonzero()[:, 0]])
+    order = order.gather(0, argsort(time.gather(0, order)))
+    falls = event.gather(0, order) ^ of_censoring
+    position = falls.nonzero()[:, 0]
+    knots, leaving = time.gather(0, order.gather(0, position)).unique_consecutive(
+        return_counts=True
+    )
+    first = position.gather(0, leaving.cumsum(0) - leaving)
+    is_knot = torch.zeros_like(falls).index_fill_(0, first, True)
+    return RiskSets(
+        knots, leaving.to(time.dtype), (len(time) - first).to(time.dtype), order, is_knot
+    )
+
+
+def kaplan_meier(event: Tensor, time: Tensor, *, of_censoring: bool = False) -> StepCurve:
+    return risk_sets(event, time, of_censoring=of_censoring).kaplan_meier()

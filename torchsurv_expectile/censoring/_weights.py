@@ -1,0 +1,210 @@
+"""Inverse-probability-of-censoring weights, and what they say about a cohort."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, get_args
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError, check_choice, check_number, counted, warn
+from .._tensors import as_vector, back_to
+from ._kaplan_meier import RiskSets, StepCurve, risk_sets
+from ._outcome import Outcome
+
+Censoring = Literal["ipcw", "impute"]
+Curve = Literal["kaplan-meier", "fleming-harrington"]
+ENOUGH_COVERAGE = 0.9
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How far a cohort's follow-up supports a weighted fit.
+
+    Attributes:
+        rows: Subjects fitted.
+        events: Events among them, counting those who reach a horizon.
+        coverage: The share of the event-time distribution that follow-up reaches.
+        effective_size: (Σw)² / Σw², the number of equally weighted events worth as much.
+        max_weight: The largest weight.
+        clipped: How many weights a cap lowered.
+    """
+
+    rows: int
+    events: int
+    coverage: float
+    effective_size: float
+    max_weight: float
+    clipped: int
+
+
+class Weighted(NamedTuple):
+    outcome: Outcome
+    """The outcome that the weights belong to: cut at the horizon, if there is one."""
+    weights: Tensor
+    diagnostics: Diagnostics
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """How censoring is dealt with."""
+
+    censoring: Censoring = "ipcw"
+    horizon: float | None = None
+    curve: Curve = "kaplan-meier"
+    max_weight: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("censoring", self.censoring, get_args(Censoring))
+        check_choice("curve", self.curve, get_args(Curve))
+        if self.horizon is not None:
+            object.__setattr__(self, "horizon", check_number("horizon", self.horizon))
+        if self.max_weight is not None:
+            cap = check_number("max_weight", self.max_weight, above=1, or_equal=True)
+            object.__setattr__(self, "max_weight", cap)
+
+    @property
+    def imputes(self) -> bool:
+        return self.censoring == "impute"
+
+    def _estimate(self, sets: RiskSets) -> StepCurve:
+        return sets.kaplan_meier() if self.curve == "kaplan-meier" else sets.fleming_harrington()
+
+    def censoring_curve(self, outcome: Outcome) -> StepCurve:
+        return self._estimate(risk_sets(outcome.event, outcome.time, of_censoring=True))
+
+    def weigh(self, outcome: Outcome) -> Weighted:
+        self._refuse_conflicts(outcome)
+        outcome = outcome.restricted(self.horizon)
+        outcome.require_event()
+        weights = torch.empty_like(outcome.time)
+        for _, rows in strata_of(outcome):
+            event = outcome.event[rows]
+            sets = risk_sets(event, outcome.time[rows], of_censoring=True)
+            weights[rows] = torch.where(event, 1 / self._estimate(sets).after(sets.passed()), 0)
+        coverage = min(1.0, weights.mean().item())
+        if outcome.weights is not None:
+            weights = outcome.weights * outcome.event
+            if not weights.any():
+                raise InputError("weights is 0 for every event, so nothing can be estimated.")
+        notes, clipped = [], 0
+        if self.max_weight is not None and (clipped := int((weights > self.max_weight).sum())):
+            capped = weights.clamp_max(self.max_weight)
+            notes.append(
+                f"max_weight={self.max_weight:g} clipped {counted(clipped, 'weight')} (the largest "
+                f"was {weights.max().item():.3g}) and removed "
+                f"{1 - (capped.sum() / weights.sum()).item():.1%} of the total weight."
+            )
+            weights = capped
+        diagnostics = Diagnostics(
+            rows=len(outcome),
+            events=int(outcome.event.sum()),
+            coverage=coverage,
+            effective_size=(weights.sum() ** 2 / weights.dot(weights)).item(),
+            max_weight=weights.max().item(),
+            clipped=clipped,
+        )
+        return Weighted(outcome, weights, diagnostics, notes)
+
+    def weigh_held_out(self, held_out: Outcome, training: Outcome) -> tuple[Tensor, int]:
+        """Weights from the training rows' curve, and the count of events that it does not reach."""
+        held_out, training = held_out.restricted(self.horizon), training.restricted(self.horizon)
+        if held_out.weights is not None:
+            weights = held_out.weights * held_out.event
+        else:
+            weights = torch.zeros_like(held_out.time)
+            for stratum, rows in strata_of(held_out):
+                peers = (
+                    training if training.strata is None else training[training.strata == stratum]
+                )
+                survival = self.censoring_curve(peers).before(held_out.time[rows])
+                weights[rows] = invert(held_out.event[rows], survival)
+        beyond = 0 if held_out.weights is not None else int((held_out.event & (weights == 0)).sum())
+        return weights.clamp_max(self.max_weight or torch.inf), beyond
+
+    def follow_up_notes(self, diagnostics: Diagnostics) -> list[str]:
+        if self.imputes or diagnostics.coverage >= ENOUGH_COVERAGE:
+            return []
+        return [
+            f"Follow-up covers only {int(100 * diagnostics.coverage)}% of the event-time "
+            "distribution, so this weighted fit describes those who fail within follow-up, not the "
+            f"whole cohort. Set {'a' if self.horizon is None else 'an earlier'} horizon to model "
+            "survival up to that time, or set censoring to 'impute'."
+        ]
+
+    def _refuse_conflicts(self, outcome: Outcome) -> None:
+        own = outcome.weights is not None
+        curve = outcome.strata is not None or self.curve != "kaplan-meier"
+        if self.imputes and (own or curve or self.max_weight is not None):
+            raise InputError(
+                "strata, weights, curve and max_weight shape the censoring weights, which "
+                "censoring='impute' does not use. Remove them, or use censoring='ipcw'."
+            )
+        if own and curve:
+            raise InputError("Your own weights replace the censoring curve: drop strata and curve.")
+        if own and self.horizon is not None:
+            raise InputError(
+                "Your own weights belong to one outcome, and horizon changes it. Cut the outcome "
+                "at the horizon first (restrict), and compute the weights from the result."
+            )
+
+
+def strata_of(outcome: Outcome) -> Iterator[tuple[int, Tensor | slice]]:
+    """Each stratum's code and rows."""
+    if outcome.strata is None:
+        yield 0, slice(None)
+        return
+    codes, order = outcome.strata.sort(stable=True)
+    labels, counts = codes.unique_consecutive(return_counts=True)
+    yield from zip(labels.tolist(), order.split(counts.tolist()), strict=True)
+
+
+def invert(event: Tensor, survival: Tensor) -> Tensor:
+    """δ / G, with weight 0 where the curve has ended: nothing is known of such times."""
+    return torch.where(event & (survival > 0), 1 / survival, 0)
+
+
+def beyond_curve_note(count: int) -> str:
+    return (
+        f"{counted(count, 'row')} with an event later than the training cohort's censoring curve "
+        "reaches (G = 0) got weight 0 and did not count in the score."
+    )
+
+
+def ipcw_weights(
+    event: Any,
+    time: Any,
+    *,
+    strata: Any = None,
+    curve: Curve = "kaplan-meier",
+    max_weight: float | None = None,
+    min_time: float | None = None,
+) -> Tensor:
+    """The weights w = δ / Ĝ(Y−), where Ĝ is the survival curve of the censoring time.
+
+    Call it once, on the whole training cohort. At a tied time, events leave the risk set before
+    censorings do, as in R's ``survival::rttright``. Censoring is assumed independent of the event
+    time and of the features, within each stratum.
+
+    Args:
+        event: Shape (n,), true for an event and false for censoring.
+        time: Shape (n,), the observed times.
+        strata: Shape (n,), labels of groups that each get their own curve.
+        curve: The estimator of Ĝ.
+        max_weight: A cap on the weights. A warning reports what it clipped.
+        min_time: Earlier times are raised to this. Without it an event at time 0 is refused.
+
+    Returns:
+        Shape (n,), on the device of ``time``, in float64 (float32 on MPS).
+
+    Example:
+        >>> ipcw_weights([1, 1, 0, 1, 0], [1, 2, 2, 3, 4]).round(decimals=9).tolist()
+        [1.0, 1.0, 0.0, 1.5, 0.0]
+    """
+    time = as_vector("time", time)
+    outcome = Outcome.checked(event, time, strata=strata, min_time=min_time)
+    weighted = Treatment(curve=curve, max_weight=max_weight).weigh(outcome)
+    for note in weighted.notes:
+        warn(note)
+    return back_to(weighted.weights, time.device)

@@ -1,0 +1,1 @@
+"""The exact solver, the λ path and its tuning, and standard errors."""

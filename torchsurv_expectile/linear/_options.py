@@ -1,0 +1,56 @@
+"""The options of a linear fit, checked once for every route."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from .._errors import InputError, check_choice, check_count, check_number
+from ..censoring._outcome import check_levels
+from ..censoring._weights import Censoring, Curve, Treatment
+
+LamRule = Literal["bic", "cv", "paper"]
+Stderr = Literal["auto", "sandwich", "bootstrap", "jackknife"]
+
+
+@dataclass
+class Options:
+    """See ``fit_linear``."""
+
+    tau: float | Sequence[float]
+    lam: float | LamRule
+    gamma: float
+    fit_intercept: bool
+    standardize: bool
+    censoring: Censoring
+    horizon: float | None
+    curve: Curve
+    max_weight: float | None
+    stderr: Stderr | None
+    n_resamples: int
+    cv_folds: int
+    seed: int
+    path: bool = False
+    levels: tuple[float, ...] = field(init=False)
+    several: bool = field(init=False)
+    treatment: Treatment = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.levels, self.several = check_levels(self.tau)
+        self.tau = list(self.levels) if self.several else self.levels[0]
+        if not isinstance(self.lam, str):
+            self.lam = check_number("lam", self.lam, or_equal=True)
+        elif self.lam not in get_args(LamRule):
+            raise InputError(f"lam must be 'bic', 'cv', 'paper' or a number; got {self.lam!r}.")
+        self.gamma = check_number("gamma", self.gamma)
+        self.fit_intercept, self.standardize = bool(self.fit_intercept), bool(self.standardize)
+        self.treatment = Treatment(self.censoring, self.horizon, self.curve, self.max_weight)
+        self.horizon, self.max_weight = self.treatment.horizon, self.treatment.max_weight
+        check_choice("stderr", self.stderr, (*get_args(Stderr), None))
+        self.n_resamples = check_count("n_resamples", self.n_resamples, 2)
+        self.cv_folds = check_count("cv_folds", self.cv_folds, 2)
+        self.seed = check_count("seed", self.seed, 0)
+        if self.stderr == "sandwich" and self.treatment.imputes:
+            raise InputError(
+                "stderr='sandwich' holds for weights only. With censoring='impute', use "
+                "'bootstrap' or 'jackknife'."
+            )

@@ -1,0 +1,96 @@
+"""Sources of row blocks. The solver cannot tell memory from disk, or one process from many."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._tensors import exact_device
+
+# A selection with at most this many values is copied, to save reading its source on every pass.
+_COPIED_VALUES = 2**23
+
+
+def _alone(values: Tensor) -> Tensor:
+    return values
+
+
+@dataclass(frozen=True)
+class Share:
+    """The run of a cohort's rows that this process holds, and how to sum across processes."""
+
+    start: int
+    stop: int
+    total: int
+    sum: Callable[[Tensor], Tensor] = _alone
+
+    def __len__(self) -> int:
+        return self.stop - self.start
+
+    def local(self, values: Tensor) -> Tensor:
+        return values[self.start : self.stop]
+
+    def gather(self, values: Tensor) -> Tensor:
+        """Every process's values, one per row of the cohort."""
+        if self.sum is _alone:
+            return values
+        whole = values.new_zeros(self.total, *values.shape[1:])
+        whole[self.start : self.stop] = values
+        return self.sum(whole)
+
+
+class Rows(ABC):
+    """This process's share of a feature matrix, and the device that works on it."""
+
+    def __init__(self, width: int, share: Share, device: torch.device) -> None:
+        self.width, self.share, self.device = width, share, exact_device(device)
+
+    @abstractmethod
+    def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
+        """Blocks of any size, type and device, each with its first row's place in the share.
+
+        They come in order, unless ``shuffle`` is given.
+        """
+
+    def select(self, index: Tensor) -> "Rows":
+        """The cohort's rows at ``index``, which ascends and may repeat."""
+        chosen = _Selection(self, index)
+        if len(index) * self.width > _COPIED_VALUES:
+            return chosen
+        parts = [block for _, block in chosen.blocks()]
+        x = torch.cat(parts) if parts else torch.zeros(0, self.width, device=self.device)
+        return TensorRows(x, chosen.share, self.device)
+
+
+class TensorRows(Rows):
+    def __init__(
+        self, x: Tensor, share: Share | None = None, device: torch.device | None = None
+    ) -> None:
+        whole = Share(0, len(x), len(x))
+        super().__init__(x.shape[1], whole if share is None else share, device or x.device)
+        self.x = x.detach()
+
+    def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
+        yield 0, self.x
+
+
+class _Selection(Rows):
+    def __init__(self, source: Rows, index: Tensor) -> None:
+        start, stop = _positions(index, source.share.start, source.share.stop)
+        share = Share(start, stop, len(index), source.share.sum)
+        super().__init__(source.width, share, source.device)
+        self._source, self._index = source, index[start:stop] - source.share.start
+
+    def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
+        step = max(1, 2**20 // max(self.width, 1))
+        for offset, block in self._source.blocks(shuffle):
+            start, stop = _positions(self._index, offset, offset + len(block))
+            for first in range(start, stop, step):
+                index = self._index[first : min(first + step, stop)] - offset
+                yield first, block.index_select(0, index.to(block.device))
+
+
+def _positions(index: Tensor, start: int, stop: int) -> list[int]:
+    return torch.searchsorted(index, index.new_tensor([start, stop])).tolist()

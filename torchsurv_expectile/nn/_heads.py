@@ -1,0 +1,79 @@
+"""Output layers that turn features into log times."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .._errors import check_count
+from ..censoring._outcome import central_level, check_levels
+
+
+class LinearAFTHead(nn.Module):
+    """log time = bias + x · weight, starting from zero.
+
+    Under autocast it still computes in its own precision: in bfloat16 a log time near 8 would move
+    in steps of 6% of the time.
+
+    Args:
+        in_features: The width p of the input.
+        tau: The level, or a sequence of k levels. ``weight`` has shape (p,), or (k, p) for a
+            sequence, and the output has shape (n,) or (n, k).
+        fit_intercept: Whether there is a ``bias``.
+
+    Example:
+        >>> LinearAFTHead(3, tau=[0.2, 0.8])(torch.ones(5, 3)).shape
+        torch.Size([5, 2])
+    """
+
+    def __init__(
+        self, in_features: int, *, tau: float | Sequence[float] = 0.5, fit_intercept: bool = True
+    ) -> None:
+        super().__init__()
+        levels, several = check_levels(tau)
+        axis = (len(levels),) if several else ()
+        self.weight = nn.Parameter(torch.zeros(*axis, check_count("in_features", in_features)))
+        self.bias = nn.Parameter(torch.zeros(axis)) if fit_intercept else None
+
+    def forward(self, x: Tensor) -> Tensor:
+        with torch.autocast(x.device.type, enabled=False):
+            out = x.to(self.weight.dtype) @ self.weight.t()
+        return out if self.bias is None else out + self.bias
+
+
+class NonCrossingHead(nn.Module):
+    """Log times for several levels, where a higher level never gets a shorter time.
+
+    The level nearest 0.5 is linear in x. Each other level lies a positive, learnt gap beyond its
+    inner neighbour.
+
+    Args:
+        in_features: The width of the input.
+        tau: The levels, in any order. The output has shape (n, k), in that order.
+
+    Example:
+        >>> out = NonCrossingHead(3, tau=[0.1, 0.5, 0.9])(torch.randn(5, 3))
+        >>> bool((out.diff(dim=1) >= 0).all())
+        True
+    """
+
+    def __init__(self, in_features: int, *, tau: Sequence[float]) -> None:
+        super().__init__()
+        levels, _ = check_levels(tau)
+        ascending = sorted(levels)
+        self.linear = LinearAFTHead(in_features, tau=ascending)
+        self._centre = central_level(ascending)
+        self._ranks = [ascending.index(level) for level in levels]
+        # Near the gaps of a standard normal's expectiles, so that a scaled target starts close.
+        self._gaps = [
+            2.0 * (high - low) for low, high in zip(ascending, ascending[1:], strict=False)
+        ]
+
+    def forward(self, x: Tensor) -> Tensor:
+        out = list(self.linear(x).unbind(-1))
+        for k in range(self._centre + 1, len(out)):
+            out[k] = out[k - 1] + self._gaps[k - 1] * functional.softplus(out[k] + 0.5)
+        for k in reversed(range(self._centre)):
+            out[k] = out[k + 1] - self._gaps[k] * functional.softplus(out[k] + 0.5)
+        return torch.stack([out[rank] for rank in self._ranks], dim=-1)

@@ -1,0 +1,107 @@
+"""The paper's objective as a loss module."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError, warn
+from .._tensors import as_vector, exact_device
+from ..censoring._expectile import expectile_loss
+from ..censoring._kaplan_meier import StepCurve
+from ..censoring._outcome import Outcome, check_length, check_weights
+from ..censoring._weights import Curve, Treatment, beyond_curve_note, invert
+from ._loss import CensoredLoss, Reduction
+
+
+class IPCWExpectileLoss(CensoredLoss):
+    """Σ w · |τ − 1{r < 0}| · r², where r = log(time) − estimate and w is a censoring weight.
+
+    The weights belong to the whole training cohort, so the loss adds up exactly over batches.
+    Pass them with each batch (see ``ipcw_weights``), or build the loss with ``from_cohort``. It is
+    computed in float32, or in float64 for float64 estimates.
+
+    Args:
+        tau: The expectile level in (0, 1), or a sequence of k levels for estimates of shape (n, k).
+        reduction: ``"sum"`` adds over rows and levels; ``"mean"`` divides that by the batch's
+            rows, censored ones too; ``"none"`` gives shape (n,), or (n, k) for a sequence.
+        min_time: Earlier times are raised to this. Without it an event at time 0 is refused.
+        validate: Check the values in each batch. That waits for the device, so turn it off once
+            the cohort has been checked. Compiled code checks shapes only.
+
+    Example:
+        >>> criterion = IPCWExpectileLoss.from_cohort([1, 0, 1], [1.0, 2.0, 3.0], tau=0.25)
+        >>> criterion(torch.tensor([2.0, 0.0]), [1, 0], [1.0, 2.0])  # 0.75 · 2² over 2 rows
+        tensor(1.5000)
+    """
+
+    curve_time: Tensor
+
+    def __init__(
+        self,
+        *,
+        tau: float | Sequence[float] = 0.5,
+        reduction: Reduction = "mean",
+        min_time: float | None = None,
+        validate: bool = True,
+    ) -> None:
+        super().__init__(tau=tau, reduction=reduction, min_time=min_time, validate=validate)
+        self._add_buffers("curve_time", "curve_survival")
+
+    @classmethod
+    def from_cohort(
+        cls,
+        event: Any,
+        time: Any,
+        *,
+        tau: float | Sequence[float] = 0.5,
+        reduction: Reduction = "mean",
+        curve: Curve = "kaplan-meier",
+        min_time: float | None = None,
+        validate: bool = True,
+    ) -> Self:
+        """A loss that holds the training cohort's censoring curve in buffers, so needs no weights.
+
+        An event later than the curve reaches gets weight 0, with a warning.
+        """
+        loss = cls(tau=tau, reduction=reduction, min_time=min_time, validate=validate)
+        outcome = Outcome.checked(event, time, min_time=min_time)
+        outcome.require_event()
+        knots, values = Treatment(curve=curve).censoring_curve(outcome)
+        # A first knot before all times tells a cohort without censoring from no cohort.
+        loss._store("curve_time", torch.cat([knots.new_full((1,), -1), knots]))
+        loss._store("curve_survival", torch.cat([values.new_ones(1), values]))
+        return loss
+
+    def forward(self, estimate: Tensor, event: Any, time: Any, weight: Any = None) -> Tensor:
+        """The loss of log times ``estimate``. Censored rows add 0 whatever their ``weight``."""
+        estimate, event, time = self._batch(estimate, event, time)
+        if weight is None:
+            weight = self._weights(event, time)
+        else:
+            weight = as_vector("weight", weight)
+            check_length("weight", weight, len(time))
+            if self._checks:
+                check_weights("weight", weight)
+        weight = weight.to(estimate.dtype).to(estimate.device)
+        # Masking the residual, not the loss, keeps log 0 out of the gradient.
+        residual = torch.where(event[:, None], self._log(time, estimate)[:, None] - estimate, 0)
+        losses = [expectile_loss(residual[:, k], tau) for k, tau in enumerate(self._levels)]
+        return self._reduce(weight[:, None] * torch.stack(losses, dim=1))
+
+    def _weights(self, event: Tensor, time: Tensor) -> Tensor:
+        if not len(self.curve_time):
+            raise InputError(
+                "The loss needs the whole cohort's censoring weights: pass weight (from "
+                "ipcw_weights), or build it with IPCWExpectileLoss.from_cohort(event, time)."
+            )
+        device = exact_device(event.device)
+        # The knots take the batch's precision, so that times tied in the cohort stay tied.
+        knots = self._stored("curve_time", device).to(time.dtype)
+        curve = StepCurve(knots, self._stored("curve_survival", device))
+        event = event.to(device)
+        weight = invert(event, curve.before(time.to(device)))
+        if self._checks and (beyond := int((event & (weight == 0)).sum())):
+            warn(beyond_curve_note(beyond))
+        return weight

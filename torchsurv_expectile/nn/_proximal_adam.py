@@ -1,0 +1,95 @@
+"""Adam followed by the penalty's proximal step."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._errors import InputError, check_number
+from ._penalty import AdaptiveL1, l1_prox, matching
+
+
+class ProximalAdam(torch.optim.Optimizer):
+    """Adam whose penalised parameters reach exact zeros.
+
+    After each Adam step, coordinate j is shrunk by lr · strengthⱼ / (√v̂ⱼ + eps): the threshold has
+    to use Adam's own step size, or the solution is not the penalised one. On full batches it
+    converges to the exact solution. On small batches the set of zeros depends on the seed.
+    Clipping gradients, or accumulating uneven batches of a mean loss, moves the solution.
+
+    Args:
+        params: Parameters or parameter groups, as for any optimiser.
+        penalties: The penalty of each penalised parameter. The others get plain Adam. Penalties
+            are part of ``state_dict()``.
+        lr: The learning rate.
+        betas: The decay rates of the gradient's mean and square.
+        eps: Added to √v̂.
+        amsgrad: Never let √v̂ fall, which stops Adam from leaving a solution it has reached.
+
+    Example:
+        >>> coef = torch.nn.Parameter(torch.ones(2))
+        >>> penalty = AdaptiveL1(torch.tensor([1.0, 0.1]), lam=0.5, n_rows=1)
+        >>> optimizer = ProximalAdam([coef], penalties={coef: penalty}, lr=0.1)
+        >>> for _ in range(300):
+        ...     optimizer.zero_grad()
+        ...     (coef - torch.tensor([1.0, 0.1])).square().sum().backward()
+        ...     optimizer.step()
+        >>> coef.detach().round(decimals=3)
+        tensor([0.7500, 0.0000])
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        penalties: Mapping[Tensor, AdaptiveL1] | None = None,
+        lr: float = 1e-2,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        amsgrad: bool = True,
+    ) -> None:
+        defaults = {
+            "lr": check_number("lr", lr, or_equal=True),
+            "betas": tuple(check_number("betas", beta, or_equal=True, below=1) for beta in betas),
+            "eps": check_number("eps", eps),
+            "amsgrad": amsgrad,
+        }
+        super().__init__(params, defaults)
+        for parameter, penalty in (penalties or {}).items():
+            self.penalize(parameter, penalty)
+
+    def penalize(self, parameter: Tensor, penalty: AdaptiveL1) -> None:
+        """Set a parameter's penalty from the next step on, as when the pilot stage ends."""
+        if not any(parameter is p for group in self.param_groups for p in group["params"]):
+            raise InputError("A penalised parameter must be among the optimiser's parameters.")
+        self.state[parameter]["strength"] = matching(penalty.strength, parameter)
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                if parameter.grad is not None:
+                    self._update(parameter, parameter.grad, group)
+        return loss
+
+    def _update(self, parameter: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
+        state, (beta1, beta2) = self.state[parameter], group["betas"]
+        if "step" not in state:
+            state["step"] = 0
+            for name in ("exp_avg", "exp_avg_sq", "max_exp_avg_sq"):
+                state[name] = torch.zeros_like(parameter)
+        state["step"] += 1
+        state["exp_avg"].lerp_(gradient, 1 - beta1)
+        square = state["exp_avg_sq"].lerp_(gradient.square(), 1 - beta2)
+        if group["amsgrad"]:
+            square = torch.maximum(state["max_exp_avg_sq"], square, out=state["max_exp_avg_sq"])
+        size = group["lr"] / ((square / (1 - beta2 ** state["step"])).sqrt_() + group["eps"])
+        parameter.addcmul_(size, state["exp_avg"], value=-1 / (1 - beta1 ** state["step"]))
+        if "strength" in state:
+            parameter.copy_(l1_prox(parameter, size, state["strength"].to(parameter.device)))
