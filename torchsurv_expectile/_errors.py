@@ -9,8 +9,6 @@ from collections.abc import Iterable, Sequence
 from types import FrameType
 from typing import Any
 
-_SHOWN = 5
-
 
 class InputError(ValueError):
     """Input that cannot be used. The command line prints the message without a traceback."""
@@ -29,11 +27,11 @@ def warn(message: str) -> None:
     warnings.warn(message, FitWarning, stacklevel=level)
 
 
-def listing(items: Iterable[Any], total: int | None = None) -> str:
+def listing(items: Iterable[Any], total: int | None = None, *, most: int = 5) -> str:
     """Join the first few items, and count the rest."""
     items = list(items)
-    rest = (len(items) if total is None else total) - _SHOWN
-    return ", ".join(map(str, items[:_SHOWN])) + (f" and {rest:,} more" if rest > 0 else "")
+    rest = (len(items) if total is None else total) - most
+    return ", ".join(map(str, items[:most])) + (f" and {rest:,} more" if rest > 0 else "")
 
 
 def counted(count: int, noun: str) -> str:
@@ -42,8 +40,10 @@ def counted(count: int, noun: str) -> str:
 
 def nearest(name: str, known: Sequence[str]) -> str:
     """A sentence that suggests the closest known name, or else lists the known ones."""
-    close = difflib.get_close_matches(name, known, n=1)
-    return f"Did you mean {close[0]!r}?" if close else f"There are: {listing(map(repr, known))}."
+    spellings = {option.casefold(): option for option in known}
+    if close := difflib.get_close_matches(str(name).casefold(), spellings, n=1):
+        return f"Did you mean {spellings[close[0]]!r}?"
+    return f"There are: {listing((f'{option!r:.60}' for option in known), most=20)}."
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:

@@ -83,7 +83,7 @@ def impute(event: Tensor, residual: Tensor, tau: float) -> Expected:
     return expected(event, residual, tau, tail_means(curve.knots, _masses(curve), tau), passed)
 
 
-def gehan_score(event: Tensor, residual: Tensor) -> Tensor:
+def gehan_loss(event: Tensor, residual: Tensor) -> Tensor:
     """The mean of (rⱼ − rᵢ)₊ over events i and all rows j. Lower is better.
 
     The imputed loss moves with the residual curve, so it cannot compare two models. This score

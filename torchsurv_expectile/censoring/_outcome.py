@@ -1,6 +1,6 @@
 """The one check of outcomes and levels that every route shares."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, check_number, listing
-from .._tensors import as_vector, back_to, bad_rows, exact, exact_device
+from .._tensors import as_tensor, as_vector, back_to, bad_rows, exact, exact_device
 
 
 def check_levels(tau: float | Sequence[float]) -> tuple[tuple[float, ...], bool]:
@@ -27,7 +27,7 @@ def central_level(levels: Sequence[float]) -> int:
     return min(range(len(levels)), key=lambda k: (round(abs(levels[k] - 0.5), 12), levels[k]))
 
 
-def check_length(name: str, values: Tensor, rows: int) -> None:
+def check_length(name: str, values: Sized, rows: int) -> None:
     if len(values) != rows:
         raise InputError(f"{name} has {len(values):,} rows, but time has {rows:,}.")
 
@@ -59,6 +59,14 @@ def check_outcome(
             "least time that could have been recorded, such as half a day."
         )
     return event, time
+
+
+def check_times(times: Any) -> Tensor:
+    times = as_tensor("times", times)
+    times = exact(as_vector("times", times[None] if times.ndim == 0 else times))
+    if not len(times) or not ((times >= 0) & times.isfinite()).all():
+        raise InputError(f"times must be finite and not negative; got {listing(times.tolist())}.")
+    return times
 
 
 def check_weights(name: str, weights: Tensor) -> None:

@@ -1,4 +1,4 @@
-"""Seeded splits that keep the share of events the same in every part."""
+"""Splitting a cohort: at random with the same share of events in every part, or by a value."""
 
 import torch
 from torch import Tensor
@@ -32,3 +32,11 @@ def held_out(event: Tensor, fraction: float, seed: int) -> Tensor:
             count = min(max(round(fraction * len(rows)), least), max(len(rows) - 1, 0))
             mask[rows[:count]] = True
     return mask.to(event.device)
+
+
+def quantile_groups(values: Tensor, count: int) -> list[Tensor]:
+    """The rows of up to ``count`` groups of about equal size, ascending. Ties stay together."""
+    ascending, order = values.sort()
+    last = (torch.arange(1, count, device=values.device) * len(values) - 1) // count
+    ends = torch.searchsorted(ascending, ascending[last], right=True).tolist()
+    return [rows for rows in order.tensor_split(ends) if len(rows)]

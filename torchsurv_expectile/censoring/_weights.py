@@ -14,7 +14,7 @@ from ._outcome import Outcome
 
 Censoring = Literal["ipcw", "impute"]
 Curve = Literal["kaplan-meier", "fleming-harrington"]
-ENOUGH_COVERAGE = 0.9
+_ENOUGH_PERCENT = 90
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,11 @@ class Diagnostics:
     effective_size: float
     max_weight: float
     clipped: int
+
+
+def percent(coverage: float) -> int:
+    """Rounded down, so that a coverage just short of enough never reads as enough."""
+    return int(100 * coverage + 1e-7)
 
 
 class Weighted(NamedTuple):
@@ -124,12 +129,22 @@ class Treatment:
         return weights.clamp_max(self.max_weight or torch.inf), beyond
 
     def follow_up_notes(self, diagnostics: Diagnostics) -> list[str]:
-        if self.imputes or diagnostics.coverage >= ENOUGH_COVERAGE:
+        if self.imputes:
+            return []
+        if percent(diagnostics.coverage) < _ENOUGH_PERCENT:
+            trouble = (
+                f"Follow-up covers only {percent(diagnostics.coverage)}% of the event-time distribution, so "
+                "this weighted fit describes those who fail within follow-up, not the whole cohort."
+            )
+        elif 4 * diagnostics.effective_size < diagnostics.events:
+            trouble = (
+                f"A few large weights make {diagnostics.events:,} events worth only "
+                f"{diagnostics.effective_size:,.0f}, so this weighted fit is unstable."
+            )
+        else:
             return []
         return [
-            f"Follow-up covers only {int(100 * diagnostics.coverage)}% of the event-time "
-            "distribution, so this weighted fit describes those who fail within follow-up, not the "
-            f"whole cohort. Set {'a' if self.horizon is None else 'an earlier'} horizon to model "
+            f"{trouble} Set {'a' if self.horizon is None else 'an earlier'} horizon to model "
             "survival up to that time, or set censoring to 'impute'."
         ]
 

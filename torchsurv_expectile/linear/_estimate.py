@@ -1,4 +1,4 @@
-"""A whole linear fit: every level, the refit, its uncertainty and the residual curve."""
+"""A whole linear fit: every level, the refit and its uncertainty."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,8 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..censoring._imputation import residual_curve
-from ..censoring._kaplan_meier import StepCurve
 from ..censoring._outcome import central_level
 from ._path import LambdaPath, tune
 from ._problem import Level, Problem
@@ -105,10 +103,8 @@ def solve_level(problem: Problem, tau: float) -> Solution:
     return conclude(level, lam, level.penalised(lam), path)
 
 
-def combine(
-    problem: Problem, solutions: Sequence[Solution]
-) -> tuple[Estimate, StepCurve, list[str]]:
-    """The estimate, the residual curve at the central level, and the notes for the user."""
+def combine(problem: Problem, solutions: Sequence[Solution]) -> tuple[Estimate, Tensor, list[str]]:
+    """The estimate, the predictions at the central level, and the notes for the user."""
     design, options = problem.design, problem.options
 
     def stacked(name: str) -> Tensor:
@@ -138,5 +134,4 @@ def combine(
         converged=all(solution.converged for solution in solutions),
     )
     central = design.rescale(coef[central_level(options.levels)])
-    residual = design.predict(central).neg_().add_(problem.observed.time.log())
-    return estimate, residual_curve(problem.observed.event, residual), list(dict.fromkeys(notes))
+    return estimate, design.predict(central), list(dict.fromkeys(notes))

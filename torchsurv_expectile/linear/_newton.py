@@ -77,6 +77,11 @@ class Newton:
         self.converged = False
         return self.coef
 
+    def distance(self, coef: Tensor, penalty: Penalty) -> float:
+        """The largest change that an exact step from ``coef`` would make to a coefficient."""
+        self._move(coef, measure=True)
+        return float((self.sketch(penalty, coef) - coef).abs().max())
+
     def _is_optimal(self, proposal: Tensor, penalty: Penalty) -> bool:
         """Check the optimality conditions, with the gradient that was measured on the rows."""
         quadratic, coef = self.quadratic, self.coef

@@ -1,8 +1,8 @@
 """The options of a linear fit, checked once for every route."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Literal, get_args
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, get_args
 
 from .._errors import InputError, check_choice, check_count, check_number
 from ..censoring._outcome import check_levels
@@ -29,10 +29,19 @@ class Options:
     n_resamples: int
     cv_folds: int
     seed: int
-    path: bool = False
+    path: bool
     levels: tuple[float, ...] = field(init=False)
     several: bool = field(init=False)
     treatment: Treatment = field(init=False)
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """From a function's arguments of the same names."""
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.init})
+
+    def given(self) -> dict[str, Any]:
+        """The options as plain values."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.init}
 
     def __post_init__(self) -> None:
         self.levels, self.several = check_levels(self.tau)
@@ -43,6 +52,7 @@ class Options:
             raise InputError(f"lam must be 'bic', 'cv', 'paper' or a number; got {self.lam!r}.")
         self.gamma = check_number("gamma", self.gamma)
         self.fit_intercept, self.standardize = bool(self.fit_intercept), bool(self.standardize)
+        self.path = bool(self.path)
         self.treatment = Treatment(self.censoring, self.horizon, self.curve, self.max_weight)
         self.horizon, self.max_weight = self.treatment.horizon, self.treatment.max_weight
         check_choice("stderr", self.stderr, (*get_args(Stderr), None))

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._errors import InputError
 from .._progress import progress
 from ..censoring._expectile import expectile_loss
-from ..censoring._imputation import gehan_score
+from ..censoring._imputation import gehan_loss
 from ..censoring._split import folds
 from ._buckley_james import COARSE, BuckleyJames
 from ._problem import Level
@@ -182,7 +182,7 @@ def _cross_validate(level: Level, grid: list[float]) -> Tensor:
         for j, coef in enumerate(coefs):
             residual = log_time - design.predict(coef)
             if problem.imputes:
-                score = gehan_score(held_out.event, residual) * len(index)
+                score = gehan_loss(held_out.event, residual) * len(index)
             else:
                 score = weights.dot(
                     expectile_loss(residual.masked_fill_(weights == 0, 0), level.tau)

@@ -11,6 +11,8 @@ Expanding Σ ξξᵀ, the terms between different times cancel exactly, which le
 That form needs the rows in no particular order, so it also serves disks and several processes.
 """
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor
 
@@ -70,7 +72,7 @@ def sandwich(level: Level, coef: Tensor, used: Tensor, ridge: float) -> Tensor:
             inside = ((place >= 0) & (place < len(table))).nonzero()[:, 0]
             table.index_add_(0, place[inside], psi[inside])
         table = share.sum(table)
-        for start, stop in zip(starts, starts[1:], strict=False):
+        for start, stop in pairwise(starts):
             low, high = max(start, first), min(stop, first + len(table))
             if low < high:
                 part = table[low - first : high - first].cumsum_(0)

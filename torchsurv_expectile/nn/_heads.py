@@ -1,6 +1,7 @@
 """Output layers that turn features into log times."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -66,9 +67,7 @@ class NonCrossingHead(nn.Module):
         self._centre = central_level(ascending)
         self._ranks = [ascending.index(level) for level in levels]
         # Near the gaps of a standard normal's expectiles, so that a scaled target starts close.
-        self._gaps = [
-            2.0 * (high - low) for low, high in zip(ascending, ascending[1:], strict=False)
-        ]
+        self._gaps = [2.0 * (high - low) for low, high in pairwise(ascending)]
 
     def forward(self, x: Tensor) -> Tensor:
         out = list(self.linear(x).unbind(-1))

@@ -20,8 +20,8 @@ def as_columns(estimate: Tensor, rows: int, levels: int) -> Tensor:
     if levels == 1 and (estimate.shape == (rows,) or (rows == 1 and estimate.ndim == 0)):
         return estimate.reshape(rows, 1)
     raise InputError(
-        f"estimate must have one row per time and one column per level, so shape ({rows}, {levels})"
-        f"; got {tuple(estimate.shape)}."
+        f"estimate must have shape ({rows}, {levels}), with a row for each subject and a column "
+        f"for each level or time asked for; got {tuple(estimate.shape)}."
     )
 
 

@@ -1,0 +1,74 @@
+"""Survival regression with expectiles, in PyTorch.
+
+The names below, and those in ``metrics`` and ``report``, are the whole public interface. Each is
+imported on first use, so a loss alone loads neither Lightning, pandas nor matplotlib.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from ._version import __version__ as __version__
+
+_HOMES = {
+    "AdaptiveL1": "nn._penalty",
+    "Diagnostics": "censoring._weights",
+    "FitWarning": "_errors",
+    "IPCWExpectileLoss": "nn._ipcw_loss",
+    "ImputedExpectileLoss": "nn._imputed_loss",
+    "LambdaPath": "linear._path",
+    "LinearAFT": "training._linear",
+    "LinearAFTHead": "nn._heads",
+    "LinearFit": "models._linear_fit",
+    "NeuralAFT": "training._neural",
+    "NeuralFit": "models._neural_fit",
+    "NonCrossingHead": "nn._heads",
+    "ProximalAdam": "nn._proximal_adam",
+    "SimulatedCohort": "data._simulate",
+    "SurvivalDataModule": "training._datamodule",
+    "fit_linear": "models._fit_linear",
+    "ipcw_weights": "censoring._weights",
+    "load": "models._load",
+    "restrict": "censoring._outcome",
+    "simulate": "data._simulate",
+    "zero_expectile_level": "data._simulate",
+}
+_FOLDERS = ("metrics", "report")
+__all__ = [*_HOMES, *_FOLDERS]
+
+
+def __getattr__(name: str) -> object:
+    if name in _FOLDERS:
+        return _import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)
+
+
+if _TYPE_CHECKING:
+    from . import metrics as metrics
+    from . import report as report
+    from ._errors import FitWarning as FitWarning
+    from .censoring._outcome import restrict as restrict
+    from .censoring._weights import Diagnostics as Diagnostics
+    from .censoring._weights import ipcw_weights as ipcw_weights
+    from .data._simulate import SimulatedCohort as SimulatedCohort
+    from .data._simulate import simulate as simulate
+    from .data._simulate import zero_expectile_level as zero_expectile_level
+    from .linear._path import LambdaPath as LambdaPath
+    from .models._fit_linear import fit_linear as fit_linear
+    from .models._linear_fit import LinearFit as LinearFit
+    from .models._load import load as load
+    from .models._neural_fit import NeuralFit as NeuralFit
+    from .nn._heads import LinearAFTHead as LinearAFTHead
+    from .nn._heads import NonCrossingHead as NonCrossingHead
+    from .nn._imputed_loss import ImputedExpectileLoss as ImputedExpectileLoss
+    from .nn._ipcw_loss import IPCWExpectileLoss as IPCWExpectileLoss
+    from .nn._penalty import AdaptiveL1 as AdaptiveL1
+    from .nn._proximal_adam import ProximalAdam as ProximalAdam
+    from .training._datamodule import SurvivalDataModule as SurvivalDataModule
+    from .training._linear import LinearAFT as LinearAFT
+    from .training._neural import NeuralAFT as NeuralAFT

@@ -1,0 +1,1 @@
+"""What each subcommand does, once its options are parsed."""

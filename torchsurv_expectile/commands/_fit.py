@@ -1,0 +1,64 @@
+"""``fit``: train, print the result, and write the fitted folder."""
+
+import sys
+import warnings
+from pathlib import Path
+
+from pytorch_lightning import Trainer
+
+from .._errors import FitWarning, InputError
+from .._progress import showing_progress
+from ..models._folder import check_folder, write_folder
+from ..report._html import render
+from ..training._datamodule import SurvivalDataModule
+from ..training._linear import LinearAFT
+from ..training._neural import NeuralAFT
+from ._use import part_scores, score_text, tell
+
+
+def checkpoints_of(output: Path) -> Path:
+    """Beside the output, which must stay whole until the new fit replaces it."""
+    output = output.resolve()
+    return output.with_name(f"{output.name}.checkpoints")
+
+
+def fit(
+    trainer: Trainer,
+    model: LinearAFT | NeuralAFT,
+    data: SurvivalDataModule,
+    config: str,
+    inputs: list[Path],
+    *,
+    output: Path,
+    overwrite: bool,
+    ckpt_path: Path | None,
+) -> None:
+    if ckpt_path is not None and not ckpt_path.is_file():
+        raise InputError(f"There is no checkpoint {ckpt_path}.")
+    check_folder(output, overwrite=overwrite, inputs=inputs)
+    last, finished = (checkpoints_of(output) / name for name in ("last.ckpt", "finished"))
+    if trainer.is_global_zero:
+        if last.exists() and not (finished.exists() or ckpt_path or overwrite):
+            raise InputError(
+                f"An unfinished run left {last}. Resume it with --ckpt_path, or start again with "
+                "--overwrite."
+            )
+        finished.unlink(missing_ok=True)
+    with warnings.catch_warnings(record=True) as caught, showing_progress(trainer.is_global_zero):
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", FitWarning)
+        trainer.fit(model, datamodule=data, ckpt_path=ckpt_path, weights_only=True)
+        fitted, validation = model.fitted, data._prepared().validation
+        found = validation and part_scores(fitted, validation)
+    if not trainer.is_global_zero:
+        return
+    print(fitted)
+    if found:
+        print(f"\nValidation\n{score_text(found)}")
+    tell(list(dict.fromkeys([*fitted.notes, *(str(warning.message) for warning in caught)])))
+    sys.stdout.flush()
+    texts = fitted._tables() | {"config.yaml": config, "report.html": render(fitted)}
+    write_folder(output, fitted._stored(), texts, overwrite=overwrite)
+    if last.exists():
+        finished.touch()
+    print(f"\nWrote {output}; open {output / 'report.html'} for the plots.")

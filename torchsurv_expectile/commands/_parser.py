@@ -1,0 +1,97 @@
+"""An argument parser whose errors are one line, and that reads configs saved on any system."""
+
+import re
+from argparse import SUPPRESS
+from difflib import get_close_matches
+from inspect import signature
+from pathlib import Path
+from typing import Any, NoReturn
+
+import yaml
+from pytorch_lightning import Trainer
+from pytorch_lightning.cli import LightningArgumentParser
+
+from .._errors import InputError
+from ..data._delimited import as_utf8
+from ..training._datamodule import SurvivalDataModule
+from ..training._linear import LinearAFT
+from ..training._neural import NeuralAFT
+
+
+class _UniqueKeys(yaml.SafeLoader):
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key.value, str) and key.value in seen:
+                raise yaml.MarkedYAMLError(
+                    problem=f"{key.value} is given twice", problem_mark=key.start_mark
+                )
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+def read_config(path: Path) -> str:
+    """A config's text, whatever its encoding and line ends."""
+    try:
+        text = as_utf8(path.read_bytes(), str(path), None)[0].decode()
+        content = yaml.load(text, _UniqueKeys)
+    except OSError as error:
+        raise InputError(f"The config {path} cannot be read: {error.strerror}.") from None
+    except yaml.YAMLError as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
+        where = f" at line {mark.line + 1}" if mark else ""
+        hint = " Put a Windows path in single quotes." * ("escape" in str(problem))
+        raise InputError(f"{path} is not valid YAML{where}: {problem}.{hint}") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold options, such as 'data:' and 'model:'.")
+    return text
+
+
+def _one_line(message: str) -> str:
+    """jsonargparse explains a bad value over many lines, once for each type that it tried."""
+    if inner := re.search(r"(There is no option|\S+ cannot be ).*", message):
+        return inner[0]  # a model's own parser has spoken already
+    lines = [line.strip(" -") for line in message.splitlines() if line.strip()]
+    keys = re.findall(r'Parser key "([^"]+)"', message)
+    given = re.search(r"(?:Given value|Got value): (.*)", message)
+    expected = dict.fromkeys(re.findall(r"Expected an? (.+?)(?:\. Got value.*)?$", message, re.M))
+    if keys and given and expected:
+        kinds = re.sub(r"<class '(\w+)'>|typing\.(?:Literal)?", r"\1", " or ".join(expected))
+        option = ".".join(dict.fromkeys(keys)).replace("init_args.", "")
+        return f"{option} cannot be {given[1]}: expected {kinds.replace('NoneType', 'null')}."
+    return " ".join(lines)
+
+
+class Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        unknown = re.search(r"(?:rguments: --|[Oo]ption '|[Kk]ey ')([\w.]+)", message)
+        if unknown and re.search("nrecognized|not accept|not expected", message):
+            name = unknown[1].replace("init_args.", "")
+            raise InputError(f"There is no option {name}.{_suggestion(name)} See --help.")
+        if wrong := re.search(r'key "model":\s+Expected a dot import path string: (.*)', message):
+            raise InputError(f"model must be LinearAFT or NeuralAFT; got {wrong[1]!r}.")
+        raise InputError(_one_line(message))
+
+    def format_help(self, *args: Any) -> str:
+        """The help of ``fit`` ends with both models' options, which jsonargparse keeps apart."""
+        parts = [super().format_help(*args)]
+        for kind in (LinearAFT, NeuralAFT) if "--model" in self._option_string_actions else ():
+            parser = LightningArgumentParser(description="", usage=SUPPRESS, add_help=False)
+            parser.add_class_arguments(kind, "model")
+            parts.append(f"With --model {kind.__name__}:\n{parser.format_help()}")
+        return "\n".join(parts)
+
+    def parse_path(self, path: Any, **options: Any) -> Any:
+        return self.parse_string(read_config(Path(path)), **options)
+
+
+def _suggestion(name: str) -> str:
+    classes = {"data": SurvivalDataModule, "model": LinearAFT, "trainer": Trainer}
+    known = [f"{k}.{p}" for k, kind in classes.items() for p in signature(kind).parameters]
+    neural = [f"model.{p}" for p in signature(NeuralAFT).parameters]
+    if (full := f"model.{name.removeprefix('model.')}") in {*known, *neural}:
+        owner = "LinearAFT" if full in known else "NeuralAFT"
+        return f" There is {full}, for fit with --model {owner}."
+    close = [option for option in known + neural if option.endswith("." + name.split(".")[-1])]
+    close = close or get_close_matches(name if "." in name else full, known + neural, 1, 0.8)
+    return f" Did you mean {close[0]}?" if close else ""

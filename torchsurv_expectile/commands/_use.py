@@ -1,0 +1,140 @@
+"""``predict``, ``test`` and ``validate``: the commands that use a fitted folder."""
+
+import json
+import math
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+from torch import nn
+
+from .._errors import InputError
+from ..data._schema import Origin
+from ..data._sources import Part, TableSource
+from ..data._team import Team
+from ..models._atomic import check_file, replacing
+from ..models._fit import Fit
+from ..models._folder import OWN_FILES
+from ..models._load import load
+from ..models._predictions import Predictions
+from ..models._scores import predict_rows, scores
+from ..models._text import aligned, wrapped
+
+
+def tell(notes: list[str], file: Any = None) -> None:
+    for note in notes:
+        print("\n" + wrapped(f"Note: {note}"), file=file)
+
+
+def inputs_of(source: TableSource, configs: list[Path]) -> list[Path]:
+    tables = [Path(t).expanduser() for t in (source.table, source.validation) if t is not None]
+    return tables + configs
+
+
+def _check_output(output: Path, fitted: Path, inputs: list[Path], overwrite: bool) -> None:
+    check_file(output, overwrite=overwrite, inputs=[*inputs, *(fitted / n for n in OWN_FILES)])
+
+
+def _device(name: str) -> torch.device:
+    try:
+        return torch.zeros(0, device=name).device
+    except (AssertionError, RuntimeError, ImportError) as error:
+        raise InputError(f"device {name!r} cannot be used: {error!s:.100}") from None
+
+
+def predict(
+    source: TableSource,
+    configs: list[Path],
+    *,
+    fitted: Path,
+    output: Path | None,
+    overwrite: bool,
+    encoder: nn.Module | None,
+    device: str,
+    times: list[float],
+    median: bool,
+    interval: float | None,
+) -> None:
+    if source.table is None:
+        raise InputError("Give the file to predict for with --data.path.")
+    fit = load(fitted, encoder=encoder)
+    if output is not None:
+        _check_output(output, fitted, inputs_of(source, configs), overwrite)
+    table = source.open(fit._schema)
+    predictions = Predictions(fit, table, source.roles.id, times, median, interval, _device(device))
+    if output is None:
+        predictions.write(sys.stdout.buffer)
+    else:
+        with replacing(output) as draft, draft.open("wb") as file:
+            predictions.write(file, output.suffix)
+        print(f"Wrote {table.length:,} predictions to {output}")
+    tell(predictions.notes, sys.stderr)
+
+
+def score_text(found: dict[str, float]) -> str:
+    def shown(value: float) -> str:
+        return f"{value:,}" if isinstance(value, int) else f"{value:.4f}"
+
+    return aligned([[name, shown(value)] for name, value in found.items()])
+
+
+def score_json(found: dict[str, float]) -> str:
+    return (
+        json.dumps({k: v if math.isfinite(v) else None for k, v in found.items()}, indent=1) + "\n"
+    )
+
+
+def part_scores(fit: Fit, part: Part) -> dict[str, float]:
+    log_time = part.rows.share.gather(predict_rows(fit, part.rows))
+    return scores(fit, log_time, part.outcome.to(log_time.device))
+
+
+def _fitted_source(source: TableSource, fitted: Path, origin: Origin) -> TableSource:
+    """The tables that ``fit`` was given, from its saved configuration, read as plain data."""
+    try:
+        data = yaml.safe_load((fitted / "config.yaml").read_bytes())["data"]
+        form = {k: data[k] for k in ("delimiter", "decimal", "encoding", "header_row", "sheet")}
+        tables = {"table": data["path"], "validation": data["val_path"]}
+    except (OSError, yaml.YAMLError, KeyError, TypeError):
+        raise InputError("Give the file to validate on with --data.path.") from None
+    if not origin.held_out:
+        raise InputError("This fit held out no rows. Give a file to validate on with --data.path.")
+    return replace(source, **tables, form=replace(source.form, **form))
+
+
+def score(
+    stage: str,
+    source: TableSource,
+    configs: list[Path],
+    *,
+    fitted: Path,
+    output: Path | None,
+    overwrite: bool,
+    encoder: nn.Module | None,
+    device: str,
+) -> None:
+    fit = load(fitted, encoder=encoder)
+    origin = fit._record.origin
+    if stage == "validate" and source.table is None and source.validation is None:
+        source = _fitted_source(source, fitted, origin)
+    table = (source.validation if stage == "validate" else None) or source.table
+    if table is None:
+        raise InputError("Give the file to test on with --data.path.")
+    path = output or fitted / f"{stage}-{Path(table).stem}.json"
+    inputs = inputs_of(source, configs)
+    if output is not None:
+        _check_output(path, fitted, inputs, overwrite)
+    part, notes = source.scored(origin, Team(device=_device(device)), stage)
+    found = part_scores(fit, part)
+    print(score_text(found))
+    tell(notes)
+    text = score_json(found).encode()
+    # The same scores again replace nothing.
+    if not (path.is_file() and path.read_bytes() == text):
+        _check_output(path, fitted, inputs, overwrite)
+        with replacing(path) as draft:
+            draft.write_bytes(text)
+    print(f"\nWrote {path}")

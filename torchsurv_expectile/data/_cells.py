@@ -1,0 +1,202 @@
+"""Reading raw cells as numbers or as labels."""
+
+import re
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .._errors import InputError, counted
+from ._schema import Label
+from ._table import Table, tidy
+
+MAX_LEVELS = 1_000
+_DEFAULT_NA = ("NA", "na", "N/A", "n/a", "NaN", "nan", "NAN", ".", "#N/A", "<NA>", "NULL", "null")
+_SPACERS = " '\u2019\u00a0\u202f"
+_OTHER_MARK = {".": ",", ",": "."}
+_BOOLEAN = r"(?i)^(true|false)$"
+_DATE = (
+    r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{2,4})\b"
+)
+_WHOLE = re.compile(r"([+-]?\d+)[.,]0{1,2}")
+
+
+def _number(mark: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}([{_OTHER_MARK[mark]}{_SPACERS}]\d{{3}})+"
+    digits = rf"(\d+|{grouped})([{mark}]\d*)?|[{mark}]\d+"
+    return rf"^[+\-−]?(({digits})([eE][+-]?\d+)?|(?i:inf|infinity))$"
+
+
+def matches(text: pa.ChunkedArray, pattern: str) -> np.ndarray:
+    """Which cells match. A missing one does not."""
+    return pc.match_substring_regex(text, pattern).fill_null(False).to_numpy()
+
+
+def is_text(column: pa.ChunkedArray) -> bool:
+    kind, types = column.type, pa.types
+    return not (
+        types.is_integer(kind)
+        or types.is_floating(kind)
+        or types.is_boolean(kind)
+        or types.is_decimal(kind)
+        or types.is_null(kind)
+    )
+
+
+def looks_numeric(text: pa.ChunkedArray) -> np.ndarray:
+    return matches(text, f"{_number('.')}|{_number(',')}")
+
+
+def looks_boolean(text: pa.ChunkedArray) -> bool:
+    return bool(matches(text, _BOOLEAN).sum() == len(text) - text.null_count)
+
+
+def looks_like_dates(text: pa.ChunkedArray) -> bool:
+    return bool(2 * matches(text, _DATE).sum() > len(text) - text.null_count)
+
+
+def label(value: Label) -> str:
+    """One spelling for a code, which a file may hold as 2, 2.0 or 2,0."""
+    text = tidy(str(value))
+    return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
+
+
+class Labels(NamedTuple):
+    codes: np.ndarray
+    """Each row's position in ``spellings``, or −1 where it is missing."""
+    spellings: list[str]
+
+    def counts(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return np.bincount(self.codes[rows] + 1, minlength=len(self.spellings) + 1)[1:]
+
+    def mapped(self, values: Iterable[float], missing: float) -> np.ndarray:
+        """For each row, the value that goes with its spelling."""
+        return np.array([*values, missing])[self.codes]
+
+
+class Cells:
+    """Reads a table's columns, whole or in part, with one decimal mark for each column."""
+
+    def __init__(self, table: Table) -> None:
+        self.table, form = table, table.format
+        own = [label(value) for value in form.na_values]
+        self._na_text = pa.array(["", *own, *(_DEFAULT_NA if form.keep_default_na else ())])
+        self._na_numbers = [float(v) for v in own if re.fullmatch(r"[+-]?\d*\.?\d+", v)]
+        self._marks: dict[str, str] = {}
+        self.filled = 0
+        """How many missing cells encoding has replaced."""
+
+    @property
+    def filled_note(self) -> str:
+        return f"Filled {counted(self.filled, 'missing value')} as the training rows' were."
+
+    def text(self, name: str, column: pa.ChunkedArray | None = None) -> pa.ChunkedArray:
+        """The cells as trimmed text, null where missing."""
+        column = self.table.column(name) if column is None else column
+        if pa.types.is_floating(column.type):
+            column = pc.if_else(pc.is_nan(column), None, column)
+        text = pc.utf8_trim_whitespace(self.verbatim(name, column))
+        return pc.if_else(pc.is_in(text, self._na_text), None, text)
+
+    def verbatim(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
+        try:
+            return column.cast(pa.string())
+        except pa.ArrowException:
+            raise InputError(
+                f"Column {name!r} holds {column.type}, which is neither numbers nor text."
+            ) from None
+
+    def labels(self, name: str, column: pa.ChunkedArray | None = None) -> Labels:
+        text = self.text(name, column)
+        distinct = text.unique().drop_null()
+        if len(distinct) > MAX_LEVELS:
+            raise InputError(
+                f"Column {name!r} has {len(distinct):,} different values, and a column of "
+                f"categories may have {MAX_LEVELS:,}. Group its values, or leave it out."
+            )
+        codes = pc.index_in(text, distinct).fill_null(-1).to_numpy()
+        return Labels(codes, [label(value) for value in distinct.to_pylist()])
+
+    def numbers(
+        self, name: str, column: pa.ChunkedArray | None = None, first: int = 0, advice: str = ""
+    ) -> np.ndarray:
+        """The cells as finite floats, NaN where missing. ``first`` is the row of the first cell."""
+        column = self.table.column(name) if column is None else column
+        if pa.types.is_duration(column.type):
+            raise InputError(f"Column {name!r} holds time spans. Give numbers, such as days.")
+        if is_text(column):
+            column = self._parse(name, self.text(name, column), first, advice)
+        if column.type != pa.float32():
+            column = column.cast(pa.float64(), safe=False)
+        values = column.to_numpy()
+        if self._na_numbers:
+            values = np.where(np.isin(values, self._na_numbers), np.nan, values)
+        if (infinite := np.isinf(values)).any():
+            rows = self.table.cite(first + np.flatnonzero(infinite))
+            raise InputError(f"Column {name!r} is infinite in {rows}.")
+        return values
+
+    def _parse(self, name: str, text: pa.ChunkedArray, first: int, advice: str) -> pa.ChunkedArray:
+        if name not in self._marks:
+            whole = text if len(text) == self.table.length else self.text(name)
+            self._marks[name] = self._mark(name, whole)
+        mark = self._marks[name]
+        stray = np.flatnonzero(~matches(text, _number(mark)) & text.is_valid().to_numpy())
+        if len(stray):
+            if looks_boolean(text):
+                return pc.equal(pc.utf8_lower(text), "true")
+            values = text.take(stray[:6])
+            if looks_numeric(values).any():
+                advice = f"The other cells have {mark!r} as their decimal mark; use one throughout."
+            raise InputError(
+                f"Column {name!r} must hold numbers, but has other text in "
+                f"{self.table.cite(first + stray, values.to_pylist())}. "
+                + (advice or "Correct it, or list it in na_values if it means missing.")
+            )
+        if mark != "." or matches(text, f"[,−{_SPACERS}]").any():
+            text = pc.replace_substring_regex(text, f"[{_OTHER_MARK[mark]}{_SPACERS}]", "")
+            text = pc.replace_substring(pc.replace_substring(text, "−", "-"), ",", ".")
+        return text.cast(pa.float64())
+
+    def _mark(self, name: str, text: pa.ChunkedArray) -> str:
+        """The decimal mark: from the options, the column's own cells, or the other columns."""
+        if self.table.format.decimal:
+            return self.table.format.decimal
+        if mark := _evident_mark(text):
+            return mark
+        doubtful = np.flatnonzero(matches(text, "[.,]") & looks_numeric(text))
+        if not len(doubtful):
+            return "."
+        example = text[int(doubtful[0])].as_py()
+        marks = self._evident_marks | (
+            {"."} if self.table.dot_is_likely and "." in example else set()
+        )
+        if len(marks) != 1:
+            raise InputError(
+                f"Column {name!r} has {example!r} in {self.table.cite(doubtful[:1])}, which could "
+                "be a decimal or thousands. Set decimal to '.' or ','."
+            )
+        return marks.pop()
+
+    @cached_property
+    def _evident_marks(self) -> set[str]:
+        marks = set()
+        for name in self.table.names:
+            column = self.table.column(name)
+            if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+                text = self.text(name, column)
+                if looks_numeric(text).sum() == len(text) - text.null_count:
+                    marks.add(_evident_mark(text))
+        return marks - {""}
+
+
+def _evident_mark(text: pa.ChunkedArray) -> str:
+    """The mark under which more cells are numbers, or nothing if they do not tell."""
+    for cells in (text[:1_000], text):
+        dot, comma = (matches(cells, _number(mark)).sum() for mark in ".,")
+        if dot != comma:
+            return "." if dot > comma else ","
+    return ""

@@ -1,0 +1,218 @@
+"""From a table to a cohort: which rows are used, what the outcome is, and the schema."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from .._errors import InputError, check_number, counted, listing
+from ..censoring._outcome import Outcome
+from ..linear._rows import Rows
+from ._cells import Cells
+from ._encode import TableRows, level_codes, require_features
+from ._features import Kind, learn_category, learn_number, survey
+from ._outcomes import read_events, read_times, refuse_negative
+from ._schema import INTERCEPT, Feature, Roles, Schema
+from ._table import Table
+from ._team import Team
+
+
+class TableCohort:
+    """A table's usable rows. With ``schema``, they are read as a fitted model's were."""
+
+    def __init__(
+        self, table: Table, roles: Roles, team: Team, schema: Schema | None = None
+    ) -> None:
+        self.cells, self.table, self.roles, self.team = Cells(table), table, roles, team
+        self.notes = list(table.notes)
+        self.keep = np.ones(table.length, dtype=bool)
+        self._gaps: dict[str, int] = {}
+        self._filled: dict[str, int] = {}
+        self._columns: dict[str, np.ndarray] = {}
+        self.strata: list[str] = []
+        self._named = self._find_roles()
+        self._event_values: Sequence[str] | None = None
+        self._censored_values: Sequence[str] | None = None
+        if roles.time is not None:
+            self._read_outcome(None if schema is None else schema.censored_values)
+        if schema is None:
+            self._kinds = self._survey(self._candidates(), roles.missing == "impute", strict=False)
+        else:
+            require_features(self.cells, schema)
+            kinds: dict[str, Kind | None] = {
+                f.name: "number" if f.levels is None else "category" for f in schema.features
+            }
+            self._survey(kinds, schema.features[0].fill is not None, strict=True)
+        self._report_gaps()
+
+    def _find_roles(self) -> dict[str, str]:
+        named = {
+            role: self.table.find(name, f"{role} column")
+            for role in ("time", "event", "id", "strata", "weights")
+            if (name := getattr(self.roles, role)) is not None
+        }
+        if "time" in named and named["time"] == named.get("event"):
+            raise InputError(f"time and event both name the column {named['time']!r}.")
+        return named
+
+    def _read_outcome(self, censored_values: Sequence[str] | None) -> None:
+        cells, named, columns = self.cells, self._named, self._columns
+        columns["time"] = read_times(cells, named["time"])
+        events = read_events(cells, named["event"], self.roles.event_values, censored_values)
+        columns["event"], self._event_values, self._censored_values, notes = events
+        self.notes += notes
+        if "weights" in named:
+            columns["weights"] = cells.numbers(named["weights"])
+            refuse_negative(cells, named["weights"], columns["weights"])
+        if "strata" in named:
+            labels = cells.labels(named["strata"])
+            keys = [self.table.key(spelling) for spelling in labels.spellings]
+            self.strata = sorted(set(keys))
+            columns["strata"] = labels.mapped(map(self.strata.index, keys), np.nan)
+        for role, values in columns.items():
+            self._drop(named[role], np.isnan(values))
+
+    def _candidates(self) -> dict[str, Kind | None]:
+        table, roles = self.table, self.roles
+        taken = {name: role for role, name in self._named.items() if role != "strata"}
+        excluded = {table.find(name, "column to exclude") for name in roles.exclude}
+        declared = {table.find(name) for name in (*roles.categorical, *roles.reference)}
+        if roles.features is not None:
+            names = [table.find(name, "feature column") for name in roles.features]
+            for name in names:
+                if name in taken:
+                    raise InputError(f"{name!r} is the {taken[name]}, so it cannot be a feature.")
+        else:
+            names = [name for name in table.names if name not in taken]
+            for name in sorted(table.unnamed.intersection(names) - excluded):
+                excluded.add(name)
+                if self.cells.text(name).null_count < table.length:
+                    self.notes.append(
+                        f"Column {table.place(name) + 1} has no name, so it is taken for an index "
+                        "and not used as a feature."
+                    )
+        return {n: "category" if n in declared else None for n in names if n not in excluded}
+
+    def _survey(
+        self, kinds: dict[str, Kind | None], impute: bool, *, strict: bool
+    ) -> dict[str, Kind]:
+        surveys = self.team.map(lambda n: survey(self.cells, n, kinds[n]), [*kinds], "Checking")
+        used: dict[str, Kind] = {}
+        for name, (kind, bits, note) in zip(kinds, surveys, strict=True):
+            missing = np.unpackbits(bits, count=self.table.length).view(bool)
+            if missing.all() and not strict and self.roles.features is None:
+                kind, note = "unused", f"Column {name!r} is empty, so it is not used as a feature."
+            if note and not strict:
+                self.notes.append(note)
+            if kind != "unused":
+                used[name] = kind
+                if not impute:
+                    self._drop(name, missing)
+                elif count := np.count_nonzero(missing & self.keep):
+                    self._filled[name] = int(count)
+        return used
+
+    def _drop(self, name: str, missing: np.ndarray) -> None:
+        if missing.any():
+            if self.roles.missing == "refuse":
+                cited = self.table.cite(np.flatnonzero(missing))
+                raise InputError(f"Column {name!r} is missing in {cited}, and missing is 'refuse'.")
+            self._gaps[name] = int(missing.sum())
+            self.keep &= ~missing
+
+    def _report_gaps(self) -> None:
+        def per_column(counts: dict[str, int]) -> str:
+            return listing((f"{n} {c:,}" for n, c in Counter(counts).most_common()), most=30)
+
+        if not self.keep.any():
+            raise InputError(
+                f"No row of {self.table.label} is complete. Missing values per column: "
+                f"{per_column(self._gaps)}. Leave out such columns, or set missing to 'impute'."
+            )
+        if self._gaps:
+            self.notes.append(
+                f"Dropped {self.dropped:,} of {counted(self.table.length, 'row')} for missing "
+                f"values. Per column: {per_column(self._gaps)}."
+            )
+        if self._filled:
+            self.notes.append(
+                "Filled missing values with the training rows' median or commonest level, which "
+                f"standard errors do not allow for. Per column: {per_column(self._filled)}."
+            )
+
+    @property
+    def dropped(self) -> int:
+        return self.table.length - int(np.count_nonzero(self.keep))
+
+    def take_outcome(self) -> Outcome:
+        """The outcome of the usable rows. It can be taken once: a large cohort needs the room."""
+        columns, self._columns = self._columns, {}
+        at_zero = np.flatnonzero(self.keep & (columns["time"] == 0) & (columns["event"] == 1))
+        if len(at_zero) and self.roles.min_time is None:
+            raise InputError(
+                f"An event at time 0 has no log time: {self.table.cite(at_zero)}. Set min_time to "
+                "the least time that could have been recorded, such as half a day."
+            )
+        kept = {role: torch.from_numpy(values[self.keep]) for role, values in columns.items()}
+        strata = kept.pop("strata", None)
+        outcome = Outcome.checked(**kept, min_time=self.roles.min_time)
+        return replace(outcome, strata=None if strata is None else strata.long())
+
+    def mask(self, chosen: np.ndarray | None) -> np.ndarray:
+        """A choice among the usable rows, as a mask of the table's rows."""
+        mask = self.keep.copy()
+        if chosen is not None:
+            mask[self.keep] = chosen
+        return mask
+
+    def learn(self, training: np.ndarray | None = None) -> Schema:
+        """The schema, with levels and fills from the training rows alone."""
+        cells, roles, form, rows = self.cells, self.roles, self.table.format, self.mask(training)
+        references = {self.table.find(name): level for name, level in roles.reference.items()}
+        impute = roles.missing == "impute"
+
+        def learn(name: str) -> tuple[Feature, list[str]]:
+            if self._kinds[name] == "number":
+                return learn_number(cells, name, rows, impute), []
+            return learn_category(cells, name, rows, impute, references.get(name))
+
+        learnt = self.team.map(learn, [*self._kinds], "Learning levels")
+        self.notes += [note for _, notes in learnt for note in notes]
+        schema = Schema(
+            [feature for feature, _ in learnt if feature.terms],
+            id=self._named.get("id"),
+            time=self._named.get("time"),
+            event=self._named.get("event"),
+            event_values=self._event_values,
+            censored_values=self._censored_values,
+            min_time=None if roles.min_time is None else check_number("min_time", roles.min_time),
+            na_values=list(form.na_values),
+            keep_default_na=form.keep_default_na,
+            match_case=form.match_case,
+        )
+        if not schema.features:
+            raise InputError(" ".join([f"{self.table.label} has no feature to use.", *self.notes]))
+        term, count = Counter([*schema.terms, INTERCEPT]).most_common(1)[0]
+        if count > 1:
+            raise InputError(f"Two terms of the model would be called {term!r}. Rename a column.")
+        return schema
+
+    def with_known_levels(self, schema: Schema, chosen: np.ndarray) -> np.ndarray:
+        """The held-out rows without those whose level no training row has."""
+        known = chosen.copy()
+        for feature in schema.features:
+            if feature.levels is not None and chosen.any():
+                known &= ~(level_codes(self.cells, feature)[self.keep] < 0)
+        if lost := int((chosen & ~known).sum()):
+            self.notes.append(
+                f"Left out of validation, for a level that no training row has: "
+                f"{counted(lost, 'row')}."
+            )
+        return known
+
+    def rows(self, schema: Schema, chosen: np.ndarray | None, stream: bool | None) -> Rows:
+        mask = self.mask(chosen)
+        share = self.team.share(int(np.count_nonzero(mask)))
+        return TableRows(self.cells, schema, mask, share, self.team.device).settled(stream)

@@ -1,0 +1,135 @@
+"""Turning a table's rows into a feature matrix, as a schema says."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import torch
+from torch import Tensor
+
+from .._errors import InputError, listing
+from .._progress import progress
+from .._tensors import CPU
+from ..linear._rows import Rows, Share, TensorRows
+from ._cells import Cells
+from ._schema import Feature, Schema
+from ._table import CHUNK_VALUES
+
+_UNSEEN = -2
+# Larger Parquet cohorts stay on disk, unless the user says otherwise.
+_IN_MEMORY_BYTES = 2**30
+
+
+def level_codes(
+    cells: Cells, feature: Feature, column: pa.ChunkedArray | None = None
+) -> np.ndarray:
+    """Each row's level: NaN where it is missing, and negative where the model never saw it."""
+    labels, key = cells.labels(feature.name, column), cells.table.key
+    places = {key(level): j for j, level in enumerate(feature.levels or ())}
+    return labels.mapped((places.get(key(s), _UNSEEN) for s in labels.spellings), np.nan)
+
+
+def require_features(cells: Cells, schema: Schema) -> None:
+    for name in schema.columns:
+        cells.table.find(name, "feature column")
+
+
+def encode(
+    cells: Cells,
+    schema: Schema,
+    columns: list[pa.ChunkedArray],
+    first: int,
+    keep: np.ndarray | None = None,
+) -> Tensor:
+    """The rows from ``first`` on that ``keep`` marks. A missing value with no fill stays NaN."""
+    rows = slice(None) if keep is None or keep.all() else np.flatnonzero(keep)
+    terms: list[np.ndarray] = []
+    for feature, column in zip(schema.features, columns, strict=True):
+        if feature.levels is None:
+            values = cells.numbers(feature.name, column, first)[rows]
+        else:
+            values = level_codes(cells, feature, column)[rows]
+            if (values < 0).any():
+                unseen = np.arange(len(column))[rows][values < 0]
+                cited = cells.table.cite(first + unseen, column.take(unseen[:6]).to_pylist())
+                raise InputError(
+                    f"Column {feature.name!r} has a level that the model was not fitted on, in "
+                    f"{cited}. Its levels are {listing(map(repr, feature.levels), most=12)}."
+                )
+        if feature.fill is not None:
+            missing = np.isnan(values)
+            cells.filled += int(missing.sum())
+            values = np.where(missing, feature.fill, values.astype(np.float64))
+        if feature.levels is None:
+            terms.append(values)
+        else:
+            gap = (0 * values).astype(np.float32)
+            terms += [gap + (values == j) for j in range(1, len(feature.levels))]
+    return _side_by_side(terms)
+
+
+def _side_by_side(terms: list[np.ndarray]) -> Tensor:
+    out = np.empty((len(terms[0]), len(terms)), np.result_type(*{term.dtype for term in terms}))
+    # Transposing a slab that fits the cache is several times faster than the whole at once.
+    step = max(256, 2**16 // len(terms))
+    for first in range(0, len(out), step):
+        out[first : first + step] = np.stack([term[first : first + step] for term in terms]).T
+    return torch.from_numpy(out)
+
+
+def encoded_chunks(
+    cells: Cells,
+    schema: Schema,
+    start: int,
+    stop: int,
+    keep: np.ndarray | None = None,
+    shuffle: torch.Generator | None = None,
+) -> Iterator[tuple[int, Tensor]]:
+    """Blocks of the matrix, each with the table's row at which it starts."""
+    step = max(1_024, CHUNK_VALUES // len(schema.terms))  # one-hot columns widen a chunk
+    for first, columns in cells.table.chunks(schema.columns, start, stop, shuffle):
+        for offset in range(0, len(columns[0]), step):
+            part, low = [column[offset : offset + step] for column in columns], first + offset
+            mask = None if keep is None else keep[low : low + len(part[0])]
+            yield low, encode(cells, schema, part, low, mask)
+
+
+class TableRows(Rows):
+    """This process's share of the rows that ``keep`` marks, encoded afresh on every pass."""
+
+    def __init__(
+        self, cells: Cells, schema: Schema, keep: np.ndarray, share: Share, device: torch.device
+    ) -> None:
+        super().__init__(len(schema.terms), share, device)
+        self._cells, self._schema, self._keep = cells, schema, keep
+        own = np.flatnonzero(keep)[share.start : share.stop]
+        self._start, self._stop = (int(own[0]), int(own[-1]) + 1) if len(own) else (0, 0)
+        self._passes = 0
+
+    def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
+        self._passes += 1
+        blocks = encoded_chunks(
+            self._cells, self._schema, self._start, self._stop, self._keep, shuffle
+        )
+        last, offset = self._start, 0
+        for first, block in progress(blocks, f"Reading, pass {self._passes}", rows=len(self.share)):
+            between = int(np.count_nonzero(self._keep[min(first, last) : max(first, last)]))
+            last, offset = first, offset + (between if first > last else -between)
+            if len(block):
+                yield offset, block
+
+    def settled(self, stream: bool | None) -> Rows:
+        """These rows, or a copy in memory if they are to be held there."""
+        if stream is None:
+            stream = (
+                self._cells.table.streams and 8 * self.width * self.share.total > _IN_MEMORY_BYTES
+            )
+        if stream:
+            return self
+        x = torch.empty(0, self.width, device=CPU)
+        for offset, block in self.blocks():
+            if not len(x):
+                x = block.new_empty(len(self.share), self.width)
+            x = x.to(torch.promote_types(x.dtype, block.dtype))
+            x[offset : offset + len(block)] = block
+        return TensorRows(x, self.share, self.device)

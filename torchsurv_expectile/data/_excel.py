@@ -1,0 +1,90 @@
+"""Excel workbooks, read with openpyxl."""
+
+import itertools
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import IO, Any
+
+import numpy as np
+import openpyxl
+
+from .._errors import InputError, listing, nearest
+from ._schema import Format
+from ._table import MemoryTable, Table, as_column, empty_rows_note, find_header
+
+MAX_CELLS = 50_000_000
+_SAMPLE_ROWS = 100
+
+
+def _shown(cell: Any) -> Any:
+    """A cell's value, with the leading zeros that its format shows, as in an id of 007."""
+    value = cell.value
+    if type(value) is int and len(form := cell.number_format) > 1 and not form.strip("0"):
+        return str(value).zfill(len(form))
+    return None if isinstance(value, str) and not value.strip() else value
+
+
+def _rows(sheet: Any, label: str) -> Iterator[list[Any]]:
+    sheet.reset_dimensions()  # the stated size is often wrong
+    count = 0
+    for cells in sheet.iter_rows():
+        if (count := count + len(cells) + 1) > MAX_CELLS:
+            raise _too_large(label)
+        values = [_shown(cell) for cell in cells]
+        while values and values[-1] is None:
+            values.pop()
+        yield values
+
+
+def _too_large(label: str) -> InputError:
+    return InputError(f"{label} has more than {MAX_CELLS:,} cells. Save it as Parquet.")
+
+
+def _text(row: list[Any]) -> list[str]:
+    return ["" if value is None else str(value) for value in row]
+
+
+def read_excel(file: IO[bytes], label: str, form: Format, expected: Sequence[str]) -> Table:
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # styles that it cannot keep
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            return _read_book(book, label, form, expected)
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl lets every error of zip and XML through
+        raise InputError(f"{label} cannot be read as an xlsx workbook: {error}") from None
+
+
+def _read_book(book: Any, label: str, form: Format, expected: Sequence[str]) -> Table:
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    if form.sheet is not None and form.sheet not in sheets:
+        raise InputError(f"{label} has no sheet {form.sheet!r}. {nearest(form.sheet, [*sheets])}")
+    first = (form.header_row or 1) - 1
+    stop, headers = form.header_row or _SAMPLE_ROWS, {}
+    for title in sheets if form.sheet is None else [form.sheet]:
+        sample = [_text(row) for row in itertools.islice(_rows(sheets[title], label), first, stop)]
+        if any(sample):
+            headers[title] = find_header(sample, expected)
+    if not headers:
+        raise InputError(f"{label} is empty.")
+    most = max(found for _, found in headers.values())
+    title, *rivals = [title for title, (_, found) in headers.items() if found == most]
+    if rivals and most:
+        raise InputError(
+            f"{label} has these columns on several sheets: {listing(map(repr, [title, *rivals]))}. "
+            "Choose one with sheet."
+        )
+    numbered = enumerate(_rows(sheets[title], label), start=1)
+    _, header = next(itertools.islice(numbered, first + headers[title][0], None))
+    body = {number: row for number, row in numbered if row}
+    width = max(map(len, [header, *body.values()]))
+    if width * len(body) > MAX_CELLS:
+        raise _too_large(label)
+    columns = [
+        as_column([row[j] if j < len(row) else None for row in body.values()]) for j in range(width)
+    ]
+    numbers = np.array([*body])
+    table = MemoryTable(label, _text(header) + [""] * (width - len(header)), columns, numbers, form)
+    table.notes += empty_rows_note(label, numbers)
+    return table

@@ -1,0 +1,137 @@
+"""What a model remembers of its table, and the options that say how to read one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, get_args
+
+from .._errors import InputError, check_choice, check_count
+
+INTERCEPT = "(intercept)"
+Missing = Literal["drop", "impute", "refuse"]
+Label = str | int | float | bool
+
+
+@dataclass(frozen=True)
+class Format:
+    """Overrides for what is otherwise guessed from a file. See ``SurvivalDataModule``."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header_row: int | None = None
+    sheet: str | None = None
+    na_values: Sequence[Label] = ()
+    keep_default_na: bool = True
+    match_case: bool = False
+
+    def __post_init__(self) -> None:
+        if self.delimiter in ("tab", "\\t"):
+            object.__setattr__(self, "delimiter", "\t")
+        delimiter = self.delimiter
+        if delimiter is not None and not (len(delimiter) == 1 and delimiter.isascii()):
+            raise InputError(f"delimiter must be one character, or 'tab'; got {delimiter!r}.")
+        if isinstance(self.na_values, Label):
+            object.__setattr__(self, "na_values", [self.na_values])
+        check_choice("decimal", self.decimal, (".", ",", None))
+        if self.header_row is not None:
+            check_count("header_row", self.header_row)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """What each column is for. See ``SurvivalDataModule``."""
+
+    time: str | None = None
+    event: str | None = None
+    event_values: Sequence[Label] | None = None
+    id: str | None = None
+    features: Sequence[str] | None = None
+    exclude: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    reference: Mapping[str, Label] = field(default_factory=dict)
+    strata: str | None = None
+    weights: str | None = None
+    min_time: float | None = None
+    missing: Missing = "drop"
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, get_args(Missing))
+        for name in ("event_values", "features", "exclude", "categorical"):
+            if isinstance(value := getattr(self, name), Label):
+                object.__setattr__(self, name, [value])
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A column of numbers, or of categories whose first level is the reference."""
+
+    name: str
+    levels: Sequence[str] | None = None
+    fill: float | None = None
+    """What replaces a missing value: a number, or the position of a level."""
+
+    @property
+    def terms(self) -> list[str]:
+        if self.levels is None:
+            return [self.name]
+        return [f"{self.name}={level}" for level in self.levels[1:]]
+
+
+@dataclass(frozen=True)
+class Schema:
+    """All that is needed to read new rows as the training rows were read."""
+
+    features: Sequence[Feature]
+    named: bool = True
+    """False when the features came as an array, so that their names are made up."""
+    id: str | None = None
+    time: str | None = None
+    event: str | None = None
+    event_values: Sequence[str] | None = None
+    censored_values: Sequence[str] | None = None
+    min_time: float | None = None
+    na_values: Sequence[Label] = ()
+    keep_default_na: bool = True
+    match_case: bool = False
+
+    @classmethod
+    def unnamed(cls, width: int, min_time: float | None = None) -> "Schema":
+        features = [Feature(f"x{j}") for j in range(width)]
+        return cls(features, named=False, min_time=None if min_time is None else float(min_time))
+
+    @property
+    def columns(self) -> list[str]:
+        return [feature.name for feature in self.features]
+
+    @property
+    def terms(self) -> list[str]:
+        return [term for feature in self.features for term in feature.terms]
+
+    @property
+    def format(self) -> Format:
+        return Format(
+            na_values=self.na_values,
+            keep_default_na=self.keep_default_na,
+            match_case=self.match_case,
+        )
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where the fitted rows came from."""
+
+    schema: Schema
+    notes: list[str] = field(default_factory=list)
+    dropped: int = 0
+    held_out: int = 0
+    val_fraction: float = 0.0
+    seed: int = 0
+    fingerprint: str | None = None
+    """A hash of the table's outcomes, by which scoring knows the cohort when it sees it again."""
+
+    @classmethod
+    def restored(cls, values: dict[str, Any]) -> "Origin":
+        """The inverse of ``asdict``."""
+        features = [Feature(**feature) for feature in values["schema"]["features"]]
+        values = values | {"schema": Schema(**values["schema"] | {"features": features})}
+        return cls(**values)

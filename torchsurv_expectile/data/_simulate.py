@@ -1,0 +1,129 @@
+"""The simulated cohorts of the paper's study."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import InputError, check_choice, check_count, check_number
+from .._tensors import as_vector, exact
+
+Errors = Literal["gumbel", "uniform"]
+_PAPER_COEF = (0.9, -2.0, 0.5, 1.0, -1.0)
+_CALIBRATION_DRAWS = 200_000
+
+
+@dataclass(frozen=True)
+class SimulatedCohort:
+    """A cohort, and the truth behind it.
+
+    Attributes:
+        x: Shape (n, p).
+        event: Shape (n,).
+        time: Shape (n,), the observed times.
+        log_time: Shape (n,), the uncensored log times.
+        error: Shape (n,).
+        coef: Shape (p,).
+        follow_up: The end c of the censoring times' range.
+    """
+
+    x: Tensor
+    event: Tensor
+    time: Tensor
+    log_time: Tensor
+    error: Tensor
+    coef: Tensor
+    follow_up: float
+
+
+def _errors(draws: np.random.Generator, law: Errors, count: int) -> np.ndarray:
+    return draws.gumbel(size=count) if law == "gumbel" else draws.uniform(-1, 2, count) - 1 / 6
+
+
+def _log_follow_up(log_time: np.ndarray, rate: float) -> float:
+    """The log c at which C ~ U[0, c] censors the given share, which is E min(T / c, 1)."""
+    ascending = np.sort(log_time)
+    # With c at the j-th time, the earlier ones add T / c and the others add 1.
+    log_sums = np.logaddexp.accumulate(ascending)
+    later = np.arange(len(ascending))[::-1]
+    j = np.count_nonzero(np.exp(log_sums - ascending) + later > rate * len(ascending)) - 1
+    return float(log_sums[j] - math.log(rate * len(ascending) - later[j]))
+
+
+def simulate(
+    n: int,
+    p: int,
+    *,
+    coef: Sequence[float] = _PAPER_COEF,
+    intercept: float = 0.0,
+    errors: Errors = "gumbel",
+    censoring_rate: float = 0.25,
+    feature_sd: float | Sequence[float] = 1.0,
+    seed: int = 0,
+) -> SimulatedCohort:
+    """Draw from log T = intercept + x·coef + ε, with independent normal features of mean 1.
+
+    Censoring is uniform on [0, c]. The end c gives the chosen rate in the population, so it does
+    not depend on n or the seed.
+
+    Args:
+        n: Rows.
+        p: Features.
+        coef: The first coefficients; the rest are 0. The default is the paper's, cut to p.
+        intercept: The true intercept.
+        errors: The standard right-skewed Gumbel, or uniform on [−1, 2] less 1/6.
+        censoring_rate: The expected share of censored rows, from 0 to below 1.
+        feature_sd: One standard deviation, or one for each feature.
+        seed: The same seed gives the same cohort.
+
+    Example:
+        >>> cohort = simulate(10_000, 50)
+        >>> round(1 - cohort.event.double().mean().item(), 1), round(cohort.follow_up)
+        (0.3, 20)
+    """
+    n, p = check_count("n", n), check_count("p", p)
+    check_choice("errors", errors, get_args(Errors))
+    rate = check_number("censoring_rate", censoring_rate, or_equal=True, below=1)
+    intercept = check_number("intercept", intercept, above=-math.inf)
+    given = coef[:p] if coef is _PAPER_COEF else coef
+    sd = np.asarray(feature_sd, dtype=float)
+    if len(given) > p or sd.shape not in ((), (p,)) or not (sd > 0).all():
+        raise InputError(f"coef takes up to p={p} values, and feature_sd one or {p} positive ones.")
+    beta = np.zeros(p)
+    beta[: len(given)] = given
+
+    draws = np.random.default_rng(check_count("seed", seed, 0))
+    x = draws.standard_normal((n, p))
+    x *= sd
+    x += 1
+    error = _errors(draws, errors, n)
+    log_time, log_end = intercept + x @ beta + error, math.inf
+    if rate:
+        fixed = np.random.default_rng(0)
+        linear = fixed.normal(intercept + beta.sum(), np.linalg.norm(beta * sd), _CALIBRATION_DRAWS)
+        log_end = _log_follow_up(linear + _errors(fixed, errors, len(linear)), rate)
+    log_censoring = log_end + np.log1p(-draws.random(n))
+    time = np.exp(np.minimum(log_time, log_censoring))
+    arrays = {"x": x, "event": log_time <= log_censoring, "time": time}
+    arrays |= {"log_time": log_time, "error": error, "coef": beta}
+    tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
+    return SimulatedCohort(**tensors, follow_up=math.exp(log_end))
+
+
+def zero_expectile_level(sample: Any) -> float:
+    """The level τ = Σ ε⁻ / Σ |ε| at which a sample's expectile is 0.
+
+    A model without an intercept is right only at this level of its errors.
+
+    Example:
+        >>> zero_expectile_level([-1.0, 3.0])
+        0.25
+    """
+    sample = exact(as_vector("sample", sample))
+    if not (sample.isfinite().all() and (sample < 0).any() and (sample > 0).any()):
+        raise InputError("sample must be finite, with values on both sides of 0.")
+    return (-sample.clamp_max(0).sum() / sample.abs().sum()).item()

@@ -1,0 +1,175 @@
+"""A cohort's source, split into training and validation rows or read again for a fitted model."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError, counted
+from .._tensors import CPU
+from ..censoring._outcome import Outcome
+from ..censoring._split import held_out
+from ..linear._rows import Rows, TensorRows
+from ._cells import Cells
+from ._cohort import TableCohort
+from ._encode import TableRows, require_features
+from ._files import open_table
+from ._schema import Format, Origin, Roles, Schema
+from ._table import Table
+from ._team import Team
+
+
+class Part(NamedTuple):
+    """This process's share of some rows, and the outcome of them all."""
+
+    rows: Rows
+    outcome: Outcome
+
+
+class Split(NamedTuple):
+    training: Part
+    validation: Part | None
+    origin: Origin
+
+
+def _fingerprint(outcome: Outcome) -> str:
+    digest = hashlib.sha256(outcome.event.cpu().contiguous().numpy().data)
+    digest.update(outcome.time.cpu().contiguous().numpy().data)
+    return digest.hexdigest()
+
+
+def _held_out(outcome: Outcome, fraction: float, seed: int) -> Tensor:
+    outcome.require_event()
+    return held_out(outcome.event, fraction, seed)
+
+
+def _rows_to_score(origin: Origin, outcome: Outcome, stage: str) -> tuple[Tensor | None, list[str]]:
+    """Of the fitted cohort, ``validate`` takes the rows held out. Anything else is scored whole."""
+    if origin.fingerprint != _fingerprint(outcome):
+        return None, []
+    if stage == "validate" and origin.val_fraction and origin.held_out:
+        return _held_out(outcome, origin.val_fraction, origin.seed), []
+    return None, ["These are the rows that the model was fitted on, so the scores flatter it."]
+
+
+@dataclass
+class TableSource:
+    table: Any
+    validation: Any
+    roles: Roles
+    form: Format
+    stream: bool | None
+
+    def open(self, schema: Schema, source: Any = None) -> Table:
+        """A table to be read as the fitted one was."""
+        form = replace(
+            self.form,
+            na_values=[*schema.na_values, *self.form.na_values],
+            keep_default_na=schema.keep_default_na and self.form.keep_default_na,
+            match_case=schema.match_case,
+        )
+        return open_table(self.table if source is None else source, form, schema.columns)
+
+    def split(self, team: Team, fraction: float, seed: int) -> Split:
+        time, event = self.roles.time or "time", self.roles.event or "event"
+        roles = replace(self.roles, time=time, event=event)
+        expected = [time, event, *map(str, roles.features or ())]
+        cohort = TableCohort(open_table(self.table, self.form, expected), roles, team)
+        outcome = cohort.take_outcome()
+        fingerprint, held = _fingerprint(outcome), _held_out(outcome, fraction, seed).numpy()
+        schema, validation = cohort.learn(~held), None
+        if self.validation is not None:
+            validation = self._validation_file(cohort, schema)
+        elif held.any() and (known := cohort.with_known_levels(schema, held)).any():
+            validation = Part(
+                cohort.rows(schema, known, self.stream), outcome[torch.as_tensor(known, device=CPU)]
+            )
+        if held.any():
+            outcome = outcome[torch.as_tensor(~held, device=CPU)]
+        training = Part(cohort.rows(schema, ~held, self.stream), outcome)
+        size = len(validation.outcome) if validation else 0
+        origin = Origin(schema, cohort.notes, cohort.dropped, size, fraction, seed, fingerprint)
+        return Split(training, validation, origin)
+
+    def _validation_file(self, training: TableCohort, schema: Schema) -> Part:
+        roles = replace(training.roles, id=None)
+        cohort = TableCohort(self.open(schema, self.validation), roles, training.team, schema)
+        outcome = cohort.take_outcome()
+        if outcome.strata is not None:
+            if new := set(cohort.strata) - set(training.strata):
+                raise InputError(f"The training rows have no stratum {min(new)!r} to validate by.")
+            codes = outcome.strata.new_tensor([training.strata.index(s) for s in cohort.strata])
+            outcome = replace(outcome, strata=codes[outcome.strata])
+        training.notes += [f"Validation table: {note}" for note in cohort.notes]
+        return Part(cohort.rows(schema, None, self.stream), outcome)
+
+    def scored(self, origin: Origin, team: Team, stage: str) -> tuple[Part, list[str]]:
+        schema, given = origin.schema, self.roles
+        if given.event_values is not None:
+            schema = replace(schema, censored_values=None)
+        source = self.validation if stage == "validate" else None
+        table = self.open(schema, source)
+        roles = Roles(
+            time=given.time or schema.time or "time",
+            event=given.event or schema.event or "event",
+            event_values=given.event_values or schema.event_values,
+            min_time=given.min_time or schema.min_time,
+            missing=given.missing,
+        )
+        cohort = TableCohort(table, roles, team, schema)
+        outcome = cohort.take_outcome()
+        held, notes = _rows_to_score(origin, outcome, stage)
+        known = None
+        if held is not None:
+            known = cohort.with_known_levels(schema, held.numpy())
+            outcome = outcome[torch.as_tensor(known, device=CPU)]
+        elif stage == "validate" and source is None and origin.held_out and not notes:
+            notes = [f"This is not the fitted cohort, so all {counted(len(outcome), 'row')} count."]
+        return Part(cohort.rows(schema, known, self.stream), outcome), cohort.notes + notes
+
+    def features(self, schema: Schema, team: Team) -> Rows:
+        """Every row, with NaN for what is missing."""
+        cells = Cells(self.open(schema))
+        require_features(cells, schema)
+        keep = torch.ones(cells.table.length, dtype=torch.bool, device=CPU).numpy()
+        return TableRows(cells, schema, keep, team.share(len(keep)), team.device)
+
+
+@dataclass
+class TensorSource:
+    x: Tensor
+    outcome: Outcome
+    validation: "TensorSource | None" = None
+    min_time: float | None = None
+
+    def _part(self, team: Team, chosen: Tensor | None = None) -> Part:
+        if chosen is None:
+            return Part(self.features(None, team), self.outcome)
+        index = chosen.nonzero()[:, 0]
+        share = team.share(len(index))
+        x = self.x[share.local(index).to(self.x.device)]
+        return Part(TensorRows(x, share, team.device), self.outcome[index])
+
+    def split(self, team: Team, fraction: float, seed: int) -> Split:
+        held = _held_out(self.outcome, fraction, seed)
+        training, validation = self._part(team, ~held if held.any() else None), None
+        if self.validation is not None:
+            validation = self.validation._part(team)
+        elif held.any():
+            validation = self._part(team, held)
+        schema = Schema.unnamed(self.x.shape[1] if self.x.ndim == 2 else 0, self.min_time)
+        size = len(validation.outcome) if validation else 0
+        origin = Origin(schema, [], 0, size, fraction, seed, _fingerprint(self.outcome))
+        return Split(training, validation, origin)
+
+    def scored(self, origin: Origin, team: Team, stage: str) -> tuple[Part, list[str]]:
+        if stage == "validate" and self.validation is not None:
+            return self.validation._part(team), []
+        held, notes = _rows_to_score(origin, self.outcome, stage)
+        return self._part(team, held), notes
+
+    def features(self, schema: Schema | None, team: Team) -> Rows:
+        share = team.share(len(self.x))
+        return TensorRows(share.local(self.x), share, team.device)

@@ -1,0 +1,149 @@
+"""A table of raw cells, read a column or a run of rows at a time."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import torch
+
+from .._errors import InputError, listing, nearest
+from ._schema import Format
+
+MAX_COLUMNS = 50_000
+CHUNK_VALUES = 2**22
+# What pandas, readr and Parquet call a column that had no name.
+_UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+|__index_level_\d+__")
+
+
+def tidy(text: str) -> str:
+    """Text without stray spaces, and with one spelling of each accent."""
+    return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").split())
+
+
+def check_columns(count: int, label: str) -> None:
+    if count > MAX_COLUMNS:
+        raise InputError(f"{label} has more than {MAX_COLUMNS:,} columns, which is the limit.")
+
+
+class Table:
+    """Named columns. An unnamed one is called by its place, and listed in ``unnamed``."""
+
+    streams = False
+
+    def __init__(self, label: str, header: Sequence[str], length: int, form: Format) -> None:
+        check_columns(len(header), label)
+        self.label, self.length, self.format = label, length, form
+        self.notes: list[str] = []
+        self.dot_is_likely = True
+        """Whether 1.234 may be taken for a decimal when nothing else in the table tells."""
+        header = [tidy(name) for name in header]
+        self.names = [name or f"(column {j + 1})" for j, name in enumerate(header)]
+        self.unnamed = {self.names[j] for j, name in enumerate(header) if _UNNAMED.fullmatch(name)}
+        self._places = {self.key(name): j for j, name in enumerate(self.names)}
+        if len(self._places) < len(self.names):
+            counts = Counter(map(self.key, self.names))
+            twice = dict.fromkeys(name for name in self.names if counts[self.key(name)] > 1)
+            by_case = len(twice) > len(set(map(self.key, twice)))
+            raise InputError(
+                f"{label} has more than one column called {listing(map(repr, twice))}. Rename "
+                f"one{', or set match_case' if by_case else ''}."
+            )
+
+    def key(self, text: str) -> str:
+        """What two spellings of one name or label have in common."""
+        return tidy(text) if self.format.match_case else tidy(text).casefold()
+
+    def has(self, name: str) -> bool:
+        return self.key(str(name)) in self._places
+
+    def place(self, name: str, role: str = "column") -> int:
+        if not self.has(name):
+            raise InputError(f"{self.label} has no {role} {name!r}. {nearest(name, self.names)}")
+        return self._places[self.key(str(name))]
+
+    def find(self, name: str, role: str = "column") -> str:
+        """The table's own spelling of a column's name."""
+        return self.names[self.place(name, role)]
+
+    def cite(self, rows: np.ndarray, values: Iterable[Any] | None = None) -> str:
+        """Name the first rows as the file numbers them, each with its value."""
+        cited = [self.row_name(int(row)) for row in rows[:6]]
+        if values is not None:
+            cited = [f"{row} ({value!r:.40})" for row, value in zip(cited, values, strict=False)]
+        return listing(cited, len(rows))
+
+    def row_name(self, row: int) -> str:
+        raise NotImplementedError
+
+    def column(self, name: str) -> pa.ChunkedArray:
+        raise NotImplementedError
+
+    def chunks(
+        self, names: Sequence[str], start: int, stop: int, shuffle: torch.Generator | None = None
+    ) -> Iterator[tuple[int, list[pa.ChunkedArray]]]:
+        """Runs of rows that cover ``start`` to ``stop``, each with its first row."""
+        columns, step = [self.column(name) for name in names], chunk_rows(len(names))
+        for first in range(start, stop, step):
+            yield first, [column[first : min(first + step, stop)] for column in columns]
+
+
+def chunk_rows(width: int) -> int:
+    return max(1_024, CHUNK_VALUES // max(width, 16))
+
+
+class MemoryTable(Table):
+    def __init__(
+        self,
+        label: str,
+        header: Sequence[str],
+        columns: Sequence[pa.ChunkedArray],
+        row_numbers: Any,
+        form: Format,
+    ) -> None:
+        super().__init__(label, header, len(row_numbers), form)
+        self._columns, self._row_numbers = columns, row_numbers
+
+    def row_name(self, row: int) -> str:
+        return f"row {self._row_numbers[row]}"
+
+    def column(self, name: str) -> pa.ChunkedArray:
+        return self._columns[self.place(name)]
+
+
+def as_column(values: Any) -> pa.ChunkedArray:
+    """A Series or a list as an Arrow column. Cells of mixed types all become text."""
+    try:
+        array = pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):
+        array = pa.array([None if pd.isna(v) is True else str(v) for v in values], pa.string())
+    return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
+
+
+def frame_table(frame: pd.DataFrame, form: Format) -> Table:
+    check_columns(frame.shape[1], "The table")
+    columns = [as_column(column) for _, column in frame.items()]
+    return MemoryTable("The table", list(map(str, frame.columns)), columns, frame.index, form)
+
+
+def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> tuple[int, int]:
+    """The position of the header among a table's first rows, and the expected names that it has.
+
+    It is the row with the most expected names, or else the first that is mostly filled.
+    """
+    wanted = {tidy(name).casefold() for name in expected}
+    found = [len(wanted & {tidy(cell).casefold() for cell in row}) for row in rows]
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    most, widest = max(found), max(filled)
+    best = [k for k in range(len(rows)) if found[k] == most]
+    return next((k for k in best if 2 * filled[k] > widest), best[0]), most
+
+
+def empty_rows_note(label: str, kept: np.ndarray) -> list[str]:
+    """Rows skipped in the middle of a file shift what follows, which the user should know."""
+    skipped = int(kept[-1] - kept[0]) + 1 - len(kept) if len(kept) else 0
+    return [f"Empty rows skipped in {label}: {skipped:,}."] if skipped else []

@@ -1,0 +1,60 @@
+"""The processes that fit one cohort together."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .._errors import InputError
+from .._progress import progress
+from .._tensors import CPU
+from ..linear._rows import Share
+
+_T = TypeVar("_T")
+_R = TypeVar("_R")
+
+
+@dataclass(frozen=True)
+class Team:
+    """One process by default; otherwise torch's default process group."""
+
+    rank: int = 0
+    size: int = 1
+    device: torch.device = CPU
+
+    def sum(self, values: Tensor) -> Tensor:
+        total = values.to(self.device).contiguous()
+        dist.all_reduce(total)
+        return total.to(values.device)
+
+    def share(self, total: int) -> Share:
+        if self.size == 1:
+            return Share(0, total, total)
+        start, stop = (total * rank // self.size for rank in (self.rank, self.rank + 1))
+        return Share(start, stop, total, self.sum)
+
+    def gather(self, value: _T) -> list[_T]:
+        if self.size == 1:
+            return [value]
+        values: list[Any] = [None] * self.size
+        dist.all_gather_object(values, value)
+        return values
+
+    def map(self, work: Callable[[_T], _R], items: Sequence[_T], label: str) -> list[_R]:
+        """Deal out the items, and give every process all the results, or the same refusal."""
+        done: list[Any] = []
+        for item in progress(items[self.rank :: self.size], label):
+            try:
+                done.append(work(item))
+            except InputError as error:
+                done.append(error)
+                break
+        parts, results = self.gather(done), []
+        for k in range(len(items)):
+            if isinstance(result := parts[k % self.size][k // self.size], InputError):
+                raise result
+            results.append(result)
+        return results

@@ -1,0 +1,134 @@
+"""The metrics as ``torchmetrics.Metric`` classes."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+from torchmetrics.utilities import dim_zero_cat
+
+from .._tensors import as_tensor, exact_device
+from ._curves import brier_score, calibration_error, integrated_brier_score
+from ._inputs import Training, checked
+from ._ranking import concordance_index, time_dependent_auc, uno_concordance_index
+from ._residuals import expectile_score, gehan_score
+
+
+class _CohortMetric(Metric):
+    """Keeps every row, since none of these scores is a sum over batches."""
+
+    is_differentiable = False
+    higher_is_better = False
+    full_state_update = False
+    rows: list[Tensor]
+    columns: Tensor
+
+    def __init__(self, score: Callable[..., Tensor], **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._score = score
+        # Rows are flat float64 bit patterns: every device can hold them, no cast can round them,
+        # and a process that saw no rows still has a tensor of the right shape and type to send.
+        self.add_state("rows", [], dist_reduce_fx="cat")
+        self.add_state("columns", torch.ones((), dtype=torch.int64), dist_reduce_fx="max")
+        self.reset()
+
+    def reset(self) -> None:
+        super().reset()
+        self.rows.append(self.columns.new_zeros(0))
+
+    def update(self, estimate: Any, event: Any, time: Any) -> None:
+        estimate = as_tensor("estimate", estimate)
+        if estimate.numel():
+            columns = estimate.shape[1] if estimate.ndim == 2 else 1
+            rows = torch.column_stack(checked(estimate, event, time, columns))
+            self.rows.append(rows.flatten().view(torch.int64).to(self.device))
+            self.columns = self.columns.clamp_min(columns)
+
+    def compute(self) -> Tensor:
+        bits = dim_zero_cat(self.rows)
+        rows = bits.to(exact_device(bits.device)).view(torch.float64)
+        rows = rows.view(-1, int(self.columns) + 2)
+        return self._score(rows[:, :-2], rows[:, -2], rows[:, -1].contiguous())
+
+
+class ConcordanceIndex(_CohortMetric):
+    """``concordance_index`` over all batches and processes.
+
+    Example:
+        >>> metric = ConcordanceIndex()
+        >>> metric.update([1.0, 3.0], [1, 1], [1, 2])
+        >>> metric.update([2.0, 4.0], [0, 1], [3, 4])
+        >>> metric.compute().item()
+        0.8
+    """
+
+    higher_is_better = True
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(concordance_index, **kwargs)
+
+
+class UnoConcordanceIndex(_CohortMetric):
+    """``uno_concordance_index`` over all batches and processes."""
+
+    higher_is_better = True
+
+    def __init__(
+        self, *, training: Training = None, horizon: float | None = None, **kwargs: Any
+    ) -> None:
+        score = partial(uno_concordance_index, training=training, horizon=horizon)
+        super().__init__(score, **kwargs)
+
+
+class TimeDependentAUC(_CohortMetric):
+    """``time_dependent_auc`` over all batches and processes."""
+
+    higher_is_better = True
+
+    def __init__(self, times: Any, *, training: Training = None, **kwargs: Any) -> None:
+        super().__init__(partial(time_dependent_auc, times=times, training=training), **kwargs)
+
+
+class ExpectileScore(_CohortMetric):
+    """``expectile_score`` over all batches and processes."""
+
+    def __init__(
+        self,
+        *,
+        tau: float | Sequence[float] = 0.5,
+        training: Training = None,
+        horizon: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        score = partial(expectile_score, tau=tau, training=training, horizon=horizon)
+        super().__init__(score, **kwargs)
+
+
+class GehanScore(_CohortMetric):
+    """``gehan_score`` over all batches and processes."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(gehan_score, **kwargs)
+
+
+class BrierScore(_CohortMetric):
+    """``brier_score`` over all batches and processes. It takes survival probabilities."""
+
+    def __init__(self, times: Any, *, training: Training = None, **kwargs: Any) -> None:
+        super().__init__(partial(brier_score, times=times, training=training), **kwargs)
+
+
+class IntegratedBrierScore(_CohortMetric):
+    """``integrated_brier_score`` over all batches and processes, from survival probabilities."""
+
+    def __init__(self, times: Any, *, training: Training = None, **kwargs: Any) -> None:
+        super().__init__(partial(integrated_brier_score, times=times, training=training), **kwargs)
+
+
+class CalibrationError(_CohortMetric):
+    """``calibration_error`` over all batches and processes. It takes survival probabilities."""
+
+    def __init__(self, times: Any, *, groups: int = 10, **kwargs: Any) -> None:
+        super().__init__(partial(calibration_error, times=times, groups=groups), **kwargs)

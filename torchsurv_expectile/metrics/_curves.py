@@ -1,0 +1,92 @@
+"""How near predicted survival probabilities are to what happened."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError, check_count
+from .._tensors import bad_rows
+from ..censoring._kaplan_meier import kaplan_meier
+from ..censoring._outcome import check_times
+from ..censoring._split import quantile_groups
+from ..censoring._weights import invert
+from ._inputs import Training, censoring_curve, checked, still_followed, undefined
+
+
+def _checked(survival: Any, event: Any, time: Any, times: Any) -> tuple[Tensor, ...]:
+    times = check_times(times)
+    survival, event, time = checked(survival, event, time, len(times))
+    if (outside := (survival - 0.5).abs() > 0.5).any():
+        worst = survival.gather(1, outside.long().argmax(1, keepdim=True))[:, 0]
+        raise InputError(
+            "survival must hold probabilities, as from predict_survival, not log times: "
+            f"{bad_rows(outside.any(1), worst)}."
+        )
+    return survival, event, time, times.to(time.device)
+
+
+def brier_score(
+    survival: Any, event: Any, time: Any, times: Any, *, training: Training = None
+) -> Tensor:
+    """The Brier score at each of ``times``, with shape (T,). Lower is better.
+
+    At time t, an event by then adds S² / Ĝ(Y−), and a subject followed beyond it adds
+    (1 − S)² / Ĝ(t). The sum is divided by n. A time at which Ĝ is 0 is refused.
+
+    Args:
+        survival: Shape (n, T), the predicted probabilities of surviving beyond ``times``.
+        event: Shape (n,).
+        time: Shape (n,).
+        times: Shape (T,).
+        training: The ``(event, time)`` that Ĝ is estimated from; by default the scored cohort's.
+
+    Example:
+        >>> brier_score([[0.5], [1.0]], [1, 1], [1, 3], [2]).tolist()
+        [0.125]
+    """
+    survival, event, time, times = _checked(survival, event, time, times)
+    curve = censoring_curve(event, time, training)
+    followed, weight = still_followed(curve, times), invert(event, curve.before(time))
+    return torch.stack(
+        [
+            torch.where(time > at, (1 - column) ** 2 / share, weight * column**2).mean()
+            for at, share, column in zip(times, followed, survival.T, strict=True)
+        ]
+    )
+
+
+def integrated_brier_score(
+    survival: Any, event: Any, time: Any, times: Any, *, training: Training = None
+) -> Tensor:
+    """The mean of ``brier_score`` from the first of ``times`` to the last, by trapezoids."""
+    times = check_times(times)
+    if len(times) < 2 or not (times.diff() > 0).all():
+        raise InputError("times must hold two or more increasing times to integrate over.")
+    scores = brier_score(survival, event, time, times, training=training)
+    times = times.to(scores.device)
+    return torch.trapezoid(scores, times) / (times[-1] - times[0])
+
+
+def calibration_error(
+    survival: Any, event: Any, time: Any, times: Any, *, groups: int = 10
+) -> Tensor:
+    """The mean gap between predicted and Kaplan-Meier survival at each of ``times``: shape (T,).
+
+    Subjects are cut into ``groups`` of about equal size by their predicted survival, and each
+    group's absolute gap counts by its size. Even a perfect model scores about √(groups / n) / 3.
+    The result is NaN, with a warning, where a group's follow-up ends too early.
+    """
+    survival, event, time, times = _checked(survival, event, time, times)
+    still_followed(censoring_curve(event, time, None), times)
+    scores = []
+    for at, column in zip(times, survival.T, strict=True):
+        gap = column.new_zeros(())
+        for rows in quantile_groups(column, check_count("groups", groups)):
+            observed = kaplan_meier(event[rows], time[rows]).at(at[None])[0]
+            if observed > 0 and time[rows].max() < at:
+                gap = undefined(f"One group's follow-up ends before time {at.item():g}", time)
+                break
+            gap += (observed - column[rows].mean()).abs() * len(rows) / len(time)
+        scores.append(gap)
+    return torch.stack(scores)

@@ -1,0 +1,53 @@
+"""What every metric checks first, and the censoring curve that it weighs by."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError, listing, warn
+from .._tensors import as_tensor, bad_rows, exact
+from ..censoring._kaplan_meier import StepCurve, kaplan_meier
+from ..censoring._outcome import check_outcome
+from ..nn._loss import as_columns
+
+Training = tuple[Any, Any] | None
+
+
+def checked(
+    estimate: Any, event: Any, time: Any, columns: int = 1, *, needs_log: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The estimate as float64 columns, with the outcome on its device."""
+    estimate = exact(as_tensor("estimate", estimate))
+    event, time = check_outcome(event, time, needs_log=needs_log)
+    if not len(time):
+        raise InputError("There are no rows to score.")
+    estimate = as_columns(estimate, len(time), columns)
+    if not (finite := estimate.isfinite().all(1)).all():
+        raise InputError(f"estimate must be finite: {bad_rows(~finite, estimate.sum(1))}.")
+    return estimate, event.to(estimate.device), time.to(estimate.device)
+
+
+def censoring_curve(event: Tensor, time: Tensor, training: Training) -> StepCurve:
+    if training is None:
+        return kaplan_meier(event, time, of_censoring=True)
+    if not isinstance(training, tuple | list) or len(training) != 2:
+        raise InputError("training must be the training cohort's pair (event, time).")
+    outcome = check_outcome(*training, needs_log=False)
+    return kaplan_meier(*outcome, of_censoring=True).to(time.device)
+
+
+def still_followed(curve: StepCurve, times: Tensor) -> Tensor:
+    """G at each time, which must be one that somebody was followed beyond."""
+    survival = curve.at(times)
+    if (ended := survival == 0).any():
+        raise InputError(
+            f"Follow-up ends at {curve.knots[-1].item():g}, so it cannot support a score at "
+            f"{listing(f'{t:g}' for t in times[ended].tolist())}. Choose earlier times."
+        )
+    return survival
+
+
+def undefined(reason: str, like: Tensor) -> Tensor:
+    warn(f"{reason}, so the score is NaN.")
+    return like.new_full((), torch.nan)

@@ -1,0 +1,141 @@
+"""How well estimates order subjects."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._errors import check_number, warn
+from .._tensors import argsort, as_tensor
+from ..censoring._kaplan_meier import risk_sets
+from ..censoring._outcome import check_times
+from ..censoring._weights import beyond_curve_note, invert
+from ._inputs import Training, censoring_curve, checked, still_followed, undefined
+
+
+class Pairs(NamedTuple):
+    """For each event, counts of the subjects known to have outlived it."""
+
+    time: Tensor
+    comparable: Tensor
+    discordant: Tensor
+    tied: Tensor
+
+    def concordance(self, weight: Tensor | int = 1) -> Tensor:
+        total = (weight * self.comparable).sum()
+        if total == 0:
+            return undefined("No subject is known to have outlived an event", self.time)
+        return 1 - (weight * (2 * self.discordant + self.tied)).sum().double() / (2 * total)
+
+
+def count_pairs(estimate: Tensor, event: Tensor, time: Tensor) -> Pairs:
+    """Count with a wavelet matrix: one stable partition for each bit of the estimates' ranks.
+
+    In order of time, those who outlive an event are a range of rows. Each partition narrows every
+    range to the rows whose rank still shares its leading bits with that event's.
+    """
+    sets = risk_sets(event, time)
+    ascending = argsort(estimate)
+    dense = estimate[ascending].unique_consecutive(return_inverse=True)[1]
+    # Half the bytes make each pass nearly twice as fast.
+    small = torch.int32 if len(time) < 2**31 else torch.int64
+    rank = torch.empty_like(dense).scatter_(0, ascending, dense)[sets.order].to(small)
+    own, leaving = rank[event[sets.order]], sets.leaving.long()
+    comparable = (sets.at_risk.long() - leaving).repeat_interleave(leaving)
+    low, high = (len(time) - comparable).to(small), torch.full_like(own, len(time))
+    lower = torch.zeros_like(own)
+    place = torch.arange(len(time), dtype=small, device=time.device)
+    ones = rank.new_zeros(len(time) + 1)
+
+    def follow(position: Tensor, ones_before: Tensor, bit: Tensor) -> Tensor:
+        zeros_before = position - ones_before
+        return zeros_before + bit * (len(time) - ones[-1] + ones_before - zeros_before)
+
+    for shift in reversed(range(int(dense[-1]).bit_length() if len(own) else 0)):
+        bit, own_bit = (rank >> shift) & 1, (own >> shift) & 1
+        torch.cumsum(bit, 0, dtype=small, out=ones[1:])
+        ones_low, ones_high = ones.index_select(0, low), ones.index_select(0, high)
+        lower += own_bit * (high - ones_high - low + ones_low)
+        low, high = follow(low, ones_low, own_bit), follow(high, ones_high, own_bit)
+        rank = torch.empty_like(rank).scatter_(0, follow(place, ones[:-1], bit).long(), rank)
+    times = sets.knots.repeat_interleave(leaving)
+    return Pairs(times, comparable, lower.long(), (high - low).long())
+
+
+def concordance_index(estimate: Any, event: Any, time: Any) -> Tensor:
+    """Harrell's C: the share of comparable pairs in which the longer survivor's estimate is higher.
+
+    An event is comparable with every later time, and with a censoring at the same time. Tied
+    estimates count a half. It takes O(n log n) time and O(n) memory. With no comparable pair it
+    warns and gives NaN.
+
+    Args:
+        estimate: Shape (n,), log times.
+        event: Shape (n,), true for an event and false for censoring.
+        time: Shape (n,), the observed times.
+
+    Example:
+        >>> concordance_index([1.0, 3.0, 2.0, 4.0], [1, 1, 0, 1], [1, 2, 3, 4]).item()
+        0.8
+    """
+    estimate, event, time = checked(estimate, event, time)
+    return count_pairs(estimate[:, 0], event, time).concordance()
+
+
+def uno_concordance_index(
+    estimate: Any,
+    event: Any,
+    time: Any,
+    *,
+    training: Training = None,
+    horizon: float | None = None,
+) -> Tensor:
+    """Uno's C: Harrell's pairs, each weighted by 1 / Ĝ(Y−)² at its event.
+
+    Args:
+        estimate: Shape (n,), log times.
+        event: Shape (n,).
+        time: Shape (n,).
+        training: The ``(event, time)`` that Ĝ is estimated from; by default the scored cohort's.
+        horizon: Count only events before this time. Late events have unstable weights.
+    """
+    estimate, event, time = checked(estimate, event, time)
+    pairs = count_pairs(estimate[:, 0], event, time)
+    counts = pairs.time < (torch.inf if horizon is None else check_number("horizon", horizon))
+    weight = invert(counts, censoring_curve(event, time, training).before(pairs.time))
+    if beyond := int((counts & (weight == 0)).sum()):
+        warn(beyond_curve_note(beyond))
+    return pairs.concordance(weight**2)
+
+
+def time_dependent_auc(
+    estimate: Any, event: Any, time: Any, times: Any, *, training: Training = None
+) -> Tensor:
+    """The cumulative/dynamic AUC at each of ``times``, with shape (T,).
+
+    Cases had their event by that time and weigh 1 / Ĝ(Y−). Controls were followed beyond it.
+
+    Args:
+        estimate: Shape (n,), log times; or (n, T), such as survival probabilities at ``times``.
+        event: Shape (n,).
+        time: Shape (n,).
+        times: Shape (T,).
+        training: The ``(event, time)`` that Ĝ is estimated from; by default the scored cohort's.
+    """
+    times, estimate = check_times(times), as_tensor("estimate", estimate)
+    columns = len(times) if estimate.ndim == 2 and estimate.shape[1] > 1 else 1
+    estimate, event, time = checked(estimate, event, time, columns)
+    curve = censoring_curve(event, time, training)
+    still_followed(curve, times.to(time.device))
+    weight, scores = invert(event, curve.before(time)), []
+    for at, column in zip(times.tolist(), estimate.expand(-1, len(times)).T, strict=True):
+        case = event & (time <= at)
+        controls = column[time > at].sort().values
+        if not len(controls) or not case.any():
+            scores.append(undefined(f"There is no event by time {at:g}, or nobody after it", time))
+            continue
+        below = torch.searchsorted(controls, column[case])
+        below += torch.searchsorted(controls, column[case], right=True)
+        wrong = weight[case].dot(below.double()) / (2 * len(controls) * weight[case].sum())
+        scores.append(1 - wrong)
+    return torch.stack(scores)

@@ -1,0 +1,74 @@
+"""How near predicted log times are to the observed ones."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import warn
+from ..censoring._expectile import expectile_loss
+from ..censoring._imputation import gehan_loss
+from ..censoring._outcome import Outcome, check_levels
+from ..censoring._weights import Treatment, beyond_curve_note, invert
+from ._inputs import Training, censoring_curve, checked, undefined
+
+
+def expectile_score(
+    estimate: Any,
+    event: Any,
+    time: Any,
+    *,
+    tau: float | Sequence[float] = 0.5,
+    training: Training = None,
+    horizon: float | None = None,
+) -> Tensor:
+    """The mean IPCW expectile loss: one value, or one for each level. Lower is better.
+
+    It sees only the times that follow-up reaches, so on short follow-up it favours weighted fits
+    over imputed ones.
+
+    Args:
+        estimate: Shape (n,), or (n, k) for a sequence of levels; log times.
+        event: Shape (n,).
+        time: Shape (n,).
+        tau: The level or levels.
+        training: The ``(event, time)`` that Ĝ is estimated from; by default the scored cohort's.
+            An event later than that curve reaches gets weight 0, with a warning.
+        horizon: Score against min(time, horizon), for a model fitted with that horizon.
+    """
+    levels, several = check_levels(tau)
+    estimate, event, time = checked(estimate, event, time, len(levels), needs_log=True)
+    cut = Outcome(event, time).restricted(Treatment(horizon=horizon).horizon)
+    weight = invert(cut.event, censoring_curve(event, time, training).before(cut.time))
+    if beyond := int((cut.event & (weight == 0)).sum()):
+        warn(beyond_curve_note(beyond))
+    if cut.event.any():
+        scores = weighted_loss(estimate, cut.time, weight, levels)
+    else:
+        scores = undefined("There is no event", time).repeat(len(levels))
+    return scores if several else scores[0]
+
+
+def weighted_loss(
+    estimate: Tensor, time: Tensor, weight: Tensor, levels: Sequence[float]
+) -> Tensor:
+    residual = (time.log()[:, None] - estimate).masked_fill_(weight[:, None] == 0, 0)
+    losses = [expectile_loss(column, tau) for column, tau in zip(residual.T, levels, strict=True)]
+    return torch.stack(losses) @ weight / len(time)
+
+
+def gehan_score(estimate: Any, event: Any, time: Any) -> Tensor:
+    """The mean of (rⱼ − rᵢ)₊ over events i and all rows j, where r = log(time) − estimate.
+
+    Lower is better. It needs no censoring curve, and in an AFT model is least at the true
+    predictions, up to a constant. Use it to compare the epochs of a model trained by imputation.
+
+    Example:
+        >>> gehan_score([0.0, -2.0], [1, 0], [1.0, 1.0]).item()
+        1.0
+    """
+    estimate, event, time = checked(estimate, event, time, needs_log=True)
+    if not event.any():
+        return undefined("There is no event", time)
+    return gehan_loss(event, time.log() - estimate[:, 0])

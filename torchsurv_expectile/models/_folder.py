@@ -1,0 +1,136 @@
+"""The fitted folder on disk: JSON and safetensors, with checksums. See docs/format.md."""
+
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Iterable
+from fnmatch import fnmatch
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+
+from .._errors import InputError
+from .._version import __version__
+from ._atomic import check_writable, previous, refuse_input, replacing
+from ._record import Stored
+
+FORMAT, FORMAT_VERSION = "torchsurv-expectile", 1
+_VALUES, _TENSORS = "model.json", "model.safetensors"
+# These describe the model, so they go when it is replaced. Anything else is the user's, and stays.
+OWN_FILES = (_VALUES, _TENSORS, "coefficients.csv", "config.yaml", "report.html")
+_OWN_SCORES = ("test-*.json", "validate-*.json")
+
+
+def _digest(values: dict[str, Any]) -> str:
+    """Of the content, so that other line ends or indentation do no harm."""
+    content = {key: value for key, value in values.items() if key != "sha256"}
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _is_own(name: str) -> bool:
+    return any(fnmatch(name, pattern) for pattern in (*OWN_FILES, *_OWN_SCORES))
+
+
+def _is_fitted(path: Path) -> bool:
+    try:
+        with (path / _VALUES).open("rb") as file:
+            return FORMAT.encode() in file.read(200)
+    except OSError:
+        return False
+
+
+def check_folder(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    """Refuse now what ``write_folder`` would refuse after the fit."""
+    inputs = list(inputs)
+    refuse_input(path, inputs)
+    if path.exists() and not path.is_dir():
+        raise InputError(f"{path} is a file. The output of a fit is a folder.")
+    if path.exists() and (entries := list(path.iterdir())):
+        if not _is_fitted(path):
+            raise InputError(f"{path} holds files and is not a fitted folder. Choose a new one.")
+        if not overwrite:
+            raise InputError(
+                f"{path} holds an earlier fit. Set overwrite to replace it, or choose a new folder."
+            )
+        for entry in entries:
+            if _is_own(entry.name):
+                refuse_input(entry, inputs)
+    check_writable(path)
+
+
+def _link(source: str, target: str) -> None:
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copy2(source, target)
+
+
+def write_folder(
+    path: str | os.PathLike[str], stored: Stored, texts: dict[str, str], *, overwrite: bool
+) -> None:
+    path = Path(path).expanduser()
+    check_folder(path, overwrite=overwrite)
+    values, tensors = stored
+    blob = safetensors.torch.save({k: t.cpu().contiguous().clone() for k, t in tensors.items()})
+    values = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        **values,
+        "tensors_sha256": hashlib.sha256(blob).hexdigest(),
+    }
+    text = json.dumps(values | {"sha256": _digest(values)}, indent=1, allow_nan=False) + "\n"
+    with replacing(path) as draft:
+        if path.exists():
+            shutil.copytree(
+                path,
+                draft,
+                symlinks=True,
+                ignore=lambda folder, names: (
+                    [*filter(_is_own, names)] if folder == str(path) else []
+                ),
+                copy_function=_link,
+            )
+        draft.mkdir(exist_ok=True)
+        (draft / _TENSORS).write_bytes(blob)
+        for name, content in {_VALUES: text, **texts}.items():
+            (draft / name).write_bytes(content.encode())
+
+
+def _read(path: Path, name: str) -> bytes:
+    try:
+        return (path / name).read_bytes()
+    except (FileNotFoundError, NotADirectoryError):
+        waiting = previous(path.resolve())
+        hint = f" A save was interrupted; the earlier fit is in {waiting}." * waiting.exists()
+        raise InputError(f"{path} is not a whole fitted folder: it has no {name}.{hint}") from None
+
+
+def read_folder(path: Path) -> Stored:
+    text = _read(path, _VALUES)
+    try:
+        values = json.loads(text)
+    except (ValueError, RecursionError):
+        raise InputError(f"{path / _VALUES} is cut short or damaged: it is not JSON.") from None
+    if not isinstance(values, dict) or values.get("format") != FORMAT:
+        raise InputError(f"{path / _VALUES} was not written by {FORMAT}.")
+    version = values.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has the newer format {version}, and this version ({__version__}) reads up to "
+            f"{FORMAT_VERSION}. Upgrade {FORMAT}."
+        )
+    if values.get("sha256") != _digest(values):
+        raise InputError(f"{path / _VALUES} was edited or damaged: its checksum does not match.")
+    blob = _read(path, _TENSORS)
+    if values.get("tensors_sha256") != hashlib.sha256(blob).hexdigest():
+        raise InputError(
+            f"{path / _TENSORS} is cut short, edited or from another fit: its checksum does not "
+            "match."
+        )
+    try:
+        return values, safetensors.torch.load(blob)
+    except safetensors.SafetensorError as error:
+        raise InputError(f"{path / _TENSORS} is damaged: {error}") from None

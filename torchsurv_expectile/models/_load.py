@@ -1,0 +1,42 @@
+"""Opening a stored model."""
+
+import os
+from pathlib import Path
+
+from torch import nn
+
+from .._errors import InputError
+from ._folder import read_folder
+from ._linear_fit import LinearFit
+from ._neural_fit import NeuralFit
+from ._record import Record, Stored
+
+
+def restore(stored: Stored, encoder: nn.Module | None = None) -> LinearFit | NeuralFit:
+    record, kind = Record.restored(*stored), stored[0]["kind"]
+    if kind == NeuralFit._kind:
+        return NeuralFit._restored(record, stored, encoder)
+    if kind != LinearFit._kind:
+        raise ValueError(f"unknown kind {kind!r}")
+    if encoder is not None:
+        raise InputError("This model is linear, so it takes no encoder.")
+    return LinearFit._restored(record, stored)
+
+
+def load(
+    path: str | os.PathLike[str], *, encoder: nn.Module | None = None
+) -> LinearFit | NeuralFit:
+    """Open a fitted folder, on the CPU. It never unpickles, and imports nothing that a file names.
+
+    Args:
+        path: The folder that ``save`` or the command line wrote.
+        encoder: For a network fitted with its own encoder, a module of the same architecture. A
+            copy of it gets the stored weights.
+    """
+    stored = read_folder(Path(path).expanduser())
+    try:
+        return restore(stored, encoder)
+    except InputError:
+        raise
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is not a valid fitted folder: {error!r}.") from None

@@ -1,0 +1,82 @@
+"""Whole batches by index, which is some thirty times faster than collating rows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from types import SimpleNamespace
+
+import torch
+from torch import Tensor
+
+from .._tensors import CPU
+from ..censoring._split import generator
+from ..linear._rows import Rows
+
+
+class Batches:
+    """Tuples of features and per-row ``columns``, from this process's share of the rows.
+
+    Every process gets the same number of batches, or DDP would hang, and no row is repeated to
+    achieve that. With a ``seed``, the order changes each epoch: blocks from disk are shuffled, and
+    so are the rows within each.
+    """
+
+    def __init__(
+        self,
+        rows: Rows,
+        columns: Sequence[Tensor],
+        size: int,
+        *,
+        processes: int = 1,
+        seed: int | None = None,
+        least_steps: int = 1,
+        convert: Callable[[Sequence[Tensor]], tuple[Tensor, ...]] = tuple,
+    ) -> None:
+        self.rows, self._seed, self._convert, self._epoch = rows, seed, convert, 0
+        self._columns = [rows.share.local(column) for column in columns]
+        own, total = len(rows.share), rows.share.total
+        count = -(-total // (size * processes))
+        if processes == 1:
+            self._sizes = [min(size, own - k * size) for k in range(count)]
+        else:
+            self._sizes = [(k + 1) * own // count - k * own // count for k in range(count)]
+        self._passes = -(-least_steps // count)
+        self.is_full = count == 1
+        self.mean_size = total / (count * processes)
+        """What a summed loss is divided by, so that rows in a short batch count no more."""
+        self.batch_sampler = SimpleNamespace(sampler=self)  # where Lightning looks for set_epoch
+
+    def set_epoch(self, epoch: int) -> None:
+        self._epoch = epoch
+
+    def __len__(self) -> int:
+        return self._passes * len(self._sizes)
+
+    def __iter__(self) -> Iterator[tuple[Tensor, ...]]:
+        draws = None
+        if self._seed is not None and not self.is_full:
+            draws = generator(hash((self._seed, self._epoch, self.rows.share.start)) % 2**63)
+        self._epoch += 1
+        for _ in range(self._passes):
+            yield from map(self._convert, self._one_pass(draws))
+
+    def _one_pass(self, draws: torch.Generator | None) -> Iterator[Sequence[Tensor]]:
+        blocks = self.rows.blocks(draws)
+        block: list[Tensor] = []
+        order, used, length = None, 0, 0
+        for size in self._sizes:
+            pieces = []
+            while size:
+                if used == length:
+                    offset, x = next(blocks)
+                    used, length = 0, len(x)
+                    block = [x, *(c[offset : offset + length].to(x.device) for c in self._columns)]
+                    if draws is not None:
+                        order = torch.randperm(length, generator=draws, device=CPU).to(x.device)
+                run = slice(used, min(used + size, length))
+                pieces.append(
+                    [t[run] if order is None else t.index_select(0, order[run]) for t in block]
+                )
+                size, used = size - (run.stop - used), run.stop
+            if len(pieces) == 1:
+                yield pieces[0]
+            else:  # with no piece, a process that has run out of rows gets an empty tuple
+                yield [torch.cat(parts) for parts in zip(*pieces, strict=True)]

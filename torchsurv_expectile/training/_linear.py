@@ -1,0 +1,202 @@
+"""The paper's model as a Lightning module."""
+
+from typing import Any, Literal, get_args
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError, check_choice, check_number
+from .._tensors import CPU, exact, exact_device
+from ..censoring._outcome import cut_at
+from ..censoring._weights import Censoring, Curve
+from ..linear._estimate import Solution, solve_level
+from ..linear._options import LamRule, Options, Stderr
+from ..linear._problem import Problem
+from ..models._fit_linear import finish
+from ..models._linear_fit import LinearFit
+from ..models._record import Record, Stored
+from ..nn._heads import LinearAFTHead
+from ..nn._imputed_loss import ImputedExpectileLoss
+from ..nn._ipcw_loss import IPCWExpectileLoss
+from ..nn._network import Standardize
+from ..nn._proximal_adam import ProximalAdam
+from ._datamodule import Plan
+from ._module import AFTModule
+from ._proximal import STEPS_PER_EPOCH, ProximalRun
+from ._trainer import progress_of
+
+Solver = Literal["newton", "proximal"]
+
+
+class LinearAFT(AFTModule[LinearFit]):
+    """The sparse linear model of ``fit_linear``, with both stages in one ``Trainer.fit``.
+
+    It needs a ``SurvivalDataModule``, stops the Trainer when it is done, and leaves its result in
+    ``fitted``.
+
+    Args:
+        tau: The expectile level in (0, 1), or a list of levels. Low ones describe short survivors.
+        lam: The penalty on the scale of the summed loss, where 0 is none; or a rule: bic, cv, or
+            paper for n^0.4.
+        gamma: The power of the adaptive weights.
+        fit_intercept: Whether the model has an intercept, which is never penalised.
+        standardize: Let the penalty act on features divided by their standard deviations.
+        censoring: ipcw for the paper's weights, or impute for Buckley-James imputation.
+        horizon: Model survival up to this time, which short follow-up can support.
+        stderr: How to get standard errors, or null for none. auto is the sandwich with weights,
+            and the bootstrap with imputation unless that would be slow.
+        curve: The estimator of the censoring curve.
+        max_weight: A cap on the censoring weights.
+        n_resamples: Bootstrap samples, or jackknife groups.
+        cv_folds: Folds for lam=cv.
+        seed: For the folds and the resamples.
+        path: Keep the path of penalties for the report, even when lam is a number or paper.
+        solver: newton is exact. proximal trains the head on batches with ProximalAdam.
+        proximal_lr: The proximal solver's learning rate.
+        polish: End a proximal stage that has not converged, as on mini-batches, with exact steps.
+    """
+
+    def __init__(
+        self,
+        *,
+        tau: float | list[float] = 0.5,
+        lam: float | LamRule = "bic",
+        gamma: float = 2.0,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        censoring: Censoring = "ipcw",
+        horizon: float | None = None,
+        stderr: Stderr | None = "auto",
+        curve: Curve = "kaplan-meier",
+        max_weight: float | None = None,
+        n_resamples: int = 200,
+        cv_folds: int = 5,
+        seed: int = 0,
+        path: bool = False,
+        solver: Solver = "newton",
+        proximal_lr: float = 0.05,
+        polish: bool = True,
+    ) -> None:
+        super().__init__()
+        self._linear = Options.among(locals())
+        check_choice("solver", solver, get_args(Solver))
+        self.save_hyperparameters()
+        own: dict[str, Any] = {"solver": solver, "polish": bool(polish)}
+        own |= {"proximal_lr": check_number("proximal_lr", proximal_lr)}
+        self._configure(self._linear.given() | own)
+        self.automatic_optimization = proximal = solver == "proximal"
+        self._plan = Plan(
+            self._linear.treatment,
+            scaled=False,
+            full_batch=True,
+            least_steps=STEPS_PER_EPOCH,
+            reads_batches=proximal,
+        )
+        self._run: ProximalRun | None = None
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Log times from unscaled, encoded features."""
+        out = self.head(self.standardize(x.to(self.head.weight.dtype)))
+        return out if self._several else out[:, 0]
+
+    def _build(self, width: int, device: torch.device = CPU) -> None:
+        self.standardize = Standardize(width)
+        head = LinearAFTHead(width, tau=self._levels, fit_intercept=self._linear.fit_intercept)
+        self.head = head.double() if exact_device(device) == device else head
+
+    def setup(self, stage: str) -> None:
+        if stage != "fit":
+            return
+        self._begin_fit()
+        if self._data is None or not self._data.terms:
+            raise InputError(
+                "LinearAFT needs a whole cohort of shape (rows, features): pass a "
+                "SurvivalDataModule, such as SurvivalDataModule.from_tensors(x, event, time)."
+            )
+        training, _, self._origin = self._data._prepared()
+        with progress_of(self.trainer):
+            self._problem = problem = Problem(*training, self._data.terms, self._linear)
+            self._build(problem.design.width, self.trainer.strategy.root_device)
+            self.standardize.set(problem.design.shift, problem.design.scale)
+            if self.automatic_optimization:
+                options = self._options
+                self._run = ProximalRun(
+                    problem, self.head, options["polish"], options["proximal_lr"]
+                )
+        kind = ImputedExpectileLoss if problem.imputes else IPCWExpectileLoss
+        # In a list, so that it stays out of the weights: each epoch rebuilds its state.
+        self._criterion: list[Any] = [kind(tau=self._levels, reduction="sum", validate=False)]
+
+    def configure_optimizers(self) -> ProximalAdam:
+        return ProximalAdam(self.head.parameters(), lr=self._options["proximal_lr"])
+
+    def on_train_start(self) -> None:
+        if self._run is not None:
+            batches: Any = self.trainer.train_dataloader
+            optimizer: Any = self.trainer.optimizers[0]
+            self._run.start(optimizer, batches.is_full, self.trainer.max_epochs or 0)
+            self._mean_size = batches.mean_size
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor | None:
+        if self._run is None:
+            self._solve()
+            # Without an optimiser's step, Lightning would save no checkpoint.
+            self.optimizers().step(lambda: None)  # type: ignore[union-attr]
+            return None
+        if not batch:
+            return self._idle_step() + self._run.ridge()
+        x, event, time, weight = batch
+        if self._linear.horizon is not None:
+            event, time = cut_at(event, time, self._linear.horizon)
+        criterion, problem = self._criterion[0], self._problem
+        if not problem.imputes:
+            return criterion(self(x), event, time, weight) / self._mean_size + self._run.ridge()
+        if batch_idx == 0 or not len(criterion.errors):
+            log_time = torch.stack([problem.design.predict(c) for c in self._run.coefs()], dim=1)
+            criterion.refresh(log_time, problem.outcome.event, problem.outcome.time)
+        return criterion(self(x), event, time) / self._mean_size + self._run.ridge()
+
+    def on_train_epoch_end(self) -> None:
+        if self._run is not None and self._fitted is None:
+            with progress_of(self.trainer):
+                if (solutions := self._run.end_epoch()) is not None:
+                    self._finish(solutions)
+
+    def on_fit_end(self) -> None:
+        self._solve()
+        del self._problem  # it holds the cohort
+        self._run = None
+
+    def _solve(self) -> None:
+        """Finish the fit from wherever it stands."""
+        if self._fitted is None:
+            with progress_of(self.trainer):
+                if self._run is None:
+                    self._finish([solve_level(self._problem, tau) for tau in self._levels])
+                else:
+                    self._finish(self._run.cut_short())
+
+    def _finish(self, solutions: list[Solution]) -> None:
+        assert self._origin is not None
+        fit = finish(self._problem, solutions, self._origin)
+        coef = fit._estimate.coef.cpu()
+        shift, scale = (exact(t, CPU) for t in (self.standardize.shift, self.standardize.scale))
+        self.head.weight.data.copy_(coef[:, :-1] * scale)
+        if self.head.bias is not None:
+            self.head.bias.data.copy_(coef[:, -1] + coef[:, :-1] @ shift.sum(0))
+        self.trainer.should_stop = True
+        self._publish(fit)
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
+        return None if self._fitted is None else -1  # min_epochs must not move a finished head
+
+    def _state(self) -> dict[str, Any]:
+        return {"run": None if self._run is None else self._run.state()}
+
+    def _restore(self, state: dict[str, Any], stored: Stored | None, weights: Any) -> None:
+        if not self._resuming:
+            self._build(weights["head.weight"].shape[1])
+        elif self._run is not None and state["run"] is not None:
+            self._run.restore(state["run"])
+        if stored is not None:
+            self._fitted = LinearFit._restored(Record.restored(*stored), stored)

@@ -1,0 +1,61 @@
+"""Early stopping, kept in the module so that any Trainer gets it and a checkpoint holds it."""
+
+import math
+from dataclasses import dataclass, field
+
+from torch import Tensor, nn
+
+from .._tensors import CPU
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+@dataclass
+class Stopping:
+    patience: int | None
+    history: list[dict[str, float | None]] = field(default_factory=list)
+    best_score: float = math.inf
+    best_epoch: int | None = None
+    best_weights: dict[str, Tensor] | None = None
+    latest_score: float = math.nan
+    stalled: int = 0
+    unscored: bool = False
+
+    def validated(self, score: float, network: nn.Module) -> bool:
+        """Keep the weights if the score is the best yet, which NaN never is. True: slow down."""
+        self.latest_score = score
+        self.unscored |= math.isnan(score) and self.best_epoch is None
+        if score < self.best_score:
+            self.best_score, self.best_epoch, self.stalled = score, len(self.history), 0
+            self.best_weights = {k: t.to(CPU, copy=True) for k, t in network.state_dict().items()}
+        elif self.best_epoch is not None:
+            self.stalled += 1
+        return bool(
+            self.patience and self.stalled and not self.stalled % max(2, self.patience // 3)
+        )
+
+    def end_epoch(self, loss: float) -> None:
+        self.history.append({"train_loss": _finite(loss), "val_score": _finite(self.latest_score)})
+        self.latest_score = math.nan
+
+    @property
+    def diverged(self) -> bool:
+        return bool(self.history) and self.history[-1]["train_loss"] is None
+
+    @property
+    def is_over(self) -> bool:
+        return self.diverged or (self.patience is not None and self.stalled >= self.patience)
+
+    @property
+    def kept_epoch(self) -> int:
+        return len(self.history) - 1 if self.best_epoch is None else self.best_epoch
+
+    @property
+    def notes(self) -> list[str]:
+        if self.diverged:
+            return ["Training diverged, and the best earlier weights were kept. Try a lower lr."]
+        if self.unscored and self.best_epoch is None:
+            return ["The validation rows have no event to score by, so the last weights were kept."]
+        return []

@@ -1,0 +1,75 @@
+"""What the package needs from a Trainer: its processes, its progress bar and its loaders."""
+
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from pytorch_lightning import Callback, LightningModule, Trainer
+from torch.utils.data import DataLoader, DistributedSampler, RandomSampler, SequentialSampler
+from tqdm import tqdm
+
+from .._errors import InputError
+from .._progress import DELAY_SECONDS, showing_progress
+from ..data._team import Team
+
+
+def team_of(trainer: Trainer | None) -> Team:
+    if trainer is None:
+        return Team()
+    return Team(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
+
+
+def progress_of(trainer: Trainer | None) -> AbstractContextManager[None]:
+    bars = trainer is not None and trainer.progress_bar_callback and trainer.is_global_zero
+    return showing_progress() if bars else nullcontext()
+
+
+def unpack(batch: Any) -> tuple[Any, Any, Any, Any]:
+    if not isinstance(batch, tuple | list) or len(batch) not in (3, 4):
+        raise InputError("A batch must be (x, event, time) or (x, event, time, weight).")
+    return batch[0], batch[1], batch[2], batch[3] if len(batch) == 4 else None
+
+
+def each_row_once(loader: Any, team: Team) -> Iterable[Any]:
+    """This process's share of a user's loader, without the rows that it would drop or repeat."""
+    plain = (SequentialSampler, RandomSampler, DistributedSampler)
+    if type(loader) is not DataLoader or not loader.batch_size or type(loader.sampler) not in plain:
+        return loader
+    return DataLoader(
+        loader.dataset,
+        batch_size=loader.batch_size,
+        sampler=range(team.rank, len(loader.dataset), team.size),  # type: ignore[arg-type]
+        collate_fn=loader.collate_fn,
+        num_workers=loader.num_workers,
+        worker_init_fn=loader.worker_init_fn,
+    )
+
+
+def unpadded_rows(loader: Any) -> int | None:
+    """How many of a loader's rows come before those that DistributedSampler repeats."""
+    sampler: Any = getattr(loader, "sampler", None)
+    if not isinstance(sampler, DistributedSampler) or not getattr(loader, "batch_size", None):
+        return None
+    return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+
+
+class QuietProgress(Callback):
+    """One bar on standard error for a whole run, shown only if it proves long."""
+
+    _bar: Any = None
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        quiet = not trainer.is_global_zero or not module.automatic_optimization
+        self._bar = tqdm(
+            unit=" steps", delay=DELAY_SECONDS, mininterval=1, leave=False, disable=quiet
+        )
+
+    def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
+        label = f"Epoch {trainer.current_epoch + 1} ({trainer.num_training_batches} steps each)"
+        self._bar.set_description(label, refresh=False)
+
+    def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
+        self._bar.update()
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self._bar.close()
