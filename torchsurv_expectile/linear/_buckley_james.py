@@ -6,7 +6,7 @@ from torch import Tensor
 from ..censoring._imputation import Expected, impute
 from ..censoring._outcome import Outcome
 from ._design import Design, GramSum, VectorSum
-from ._quadratic import Penalty, Quadratic
+from ._quadratic import Factor, Penalty, Quadratic
 
 MAX_STEPS = 3_000
 # Tolerances are in units of about one standard error of the coefficients.
@@ -32,19 +32,22 @@ class BuckleyJames:
         self._event, self._target = outcome.event, outcome.time.log()
         self._observed = outcome.event.sum().item() / len(outcome)
         self._curvature: Tensor | None = None
+        self._factor: Factor | None = None
+        # A wide design's Gram matrix costs far more than the extra steps of a stale one.
+        self._drift = 0.05 if design.width < 1_000 else 0.5
 
     def solve(self, penalty: Penalty, start: Tensor | None = None) -> Tensor:
         coef = penalty.allowed(self.coef if start is None else start)
         length, least, stalled = 1.0, torch.inf, 0
         previous, previous_size = torch.zeros_like(coef), torch.inf
         for _ in range(MAX_STEPS):
-            loss = self._refresh(coef, drift=0.05)
+            loss = self._refresh(coef, self._drift)
             # Damping the curvature, not the result, keeps the zeros exact.
-            damped = Quadratic.through(self._gram, coef, length * self._score, loss)
+            damped = Quadratic.through(self._gram, coef, length * self._score, loss, self._factor)
             proposal = damped.minimise(
                 Penalty(length * penalty.strength, length * penalty.ridge), coef
             )
-            step, coef = proposal - coef, proposal
+            step, coef, self._factor = proposal - coef, proposal, damped.factor
             unit = (max(loss, 1e-10 * abs(damped.constant)) / len(self._event)) ** 0.5
             size = damped.norm(step) / length
             if length * size <= unit * (COARSE if length < 0.1 else self.tolerance):
@@ -95,5 +98,6 @@ class BuckleyJames:
                 gram.add(x, own.curvature[where], torch.zeros_like(own.score[where]))
         if gram is not None:
             self._gram, self._curvature = gram.total()[:-1, :-1], terms.curvature
+            self._factor = None
         self._score = score.total()
         return terms.loss.sum().item()

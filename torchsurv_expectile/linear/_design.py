@@ -5,12 +5,14 @@ A coefficient vector θ has one entry per feature, on the standardised scale, an
 
 import copy
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._errors import InputError
 from .._tensors import CPU, exact
+from ._products import add_gram, column_sums, times, transposed_times
 from ._rows import Rows
 
 MAX_FEATURES = 10_000
@@ -29,28 +31,7 @@ def check_width(width: int) -> None:
         )
 
 
-def _times(x: Tensor, vector: Tensor) -> Tensor:
-    """x @ vector. A batched product uses every core, which the CPU's plain one does not."""
-    parts = _parts(x)
-    if parts == 1:
-        return x @ vector
-    return torch.bmm(vector.expand(parts, 1, -1), x.unflatten(0, (parts, -1)).mT).view(-1)
-
-
-def _transposed_times(x: Tensor, vector: Tensor) -> Tensor:
-    parts = _parts(x)
-    if parts == 1:
-        return vector @ x
-    return torch.bmm(vector.view(parts, 1, -1), x.unflatten(0, (parts, -1))).sum((0, 1))
-
-
-def _parts(x: Tensor) -> int:
-    threads = torch.get_num_threads()
-    split = x.is_cpu and x.numel() > 2**17 and len(x) % threads == 0 and x.is_contiguous()
-    return threads if split else 1
-
-
-def blocks_of(rows: Rows, values: int = 2**20) -> Iterator[tuple[slice, Tensor]]:
+def blocks_of(rows: Rows, values: int = 2**22) -> Iterator[tuple[slice, Tensor]]:
     """Blocks on the working device: of cache size on a CPU, and large enough to fill a GPU."""
     values = values if rows.device.type == "cpu" else 2**25
     step = max(512, values // max(rows.width, 1))
@@ -82,9 +63,21 @@ class Design:
         other.rows, other.share = rows, rows.share
         return other
 
+    def on_own_blocks(self, rows: Rows) -> "Design":
+        """Rows taken from ``blocks``, which must not be shifted a second time."""
+        other = self.on(rows)
+        other._far = False
+        return other
+
     def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+        """Blocks in float64. Each may be overwritten by the next: fresh memory is slow."""
+        buffer = self.scale.new_empty(0, self.width)
         for where, x in blocks_of(self.rows):
-            yield where, x - self.shift if self._far else x.double()
+            if self._far or x.dtype != torch.float64:
+                if len(buffer) < len(x):
+                    buffer = buffer.new_empty(x.shape)
+                x = buffer[: len(x)].copy_(x)
+            yield where, x.sub_(self.shift) if self._far else x
 
     def unscale(self, coef: Tensor) -> Tensor:
         """θ, or a stack of them, in the features' original units."""
@@ -108,7 +101,7 @@ class Design:
             if sparse:  # reading a few columns moves far less memory
                 product = x.gather(1, used.expand(len(x), -1)) @ slopes[used]
             else:
-                product = _times(x, slopes)
+                product = times(x, slopes)
             yield where, x, product.add_(intercept)
 
     def predict(self, coef: Tensor) -> Tensor:
@@ -132,7 +125,7 @@ class VectorSum:
         self._sum = design.scale.new_zeros(design.width + 1)
 
     def add(self, x: Tensor, values: Tensor) -> None:
-        self._sum[:-1] += _transposed_times(x, values)
+        self._sum[:-1] += transposed_times(x, values)
         self._sum[-1] += values.sum()
 
     def total(self) -> Tensor:
@@ -147,16 +140,20 @@ class GramSum:
 
     def __init__(self, design: Design) -> None:
         self._design = design
-        self._sum = design.scale.new_zeros(design.width + 2, design.width + 2)
+
+    @cached_property
+    def _sum(self) -> Tensor:  # often nothing is added, and a wide design's matrix is large
+        return self._design.scale.new_zeros(self._design.width + 2, self._design.width + 2)
 
     def add(self, x: Tensor, weight: Tensor, target: Tensor) -> int:
         """Add the rows whose weight is not 0, and count them."""
         used, p = weight.nonzero()[:, 0], self._design.width
-        for index in used.split(max(2048, p) if x.is_cpu else len(x)) if len(used) else ():
+        step = max(1024 * torch.get_num_threads(), p) if x.is_cpu else len(x)
+        for index in used.split(step) if len(used) else ():
             u = x.new_empty(len(index), p + 2)
             torch.sub(x.index_select(0, index), self._design._offset, out=u[:, :p])
-            u[:, p], u[:, p + 1] = 1, target[index]
-            self._sum.addmm_((u * weight[index, None]).T, u)
+            u[:, p], u[:, p + 1] = 1, target.index_select(0, index)
+            add_gram(self._sum, u, weight.index_select(0, index))
         return len(used)
 
     def total(self) -> Tensor:
@@ -169,11 +166,11 @@ def _moments(rows: Rows, names: Sequence[str]) -> tuple[Tensor, Tensor]:
     """Each feature's mean and sample standard deviation, in one pass that also checks it."""
     sums = torch.zeros(2, rows.width, dtype=torch.float64, device=rows.device)
     origin = None
-    for _, x in blocks_of(rows, 2**17):
+    for _, x in blocks_of(rows, 2**18):
         origin = exact(x[0]) if origin is None else origin
         centred = x - origin
-        sums[0] += centred.sum(0)
-        sums[1] += centred.square_().sum(0)
+        sums[0] += column_sums(centred)
+        sums[1] += column_sums(centred.square_())
     if not sums.isfinite().all():
         raise InputError(_unusable_value(rows, names, int((~sums[1].isfinite()).nonzero()[0])))
     own, share = len(rows.share), rows.share

@@ -37,7 +37,7 @@ def identify(gram: Tensor, used: Tensor, events: int, names: Sequence[str]) -> I
     if len(index) > events:
         note = (
             f"There are more coefficients ({len(index):,}) than events ({events:,}), so the "
-            "unpenalised fit is not identified; a ridge fit stands in for it."
+            "unpenalised fit is not identified; a weighted ridge fit stands in for it."
         )
         return Identified(Penalty(strength, _WIDE_RIDGE * float(gram[-1, -1])), used, True, [note])
     block = gram[index[:, None], index]

@@ -1,14 +1,19 @@
 """The exact solver for a weighted expectile loss: proximal Newton on an updated Gram matrix."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ..censoring._expectile import asymmetry
 from ..nn._penalty import l1_distance
 from ._design import Design, GramSum, VectorSum
+from ._near import NearRows
 from ._quadratic import Penalty, Quadratic
 
 MAX_STEPS = 200
+_NEARBY_STEPS = 8
 _TOLERANCE = 1e-9
 
 
@@ -20,8 +25,15 @@ class Newton:
     """
 
     def __init__(
-        self, design: Design, target: Tensor, weight: Tensor, tau: float, start: Tensor
+        self,
+        design: Design,
+        target: Tensor,
+        weight: Tensor,
+        tau: float,
+        start: Tensor,
+        spread: float = 0.0,
     ) -> None:
+        """``spread`` is the residuals' rough size at ``start``, if that is near the solution."""
         self.design, self.tau = design, tau
         self._target, self._weight = design.share.local(target), design.share.local(weight)
         self._negative = torch.zeros_like(self._target, dtype=torch.bool)
@@ -29,13 +41,20 @@ class Newton:
         self.coef = start
         self._measured = False
 
-        gram = GramSum(design)
+        gram, self._near = GramSum(design), NearRows(design, spread, 1 / 10)
         for where, x, prediction in design.fitted(start):
-            self._negative[where] = negative = self._target[where] < prediction
+            residual = self._target[where] - prediction
+            self._negative[where] = negative = residual < 0
             curvature = self._weight[where] * asymmetry(negative, tau, x.dtype)
             gram.add(x, curvature, self._target[where])
+            self._near.offer(where, x, residual, curvature)
         total = gram.total()
         self.quadratic = Quadratic(total[:-1, :-1], total[-1, :-1], float(total[-1, -1]))
+
+    @property
+    def spread(self) -> float:
+        """The weighted root mean square of the residuals."""
+        return (max(self.loss(self.coef), 0) / float(self.quadratic.gram[-1, -1])) ** 0.5
 
     @property
     def sketch_is_exact(self) -> bool:
@@ -56,26 +75,42 @@ class Newton:
         """The minimiser. ``converged`` turns false if the optimality conditions were not met."""
         if start is not None and not torch.equal(start, self.coef):
             self._move(start, measure=False)
-        # Measuring costs half a pass, so a large cohort does it only once the end is near.
-        measure = self.sketch_is_exact or self.design.share.total < 50_000
         for _ in range(MAX_STEPS):
             proposal = self.quadratic.minimise(penalty, self.coef)
             if self._measured and self._is_optimal(proposal, penalty):
                 return proposal
-            last, step = self.coef, proposal - self.coef
-            size = self.quadratic.norm(step)
-            measure |= size < 1e-3 * max(self.loss(last), 0) ** 0.5
-            before = self.loss(last) + penalty.value(last)
-            slack = 1e-13 * abs(self.quadratic.constant)
-            self._move(proposal, measure=measure)
+            last, size = self.coef, self.quadratic.norm(proposal - self.coef)
+            before = self.loss(last) + penalty.value(last) + 1e-13 * abs(self.quadratic.constant)
             # A full step can overshoot at an extreme level, and then cycle for ever.
-            for length in (0.5**k for k in range(1, 30)):
-                after = self.loss(self.coef) + penalty.value(self.coef)
-                if after <= before - 1e-4 * length * size**2 + slack:
+            for length, trial in self._trials(last, proposal, penalty):
+                self._move(trial, measure=True)
+                if self.loss(trial) + penalty.value(trial) <= before - 1e-4 * length * size**2:
                     break
-                self._move(last + length * step, measure=measure)
         self.converged = False
         return self.coef
+
+    def _trials(
+        self, last: Tensor, proposal: Tensor, penalty: Penalty
+    ) -> Iterator[tuple[float, Tensor]]:
+        if self._near.is_kept:
+            yield 1.0, self._settled_nearby(proposal, penalty)
+        yield 1.0, proposal
+        for k in range(1, 30):
+            yield 0.5**k, last + 0.5**k * (proposal - last)
+
+    def _settled_nearby(self, coef: Tensor, penalty: Penalty) -> Tensor:
+        """The solution if only rows with a residual near 0 changed sign. It reads no others."""
+        near, quadratic = self._near, replace(self.quadratic, gram=self.quadratic.gram.clone())
+        index, blocks = near.index(), near.design()
+        target, weight, negative = self._target[index], self._weight[index], self._negative[index]
+        for _ in range(_NEARBY_STEPS):
+            change = _SignChanges(blocks, self.tau, target, weight, negative)
+            for where, x, prediction in blocks.fitted(coef):
+                change.add(where, x, target[where] < prediction)
+            if not change.apply(quadratic):
+                break
+            coef = quadratic.minimise(penalty, coef)
+        return coef
 
     def distance(self, coef: Tensor, penalty: Penalty) -> float:
         """The largest change that an exact step from ``coef`` would make to a coefficient."""
@@ -102,27 +137,50 @@ class Newton:
         independent of the Gram matrix, so it also corrects the rounding of the normal equations.
         """
         design, tau = self.design, self.tau
-        change, score = GramSum(design), VectorSum(design)
-        totals = self._target.new_zeros(2)
+        change = _SignChanges(design, tau, self._target, self._weight, self._negative)
+        score, loss = VectorSum(design), self._target.new_zeros(1)
+        near = NearRows(design, self.spread if self._near.is_kept else 0.0, 1 / 30)
+        self._near = near  # the old rows can go before the new ones come
         for where, x, prediction in design.fitted(coef):
-            target, weight = self._target[where], self._weight[where]
-            residual = target - prediction
+            weight, residual = self._weight[where], self._target[where] - prediction
             negative = residual < 0
             if not self.sketch_is_exact:
-                turned = negative.to(torch.int8) - self._negative[where].to(torch.int8)
-                totals[0] += change.add(x, (1 - 2 * tau) * weight * turned, target)
-                self._negative[where] = negative
+                change.add(where, x, negative)
+                near.offer(where, x, residual, weight)
             if measure:
                 pull = asymmetry(negative, tau, x.dtype).mul_(weight).mul_(residual)
                 score.add(x, pull)
-                totals[1] += pull.dot(residual)
-        changed, loss = design.share.sum(totals).tolist()
-        quadratic = self.quadratic
-        if changed:
-            total = change.total()
-            quadratic.gram += total[:-1, :-1]
-            quadratic.cross = quadratic.cross + total[-1, :-1]
-            quadratic.constant += float(total[-1, -1])
+                loss += pull.dot(residual)
+        change.apply(self.quadratic)
         if measure:
-            self.quadratic = Quadratic.through(quadratic.gram, coef, score.total(), loss)
+            value = float(design.share.sum(loss))
+            gram, factor = self.quadratic.gram, self.quadratic.factor
+            self.quadratic = Quadratic.through(gram, coef, score.total(), value, factor)
         self.coef, self._measured = coef, measure
+
+
+class _SignChanges:
+    """What the rows whose residual has changed sign add to a quadratic. It updates ``negative``."""
+
+    def __init__(
+        self, design: Design, tau: float, target: Tensor, weight: Tensor, negative: Tensor
+    ) -> None:
+        self._design, self._gap = design, 1 - 2 * tau
+        self._target, self._weight, self._negative = target, weight, negative
+        self._sum, self._count = GramSum(design), 0
+
+    def add(self, where: slice, x: Tensor, negative: Tensor) -> None:
+        turned = negative.to(torch.int8) - self._negative[where].to(torch.int8)
+        change = self._gap * self._weight[where] * turned
+        self._count += self._sum.add(x, change, self._target[where])
+        self._negative[where] = negative
+
+    def apply(self, quadratic: Quadratic) -> bool:
+        if not self._design.share.sum(self._target.new_tensor([self._count])):
+            return False
+        total = self._sum.total()
+        quadratic.gram += total[:-1, :-1]
+        quadratic.factor = None
+        quadratic.cross = quadratic.cross + total[-1, :-1]
+        quadratic.constant += float(total[-1, -1])
+        return True

@@ -50,7 +50,7 @@ class Level:
     def __init__(self, problem: Problem, tau: float) -> None:
         self.problem, self.tau = problem, tau
         design, options = problem.design, problem.options
-        self.newton = Newton(design, problem.target, problem.weights, tau, self._start())
+        self.newton = Newton(design, problem.target, problem.weights, tau, *self._start())
         self._imputing: BuckleyJames | None = None
         self._gram = self.newton.quadratic.gram
         if options.fit_intercept or options.standardize:
@@ -86,6 +86,8 @@ class Level:
 
     @cached_property
     def pilot(self) -> Tensor:
+        if self.identified.wide:  # it nearly interpolates, which leaves no residuals to impute by
+            return self.newton.solve(self.identified.penalty)
         return self.solver.solve(self.identified.penalty)
 
     def penalty(self, lam: float) -> Penalty:
@@ -97,21 +99,24 @@ class Level:
             strength *= self.problem.design.scale.to(slopes.device) ** (options.gamma - 1)
         return Penalty(torch.cat([strength, self.identified.penalty.strength[-1:]]))
 
-    def penalised(self, lam: float, start: Tensor | None = None) -> Tensor:
+    def penalised(self, lam: float) -> Tensor:
         if lam == 0:
             return self.pilot
         penalty = self.penalty(lam)
-        return self.solver.solve(penalty, self.pilot if self.problem.imputes else start)
+        start = self.pilot if self.problem.imputes else None
+        if self.identified.wide:  # from the dense pilot, features would leave a few at a time
+            start = self.newton.sketch(penalty, torch.zeros_like(self.pilot))
+        return self.solver.solve(penalty, start)
 
-    def _start(self) -> Tensor:
-        """A start near enough that few residuals change sign: on a large cohort, a subsample's."""
+    def _start(self) -> tuple[Tensor, float]:
+        """A start; on a large cohort, a subsample's solution with the spread of its residuals."""
         problem, design = self.problem, self.problem.design
         start = problem.target.new_zeros(design.width + 1).to(design.small)
         if problem.options.fit_intercept:
             start[-1] = float(problem.weights.dot(problem.target) / problem.weights.sum())
         sample = min(len(problem.target) // 40, 2**22 // (design.width + 1))
         if self.tau == 0.5 or sample < max(1_000, 20 * design.width):
-            return start
+            return start, 0.0
         index = problem.weights.nonzero()[:, 0]
         index = index[:: max(1, len(index) // sample)].contiguous()
         newton = Newton(
@@ -124,4 +129,5 @@ class Level:
         strength = torch.zeros_like(start)
         strength[:-1].masked_fill_(design.constant, torch.inf)
         strength[-1] = 0 if problem.options.fit_intercept else torch.inf
-        return newton.solve(Penalty(strength, 1e-6 * float(newton.quadratic.gram[-1, -1])))
+        ridge = 1e-6 * float(newton.quadratic.gram[-1, -1])
+        return newton.solve(Penalty(strength, ridge)), newton.spread

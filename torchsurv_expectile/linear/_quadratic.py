@@ -28,6 +28,18 @@ class Penalty(NamedTuple):
         return coef.masked_fill(self.strength.isinf(), 0)
 
 
+class Factor(NamedTuple):
+    index: Tensor
+    ridge: float
+    lower: Tensor
+
+
+def _product(gram: Tensor, coef: Tensor) -> Tensor:
+    if len(coef) > 500 and len(used := coef.nonzero()[:, 0]) < len(coef) // 4:
+        return coef[used] @ gram[used]
+    return gram @ coef
+
+
 @dataclass
 class Quadratic:
     """θᵀ·gram·θ − 2 crossᵀθ + constant."""
@@ -35,25 +47,27 @@ class Quadratic:
     gram: Tensor
     cross: Tensor
     constant: float
+    factor: Factor | None = None
+    """The last factorisation, which whoever changes ``gram`` must drop."""
 
     @classmethod
-    def through(cls, gram: Tensor, coef: Tensor, score: Tensor, value: float) -> "Quadratic":
+    def through(
+        cls, gram: Tensor, coef: Tensor, score: Tensor, value: float, factor: Factor | None = None
+    ) -> "Quadratic":
         """The quadratic that has the given value and score at ``coef``."""
-        cross = score + gram @ coef
-        return cls(gram, cross, value + float(coef.dot(cross + score)))
+        cross = score + _product(gram, coef)
+        return cls(gram, cross, value + float(coef.dot(cross + score)), factor)
 
     def score(self, coef: Tensor) -> Tensor:
         """−½ the gradient."""
-        if len(coef) > 500 and len(used := coef.nonzero()[:, 0]) < len(coef) // 4:
-            return self.cross - coef[used] @ self.gram[used]
-        return self.cross - self.gram @ coef
+        return self.cross - _product(self.gram, coef)
 
     def value(self, coef: Tensor) -> float:
         return self.constant - float(coef.dot(self.cross + self.score(coef)))
 
     def norm(self, step: Tensor) -> float:
         """√(stepᵀ·gram·step): the weighted size of the change in predictions."""
-        return max(float(step.dot(self.gram @ step)), 0.0) ** 0.5
+        return max(float(step.dot(_product(self.gram, step))), 0.0) ** 0.5
 
     def minimise(self, penalty: Penalty, start: Tensor) -> Tensor:
         """The exact minimiser, by an active-set method in which the objective never rises.
@@ -93,18 +107,27 @@ class Quadratic:
         index, step = active.nonzero()[:, 0], torch.zeros_like(pull)
         if not len(index):
             return step
-        block = self.gram[index[:, None], index]
+        known = self.factor
+        if known is None or known.ridge != ridge or not torch.equal(known.index, index):
+            self.factor = known = None  # it may be large
+            self.factor = known = Factor(index, ridge, self._cholesky(index, ridge))
+        # Unlike cholesky_solve, these do not copy the factor.
+        half = torch.linalg.solve_triangular(known.lower, pull[index, None], upper=False)
+        step[index] = torch.linalg.solve_triangular(known.lower.T, half, upper=True)[:, 0]
+        return step
+
+    def _cholesky(self, index: Tensor, ridge: float) -> Tensor:
+        block = self.gram.index_select(0, index).index_select(1, index)
         if ridge:
-            block.diagonal().add_(ridge * (index < len(pull) - 1).to(block.dtype))
+            block.diagonal().add_(ridge * (index < len(self.gram) - 1).to(block.dtype))
         # On dependent columns a little extra curvature gives a long step along the flat
         # direction, which ends when a coefficient reaches 0.
         for jitter in (1e-13, 1e-10, 1e-7, 1e-4, 0.0):
-            factor, failed = torch.linalg.cholesky_ex(block)
+            lower, failed = torch.linalg.cholesky_ex(block)
             if not failed:
-                step[index] = torch.cholesky_solve(pull[index, None], factor)[:, 0]
-                break
+                return lower
             block.diagonal().add_(jitter * block.diagonal().max())
-        return step
+        return torch.diag(torch.full_like(block[0], torch.inf))  # no curvature, so no step
 
     def _advance(
         self, coef: Tensor, step: Tensor, free: Tensor, penalty: Penalty
