@@ -11,15 +11,37 @@ from ._quadratic import Factor, Penalty, Quadratic
 MAX_STEPS = 3_000
 # Tolerances are in units of about one standard error of the coefficients.
 FINE, COARSE = 1e-7, 1e-3
-_PATIENCE = 12
+
+
+class _Trail:
+    """Tells circling from slow progress, by how far recent steps have got for their length."""
+
+    def __init__(self, start: Tensor, observed: float) -> None:
+        # With few events, even a slight drift under the circling can have far to go.
+        self._least = max(0.6 * observed, 0.01)
+        self._record = torch.inf
+        self._restart(start)
+
+    def _restart(self, start: Tensor) -> None:
+        self._start, self._sizes = start, list[float]()
+
+    def is_circling(self, coef: Tensor, size: float, metric: Quadratic) -> bool:
+        self._sizes.append(size)
+        circling = metric.norm(coef - self._start) < self._least * sum(self._sizes)
+        shrinking = max(self._sizes[-3:]) < min(self._sizes[0], self._record) / 2
+        if shrinking:
+            self._record = max(self._sizes[-3:])
+        if circling or shrinking or len(self._sizes) > 6 + 3 / self._least:
+            self._restart(coef)
+        return circling and not shrinking
 
 
 class BuckleyJames:
     """Finds a θ that minimises the penalised expected loss under its own residuals' curve.
 
     That curve jumps when two residuals swap places, so there may be no such θ, and the plain
-    iteration then circles the jump. The step length is halved whenever a step turns back or the
-    steps stop shrinking, which closes in on the jump.
+    iteration then circles the jump. The step length is halved each time that it does, which closes
+    in on the jump.
     """
 
     sketch_is_exact = False
@@ -37,26 +59,33 @@ class BuckleyJames:
         self._drift = 0.05 if design.width < 1_000 else 0.5
 
     def solve(self, penalty: Penalty, start: Tensor | None = None) -> Tensor:
-        coef = penalty.allowed(self.coef if start is None else start)
-        length, least, stalled = 1.0, torch.inf, 0
-        previous, previous_size = torch.zeros_like(coef), torch.inf
+        coef = ahead = penalty.allowed(self.coef if start is None else start)
+        length, run, trail = 1.0, 0, _Trail(coef, self._observed)
+        # Only the events pull on the fit: the fewer they are, the more a plain iteration crawls.
+        most_momentum = (1 - self._observed) / (1 + self._observed)
         for _ in range(MAX_STEPS):
-            loss = self._refresh(coef, self._drift)
+            loss = self._refresh(ahead, self._drift)
             # Damping the curvature, not the result, keeps the zeros exact.
-            damped = Quadratic.through(self._gram, coef, length * self._score, loss, self._factor)
+            damped = Quadratic.through(self._gram, ahead, length * self._score, loss, self._factor)
             proposal = damped.minimise(
-                Penalty(length * penalty.strength, length * penalty.ridge), coef
+                Penalty(length * penalty.strength, length * penalty.ridge), ahead
             )
-            step, coef, self._factor = proposal - coef, proposal, damped.factor
+            step, move, coef, self._factor = (
+                proposal - ahead,
+                proposal - coef,
+                proposal,
+                damped.factor,
+            )
             unit = (max(loss, 1e-10 * abs(damped.constant)) / len(self._event)) ** 0.5
-            size = damped.norm(step) / length
-            if length * size <= unit * (COARSE if length < 0.1 else self.tolerance):
+            size = damped.norm(move)
+            if max(size, damped.norm(step)) <= unit * (
+                COARSE if length < 0.1 else self.tolerance * length
+            ):
                 break
-            least, stalled = (size, 0) if size < least else (least, stalled + 1)
-            turned = size > previous_size / 2 and step.dot(self._gram @ previous) < 0
-            if turned or stalled == _PATIENCE:
-                length, least = length / 2, torch.inf
-            previous, previous_size = step, size
+            run = run + 1 if step.dot(self._gram @ (move - step)) >= 0 else 0
+            if trail.is_circling(coef, size, damped):
+                length, run = length / 2, 0
+            ahead = coef + min(max(run - 1, 0) / (run + 2), most_momentum) * move
         else:
             self.converged = False
         self.coef = coef

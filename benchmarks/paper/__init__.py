@@ -1,0 +1,1 @@
+"""The study of Ciuperca, "Right-censored models by the expectile method", run again."""
