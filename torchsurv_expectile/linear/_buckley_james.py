@@ -19,7 +19,7 @@ class _Trail:
     def __init__(self, start: Tensor, observed: float) -> None:
         # With few events, even a slight drift under the circling can have far to go.
         self._least = max(0.6 * observed, 0.01)
-        self._record = torch.inf
+        self._record, self._window = torch.inf, 6 + 3 / self._least
         self._restart(start)
 
     def _restart(self, start: Tensor) -> None:
@@ -31,7 +31,9 @@ class _Trail:
         shrinking = max(self._sizes[-3:]) < min(self._sizes[0], self._record) / 2
         if shrinking:
             self._record = max(self._sizes[-3:])
-        if circling or shrinking or len(self._sizes) > 6 + 3 / self._least:
+        if expired := len(self._sizes) > self._window:
+            self._window *= 2  # in the end it spans a cycle of any period
+        if circling or shrinking or expired:
             self._restart(coef)
         return circling and not shrinking
 

@@ -1,0 +1,30 @@
+"""Run the whole study, and write its tables and figures. An interrupted run resumes."""
+
+from pathlib import Path
+
+from .. import runner
+from . import applications, designs, results, theorems
+
+
+def main() -> None:
+    parser = runner.parser(__doc__, "paper")
+    parser.add_argument("--emplik", type=Path, help="emplik::myeloma, as CSV")
+    parser.add_argument("--survminer", type=Path, help="survminer::myeloma, as CSV")
+    args = parser.parse_args()
+    runner.quiet()
+    paths = {"pbc": applications.PBC, "emplik": args.emplik, "survminer": args.survminer}
+    cohorts = [
+        applications.table(name, path) if path else f"\n## {name}: skipped, without --{name}\n"
+        for name, path in paths.items()
+    ]
+    found = runner.run(designs.replicate, designs.jobs(2 if args.quick else 100, args.quick), args)
+    limits = runner.run(theorems.limits, theorems.limit_jobs(args.quick), args)
+    variances = runner.run(theorems.variances, theorems.variance_jobs(args.quick), args)
+    text = results.tables(found) + "".join(cohorts) + theorems.tables(limits, variances)
+    (args.output / "tables.md").write_text(text, encoding="utf-8")
+    results.draw(found, args.output)
+    print(f"{text}\nWrote tables.md and the figures to {args.output}")
+
+
+if __name__ == "__main__":
+    main()
