@@ -40,9 +40,8 @@ def memory(rows: int, device: str) -> None:
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     FIT(cohort.x, cohort.event, cohort.time)
     extra = _memory("VmHWM") - before
-    print(
-        f"| Extra memory, {rows:,} × 100 | {extra / 1e6:.0f} MB | {extra / cohort.x.nbytes:.2f} × X |"
-    )
+    share = extra / cohort.x.nbytes
+    print(f"| Extra memory, {rows:,} × 100 | {extra / 1e6:.0f} MB | {share:.2f} × X |")
 
 
 def solver(rows: int, device: str) -> None:

@@ -32,7 +32,7 @@ def seed_of(*identity: Any) -> int:
 
 
 def jobs(replications: int, quick: bool) -> list[Job]:
-    sizes = (400, 1000) if quick else SIZES
+    sizes = (400,) if quick else SIZES
     fewer = sizes[::2]
     base = {"signal": "paper", "p": 50, "errors": "gumbel", "rate": 0.25, "intercept": 0}
     changes: list[Job] = [

@@ -60,7 +60,7 @@ def limits(n: int, replication: int) -> Rows:
 
 @torch.inference_mode()
 def variances(n: int, replication: int) -> Rows:
-    """The intercept's standard error from S₁ and S₂ as the paper defines them, and the package's."""
+    """The intercept's standard error from the paper's S₁ and S₂, and the package's."""
     x, event, time = _cohort(n, seed_of("variances", n, replication), 4.0)
     fit = tse.fit_linear(x[:, :2], event, time, tau=TAU, lam=0)
     order = np.argsort(time)

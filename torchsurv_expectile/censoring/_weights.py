@@ -133,8 +133,9 @@ class Treatment:
             return []
         if percent(diagnostics.coverage) < _ENOUGH_PERCENT:
             trouble = (
-                f"Follow-up covers only {percent(diagnostics.coverage)}% of the event-time distribution, so "
-                "this weighted fit describes those who fail within follow-up, not the whole cohort."
+                f"Follow-up covers only {percent(diagnostics.coverage)}% of the event-time "
+                "distribution, so this weighted fit describes those who fail within follow-up, not "
+                "the whole cohort."
             )
         elif 4 * diagnostics.effective_size < diagnostics.events:
             trouble = (

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+import zipfile
 from pathlib import Path
 
 from pytorch_lightning import Trainer
@@ -33,8 +34,8 @@ def fit(
     overwrite: bool,
     ckpt_path: Path | None,
 ) -> None:
-    if ckpt_path is not None and not ckpt_path.is_file():
-        raise InputError(f"There is no checkpoint {ckpt_path}.")
+    if ckpt_path is not None and not zipfile.is_zipfile(ckpt_path):
+        raise InputError(f"{ckpt_path} is missing, cut short, or not a checkpoint.")
     check_folder(output, overwrite=overwrite, inputs=inputs)
     last, finished = (checkpoints_of(output) / name for name in ("last.ckpt", "finished"))
     if trainer.is_global_zero:

@@ -171,9 +171,9 @@ class Cells:
         if not len(doubtful):
             return "."
         example = text[int(doubtful[0])].as_py()
-        marks = self._evident_marks | (
-            {"."} if self.table.dot_is_likely and "." in example else set()
-        )
+        marks = set(self._evident_marks)
+        if not marks and self.table.dot_is_likely and "." in example:
+            return "."
         if len(marks) != 1:
             raise InputError(
                 f"Column {name!r} has {example!r} in {self.table.cite(doubtful[:1])}, which could "

@@ -143,7 +143,7 @@ def _parse(
     ragged: list[Any] = []
 
     def on_ragged(row: Any) -> str:
-        if row.text.replace(layout.delimiter, "").strip():
+        if row.text.strip(layout.delimiter + ' \t"'):
             ragged.append(row)
             return "error"
         skipped.append(row.number - 1)

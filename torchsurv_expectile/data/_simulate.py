@@ -81,9 +81,9 @@ def simulate(
         seed: The same seed gives the same cohort.
 
     Example:
-        >>> cohort = simulate(10_000, 50)
-        >>> round(1 - cohort.event.double().mean().item(), 1), round(cohort.follow_up)
-        (0.3, 20)
+        >>> cohort = simulate(100_000, 5)
+        >>> round(1 - cohort.event.double().mean().item(), 2), round(cohort.follow_up)
+        (0.25, 20)
     """
     n, p = check_count("n", n), check_count("p", p)
     check_choice("errors", errors, get_args(Errors))

@@ -115,12 +115,17 @@ class MemoryTable(Table):
         return self._columns[self.place(name)]
 
 
+def _as_text(value: Any) -> str:
+    """A cell that is already the number 1.234 must never be read as thousands."""
+    return re.sub(r"\.\d{3}$", r"\g<0>0", str(value)) if isinstance(value, float) else str(value)
+
+
 def as_column(values: Any) -> pa.ChunkedArray:
     """A Series or a list as an Arrow column. Cells of mixed types all become text."""
     try:
         array = pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):
-        array = pa.array([None if pd.isna(v) is True else str(v) for v in values], pa.string())
+        array = pa.array([None if pd.isna(v) is True else _as_text(v) for v in values], pa.string())
     return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
 
 

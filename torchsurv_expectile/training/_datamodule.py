@@ -120,6 +120,7 @@ class SurvivalDataModule(LightningDataModule):
         self._plan: Plan | None = None
         self._split: Split | None = None
         self._design: Design | None = None
+        self._val_limit: float | None = None
 
     @classmethod
     def from_frame(cls, frame: Any, *, validation: Any = None, **options: Any) -> Self:
@@ -199,6 +200,13 @@ class SurvivalDataModule(LightningDataModule):
         training = split.training._replace(rows=_resident(split.training.rows))
         self._plan, self._split, self._design = plan, split._replace(training=training), None
         self._tell(split.origin.notes)
+        if split.validation is None and self.trainer is not None:
+            # Lightning warns of an empty loader, but here validation is simply optional.
+            self._val_limit, self.trainer.limit_val_batches = self.trainer.limit_val_batches, 0
+
+    def teardown(self, stage: str) -> None:
+        if self._val_limit is not None and self.trainer is not None:
+            self.trainer.limit_val_batches, self._val_limit = self._val_limit, None
 
     def train_dataloader(self) -> Any:
         (rows, outcome), plan = self._prepared().training, self._plan or Plan()

@@ -1,0 +1,12 @@
+# The same cohort with imputation, which its short follow-up calls for, at three levels.
+output: runs/pbc_impute
+data:
+  path: examples/data/pbc.csv
+  id: id
+  event: status
+  event_values: [2]
+  categorical: [stage]
+model:
+  censoring: impute
+  tau: [0.2, 0.5, 0.8]
+  n_resamples: 100

@@ -1,0 +1,40 @@
+import shlex
+from types import SimpleNamespace
+
+import matplotlib
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from torchsurv_expectile.cli import main
+
+matplotlib.use("agg")
+torch.set_num_threads(1)
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs the command line in an empty folder, and checks its exit status."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0):
+        capsys.readouterr()
+        code = 0
+        try:
+            main(shlex.split(line))
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        assert code == status, err
+        return SimpleNamespace(out=" ".join(out.split()), raw=out, err=err)
+
+    return run

@@ -1,0 +1,70 @@
+import re
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import torchsurv_expectile as tse
+from tests.support import clinic, close, network, pbc, simulated
+from torchsurv_expectile import report
+
+NAMES = {"age": "<script>alert(1)</script>", "count": r"_cost $\oops$"}
+FRAME = clinic().rename(columns=NAMES)
+FIT = tse.fit_linear(
+    FRAME[[*NAMES.values(), "größe"]], FRAME.event, FRAME.time, tau=[0.2, 0.5], lam=1e-9, path=True
+)
+
+
+def axes():
+    return Figure().subplots()
+
+
+def test_the_report_is_one_file_in_which_text_stays_text(tmp_path):
+    report.write_report(FIT, tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "<script" not in page
+    assert "&lt;script&gt;alert(1)" in page
+    assert re.findall(r'(?:src|href)="(.{14})', page) == ["data:image/png"] * 6
+    with pytest.raises(ValueError, match="overwrite"):
+        report.write_report(FIT, tmp_path / "r.html")
+
+
+@pytest.mark.parametrize("plot", [report.plot_forest, report.plot_path, report.plot_levels])
+def test_labels_are_drawn_as_they_are(plot):
+    ax = axes()
+    assert plot(FIT, ax=ax) is ax
+    ax.figure.draw_without_rendering()  # as a formula, the label would raise
+    texts = ax.get_yticklabels() if plot is report.plot_forest else ax.get_legend().get_texts()
+    assert any(text.get_text().startswith(NAMES["count"]) for text in texts)
+
+
+def test_the_forest_shows_the_refit_for_one_standard_deviation():
+    x, event, time = pbc()
+    fit = tse.fit_linear(x, event, time)
+    ratios = np.exp(fit.summary().refit[1:] * x.std(0, ddof=1)).dropna()
+    close(np.sort(report.plot_forest(fit, ax=axes()).lines[1].get_xdata()), np.sort(ratios))
+
+
+def test_risk_groups_are_ordered_and_follow_a_right_model():
+    fit = tse.fit_linear(*simulated(3_000), censoring="impute", lam=0, stderr=None)
+    for cohort in ((), simulated(3_000, seed=1)):
+        curves = np.array(
+            [
+                line.get_ydata()[:60]
+                for line in report.plot_risk_groups(fit, *cohort, ax=axes()).lines
+            ]
+        )
+        assert np.nanmax(abs(curves[::2] - curves[1::2])) < 0.06
+        assert (np.diff(curves[1::2], axis=0) >= 0).all()
+
+
+def test_an_empty_model_and_a_network_have_reports(tmp_path):
+    fits = [
+        tse.fit_linear(*pbc(), lam="paper"),
+        network(tse.SurvivalDataModule.from_tensors(*pbc())),
+    ]
+    for k, fit in enumerate(fits):
+        report.write_report(fit, tmp_path / f"{k}.html")
+        assert (tmp_path / f"{k}.html").read_text(encoding="utf-8").count("<img") == 2
+    with pytest.raises(ValueError, match="path=True"):
+        report.plot_path(fits[0])

@@ -1,0 +1,123 @@
+"""Cohorts, independent references and small drivers that the tests share."""
+
+import json
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytorch_lightning as pl
+import torch
+from hypothesis import strategies as st
+
+import torchsurv_expectile as tse
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests/fixtures"
+PBC = ROOT / "examples/data/pbc.csv"
+R = json.loads((FIXTURES / "reference.json").read_text())
+
+
+def close(actual, expected, tolerance=1e-9):
+    actual, expected = (
+        np.asarray(v.detach().cpu() if isinstance(v, torch.Tensor) else v, dtype=float)
+        for v in (actual, expected)
+    )
+    assert actual.shape == expected.shape or not expected.ndim
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance)
+
+
+def same_fit(one, other, tolerance=1e-8):
+    close(one.coef, other.coef, tolerance)
+    close(one.intercept, other.intercept, tolerance)
+    assert torch.equal(one.coef == 0, other.coef == 0)
+
+
+def pbc():
+    frame = pd.read_csv(PBC).dropna()
+    x = frame[R["pbc"]["features"]].to_numpy(float)
+    return x, (frame.status == 2).to_numpy(), frame.time.to_numpy(float)
+
+
+def simulated(n=300, p=6, **options):
+    cohort = tse.simulate(n, p, **options)
+    return cohort.x, cohort.event, cohort.time
+
+
+def clinic(n=120, seed=0):
+    """A table with an id, numbers small and large, and a category."""
+    draws = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {
+            "id": [f"{k:03}" for k in range(n)],
+            "age": draws.normal(60, 10, n).round(1),
+            "count": draws.integers(500, 9_000, n),
+            "größe": draws.choice(["groß", "klein", "mittel"], n),
+        }
+    )
+    true = np.exp(9 - frame.age / 20 + (frame["größe"] == "klein") + draws.normal(0, 0.5, n))
+    censoring = draws.exponential(2_000, n)
+    return frame.assign(time=np.ceil(np.minimum(true, censoring)), event=1 * (true <= censoring))
+
+
+@st.composite
+def tied_outcomes(draw, most=25):
+    rows = draw(st.lists(st.tuples(st.booleans(), st.integers(1, 6)), min_size=1, max_size=most))
+    event, time = np.array([(True, draw(st.integers(1, 6))), *rows]).T
+    return event.astype(bool), time.astype(float)
+
+
+def weights_by_definition(event, time):
+    weights = event.astype(float)
+    for s in np.unique(time[~event]):
+        censored = ((time == s) & ~event).sum()
+        if later := (time > s).sum():
+            weights[time > s] *= (later + censored) / later
+    return weights
+
+
+def convex_fit(x, event, time, tau, lam, *, intercept=True, standardize=True, gamma=2):
+    """Both stages with a general convex solver: coefficients in original units."""
+    x, event, time = map(np.asarray, (x, event, time))
+    scale = x.std(0, ddof=1) if standardize else np.ones(x.shape[1])
+    z, weight = (
+        ((x - intercept * x.mean(0)) / scale)[event],
+        weights_by_definition(event, time)[event],
+    )
+    coef, bias = cp.Variable(x.shape[1]), cp.Variable()
+    residual = np.log(time[event]) - z @ coef - (bias if intercept else 0)
+    loss = weight @ (tau * cp.square(cp.pos(residual)) + (1 - tau) * cp.square(cp.neg(residual)))
+    tight = {"solver": "OSQP", "eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 10**6}
+    cp.Problem(cp.Minimize(loss)).solve(**tight)
+    if lam:
+        penalty = lam * abs(coef.value) ** -gamma @ cp.abs(coef)
+        cp.Problem(cp.Minimize(loss + penalty)).solve(**tight)
+    return coef.value / scale
+
+
+def trainer(**options):
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    return pl.Trainer(**{"accelerator": "cpu", "enable_model_summary": False, **quiet, **options})
+
+
+def train(model, data, **options):
+    trainer(**{"max_epochs": 400, **options}).fit(model, datamodule=data)
+    return model.fitted
+
+
+def fit_table(table, **options):
+    """The unpenalised fit of a path or a DataFrame with the columns of ``clinic``."""
+    data = tse.SurvivalDataModule(table, **{"id": "id", **options})
+    return train(tse.LinearAFT(lam=0), data)
+
+
+class PlainSteps(tse.NeuralAFT):
+    """For comparing routes. Adam would turn a gradient that is only rounding into a full step."""
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), lr=0.1)
+
+
+def network(data, epochs=3, **options):
+    torch.manual_seed(0)
+    return train(tse.NeuralAFT(**{"hidden": [8], **options}), data, max_epochs=epochs)

@@ -1,0 +1,66 @@
+"""The examples, the docs' code and the benchmarks' quick modes all run."""
+
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import torchsurv_expectile as tse
+from benchmarks.paper.quantile import CensoredQuantile
+from tests.support import ROOT, R, close, pbc
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+def test_an_example_learns_to_rank(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(path))
+    out = capsys.readouterr().out
+    assert min(map(float, re.findall(r"C = (\S+)", out))) > 0.75
+    assert not out.startswith(("0 of", "32 of"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli, tmp_path):
+    for folder in ("examples", "configs"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.S | re.M):
+        if language == "python":
+            exec(code, names)
+        # Lines that start processes are left to tests/training/test_processes.py.
+        for line in re.findall(r"^torchsurv-expectile (.*)", code.replace("\\\n", " "), re.M):
+            if "ddp" not in line and "gpu" not in line:
+                cli(line)
+    links = re.findall(r"\]\((?!http)([^)#]+)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("case", R["pbc"]["quantreg"], ids=lambda case: case["tau"])
+def test_the_studys_quantile_fit_equals_quantreg(case):
+    x, event, time = pbc()
+    model = CensoredQuantile(x, time, tse.ipcw_weights(event, time).numpy(), case["tau"], True)
+    coef, sd = model.fit(case["lam"])[:-1], x.std(0)
+    close(model.fit(0)[:-1] * sd, case["pilot"] * sd, 1e-7)
+    close(coef * sd, case["coef"] * sd, 1e-7)
+    assert np.array_equal(coef == 0, abs(case["coef"] * sd) < 1e-10)
+
+
+def test_the_quick_study_writes_everything_and_resumes(tmp_path):
+    def study():
+        command = [sys.executable, "-m", "benchmarks.paper", "--quick", "--workers", "1"]
+        subprocess.run([*command, "--output", tmp_path], cwd=ROOT, check=True, capture_output=True)
+        return (tmp_path / "tables.md").read_text(encoding="utf-8")
+
+    first, log = study(), tmp_path / "replicate.jsonl"
+    assert first.count("\n## ") == 7
+    assert len(list(tmp_path.glob("*.png"))) == 8
+    lines = log.read_text().count("\n")
+    log.write_text(log.read_text()[:-20])
+    assert study() == first
+    assert log.read_text().count("\n") == lines + 1

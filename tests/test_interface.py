@@ -1,0 +1,75 @@
+"""The public names and signatures, which every later release must keep.
+
+After adding to them, rewrite the record with `python -m tests.test_interface`. Only additions
+belong in its diff.
+"""
+
+import dataclasses
+import inspect
+import re
+import subprocess
+import sys
+
+import torchsurv_expectile as tse
+from tests.support import FIXTURES, ROOT
+
+RECORD = FIXTURES / "interface.txt"
+LIGHTNING_HOOK = re.compile(r"on_|.*_step$|setup|teardown|configure_")
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def public():
+    modules = {"": tse, "metrics.": tse.metrics, "report.": tse.report}
+    things = {p + n: getattr(m, n) for p, m in modules.items() for n in m.__all__}
+    return {name: thing for name, thing in things.items() if not inspect.ismodule(thing)}
+
+
+def describe():
+    for name, thing in sorted(public().items()):
+        built = inspect.isclass(thing) and (
+            dataclasses.is_dataclass(thing) or name.endswith(("Fit", "Warning"))
+        )
+        yield name if built else name + signature(thing)  # users never build results themselves
+        if dataclasses.is_dataclass(thing):
+            yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing))
+        own = [
+            base
+            for base in getattr(thing, "__mro__", ())
+            if base.__module__.startswith(tse.__name__)
+        ]
+        for member in sorted({m for base in own for m in vars(base) if m[0] != "_"}):
+            value = getattr(thing, member)
+            if isinstance(value, property):
+                yield f"{name}.{member}"
+            elif callable(value) and not LIGHTNING_HOOK.match(member):
+                yield f"{name}.{member}{signature(value)}"
+
+
+def test_names_and_signatures_are_as_recorded():
+    assert list(describe()) == RECORD.read_text().splitlines()
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert [name for name in public() if f"`{name.split('.')[-1]}" not in text] == []
+
+
+def test_a_loss_and_a_linear_fit_load_nothing_heavy():
+    code = """
+import sys, torchsurv_expectile as tse
+cohort = tse.simulate(50, 2)
+tse.IPCWExpectileLoss(), tse.fit_linear(cohort.x, cohort.event, cohort.time).predict_time(cohort.x)
+print([name for name in ("pytorch_lightning", "pandas", "matplotlib") if name in sys.modules])
+"""
+    assert (
+        subprocess.check_output([sys.executable, "-W", "ignore", "-c", code], text=True) == "[]\n"
+    )
+
+
+if __name__ == "__main__":
+    RECORD.write_text("\n".join(describe()) + "\n")

@@ -1,0 +1,64 @@
+"""Run by test_processes.py: Lightning starts a second copy, and each saves what it found."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchsurv_expectile as tse
+from tests.support import PlainSteps, simulated, trainer
+
+LINEAR = {
+    "weights": {"tau": [0.2, 0.5]},
+    "imputed": {"tau": 0.2, "censoring": "impute", "lam": 1.0, "n_resamples": 3},
+    "tuned": {"lam": "cv", "cv_folds": 2, "stderr": "jackknife", "n_resamples": 3},
+    "proximal": {"tau": 0.2, "lam": 1.0, "solver": "proximal", "polish": False},
+}
+FIVE = [0.3, 0.1, 0.5, 0.2, 0.9], [1, 0, 1, 1, 0], [1, 2, 3, 4, 5]
+
+
+def fits(folder, **processes):
+    """Everything that should be the same in one process and in two."""
+    found = {}
+
+    def run(model, *loaders, epochs=100, **data):
+        trainer(max_epochs=epochs, **processes).fit(model, *loaders, **data)
+        return model.fitted
+
+    for name, options in LINEAR.items():
+        table = folder / ("a.parquet" if name == "weights" else "a.csv")
+        data = tse.SurvivalDataModule(table, id="id", stream=name == "weights")
+        fit = run(tse.LinearAFT(**options), datamodule=data)
+        found[name] = torch.stack([fit.coef, fit.stderr])
+    large = tse.SurvivalDataModule.from_tensors(*simulated(50_001))
+    found["large"] = run(tse.LinearAFT(tau=0.1), datamodule=large).coef
+
+    cohort, held = simulated(41), simulated(7, seed=1)
+    for censoring in ("ipcw", "impute"):
+        torch.manual_seed(0)
+        data = tse.SurvivalDataModule.from_tensors(*cohort, validation=held, batch_size=41)
+        fit = run(PlainSteps(dropout=0, censoring=censoring), datamodule=data, epochs=3)
+        found[censoring] = fit.predict_log_time(cohort[0])
+    # Shares of 21 and 20 rows in batches of 1, and a loader that DistributedSampler pads.
+    data = tse.SurvivalDataModule.from_tensors(*cohort, val_fraction=0, batch_size=1)
+    found["uneven"] = torch.tensor(run(tse.NeuralAFT(), datamodule=data, epochs=1).diagnostics.rows)
+    torch.manual_seed(0)
+    loaders = [DataLoader(TensorDataset(*rows), batch_size=8) for rows in (cohort, held)]
+    fit = run(tse.NeuralAFT(lr=1e-12), *loaders, epochs=1)
+    found["loader"] = torch.tensor([fit.diagnostics.effective_size, fit.history[0]["val_score"]])
+    return found
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    folder = Path(sys.argv[1])
+    found = fits(folder, devices=2, strategy="ddp")
+    rank = torch.distributed.get_rank()
+    for name, cut in (("five rows", 3), ("an idle process", 5)):
+        metric = tse.metrics.ConcordanceIndex()
+        metric.update(*(column[cut:] if rank else column[:cut] for column in FIVE))
+        found[name] = metric.compute()
+    torch.save(found, folder / f"{rank}.pt")
+    torch.distributed.barrier()
