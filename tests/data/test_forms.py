@@ -169,6 +169,7 @@ def test_options_override_the_guesses(tmp_path):
         (b"PAR1\x15\x00 cut", "Parquet"),
         (b"\xd0\xcf\x11\xe0", "old or password"),
         (bytes(range(256)), "not text"),
+        ("time,event,x\n1,1,é\n2,1,é\n".encode() + b"3,1,\xe9\n", "stray byte in line 4"),
         (b"time,event," + b",".join(b"x%d" % j for j in range(50_000)), "50,000 columns"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -212,3 +213,10 @@ def test_a_number_cell_beside_text_with_decimal_commas_is_not_taken_for_thousand
     frame = pd.DataFrame({"time": [1, 2], "event": [1, 1], "dose": [1.234, "2,5"]})
     with pytest.raises(ValueError, match="decimal mark"):
         read(frame, id=None)
+
+
+def test_a_mistyped_label_is_pointed_out_and_full_width_letters_are_joined():
+    frame = CLEAN.copy()
+    frame.loc[:1, "größe"] = ["klein.", "ｋｌｅｉｎ"]
+    with pytest.warns(tse.FitWarning, match="only one row has 'klein.'\\. Check"):
+        assert read(frame)[0][2:5] == ["grösse=klein", "grösse=klein.", "grösse=mittel"]

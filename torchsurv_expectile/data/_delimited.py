@@ -37,6 +37,12 @@ def _encodings(raw: bytes) -> list[str]:
     return ["utf-8", "windows-1252"]
 
 
+def _is_mostly_utf8(raw: bytes) -> bool:
+    """Windows-1252 would take such a file, and garble every accent in it."""
+    text = raw.decode(errors="replace")
+    return len(text) - len(text.encode("ascii", "ignore")) >= 2 * text.count("\ufffd")
+
+
 def as_utf8(raw: bytes, label: str, encoding: str | None) -> tuple[bytes, list[str]]:
     """The text in UTF-8 with plain line ends, and a note if its encoding was a guess."""
     for k, name in enumerate([encoding] if encoding else _encodings(raw)):
@@ -44,7 +50,13 @@ def as_utf8(raw: bytes, label: str, encoding: str | None) -> tuple[bytes, list[s
             text = raw if name == "utf-8" and raw.isascii() else raw.decode(name).encode()
         except LookupError:
             raise InputError(f"encoding {name!r} is not one that Python knows.") from None
-        except UnicodeError:
+        except UnicodeDecodeError as error:
+            if name == "utf-8" and _is_mostly_utf8(raw):
+                line = raw.count(b"\n", 0, error.start) + 1
+                raise InputError(
+                    f"{label} is UTF-8 but for a stray byte in line {line}. Correct it, or set "
+                    "encoding."
+                ) from None
             continue
         if b"\0" in text:
             break

@@ -114,6 +114,8 @@ def learn_category(
             f"In {name!r}, labels that differ only in letter case were joined: {listing(merged)}. "
             "Set match_case to keep them apart."
         )
+    if lone := [repr(*group) for group in spellings.values() if group.total() == 1]:
+        notes.append(f"In {name!r}, only one row has {listing(lone)}. Check for typing errors.")
     if len(levels) == 1:
         notes.append(f"Constant, so it has no coefficient: {name!r}.")
     return Feature(name, levels, commonest if impute else None), notes

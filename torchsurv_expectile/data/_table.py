@@ -56,7 +56,9 @@ class Table:
 
     def key(self, text: str) -> str:
         """What two spellings of one name or label have in common."""
-        return tidy(text) if self.format.match_case else tidy(text).casefold()
+        if self.format.match_case:
+            return tidy(text)
+        return unicodedata.normalize("NFKC", tidy(text)).casefold()
 
     def has(self, name: str) -> bool:
         return self.key(str(name)) in self._places
