@@ -55,7 +55,9 @@ def test_names_and_signatures_are_as_recorded():
 
 
 def test_the_reference_lists_every_public_name():
-    text = "".join((ROOT / "docs" / n).read_text(encoding="utf-8") for n in ("api.md", "metrics.md"))
+    text = "".join(
+        (ROOT / "docs" / n).read_text(encoding="utf-8") for n in ("api.md", "metrics.md")
+    )
     assert [name for name in public() if f"`{name.split('.')[-1]}" not in text] == []
 
 

@@ -129,6 +129,7 @@ def test_a_config_saved_on_windows(cli, encoding):
         ("--data.path absent.csv", "", "no file absent.csv"),
         ("--data.val_fraction 1", "", "val_fraction"),
         ("--trainer.accelerator none", "", "accelerator"),
+        ("--trainer.callbacks EarlyStopping --trainer.callbacks.monitor loss", "", "val_score"),
         ("--config absent.yaml", "", "absent.yaml"),
         ("--ckpt_path a.csv", "", "checkpoint"),
         ("", "  tau: 0.5\n", "line 7: tau is given twice"),

@@ -204,3 +204,36 @@ def test_formulas_stay_text_in_a_spreadsheet(cli):
     cli(FIT), cli(PREDICT.replace("clean", "fit"))
     assert list(predictions().id[:5]) == ["'=1+1", "-5", "'@x", 'a,"b"', "004"]
     assert not pd.read_csv("fit/coefficients.csv").term.str.startswith("=").any()
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.xlsx"])
+def test_without_an_id_a_row_of_empty_cells_keeps_its_place(cli, clean_fit, name):
+    frame = CLEAN[["age", "count", "größe"]][:4].astype(object)
+    frame.loc[[0, 2]] = None
+    (frame.to_csv if name == "a.csv" else frame.to_excel)(name, index=False)
+    cli(PREDICT.replace("a.csv", name))
+    close(predictions()["log_time_0.5"], clean_fit.predict_log_time(frame))
+
+
+def test_a_long_numeric_id_is_written_in_full(cli):
+    CLEAN.assign(id=12345678901.0 + CLEAN.index).to_parquet("a.parquet")
+    cli(PREDICT.replace("a.csv", "a.parquet"))
+    assert predictions().id[0] == "12345678901"
+
+
+def test_codes_that_both_spell_no_stay_apart(cli, clean_fit):
+    write(CLEAN.assign(event=np.where(CLEAN.event, "F", "N")))
+    cli(f"{FIT} --data.event_values F")
+    same_fit(tse.load("fit"), clean_fit)
+
+
+def test_validate_finds_its_rows_when_a_stratum_was_missing(cli):
+    write(größe="")
+    cli(f"{FIT} --data.strata größe --data.features [age] --data.val_fraction 0.25")
+    assert cli("validate --fitted fit").out.startswith("rows 30 ")
+
+
+def test_a_logger_may_write_into_the_output_folder(cli):
+    write()
+    cli(f"{FIT} --trainer.logger true --trainer.default_root_dir fit")
+    assert Path("fit/lightning_logs").is_dir() and Path("fit/model.json").is_file()

@@ -220,3 +220,20 @@ def test_a_mistyped_label_is_pointed_out_and_full_width_letters_are_joined():
     frame.loc[:1, "größe"] = ["klein.", "ｋｌｅｉｎ"]
     with pytest.warns(tse.FitWarning, match="only one row has 'klein.'\\. Check"):
         assert read(frame)[0][2:5] == ["grösse=klein", "grösse=klein.", "grösse=mittel"]
+
+
+def test_a_factor_is_a_category_in_its_own_order(tmp_path):
+    frame = CLEAN[["time", "event"]].assign(dose=pd.Categorical(["5", "10"] * 15, ["10", "5"]))
+    frame.to_parquet(tmp_path / "a.parquet")
+    assert read(frame, id=None)[0] == read(tmp_path / "a.parquet", id=None)[0] == ["dose=5"]
+    assert read(frame.assign(dose=pd.cut(range(30), [-1, 9, 99])), id=None)[0] == ["dose=(9, 99]"]
+
+
+def test_a_missing_code_is_found_however_it_is_stored(tmp_path):
+    frame = pd.DataFrame(
+        {"time": [1, 2, 3], "event": [1, -99.0, 1], "x": np.float32([1, 2, 999.9])}
+    )
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    options = {"na_values": np.array([-99, 999.9, np.nan]), "event_values": np.int64(1)}
+    for table in (frame, tmp_path / "a.csv"):
+        assert read(table, id=None, features=frame.columns[2:], **options)[3] == [1]

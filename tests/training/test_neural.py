@@ -5,10 +5,10 @@ import pytest
 import torch
 from pytorch_lightning.callbacks import ModelCheckpoint
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset, WeightedRandomSampler
 
 import torchsurv_expectile as tse
-from tests.support import PlainSteps, close, network, simulated, train, trainer
+from tests.support import PlainSteps, clinic, close, network, simulated, train, trainer
 from torchsurv_expectile.training._stopping import Stopping
 
 
@@ -146,3 +146,25 @@ def test_mistakes_are_named():
     used.fit(tse.NeuralAFT(), datamodule=data())
     with pytest.raises(ValueError, match="fits once"):
         used.fit(tse.NeuralAFT(), datamodule=data())
+
+
+def test_sources_that_would_be_misread_are_refused():
+    rows = TensorDataset(*simulated())
+    for loader, message in (
+        (data().train_dataloader(), "datamodule="),
+        (DataLoader(rows, 8, sampler=WeightedRandomSampler([1] * 300, 300)), "biases"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            trainer(max_epochs=1).fit(tse.NeuralAFT(), loader)
+    with pytest.raises(ValueError, match="from_frame"):
+        data((clinic()[["age"]], clinic().event, clinic().time))
+
+
+def test_a_subset_of_boolean_rows_with_times_in_a_column():
+    x, event, time = simulated()
+    rows, sampler = TensorDataset(x > 1, event, time[:, None]), SubsetRandomSampler(range(90))
+    model = tse.NeuralAFT(horizon=2.0)
+    model.hparams.lr = 0.02  # as Lightning's tuner does
+    trainer(max_epochs=1).fit(model, DataLoader(rows, 64, sampler=sampler, drop_last=True))
+    assert model.fitted.diagnostics.rows == 90
+    assert model.trainer.optimizers[0].param_groups[0]["lr"] == 0.02

@@ -16,6 +16,8 @@ from ..training._linear import LinearAFT
 from ..training._neural import NeuralAFT
 from ._use import part_scores, score_text, tell
 
+_LOGGED = ("val_score", "val_concordance", "train_loss")
+
 
 def checkpoints_of(output: Path) -> Path:
     """Beside the output, which must stay whole until the new fit replaces it."""
@@ -36,9 +38,14 @@ def fit(
 ) -> None:
     if ckpt_path is not None and not zipfile.is_zipfile(ckpt_path):
         raise InputError(f"{ckpt_path} is missing, cut short, or not a checkpoint.")
-    check_folder(output, overwrite=overwrite, inputs=inputs)
+    for callback in trainer.early_stopping_callbacks:
+        if callback.monitor not in _LOGGED:
+            raise InputError(
+                f"monitor must be one of {', '.join(_LOGGED)}; got {callback.monitor!r}."
+            )
     last, finished = (checkpoints_of(output) / name for name in ("last.ckpt", "finished"))
     if trainer.is_global_zero:
+        check_folder(output, overwrite=overwrite, inputs=inputs)
         if last.exists() and not (finished.exists() or ckpt_path or overwrite):
             raise InputError(
                 f"An unfinished run left {last}. Resume it with --ckpt_path, or start again with "

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -83,6 +84,9 @@ class Cells:
     def __init__(self, table: Table) -> None:
         self.table, form = table, table.format
         own = [label(value) for value in form.na_values]
+        own += [
+            v + end for v in own if v.lstrip("-").isdecimal() for end in (".0", ".00", ",0", ",00")
+        ]
         self._na_text = pa.array(["", *own, *(_DEFAULT_NA if form.keep_default_na else ())])
         self._na_numbers = [float(v) for v in own if re.fullmatch(r"[+-]?\d*\.?\d+", v)]
         self._marks: dict[str, str] = {}
@@ -102,6 +106,9 @@ class Cells:
         return pc.if_else(pc.is_in(text, self._na_text), None, text)
 
     def verbatim(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
+        if pa.types.is_floating(column.type):
+            with suppress(pa.ArrowInvalid):  # or a long id would come out as 1.2345678901e+10
+                column = column.cast(pa.int64())
         try:
             return column.cast(pa.string())
         except pa.ArrowException:
@@ -133,7 +140,9 @@ class Cells:
             column = column.cast(pa.float64(), safe=False)
         values = column.to_numpy()
         if self._na_numbers:
-            values = np.where(np.isin(values, self._na_numbers), np.nan, values)
+            values = np.where(
+                np.isin(values, np.array(self._na_numbers, values.dtype)), np.nan, values
+            )
         if (infinite := np.isinf(values)).any():
             rows = self.table.cite(first + np.flatnonzero(infinite))
             raise InputError(f"Column {name!r} is infinite in {rows}.")

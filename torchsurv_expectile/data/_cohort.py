@@ -11,7 +11,7 @@ from .._errors import InputError, check_number, counted, listing
 from ..censoring._outcome import Outcome
 from ..linear._rows import Rows
 from ._cells import Cells
-from ._encode import TableRows, level_codes, require_features
+from ._encode import TableRows, encode, level_codes, require_features
 from ._features import Kind, learn_category, learn_number, survey
 from ._outcomes import read_events, read_times, refuse_negative
 from ._schema import INTERCEPT, Feature, Roles, Schema
@@ -28,7 +28,7 @@ class TableCohort:
         self.cells, self.table, self.roles, self.team = Cells(table), table, roles, team
         self.notes = list(table.notes)
         self.keep = np.ones(table.length, dtype=bool)
-        self._gaps: dict[str, int] = {}
+        self.gaps: dict[str, int] = {}
         self._filled: dict[str, int] = {}
         self._columns: dict[str, np.ndarray] = {}
         self.strata: list[str] = []
@@ -45,6 +45,8 @@ class TableCohort:
                 f.name: "number" if f.levels is None else "category" for f in schema.features
             }
             self._survey(kinds, schema.features[0].fill is not None, strict=True)
+        for name in roles.complete:
+            self._drop(name, self.cells.text(name).is_null().to_numpy())
         self._report_gaps()
 
     def _find_roles(self) -> dict[str, str]:
@@ -119,7 +121,7 @@ class TableCohort:
             if self.roles.missing == "refuse":
                 cited = self.table.cite(np.flatnonzero(missing))
                 raise InputError(f"Column {name!r} is missing in {cited}, and missing is 'refuse'.")
-            self._gaps[name] = int(missing.sum())
+            self.gaps[name] = int(missing.sum())
             self.keep &= ~missing
 
     def _report_gaps(self) -> None:
@@ -129,12 +131,12 @@ class TableCohort:
         if not self.keep.any():
             raise InputError(
                 f"No row of {self.table.label} is complete. Missing values per column: "
-                f"{per_column(self._gaps)}. Leave out such columns, or set missing to 'impute'."
+                f"{per_column(self.gaps)}. Leave out such columns, or set missing to 'impute'."
             )
-        if self._gaps:
+        if self.gaps:
             self.notes.append(
                 f"Dropped {self.dropped:,} of {counted(self.table.length, 'row')} for missing "
-                f"values. Per column: {per_column(self._gaps)}."
+                f"values. Per column: {per_column(self.gaps)}."
             )
         if self._filled:
             self.notes.append(
@@ -211,6 +213,13 @@ class TableCohort:
                 f"{counted(lost, 'row')}."
             )
         return known
+
+    def require_known_levels(self, schema: Schema) -> None:
+        """Refuse now and in every process, not later in the one that reads the row."""
+        for feature in schema.features:
+            if feature.levels is not None:
+                column = self.table.column(feature.name)
+                encode(self.cells, Schema([replace(feature, fill=None)]), [column], 0, self.keep)
 
     def rows(self, schema: Schema, chosen: np.ndarray | None, stream: bool | None) -> Rows:
         mask = self.mask(chosen)

@@ -14,7 +14,15 @@ import pyarrow.csv
 
 from .._errors import InputError
 from ._schema import Format
-from ._table import MAX_COLUMNS, MemoryTable, Table, check_columns, empty_rows_note, find_header
+from ._table import (
+    MAX_COLUMNS,
+    MemoryTable,
+    Table,
+    check_columns,
+    empty_rows_note,
+    find_header,
+    has_only,
+)
 
 _DELIMITERS = ("\t", ";", ",", "|")
 _SAMPLE_ROWS, _SAMPLE_BYTES = 100, 2**22
@@ -138,11 +146,16 @@ def read_delimited(raw: bytes, label: str, form: Format, expected: Sequence[str]
             empty &= _blank(column)
     if len(columns) == 1:  # there, an empty line before the end is a missing value
         empty = np.logical_and.accumulate(empty[::-1])[::-1]
+    elif empty.any() and has_only(header, expected):
+        lines = text[start:].split(b"\n")
+        if len(lines) == numbers[-1] - layout.row + 1:  # no cell spans lines
+            rows = numbers[empty] - layout.row - 1
+            empty[empty] = [delimiter.encode() not in lines[row] for row in rows]
     if empty.any():
         keep = pa.array(~empty)
         columns, numbers = [column.filter(keep) for column in columns], numbers[~empty]
     table = MemoryTable(label, header[: len(columns)], columns, numbers, form)
-    table.notes += notes + empty_rows_note(label, numbers)
+    table.notes += notes + empty_rows_note(label, layout.row, numbers)
     table.dot_is_likely = delimiter == "," or len(columns) == 1
     return table
 

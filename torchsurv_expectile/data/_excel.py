@@ -10,7 +10,7 @@ import openpyxl
 
 from .._errors import InputError, listing, nearest
 from ._schema import Format
-from ._table import MemoryTable, Table, as_column, empty_rows_note, find_header
+from ._table import MemoryTable, Table, as_column, empty_rows_note, find_header, has_only
 
 MAX_CELLS = 50_000_000
 _SAMPLE_ROWS = 100
@@ -76,8 +76,10 @@ def _read_book(book: Any, label: str, form: Format, expected: Sequence[str]) -> 
             "Choose one with sheet."
         )
     numbered = enumerate(_rows(sheets[title], label), start=1)
-    _, header = next(itertools.islice(numbered, first + headers[title][0], None))
+    header_row, header = next(itertools.islice(numbered, first + headers[title][0], None))
     body = {number: row for number, row in numbered if row}
+    if body and has_only(_text(header), expected):
+        body = {number: body.get(number, []) for number in range(header_row + 1, max(body) + 1)}
     width = max(map(len, [header, *body.values()]))
     if width * len(body) > MAX_CELLS:
         raise _too_large(label)
@@ -86,5 +88,5 @@ def _read_book(book: Any, label: str, form: Format, expected: Sequence[str]) -> 
     ]
     numbers = np.array([*body])
     table = MemoryTable(label, _text(header) + [""] * (width - len(header)), columns, numbers, form)
-    table.notes += empty_rows_note(label, numbers)
+    table.notes += empty_rows_note(label, header_row, numbers)
     return table

@@ -61,6 +61,8 @@ def survey(cells: Cells, name: str, kind: Kind | None) -> Survey:
     column = cells.table.column(name)
     if pa.types.is_duration(column.type):
         kind = "number"
+    if kind is None and pa.types.is_dictionary(column.type):  # a factor, whatever its labels
+        kind = "unused" if _kind_of_text(cells, name, column) == "unused" else "category"
     kind = kind or (_kind_of_text(cells, name, column) if is_text(column) else "number")
     note = ""
     if kind == "number":
@@ -90,7 +92,8 @@ def learn_number(cells: Cells, name: str, training: np.ndarray, impute: bool) ->
 def learn_category(
     cells: Cells, name: str, training: np.ndarray, impute: bool, reference: Label | None
 ) -> tuple[Feature, list[str]]:
-    labels, key = cells.labels(name), cells.table.key
+    column = cells.table.column(name)
+    labels, key = cells.labels(name, column), cells.table.key
     spellings: dict[str, Counter[str]] = {}
     for spelling, count in sorted(zip(labels.spellings, labels.counts(training), strict=True)):
         if count:
@@ -100,6 +103,9 @@ def learn_category(
     keys = sorted(spellings)
     if all(k.removeprefix("-").isdecimal() for k in keys):
         keys.sort(key=int)
+    if pa.types.is_dictionary(column.type):  # a factor has an order of its own
+        declared = [key(label(v)) for chunk in column.chunks for v in chunk.dictionary.to_pylist()]
+        keys.sort(key=declared.index)
     if reference is not None:
         wanted = key(label(reference))
         wanted = next((k for k in keys if code(k) == code(wanted) and wanted not in keys), wanted)

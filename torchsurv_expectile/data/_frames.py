@@ -39,9 +39,7 @@ def check_aligned(frame: pd.DataFrame, **others: Any) -> None:
 
 def read_frame(frame: pd.DataFrame, min_time: float | None) -> Frame:
     check_width(frame.shape[1])
-    coded = [str(name) for name, kind in frame.dtypes.items() if kind.name == "category"]
-    roles = Roles(categorical=coded, min_time=min_time)
-    cohort = TableCohort(frame_table(frame, Format()), roles, Team())
+    cohort = TableCohort(frame_table(frame, Format()), Roles(min_time=min_time), Team())
     schema = cohort.learn()
     kinds = set(frame.dtypes)
     plain = len(kinds) == 1 and kinds.pop() in (np.float32, np.float64)

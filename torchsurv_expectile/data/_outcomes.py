@@ -22,10 +22,13 @@ class Events(NamedTuple):
     notes: list[str]
 
 
+def _folded(value: Label) -> str:
+    return label(value).casefold()
+
+
 def code(value: Label) -> str:
     """One spelling for all the ways of saying yes or no, which YAML does not keep apart."""
-    key = label(value).casefold()
-    return _FLAGS.get(key, key)
+    return _FLAGS.get(_folded(value), _folded(value))
 
 
 def read_events(
@@ -36,12 +39,16 @@ def read_events(
 ) -> Events:
     """With ``censored_values``, as a fitted model has them, any third value is refused."""
     labels = cells.labels(name)
-    codes = [code(spelling) for spelling in labels.spellings]
+    # F and N both say "no", but where a column has both, they are codes for two things.
+    literal = {_folded(spelling) for spelling in labels.spellings}
+    as_written = any(_folded(value) in literal for value in event_values or ())
+    key = _folded if as_written else code
+    codes = [key(spelling) for spelling in labels.spellings]
     counts: Counter[str] = Counter()
     for spelling, count in zip(labels.spellings, labels.counts().tolist(), strict=True):
         counts[spelling] += count
     seen = listing((f"{value!r} ({count:,})" for value, count in sorted(counts.items())), most=12)
-    marked = {"1"} if event_values is None else set(map(code, event_values))
+    marked = {"1"} if event_values is None else set(map(key, event_values))
     flags = labels.mapped((float(c in marked) for c in codes), np.nan)
     if event_values is None:
         if not set(codes) <= {"0", "1"}:
@@ -51,16 +58,16 @@ def read_events(
             )
         return Events(flags, None, None, [])
     events = [label(value) for value in event_values]
-    censored = sorted(value for value in counts if code(value) not in marked)
+    censored = sorted(value for value in counts if key(value) not in marked)
     if censored_values is not None:
-        if not set(codes) <= marked | set(map(code, censored_values)):
+        if not set(codes) <= marked | set(map(key, censored_values)):
             raise InputError(
                 f"Column {name!r} holds {seen}, but in the fitted cohort {listing(events)} marked "
                 f"an event and {listing(censored_values) or 'nothing'} censoring. Say which values "
                 "mark an event here with event_values."
             )
         return Events(flags, events, censored, [])
-    absent = listing(repr(value) for value in events if code(value) not in codes)
+    absent = listing(repr(value) for value in events if key(value) not in codes)
     if not marked & set(codes):
         raise InputError(f"event_values has {absent or 'nothing'}, but {name!r} holds {seen}.")
     notes = [f"event_values has {absent}, which {name!r} never holds."] if absent else []

@@ -11,6 +11,13 @@ Missing = Literal["drop", "impute", "refuse"]
 Label = str | int | float | bool
 
 
+def _plain_list(given: Any) -> list[Any]:
+    """One value or several, from Python, NumPy or pandas, as plain values without NaN."""
+    given = given.tolist() if hasattr(given, "tolist") else given
+    values = [given] if isinstance(given, Label) else given
+    return [v.item() if hasattr(v, "item") else v for v in values if v is not None and v == v]
+
+
 @dataclass(frozen=True)
 class Format:
     """Overrides for what is otherwise guessed from a file. See ``SurvivalDataModule``."""
@@ -30,8 +37,9 @@ class Format:
         delimiter = self.delimiter
         if delimiter is not None and not (len(delimiter) == 1 and delimiter.isascii()):
             raise InputError(f"delimiter must be one character, or 'tab'; got {delimiter!r}.")
-        if isinstance(self.na_values, Label):
-            object.__setattr__(self, "na_values", [self.na_values])
+        object.__setattr__(self, "na_values", _plain_list(self.na_values))
+        if self.sheet is not None:
+            object.__setattr__(self, "sheet", str(self.sheet))
         check_choice("decimal", self.decimal, (".", ",", None))
         if self.header_row is not None:
             check_count("header_row", self.header_row)
@@ -53,12 +61,14 @@ class Roles:
     weights: str | None = None
     min_time: float | None = None
     missing: Missing = "drop"
+    complete: Sequence[str] = ()
+    """Columns with no other role, in which a row must still have a value."""
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, get_args(Missing))
         for name in ("event_values", "features", "exclude", "categorical"):
-            if isinstance(value := getattr(self, name), Label):
-                object.__setattr__(self, name, [value])
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, _plain_list(value))
 
 
 @dataclass(frozen=True)
@@ -128,6 +138,8 @@ class Origin:
     seed: int = 0
     fingerprint: str | None = None
     """A hash of the table's outcomes, by which scoring knows the cohort when it sees it again."""
+    gaps: list[str] = field(default_factory=list)
+    """The columns for which rows were dropped."""
 
     @classmethod
     def restored(cls, values: dict[str, Any]) -> "Origin":

@@ -90,13 +90,17 @@ class TableSource:
             outcome = outcome[torch.as_tensor(~held, device=CPU)]
         training = Part(cohort.rows(schema, ~held, self.stream), outcome)
         size = len(validation.outcome) if validation else 0
-        origin = Origin(schema, cohort.notes, cohort.dropped, size, fraction, seed, fingerprint)
+        origin = Origin(
+            schema, cohort.notes, cohort.dropped, size, fraction, seed, fingerprint, [*cohort.gaps]
+        )
         return Split(training, validation, origin)
 
     def _validation_file(self, training: TableCohort, schema: Schema) -> Part:
         roles = replace(training.roles, id=None)
         cohort = TableCohort(self.open(schema, self.validation), roles, training.team, schema)
         outcome = cohort.take_outcome()
+        if training.team.size > 1:
+            cohort.require_known_levels(schema)
         if outcome.strata is not None:
             if new := set(cohort.strata) - set(training.strata):
                 raise InputError(f"The training rows have no stratum {min(new)!r} to validate by.")
@@ -117,6 +121,8 @@ class TableSource:
             event_values=given.event_values or schema.event_values,
             min_time=given.min_time or schema.min_time,
             missing=given.missing,
+            # The fit's split can be repeated only on the very rows that it kept.
+            complete=[name for name in origin.gaps if stage == "validate" and table.has(name)],
         )
         cohort = TableCohort(table, roles, team, schema)
         outcome = cohort.take_outcome()

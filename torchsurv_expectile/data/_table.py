@@ -124,6 +124,8 @@ def _as_text(value: Any) -> str:
 
 def as_column(values: Any) -> pa.ChunkedArray:
     """A Series or a list as an Arrow column. Cells of mixed types all become text."""
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        values = values.cat.rename_categories(str)  # such as the intervals of pd.cut
     try:
         array = pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):
@@ -150,7 +152,12 @@ def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> tuple
     return next((k for k in best if 2 * filled[k] > widest), best[0]), most
 
 
-def empty_rows_note(label: str, kept: np.ndarray) -> list[str]:
-    """Rows skipped in the middle of a file shift what follows, which the user should know."""
-    skipped = int(kept[-1] - kept[0]) + 1 - len(kept) if len(kept) else 0
+def has_only(header: Sequence[str], expected: Sequence[str]) -> bool:
+    """With no id or other column, a row of empty cells may be a subject with no values."""
+    return {tidy(n).casefold() for n in header} <= {tidy(n).casefold() for n in ("", *expected)}
+
+
+def empty_rows_note(label: str, header_row: int, kept: np.ndarray) -> list[str]:
+    """Rows skipped before the end of a file shift what follows, which the user should know."""
+    skipped = int(kept[-1]) - header_row - len(kept) if len(kept) else 0
     return [f"Empty rows skipped in {label}: {skipped:,}."] if skipped else []

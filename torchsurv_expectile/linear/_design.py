@@ -168,7 +168,7 @@ def _moments(rows: Rows, names: Sequence[str]) -> tuple[Tensor, Tensor]:
     origin = None
     for _, x in blocks_of(rows, 2**18):
         origin = exact(x[0]) if origin is None else origin
-        centred = x - origin
+        centred = (x.double() if x.dtype == torch.bool else x) - origin
         sums[0] += column_sums(centred)
         sums[1] += column_sums(centred.square_())
     if not sums.isfinite().all():

@@ -29,7 +29,7 @@ class Penalty(NamedTuple):
 
 
 class Factor(NamedTuple):
-    index: Tensor
+    active: Tensor
     ridge: float
     lower: Tensor
 
@@ -108,7 +108,7 @@ class Quadratic:
         if not len(index):
             return step
         known = self.factor
-        if known is None or known.ridge != ridge or not torch.equal(known.index, index):
+        if known is None or known.ridge != ridge or not torch.equal(known.active, index):
             self.factor = known = None  # it may be large
             self.factor = known = Factor(index, ridge, self._cholesky(index, ridge))
         # Unlike cholesky_solve, these do not copy the factor.

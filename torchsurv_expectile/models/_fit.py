@@ -4,6 +4,7 @@ import os
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
@@ -13,7 +14,7 @@ from .._errors import InputError, check_number, counted, warn
 from .._tensors import CPU, as_tensor, back_to, exact
 from ..censoring._outcome import central_level, check_levels, check_times
 from ..censoring._weights import Diagnostics
-from ._folder import write_folder
+from ._folder import check_folder, write_folder
 from ._record import Record, Stored
 
 
@@ -93,6 +94,8 @@ class Fit(ABC):
 
         An earlier fitted folder there is replaced only with ``overwrite``.
         """
+        path = Path(path).expanduser()
+        check_folder(path, overwrite=overwrite)
         write_folder(path, self._stored(), self._tables(), overwrite=overwrite)
 
     @abstractmethod

@@ -42,7 +42,7 @@ def _is_fitted(path: Path) -> bool:
 
 
 def check_folder(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
-    """Refuse now what ``write_folder`` would refuse after the fit."""
+    """Refuse a place that is not free for a fitted folder. Call it before ``write_folder``."""
     inputs = list(inputs)
     refuse_input(path, inputs)
     if path.exists() and not path.is_dir():
@@ -67,11 +67,10 @@ def _link(source: str, target: str) -> None:
         shutil.copy2(source, target)
 
 
-def write_folder(
-    path: str | os.PathLike[str], stored: Stored, texts: dict[str, str], *, overwrite: bool
-) -> None:
-    path = Path(path).expanduser()
-    check_folder(path, overwrite=overwrite)
+def write_folder(path: Path, stored: Stored, texts: dict[str, str], *, overwrite: bool) -> None:
+    # A logger may have put files there since the caller's check; only a fit must not be lost.
+    if _is_fitted(path):
+        check_folder(path, overwrite=overwrite)
     values, tensors = stored
     blob = safetensors.torch.save({k: t.cpu().contiguous().clone() for k, t in tensors.items()})
     values = {

@@ -92,6 +92,7 @@ class Standardize(nn.Module):
         self.scale.copy_(scale.float())
 
     def forward(self, x: Tensor) -> Tensor:
+        x = x if x.is_floating_point() else x.to(self.scale.dtype)
         return (x - self.shift[0]).sub_(self.shift[1]).div_(self.scale)
 
 

@@ -9,7 +9,7 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
 from .._errors import InputError, check_count, check_number, warn
-from .._tensors import CPU, as_tensor
+from .._tensors import CPU, as_tensor, exact
 from ..censoring._outcome import Outcome, check_length
 from ..censoring._weights import Treatment, beyond_curve_note
 from ..data._frames import encode_frame
@@ -103,7 +103,7 @@ class SurvivalDataModule(LightningDataModule):
         decimal: str | None = None,
         encoding: str | None = None,
         header_row: int | None = None,
-        sheet: str | None = None,
+        sheet: str | int | None = None,
         na_values: list[Label] | Label | None = None,
         keep_default_na: bool = True,
         match_case: bool = False,
@@ -148,6 +148,10 @@ class SurvivalDataModule(LightningDataModule):
         """
 
         def source(x: Any, event: Any, time: Any, **others: Any) -> TensorSource:
+            if is_frame(x):
+                raise InputError(
+                    "x is a DataFrame: use from_frame, which keeps its columns' names."
+                )
             x, outcome = (
                 as_tensor("x", x),
                 Outcome.checked(event, time, min_time=min_time, **others),
@@ -270,7 +274,7 @@ class SurvivalDataModule(LightningDataModule):
 
     def _scaled(self, x: Tensor) -> Tensor:
         design = self._scaling()
-        scaled = (x.to(design.shift.device) - design.shift) / design.scale
+        scaled = (exact(x, design.shift.device) - design.shift) / design.scale
         return scaled.float().to(x.device)
 
     def _scored(self, stage: str) -> Batches:

@@ -8,11 +8,13 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.utilities import move_data_to_device
 from torch import Tensor, nn
 
+from .._errors import InputError
 from .._tensors import CPU, exact
 from ..censoring._outcome import Outcome
 from ..data._schema import Origin, Schema
 from ..linear._design import Design
 from ..linear._rows import Rows, Share
+from ._batches import Batches
 from ._datamodule import SurvivalDataModule
 from ._trainer import each_row_once, team_of, unpack
 
@@ -27,6 +29,8 @@ class Feed:
             return next(self._data._prepared().training.rows.blocks())[1][:2].cpu()
         # Lightning has no public way to a loader before it builds the optimiser.
         loader: Any = self._trainer.fit_loop._data_source.dataloader()
+        if isinstance(loader, Batches):
+            raise InputError("Pass the data module itself, as datamodule=, and not its loaders.")
         return move_data_to_device(unpack(next(iter(loader)))[0], CPU)
 
     def origin(self, width: int, min_time: float | None) -> Origin:

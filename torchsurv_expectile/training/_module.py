@@ -48,7 +48,10 @@ class AFTModule(LightningModule, Generic[_F]):
     def fitted(self) -> _F:
         """The fitted model, to predict with, summarise and save, once ``Trainer.fit`` has ended."""
         if self._fitted is None:
-            raise InputError("The model has not finished a fit. Call Trainer.fit first.")
+            raise InputError(
+                "The model has not finished a fit. Call Trainer.fit first; for a checkpoint from "
+                "the middle of a run, pass it there as ckpt_path."
+            )
         return self._fitted
 
     @property

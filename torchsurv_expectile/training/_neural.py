@@ -135,6 +135,8 @@ class NeuralAFT(AFTModule[NeuralFit]):
             self._build(Shape(width if width and x.is_floating_point() else None, encoded))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        self._options["lr"] = float(self.hparams["lr"])  # where Lightning's tuner puts it
+        self.hparams["lr"] = self._options["lr"]
         return torch.optim.AdamW(
             [parameter for parameter in self.parameters() if parameter.requires_grad],
             lr=self._options["lr"],
@@ -193,7 +195,9 @@ class NeuralAFT(AFTModule[NeuralFit]):
             return self._idle_step()
         x, event, time, weight = unpack(batch)
         if self._treatment.horizon is not None:
-            event, time = cut_at(event.bool(), time, self._treatment.horizon)
+            event, time = cut_at(
+                as_vector("event", event).bool(), as_vector("time", time), self._treatment.horizon
+            )
         with tolerating_one_row(self.network, len(time)):
             log_time = self(x)
         if self._treatment.imputes:
@@ -245,6 +249,7 @@ class NeuralAFT(AFTModule[NeuralFit]):
         trainer.should_stop |= self._stopping.is_over
         # Finishing now, not when training ends, puts the result in the last checkpoint.
         last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
+        last |= trainer.global_step == trainer.max_steps
         self._fitted = self._finish() if last else None
 
     def on_train_end(self) -> None:

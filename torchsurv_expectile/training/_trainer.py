@@ -5,7 +5,14 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
-from torch.utils.data import DataLoader, DistributedSampler, RandomSampler, SequentialSampler
+from torch.utils.data import (
+    DataLoader,
+    DistributedSampler,
+    RandomSampler,
+    SequentialSampler,
+    SubsetRandomSampler,
+    WeightedRandomSampler,
+)
 from tqdm import tqdm
 
 from .._errors import InputError
@@ -32,13 +39,25 @@ def unpack(batch: Any) -> tuple[Any, Any, Any, Any]:
 
 def each_row_once(loader: Any, team: Team) -> Iterable[Any]:
     """This process's share of a user's loader, without the rows that it would drop or repeat."""
-    plain = (SequentialSampler, RandomSampler, DistributedSampler)
-    if type(loader) is not DataLoader or not loader.batch_size or type(loader.sampler) not in plain:
+    if type(loader) is not DataLoader or not loader.batch_size:
+        return loader
+    sampler: Any = loader.sampler
+    sampler = getattr(getattr(sampler, "dataset", None), "_sampler", sampler)  # Lightning's wrapper
+    if type(sampler) is WeightedRandomSampler:
+        raise InputError(
+            "WeightedRandomSampler changes the cohort that the loss sees, which biases the fit. "
+            "The loss already allows for censoring: use shuffle=True."
+        )
+    if type(sampler) is SubsetRandomSampler:
+        rows = sampler.indices
+    elif type(sampler) in (SequentialSampler, RandomSampler, DistributedSampler):
+        rows = range(len(loader.dataset))  # type: ignore[arg-type]
+    else:
         return loader
     return DataLoader(
         loader.dataset,
         batch_size=loader.batch_size,
-        sampler=range(team.rank, len(loader.dataset), team.size),  # type: ignore[arg-type]
+        sampler=rows[team.rank :: team.size],
         collate_fn=loader.collate_fn,
         num_workers=loader.num_workers,
         worker_init_fn=loader.worker_init_fn,
