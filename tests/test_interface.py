@@ -14,7 +14,7 @@ import torchsurv_expectile as tse
 from tests.support import FIXTURES, ROOT
 
 RECORD = FIXTURES / "interface.txt"
-LIGHTNING_HOOK = re.compile(r"on_|.*_step$|setup|teardown|configure_")
+LIGHTNING_HOOK = re.compile(r"on_|.*_step$|setup|teardown|transfer_|configure_")
 
 
 def signature(function):

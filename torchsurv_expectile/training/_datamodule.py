@@ -208,6 +208,12 @@ class SurvivalDataModule(LightningDataModule):
             # Lightning warns of an empty loader, but here validation is simply optional.
             self._val_limit, self.trainer.limit_val_batches = self.trainer.limit_val_batches, 0
 
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        # Lightning's general walk through a batch is a noticeable part of a small step.
+        return tuple(t.to(device) for t in batch) if isinstance(batch, tuple) else batch
+
     def teardown(self, stage: str) -> None:
         if self._val_limit is not None and self.trainer is not None:
             self.trainer.limit_val_batches, self._val_limit = self._val_limit, None
@@ -287,7 +293,11 @@ class SurvivalDataModule(LightningDataModule):
     ) -> Batches:
         team = team_of(self.trainer)
         if size is None:
-            tabular = not isinstance(rows, TensorRows) or rows.x.ndim == 2
+            tabular = (
+                bool(self.terms)
+                if self._origin() is None
+                else bool(self._fitted_origin().schema.features)
+            )
             size = max(self._batch_size or 64, _EVALUATION_VALUES // max(rows.width, 64) * tabular)
         scales = self._origin() is None and (self._plan or Plan()).scaled and self.terms
         if scales:

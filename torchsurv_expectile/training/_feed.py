@@ -1,6 +1,7 @@
 """A network's training rows, whether from a ``SurvivalDataModule`` or from a user's loader."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,12 +12,17 @@ from torch import Tensor, nn
 from .._errors import InputError
 from .._tensors import CPU, exact
 from ..censoring._outcome import Outcome
+from ..censoring._split import held_out
 from ..data._schema import Origin, Schema
+from ..data._sources import Part
 from ..linear._design import Design
 from ..linear._rows import Rows, Share
 from ._batches import Batches
 from ._datamodule import SurvivalDataModule
 from ._trainer import each_row_once, team_of, unpack
+
+# A sample with this many events fixes the error law to a fraction of a percent.
+_SAMPLE_EVENTS = 50_000
 
 
 class Feed:
@@ -55,10 +61,19 @@ class Feed:
         rows = _LoaderRows(self, width, share, self._team.device)
         return Design(rows, Schema.unnamed(width).terms, centre=True)
 
-    def predict(self, network: nn.Module, levels: int) -> tuple[Tensor, Outcome]:
-        """Predictions for all of a data module's training rows, with their outcome."""
+    @cached_property
+    def _sample(self) -> Part:
         assert self._data is not None
-        rows, outcome = self._data._prepared().training
+        rows, outcome = whole = self._data._prepared().training
+        if (share := _SAMPLE_EVENTS / int(outcome.event.sum())) > 0.5:
+            return whole
+        index = held_out(outcome.event, share, seed=0).nonzero()[:, 0]
+        return Part(rows.select(index), outcome[index])
+
+    def predict(self, network: nn.Module, levels: int, sample: bool) -> tuple[Tensor, Outcome]:
+        """Predictions for a data module's training rows, with their outcome."""
+        assert self._data is not None
+        rows, outcome = self._sample if sample else self._data._prepared().training
         device = next(network.parameters()).device
         parts = [torch.zeros(0, levels, dtype=torch.float64, device=CPU)]
         for batch in filter(None, self._data._batches(rows, [])):

@@ -144,11 +144,11 @@ class NeuralAFT(AFTModule[NeuralFit]):
             fused=self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val,
         )
 
-    def _cohort(self, network: AFTNetwork) -> Seen:
-        """The whole training cohort, with its predictions in eval mode."""
+    def _cohort(self, network: AFTNetwork, sample: bool = False) -> Seen:
+        """The training cohort, or a sample of a large one, with its predictions in eval mode."""
         with evaluating(network), progress_of(self.trainer):
             if self._data is not None:
-                return Seen(*self._feed.predict(network, len(self._levels)))
+                return Seen(*self._feed.predict(network, len(self._levels), sample))
             batches = self._feed.loader_batches()
             return self._gathered([self._row_block(network(unpack(b)[0]), b) for b in batches])
 
@@ -185,7 +185,7 @@ class NeuralAFT(AFTModule[NeuralFit]):
 
     def on_train_epoch_start(self) -> None:
         if isinstance(self.criterion, ImputedExpectileLoss):
-            log_time, outcome = self._cohort(self.network)
+            log_time, outcome = self._cohort(self.network, sample=True)
             outcome = outcome.restricted(self._treatment.horizon)
             self.criterion.refresh(log_time, outcome.event, outcome.time)
             self.criterion.to(self.device)
