@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.csv
 import pyarrow.parquet as pq
 import pytorch_lightning as pl
 import torch
@@ -140,15 +141,36 @@ def epoch(rows: int, device: str) -> None:
         )
 
 
+def reading(rows: int, device: str) -> None:
+    def read(path: Path) -> None:
+        tse.SurvivalDataModule(path).setup()
+
+    with tempfile.TemporaryDirectory() as folder:
+        paths = {size: Path(folder, f"{size}.csv") for size in (rows // 20, rows // 2)}
+        for size, path in paths.items():
+            pyarrow.csv.write_csv(_table(tse.simulate(size, 20)), path)
+        small, large = paths.values()
+        seconds, _ = best_of(2, small=lambda: read(small), large=lambda: read(large))
+    show(
+        f"Reading a CSV, {rows // 2:,} × 20",
+        seconds["large"],
+        "a tenth of the rows",
+        seconds["small"],
+    )
+
+
+def _table(cohort: tse.SimulatedCohort) -> pa.Table:
+    columns = {f"x{j}": column for j, column in enumerate(cohort.x.T.contiguous())}
+    columns |= {"time": cohort.time, "event": cohort.event}
+    return pa.table({name: column.numpy() for name, column in columns.items()})
+
+
 def parquet(rows: int, device: str) -> None:
     """The command line's whole fit, with the sandwich and the report, in a process of its own."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "cohort").mkdir()
         for part in range(40):
-            cohort = tse.simulate(rows // 2, 50, seed=part)
-            columns = {f"x{j}": column for j, column in enumerate(cohort.x.T.contiguous())}
-            columns |= {"time": cohort.time, "event": cohort.event}
-            table = pa.table({name: column.numpy() for name, column in columns.items()})
+            table = _table(tse.simulate(rows // 2, 50, seed=part))
             pq.write_table(table, Path(folder, f"cohort/{part:02}.parquet"), use_dictionary=False)
         options = (
             f"--data.path cohort --data.stream true --model.tau 0.2 --trainer.accelerator {device}"
@@ -169,7 +191,8 @@ def parquet(rows: int, device: str) -> None:
 
 
 SECTIONS = {
-    part.__name__: part for part in (memory, solver, peers, wide, concordance, epoch, parquet)
+    part.__name__: part
+    for part in (memory, solver, peers, wide, concordance, epoch, reading, parquet)
 }
 
 

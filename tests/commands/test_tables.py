@@ -237,3 +237,9 @@ def test_a_logger_may_write_into_the_output_folder(cli):
     write()
     cli(f"{FIT} --trainer.logger true --trainer.default_root_dir fit")
     assert Path("fit/lightning_logs").is_dir() and Path("fit/model.json").is_file()
+
+
+def test_too_many_features_are_refused_before_their_cells_are_read(cli):
+    names = ",".join(f"x{j}" for j in range(10_100))
+    Path("a.csv").write_text(f"id,time,event,{names}\n1,1,1{',inf' * 10_100}\n")
+    assert "at most 10,000" in cli(FIT, 2).err

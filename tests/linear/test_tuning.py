@@ -59,3 +59,10 @@ def test_cross_validation_with_imputation_keeps_the_true_features():
 def test_cross_validation_needs_an_event_in_each_fold():
     with pytest.raises(ValueError, match="cv_folds"):
         tse.fit_linear(simulated(9, 1)[0], [1, 1, 1, 0, 0, 0, 0, 0, 0], range(1, 10), lam="cv")
+
+
+def test_keeping_the_path_does_not_change_the_fit():
+    options = {"lam": 0.5, "censoring": "impute", "stderr": None}
+    kept = tse.fit_linear(*simulated(60), path=True, **options)
+    assert len(kept.paths[0].lam) == 100
+    same_fit(kept, tse.fit_linear(*simulated(60), **options), 0)

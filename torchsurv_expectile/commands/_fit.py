@@ -52,6 +52,8 @@ def fit(
                 "--overwrite."
             )
         finished.unlink(missing_ok=True)
+    if isinstance(model, LinearAFT):
+        model._linear.path = True  # for the report
     with warnings.catch_warnings(record=True) as caught, showing_progress(trainer.is_global_zero):
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", FitWarning)

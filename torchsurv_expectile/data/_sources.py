@@ -1,6 +1,7 @@
 """A cohort's source, split into training and validation rows or read again for a fitted model."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -72,14 +73,20 @@ class TableSource:
         )
         return open_table(self.table if source is None else source, form, schema.columns)
 
-    def split(self, team: Team, fraction: float, seed: int) -> Split:
+    def split(
+        self, team: Team, fraction: float, seed: int, check_width: Callable[[int], None]
+    ) -> Split:
         time, event = self.roles.time or "time", self.roles.event or "event"
         roles = replace(self.roles, time=time, event=event)
         expected = [time, event, *map(str, roles.features or ())]
-        cohort = TableCohort(open_table(self.table, self.form, expected), roles, team)
+        table = open_table(self.table, self.form, expected)
+        # Before the columns are read; the slack allows for those that will not be features.
+        check_width(len(roles.features or ()) or len(table.names) - len(roles.exclude) - 10)
+        cohort = TableCohort(table, roles, team)
         outcome = cohort.take_outcome()
         fingerprint, held = _fingerprint(outcome), _held_out(outcome, fraction, seed).numpy()
         schema, validation = cohort.learn(~held), None
+        check_width(len(schema.terms))
         if self.validation is not None:
             validation = self._validation_file(cohort, schema)
         elif held.any() and (known := cohort.with_known_levels(schema, held)).any():
@@ -158,7 +165,10 @@ class TensorSource:
         x = self.x[share.local(index).to(self.x.device)]
         return Part(TensorRows(x, share, team.device), self.outcome[index])
 
-    def split(self, team: Team, fraction: float, seed: int) -> Split:
+    def split(
+        self, team: Team, fraction: float, seed: int, check_width: Callable[[int], None]
+    ) -> Split:
+        check_width(self.x.shape[1])
         held = _held_out(self.outcome, fraction, seed)
         training, validation = self._part(team, ~held if held.any() else None), None
         if self.validation is not None:

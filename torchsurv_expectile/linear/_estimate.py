@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..censoring._outcome import central_level
-from ._path import LambdaPath, tune
+from ._path import LambdaPath, along_path, tune
 from ._problem import Level, Problem
 from ._resampling import resample
 from ._sandwich import sandwich, weights_are_estimated
@@ -77,23 +77,16 @@ def conclude(level: Level, lam: float, coef: Tensor, path: LambdaPath | None) ->
         stderr = design.unscale(design.unscale(covariance).T).diagonal().sqrt()
         if not weights_are_estimated(level):
             notes.append("The sandwich treats these weights as fixed, which tends to widen it.")
-    if not level.solver.converged:
+    if not (converged := level.solver.converged):
         notes.append(
             f"The fit at tau={level.tau:g} did not converge, so its coefficients are approximate. "
             "Nearly collinear features or very few events are the usual cause."
         )
+    if path is None and problem.options.path and lam > 0:
+        _, path = along_path(level, lam)  # last, so that asking for it changes nothing else
     pilot, coef, refit = design.unscale(torch.stack([level.pilot, coef, refit]))
     return Solution(
-        lam,
-        pilot,
-        coef,
-        refit,
-        stderr,
-        used,
-        identified.tangled,
-        path,
-        level.solver.converged,
-        notes,
+        lam, pilot, coef, refit, stderr, used, identified.tangled, path, converged, notes
     )
 
 

@@ -108,12 +108,14 @@ class _Tracer:
 
 
 def tune(level: Level) -> tuple[float, LambdaPath | None]:
-    """The λ that the options ask for, and the path if it was needed or wanted."""
-    problem, rule = level.problem, level.problem.options.lam
-    lam = len(problem.outcome) ** 0.4 if rule == "paper" else rule
-    if not isinstance(lam, str) and not (problem.options.path and lam > 0):
-        return lam, None
-    tracer = _Tracer(level)
+    """The λ that the options ask for, and the path if that needed one."""
+    rule = level.problem.options.lam
+    lam = len(level.problem.outcome) ** 0.4 if rule == "paper" else rule
+    return along_path(level, lam) if isinstance(lam, str) else (lam, None)
+
+
+def along_path(level: Level, lam: float | str) -> tuple[float, LambdaPath]:
+    problem, tracer = level.problem, _Tracer(level)
     grid = tracer.grid()
     coefs, bics = tracer.trace(grid)
     grid = grid[: len(coefs)]

@@ -1,6 +1,7 @@
 """The data module."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -35,6 +36,7 @@ class Plan:
     full_batch: bool = False
     least_steps: int = 1
     reads_batches: bool = True
+    check_width: Callable[[int], None] = lambda width: None
 
 
 class SurvivalDataModule(LightningDataModule):
@@ -198,7 +200,9 @@ class SurvivalDataModule(LightningDataModule):
         if isinstance(self._source, TableSource) and self._source.table is None:
             raise InputError("Give the cohort's file: path, or --data.path on the command line.")
         with progress_of(self.trainer):
-            split = self._source.split(team_of(self.trainer), fraction, self._seed)
+            split = self._source.split(
+                team_of(self.trainer), fraction, self._seed, plan.check_width
+            )
         if len(split.training.outcome) < team_of(self.trainer).size:
             raise InputError("There are fewer training rows than processes.")
         training = split.training._replace(rows=_resident(split.training.rows))

@@ -9,6 +9,7 @@ from .._errors import InputError, check_choice, check_number
 from .._tensors import CPU, exact, exact_device
 from ..censoring._outcome import cut_at
 from ..censoring._weights import Censoring, Curve
+from ..linear._design import check_width
 from ..linear._estimate import Solution, solve_level
 from ..linear._options import LamRule, Options, Stderr
 from ..linear._problem import Problem
@@ -50,7 +51,7 @@ class LinearAFT(AFTModule[LinearFit]):
         n_resamples: Bootstrap samples, or jackknife groups.
         cv_folds: Folds for lam=cv.
         seed: For the folds and the resamples.
-        path: Keep the path of penalties for the report, even when lam is a number or paper.
+        path: Keep the path of penalties even when lam is not tuned, as the command line does.
         solver: newton is exact. proximal trains the head on batches with ProximalAdam.
         proximal_lr: The proximal solver's learning rate.
         polish: End a proximal stage that has not converged, as on mini-batches, with exact steps.
@@ -91,6 +92,7 @@ class LinearAFT(AFTModule[LinearFit]):
             full_batch=True,
             least_steps=STEPS_PER_EPOCH,
             reads_batches=proximal,
+            check_width=check_width,
         )
         self._run: ProximalRun | None = None
 
