@@ -12,6 +12,7 @@ def best_of(rounds: int, **rivals: Callable[[], Any]) -> tuple[dict[str, float],
     seconds, results = dict.fromkeys(rivals, float("inf")), {}
     for _ in range(rounds):
         for name, rival in rivals.items():
+            time.sleep(0.3)  # the last rival's threads spin for a while before they rest
             start = time.perf_counter()
             results[name] = rival()
             if torch.accelerator.is_available():

@@ -58,7 +58,7 @@ def test_the_quick_study_writes_everything_and_resumes(tmp_path):
         return (tmp_path / "tables.md").read_text(encoding="utf-8")
 
     first, log = study(), tmp_path / "replicate.jsonl"
-    assert first.count("\n## ") == 7
+    assert first.count("\n## ") == 8
     assert len(list(tmp_path.glob("*.png"))) == 8
     lines = log.read_text().count("\n")
     log.write_text(log.read_text()[:-20])

@@ -73,12 +73,12 @@ def back_to(values: Tensor, device: torch.device) -> Tensor:
     return (values if exact_device(device) == device else values.float()).to(device)
 
 
-def argsort(values: Tensor) -> Tensor:
+def argsort(values: Tensor, *, overwrite: bool = False) -> Tensor:
     """A stable argsort of a float64 vector without NaN.
 
     It sorts the bit patterns: torch has a radix sort for integers that is several times faster.
     """
-    bits = (values + 0.0).view(torch.int64)  # adding 0 turns −0 into +0
+    bits = (values.add_(0.0) if overwrite else values + 0.0).view(torch.int64)  # −0 becomes +0
     bits ^= (bits >> 63).bitwise_and_(torch.iinfo(torch.int64).max)
     return bits.argsort(stable=True)
 

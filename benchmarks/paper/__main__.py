@@ -17,10 +17,12 @@ def main() -> None:
         applications.table(name, path) if path else f"\n## {name}: skipped, without --{name}\n"
         for name, path in paths.items()
     ]
-    found = runner.run(designs.replicate, designs.jobs(2 if args.quick else 100, args.quick), args)
+    count = 2 if args.quick else 100
+    found = runner.run(designs.replicate, designs.jobs(count, args.quick), args)
+    readings = runner.run(designs.readings, designs.reading_jobs(count), args)
     limits = runner.run(theorems.limits, theorems.limit_jobs(args.quick), args)
     variances = runner.run(theorems.variances, theorems.variance_jobs(args.quick), args)
-    text = results.tables(found) + "".join(cohorts) + theorems.tables(limits, variances)
+    text = results.tables(found, readings) + "".join(cohorts) + theorems.tables(limits, variances)
     (args.output / "tables.md").write_text(text, encoding="utf-8")
     results.draw(found, args.output)
     print(f"{text}\nWrote tables.md and the figures to {args.output}")

@@ -56,11 +56,13 @@ def small_signal(n: int) -> float:
     return 1 / math.log(n / 150) - 150 / n
 
 
-def _cohort(signal: str, n: int, p: int, seed: int, **design: Any) -> tse.SimulatedCohort:
+def _cohort(
+    signal: str, n: int, p: int, seed: int, second_sd: float = 5, **design: Any
+) -> tse.SimulatedCohort:
     if signal == "small":
         design["coef"] = [small_signal(n)]
     if signal == "two":  # N(1, 5) is read as R's rnorm reads it: 5 is the standard deviation
-        design |= {"coef": [5 * math.log(n), math.log(n)], "feature_sd": [1, 5]}
+        design |= {"coef": [5 * math.log(n), math.log(n)], "feature_sd": [1, second_sd]}
     return tse.simulate(n, p, seed=seed, **design)
 
 
@@ -105,10 +107,9 @@ def replicate(
             "least squares": {"tau": 0.5},
             "imputation": {"tau": tau, "censoring": "impute"},
         }
-        if (main or signal == "two") and not fit_intercept:  # other readings of the paper
+        if main and not fit_intercept:  # other readings of the paper
             variants["curve as printed"] = {"tau": tau, "weights": weights_as_printed(cohort)}
-            if (cohort.error < 0).any() and (cohort.error > 0).any():
-                variants["level from the sample"] = {"tau": tse.zero_expectile_level(cohort.error)}
+            variants["level from the sample"] = {"tau": tse.zero_expectile_level(cohort.error)}
         for power, method in itertools.product(powers, [*variants, "quantile"]):
             lam = 0.0 if power is None else n**power
             if method == "quantile":
@@ -119,3 +120,26 @@ def replicate(
             key = {"method": method, "power": power, "fit_intercept": fit_intercept}
             rows.append(key | _scores(coef, cohort.coef.numpy()))
     return rows
+
+
+@torch.inference_mode()
+def readings(signal: str, n: int, replication: int) -> Rows:
+    """Two more ways to read the paper, on the cohorts of its tables."""
+    p, tau = 2 if signal == "two" else 50, levels("gumbel")[0]
+    seed = seed_of(signal, n, p, "gumbel", 0.25, 0, replication)
+    cohort = _cohort(signal, n, p, seed, second_sd=5**0.5)
+    beyond = (cohort.log_time > math.log(cohort.follow_up)).double().mean().item()
+    rows = []
+    for power in (None,) if signal == "two" else (0.4, 0.5):
+        options: dict[str, Any] = {"lam": n**power / 2 if power else 0, "fit_intercept": False}
+        fit = tse.fit_linear(cohort.x, cohort.event, cohort.time, tau=tau, stderr=None, **options)
+        rows.append(
+            {"power": power, "beyond": beyond} | _scores(fit.coef.numpy(), cohort.coef.numpy())
+        )
+    return rows
+
+
+def reading_jobs(replications: int) -> list[Job]:
+    sizes = {"paper": (400, 1000, 2000), "two": (10, 50, 100, 200)}
+    cases = [{"signal": signal, "n": n} for signal in sizes for n in sizes[signal]]
+    return [case | {"replication": r} for case in cases for r in range(replications)]

@@ -19,6 +19,7 @@ _TWO = {
     "least squares": {10: (0.70, 0.23), 50: (0.37, 0.11), 100: (0.29, 0.08), 200: (0.27, 0.06)},
     "quantile": {10: (0.68, 0.23), 50: (0.30, 0.12), 100: (0.19, 0.08), 200: (0.14, 0.05)},
 }
+_READINGS = ("curve as printed", "level from the sample")
 _BASE = {"signal": "paper", "p": 50, "errors": "gumbel", "rate": 0.25, "intercept": 0, "power": 0.4}
 _LABELS = {
     "true_zeros": "true zeros, %",
@@ -35,23 +36,32 @@ def select(found: pd.DataFrame, **wanted: Any) -> pd.DataFrame:
     return found
 
 
-def tables(found: pd.DataFrame) -> str:
-    lasso, two = [], []
+def tables(found: pd.DataFrame, readings: pd.DataFrame) -> str:
+    lasso, other, two = [], [], []
     for power, by_size in _LASSO.items():
         for n, (l2, sd) in by_size.items():
             if len(part := select(found, power=power, n=n, fit_intercept=False)):
-                by = dict(list(part.groupby("method")))
-                row = {"λ": f"n^{power}", "n": n, "paper L2": f"{l2:.2f}"}
-                row |= {"L2": with_error(by["expectile"].l2), "paper SD": f"{sd:.2f}"}
-                row |= {"SD": with_error(by["expectile"].sd)}
-                others = ("curve as printed", "level from the sample", "imputation")
-                lasso.append(row | {f"L2, {name}": with_error(by[name].l2) for name in others})
-    for method in (*METHODS, "curve as printed", "level from the sample"):
-        for n, part in select(found, signal="two", p=2, power=None, method=method).groupby("n"):
+                by, key = dict(list(part.groupby("method"))), {"λ": f"n^{power}", "n": n}
+                row = {"paper L2": f"{l2:.2f}", "L2": with_error(by["expectile"].l2)}
+                row |= {"paper SD": f"{sd:.2f}", "SD": with_error(by["expectile"].sd)}
+                lasso.append(key | row | {"L2, imputation": with_error(by["imputation"].l2)})
+                half = readings[(readings.power == power) & (readings.n == n)]
+                row = {name: with_error(by[name].l2) for name in _READINGS}
+                row |= {"half the penalty": with_error(half.l2)}
+                other.append(key | row | {"its SD of absolute errors": with_error(half.sd_abs)})
+    parts = {name: select(found, signal="two", p=2, power=None, method=name) for name in METHODS}
+    parts["expectile, variance 5"] = readings[readings.signal == "two"]
+    for method, rows in parts.items():
+        for n, part in rows.groupby("n"):
             l2, sd = (f"{v:.2f}" for v in _TWO[method][n]) if method in _TWO else ("", "")  # type: ignore[index]
             row = {"method": method, "n": n, "paper L2": l2, "L2": with_error(part.l2)}
             two.append(row | {"paper SD": sd, "SD": with_error(part.sd)})
-    return markdown("The adaptive lasso, p = 50", lasso) + markdown("Two features, no penalty", two)
+    beyond = readings.beyond[readings.signal == "paper"].mean()
+    return (
+        markdown(f"The adaptive lasso, p = 50; {beyond:.1%} of times lie beyond follow-up", lasso)
+        + markdown("Its L2 under other readings of the paper", other)
+        + markdown("Two features, no penalty", two)
+    )
 
 
 class Plot(NamedTuple):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._tensors import argsort
 from ._expectile import asymmetry, expectile
-from ._kaplan_meier import RiskSets, StepCurve, risk_sets
+from ._kaplan_meier import RiskSets, StepCurve, kaplan_meier, risk_sets
 
 # Identical rows can get predictions that differ in the last bit, depending on where they stand in
 # a matrix product. Moving censored residuals up by this keeps ties in their events-first order.
@@ -23,14 +23,14 @@ class Expected(NamedTuple):
     loss: Tensor
 
 
-def _residual_sets(event: Tensor, residual: Tensor, *, complete: bool) -> RiskSets:
+def _residual_sets(event: Tensor, residual: Tensor) -> RiskSets:
     ordered = torch.where(event, residual, residual + _TIE_MARGIN)
-    return risk_sets(event | (ordered == ordered.max()) if complete else event, ordered)
+    return risk_sets(event | (ordered == ordered.max()), ordered)
 
 
 def error_distribution(event: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
     """The atoms and masses of the residuals' Kaplan-Meier law, the largest counted as an event."""
-    curve = _residual_sets(event, residual, complete=True).kaplan_meier()
+    curve = _residual_sets(event, residual).kaplan_meier()
     return curve.knots, _masses(curve)
 
 
@@ -39,8 +39,11 @@ def error_expectile(event: Tensor, residual: Tensor, tau: float) -> Tensor:
 
 
 def residual_curve(event: Tensor, residual: Tensor) -> StepCurve:
-    """A summary of bounded size of the residuals' survival curve, which ends where the data do."""
-    return _residual_sets(event, residual, complete=False).kaplan_meier().thinned(_CURVE_KNOTS)
+    """A summary of bounded size of the residuals' survival curve, which ends where the data do.
+
+    It overwrites ``residual``: this is where a large cohort's memory peaks.
+    """
+    return kaplan_meier(event, residual.add_(~event, alpha=_TIE_MARGIN)).thinned(_CURVE_KNOTS)
 
 
 def _masses(curve: StepCurve) -> Tensor:
@@ -77,7 +80,7 @@ def expected(
 
 def impute(event: Tensor, residual: Tensor, tau: float) -> Expected:
     """One Buckley-James refresh of a whole cohort."""
-    sets = _residual_sets(event, residual, complete=True)
+    sets = _residual_sets(event, residual)
     curve, passed = sets.kaplan_meier(), sets.passed()
     del sets  # several values a row: a large cohort needs the room
     return expected(event, residual, tau, tail_means(curve.knots, _masses(curve), tau), passed)

@@ -72,7 +72,7 @@ def risk_sets(event: Tensor, time: Tensor, *, of_censoring: bool = False) -> Ris
     those with an event were no longer at risk of censoring.
     """
     order = torch.cat([event.nonzero()[:, 0], (~event).nonzero()[:, 0]])
-    order = order.gather(0, argsort(time.gather(0, order)))
+    order = order.gather(0, argsort(time.gather(0, order), overwrite=True))
     falls = event.gather(0, order) ^ of_censoring
     position = falls.nonzero()[:, 0]
     knots, leaving = time.gather(0, order.gather(0, position)).unique_consecutive(

@@ -51,12 +51,22 @@ def looks_numeric(text: pa.ChunkedArray) -> np.ndarray:
     return matches(text, f"{_number('.')}|{_number(',')}")
 
 
+def plain_numbers(text: pa.ChunkedArray) -> pa.ChunkedArray | None:
+    """The usual case, which needs no patterns: every cell is a number as a program writes it."""
+    try:
+        text[:100].cast(pa.float64())  # failing on the whole of a long column is slow
+        return text.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+
+
 def looks_boolean(text: pa.ChunkedArray) -> bool:
     return bool(matches(text, _BOOLEAN).sum() == len(text) - text.null_count)
 
 
 def looks_like_dates(text: pa.ChunkedArray) -> bool:
-    return bool(2 * matches(text, _DATE).sum() > len(text) - text.null_count)
+    sample = text[:10_000]
+    return bool(2 * matches(sample, _DATE).sum() > len(sample) - sample.null_count)
 
 
 def label(value: Label) -> str:
@@ -153,6 +163,8 @@ class Cells:
             whole = text if len(text) == self.table.length else self.text(name)
             self._marks[name] = self._mark(name, whole)
         mark = self._marks[name]
+        if mark == "." and (plain := plain_numbers(text)) is not None:
+            return plain
         stray = np.flatnonzero(~matches(text, _number(mark)) & text.is_valid().to_numpy())
         if len(stray):
             if looks_boolean(text):
@@ -165,15 +177,17 @@ class Cells:
                 f"{self.table.cite(first + stray, values.to_pylist())}. "
                 + (advice or "Correct it, or list it in na_values if it means missing.")
             )
-        if mark != "." or matches(text, f"[,−{_SPACERS}]").any():
-            text = pc.replace_substring_regex(text, f"[{_OTHER_MARK[mark]}{_SPACERS}]", "")
-            text = pc.replace_substring(pc.replace_substring(text, "−", "-"), ",", ".")
-        return text.cast(pa.float64())
+        text = pc.replace_substring_regex(text, f"[{_OTHER_MARK[mark]}{_SPACERS}]", "")
+        return pc.replace_substring(pc.replace_substring(text, "−", "-"), ",", ".").cast(
+            pa.float64()
+        )
 
     def _mark(self, name: str, text: pa.ChunkedArray) -> str:
         """The decimal mark: from the options, the column's own cells, or the other columns."""
         if self.table.format.decimal:
             return self.table.format.decimal
+        if not matches(text, "[.,]").any():
+            return "."
         if mark := _evident_mark(text):
             return mark
         doubtful = np.flatnonzero(matches(text, "[.,]") & looks_numeric(text))

@@ -15,6 +15,7 @@ from ._cells import (
     looks_like_dates,
     looks_numeric,
     matches,
+    plain_numbers,
 )
 from ._outcomes import code
 from ._schema import Feature, Label
@@ -38,6 +39,8 @@ class Survey(NamedTuple):
 
 def _kind_of_text(cells: Cells, name: str, column: pa.ChunkedArray) -> Kind:
     text = cells.text(name, column)
+    if plain_numbers(text) is not None:
+        return "number"
     present, distinct = len(text) - text.null_count, len(text.unique().drop_null())
     numeric = int(looks_numeric(text).sum())
     if numeric == present or looks_boolean(text):

@@ -25,7 +25,7 @@ _FAR = 100.0
 def check_width(width: int) -> None:
     if width > MAX_FEATURES:
         raise InputError(
-            f"There are {width:,} features or more, and the exact solver takes at most {MAX_FEATURES:,}: "
+            f"There are {width:,} or more features; the solver takes at most {MAX_FEATURES:,}: "
             f"it keeps several p × p matrices, of {8 * width**2 / 1e9:.1f} GB each here. Screen "
             "the features first."
         )

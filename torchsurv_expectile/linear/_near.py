@@ -30,6 +30,11 @@ class NearRows(Rows):
             self._indices.append(index + where.start)
             self._blocks.append(x.index_select(0, index))
 
+    def holds_all_within(self, distance: float) -> bool:
+        """Whether every row whose residual was this near 0 is here, in every process."""
+        full = torch.tensor([self._room <= 0], dtype=torch.float64, device=self.device)
+        return distance < self._margin and not self.share.sum(full)
+
     def index(self) -> Tensor:
         return torch.cat([torch.zeros(0, dtype=torch.int64, device=self.device), *self._indices])
 

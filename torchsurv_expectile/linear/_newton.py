@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from ._quadratic import Penalty, Quadratic
 
 MAX_STEPS = 200
 _NEARBY_STEPS = 8
+_LARGE = 50_000
 _TOLERANCE = 1e-9
 
 
@@ -39,7 +41,11 @@ class Newton:
         self._negative = torch.zeros_like(self._target, dtype=torch.bool)
         self.converged = True
         self.coef = start
-        self._measured = False
+        self._measured: Tensor | None = None
+        """Where the gradient was last taken from the rows themselves."""
+        self._least_curvature = min(tau, 1 - tau) * float(
+            weight.masked_fill(weight == 0, torch.inf).min()
+        )
 
         gram, self._near = GramSum(design), NearRows(design, spread, 1 / 10)
         for where, x, prediction in design.fitted(start):
@@ -77,29 +83,31 @@ class Newton:
             self._move(start, measure=False)
         for _ in range(MAX_STEPS):
             proposal = self.quadratic.minimise(penalty, self.coef)
-            if self._measured and self._is_optimal(proposal, penalty):
+            if self._measured is self.coef and self._is_optimal(proposal, penalty):
+                return proposal
+            if self.sketch_is_exact and self._is_within_reach(proposal):
                 return proposal
             last, size = self.coef, self.quadratic.norm(proposal - self.coef)
             before = self.loss(last) + penalty.value(last) + 1e-13 * abs(self.quadratic.constant)
             # A full step can overshoot at an extreme level, and then cycle for ever.
-            for length, trial in self._trials(last, proposal, penalty):
+            trials = _halvings(last, proposal)
+            if self._near.is_kept:
+                settled, is_solution = self._settle_nearby(proposal, penalty)
+                if is_solution:
+                    return settled
+                trials = chain([(1.0, settled)], trials)
+            for length, trial in trials:
                 self._move(trial, measure=True)
                 if self.loss(trial) + penalty.value(trial) <= before - 1e-4 * length * size**2:
                     break
         self.converged = False
         return self.coef
 
-    def _trials(
-        self, last: Tensor, proposal: Tensor, penalty: Penalty
-    ) -> Iterator[tuple[float, Tensor]]:
-        if self._near.is_kept:
-            yield 1.0, self._settled_nearby(proposal, penalty)
-        yield 1.0, proposal
-        for k in range(1, 30):
-            yield 0.5**k, last + 0.5**k * (proposal - last)
+    def _settle_nearby(self, coef: Tensor, penalty: Penalty) -> tuple[Tensor, bool]:
+        """The solution if only rows with a residual near 0 changed sign. It reads no others.
 
-    def _settled_nearby(self, coef: Tensor, penalty: Penalty) -> Tensor:
-        """The solution if only rows with a residual near 0 changed sign. It reads no others."""
+        If no other row can have changed, that is the solution itself, and the solver moves there.
+        """
         near, quadratic = self._near, replace(self.quadratic, gram=self.quadratic.gram.clone())
         index, blocks = near.index(), near.design()
         target, weight, negative = self._target[index], self._weight[index], self._negative[index]
@@ -108,9 +116,22 @@ class Newton:
             for where, x, prediction in blocks.fitted(coef):
                 change.add(where, x, target[where] < prediction)
             if not change.apply(quadratic):
-                break
+                if not self._is_within_reach(coef):
+                    break
+                self.quadratic, self.coef, self._negative[index] = quadratic, coef, negative
+                return coef, True
             coef = quadratic.minimise(penalty, coef)
-        return coef
+        return coef, False
+
+    def _is_within_reach(self, coef: Tensor) -> bool:
+        """Whether ``coef`` is so near the last measured point that another pass would add nothing."""
+        if self._measured is None:
+            return False
+        size = self.quadratic.norm(coef - self._measured)
+        if self.sketch_is_exact:  # only rounding grows with the step
+            return self.design.share.total > _LARGE and size < 0.05 * max(self.loss(coef), 0) ** 0.5
+        # One row's term is at most the whole sum, which bounds how far its prediction can move.
+        return self._near.holds_all_within(size / self._least_curvature**0.5)
 
     def distance(self, coef: Tensor, penalty: Penalty) -> float:
         """The largest change that an exact step from ``coef`` would make to a coefficient."""
@@ -156,7 +177,13 @@ class Newton:
             value = float(design.share.sum(loss))
             gram, factor = self.quadratic.gram, self.quadratic.factor
             self.quadratic = Quadratic.through(gram, coef, score.total(), value, factor)
-        self.coef, self._measured = coef, measure
+        self.coef, self._measured = coef, coef if measure else None
+
+
+def _halvings(start: Tensor, end: Tensor) -> Iterator[tuple[float, Tensor]]:
+    yield 1.0, end
+    for k in range(1, 30):
+        yield 0.5**k, start + 0.5**k * (end - start)
 
 
 class _SignChanges:

@@ -114,8 +114,9 @@ class Level:
         start = problem.target.new_zeros(design.width + 1).to(design.small)
         if problem.options.fit_intercept:
             start[-1] = float(problem.weights.dot(problem.target) / problem.weights.sum())
-        sample = min(len(problem.target) // 40, 2**22 // (design.width + 1))
-        if self.tau == 0.5 or sample < max(1_000, 20 * design.width):
+        n = len(problem.target)
+        sample = min(max(n // 40, min(n // 15, 150 * design.width)), 2**22 // (design.width + 1))
+        if self.tau == 0.5 or n < 40_000 or sample < 20 * design.width:
             return start, 0.0
         index = problem.weights.nonzero()[:, 0]
         index = index[:: max(1, len(index) // sample)].contiguous()

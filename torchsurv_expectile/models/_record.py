@@ -14,11 +14,15 @@ from ..censoring._split import quantile_groups
 from ..censoring._weights import Diagnostics
 from ..data._schema import Origin
 
-GROUP_ROWS = 20_000
+_GROUP_ROWS = 20_000
 _GROUP_TIMES = 120
 
 Stored = tuple[dict[str, Any], dict[str, Tensor]]
 """A model as JSON values and named tensors."""
+
+
+def _spaced(outcome: Outcome) -> slice:
+    return slice(None, None, -(-len(outcome) // _GROUP_ROWS))
 
 
 class RiskGroups(NamedTuple):
@@ -32,7 +36,7 @@ class RiskGroups(NamedTuple):
     @classmethod
     def of(cls, log_time: Tensor, outcome: Outcome, residuals: StepCurve) -> "RiskGroups":
         """Thirds of a cohort, or of evenly spaced rows of a large one."""
-        spaced = slice(None, None, -(-len(outcome) // GROUP_ROWS))
+        spaced = _spaced(outcome)
         log_time, outcome = log_time[spaced].cpu(), outcome[spaced].to(CPU)
         # A few very late times would squeeze the rest of the plot.
         end = outcome.time.quantile(0.99).item()
@@ -69,10 +73,11 @@ class Record:
         log_time: Tensor,
         outcome: Outcome,
     ) -> "Record":
-        """``log_time`` is the prediction at the central level for each row of ``outcome``."""
-        log_time = exact(log_time, outcome.time.device)
-        residuals = residual_curve(outcome.event, outcome.time.log().sub_(log_time)).to(CPU)
-        groups = RiskGroups.of(log_time, outcome, residuals)
+        """``log_time`` is the prediction at the central level for each row. It is overwritten."""
+        log_time, spaced = exact(log_time, outcome.time.device), _spaced(outcome)
+        sample = log_time[spaced].clone()
+        residuals = residual_curve(outcome.event, log_time.neg_().add_(outcome.time.log())).to(CPU)
+        groups = RiskGroups.of(sample, outcome[spaced], residuals)
         return cls(options, origin, diagnostics, int(outcome.event.sum()), notes, residuals, groups)
 
     def stored(self) -> Stored:
