@@ -124,7 +124,7 @@ class Newton:
         return coef, False
 
     def _is_within_reach(self, coef: Tensor) -> bool:
-        """Whether ``coef`` is so near the last measured point that another pass would add nothing."""
+        """Whether ``coef`` is so near the last measured point that a pass would add nothing."""
         if self._measured is None:
             return False
         size = self.quadratic.norm(coef - self._measured)
