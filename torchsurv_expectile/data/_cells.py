@@ -105,7 +105,7 @@ class Cells:
 
     @property
     def filled_note(self) -> str:
-        return f"Filled {counted(self.filled, 'missing value')} as the training rows' were."
+        return f"Filled {counted(self.filled, 'missing value')} with the training rows' usual one."
 
     def text(self, name: str, column: pa.ChunkedArray | None = None) -> pa.ChunkedArray:
         """The cells as trimmed text, null where missing."""
