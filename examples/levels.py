@@ -22,8 +22,9 @@ trainer.fit(model, datamodule=data)
 
 grid = torch.linspace(-2, 2, 100)[:, None]
 figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
-ax.plot(x[event], time[event].log(), ".", color="0.75", markersize=2)
-ax.plot(grid, model.fitted.predict_log_time(grid), label=[f"τ = {t}" for t in model.fitted.tau])
+ax.plot(x[event].numpy(), time[event].log().numpy(), ".", color="0.75", markersize=2)
+curves = model.fitted.predict_log_time(grid)
+ax.plot(grid.numpy(), curves.numpy(), label=[f"τ = {t}" for t in model.fitted.tau])
 ax.set(xlabel="x", ylabel="log time (dots are events)")
 ax.legend(frameon=False)
 figure.savefig("levels.png", dpi=100)

@@ -168,6 +168,7 @@ def test_the_shipped_configs_parse(cli, path):
 
 def test_help_explains_every_option(cli):
     text = cli("fit --help").raw
+    assert "torch.nn.Softmax" not in text
     for prefix, kind in (
         ("data", tse.SurvivalDataModule),
         ("model", tse.LinearAFT),

@@ -79,7 +79,8 @@ class Parser(LightningArgumentParser):
             parser = LightningArgumentParser(description="", usage=SUPPRESS, add_help=False)
             parser.add_class_arguments(kind, "model")
             parts.append(f"With --model {kind.__name__}:\n{parser.format_help()}")
-        return "\n".join(parts)
+        # Every subclass of nn.Module would fill pages.
+        return re.sub(r",\s+known\s+subclasses:[^)]*", "", "\n".join(parts))
 
     def parse_path(self, path: Any, **options: Any) -> Any:
         return self.parse_string(read_config(Path(path)), **options)
