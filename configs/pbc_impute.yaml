@@ -5,8 +5,9 @@ data:
   id: id
   event: status
   event_values: [2]
-  categorical: [stage]
+  features: [age, albumin, alk.phos, ast, bili, chol, copper, platelet, protime]
 model:
   censoring: impute
   tau: [0.2, 0.5, 0.8]
+  stderr: bootstrap
   n_resamples: 100

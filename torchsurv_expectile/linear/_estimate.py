@@ -13,8 +13,8 @@ from ._problem import Level, Problem
 from ._resampling import resample
 from ._sandwich import sandwich, weights_are_estimated
 
-# "auto" runs the bootstrap up to this much work, about a minute on two cores.
-_BOOTSTRAP_WORK = 6e7
+# "auto" runs the bootstrap up to this much work, a minute or two on two cores.
+_BOOTSTRAP_WORK = 2.5e7
 
 
 class Solution(NamedTuple):
