@@ -106,3 +106,11 @@ def test_a_second_data_module_reads_rows_as_the_training_rows_were(kind):
         tse.metrics.concordance_index(expected, new.event, new.time),
         1e-6,
     )
+
+
+def test_an_unseen_level_in_a_streamed_validation_table_is_refused_before_training():
+    other = clinic(40, seed=1)
+    other.loc[7, "größe"] = "riesig"
+    data = tse.SurvivalDataModule.from_frame(clinic(), validation=other, id="id", stream=True)
+    with pytest.raises(ValueError, match=r"row 7 \('riesig'\)"):
+        data.setup()

@@ -106,8 +106,7 @@ class TableSource:
         roles = replace(training.roles, id=None)
         cohort = TableCohort(self.open(schema, self.validation), roles, training.team, schema)
         outcome = cohort.take_outcome()
-        if training.team.size > 1:
-            cohort.require_known_levels(schema)
+        cohort.require_known_levels(schema)
         if outcome.strata is not None:
             if new := set(cohort.strata) - set(training.strata):
                 raise InputError(f"The training rows have no stratum {min(new)!r} to validate by.")
