@@ -9,6 +9,7 @@ import pytest
 import torchsurv_expectile as tse
 from tests.released_calls import CALLS, COMMANDS
 from tests.support import FIXTURES, close
+from torchsurv_expectile.commands import _fit
 
 FOLDER = FIXTURES / "release1"
 NUMBERS = json.loads((FOLDER / "numbers.json").read_text())
@@ -43,7 +44,10 @@ def test_a_released_checkpoint_opens(name):
     ("name", "resumed"),
     [*((name, False) for name in COMMANDS), ("proximal", True), ("neural", True)],
 )
-def test_a_released_config_repeats_its_fit_from_the_start_or_the_middle(name, resumed, cli):
+def test_a_released_config_repeats_its_fit_from_the_start_or_the_middle(
+    name, resumed, cli, monkeypatch
+):
+    monkeypatch.setattr(_fit, "render", lambda fit: "")  # it is slow, and has its own tests
     shutil.copy(FOLDER / "rows.csv", "rows.csv")
     cli(
         f"fit --config {FOLDER / name}.yaml" + f" --ckpt_path {FOLDER / name}-middle.ckpt" * resumed

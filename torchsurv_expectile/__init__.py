@@ -15,7 +15,7 @@ _HOMES = {
     "FitWarning": "_errors",
     "IPCWExpectileLoss": "nn._ipcw_loss",
     "ImputedExpectileLoss": "nn._imputed_loss",
-    "LambdaPath": "linear._path",
+    "LambdaPath": "estimation._path",
     "LinearAFT": "training._linear",
     "LinearAFTHead": "nn._heads",
     "LinearFit": "models._linear_fit",
@@ -25,7 +25,7 @@ _HOMES = {
     "ProximalAdam": "nn._proximal_adam",
     "SimulatedCohort": "data._simulate",
     "SurvivalDataModule": "training._datamodule",
-    "fit_linear": "models._fit_linear",
+    "fit_linear": "fitting._linear",
     "ipcw_weights": "censoring._weights",
     "load": "models._load",
     "restrict": "censoring._outcome",
@@ -58,8 +58,8 @@ if _TYPE_CHECKING:
     from .data._simulate import SimulatedCohort as SimulatedCohort
     from .data._simulate import simulate as simulate
     from .data._simulate import zero_expectile_level as zero_expectile_level
-    from .linear._path import LambdaPath as LambdaPath
-    from .models._fit_linear import fit_linear as fit_linear
+    from .estimation._path import LambdaPath as LambdaPath
+    from .fitting._linear import fit_linear as fit_linear
     from .models._linear_fit import LinearFit as LinearFit
     from .models._load import load as load
     from .models._neural_fit import NeuralFit as NeuralFit

@@ -1,9 +1,9 @@
 """How the package refuses input and warns about results."""
 
 import difflib
+import inspect
 import math
 import numbers
-import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from types import FrameType
@@ -21,7 +21,7 @@ class FitWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn from the nearest caller outside the package, so that the user sees their own line."""
     level = 1
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(__package__):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)

@@ -1,5 +1,6 @@
 """Bringing arrays to torch, and to a device that has float64."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,11 @@ from torch import Tensor
 from ._errors import InputError, listing
 
 CPU = torch.device("cpu")
+
+
+def is_frame(x: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(x, pandas.DataFrame)
 
 
 def as_tensor(name: str, values: Any) -> Tensor:

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from jsonargparse import ActionYesNo
 from pytorch_lightning.callbacks import ModelCheckpoint
@@ -17,10 +17,13 @@ from torch import nn
 from ._errors import FitWarning, InputError
 from ._progress import showing_progress
 from ._version import __version__
-from .commands import _fit, _use
+from .commands._fit import checkpoints_of, fit
 from .commands._parser import Parser
+from .commands._use import inputs_of, predict, print_notes, score
+from .data._sources import TableSource
 from .training._datamodule import SurvivalDataModule
 from .training._module import AFTModule
+from .training._server import server_of
 from .training._trainer import QuietProgress
 
 __all__ = ["main"]
@@ -115,9 +118,10 @@ class _CLI(LightningCLI):
     def instantiate_classes(self) -> None:
         self.config_init = self.parser.instantiate_classes(self.config)
         self.datamodule = self._get(self.config_init, "data")
+        self._source: TableSource = cast(Any, server_of(self.datamodule)).source
 
     def _run_subcommand(self, subcommand: str) -> None:
-        options, source = dict(vars(self.config_init[subcommand])), self.datamodule._source
+        options, source = dict(vars(self.config_init[subcommand])), self._source
         configs = [
             Path(c)
             for part in (self.config, self.config[subcommand])
@@ -130,16 +134,16 @@ class _CLI(LightningCLI):
         for name in ("config", "data"):
             options.pop(name, None)
         if subcommand == "fit":
-            self._fit(options, _use.inputs_of(source, configs))
+            self._fit(options, inputs_of(source, configs))
         else:
             with showing_progress():
                 if subcommand == "predict":
-                    _use.predict(source, configs, **options)
+                    predict(source, configs, **options)
                 else:
-                    _use.score(subcommand, source, configs, **options)
+                    score(subcommand, source, configs, **options)
 
     def _fit(self, options: dict[str, Any], inputs: list[Path]) -> None:
-        if (table := self.datamodule._source.table) is None:
+        if (table := self._source.table) is None:
             raise InputError(
                 "Give the cohort's file with --data.path, or a --config that names it."
             )
@@ -152,7 +156,7 @@ class _CLI(LightningCLI):
         if wanted is None:  # the exact solver takes one step, so there is nothing to resume
             wanted = own or self.model.automatic_optimization
         if wanted and not own:
-            folder = _fit.checkpoints_of(output)
+            folder = checkpoints_of(output)
             callbacks.append(ModelCheckpoint(folder, "last", enable_version_counter=False))
         if not options["trainer"].enable_progress_bar:
             callbacks.append(QuietProgress())
@@ -164,7 +168,7 @@ class _CLI(LightningCLI):
             raise InputError(f"trainer: {error}") from None
         saved = self.config["fit"].clone()
         saved.overwrite, saved.ckpt_path = False, None
-        _fit.fit(
+        fit(
             self.trainer,
             self.model,
             self.datamodule,
@@ -209,7 +213,7 @@ def main(args: Sequence[str] | None = None) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             warnings.simplefilter("default", FitWarning)
-            warnings.showwarning = lambda message, *_: _use.tell([str(message)], sys.stderr)
+            warnings.showwarning = lambda message, *_: print_notes([str(message)], sys.stderr)
             _CLI((sys.argv[1:] if args is None else args) or ["--help"])
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

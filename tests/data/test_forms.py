@@ -24,7 +24,7 @@ CLEAN.loc[3, "age"] = np.nan
 def read(table, **options):
     data = tse.SurvivalDataModule(table, **{"id": "id", **options})
     data.setup()
-    rows, outcome = data._split.training
+    rows, outcome = data._served().split.training
     x = torch.cat([block for _, block in rows.blocks()])
     return (
         [term.casefold() for term in data.terms],

@@ -5,7 +5,7 @@ import torch
 import torchsurv_expectile as tse
 from tests.support import close, pbc, same_fit, simulated, weights_by_definition
 from torchsurv_expectile.censoring._split import folds
-from torchsurv_expectile.linear import _path
+from torchsurv_expectile.estimation import _path
 
 
 def test_each_point_of_the_path_is_a_fit_and_the_least_bic_wins():

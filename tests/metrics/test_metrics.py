@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import torchsurv_expectile as tse
 from tests.support import FIXTURES, R, close, simulated, tied_outcomes, weights_by_definition
 from torchsurv_expectile import metrics
+from torchsurv_expectile.censoring._outcome import Outcome
 from torchsurv_expectile.metrics._ranking import count_pairs
 
 SKSURV = json.loads((FIXTURES / "sksurv.json").read_text())
@@ -60,7 +61,7 @@ def test_equal_scikit_survival_without_ties():
 def test_a_perfect_order(n, pairs):
     time, event = torch.arange(1, n + 1).double(), torch.ones(n, dtype=torch.bool)
     assert metrics.concordance_index(time, event, time) == 1
-    assert count_pairs(time, event, time).comparable.sum() == pairs
+    assert count_pairs(time, Outcome(event, time)).comparable.sum() == pairs
 
 
 def test_no_comparable_pair_is_nan_with_a_warning():

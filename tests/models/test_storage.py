@@ -12,7 +12,7 @@ import torch
 
 import torchsurv_expectile as tse
 from tests.support import FIXTURES, clinic, close, network, same_fit, simulated
-from torchsurv_expectile.models import _atomic, _folder
+from torchsurv_expectile.storage import _atomic, _folder
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset, Wei
 
 import torchsurv_expectile as tse
 from tests.support import PlainSteps, clinic, close, network, simulated, train, trainer
-from torchsurv_expectile.training import _feed
+from torchsurv_expectile.training import _cohorts
 from torchsurv_expectile.training._stopping import Stopping
 
 
@@ -175,6 +175,6 @@ def test_a_large_cohort_refreshes_from_a_sample_to_the_same_effect(monkeypatch):
     cohort = simulated(4_000, 3)
     options = {"censoring": "impute", "hidden": [], "lr": 0.02}
     whole = network(data(cohort, val_fraction=0), 8, **options).predict_log_time(cohort[0])
-    monkeypatch.setattr(_feed, "_SAMPLE_EVENTS", 1_000)
+    monkeypatch.setattr(_cohorts, "_SAMPLE_EVENTS", 1_000)
     sampled = network(data(cohort, val_fraction=0), 8, **options).predict_log_time(cohort[0])
     assert 0 < (sampled - whole).std() < 0.02

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._tensors import argsort
 from ._expectile import asymmetry, expectile
 from ._kaplan_meier import RiskSets, StepCurve, kaplan_meier, risk_sets
+from ._outcome import Outcome
 
 # Identical rows can get predictions that differ in the last bit, depending on where they stand in
 # a matrix product. Moving censored residuals up by this keeps ties in their events-first order.
@@ -25,7 +26,7 @@ class Expected(NamedTuple):
 
 def _residual_sets(event: Tensor, residual: Tensor) -> RiskSets:
     ordered = torch.where(event, residual, residual + _TIE_MARGIN)
-    return risk_sets(event | (ordered == ordered.max()), ordered)
+    return risk_sets(Outcome(event | (ordered == ordered.max()), ordered))
 
 
 def error_distribution(event: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
@@ -43,7 +44,8 @@ def residual_curve(event: Tensor, residual: Tensor) -> StepCurve:
 
     It overwrites ``residual``: this is where a large cohort's memory peaks.
     """
-    return kaplan_meier(event, residual.add_(~event, alpha=_TIE_MARGIN)).thinned(_CURVE_KNOTS)
+    residual.add_(~event, alpha=_TIE_MARGIN)
+    return kaplan_meier(Outcome(event, residual)).thinned(_CURVE_KNOTS)
 
 
 def _masses(curve: StepCurve) -> Tensor:

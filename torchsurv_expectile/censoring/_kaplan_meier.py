@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import argsort
+from ._outcome import Outcome
 
 
 class StepCurve(NamedTuple):
@@ -65,12 +66,13 @@ class RiskSets(NamedTuple):
         return StepCurve(self.knots, (self.leaving / self.at_risk).cumsum(0).neg_().exp_())
 
 
-def risk_sets(event: Tensor, time: Tensor, *, of_censoring: bool = False) -> RiskSets:
+def risk_sets(outcome: Outcome, *, of_censoring: bool = False) -> RiskSets:
     """Count who is at risk of the event, or of censoring, in one sort.
 
     At a tied time the events come first. Those censored then were still at risk of the event, and
     those with an event were no longer at risk of censoring.
     """
+    event, time = outcome.event, outcome.time
     order = torch.cat([event.nonzero()[:, 0], (~event).nonzero()[:, 0]])
     order = order.gather(0, argsort(time.gather(0, order), overwrite=True))
     falls = event.gather(0, order) ^ of_censoring
@@ -85,5 +87,5 @@ def risk_sets(event: Tensor, time: Tensor, *, of_censoring: bool = False) -> Ris
     )
 
 
-def kaplan_meier(event: Tensor, time: Tensor, *, of_censoring: bool = False) -> StepCurve:
-    return risk_sets(event, time, of_censoring=of_censoring).kaplan_meier()
+def kaplan_meier(outcome: Outcome, *, of_censoring: bool = False) -> StepCurve:
+    return risk_sets(outcome, of_censoring=of_censoring).kaplan_meier()

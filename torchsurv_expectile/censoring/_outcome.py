@@ -1,8 +1,8 @@
-"""The one check of outcomes and levels that every route shares."""
+"""The outcome of a cohort, and the one check of it that every route shares."""
 
-from collections.abc import Sequence, Sized
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Sequence, Sized
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,21 +10,6 @@ from torch import Tensor
 
 from .._errors import InputError, check_number, listing
 from .._tensors import as_tensor, as_vector, back_to, bad_rows, exact, exact_device
-
-
-def check_levels(tau: float | Sequence[float]) -> tuple[tuple[float, ...], bool]:
-    """Return the levels, and whether they came as a sequence, which adds an axis to results."""
-    given: Any = tau.tolist() if hasattr(tau, "tolist") else tau
-    several = isinstance(given, Sequence) and not isinstance(given, str)
-    levels = tuple(check_number("tau", level, below=1) for level in (given if several else [given]))
-    if not levels or len(set(levels)) < len(levels):
-        raise InputError(f"tau must hold one or more different levels; got {tau!r}.")
-    return levels, several
-
-
-def central_level(levels: Sequence[float]) -> int:
-    """The position of the level nearest 0.5, which stands for a model where one is needed."""
-    return min(range(len(levels)), key=lambda k: (round(abs(levels[k] - 0.5), 12), levels[k]))
 
 
 def check_length(name: str, values: Sized, rows: int) -> None:
@@ -74,62 +59,78 @@ def check_weights(name: str, weights: Tensor) -> None:
         raise InputError(f"{name} must be finite and not negative: {bad_rows(~usable, weights)}.")
 
 
-def _stratum_codes(strata: Any) -> Tensor:
-    labels = np.asarray(strata.cpu() if isinstance(strata, Tensor) else strata)
+def _label_codes(name: str, values: Any) -> Tensor:
+    labels = np.asarray(values.cpu() if isinstance(values, Tensor) else values)
     try:
         missing = bool((labels != labels).any()) or (labels.dtype == object and None in labels)
         codes = np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
     except TypeError:
         missing = True
     if missing:
-        raise InputError("strata must give every row a label of one type, with none missing.")
-    return as_vector("strata", codes)
+        raise InputError(f"{name} must give every row a label of one type, with none missing.")
+    return as_vector(name, codes)
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """All that is known of each subject apart from the features."""
+    """All that is known of each subject apart from the features.
+
+    A new optional field is checked, read from tables, split and resampled with no other change. It
+    holds numbers from 0 up, unless it is marked as labels.
+    """
 
     event: Tensor
     time: Tensor
-    strata: Tensor | None = None
+    strata: Tensor | None = field(default=None, metadata={"labels": True})
     weights: Tensor | None = None
 
     @classmethod
     def checked(
-        cls,
-        event: Any,
-        time: Any,
-        *,
-        strata: Any = None,
-        weights: Any = None,
-        min_time: float | None = None,
+        cls, event: Any, time: Any, *, min_time: float | None = None, **optional: Any
     ) -> "Outcome":
         event, time = check_outcome(event, time, min_time=min_time)
-        if strata is not None:
-            strata = _stratum_codes(strata).to(time.device)
-            check_length("strata", strata, len(time))
-        if weights is not None:
-            weights = exact(as_vector("weights", weights), time.device)
-            check_length("weights", weights, len(time))
-            check_weights("weights", weights)
-        return cls(event, time, strata, weights)
+        columns = {}
+        for name, values in optional.items():
+            if values is None:
+                continue
+            if name in LABEL_COLUMNS:
+                columns[name] = _label_codes(name, values).to(time.device)
+            else:
+                columns[name] = exact(as_vector(name, values), time.device)
+                check_weights(name, columns[name])
+            check_length(name, columns[name], len(time))
+        return cls(event, time, **columns)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Outcome"]) -> "Outcome":
+        return cls(**{k: torch.cat([part.columns[k] for part in parts]) for k in parts[0].columns})
+
+    @property
+    def columns(self) -> dict[str, Tensor]:
+        return {name: values for name, values in vars(self).items() if values is not None}
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Outcome":
+        return Outcome(**{name: change(values) for name, values in self.columns.items()})
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: Tensor | slice) -> "Outcome":
-        return Outcome(**{k: v[rows] for k, v in vars(self).items() if v is not None})
+        return self.map(lambda values: values[rows])
 
     def to(self, device: torch.device) -> "Outcome":
-        device = exact_device(device)
-        return Outcome(**{k: v.to(device) for k, v in vars(self).items() if v is not None})
+        return self.map(lambda values: values.to(exact_device(device)))
 
     def restricted(self, horizon: float | None) -> "Outcome":
         if horizon is None:
             return self
-        event, time = cut_at(self.event, self.time, horizon)
-        return replace(self, event=event, time=time)
+        reached = self.event.bool() | (self.time >= horizon)
+        return replace(self, event=reached, time=self.time.clamp_max(horizon))
+
+    def for_batches(self, weights: Tensor | None) -> "Outcome":
+        """Labels stay behind: the censoring ``weights`` carry what a loss needs of them."""
+        numbers = {k: v for k, v in self.columns.items() if k not in LABEL_COLUMNS}
+        return replace(Outcome(**numbers), weights=weights)
 
     def require_event(self) -> None:
         if not self.event.any():
@@ -139,8 +140,15 @@ class Outcome:
             )
 
 
-def cut_at(event: Tensor, time: Tensor, horizon: float) -> tuple[Tensor, Tensor]:
-    return event | (time >= horizon), time.clamp_max(horizon)
+OPTIONAL_COLUMNS = tuple(f.name for f in fields(Outcome) if f.default is None)
+LABEL_COLUMNS = tuple(f.name for f in fields(Outcome) if f.metadata.get("labels"))
+
+
+class Predicted(NamedTuple):
+    """Log times of shape (n, k), with the outcome of the same rows."""
+
+    log_time: Tensor
+    outcome: Outcome
 
 
 def restrict(event: Any, time: Any, *, horizon: float) -> tuple[Tensor, Tensor]:
@@ -159,6 +167,6 @@ def restrict(event: Any, time: Any, *, horizon: float) -> tuple[Tensor, Tensor]:
         ([True, False, True], [2.0, 3.0, 5.0])
     """
     time = as_vector("time", time)
-    checked = check_outcome(event, time, needs_log=False)
-    event, cut = cut_at(*checked, check_number("horizon", horizon))
-    return event.to(time.device), back_to(cut, time.device)
+    outcome = Outcome(*check_outcome(event, time, needs_log=False))
+    cut = outcome.restricted(check_number("horizon", horizon))
+    return cut.event.to(time.device), back_to(cut.time, time.device)

@@ -12,9 +12,7 @@ from .._tensors import as_vector, back_to
 from ._kaplan_meier import RiskSets, StepCurve, risk_sets
 from ._outcome import Outcome
 
-Censoring = Literal["ipcw", "impute"]
 Curve = Literal["kaplan-meier", "fleming-harrington"]
-_ENOUGH_PERCENT = 90
 
 
 @dataclass(frozen=True)
@@ -52,16 +50,14 @@ class Weighted(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Treatment:
-    """How censoring is dealt with."""
+class Weighting:
+    """The options that shape the censoring weights."""
 
-    censoring: Censoring = "ipcw"
     horizon: float | None = None
     curve: Curve = "kaplan-meier"
     max_weight: float | None = None
 
     def __post_init__(self) -> None:
-        check_choice("censoring", self.censoring, get_args(Censoring))
         check_choice("curve", self.curve, get_args(Curve))
         if self.horizon is not None:
             object.__setattr__(self, "horizon", check_number("horizon", self.horizon))
@@ -69,15 +65,11 @@ class Treatment:
             cap = check_number("max_weight", self.max_weight, above=1, or_equal=True)
             object.__setattr__(self, "max_weight", cap)
 
-    @property
-    def imputes(self) -> bool:
-        return self.censoring == "impute"
-
     def _estimate(self, sets: RiskSets) -> StepCurve:
         return sets.kaplan_meier() if self.curve == "kaplan-meier" else sets.fleming_harrington()
 
     def censoring_curve(self, outcome: Outcome) -> StepCurve:
-        return self._estimate(risk_sets(outcome.event, outcome.time, of_censoring=True))
+        return self._estimate(risk_sets(outcome, of_censoring=True))
 
     def weigh(self, outcome: Outcome) -> Weighted:
         self._refuse_conflicts(outcome)
@@ -85,9 +77,8 @@ class Treatment:
         outcome.require_event()
         weights = torch.empty_like(outcome.time)
         for _, rows in strata_of(outcome):
-            event = outcome.event[rows]
-            sets = risk_sets(event, outcome.time[rows], of_censoring=True)
-            weights[rows] = torch.where(event, 1 / self._estimate(sets).after(sets.passed()), 0)
+            sets = risk_sets(stratum := outcome[rows], of_censoring=True)
+            weights[rows] = invert(stratum.event, self._estimate(sets).after(sets.passed()))
         coverage = min(1.0, weights.mean().item())
         if outcome.weights is not None:
             weights = outcome.weights * outcome.event
@@ -125,41 +116,15 @@ class Treatment:
                 )
                 survival = self.censoring_curve(peers).before(held_out.time[rows])
                 weights[rows] = invert(held_out.event[rows], survival)
-        beyond = 0 if held_out.weights is not None else int((held_out.event & (weights == 0)).sum())
+        beyond = 0 if training.weights is not None else int((held_out.event & (weights == 0)).sum())
         return weights.clamp_max(self.max_weight or torch.inf), beyond
 
-    def follow_up_notes(self, diagnostics: Diagnostics) -> list[str]:
-        if self.imputes:
-            return []
-        if percent(diagnostics.coverage) < _ENOUGH_PERCENT:
-            trouble = (
-                f"Follow-up covers only {percent(diagnostics.coverage)}% of the event-time "
-                "distribution, so this weighted fit describes those who fail within follow-up, not "
-                "the whole cohort."
-            )
-        elif 4 * diagnostics.effective_size < diagnostics.events:
-            trouble = (
-                f"A few large weights make {diagnostics.events:,} events worth only "
-                f"{diagnostics.effective_size:,.0f}, so this weighted fit is unstable."
-            )
-        else:
-            return []
-        return [
-            f"{trouble} Set {'a' if self.horizon is None else 'an earlier'} horizon to model "
-            "survival up to that time, or set censoring to 'impute'."
-        ]
-
     def _refuse_conflicts(self, outcome: Outcome) -> None:
-        own = outcome.weights is not None
-        curve = outcome.strata is not None or self.curve != "kaplan-meier"
-        if self.imputes and (own or curve or self.max_weight is not None):
-            raise InputError(
-                "strata, weights, curve and max_weight shape the censoring weights, which "
-                "censoring='impute' does not use. Remove them, or use censoring='ipcw'."
-            )
-        if own and curve:
+        if outcome.weights is None:
+            return
+        if outcome.strata is not None or self.curve != "kaplan-meier":
             raise InputError("Your own weights replace the censoring curve: drop strata and curve.")
-        if own and self.horizon is not None:
+        if self.horizon is not None:
             raise InputError(
                 "Your own weights belong to one outcome, and horizon changes it. Cut the outcome "
                 "at the horizon first (restrict), and compute the weights from the result."
@@ -174,6 +139,11 @@ def strata_of(outcome: Outcome) -> Iterator[tuple[int, Tensor | slice]]:
     codes, order = outcome.strata.sort(stable=True)
     labels, counts = codes.unique_consecutive(return_counts=True)
     yield from zip(labels.tolist(), order.split(counts.tolist()), strict=True)
+
+
+def log_time_of_events(outcome: Outcome) -> Tensor:
+    """0 for a censored row, whose weight is 0 and whose log time may not be finite."""
+    return outcome.time.log().masked_fill_(~outcome.event, 0)
 
 
 def invert(event: Tensor, survival: Tensor) -> Tensor:
@@ -220,7 +190,7 @@ def ipcw_weights(
     """
     time = as_vector("time", time)
     outcome = Outcome.checked(event, time, strata=strata, min_time=min_time)
-    weighted = Treatment(curve=curve, max_weight=max_weight).weigh(outcome)
+    weighted = Weighting(curve=curve, max_weight=max_weight).weigh(outcome)
     for note in weighted.notes:
         warn(note)
     return back_to(weighted.weights, time.device)

@@ -9,12 +9,15 @@ from pytorch_lightning import Trainer
 
 from .._errors import FitWarning, InputError
 from .._progress import showing_progress
-from ..models._folder import check_folder, write_folder
+from ..models._fit import result_of
 from ..report._html import render
+from ..scoring._scores import scores
+from ..storage._folder import check_folder, write_folder
 from ..training._datamodule import SurvivalDataModule
-from ..training._linear import LinearAFT
+from ..training._linear import LinearAFT, keep_path
 from ..training._neural import NeuralAFT
-from ._use import part_scores, score_text, tell
+from ..training._server import server_of
+from ._use import print_notes, score_text
 
 _LOGGED = ("val_score", "val_concordance", "train_loss")
 
@@ -53,22 +56,24 @@ def fit(
             )
         finished.unlink(missing_ok=True)
     if isinstance(model, LinearAFT):
-        model._linear.path = True  # for the report
+        keep_path(model)
     with warnings.catch_warnings(record=True) as caught, showing_progress(trainer.is_global_zero):
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", FitWarning)
         trainer.fit(model, datamodule=data, ckpt_path=ckpt_path, weights_only=True)
-        fitted, validation = model.fitted, data._prepared().validation
-        found = validation and part_scores(fitted, validation)
+        fitted = model.fitted
+        server = server_of(data)
+        validation = server and server.served and server.served.split.validation
+        found = validation and scores(result_of(fitted), validation)
     if not trainer.is_global_zero:
         return
     print(fitted)
     if found:
         print(f"\nValidation\n{score_text(found)}")
-    tell(list(dict.fromkeys([*fitted.notes, *(str(warning.message) for warning in caught)])))
+    print_notes(list(dict.fromkeys([*fitted.notes, *(str(warning.message) for warning in caught)])))
     sys.stdout.flush()
-    texts = fitted._tables() | {"config.yaml": config, "report.html": render(fitted)}
-    write_folder(output, fitted._stored(), texts, overwrite=overwrite)
+    texts = {"config.yaml": config, "report.html": render(fitted)}
+    write_folder(output, result_of(fitted), texts, overwrite=overwrite)
     if last.exists():
         finished.touch()
     print(f"\nWrote {output}; open {output / 'report.html'} for the plots.")

@@ -12,19 +12,19 @@ import yaml
 from torch import nn
 
 from .._errors import InputError
+from ..data._processes import Processes
 from ..data._schema import Origin
-from ..data._sources import Part, TableSource
-from ..data._team import Team
-from ..models._atomic import check_file, replacing
-from ..models._fit import Fit
-from ..models._folder import OWN_FILES
+from ..data._sources import TableSource
+from ..models._fit import result_of
 from ..models._load import load
-from ..models._predictions import Predictions
-from ..models._scores import predict_rows, scores
-from ..models._text import aligned, wrapped
+from ..scoring._predictions import Predictions
+from ..scoring._scores import scores
+from ..storage._atomic import check_file, replacing
+from ..storage._folder import OWN_FILES
+from ..text._layout import aligned, wrapped
 
 
-def tell(notes: list[str], file: Any = None) -> None:
+def print_notes(notes: list[str], file: Any = None) -> None:
     for note in notes:
         print("\n" + wrapped(f"Note: {note}"), file=file)
 
@@ -60,18 +60,20 @@ def predict(
 ) -> None:
     if source.table is None:
         raise InputError("Give the file to predict for with --data.path.")
-    fit = load(fitted, encoder=encoder)
+    result = result_of(load(fitted, encoder=encoder))
     if output is not None:
         _check_output(output, fitted, inputs_of(source, configs), overwrite)
-    table = source.open(fit._schema)
-    predictions = Predictions(fit, table, source.roles.id, times, median, interval, _device(device))
+    table = source.open(result.schema)
+    predictions = Predictions(
+        result, table, source.roles.id, times, median, interval, _device(device)
+    )
     if output is None:
         predictions.write(sys.stdout.buffer)
     else:
         with replacing(output) as draft, draft.open("wb") as file:
             predictions.write(file, output.suffix)
         print(f"Wrote {table.length:,} predictions to {output}")
-    tell(predictions.notes, sys.stderr)
+    print_notes(predictions.notes, sys.stderr)
 
 
 def score_text(found: dict[str, float]) -> str:
@@ -85,11 +87,6 @@ def score_json(found: dict[str, float]) -> str:
     return (
         json.dumps({k: v if math.isfinite(v) else None for k, v in found.items()}, indent=1) + "\n"
     )
-
-
-def part_scores(fit: Fit, part: Part) -> dict[str, float]:
-    log_time = part.rows.share.gather(predict_rows(fit, part.rows))
-    return scores(fit, log_time, part.outcome.to(log_time.device))
 
 
 def _fitted_source(source: TableSource, fitted: Path, origin: Origin) -> TableSource:
@@ -116,8 +113,8 @@ def score(
     encoder: nn.Module | None,
     device: str,
 ) -> None:
-    fit = load(fitted, encoder=encoder)
-    origin = fit._record.origin
+    result = result_of(load(fitted, encoder=encoder))
+    origin = result.record.origin
     if stage == "validate" and source.table is None and source.validation is None:
         source = _fitted_source(source, fitted, origin)
     table = (source.validation if stage == "validate" else None) or source.table
@@ -127,10 +124,10 @@ def score(
     inputs = inputs_of(source, configs)
     if output is not None:
         _check_output(path, fitted, inputs, overwrite)
-    part, notes = source.scored(origin, Team(device=_device(device)), stage)
-    found = part_scores(fit, part)
+    cohort, notes = source.scored(origin, Processes(device=_device(device)), stage)
+    found = scores(result, cohort)
     print(score_text(found))
-    tell(notes)
+    print_notes(notes)
     text = score_json(found).encode()
     # The same scores again replace nothing.
     if not (path.is_file() and path.read_bytes() == text):

@@ -8,30 +8,30 @@ import numpy as np
 import torch
 
 from .._errors import InputError, check_number, counted, listing
-from ..censoring._outcome import Outcome
+from ..censoring._outcome import LABEL_COLUMNS, Outcome
 from ..linear._rows import Rows
 from ._cells import Cells
 from ._encode import TableRows, encode, level_codes, require_features
 from ._features import Kind, learn_category, learn_number, survey
 from ._outcomes import read_events, read_times, refuse_negative
-from ._schema import INTERCEPT, Feature, Roles, Schema
+from ._processes import Processes
+from ._schema import INTERCEPT_TERM, Feature, Roles, Schema
 from ._table import Table
-from ._team import Team
 
 
 class TableCohort:
     """A table's usable rows. With ``schema``, they are read as a fitted model's were."""
 
     def __init__(
-        self, table: Table, roles: Roles, team: Team, schema: Schema | None = None
+        self, table: Table, roles: Roles, processes: Processes, schema: Schema | None = None
     ) -> None:
-        self.cells, self.table, self.roles, self.team = Cells(table), table, roles, team
+        self.cells, self.table, self.roles, self.processes = Cells(table), table, roles, processes
         self.notes = list(table.notes)
         self.keep = np.ones(table.length, dtype=bool)
         self.gaps: dict[str, int] = {}
         self._filled: dict[str, int] = {}
         self._columns: dict[str, np.ndarray] = {}
-        self.strata: list[str] = []
+        self.labels: dict[str, list[str]] = {}
         self._named = self._find_roles()
         self._event_values: Sequence[str] | None = None
         self._censored_values: Sequence[str] | None = None
@@ -50,11 +50,9 @@ class TableCohort:
         self._report_gaps()
 
     def _find_roles(self) -> dict[str, str]:
-        named = {
-            role: self.table.find(name, f"{role} column")
-            for role in ("time", "event", "id", "strata", "weights")
-            if (name := getattr(self.roles, role)) is not None
-        }
+        roles = self.roles
+        given = {"time": roles.time, "event": roles.event, "id": roles.id, **roles.columns}
+        named = {k: self.table.find(v, f"{k} column") for k, v in given.items() if v is not None}
         if "time" in named and named["time"] == named.get("event"):
             raise InputError(f"time and event both name the column {named['time']!r}.")
         return named
@@ -65,14 +63,16 @@ class TableCohort:
         events = read_events(cells, named["event"], self.roles.event_values, censored_values)
         columns["event"], self._event_values, self._censored_values, notes = events
         self.notes += notes
-        if "weights" in named:
-            columns["weights"] = cells.numbers(named["weights"])
-            refuse_negative(cells, named["weights"], columns["weights"])
-        if "strata" in named:
-            labels = cells.labels(named["strata"])
-            keys = [self.table.key(spelling) for spelling in labels.spellings]
-            self.strata = sorted(set(keys))
-            columns["strata"] = labels.mapped(map(self.strata.index, keys), np.nan)
+        for role in self.roles.columns:
+            name = named[role]
+            if role in LABEL_COLUMNS:
+                labels = cells.labels(name)
+                keys = [self.table.key(spelling) for spelling in labels.spellings]
+                self.labels[role] = sorted(set(keys))
+                columns[role] = labels.mapped(map(self.labels[role].index, keys), np.nan)
+            else:
+                columns[role] = cells.numbers(name)
+                refuse_negative(cells, name, columns[role])
         for role, values in columns.items():
             self._drop(named[role], np.isnan(values))
 
@@ -100,7 +100,9 @@ class TableCohort:
     def _survey(
         self, kinds: dict[str, Kind | None], impute: bool, *, strict: bool
     ) -> dict[str, Kind]:
-        surveys = self.team.map(lambda n: survey(self.cells, n, kinds[n]), [*kinds], "Checking")
+        surveys = self.processes.map(
+            lambda n: survey(self.cells, n, kinds[n]), [*kinds], "Checking"
+        )
         used: dict[str, Kind] = {}
         for name, (kind, bits, note) in zip(kinds, surveys, strict=True):
             missing = np.unpackbits(bits, count=self.table.length).view(bool)
@@ -158,9 +160,8 @@ class TableCohort:
                 "the least time that could have been recorded, such as half a day."
             )
         kept = {role: torch.from_numpy(values[self.keep]) for role, values in columns.items()}
-        strata = kept.pop("strata", None)
-        outcome = Outcome.checked(**kept, min_time=self.roles.min_time)
-        return replace(outcome, strata=None if strata is None else strata.long())
+        codes = {role: kept.pop(role).long() for role in self.labels}
+        return replace(Outcome.checked(**kept, min_time=self.roles.min_time), **codes)
 
     def mask(self, chosen: np.ndarray | None) -> np.ndarray:
         """A choice among the usable rows, as a mask of the table's rows."""
@@ -180,7 +181,7 @@ class TableCohort:
                 return learn_number(cells, name, rows, impute), []
             return learn_category(cells, name, rows, impute, references.get(name))
 
-        learnt = self.team.map(learn, [*self._kinds], "Learning levels")
+        learnt = self.processes.map(learn, [*self._kinds], "Learning levels")
         self.notes += [note for _, notes in learnt for note in notes]
         schema = Schema(
             [feature for feature, _ in learnt if feature.terms],
@@ -196,7 +197,7 @@ class TableCohort:
         )
         if not schema.features:
             raise InputError(" ".join([f"{self.table.label} has no feature to use.", *self.notes]))
-        term, count = Counter([*schema.terms, INTERCEPT]).most_common(1)[0]
+        term, count = Counter([*schema.terms, INTERCEPT_TERM]).most_common(1)[0]
         if count > 1:
             raise InputError(f"Two terms of the model would be called {term!r}. Rename a column.")
         return schema
@@ -223,5 +224,5 @@ class TableCohort:
 
     def rows(self, schema: Schema, chosen: np.ndarray | None, stream: bool | None) -> Rows:
         mask = self.mask(chosen)
-        share = self.team.share(int(np.count_nonzero(mask)))
-        return TableRows(self.cells, schema, mask, share, self.team.device).settled(stream)
+        shard = self.processes.shard(int(np.count_nonzero(mask)))
+        return TableRows(self.cells, schema, mask, shard, self.processes.device).settled(stream)

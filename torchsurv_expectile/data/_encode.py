@@ -10,7 +10,7 @@ from torch import Tensor
 from .._errors import InputError, listing
 from .._progress import progress
 from .._tensors import CPU
-from ..linear._rows import Rows, Share, TensorRows
+from ..linear._rows import Rows, Shard, TensorRows
 from ._cells import Cells
 from ._schema import Feature, Schema
 from ._table import CHUNK_VALUES
@@ -95,14 +95,14 @@ def encoded_chunks(
 
 
 class TableRows(Rows):
-    """This process's share of the rows that ``keep`` marks, encoded afresh on every pass."""
+    """This process's shard of the rows that ``keep`` marks, encoded afresh on every pass."""
 
     def __init__(
-        self, cells: Cells, schema: Schema, keep: np.ndarray, share: Share, device: torch.device
+        self, cells: Cells, schema: Schema, keep: np.ndarray, shard: Shard, device: torch.device
     ) -> None:
-        super().__init__(len(schema.terms), share, device)
+        super().__init__(len(schema.terms), shard, device)
         self._cells, self._schema, self._keep = cells, schema, keep
-        own = np.flatnonzero(keep)[share.start : share.stop]
+        own = np.flatnonzero(keep)[shard.start : shard.stop]
         self._start, self._stop = (int(own[0]), int(own[-1]) + 1) if len(own) else (0, 0)
         self._passes = 0
 
@@ -112,7 +112,7 @@ class TableRows(Rows):
             self._cells, self._schema, self._start, self._stop, self._keep, shuffle
         )
         last, offset = self._start, 0
-        for first, block in progress(blocks, f"Reading, pass {self._passes}", rows=len(self.share)):
+        for first, block in progress(blocks, f"Reading, pass {self._passes}", rows=len(self.shard)):
             between = int(np.count_nonzero(self._keep[min(first, last) : max(first, last)]))
             last, offset = first, offset + (between if first > last else -between)
             if len(block):
@@ -122,14 +122,14 @@ class TableRows(Rows):
         """These rows, or a copy in memory if they are to be held there."""
         if stream is None:
             stream = (
-                self._cells.table.streams and 8 * self.width * self.share.total > _IN_MEMORY_BYTES
+                self._cells.table.streams and 8 * self.width * self.shard.total > _IN_MEMORY_BYTES
             )
         if stream:
             return self
         x = torch.empty(0, self.width, device=CPU)
         for offset, block in self.blocks():
             if not len(x):
-                x = block.new_empty(len(self.share), self.width)
+                x = block.new_empty(len(self.shard), self.width)
             x = x.to(torch.promote_types(x.dtype, block.dtype))
             x[offset : offset + len(block)] = block
-        return TensorRows(x, self.share, self.device)
+        return TensorRows(x, self.shard, self.device)

@@ -14,9 +14,9 @@ from ..linear._rows import Rows, TensorRows
 from ._cells import Cells
 from ._cohort import TableCohort
 from ._encode import encoded_chunks, require_features
+from ._processes import Processes
 from ._schema import Format, Roles, Schema
 from ._table import frame_table
-from ._team import Team
 
 
 class Frame(NamedTuple):
@@ -39,7 +39,7 @@ def check_aligned(frame: pd.DataFrame, **others: Any) -> None:
 
 def read_frame(frame: pd.DataFrame, min_time: float | None) -> Frame:
     check_width(frame.shape[1])
-    cohort = TableCohort(frame_table(frame, Format()), Roles(min_time=min_time), Team())
+    cohort = TableCohort(frame_table(frame, Format()), Roles(min_time=min_time), Processes())
     schema = cohort.learn()
     kinds = set(frame.dtypes)
     plain = len(kinds) == 1 and kinds.pop() in (np.float32, np.float64)

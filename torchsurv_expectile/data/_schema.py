@@ -1,12 +1,13 @@
 """What a model remembers of its table, and the options that say how to read one."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args
 
 from .._errors import InputError, check_choice, check_count
+from ..censoring._outcome import OPTIONAL_COLUMNS
 
-INTERCEPT = "(intercept)"
+INTERCEPT_TERM = "(intercept)"
 Missing = Literal["drop", "impute", "refuse"]
 Label = str | int | float | bool
 
@@ -57,8 +58,8 @@ class Roles:
     exclude: Sequence[str] = ()
     categorical: Sequence[str] = ()
     reference: Mapping[str, Label] = field(default_factory=dict)
-    strata: str | None = None
-    weights: str | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """The column for each optional part of the outcome that has one."""
     min_time: float | None = None
     missing: Missing = "drop"
     complete: Sequence[str] = ()
@@ -69,6 +70,16 @@ class Roles:
         for name in ("event_values", "features", "exclude", "categorical"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, _plain_list(value))
+
+
+def reading_options(given: Mapping[str, Any]) -> tuple[Roles, Format]:
+    """From a function's arguments of the same names, where None stands for the default."""
+    given = {name: value for name, value in given.items() if value is not None}
+    roles, form = (
+        {f.name: given[f.name] for f in fields(k) if f.name in given} for k in (Roles, Format)
+    )
+    columns = {name: given[name] for name in OPTIONAL_COLUMNS if name in given}
+    return Roles(**roles, columns=columns), Format(**form)
 
 
 @dataclass(frozen=True)

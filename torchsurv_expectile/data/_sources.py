@@ -17,21 +17,21 @@ from ._cells import Cells
 from ._cohort import TableCohort
 from ._encode import TableRows, require_features
 from ._files import open_table
+from ._processes import Processes
 from ._schema import Format, Origin, Roles, Schema
 from ._table import Table
-from ._team import Team
 
 
-class Part(NamedTuple):
-    """This process's share of some rows, and the outcome of them all."""
+class Cohort(NamedTuple):
+    """This process's shard of some rows, and the outcome of them all."""
 
     rows: Rows
     outcome: Outcome
 
 
 class Split(NamedTuple):
-    training: Part
-    validation: Part | None
+    training: Cohort
+    validation: Cohort | None
     origin: Origin
 
 
@@ -74,7 +74,7 @@ class TableSource:
         return open_table(self.table if source is None else source, form, schema.columns)
 
     def split(
-        self, team: Team, fraction: float, seed: int, check_width: Callable[[int], None]
+        self, processes: Processes, fraction: float, seed: int, check_width: Callable[[int], None]
     ) -> Split:
         time, event = self.roles.time or "time", self.roles.event or "event"
         roles = replace(self.roles, time=time, event=event)
@@ -82,7 +82,7 @@ class TableSource:
         table = open_table(self.table, self.form, expected)
         # Before the columns are read; the slack allows for those that will not be features.
         check_width(len(roles.features or ()) or len(table.names) - len(roles.exclude) - 10)
-        cohort = TableCohort(table, roles, team)
+        cohort = TableCohort(table, roles, processes)
         outcome = cohort.take_outcome()
         fingerprint, held = _fingerprint(outcome), _held_out(outcome, fraction, seed).numpy()
         schema, validation = cohort.learn(~held), None
@@ -90,32 +90,33 @@ class TableSource:
         if self.validation is not None:
             validation = self._validation_file(cohort, schema)
         elif held.any() and (known := cohort.with_known_levels(schema, held)).any():
-            validation = Part(
+            validation = Cohort(
                 cohort.rows(schema, known, self.stream), outcome[torch.as_tensor(known, device=CPU)]
             )
         if held.any():
             outcome = outcome[torch.as_tensor(~held, device=CPU)]
-        training = Part(cohort.rows(schema, ~held, self.stream), outcome)
+        training = Cohort(cohort.rows(schema, ~held, self.stream), outcome)
         size = len(validation.outcome) if validation else 0
         origin = Origin(
             schema, cohort.notes, cohort.dropped, size, fraction, seed, fingerprint, [*cohort.gaps]
         )
         return Split(training, validation, origin)
 
-    def _validation_file(self, training: TableCohort, schema: Schema) -> Part:
+    def _validation_file(self, training: TableCohort, schema: Schema) -> Cohort:
         roles = replace(training.roles, id=None)
-        cohort = TableCohort(self.open(schema, self.validation), roles, training.team, schema)
+        cohort = TableCohort(self.open(schema, self.validation), roles, training.processes, schema)
         outcome = cohort.take_outcome()
         cohort.require_known_levels(schema)
         if outcome.strata is not None:
-            if new := set(cohort.strata) - set(training.strata):
+            own, known = cohort.labels["strata"], training.labels["strata"]
+            if new := set(own) - set(known):
                 raise InputError(f"The training rows have no stratum {min(new)!r} to validate by.")
-            codes = outcome.strata.new_tensor([training.strata.index(s) for s in cohort.strata])
+            codes = outcome.strata.new_tensor([known.index(label) for label in own])
             outcome = replace(outcome, strata=codes[outcome.strata])
         training.notes += [f"Validation table: {note}" for note in cohort.notes]
-        return Part(cohort.rows(schema, None, self.stream), outcome)
+        return Cohort(cohort.rows(schema, None, self.stream), outcome)
 
-    def scored(self, origin: Origin, team: Team, stage: str) -> tuple[Part, list[str]]:
+    def scored(self, origin: Origin, processes: Processes, stage: str) -> tuple[Cohort, list[str]]:
         schema, given = origin.schema, self.roles
         if given.event_values is not None:
             schema = replace(schema, censored_values=None)
@@ -130,7 +131,7 @@ class TableSource:
             # The fit's split can be repeated only on the very rows that it kept.
             complete=[name for name in origin.gaps if stage == "validate" and table.has(name)],
         )
-        cohort = TableCohort(table, roles, team, schema)
+        cohort = TableCohort(table, roles, processes, schema)
         outcome = cohort.take_outcome()
         held, notes = _rows_to_score(origin, outcome, stage)
         known = None
@@ -139,14 +140,14 @@ class TableSource:
             outcome = outcome[torch.as_tensor(known, device=CPU)]
         elif stage == "validate" and source is None and origin.held_out and not notes:
             notes = [f"This is not the fitted cohort, so all {counted(len(outcome), 'row')} count."]
-        return Part(cohort.rows(schema, known, self.stream), outcome), cohort.notes + notes
+        return Cohort(cohort.rows(schema, known, self.stream), outcome), cohort.notes + notes
 
-    def features(self, schema: Schema, team: Team) -> Rows:
+    def features(self, schema: Schema, processes: Processes) -> Rows:
         """Every row, with NaN for what is missing."""
         cells = Cells(self.open(schema))
         require_features(cells, schema)
         keep = torch.ones(cells.table.length, dtype=torch.bool, device=CPU).numpy()
-        return TableRows(cells, schema, keep, team.share(len(keep)), team.device)
+        return TableRows(cells, schema, keep, processes.shard(len(keep)), processes.device)
 
 
 @dataclass
@@ -156,35 +157,35 @@ class TensorSource:
     validation: "TensorSource | None" = None
     min_time: float | None = None
 
-    def _part(self, team: Team, chosen: Tensor | None = None) -> Part:
+    def cohort(self, processes: Processes, chosen: Tensor | None = None) -> Cohort:
         if chosen is None:
-            return Part(self.features(None, team), self.outcome)
+            return Cohort(self.features(None, processes), self.outcome)
         index = chosen.nonzero()[:, 0]
-        share = team.share(len(index))
-        x = self.x[share.local(index).to(self.x.device)]
-        return Part(TensorRows(x, share, team.device), self.outcome[index])
+        shard = processes.shard(len(index))
+        x = self.x[shard.local(index).to(self.x.device)]
+        return Cohort(TensorRows(x, shard, processes.device), self.outcome[index])
 
     def split(
-        self, team: Team, fraction: float, seed: int, check_width: Callable[[int], None]
+        self, processes: Processes, fraction: float, seed: int, check_width: Callable[[int], None]
     ) -> Split:
         check_width(self.x.shape[1])
         held = _held_out(self.outcome, fraction, seed)
-        training, validation = self._part(team, ~held if held.any() else None), None
+        training, validation = self.cohort(processes, ~held if held.any() else None), None
         if self.validation is not None:
-            validation = self.validation._part(team)
+            validation = self.validation.cohort(processes)
         elif held.any():
-            validation = self._part(team, held)
+            validation = self.cohort(processes, held)
         schema = Schema.unnamed(self.x.shape[1] if self.x.ndim == 2 else 0, self.min_time)
         size = len(validation.outcome) if validation else 0
         origin = Origin(schema, [], 0, size, fraction, seed, _fingerprint(self.outcome))
         return Split(training, validation, origin)
 
-    def scored(self, origin: Origin, team: Team, stage: str) -> tuple[Part, list[str]]:
+    def scored(self, origin: Origin, processes: Processes, stage: str) -> tuple[Cohort, list[str]]:
         if stage == "validate" and self.validation is not None:
-            return self.validation._part(team), []
+            return self.validation.cohort(processes), []
         held, notes = _rows_to_score(origin, self.outcome, stage)
-        return self._part(team, held), notes
+        return self.cohort(processes, held), notes
 
-    def features(self, schema: Schema | None, team: Team) -> Rows:
-        share = team.share(len(self.x))
-        return TensorRows(share.local(self.x), share, team.device)
+    def features(self, schema: Schema | None, processes: Processes) -> Rows:
+        shard = processes.shard(len(self.x))
+        return TensorRows(shard.local(self.x), shard, processes.device)

@@ -1,1 +1,1 @@
-"""The exact solver, the λ path and its tuning, and standard errors."""
+"""Rows, the standardised design, penalties, and the exact solvers."""

@@ -5,15 +5,19 @@ from torch import Tensor
 
 from ..censoring._imputation import Expected, impute
 from ..censoring._outcome import Outcome
-from ._design import Design, GramSum, VectorSum
-from ._quadratic import Factor, Penalty, Quadratic
+from ._identify import Identified
+from ._newton import Newton
+from ._penalty import Penalty
+from ._quadratic import Factor, Quadratic
+from ._solver import Solver
+from ._sums import GramSum, VectorSum
 
 MAX_STEPS = 3_000
 # Tolerances are in units of about one standard error of the coefficients.
-FINE, COARSE = 1e-7, 1e-3
+_FINE, _COARSE = 1e-7, 1e-3
 
 
-class _Trail:
+class _CycleDetector:
     """Tells circling from slow progress, by how far recent steps have got for their length."""
 
     def __init__(self, start: Tensor, observed: float) -> None:
@@ -38,7 +42,7 @@ class _Trail:
         return circling and not shrinking
 
 
-class BuckleyJames:
+class BuckleyJames(Solver):
     """Finds a θ that minimises the penalised expected loss under its own residuals' curve.
 
     That curve jumps when two residuals swap places, so there may be no such θ, and the plain
@@ -46,46 +50,55 @@ class BuckleyJames:
     in on the jump.
     """
 
-    sketch_is_exact = False
+    loss_is_fixed = False
 
-    def __init__(self, design: Design, outcome: Outcome, tau: float, start: Tensor) -> None:
-        self.design, self.tau, self.coef = design, tau, start
+    def __init__(self, weighted: Newton, outcome: Outcome, *, rough: bool) -> None:
+        self._weighted, self.design, self.tau = weighted, weighted.design, weighted.tau
         # On a large cohort the jumps are so dense that a finer answer would only trace them.
-        self.tolerance = FINE if len(outcome) <= 50_000 else COARSE
-        self.converged = True
+        self._tolerance = _COARSE if rough or len(outcome) > 50_000 else _FINE
         self._event, self._target = outcome.event, outcome.time.log()
         self._observed = outcome.event.sum().item() / len(outcome)
         self._curvature: Tensor | None = None
         self._factor: Factor | None = None
         # A wide design's Gram matrix costs far more than the extra steps of a stale one.
-        self._drift = 0.05 if design.width < 1_000 else 0.5
+        self._drift = 0.05 if self.design.width < 1_000 else 0.5
+        self.quadratic = weighted.quadratic
+
+    def begin(self, identified: Identified) -> None:
+        # The weighted fit is unique, so this start does not depend on the order of the rows.
+        self.coef = self._weighted.solve(identified.penalty)
+        self.quadratic = self._weighted.quadratic
+
+    def pilot(self, identified: Identified) -> Tensor:
+        # A wide fit nearly interpolates, which leaves no residuals to impute by.
+        return (self._weighted if identified.wide else self).solve(identified.penalty)
 
     def solve(self, penalty: Penalty, start: Tensor | None = None) -> Tensor:
-        coef = ahead = penalty.allowed(self.coef if start is None else start)
-        length, run, trail = 1.0, 0, _Trail(coef, self._observed)
+        return self._iterate(penalty, self.coef if start is None else start, self._tolerance)
+
+    def path_point(self, penalty: Penalty, previous: Tensor) -> Tensor:
+        return self._iterate(penalty, previous, _COARSE)
+
+    def _iterate(self, penalty: Penalty, start: Tensor, tolerance: float) -> Tensor:
+        coef = ahead = penalty.allowed(start)
+        length, run, cycles = 1.0, 0, _CycleDetector(coef, self._observed)
         # Only the events pull on the fit: the fewer they are, the more a plain iteration crawls.
         most_momentum = (1 - self._observed) / (1 + self._observed)
         for _ in range(MAX_STEPS):
             loss = self._refresh(ahead, self._drift)
             # Damping the curvature, not the result, keeps the zeros exact.
             damped = Quadratic.through(self._gram, ahead, length * self._score, loss, self._factor)
-            proposal = damped.minimise(
-                Penalty(length * penalty.strength, length * penalty.ridge), ahead
-            )
-            step, move, coef, self._factor = (
-                proposal - ahead,
-                proposal - coef,
-                proposal,
-                damped.factor,
-            )
+            proposal = penalty.scaled(length).minimise(damped, ahead)
+            step, move = proposal - ahead, proposal - coef
+            coef, self._factor = proposal, damped.factor
             unit = (max(loss, 1e-10 * abs(damped.constant)) / len(self._event)) ** 0.5
             size = damped.norm(move)
             if max(size, damped.norm(step)) <= unit * (
-                COARSE if length < 0.1 else self.tolerance * length
+                _COARSE if length < 0.1 else tolerance * length
             ):
                 break
             run = run + 1 if step.dot(self._gram @ (move - step)) >= 0 else 0
-            if trail.is_circling(coef, size, damped):
+            if cycles.is_circling(coef, size, damped):
                 length, run = length / 2, 0
             ahead = coef + min(max(run - 1, 0) / (run + 2), most_momentum) * move
         else:
@@ -105,7 +118,7 @@ class BuckleyJames:
         return self._completed.value(coef)
 
     def sketch(self, penalty: Penalty, start: Tensor) -> Tensor:
-        return self._sketch.minimise(penalty, start)
+        return penalty.minimise(self._sketch, start)
 
     def score(self, coef: Tensor) -> Tensor:
         return self._score if coef is self.coef else self._sketch.score(coef)
@@ -121,14 +134,14 @@ class BuckleyJames:
         terms = impute(self._event, residual, self.tau)
         old = self._curvature
         stale = old is None or bool((terms.curvature - old).abs_().sum() > drift * old.sum())
-        own = Expected(*map(design.share.local, terms))
+        own = Expected(*map(design.shard.local, terms))
         score, gram = VectorSum(design), GramSum(design) if stale else None
         for where, x in design.blocks():
             score.add(x, own.score[where])
             if gram is not None:
                 gram.add(x, own.curvature[where], torch.zeros_like(own.score[where]))
         if gram is not None:
-            self._gram, self._curvature = gram.total()[:-1, :-1], terms.curvature
+            self._gram, self._curvature = gram.total().gram, terms.curvature
             self._factor = None
         self._score = score.total()
         return terms.loss.sum().item()

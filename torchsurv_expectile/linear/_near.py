@@ -15,10 +15,10 @@ class NearRows(Rows):
     """About ``share`` of the rows, or none if ``spread`` is 0. A row missed only costs a step."""
 
     def __init__(self, design: Design, spread: float, share: float) -> None:
-        super().__init__(design.width, design.share, design.rows.device)
+        super().__init__(design.width, design.shard, design.rows.device)
         self.is_kept = spread > 0
-        share = min(share, _MOST_VALUES / (design.width * design.share.total))
-        self._source, self._room = design, int(1.3 * share * len(design.share))
+        share = min(share, _MOST_VALUES / (design.width * design.shard.total))
+        self._source, self._room = design, int(1.3 * share * len(design.shard))
         self._margin = 1.25 * share * spread  # that share, under a normal law
         self._indices: list[Tensor] = []
         self._blocks: list[Tensor] = []
@@ -33,7 +33,7 @@ class NearRows(Rows):
     def holds_all_within(self, distance: float) -> bool:
         """Whether every row whose residual was this near 0 is here, in every process."""
         full = torch.tensor([self._room <= 0], dtype=torch.float64, device=self.device)
-        return distance < self._margin and not self.share.sum(full)
+        return distance < self._margin and not self.shard.sum(full)
 
     def index(self) -> Tensor:
         return torch.cat([torch.zeros(0, dtype=torch.int64, device=self.device), *self._indices])

@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from ..censoring._expectile import asymmetry
-from ..nn._penalty import l1_distance
-from ._design import Design, GramSum, VectorSum
+from ._design import Design
+from ._layout import INTERCEPT, joined
 from ._near import NearRows
-from ._quadratic import Penalty, Quadratic
+from ._penalty import Penalty
+from ._quadratic import Quadratic
+from ._solver import Solver
+from ._sums import GramSum, VectorSum
 
 MAX_STEPS = 200
 _NEARBY_STEPS = 8
@@ -19,7 +22,7 @@ _LARGE = 50_000
 _TOLERANCE = 1e-9
 
 
-class Newton:
+class Newton(Solver):
     """Minimises Σ w ρ(y − z·θ) plus a penalty.
 
     Given the residuals' signs the loss is a quadratic. That is built once, and afterwards only the
@@ -37,9 +40,10 @@ class Newton:
     ) -> None:
         """``spread`` is the residuals' rough size at ``start``, if that is near the solution."""
         self.design, self.tau = design, tau
-        self._target, self._weight = design.share.local(target), design.share.local(weight)
+        self._target, self._weight = design.shard.local(target), design.shard.local(weight)
         self._negative = torch.zeros_like(self._target, dtype=torch.bool)
-        self.converged = True
+        # At τ = 0.5 the signs do not matter, so the quadratic is the loss everywhere.
+        self.sketch_is_exact = tau == 0.5
         self.coef = start
         self._measured: Tensor | None = None
         """Where the gradient was last taken from the rows themselves."""
@@ -54,35 +58,18 @@ class Newton:
             curvature = self._weight[where] * asymmetry(negative, tau, x.dtype)
             gram.add(x, curvature, self._target[where])
             self._near.offer(where, x, residual, curvature)
-        total = gram.total()
-        self.quadratic = Quadratic(total[:-1, :-1], total[-1, :-1], float(total[-1, -1]))
+        self.quadratic = gram.total()
 
     @property
     def spread(self) -> float:
         """The weighted root mean square of the residuals."""
-        return (max(self.loss(self.coef), 0) / float(self.quadratic.gram[-1, -1])) ** 0.5
-
-    @property
-    def sketch_is_exact(self) -> bool:
-        """At τ = 0.5 the signs do not matter, so the quadratic is the loss everywhere."""
-        return self.tau == 0.5
-
-    def sketch(self, penalty: Penalty, start: Tensor) -> Tensor:
-        """The solution if no residual changed sign. It reads no rows."""
-        return self.quadratic.minimise(penalty, start)
-
-    def loss(self, coef: Tensor) -> float:
-        return self.quadratic.value(coef)
-
-    def score(self, coef: Tensor) -> Tensor:
-        return self.quadratic.score(coef)
+        return (max(self.loss(self.coef), 0) / self.quadratic.total_curvature) ** 0.5
 
     def solve(self, penalty: Penalty, start: Tensor | None = None) -> Tensor:
-        """The minimiser. ``converged`` turns false if the optimality conditions were not met."""
         if start is not None and not torch.equal(start, self.coef):
             self._move(start, measure=False)
         for _ in range(MAX_STEPS):
-            proposal = self.quadratic.minimise(penalty, self.coef)
+            proposal = self.sketch(penalty, self.coef)
             if self._measured is self.coef and self._is_optimal(proposal, penalty):
                 return proposal
             if self.sketch_is_exact and self._is_within_reach(proposal):
@@ -120,7 +107,7 @@ class Newton:
                     break
                 self.quadratic, self.coef, self._negative[index] = quadratic, coef, negative
                 return coef, True
-            coef = quadratic.minimise(penalty, coef)
+            coef = penalty.minimise(quadratic, coef)
         return coef, False
 
     def _is_within_reach(self, coef: Tensor) -> bool:
@@ -129,12 +116,11 @@ class Newton:
             return False
         size = self.quadratic.norm(coef - self._measured)
         if self.sketch_is_exact:  # only rounding grows with the step
-            return self.design.share.total > _LARGE and size < 0.05 * max(self.loss(coef), 0) ** 0.5
+            return self.design.shard.total > _LARGE and size < 0.05 * max(self.loss(coef), 0) ** 0.5
         # One row's term is at most the whole sum, which bounds how far its prediction can move.
         return self._near.holds_all_within(size / self._least_curvature**0.5)
 
     def distance(self, coef: Tensor, penalty: Penalty) -> float:
-        """The largest change that an exact step from ``coef`` would make to a coefficient."""
         self._move(coef, measure=True)
         return float((self.sketch(penalty, coef) - coef).abs().max())
 
@@ -143,8 +129,7 @@ class Newton:
         quadratic, coef = self.quadratic, self.coef
         floor = 1e-4 * abs(quadratic.constant)  # rounding in the targets limits a perfect fit
         tolerance = _TOLERANCE * max(self.loss(coef), floor) ** 0.5
-        gradient = -2 * (quadratic.score(coef) - penalty.ridge_pull(coef))
-        distance = l1_distance(coef, gradient, penalty.strength)
+        distance = penalty.distance(coef, quadratic.score(coef))
         scale = (quadratic.gram.diagonal().abs() + penalty.ridge).sqrt()
         return (
             bool((distance <= 10 * tolerance * scale).all())
@@ -174,10 +159,28 @@ class Newton:
                 loss += pull.dot(residual)
         change.apply(self.quadratic)
         if measure:
-            value = float(design.share.sum(loss))
+            value = float(design.shard.sum(loss))
             gram, factor = self.quadratic.gram, self.quadratic.factor
             self.quadratic = Quadratic.through(gram, coef, score.total(), value, factor)
         self.coef, self._measured = coef, coef if measure else None
+
+
+def started_nearby(
+    design: Design, target: Tensor, weight: Tensor, tau: float, fit_intercept: bool
+) -> Newton:
+    """A solver at the weighted mean; on a large cohort, at a subsample's solution."""
+    start, n = target.new_zeros(design.width + 1).to(design.solve_device), len(target)
+    if fit_intercept:
+        start[INTERCEPT] = float(weight.dot(target) / weight.sum())
+    sample = min(max(n // 40, min(n // 15, 150 * design.width)), 2**22 // (design.width + 1))
+    if tau == 0.5 or n < 40_000 or sample < 20 * design.width:
+        return Newton(design, target, weight, tau, start)
+    index = weight.nonzero()[:, 0]
+    index = index[:: max(1, len(index) // sample)].contiguous()
+    rough = Newton(design.on(design.rows.select(index)), target[index], weight[index], tau, start)
+    ridge = 1e-6 * rough.quadratic.total_curvature
+    start = rough.solve(Penalty.only(joined(~design.constant, fit_intercept), ridge))
+    return Newton(design, target, weight, tau, start, rough.spread)
 
 
 def _halvings(start: Tensor, end: Tensor) -> Iterator[tuple[float, Tensor]]:
@@ -203,11 +206,11 @@ class _SignChanges:
         self._negative[where] = negative
 
     def apply(self, quadratic: Quadratic) -> bool:
-        if not self._design.share.sum(self._target.new_tensor([self._count])):
+        if not self._design.shard.sum(self._target.new_tensor([self._count])):
             return False
         total = self._sum.total()
-        quadratic.gram += total[:-1, :-1]
+        quadratic.gram += total.gram
         quadratic.factor = None
-        quadratic.cross = quadratic.cross + total[-1, :-1]
-        quadratic.constant += float(total[-1, -1])
+        quadratic.cross = quadratic.cross + total.cross
+        quadratic.constant += total.constant
         return True

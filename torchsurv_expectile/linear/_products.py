@@ -16,14 +16,14 @@ def _parts(x: Tensor) -> int:
     return threads if split else 1
 
 
-def times(x: Tensor, vector: Tensor) -> Tensor:
+def matrix_vector(x: Tensor, vector: Tensor) -> Tensor:
     """x @ vector."""
     if (parts := _parts(x)) == 1:
         return x @ vector
     return torch.bmm(vector.expand(parts, 1, -1), x.unflatten(0, (parts, -1)).mT).view(-1)
 
 
-def transposed_times(x: Tensor, vector: Tensor) -> Tensor:
+def vector_matrix(x: Tensor, vector: Tensor) -> Tensor:
     """vector @ x."""
     if (parts := _parts(x)) == 1:
         return vector @ x

@@ -18,7 +18,7 @@ def _alone(values: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Share:
+class Shard:
     """The run of a cohort's rows that this process holds, and how to sum across processes."""
 
     start: int
@@ -42,14 +42,14 @@ class Share:
 
 
 class Rows(ABC):
-    """This process's share of a feature matrix, and the device that works on it."""
+    """This process's shard of a feature matrix, and the device that works on it."""
 
-    def __init__(self, width: int, share: Share, device: torch.device) -> None:
-        self.width, self.share, self.device = width, share, exact_device(device)
+    def __init__(self, width: int, shard: Shard, device: torch.device) -> None:
+        self.width, self.shard, self.device = width, shard, exact_device(device)
 
     @abstractmethod
     def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
-        """Blocks of any size, type and device, each with its first row's place in the share.
+        """Blocks of any size, type and device, each with its first row's place in the shard.
 
         They come in order, unless ``shuffle`` is given.
         """
@@ -61,15 +61,15 @@ class Rows(ABC):
             return chosen
         parts = [block for _, block in chosen.blocks()]
         x = torch.cat(parts) if parts else torch.zeros(0, self.width, device=self.device)
-        return TensorRows(x, chosen.share, self.device)
+        return TensorRows(x, chosen.shard, self.device)
 
 
 class TensorRows(Rows):
     def __init__(
-        self, x: Tensor, share: Share | None = None, device: torch.device | None = None
+        self, x: Tensor, shard: Shard | None = None, device: torch.device | None = None
     ) -> None:
-        whole = Share(0, len(x), len(x))
-        super().__init__(x.shape[1], whole if share is None else share, device or x.device)
+        whole = Shard(0, len(x), len(x))
+        super().__init__(x.shape[1], whole if shard is None else shard, device or x.device)
         self.x = x.detach()
 
     def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
@@ -78,10 +78,10 @@ class TensorRows(Rows):
 
 class _Selection(Rows):
     def __init__(self, source: Rows, index: Tensor) -> None:
-        start, stop = _positions(index, source.share.start, source.share.stop)
-        share = Share(start, stop, len(index), source.share.sum)
-        super().__init__(source.width, share, source.device)
-        self._source, self._index = source, index[start:stop] - source.share.start
+        start, stop = _positions(index, source.shard.start, source.shard.stop)
+        shard = Shard(start, stop, len(index), source.shard.sum)
+        super().__init__(source.width, shard, source.device)
+        self._source, self._index = source, index[start:stop] - source.shard.start
 
     def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
         step = max(1, 2**20 // max(self.width, 1))

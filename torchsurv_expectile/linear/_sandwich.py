@@ -11,6 +11,7 @@ Expanding Σ ξξᵀ, the terms between different times cancel exactly, which le
 That form needs the rows in no particular order, so it also serves disks and several processes.
 """
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
@@ -19,8 +20,9 @@ from torch import Tensor
 from ..censoring._expectile import asymmetry
 from ..censoring._kaplan_meier import risk_sets
 from ..censoring._outcome import Outcome
-from ..censoring._weights import strata_of
-from ._problem import Level
+from ..censoring._weights import Weighted, log_time_of_events, strata_of
+from ._design import Design
+from ._solver import Refit
 
 # The sums K take this many values at most. More censoring times than fit take more passes.
 _TABLE_VALUES = 2**25
@@ -34,7 +36,7 @@ def _censoring_times(outcome: Outcome) -> tuple[Tensor, Tensor, list[int]]:
     """
     slot, factors, starts = torch.empty_like(outcome.time, dtype=torch.int64), [], [0]
     for _, rows in strata_of(outcome):
-        sets = risk_sets(outcome.event[rows], outcome.time[rows], of_censoring=True)
+        sets = risk_sets(outcome[rows], of_censoring=True)
         passed = sets.passed()
         starts.append(starts[-1] + len(sets.knots))
         slot[rows] = (starts[-1] - passed).masked_fill_(passed == 0, -1)
@@ -43,35 +45,42 @@ def _censoring_times(outcome: Outcome) -> tuple[Tensor, Tensor, list[int]]:
     return slot, torch.cat(factors), starts
 
 
-def weights_are_estimated(level: Level) -> bool:
-    """Capped weights and the user's own do not follow our curve, so they count as fixed."""
-    return level.problem.outcome.weights is None and not level.problem.diagnostics.clipped
+def sandwich(
+    design: Design, weighted: Weighted, refits: Sequence[Refit], *, estimated: bool
+) -> Tensor:
+    """The joint covariance of the refits' used coefficients, one level after another.
 
+    Unless the weights were ``estimated`` by the cohort's own curve, they count as fixed.
+    """
+    shard, outcome = design.shard, weighted.outcome
+    target, weights = shard.local(log_time_of_events(outcome)), shard.local(weighted.weights)
+    slot, factor, starts = _censoring_times(outcome)
+    slot, slots = shard.local(slot), starts[-1] if estimated else 0
+    columns = [refit.used.nonzero()[:, 0] for refit in refits]
+    size = sum(map(len, columns))
 
-def sandwich(level: Level, coef: Tensor, used: Tensor, ridge: float) -> Tensor:
-    """The covariance of θ, for an unpenalised fit ``coef`` on the coefficients in ``used``."""
-    problem, design = level.problem, level.problem.design
-    share, index = design.share, used.nonzero()[:, 0]
-    target, weights, size = share.local(problem.target), share.local(problem.weights), len(index)
-    slot, factor, starts = _censoring_times(problem.outcome)
-    slot, slots = share.local(slot), starts[-1] if weights_are_estimated(level) else 0
-
-    sums = target.new_zeros(2, size, size)
-    gain, carried = target.new_zeros(size, size), target.new_zeros(size)
+    breads = [target.new_zeros(len(index), len(index)) for index in columns]
+    meat, gain = target.new_zeros(2, size, size)
+    carried = target.new_zeros(size)
     step = max(1, _TABLE_VALUES // max(size, 1))
     for first in range(0, max(slots, 1), step):
         table = target.new_zeros(min(step, slots - first), size)
-        for where, x, prediction in design.fitted(coef):
-            z, residual = design.standardised(x, index), target[where] - prediction
-            curvature = weights[where] * asymmetry(residual < 0, level.tau, z.dtype)
-            psi = z * (curvature * residual)[:, None]
+        for where, x in design.blocks():
+            scores = []
+            for refit, index, bread in zip(refits, columns, breads, strict=True):
+                z = design.standardised(x, index)
+                residual = target[where] - z @ refit.coef[index].to(z.device)
+                curvature = weights[where] * asymmetry(residual < 0, refit.tau, z.dtype)
+                scores.append(z * (curvature * residual)[:, None])
+                if first == 0:
+                    bread.addmm_((z * curvature[:, None]).T, z)
+            psi = scores[0] if len(scores) == 1 else torch.cat(scores, dim=1)
             if first == 0:
-                sums[0].addmm_((z * curvature[:, None]).T, z)
-                sums[1].addmm_(psi.T, psi)
+                meat.addmm_(psi.T, psi)
             place = slot[where] - first
             inside = ((place >= 0) & (place < len(table))).nonzero()[:, 0]
             table.index_add_(0, place[inside], psi[inside])
-        table = share.sum(table)
+        table = shard.sum(table)
         for start, stop in pairwise(starts):
             low, high = max(start, first), min(stop, first + len(table))
             if low < high:
@@ -82,9 +91,11 @@ def sandwich(level: Level, coef: Tensor, used: Tensor, ridge: float) -> Tensor:
                 part *= factor[low:high, None]
                 gain.addmm_(part.T, part)
 
-    bread, meat = share.sum(sums).to(coef.device)
-    bread.diagonal().add_(ridge * (index < design.width).to(bread.dtype))
-    half = torch.linalg.solve(bread, meat - gain.to(coef.device))
-    covariance = coef.new_zeros(len(coef), len(coef))
-    covariance[index[:, None], index] = torch.linalg.solve(bread, half.T)
-    return covariance
+    return around(shard.sum(meat) - gain, [shard.sum(bread) for bread in breads], refits)
+
+
+def around(meat: Tensor, breads: Sequence[Tensor], refits: Sequence[Refit]) -> Tensor:
+    """A⁻¹ meat A⁻¹, where A has each level's summed curvature, and its ridge, on the diagonal."""
+    ridge = torch.cat([refit.ridge[refit.used] for refit in refits])
+    bread = torch.block_diag(*breads).to(ridge.device) + ridge.diag()
+    return torch.linalg.solve(bread, torch.linalg.solve(bread, meat.to(ridge.device)).T)

@@ -42,7 +42,8 @@ class _CohortMetric(Metric):
         estimate = as_tensor("estimate", estimate)
         if estimate.numel():
             columns = estimate.shape[1] if estimate.ndim == 2 else 1
-            rows = torch.column_stack(checked(estimate, event, time, columns))
+            estimate, outcome = checked(estimate, event, time, columns)
+            rows = torch.column_stack([estimate, outcome.event, outcome.time])
             self.rows.append(rows.flatten().view(torch.int64).to(self.device))
             self.columns = self.columns.clamp_min(columns)
 

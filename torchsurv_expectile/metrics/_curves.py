@@ -8,22 +8,22 @@ from torch import Tensor
 from .._errors import InputError, check_count
 from .._tensors import bad_rows
 from ..censoring._kaplan_meier import kaplan_meier
-from ..censoring._outcome import check_times
+from ..censoring._outcome import Outcome, check_times
 from ..censoring._split import quantile_groups
 from ..censoring._weights import invert
 from ._inputs import Training, censoring_curve, checked, still_followed, undefined
 
 
-def _checked(survival: Any, event: Any, time: Any, times: Any) -> tuple[Tensor, ...]:
+def _checked(survival: Any, event: Any, time: Any, times: Any) -> tuple[Tensor, Outcome, Tensor]:
     times = check_times(times)
-    survival, event, time = checked(survival, event, time, len(times))
+    survival, outcome = checked(survival, event, time, len(times))
     if (outside := (survival - 0.5).abs() > 0.5).any():
         worst = survival.gather(1, outside.long().argmax(1, keepdim=True))[:, 0]
         raise InputError(
             "survival must hold probabilities, as from predict_survival, not log times: "
             f"{bad_rows(outside.any(1), worst)}."
         )
-    return survival, event, time, times.to(time.device)
+    return survival, outcome, times.to(survival.device)
 
 
 def brier_score(
@@ -45,9 +45,12 @@ def brier_score(
         >>> brier_score([[0.5], [1.0]], [1, 1], [1, 3], [2]).tolist()
         [0.125]
     """
-    survival, event, time, times = _checked(survival, event, time, times)
-    curve = censoring_curve(event, time, training)
-    followed, weight = still_followed(curve, times), invert(event, curve.before(time))
+    return brier(*_checked(survival, event, time, times), training)
+
+
+def brier(survival: Tensor, outcome: Outcome, times: Tensor, training: Training = None) -> Tensor:
+    curve, time = censoring_curve(outcome, training), outcome.time
+    followed, weight = still_followed(curve, times), invert(outcome.event, curve.before(time))
     return torch.stack(
         [
             torch.where(time > at, (1 - column) ** 2 / share, weight * column**2).mean()
@@ -77,13 +80,16 @@ def calibration_error(
     group's absolute gap counts by its size. Even a perfect model scores about √(groups / n) / 3.
     The result is NaN, with a warning, where a group's follow-up ends too early.
     """
-    survival, event, time, times = _checked(survival, event, time, times)
-    still_followed(censoring_curve(event, time, None), times)
-    scores = []
+    return calibration(*_checked(survival, event, time, times), check_count("groups", groups))
+
+
+def calibration(survival: Tensor, outcome: Outcome, times: Tensor, groups: int) -> Tensor:
+    still_followed(censoring_curve(outcome, None), times)
+    time, scores = outcome.time, []
     for at, column in zip(times, survival.T, strict=True):
         gap = column.new_zeros(())
-        for rows in quantile_groups(column, check_count("groups", groups)):
-            observed = kaplan_meier(event[rows], time[rows]).at(at[None])[0]
+        for rows in quantile_groups(column, groups):
+            observed = kaplan_meier(outcome[rows]).at(at[None])[0]
             if observed > 0 and time[rows].max() < at:
                 gap = undefined(f"One group's follow-up ends before time {at.item():g}", time)
                 break

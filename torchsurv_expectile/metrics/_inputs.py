@@ -8,7 +8,7 @@ from torch import Tensor
 from .._errors import InputError, listing, warn
 from .._tensors import as_tensor, bad_rows, exact
 from ..censoring._kaplan_meier import StepCurve, kaplan_meier
-from ..censoring._outcome import check_outcome
+from ..censoring._outcome import Outcome, Predicted, check_outcome
 from ..nn._loss import as_columns
 
 Training = tuple[Any, Any] | None
@@ -16,7 +16,7 @@ Training = tuple[Any, Any] | None
 
 def checked(
     estimate: Any, event: Any, time: Any, columns: int = 1, *, needs_log: bool = False
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> Predicted:
     """The estimate as float64 columns, with the outcome on its device."""
     estimate = exact(as_tensor("estimate", estimate))
     event, time = check_outcome(event, time, needs_log=needs_log)
@@ -25,16 +25,16 @@ def checked(
     estimate = as_columns(estimate, len(time), columns)
     if not (finite := estimate.isfinite().all(1)).all():
         raise InputError(f"estimate must be finite: {bad_rows(~finite, estimate.sum(1))}.")
-    return estimate, event.to(estimate.device), time.to(estimate.device)
+    return Predicted(estimate, Outcome(event, time).to(estimate.device))
 
 
-def censoring_curve(event: Tensor, time: Tensor, training: Training) -> StepCurve:
+def censoring_curve(outcome: Outcome, training: Training) -> StepCurve:
     if training is None:
-        return kaplan_meier(event, time, of_censoring=True)
+        return kaplan_meier(outcome, of_censoring=True)
     if not isinstance(training, tuple | list) or len(training) != 2:
         raise InputError("training must be the training cohort's pair (event, time).")
-    outcome = check_outcome(*training, needs_log=False)
-    return kaplan_meier(*outcome, of_censoring=True).to(time.device)
+    trained = Outcome(*check_outcome(*training, needs_log=False))
+    return kaplan_meier(trained, of_censoring=True).to(outcome.time.device)
 
 
 def still_followed(curve: StepCurve, times: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._errors import check_number, warn
 from .._tensors import argsort, as_tensor
 from ..censoring._kaplan_meier import risk_sets
-from ..censoring._outcome import check_times
+from ..censoring._outcome import Outcome, check_times
 from ..censoring._weights import beyond_curve_note, invert
 from ._inputs import Training, censoring_curve, checked, still_followed, undefined
 
@@ -28,13 +28,13 @@ class Pairs(NamedTuple):
         return 1 - (weight * (2 * self.discordant + self.tied)).sum().double() / (2 * total)
 
 
-def count_pairs(estimate: Tensor, event: Tensor, time: Tensor) -> Pairs:
+def count_pairs(estimate: Tensor, outcome: Outcome) -> Pairs:
     """Count with a wavelet matrix: one stable partition for each bit of the estimates' ranks.
 
     In order of time, those who outlive an event are a range of rows. Each partition narrows every
     range to the rows whose rank still shares its leading bits with that event's.
     """
-    sets = risk_sets(event, time)
+    sets, event, time = risk_sets(outcome), outcome.event, outcome.time
     ascending = argsort(estimate)
     dense = estimate[ascending].unique_consecutive(return_inverse=True)[1]
     # Half the bytes make each pass nearly twice as fast.
@@ -78,8 +78,8 @@ def concordance_index(estimate: Any, event: Any, time: Any) -> Tensor:
         >>> concordance_index([1.0, 3.0, 2.0, 4.0], [1, 1, 0, 1], [1, 2, 3, 4]).item()
         0.8
     """
-    estimate, event, time = checked(estimate, event, time)
-    return count_pairs(estimate[:, 0], event, time).concordance()
+    estimate, outcome = checked(estimate, event, time)
+    return count_pairs(estimate[:, 0], outcome).concordance()
 
 
 def uno_concordance_index(
@@ -99,10 +99,14 @@ def uno_concordance_index(
         training: The ``(event, time)`` that Ĝ is estimated from; by default the scored cohort's.
         horizon: Count only events before this time. Late events have unstable weights.
     """
-    estimate, event, time = checked(estimate, event, time)
-    pairs = count_pairs(estimate[:, 0], event, time)
-    counts = pairs.time < (torch.inf if horizon is None else check_number("horizon", horizon))
-    weight = invert(counts, censoring_curve(event, time, training).before(pairs.time))
+    estimate, outcome = checked(estimate, event, time)
+    end = torch.inf if horizon is None else check_number("horizon", horizon)
+    return uno(count_pairs(estimate[:, 0], outcome), outcome, end, training)
+
+
+def uno(pairs: Pairs, outcome: Outcome, end: float, training: Training = None) -> Tensor:
+    counts = pairs.time < end
+    weight = invert(counts, censoring_curve(outcome, training).before(pairs.time))
     if beyond := int((counts & (weight == 0)).sum()):
         warn(beyond_curve_note(beyond))
     return pairs.concordance(weight**2)
@@ -124,8 +128,11 @@ def time_dependent_auc(
     """
     times, estimate = check_times(times), as_tensor("estimate", estimate)
     columns = len(times) if estimate.ndim == 2 and estimate.shape[1] > 1 else 1
-    estimate, event, time = checked(estimate, event, time, columns)
-    curve = censoring_curve(event, time, training)
+    return auc(*checked(estimate, event, time, columns), times, training)
+
+
+def auc(estimate: Tensor, outcome: Outcome, times: Tensor, training: Training = None) -> Tensor:
+    curve, event, time = censoring_curve(outcome, training), outcome.event, outcome.time
     still_followed(curve, times.to(time.device))
     weight, scores = invert(event, curve.before(time)), []
     for at, column in zip(times.tolist(), estimate.expand(-1, len(times)).T, strict=True):

@@ -9,8 +9,8 @@ from torch import Tensor
 from .._errors import warn
 from ..censoring._expectile import expectile_loss
 from ..censoring._imputation import gehan_loss
-from ..censoring._outcome import Outcome, check_levels
-from ..censoring._weights import Treatment, beyond_curve_note, invert
+from ..censoring._levels import check_levels
+from ..censoring._weights import Weighting, beyond_curve_note, invert
 from ._inputs import Training, censoring_curve, checked, undefined
 
 
@@ -38,15 +38,15 @@ def expectile_score(
         horizon: Score against min(time, horizon), for a model fitted with that horizon.
     """
     levels, several = check_levels(tau)
-    estimate, event, time = checked(estimate, event, time, len(levels), needs_log=True)
-    cut = Outcome(event, time).restricted(Treatment(horizon=horizon).horizon)
-    weight = invert(cut.event, censoring_curve(event, time, training).before(cut.time))
+    estimate, outcome = checked(estimate, event, time, len(levels), needs_log=True)
+    cut = outcome.restricted(Weighting(horizon=horizon).horizon)
+    weight = invert(cut.event, censoring_curve(outcome, training).before(cut.time))
     if beyond := int((cut.event & (weight == 0)).sum()):
         warn(beyond_curve_note(beyond))
     if cut.event.any():
         scores = weighted_loss(estimate, cut.time, weight, levels)
     else:
-        scores = undefined("There is no event", time).repeat(len(levels))
+        scores = undefined("There is no event", estimate).repeat(len(levels))
     return scores if several else scores[0]
 
 
@@ -68,7 +68,7 @@ def gehan_score(estimate: Any, event: Any, time: Any) -> Tensor:
         >>> gehan_score([0.0, -2.0], [1, 0], [1.0, 1.0]).item()
         1.0
     """
-    estimate, event, time = checked(estimate, event, time, needs_log=True)
-    if not event.any():
-        return undefined("There is no event", time)
-    return gehan_loss(event, time.log() - estimate[:, 0])
+    estimate, outcome = checked(estimate, event, time, needs_log=True)
+    if not outcome.event.any():
+        return undefined("There is no event", estimate)
+    return gehan_loss(outcome.event, outcome.time.log() - estimate[:, 0])

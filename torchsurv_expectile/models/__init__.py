@@ -1,1 +1,1 @@
-"""``fit_linear``, and fitted models: predict, summarise, save and load."""
+"""The fitted models that users hold."""

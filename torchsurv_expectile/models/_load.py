@@ -6,21 +6,16 @@ from pathlib import Path
 from torch import nn
 
 from .._errors import InputError
-from ._folder import read_folder
+from ..results._result import LinearResult
+from ..storage._encoding import Stored, decode
+from ..storage._folder import read_folder
 from ._linear_fit import LinearFit
 from ._neural_fit import NeuralFit
-from ._record import Record, Stored
 
 
 def restore(stored: Stored, encoder: nn.Module | None = None) -> LinearFit | NeuralFit:
-    record, kind = Record.restored(*stored), stored[0]["kind"]
-    if kind == NeuralFit._kind:
-        return NeuralFit._restored(record, stored, encoder)
-    if kind != LinearFit._kind:
-        raise ValueError(f"unknown kind {kind!r}")
-    if encoder is not None:
-        raise InputError("This model is linear, so it takes no encoder.")
-    return LinearFit._restored(record, stored)
+    result = decode(stored, encoder)
+    return LinearFit(result) if isinstance(result, LinearResult) else NeuralFit(result)
 
 
 def load(

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._errors import check_count
-from ..censoring._outcome import central_level, check_levels
+from ..censoring._levels import central_level, check_levels
 
 
 class LinearAFTHead(nn.Module):

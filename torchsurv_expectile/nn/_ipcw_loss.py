@@ -11,7 +11,7 @@ from .._tensors import as_vector, exact_device
 from ..censoring._expectile import expectile_loss
 from ..censoring._kaplan_meier import StepCurve
 from ..censoring._outcome import Outcome, check_length, check_weights
-from ..censoring._weights import Curve, Treatment, beyond_curve_note, invert
+from ..censoring._weights import Curve, Weighting, beyond_curve_note, invert
 from ._loss import CensoredLoss, Reduction
 
 
@@ -68,7 +68,7 @@ class IPCWExpectileLoss(CensoredLoss):
         loss = cls(tau=tau, reduction=reduction, min_time=min_time, validate=validate)
         outcome = Outcome.checked(event, time, min_time=min_time)
         outcome.require_event()
-        knots, values = Treatment(curve=curve).censoring_curve(outcome)
+        knots, values = Weighting(curve=curve).censoring_curve(outcome)
         # A first knot before all times tells a cohort without censoring from no cohort.
         loss._store("curve_time", torch.cat([knots.new_full((1,), -1), knots]))
         loss._store("curve_survival", torch.cat([values.new_ones(1), values]))

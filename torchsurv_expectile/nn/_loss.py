@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from .._errors import InputError, check_choice, check_number
 from .._tensors import as_vector, exact_device
-from ..censoring._outcome import check_length, check_levels, check_outcome
+from ..censoring._levels import check_levels
+from ..censoring._outcome import check_length, check_outcome
 
 Reduction = Literal["mean", "sum", "none"]
 

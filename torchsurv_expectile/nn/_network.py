@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from .._errors import InputError
-from ..censoring._outcome import check_levels
+from ..censoring._levels import check_levels
 from ._heads import NonCrossingHead
 
 

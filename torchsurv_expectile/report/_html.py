@@ -12,11 +12,19 @@ import jinja2
 from matplotlib.figure import Figure
 
 from .._version import __version__
-from ..models._atomic import check_file, replacing
+from ..models._fit import result_of
 from ..models._linear_fit import LinearFit
 from ..models._neural_fit import NeuralFit
-from ..models._text import cohort_facts, level_tables, reading_guide, training_text
-from . import _plots
+from ..storage._atomic import check_file, replacing
+from ..text._summary import cohort_facts, level_tables, reading_guide, training_text
+from ._plots import (
+    MOST_FOREST_TERMS,
+    plot_forest,
+    plot_history,
+    plot_levels,
+    plot_path,
+    plot_risk_groups,
+)
 
 
 def _image(plot: Callable[..., Any], fit: Any, height: float = 3.6, **options: Any) -> str:
@@ -31,28 +39,29 @@ def _image(plot: Callable[..., Any], fit: Any, height: float = 3.6, **options: A
 
 
 def _linear_parts(fit: LinearFit) -> dict[str, Any]:
-    levels = []
-    for tau, table in zip(fit._levels, level_tables(fit), strict=True):
-        height = 1.0 + 0.3 * min(len(table.rows), _plots.MOST_FOREST_TERMS)
-        forest = _image(_plots.plot_forest, fit, height, tau=tau)
-        path = _image(_plots.plot_path, fit, tau=tau) if fit.paths else None
+    levels, result = [], result_of(fit)
+    for tau, table in zip(result.levels, level_tables(result), strict=True):
+        height = 1.0 + 0.3 * min(len(table.rows), MOST_FOREST_TERMS)
+        forest = _image(plot_forest, fit, height, tau=tau)
+        path = _image(plot_path, fit, tau=tau) if fit.paths else None
         levels.append({"table": table, "forest": forest, "path": path})
-    across = _image(_plots.plot_levels, fit) if len(levels) > 1 else None
-    return {"levels": levels, "across": across, "guide": reading_guide(fit)}
+    across = _image(plot_levels, fit) if len(levels) > 1 else None
+    return {"levels": levels, "across": across, "guide": reading_guide(result)}
 
 
 def render(fit: LinearFit | NeuralFit) -> str:
+    result = result_of(fit)
     if isinstance(fit, LinearFit):
         parts = _linear_parts(fit)
     else:
-        parts = {"training": training_text(fit), "history": _image(_plots.plot_history, fit)}
+        parts = {"training": training_text(result_of(fit)), "history": _image(plot_history, fit)}
     templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True)
     return templates.get_template("report.html").render(
-        kind=fit._kind,
-        facts=cohort_facts(fit._record),
+        kind=result.kind,
+        facts=cohort_facts(result),
         notes=fit.notes,
-        groups=_image(_plots.plot_risk_groups, fit),
-        options=fit._record.options,
+        groups=_image(plot_risk_groups, fit),
+        options=result.record.options,
         version=__version__,
         **parts,
     )

@@ -8,12 +8,13 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from .._errors import InputError
-from ..censoring._outcome import Outcome, central_level, check_length
-from ..data._schema import INTERCEPT
-from ..models._fit import Fit
+from ..censoring._levels import central_level
+from ..censoring._outcome import Outcome, check_length
+from ..data._schema import INTERCEPT_TERM
+from ..models._fit import Fit, predict, result_of
 from ..models._linear_fit import LinearFit
 from ..models._neural_fit import NeuralFit
-from ..models._record import RiskGroups
+from ..results._record import RiskGroups
 
 MOST_FOREST_TERMS = 30
 _MOST_LINES = 10
@@ -45,15 +46,16 @@ def _legend(ax: Axes, lines: list[Any], labels: list[str]) -> None:
 
 
 def _level(fit: Fit, tau: float | None) -> int:
-    if tau is not None and tau not in fit._levels:
-        raise InputError(f"tau must be one of the fit's levels, {fit._levels}; got {tau!r}.")
-    return central_level(fit._levels) if tau is None else fit._levels.index(tau)
+    levels = result_of(fit).levels
+    if tau is not None and tau not in levels:
+        raise InputError(f"tau must be one of the fit's levels, {levels}; got {tau!r}.")
+    return central_level(levels) if tau is None else levels.index(tau)
 
 
 def _units(fit: LinearFit) -> np.ndarray:
     """One standard deviation of a number, and the whole step to a category's level."""
-    is_level = [f.levels is not None for f in fit._schema.features for _ in f.terms]
-    return np.where(is_level, 1.0, fit._estimate.scale.cpu().numpy())
+    is_level = [f.levels is not None for f in result_of(fit).schema.features for _ in f.terms]
+    return np.where(is_level, 1.0, result_of(fit).estimate.scale.cpu().numpy())
 
 
 def _largest(sizes: np.ndarray, most: int) -> np.ndarray:
@@ -64,8 +66,8 @@ def _largest(sizes: np.ndarray, most: int) -> np.ndarray:
 def _per_unit(fit: LinearFit, column: str) -> np.ndarray:
     """A column of the summary, with shape (levels, terms)."""
     summary = fit.summary()
-    values = summary[column][summary.term != INTERCEPT].to_numpy()
-    return values.reshape(len(fit._levels), -1) * _units(fit)
+    values = summary[column][summary.term != INTERCEPT_TERM].to_numpy()
+    return values.reshape(len(result_of(fit).levels), -1) * _units(fit)
 
 
 def plot_forest(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = None) -> Axes:
@@ -114,7 +116,7 @@ def plot_path(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = Non
     if len(others):
         ax.plot(lam, coef[:, others], style, color="0.8", linewidth=0.8)
     lines = [ax.plot(lam, coef[:, j], style)[0] for j in named]
-    chosen = ax.axvline(float(fit._estimate.lam[k]), color="black", linestyle=":")
+    chosen = ax.axvline(float(result_of(fit).estimate.lam[k]), color="black", linestyle=":")
     ax.set(xscale="log", xlabel="Penalty λ", ylabel="Coefficient, per SD or level")
     ax.invert_xaxis()
     _legend(ax, [chosen, *lines], ["chosen λ", *(terms[j] for j in named)])
@@ -123,8 +125,8 @@ def plot_path(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = Non
 
 def plot_levels(fit: LinearFit, *, ax: Axes | None = None) -> Axes:
     """The ten largest coefficients against the level. A slope means a change in spread."""
-    order, terms, ax = np.argsort(fit._levels), fit.terms, _axes(ax)
-    levels, coef = np.array(fit._levels)[order], _per_unit(fit, "estimate")[order]
+    order, terms, ax = np.argsort(result_of(fit).levels), fit.terms, _axes(ax)
+    levels, coef = np.array(result_of(fit).levels)[order], _per_unit(fit, "estimate")[order]
     named = _largest(abs(coef).max(0), _MOST_LINES)
     ax.axhline(0, color=_GREY, linewidth=1)
     lines = [ax.plot(levels, coef[:, j], "o-")[0] for j in named]
@@ -142,13 +144,13 @@ def plot_risk_groups(
     Without ``x``, ``event`` and ``time`` it shows the fitted cohort, which flatters the model.
     Beyond 20,000 rows it uses evenly spaced ones.
     """
-    groups = fit._record.groups
+    groups = result_of(fit).record.groups
     if x is not None:
-        outcome = Outcome.checked(event, time, min_time=fit._schema.min_time)
-        log_time = fit._central(fit._predict(x)[0])[:, 0].to(outcome.time.device)
-        check_length("x", log_time, len(outcome))
-        known = ~log_time.isnan()
-        groups = RiskGroups.of(log_time[known], outcome[known], fit._record.residuals)
+        outcome = Outcome.checked(event, time, min_time=result_of(fit).schema.min_time)
+        (_, central, curves), _ = predict(result_of(fit), x)
+        check_length("x", central, len(outcome))
+        known = ~central.isnan()
+        groups = RiskGroups.of(central[known], curves[known], outcome.to(known.device)[known])
     ax, lines, labels = _axes(ax), [], []
     for j, name in enumerate(_THIRDS[len(groups.sizes)]):
         colour = ("C3", "C1", "C0")[j]
@@ -158,7 +160,7 @@ def plot_risk_groups(
     keys = [Line2D([], [], color=_GREY, linestyle=style) for style in ("-", "--")]
     _legend(ax, lines + keys, [*labels, "Kaplan-Meier", "model"])
     ax.set(ylim=(0, 1.02), xlim=(0, None), ylabel="Survival")
-    ax.set_xlabel(_short(fit._schema.time or "Time"), parse_math=False)
+    ax.set_xlabel(_short(result_of(fit).schema.time or "Time"), parse_math=False)
     return ax
 
 

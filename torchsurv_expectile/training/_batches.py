@@ -2,17 +2,28 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from types import SimpleNamespace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._tensors import CPU
+from .._errors import InputError
+from .._tensors import CPU, as_vector
+from ..censoring._outcome import Outcome
 from ..censoring._split import generator
 from ..linear._rows import Rows
 
 
+def unpack(batch: Any) -> tuple[Any, Outcome]:
+    """A batch's features, and its outcome with unchecked values."""
+    if not isinstance(batch, tuple | list) or len(batch) not in (3, 4):
+        raise InputError("A batch must be (x, event, time) or (x, event, time, weight).")
+    columns = zip(("event", "time", "weights"), batch[1:], strict=False)
+    return batch[0], Outcome(**{k: as_vector(k, v) for k, v in columns if v is not None})
+
+
 class Batches:
-    """Tuples of features and per-row ``columns``, from this process's share of the rows.
+    """Features and then the outcome's columns, from this process's shard of the rows.
 
     Every process gets the same number of batches, or DDP would hang, and no row is repeated to
     achieve that. With a ``seed``, the order changes each epoch: blocks from disk are shuffled, and
@@ -22,7 +33,7 @@ class Batches:
     def __init__(
         self,
         rows: Rows,
-        columns: Sequence[Tensor],
+        outcome: Outcome | None,
         size: int,
         *,
         processes: int = 1,
@@ -31,8 +42,9 @@ class Batches:
         convert: Callable[[Sequence[Tensor]], tuple[Tensor, ...]] = tuple,
     ) -> None:
         self.rows, self._seed, self._convert, self._epoch = rows, seed, convert, 0
-        self._columns = [rows.share.local(column) for column in columns]
-        own, total = len(rows.share), rows.share.total
+        columns = [] if outcome is None else outcome.columns.values()
+        self._columns = [rows.shard.local(column) for column in columns]
+        own, total = len(rows.shard), rows.shard.total
         count = -(-total // (size * processes))
         if processes == 1:
             self._sizes = [min(size, own - k * size) for k in range(count)]
@@ -53,7 +65,7 @@ class Batches:
     def __iter__(self) -> Iterator[tuple[Tensor, ...]]:
         draws = None
         if self._seed is not None and not self.is_full:
-            draws = generator(hash((self._seed, self._epoch, self.rows.share.start)) % 2**63)
+            draws = generator(hash((self._seed, self._epoch, self.rows.shard.start)) % 2**63)
         self._epoch += 1
         for _ in range(self._passes):
             yield from map(self._convert, self._one_pass(draws))

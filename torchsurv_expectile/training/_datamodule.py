@@ -1,8 +1,6 @@
 """The data module."""
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import torch
@@ -10,33 +8,15 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
 from .._errors import InputError, check_count, check_number, warn
-from .._tensors import CPU, as_tensor, exact
+from .._tensors import CPU, as_tensor, is_frame
 from ..censoring._outcome import Outcome, check_length
-from ..censoring._weights import Treatment, beyond_curve_note
+from ..censoring._weights import beyond_curve_note
 from ..data._frames import encode_frame
-from ..data._schema import Format, Label, Missing, Origin, Roles
-from ..data._sources import Split, TableSource, TensorSource
-from ..linear._design import Design
-from ..linear._rows import Rows, TensorRows
-from ..models._fit import is_frame
+from ..data._schema import Label, Missing, Origin, reading_options
+from ..data._sources import TableSource, TensorSource
 from ._batches import Batches
-from ._trainer import progress_of, team_of
-
-_EVALUATION_VALUES = 2**19
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What a module asks of its data. The defaults serve a user's own module."""
-
-    treatment: Treatment = Treatment()  # noqa: RUF009
-    val_fraction: float = 0.0
-    scaled: bool = True
-    """The package's modules take unscaled features, so that they can be given new rows."""
-    full_batch: bool = False
-    least_steps: int = 1
-    reads_batches: bool = True
-    check_width: Callable[[int], None] = lambda width: None
+from ._server import DataNeeds, Served, Server, needs_of
+from ._trainer import processes_of, progress_of
 
 
 class SurvivalDataModule(LightningDataModule):
@@ -110,18 +90,16 @@ class SurvivalDataModule(LightningDataModule):
         keep_default_na: bool = True,
         match_case: bool = False,
     ) -> None:
-        given = {name: value for name, value in locals().items() if value is not None}
+        roles, form = reading_options(locals())
         super().__init__()
-        roles, form = Roles(**_among(Roles, given)), Format(**_among(Format, given))
-        self._source: TableSource | TensorSource = TableSource(path, val_path, roles, form, stream)
         if val_fraction is not None:
             val_fraction = check_number("val_fraction", val_fraction, or_equal=True, below=1)
-        self._val_fraction = val_fraction
-        self._batch_size = None if batch_size is None else check_count("batch_size", batch_size)
-        self._seed = check_count("seed", seed, 0)
-        self._plan: Plan | None = None
-        self._split: Split | None = None
-        self._design: Design | None = None
+        self._cohort_server = Server(
+            TableSource(path, val_path, roles, form, stream),
+            val_fraction,
+            None if batch_size is None else check_count("batch_size", batch_size),
+            check_count("seed", seed, 0),
+        )
         self._val_limit: float | None = None
 
     @classmethod
@@ -163,22 +141,23 @@ class SurvivalDataModule(LightningDataModule):
             check_length("x", x, len(outcome))
             return TensorSource(x.detach(), outcome.to(CPU), min_time=min_time)
 
-        module = cls(val_fraction=val_fraction, batch_size=batch_size, seed=seed)
-        module._source = source(x, event, time, strata=strata, weights=weights)
+        tensors = source(x, event, time, strata=strata, weights=weights)
         if validation is not None:
             if strata is not None or weights is not None:
                 raise InputError("With strata or weights, hold out rows by val_fraction.")
-            module._source.validation = source(*validation)
+            tensors.validation = source(*validation)
+        module = cls(val_fraction=val_fraction, batch_size=batch_size, seed=seed)
+        module._cohort_server.source = tensors
         return module
 
     @property
     def terms(self) -> list[str]:
         """The names of the columns of ``x``."""
-        return self._prepared().origin.schema.terms
+        return self._served().split.origin.schema.terms
 
     def transform(self, x: Any) -> Tensor:
         """New rows, encoded and standardised as the training rows were, for your own module."""
-        schema = self._prepared().origin.schema
+        schema = self._served().split.origin.schema
         x = encode_frame(x, schema) if schema.named and is_frame(x) else as_tensor("x", x)
         if not schema.features:
             return x
@@ -186,28 +165,14 @@ class SurvivalDataModule(LightningDataModule):
             raise InputError(
                 f"x must have shape (rows, {len(schema.terms)}); got {tuple(x.shape)}."
             )
-        return self._scaled(x)
+        return self._served().scaled(x)
 
     def setup(self, stage: str = "fit") -> None:
         if stage != "fit":
             return  # a checkpoint may yet say how the rows are to be read
-        plan = getattr(self._module, "_plan", Plan())
-        fraction = self._val_fraction
-        if self._source.validation is not None and fraction:
-            raise InputError("Give a validation table or val_fraction, not both.")
-        if fraction is None:
-            fraction = plan.val_fraction if self._source.validation is None else 0.0
-        if isinstance(self._source, TableSource) and self._source.table is None:
-            raise InputError("Give the cohort's file: path, or --data.path on the command line.")
         with progress_of(self.trainer):
-            split = self._source.split(
-                team_of(self.trainer), fraction, self._seed, plan.check_width
-            )
-        if len(split.training.outcome) < team_of(self.trainer).size:
-            raise InputError("There are fewer training rows than processes.")
-        training = split.training._replace(rows=_resident(split.training.rows))
-        self._plan, self._split, self._design = plan, split._replace(training=training), None
-        self._tell(split.origin.notes)
+            split = self._cohort_server.serve(self._needs, processes_of(self.trainer)).split
+        self._warn(split.origin.notes)
         if split.validation is None and self.trainer is not None:
             # Lightning warns of an empty loader, but here validation is simply optional.
             self._val_limit, self.trainer.limit_val_batches = self.trainer.limit_val_batches, 0
@@ -223,111 +188,60 @@ class SurvivalDataModule(LightningDataModule):
             self.trainer.limit_val_batches, self._val_limit = self._val_limit, None
 
     def train_dataloader(self) -> Any:
-        (rows, outcome), plan = self._prepared().training, self._plan or Plan()
-        if not plan.reads_batches:
-            return [0]
-        weights = plan.treatment.weigh(outcome).weights
-        size = self._batch_size
-        if size is None and plan.full_batch:
-            size = len(outcome) if isinstance(rows, TensorRows) else 2**16
-        size = size or min(max(len(outcome) // 20, 16), max(len(outcome) // 200, 128), 4_096)
-        columns = [outcome.event, outcome.time, weights]
-        return self._batches(rows, columns, size, seed=self._seed, least_steps=plan.least_steps)
+        served = self._served()
+        with progress_of(self.trainer):
+            return served.training_batches() if served.needs.reads_batches else [0]
 
     def val_dataloader(self) -> Any:
-        if self._origin() is not None:
+        if self._is_after_fit and self._needs.origin is not None:
             return self._scored("validate")
-        split, plan = self._prepared(), self._plan or Plan()
-        if split.validation is None:
+        served = self._served()
+        if served.split.validation is None:
             return []
-        rows, outcome = split.validation
-        weights, beyond = plan.treatment.weigh_held_out(outcome, split.training.outcome)
-        if beyond and plan.scaled:  # the package's modules warn when they score
-            self._tell([beyond_curve_note(beyond)])
-        return self._batches(rows, [outcome.event, outcome.time, weights])
+        (rows, outcome), training = served.split.validation, served.split.training.outcome
+        weights, beyond = served.needs.weighting.weigh_held_out(outcome, training)
+        if beyond and served.needs.scaled:  # the package's modules warn when they score
+            self._warn([beyond_curve_note(beyond)])
+        return served.batches(rows, outcome.for_batches(weights))
 
     def test_dataloader(self) -> Any:
         return self._scored("test")
 
     def predict_dataloader(self) -> Any:
-        rows = self._source.features(self._fitted_origin().schema, team_of(self.trainer))
-        return self._batches(rows, [])
+        server, origin, processes = self._cohort_server, self._origin(), processes_of(self.trainer)
+        return server.batches(
+            server.source.features(origin.schema, processes), None, origin, processes
+        )
 
     @property
-    def _module(self) -> Any:
-        return None if self.trainer is None else self.trainer.lightning_module
+    def _needs(self) -> DataNeeds:
+        return needs_of(self.trainer and self.trainer.lightning_module)
 
-    def _origin(self) -> Origin | None:
-        """Where an already trained module's rows came from."""
-        fitting = self.trainer is None or self.trainer.state.fn == "fit"
-        return None if fitting else getattr(self._module, "_origin", None)
+    @property
+    def _is_after_fit(self) -> bool:
+        return self.trainer is not None and self.trainer.state.fn != "fit"
 
-    def _fitted_origin(self) -> Origin:
-        if (origin := self._origin()) is None:
+    def _origin(self) -> Origin:
+        if not self._is_after_fit or (origin := self._needs.origin) is None:
             raise InputError(
                 "Testing and predicting need a fitted LinearAFT or NeuralAFT, which remembers how "
                 "its rows were read. For another module, prepare new rows with transform."
             )
         return origin
 
-    def _prepared(self) -> Split:
-        if self._split is None:
+    def _served(self) -> Served:
+        if self._cohort_server.served is None:
             self.setup("fit")
-        assert self._split is not None
-        return self._split
-
-    def _scaling(self) -> Design:
-        if self._design is None:
-            with progress_of(self.trainer):
-                self._design = Design(self._prepared().training.rows, self.terms, centre=True)
-        return self._design
-
-    def _scaled(self, x: Tensor) -> Tensor:
-        design = self._scaling()
-        scaled = (exact(x, design.shift.device) - design.shift) / design.scale
-        return scaled.float().to(x.device)
+        assert self._cohort_server.served is not None
+        return self._cohort_server.served
 
     def _scored(self, stage: str) -> Batches:
-        part, notes = self._source.scored(self._fitted_origin(), team_of(self.trainer), stage)
-        self._tell(notes)
-        return self._batches(part.rows, [part.outcome.event, part.outcome.time])
+        server, origin, processes = self._cohort_server, self._origin(), processes_of(self.trainer)
+        (rows, outcome), notes = server.source.scored(origin, processes, stage)
+        self._warn(notes)
+        return server.batches(rows, outcome.for_batches(None), origin, processes)
 
-    def _batches(
-        self, rows: Rows, columns: list[Tensor], size: int | None = None, **order: Any
-    ) -> Batches:
-        team = team_of(self.trainer)
-        if size is None:
-            tabular = (
-                bool(self.terms)
-                if self._origin() is None
-                else bool(self._fitted_origin().schema.features)
-            )
-            size = max(self._batch_size or 64, _EVALUATION_VALUES // max(rows.width, 64) * tabular)
-        scales = self._origin() is None and (self._plan or Plan()).scaled and self.terms
-        if scales:
-            self._scaling()
-
-        def convert(batch: Any) -> tuple[Tensor, ...]:
-            batch = (self._scaled(batch[0]), *batch[1:]) if scales and batch else batch
-            if team.device.type == "mps":
-                return tuple(t.float() if t.dtype == torch.float64 else t for t in batch)
-            return tuple(batch)
-
-        return Batches(rows, columns, size, processes=team.size, convert=convert, **order)
-
-    def _tell(self, notes: list[str]) -> None:
-        if team_of(self.trainer).rank == 0:
+    def _warn(self, notes: list[str]) -> None:
+        if processes_of(self.trainer).rank == 0:
             for note in notes:
                 warn(note)
-
-
-def _among(kind: Any, given: dict[str, Any]) -> dict[str, Any]:
-    return {field.name: given[field.name] for field in fields(kind) if field.name in given}
-
-
-def _resident(rows: Rows) -> Rows:
-    """Rows kept on their GPU, if they take under half of its free memory."""
-    if not isinstance(rows, TensorRows) or rows.device.type != "cuda":
-        return rows
-    fits = 2 * rows.x.nbytes < torch.cuda.mem_get_info(rows.device)[0]
-    return TensorRows(rows.x.to(rows.device), rows.share) if fits else rows

@@ -1,29 +1,31 @@
 """The paper's model as a Lightning module."""
 
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast, get_args
 
 import torch
 from torch import Tensor
 
 from .._errors import InputError, check_choice, check_number
 from .._tensors import CPU, exact, exact_device
-from ..censoring._outcome import cut_at
-from ..censoring._weights import Censoring, Curve
+from ..censoring._weights import Curve
+from ..estimation._estimate import Solution, solve_level
+from ..estimation._problem import Problem
+from ..fitting._linear import finish
 from ..linear._design import check_width
-from ..linear._estimate import Solution, solve_level
-from ..linear._options import LamRule, Options, Stderr
-from ..linear._problem import Problem
-from ..models._fit_linear import finish
+from ..linear._layout import INTERCEPT, SLOPES
+from ..methods._options import LamRule, Options, Stderr
+from ..methods._registry import Censoring
+from ..models._fit import result_of
 from ..models._linear_fit import LinearFit
-from ..models._record import Record, Stored
+from ..models._load import restore
 from ..nn._heads import LinearAFTHead
-from ..nn._imputed_loss import ImputedExpectileLoss
-from ..nn._ipcw_loss import IPCWExpectileLoss
 from ..nn._network import Standardize
 from ..nn._proximal_adam import ProximalAdam
-from ._datamodule import Plan
+from ..storage._encoding import Stored
+from ._batches import unpack
 from ._module import AFTModule
 from ._proximal import STEPS_PER_EPOCH, ProximalRun
+from ._server import DataNeeds
 from ._trainer import progress_of
 
 Solver = Literal["newton", "proximal"]
@@ -84,16 +86,18 @@ class LinearAFT(AFTModule[LinearFit]):
         self.save_hyperparameters()
         own: dict[str, Any] = {"solver": solver, "polish": bool(polish)}
         own |= {"proximal_lr": check_number("proximal_lr", proximal_lr)}
-        self._configure(self._linear.given() | own)
         self.automatic_optimization = proximal = solver == "proximal"
-        self._plan = Plan(
-            self._linear.treatment,
+        needs = DataNeeds(
+            self._linear.weighting,
             scaled=False,
             full_batch=True,
             least_steps=STEPS_PER_EPOCH,
             reads_batches=proximal,
             check_width=check_width,
         )
+        self._configure(self._linear.given() | own, needs)
+        self._problem: Problem | None = None
+        self._mean_size = 1.0
         self._run: ProximalRun | None = None
 
     def forward(self, x: Tensor) -> Tensor:
@@ -110,24 +114,21 @@ class LinearAFT(AFTModule[LinearFit]):
         if stage != "fit":
             return
         self._begin_fit()
-        if self._data is None or not self._data.terms:
+        if self._served is None or not self._served.split.origin.schema.features:
             raise InputError(
                 "LinearAFT needs a whole cohort of shape (rows, features): pass a "
                 "SurvivalDataModule, such as SurvivalDataModule.from_tensors(x, event, time)."
             )
-        training, _, self._origin = self._data._prepared()
+        training, _, origin = self._served.split
+        self._data_needs.origin, options = origin, self._options
         with progress_of(self.trainer):
-            self._problem = problem = Problem(*training, self._data.terms, self._linear)
+            self._problem = problem = Problem(*training, origin.schema.terms, self._linear)
             self._build(problem.design.width, self.trainer.strategy.root_device)
             self.standardize.set(problem.design.shift, problem.design.scale)
             if self.automatic_optimization:
-                options = self._options
                 self._run = ProximalRun(
                     problem, self.head, options["polish"], options["proximal_lr"]
                 )
-        kind = ImputedExpectileLoss if problem.imputes else IPCWExpectileLoss
-        # In a list, so that it stays out of the weights: each epoch rebuilds its state.
-        self._criterion: list[Any] = [kind(tau=self._levels, reduction="sum", validate=False)]
 
     def configure_optimizers(self) -> ProximalAdam:
         return ProximalAdam(self.head.parameters(), lr=self._options["proximal_lr"])
@@ -147,16 +148,9 @@ class LinearAFT(AFTModule[LinearFit]):
             return None
         if not batch:
             return self._idle_step() + self._run.ridge()
-        x, event, time, weight = batch
-        if self._linear.horizon is not None:
-            event, time = cut_at(event, time, self._linear.horizon)
-        criterion, problem = self._criterion[0], self._problem
-        if not problem.imputes:
-            return criterion(self(x), event, time, weight) / self._mean_size + self._run.ridge()
-        if batch_idx == 0 or not len(criterion.errors):
-            log_time = torch.stack([problem.design.predict(c) for c in self._run.coefs()], dim=1)
-            criterion.refresh(log_time, problem.outcome.event, problem.outcome.time)
-        return criterion(self(x), event, time) / self._mean_size + self._run.ridge()
+        x, outcome = unpack(batch)
+        loss = self._run.loss(self(x), outcome, starts_epoch=batch_idx == 0)
+        return loss / self._mean_size + self._run.ridge()
 
     def on_train_epoch_end(self) -> None:
         if self._run is not None and self._fitted is None:
@@ -166,12 +160,11 @@ class LinearAFT(AFTModule[LinearFit]):
 
     def on_fit_end(self) -> None:
         self._solve()
-        del self._problem  # it holds the cohort
-        self._run = None
+        self._problem = self._run = None  # they hold the cohort
 
     def _solve(self) -> None:
         """Finish the fit from wherever it stands."""
-        if self._fitted is None:
+        if self._fitted is None and self._problem is not None:
             with progress_of(self.trainer):
                 if self._run is None:
                     self._finish([solve_level(self._problem, tau) for tau in self._levels])
@@ -179,13 +172,13 @@ class LinearAFT(AFTModule[LinearFit]):
                     self._finish(self._run.cut_short())
 
     def _finish(self, solutions: list[Solution]) -> None:
-        assert self._origin is not None
-        fit = finish(self._problem, solutions, self._origin)
-        coef = fit._estimate.coef.cpu()
+        assert self._problem is not None and self._data_needs.origin is not None
+        fit = finish(self._problem, solutions, self._data_needs.origin)
+        coef = result_of(fit).estimate.coef.cpu()
         shift, scale = (exact(t, CPU) for t in (self.standardize.shift, self.standardize.scale))
-        self.head.weight.data.copy_(coef[:, :-1] * scale)
+        self.head.weight.data.copy_(coef[:, SLOPES] * scale)
         if self.head.bias is not None:
-            self.head.bias.data.copy_(coef[:, -1] + coef[:, :-1] @ shift.sum(0))
+            self.head.bias.data.copy_(coef[:, INTERCEPT] + coef[:, SLOPES] @ shift.sum(0))
         self.trainer.should_stop = True
         self._publish(fit)
 
@@ -201,4 +194,9 @@ class LinearAFT(AFTModule[LinearFit]):
         elif self._run is not None and state["run"] is not None:
             self._run.restore(state["run"])
         if stored is not None:
-            self._fitted = LinearFit._restored(Record.restored(*stored), stored)
+            self._fitted = cast(LinearFit, restore(stored))
+
+
+def keep_path(model: LinearAFT) -> None:
+    """The command line's report shows the path, whatever the model's options say."""
+    model._linear.path = True  # noqa: SLF001 - it must not change the saved config

@@ -3,22 +3,23 @@
 import copy
 import json
 from dataclasses import asdict
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from .._errors import InputError, warn
-from .._tensors import CPU, as_vector, exact
-from ..censoring._outcome import Outcome, central_level, check_levels
+from ..censoring._levels import central_level, check_levels
+from ..censoring._outcome import Predicted
 from ..data._schema import Origin
 from ..metrics import concordance_index, expectile_score
-from ..models._fit import Fit
-from ..models._record import Stored
-from ..nn._loss import as_columns
-from ._datamodule import Plan, SurvivalDataModule
-from ._trainer import team_of, unpack, unpadded_rows
+from ..models._fit import Fit, result_of
+from ..storage._encoding import Stored, encode
+from ._batches import unpack
+from ._cohorts import gathered, on_cpu
+from ._server import DataNeeds, Served, server_of
+from ._trainer import processes_of, unpadded_rows
 
 _F = TypeVar("_F", bound=Fit)
 _KEY = "torchsurv_expectile"
@@ -26,23 +27,16 @@ _KEY = "torchsurv_expectile"
 _DEFINING = ("tau", "censoring", "horizon", "lam", "gamma", "fit_intercept", "solver", "hidden")
 
 
-class Seen(NamedTuple):
-    log_time: Tensor
-    outcome: Outcome
-
-
 class AFTModule(LightningModule, Generic[_F]):
-    _plan: Plan
-
-    def _configure(self, options: dict[str, Any]) -> None:
+    def _configure(self, options: dict[str, Any], needs: DataNeeds) -> None:
         """Record the checked options. As plain values, they keep a checkpoint loadable."""
         self._set_hparams(options)
         self._hparams_initial = copy.deepcopy(self.hparams)
         self._options = options
         self._levels, self._several = check_levels(options["tau"])
         self._fitted: _F | None = None
-        self._origin: Origin | None = None
-        self._rows: list[Tensor] = []
+        self._data_needs = needs
+        self._scored: list[Predicted] = []
 
     @property
     def fitted(self) -> _F:
@@ -55,9 +49,9 @@ class AFTModule(LightningModule, Generic[_F]):
         return self._fitted
 
     @property
-    def _data(self) -> SurvivalDataModule | None:
-        data = getattr(self.trainer, "datamodule", None)
-        return data if isinstance(data, SurvivalDataModule) else None
+    def _served(self) -> Served | None:
+        server = server_of(getattr(self.trainer, "datamodule", None))
+        return None if server is None else server.served
 
     def _begin_fit(self) -> None:
         if self.trainer.precision in ("16-true", "bf16-true"):
@@ -74,29 +68,13 @@ class AFTModule(LightningModule, Generic[_F]):
     def _publish(self, fit: _F) -> None:
         self._fitted = fit
         if self.trainer.is_global_zero:
-            for note in fit._record.notes:
+            for note in result_of(fit).record.notes:
                 warn(note)
-
-    def _row_block(self, log_time: Tensor, batch: Any) -> Tensor:
-        """One float64 row for each subject: estimates, event, time and weight (−1 for none)."""
-        _, event, time, weight = unpack(batch)
-        time = exact(as_vector("time", time), CPU)
-        weight = torch.full_like(time, -1) if weight is None else weight
-        others = [as_vector("event", event), time, as_vector("weight", weight)]
-        columns = as_columns(log_time, len(time), len(self._levels))
-        return torch.column_stack([exact(values, CPU) for values in (columns, *others)])
-
-    def _gathered(self, blocks: list[Tensor], most: int | None = None) -> Seen:
-        empty = torch.zeros(0, len(self._levels) + 3, dtype=torch.float64, device=CPU)
-        rows = torch.cat(team_of(self.trainer).gather(torch.cat([empty, *blocks])[:most]))
-        event, time, weight = rows[:, -3:].T.contiguous()
-        weights = None if (weight == -1).all() else weight
-        min_time = self._options.get("min_time")
-        return Seen(rows[:, :-3], Outcome.checked(event, time, weights=weights, min_time=min_time))
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         if len(batch) and not self.trainer.sanity_checking:
-            self._rows.append(self._row_block(self(unpack(batch)[0]), batch))
+            x, outcome = unpack(batch)
+            self._scored.append(on_cpu(self(x), outcome, len(self._levels)))
 
     def test_step(self, batch: Any, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
@@ -109,8 +87,8 @@ class AFTModule(LightningModule, Generic[_F]):
         self._score("test", self.trainer.test_dataloaders)
 
     def _score(self, stage: str, loader: Any) -> None:
-        blocks, self._rows = self._rows, []
-        seen = self._gathered(blocks, unpadded_rows(loader))
+        batches, self._scored, min_time = self._scored, [], self._options.get("min_time")
+        seen = gathered(batches, processes_of(self.trainer), min_time, unpadded_rows(loader))
         event, time = seen.outcome.event, seen.outcome.time
         if self.trainer.state.fn == "fit":
             scores = self._training_scores(seen)
@@ -125,7 +103,7 @@ class AFTModule(LightningModule, Generic[_F]):
         for name, score in scores.items():
             self.log(f"{stage}_{name}", score, prog_bar=True, sync_dist=True)
 
-    def _training_scores(self, seen: Seen) -> dict[str, float]:
+    def _training_scores(self, seen: Predicted) -> dict[str, float]:
         return {}
 
     def predict_step(self, batch: Any, batch_idx: int) -> Tensor | None:
@@ -145,8 +123,8 @@ class AFTModule(LightningModule, Generic[_F]):
         return self._trainer is not None and self.trainer.state.fn == "fit"
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        values, tensors = (None, {}) if self._fitted is None else self._fitted._stored()
-        origin = None if self._origin is None else asdict(self._origin)
+        values, tensors = (None, {}) if self._fitted is None else encode(result_of(self._fitted))
+        origin = self._data_needs.origin and asdict(self._data_needs.origin)
         text = json.dumps({"version": 1, "origin": origin, "fitted": values})
         checkpoint[_KEY] = {"json": text, "tensors": tensors, "state": self._state()}
 
@@ -162,8 +140,8 @@ class AFTModule(LightningModule, Generic[_F]):
                 )
         origin = None if values["origin"] is None else Origin.restored(values["origin"])
         if not self._resuming:
-            self._origin = origin
-        elif _identity(origin) != _identity(self._origin):
+            self._data_needs.origin = origin
+        elif _identity(origin) != _identity(self._data_needs.origin):
             raise InputError("The checkpoint was trained on other rows, features or another split.")
         stored = None if values["fitted"] is None else (values["fitted"], saved["tensors"])
         self._restore(saved["state"], None if self._resuming else stored, checkpoint["state_dict"])

@@ -2,38 +2,46 @@
 
 import copy
 import math
-from dataclasses import asdict
-from typing import Any
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
 from .._errors import InputError, check_count, check_number, warn
-from .._tensors import as_vector, exact
-from ..censoring._expectile import expectile
-from ..censoring._imputation import error_distribution, error_expectile, gehan_loss
-from ..censoring._outcome import central_level, check_levels, cut_at
-from ..censoring._weights import Censoring, Curve, Treatment, beyond_curve_note, invert
-from ..metrics._residuals import weighted_loss
+from ..censoring._levels import central_level, check_levels
+from ..censoring._outcome import Predicted
+from ..censoring._weights import Curve, Weighting
+from ..fitting._network import network_fit, start_at_cohort
+from ..methods._method import Method
+from ..methods._registry import Censoring, method_named
+from ..models._load import restore
 from ..models._neural_fit import NeuralFit
-from ..models._record import Record, Stored, prefixed
-from ..nn._imputed_loss import ImputedExpectileLoss
-from ..nn._ipcw_loss import IPCWExpectileLoss
-from ..nn._network import (
-    AFTNetwork,
-    Shape,
-    evaluating,
-    in_dtype,
-    mlp,
-    output_width,
-    tolerating_one_row,
-)
-from ._batches import Batches
-from ._datamodule import Plan
-from ._feed import Feed
-from ._module import AFTModule, Seen
+from ..nn._network import AFTNetwork, Shape, in_dtype, mlp, output_width, tolerating_one_row
+from ..results._result import Training
+from ..storage._encoding import Stored, prefixed
+from ._batches import Batches, unpack
+from ._cohorts import LoaderCohort, ServedCohort
+from ._module import AFTModule
+from ._server import DataNeeds
 from ._stopping import Stopping
-from ._trainer import progress_of, unpack
+from ._trainer import progress_of
+
+
+@dataclass
+class _Run:
+    """What exists only during one ``Trainer.fit``."""
+
+    cohort: ServedCohort | LoaderCohort
+    is_new: bool
+    """Whether the network has yet to be given the cohort's scaling."""
+    method: Method | None = None
+    """It is set when training starts: a user's loader cannot be read before."""
+    mean_size: float | None = None
+    loss: Tensor | float = 0.0
+    rows: int = 0
+    random_state: Tensor | None = None
 
 
 class NeuralAFT(AFTModule[NeuralFit]):
@@ -79,27 +87,29 @@ class NeuralAFT(AFTModule[NeuralFit]):
         super().__init__()
         if not isinstance(encoder, nn.Module | None):
             raise InputError(f"encoder must be a torch.nn.Module; got {encoder!r:.80}.")
-        self._treatment = Treatment(censoring, horizon, curve, max_weight)
+        self._method, weighting = method_named(censoring), Weighting(horizon, curve, max_weight)
         levels, several = check_levels(tau)
         self.save_hyperparameters(ignore="encoder")
         self._configure(
             {
                 "tau": list(levels) if several else levels[0],
-                **asdict(self._treatment),
+                "censoring": censoring,
+                **asdict(weighting),
                 "hidden": [check_count("hidden", width) for width in hidden],
                 "dropout": check_number("dropout", dropout, or_equal=True, below=1),
                 "lr": check_number("lr", lr),
                 "weight_decay": check_number("weight_decay", weight_decay, or_equal=True),
                 "patience": None if patience is None else check_count("patience", patience),
                 "min_time": None if min_time is None else check_number("min_time", min_time),
-            }
+            },
+            DataNeeds(weighting, val_fraction=0.2, scaled=False),
         )
-        self._plan = Plan(self._treatment, val_fraction=0.2, scaled=False)
         self._encoder = [encoder]  # in a list, so that its weights appear once, under network
-        kind = ImputedExpectileLoss if self._treatment.imputes else IPCWExpectileLoss
-        self.criterion = kind(tau=levels, reduction="sum", min_time=min_time, validate=False)
+        self.criterion = self._method.criterion(
+            tau=levels, reduction="sum", min_time=min_time, validate=False
+        )
         self._stopping = Stopping(self._options["patience"])
-        self._random_state: Tensor | None = None
+        self._run: _Run | None = None
 
     def forward(self, x: Any) -> Tensor:
         """Log times from unscaled, encoded features."""
@@ -115,18 +125,22 @@ class NeuralAFT(AFTModule[NeuralFit]):
         if stage != "fit":
             return
         self._begin_fit()
-        self._stopping, self._started = Stopping(self._options["patience"]), False
-        encoder, before = self._encoder[0], self._origin
-        self._feed = feed = Feed(self.trainer, self._data)
-        x = feed.example()
+        self._stopping = Stopping(self._options["patience"])
+        encoder, needs, levels = self._encoder[0], self._data_needs, len(self._levels)
+        cohort: ServedCohort | LoaderCohort
+        if self._served is None:
+            cohort = LoaderCohort(self.trainer, levels, self._options["min_time"])
+        else:
+            cohort = ServedCohort(self._served, levels)
+        x = cohort.example()
         tabular = isinstance(x, Tensor) and x.ndim == 2
         if encoder is None and not tabular:
             raise InputError("The built-in MLP takes x of shape (rows, features). Pass an encoder.")
         # For a user's encoder, a loader's rows may be tokens or sequences of any length.
-        width = x.shape[1] if tabular and (encoder is None or self._data is not None) else 0
-        self._origin = feed.origin(width, self._options["min_time"])
-        self._is_new = before is None or before.schema.terms != self._origin.schema.terms
-        if not self._is_new:
+        width = x.shape[1] if tabular and (encoder is None or cohort.is_table) else 0
+        before, needs.origin = needs.origin, cohort.origin(width)
+        self._run = _Run(cohort, before is None or before.schema.terms != needs.origin.schema.terms)
+        if not self._run.is_new:
             return  # a second fit goes on from the first one's weights and scaling
         if encoder is None:
             self._build(Shape(width, [width, *self._options["hidden"]][-1]))
@@ -144,151 +158,94 @@ class NeuralAFT(AFTModule[NeuralFit]):
             fused=self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val,
         )
 
-    def _cohort(self, network: AFTNetwork, sample: bool = False) -> Seen:
-        """The training cohort, or a sample of a large one, with its predictions in eval mode."""
-        with evaluating(network), progress_of(self.trainer):
-            if self._data is not None:
-                return Seen(*self._feed.predict(network, len(self._levels), sample))
-            batches = self._feed.loader_batches()
-            return self._gathered([self._row_block(network(unpack(b)[0]), b) for b in batches])
+    def _started(self) -> tuple[_Run, Method]:
+        """The current run. The first call reads the cohort, and scales a new network to it."""
+        run, network = self._run, self.network
+        assert run is not None
+        if run.method is None:
+            with progress_of(self.trainer):
+                run.method = self._method(self._data_needs.weighting, run.cohort.outcome(network))
+                if run.is_new and network.standardize is not None:
+                    design = run.cohort.scaling(network.shape.scaled or 0)
+                    network.standardize.set(design.shift, design.scale)
+            if run.is_new:
+                start_at_cohort(network, run.method, self._levels[central_level(self._levels)])
+        return run, run.method
 
     def on_train_start(self) -> None:
-        network, self._started = self.network, True
-        outcome = self._feed.outcome() or self._cohort(network).outcome
-        self._observed, self._weighted = outcome, self._treatment.weigh(outcome)
-        batches = self.trainer.train_dataloader
-        self._mean_size = batches.mean_size if isinstance(batches, Batches) else None
-        self._censoring = None
-        if self._data is None and outcome.weights is None and not self._treatment.imputes:
-            self._censoring = self._treatment.censoring_curve(self._weighted.outcome)
-        if self._is_new:
-            if network.standardize is not None:
-                design = self._feed.scaling(network.shape.scaled or 0)
-                network.standardize.set(design.shift, design.scale)
-            self._scale_target()
-        if self._random_state is not None:
-            torch.set_rng_state(self._random_state.cpu())
-        self._random_state, self._losses = None, torch.zeros(2, device=self.device)
+        (run, _), batches = self._started(), self.trainer.train_dataloader
+        run.mean_size = batches.mean_size if isinstance(batches, Batches) else None
+        if run.random_state is not None:
+            torch.set_rng_state(run.random_state.cpu())
         self.trainer.should_stop |= self._stopping.is_over
 
-    def _scale_target(self) -> None:
-        """Start from the cohort's own expectile, in units of its spread."""
-        outcome, weights, _, _ = self._weighted
-        values, mass = outcome.time[outcome.event].log(), weights[outcome.event]
-        if self._treatment.imputes:
-            values, mass = error_distribution(outcome.event, outcome.time.log())
-        values, order = values.sort()
-        location = expectile(values, mass[order], self._levels[central_level(self._levels)])
-        spread = (mass[order].dot((values - location) ** 2) / mass.sum()).sqrt()
-        self.network.location.fill_(float(location))
-        self.network.scale.fill_(float(spread) or 1.0)
-
     def on_train_epoch_start(self) -> None:
-        if isinstance(self.criterion, ImputedExpectileLoss):
-            log_time, outcome = self._cohort(self.network, sample=True)
-            outcome = outcome.restricted(self._treatment.horizon)
-            self.criterion.refresh(log_time, outcome.event, outcome.time)
-            self.criterion.to(self.device)
+        run, method = self._started()
+        with progress_of(self.trainer):
+            method.refresh(self.criterion, partial(run.cohort.predict, self.network, sample=True))
+        self.criterion.to(self.device)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         if not len(batch):
             return self._idle_step()
-        x, event, time, weight = unpack(batch)
-        if self._treatment.horizon is not None:
-            event, time = cut_at(
-                as_vector("event", event).bool(), as_vector("time", time), self._treatment.horizon
-            )
-        with tolerating_one_row(self.network, len(time)):
+        (run, method), (x, outcome) = self._started(), unpack(batch)
+        with tolerating_one_row(self.network, len(outcome)):
             log_time = self(x)
-        if self._treatment.imputes:
-            total = self.criterion(log_time, event, time)
-        else:
-            total = self.criterion(log_time, event, time, self._weights(event, time, weight))
-        self._losses[0] += total.detach()
-        self._losses[1] += len(time)
-        return total / (self._mean_size or len(time))
+        total = method.batch_loss(self.criterion, log_time, outcome)
+        run.loss, run.rows = run.loss + total.detach(), run.rows + len(outcome)
+        return total / (run.mean_size or len(outcome))
 
-    def _weights(self, event: Tensor, time: Tensor, weight: Tensor | None) -> Tensor:
-        if self._data is not None and weight is not None:
-            return weight
-        if weight is None:
-            assert self._censoring is not None
-            time = exact(as_vector("time", time)).clamp_min(self._options["min_time"] or 0)
-            self._censoring = self._censoring.to(time.device)
-            weight = invert(event.reshape(-1).bool().to(time.device), self._censoring.before(time))
-        return weight.clamp_max(self._treatment.max_weight or torch.inf)
-
-    def _training_scores(self, seen: Seen) -> dict[str, float]:
-        """A score that means the same in every epoch, which the imputed loss does not."""
-        outcome = seen.outcome.restricted(self._treatment.horizon)
-        if not outcome.event.any():
-            score = math.nan
-        elif self._treatment.imputes:
-            residual = outcome.time.log() - seen.log_time[:, central_level(self._levels)]
-            score = gehan_loss(outcome.event, residual).item()
-        else:
-            weights, beyond = self._treatment.weigh_held_out(seen.outcome, self._observed)
-            if self._data is not None:  # its batches carry weights from the training curve
-                beyond = int((outcome.event & (weights == 0)).sum()) * (
-                    self._observed.weights is None
-                )
-            if beyond and not self._stopping.history and self.trainer.is_global_zero:
-                warn(beyond_curve_note(beyond))
-            score = weighted_loss(seen.log_time, outcome.time, weights, self._levels).sum().item()
+    def _training_scores(self, seen: Predicted) -> dict[str, float]:
+        (_, method), score = self._started(), math.nan
+        if seen.outcome.restricted(method.weighting.horizon).event.any():
+            score = method.scorer(seen.outcome, self._levels)(seen.log_time)
+            if not self._stopping.history and self.trainer.is_global_zero:
+                for note in method.held_out_notes(seen.outcome):
+                    warn(note)
         if self._stopping.validated(score, self.network):
             for group in self.trainer.optimizers[0].param_groups:
                 group["lr"] /= 2
         return {"score": score}
 
     def on_train_epoch_end(self) -> None:
-        total, rows = self.trainer.strategy.reduce(self._losses, reduce_op="sum").tolist()
-        self._losses.zero_()
+        (run, _), trainer = self._started(), self.trainer
+        sums = torch.tensor([float(run.loss), run.rows], device=self.device)
+        total, rows = trainer.strategy.reduce(sums, reduce_op="sum").tolist()
+        run.loss, run.rows = 0.0, 0
         self._stopping.end_epoch(total / max(rows, 1))
         self.log("train_loss", total / max(rows, 1), prog_bar=True, sync_dist=True)
-        trainer = self.trainer
         trainer.should_stop |= self._stopping.is_over
         # Finishing now, not when training ends, puts the result in the last checkpoint.
         last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
         last |= trainer.global_step == trainer.max_steps
-        self._fitted = self._finish() if last else None
+        self._fitted = self._best_fit() if last else None
 
     def on_train_end(self) -> None:
-        self._publish(self._fitted or self._finish())
-        self.network.load_state_dict(self.fitted.network.state_dict())
+        self._conclude()
 
     def on_fit_end(self) -> None:
-        if not self._started:  # as when a checkpoint has already reached max_epochs
+        if self._run and self._run.method is None:  # a checkpoint had reached max_epochs
             if not self._stopping.history:
                 raise InputError("The Trainer ran no step. A Trainer fits once: make a new one.")
-            self.on_train_start()
-            self.on_train_end()
-        del self._feed, self._observed, self._weighted  # they hold the cohort
+            self._conclude()
+        self._run = None  # it holds the cohort
 
-    def _finish(self) -> NeuralFit:
-        network, stopping = copy.deepcopy(self.network), self._stopping
+    def _conclude(self) -> None:
+        self._publish(self._fitted or self._best_fit())
+        self.network.load_state_dict(self.fitted.network.state_dict())
+
+    def _best_fit(self) -> NeuralFit:
+        (run, method), stopping, origin = self._started(), self._stopping, self._data_needs.origin
+        network, encoder = copy.deepcopy(self.network), self._encoder[0]
         if stopping.best_weights is not None:
             network.load_state_dict(stopping.best_weights)
-        log_time, outcome = self._cohort(network)
-        k = central_level(self._levels)
-        central, cut = log_time[:, k], outcome.restricted(self._treatment.horizon)
-        if not central.isfinite().all():
-            raise InputError("Training diverged. Check that x is finite, or lower lr.")
-        if self._treatment.imputes:  # the validation score is blind to a constant
-            shift = float(error_expectile(cut.event, cut.time.log() - central, self._levels[k]))
-            network.location += shift
-            central = central + shift
-        diagnostics, encoder = self._weighted.diagnostics, self._encoder[0]
-        notes = [*self._treatment.follow_up_notes(diagnostics), *self._weighted.notes]
-        assert self._origin is not None
-        record = Record.of(
-            self._options, self._origin, diagnostics, notes + stopping.notes, central, outcome
-        )
-        training = {
-            "history": list(stopping.history),
-            "best_epoch": stopping.kept_epoch,
-            "encoder": None if encoder is None else type(encoder).__qualname__,
-        }
-        return NeuralFit(record, network.cpu(), training)
+        name = None if encoder is None else type(encoder).__qualname__
+        training = Training(list(stopping.history), stopping.kept_epoch, name)
+        assert origin is not None
+        with progress_of(self.trainer):
+            return network_fit(
+                network, run.cohort.predict, method, self._options, origin, training, stopping.notes
+            )
 
     def _state(self) -> dict[str, Any]:
         return {
@@ -298,11 +255,11 @@ class NeuralAFT(AFTModule[NeuralFit]):
         }
 
     def _restore(self, state: dict[str, Any], stored: Stored | None, weights: Any) -> None:
-        if self._resuming:
+        if self._resuming and self._run is not None:
             self._stopping = Stopping(**state["stopping"] | {"patience": self._options["patience"]})
-            self._random_state, self._is_new = state["random"], False
+            self._run.random_state, self._run.is_new = state["random"], False
         else:
             self._build(Shape(*state["shape"]))
         if stored is not None:
-            self._fitted = NeuralFit._restored(Record.restored(*stored), stored, self._encoder[0])
+            self._fitted = cast(NeuralFit, restore(stored, self._encoder[0]))
             weights.update(prefixed("network", self._fitted.network.state_dict()))

@@ -7,10 +7,13 @@ import torch
 from torch import Tensor
 
 from .._tensors import exact
-from ..linear._estimate import Solution, conclude
-from ..linear._path import tune
-from ..linear._problem import Level, Problem
-from ..linear._quadratic import Penalty
+from ..censoring._outcome import Outcome, Predicted
+from ..censoring._weights import log_time_of_events
+from ..estimation._estimate import Solution, conclude
+from ..estimation._path import tune
+from ..estimation._problem import Problem, Stages
+from ..linear._layout import SLOPES, joined
+from ..linear._penalty import Penalty
 from ..nn._heads import LinearAFTHead
 from ..nn._penalty import AdaptiveL1
 from ..nn._proximal_adam import ProximalAdam
@@ -26,45 +29,65 @@ class ProximalRun:
 
     def __init__(self, problem: Problem, head: LinearAFTHead, polish: bool, lr: float) -> None:
         self._problem, self._head, self._polish, self._lr = problem, head, polish, lr
-        self._levels = [Level(problem, tau) for tau in problem.options.levels]
-        self._penalties = [level.identified.penalty for level in self._levels]
+        self._stages = [Stages(problem, tau) for tau in problem.options.levels]
+        self._penalties = [stages.identified.penalty for stages in self._stages]
         self._tuned: list[Any] = []
         self._epochs, self._arrived = 0, True
         if head.bias is not None:
-            mean = problem.weights.dot(problem.target) / problem.weights.sum()
-            head.bias.data.fill_(float(mean))
+            outcome, weights, *_ = problem.method.weighted
+            head.bias.data.fill_(float(weights.dot(log_time_of_events(outcome)) / weights.sum()))
+        levels = problem.options.levels
+        self._criterion = problem.method.criterion(tau=levels, reduction="sum", validate=False)
+        self._is_refreshed = False
 
     def state(self) -> dict[str, Any]:
-        pilots = [level.pilot for level in self._levels] if self._tuned else None
+        pilots = [stages.pilot for stages in self._stages] if self._tuned else None
         return {"epochs": self._epochs, "arrived": self._arrived, "pilots": pilots}
 
     def restore(self, state: dict[str, Any]) -> None:
         if state["pilots"] is not None:
-            self._penalise([pilot.to(self._problem.design.small) for pilot in state["pilots"]])
+            self._penalise(
+                [pilot.to(self._problem.design.solve_device) for pilot in state["pilots"]]
+            )
         self._epochs, self._arrived = state["epochs"], state["arrived"]
 
     def start(self, optimizer: ProximalAdam, full_batch: bool, max_epochs: int) -> None:
-        self._optimizer, self._steady = optimizer, full_batch and not self._problem.imputes
+        self._optimizer, self._steady = (
+            optimizer,
+            full_batch and self._stages[0].solver.loss_is_fixed,
+        )
         self._budget = _EPOCHS_FULL if self._steady else _EPOCHS_NOISY
         if max_epochs > 0:
             self._budget = min(self._budget, max(1, max_epochs // 2))
         self._hand_over()
 
+    def loss(self, log_time: Tensor, batch: Outcome, *, starts_epoch: bool) -> Tensor:
+        method, design = self._problem.method, self._problem.design
+
+        def predict() -> Predicted:
+            columns = [design.predict(coef) for coef in self.coefs()]
+            return Predicted(torch.stack(columns, dim=1), method.observed)
+
+        if starts_epoch or not self._is_refreshed:
+            method.refresh(self._criterion, predict)
+            self._is_refreshed = True
+        return method.batch_loss(self._criterion, log_time, batch)
+
     def ridge(self) -> Tensor | float:
         """The term that stands in for a pilot that is not identified, on the mean's scale."""
-        ridges = [penalty.ridge for penalty in self._penalties]
-        if not any(ridges):
+        ridges = torch.stack([penalty.ridge[SLOPES] for penalty in self._penalties])
+        if not ridges.any():
             return 0.0
-        squares = self._head.weight.square().sum(1)
-        return squares @ squares.new_tensor(ridges) / len(self._problem.outcome)
+        squares = self._head.weight.square()
+        return (squares * ridges.to(squares)).sum() / self._problem.size
 
     def end_epoch(self) -> list[Solution] | None:
         """The solutions, once both stages have ended."""
         self._epochs += 1
         arrived = self._steady and all(
-            level.newton.distance(coef, penalty) < _ARRIVED
-            for level, coef, penalty in zip(
-                self._levels, self.coefs(), self._penalties, strict=True
+            stages.solver.distance(coef, penalty) < _ARRIVED
+            for stages, coef, penalty in zip(
+                self._stages, self.coefs(), self._penalties, strict=True
             )
         )
         solutions = self._end_stage(arrived) if arrived or self._epochs >= self._budget else None
@@ -79,21 +102,23 @@ class ProximalRun:
 
     def coefs(self) -> list[Tensor]:
         weight, bias = self._head.weight, self._head.bias
-        last = weight.new_zeros(len(weight)) if bias is None else bias
-        return list(exact(torch.column_stack([weight, last]), self._problem.design.small))
+        return list(
+            exact(joined(weight, 0.0 if bias is None else bias), self._problem.design.solve_device)
+        )
 
     def _end_stage(self, arrived: bool) -> list[Solution] | None:
         self._epochs, coefs = 0, self.coefs()
         if self._polish and not arrived:
-            coefs = [self._exact(k, coef) for k, coef in enumerate(coefs)]
+            lams = [lam for lam, _ in self._tuned] or [0.0] * len(coefs)
+            coefs = [stages.penalised(lam) for stages, lam in zip(self._stages, lams, strict=True)]
         self._arrived &= arrived or self._polish
         if not self._tuned:
             self._penalise(coefs)
             if any(lam for lam, _ in self._tuned):
                 return None
         solutions = [
-            conclude(level, lam, coef, path)
-            for level, coef, (lam, path) in zip(self._levels, coefs, self._tuned, strict=True)
+            conclude(stages, lam, coef, path)
+            for stages, coef, (lam, path) in zip(self._stages, coefs, self._tuned, strict=True)
         ]
         note = (
             "The proximal steps did not converge and polish is off, so the coefficients and their "
@@ -103,18 +128,12 @@ class ProximalRun:
             return [s._replace(converged=False, notes=[*s.notes, note]) for s in solutions]
         return solutions
 
-    def _exact(self, k: int, coef: Tensor) -> Tensor:
-        level, lam = self._levels[k], self._tuned[k][0] if self._tuned else 0.0
-        if self._problem.imputes:  # from its own start, so that every route gives one answer
-            return level.penalised(lam)
-        return level.newton.solve(self._penalties[k], self._penalties[k].allowed(coef))
-
     def _penalise(self, pilots: list[Tensor]) -> None:
-        for level, pilot in zip(self._levels, pilots, strict=True):
-            level.pilot = pilot
-        self._tuned = [tune(level) for level in self._levels]
+        for stages, pilot in zip(self._stages, pilots, strict=True):
+            stages.pilot = pilot
+        self._tuned = [tune(stages) for stages in self._stages]
         self._penalties = [
-            level.penalty(lam) for level, (lam, _) in zip(self._levels, self._tuned, strict=True)
+            stages.penalty(lam) for stages, (lam, _) in zip(self._stages, self._tuned, strict=True)
         ]
 
     def _hand_over(self) -> None:
@@ -126,7 +145,7 @@ class ProximalRun:
 
 
 def _as_module(penalties: list[Penalty], problem: Problem) -> AdaptiveL1:
-    strength = torch.stack([penalty.strength[:-1] for penalty in penalties])
-    module = AdaptiveL1(torch.ones_like(strength), lam=1.0, n_rows=len(problem.outcome))
+    strength = torch.stack([penalty.strength[SLOPES] for penalty in penalties])
+    module = AdaptiveL1(torch.ones_like(strength), lam=1.0, n_rows=problem.size)
     module.strength *= strength
     return module

@@ -17,13 +17,13 @@ from tqdm import tqdm
 
 from .._errors import InputError
 from .._progress import DELAY_SECONDS, showing_progress
-from ..data._team import Team
+from ..data._processes import Processes
 
 
-def team_of(trainer: Trainer | None) -> Team:
+def processes_of(trainer: Trainer | None) -> Processes:
     if trainer is None:
-        return Team()
-    return Team(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
+        return Processes()
+    return Processes(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
 
 
 def progress_of(trainer: Trainer | None) -> AbstractContextManager[None]:
@@ -31,13 +31,7 @@ def progress_of(trainer: Trainer | None) -> AbstractContextManager[None]:
     return showing_progress() if bars else nullcontext()
 
 
-def unpack(batch: Any) -> tuple[Any, Any, Any, Any]:
-    if not isinstance(batch, tuple | list) or len(batch) not in (3, 4):
-        raise InputError("A batch must be (x, event, time) or (x, event, time, weight).")
-    return batch[0], batch[1], batch[2], batch[3] if len(batch) == 4 else None
-
-
-def each_row_once(loader: Any, team: Team) -> Iterable[Any]:
+def each_row_once(loader: Any, processes: Processes) -> Iterable[Any]:
     """This process's share of a user's loader, without the rows that it would drop or repeat."""
     if type(loader) is not DataLoader or not loader.batch_size:
         return loader
@@ -57,7 +51,7 @@ def each_row_once(loader: Any, team: Team) -> Iterable[Any]:
     return DataLoader(
         loader.dataset,
         batch_size=loader.batch_size,
-        sampler=rows[team.rank :: team.size],
+        sampler=rows[processes.rank :: processes.size],
         collate_fn=loader.collate_fn,
         num_workers=loader.num_workers,
         worker_init_fn=loader.worker_init_fn,

@@ -11,14 +11,14 @@ from torch import Tensor
 from .._errors import InputError
 from .._progress import progress
 from .._tensors import CPU
-from ..linear._rows import Share
+from ..linear._rows import Shard
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 
 
 @dataclass(frozen=True)
-class Team:
+class Processes:
     """One process by default; otherwise torch's default process group."""
 
     rank: int = 0
@@ -30,11 +30,11 @@ class Team:
         dist.all_reduce(total)
         return total.to(values.device)
 
-    def share(self, total: int) -> Share:
+    def shard(self, total: int) -> Shard:
         if self.size == 1:
-            return Share(0, total, total)
+            return Shard(0, total, total)
         start, stop = (total * rank // self.size for rank in (self.rank, self.rank + 1))
-        return Share(start, stop, total, self.sum)
+        return Shard(start, stop, total, self.sum)
 
     def gather(self, value: _T) -> list[_T]:
         if self.size == 1:

@@ -16,18 +16,14 @@ from ..censoring._outcome import check_times
 from ..data._cells import Cells
 from ..data._encode import encoded_chunks, require_features
 from ..data._table import Table
-from ._fit import Fit, missing_features_note
-from ._spreadsheet import header_csv, rows_csv
-
-
-def short(value: float) -> str:
-    """A number in a column's name: as short as it can be and still be itself."""
-    return repr(float(value)).removesuffix(".0")
+from ..results._result import Prediction, Result, missing_features_note
+from ..storage._spreadsheet import header_csv, rows_csv
+from ..text._layout import number_label
 
 
 @dataclass
 class Predictions:
-    fit: Fit
+    result: Result
     table: Table
     id: str | None
     times: Sequence[float]
@@ -36,7 +32,7 @@ class Predictions:
     device: torch.device
 
     def __post_init__(self) -> None:
-        schema, self._cells, self._lost = self.fit._schema, Cells(self.table), 0
+        schema, self._cells, self._lost = self.result.schema, Cells(self.table), 0
         if not schema.features:
             raise InputError("This model was not fitted on a table. Predict with it from Python.")
         require_features(self._cells, schema)
@@ -56,32 +52,30 @@ class Predictions:
             notes.append(self._cells.filled_note)
         return notes
 
-    def _columns(self, log_time: Tensor) -> dict[str, Tensor]:
-        fit = self.fit
-        columns: dict[str, Tensor] = {}
-        for tau, column in zip(fit._levels, log_time.T, strict=True):
-            columns |= {f"log_time_{short(tau)}": column, f"time_{short(tau)}": column.exp()}
+    def _columns(self, prediction: Prediction) -> dict[str, Tensor]:
+        columns, curves = dict[str, Tensor](), prediction.curves
+        for tau, column in zip(self.result.levels, prediction.log_time.T, strict=True):
+            label = number_label(tau)
+            columns |= {f"log_time_{label}": column, f"time_{label}": column.exp()}
         if self.median:
-            columns["median_time"] = fit._quantiles(log_time, [0.5])[:, 0]
+            columns["median_time"] = curves.quantile([0.5])[:, 0]
         if self.interval is not None:
-            columns["time_lower"], columns["time_upper"] = fit._interval(log_time, self.interval).T
+            columns["time_lower"], columns["time_upper"] = curves.interval(self.interval).T
         if len(self.times):
-            survival = fit._survival(log_time, check_times(self.times))
-            columns |= {
-                f"survival_{short(t)}": s for t, s in zip(self.times, survival.T, strict=True)
-            }
-        return columns
+            names = (f"survival_{number_label(time)}" for time in self.times)
+            columns |= zip(names, curves.at(check_times(self.times)).T, strict=True)
+        return {name: column.cpu() for name, column in columns.items()}
 
     def _blocks(self) -> Iterator[pa.Table]:
         table, ids = self.table, None
         if self.id is not None:
             ids = pc.utf8_trim_whitespace(self._cells.verbatim(self.id, table.column(self.id)))
-        blocks = encoded_chunks(self._cells, self.fit._schema, 0, table.length)
+        blocks = encoded_chunks(self._cells, self.result.schema, 0, table.length)
         for first, x in progress(blocks, "Predicting", rows=table.length):
             x = x.float() if self.device.type == "mps" else x
-            log_time = self.fit._log_time(x.to(self.device)).cpu()
-            self._lost += int(log_time[:, 0].isnan().sum())
-            columns = self._columns(log_time)
+            prediction = self.result.predict(x.to(self.device))
+            self._lost += int(prediction.central.isnan().sum())
+            columns = self._columns(prediction)
             block = pa.table({k: pa.array(v.numpy(), from_pandas=True) for k, v in columns.items()})
             yield (
                 block if ids is None else block.add_column(0, self.id, ids[first : first + len(x)])

@@ -7,17 +7,19 @@ import torch
 
 from .._errors import InputError, warn
 from .._progress import showing_progress
-from .._tensors import CPU, as_tensor
-from ..censoring._outcome import Outcome, check_length
-from ..censoring._weights import Censoring, Curve
+from .._tensors import CPU, as_tensor, is_frame
+from ..censoring._levels import central_level
+from ..censoring._outcome import OPTIONAL_COLUMNS, Outcome, check_length
+from ..censoring._weights import Curve
 from ..data._schema import Origin, Schema
-from ..linear._estimate import Solution, combine, solve_level
-from ..linear._options import LamRule, Options, Stderr
-from ..linear._problem import Problem
+from ..estimation._estimate import Solution, combine, solve_level
+from ..estimation._problem import Problem
 from ..linear._rows import TensorRows
-from ._fit import is_frame
-from ._linear_fit import LinearFit
-from ._record import Record
+from ..methods._options import LamRule, Options, Stderr
+from ..methods._registry import Censoring
+from ..models._linear_fit import LinearFit
+from ..results._record import Record
+from ..results._result import LinearResult
 
 
 def fit_linear(
@@ -85,14 +87,15 @@ def fit_linear(
         >>> fit.coef.round(decimals=1).tolist()
         [0.9, -2.0, 0.5, 1.0, -1.0, 0.0, 0.0, 0.0]
     """
-    options = Options.among(locals())
-    outcome = Outcome.checked(event, time, strata=strata, weights=weights, min_time=min_time)
+    given = locals()
+    options, columns = Options.among(given), {name: given[name] for name in OPTIONAL_COLUMNS}
+    outcome = Outcome.checked(event, time, min_time=min_time, **columns)
     if is_frame(x):
         from ..data._frames import check_aligned, read_frame
 
         check_length("x", x, len(outcome))
         outcome.require_event()
-        check_aligned(x, event=event, time=time, strata=strata, weights=weights)
+        check_aligned(x, event=event, time=time, **columns)
         rows, schema, keep, notes = read_frame(x, min_time)
         origin = Origin(schema, notes, dropped=int((~keep).sum()))
         outcome, device = outcome.to(CPU)[keep], CPU
@@ -120,7 +123,8 @@ def check_matrix(x: torch.Tensor) -> None:
 def finish(
     problem: Problem, solutions: Sequence[Solution], origin: Origin, device: torch.device = CPU
 ) -> LinearFit:
-    estimate, log_time, notes = combine(problem, solutions)
-    options = problem.options.given()
-    record = Record.of(options, origin, problem.diagnostics, notes, log_time, problem.observed)
-    return LinearFit(record, estimate, device)
+    options, method = problem.options, problem.method
+    estimate, notes = combine(problem, solutions)
+    central = problem.design.predict(solutions[central_level(options.levels)].coef)
+    record = Record.of(options.given(), origin, method, notes, central, method.observed)
+    return LinearFit(LinearResult(record, estimate), device)

@@ -13,8 +13,10 @@ import safetensors.torch
 
 from .._errors import InputError
 from .._version import __version__
+from ..results._coefficients import coefficient_table
+from ..results._result import LinearResult, Result
 from ._atomic import check_writable, previous, refuse_input, replacing
-from ._record import Stored
+from ._encoding import Stored, encode
 
 FORMAT, FORMAT_VERSION = "torchsurv-expectile", 1
 _VALUES, _TENSORS = "model.json", "model.safetensors"
@@ -67,11 +69,15 @@ def _link(source: str, target: str) -> None:
         shutil.copy2(source, target)
 
 
-def write_folder(path: Path, stored: Stored, texts: dict[str, str], *, overwrite: bool) -> None:
+def write_folder(path: Path, result: Result, texts: dict[str, str], *, overwrite: bool) -> None:
     # A logger may have put files there since the caller's check; only a fit must not be lost.
     if _is_fitted(path):
         check_folder(path, overwrite=overwrite)
-    values, tensors = stored
+    if isinstance(result, LinearResult):
+        from ._spreadsheet import frame_csv
+
+        texts = {"coefficients.csv": frame_csv(coefficient_table(result)), **texts}
+    values, tensors = encode(result)
     blob = safetensors.torch.save({k: t.cpu().contiguous().clone() for k, t in tensors.items()})
     values = {
         "format": FORMAT,

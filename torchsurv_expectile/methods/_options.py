@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args
 
 from .._errors import InputError, check_choice, check_count, check_number
-from ..censoring._outcome import check_levels
-from ..censoring._weights import Censoring, Curve, Treatment
+from ..censoring._levels import check_levels
+from ..censoring._weights import Curve, Weighting
+from ._method import Method
+from ._registry import Censoring, method_named
 
 LamRule = Literal["bic", "cv", "paper"]
 Stderr = Literal["auto", "sandwich", "bootstrap", "jackknife"]
@@ -14,7 +16,7 @@ Stderr = Literal["auto", "sandwich", "bootstrap", "jackknife"]
 
 @dataclass
 class Options:
-    """See ``fit_linear``."""
+    """See ``fit_linear``. A test holds the public signatures to these fields."""
 
     tau: float | Sequence[float]
     lam: float | LamRule
@@ -32,7 +34,8 @@ class Options:
     path: bool
     levels: tuple[float, ...] = field(init=False)
     several: bool = field(init=False)
-    treatment: Treatment = field(init=False)
+    method: type[Method] = field(init=False)
+    weighting: Weighting = field(init=False)
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
@@ -53,14 +56,11 @@ class Options:
         self.gamma = check_number("gamma", self.gamma)
         self.fit_intercept, self.standardize = bool(self.fit_intercept), bool(self.standardize)
         self.path = bool(self.path)
-        self.treatment = Treatment(self.censoring, self.horizon, self.curve, self.max_weight)
-        self.horizon, self.max_weight = self.treatment.horizon, self.treatment.max_weight
+        self.method = method_named(self.censoring)
+        self.weighting = Weighting(self.horizon, self.curve, self.max_weight)
+        self.horizon, self.max_weight = self.weighting.horizon, self.weighting.max_weight
         check_choice("stderr", self.stderr, (*get_args(Stderr), None))
         self.n_resamples = check_count("n_resamples", self.n_resamples, 2)
         self.cv_folds = check_count("cv_folds", self.cv_folds, 2)
         self.seed = check_count("seed", self.seed, 0)
-        if self.stderr == "sandwich" and self.treatment.imputes:
-            raise InputError(
-                "stderr='sandwich' holds for weights only. With censoring='impute', use "
-                "'bootstrap' or 'jackknife'."
-            )
+        self.method.check(self)

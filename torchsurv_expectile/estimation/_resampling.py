@@ -9,7 +9,8 @@ from torch import Tensor
 from .._progress import progress
 from .._tensors import CPU
 from ..censoring._split import folds, generator
-from ._problem import Level, Problem
+from ..linear._layout import SLOPES
+from ._problem import Problem, Stages
 
 
 class Resampled(NamedTuple):
@@ -21,7 +22,7 @@ class Resampled(NamedTuple):
 
 
 def _samples(problem: Problem, bootstrap: bool, count: int) -> Iterator[Tensor]:
-    event, seed = problem.outcome.event, problem.options.seed
+    event, seed = problem.method.outcome.event, problem.options.seed
     if bootstrap:
         draws = generator(seed)
         for _ in range(count):
@@ -38,22 +39,24 @@ def resample(
 ) -> Resampled:
     """Refit the coefficients in ``used`` on each resample; the bootstrap also selects again."""
     options = problem.options
-    count = options.n_resamples if bootstrap else min(options.n_resamples, len(problem.outcome))
+    count = options.n_resamples if bootstrap else min(options.n_resamples, problem.size)
     refits = torch.full((count, *used.shape), torch.nan, dtype=torch.float64, device=used.device)
-    selected = torch.full_like(refits[..., :-1], torch.nan)
+    selected = torch.full_like(refits[..., SLOPES], torch.nan)
     samples = _samples(problem, bootstrap, count)
     for b, index in enumerate(progress(samples, "Bootstrap" if bootstrap else "Jackknife", count)):
-        if not problem.weights[index].any():
+        if not problem.method.weighted.weights[index].any():
             continue
         sample = problem.resampled(index)
         for k, (tau, lam) in enumerate(zip(options.levels, lams, strict=True)):
-            level = Level(sample, tau)
+            stages = Stages(sample, tau)
             if bootstrap and lam > 0:
-                selected[b, k] = level.penalised(lam)[:-1] != 0
-            identified = level.identify(used[k])
-            refit = sample.design.unscale(level.solver.solve(identified.penalty))
-            if level.solver.converged:
-                refits[b, k] = refit.masked_fill_(identified.tangled | ~level.usable, torch.nan)
+                selected[b, k] = stages.penalised(lam)[SLOPES] != 0
+            identified = stages.identify(used[k])
+            refit = sample.design.unscale(stages.solver.solve(identified.penalty))
+            if stages.solver.converged:
+                refits[b, k] = refit.masked_fill_(
+                    identified.undetermined | ~stages.usable, torch.nan
+                )
 
     kept = refits.isfinite().sum(0)
     squares = (refits - refits.nanmean(0)).square_().nansum(0)

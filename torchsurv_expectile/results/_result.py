@@ -1,0 +1,110 @@
+"""A fitted model as a plain value: its record, and how it predicts."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._errors import counted
+from .._tensors import exact, exact_device
+from ..censoring._curves import Curves
+from ..censoring._levels import central_level, check_levels
+from ..data._schema import Schema
+from ..estimation._estimate import Estimate
+from ..linear._layout import INTERCEPT, SLOPES
+from ..methods._method import Method
+from ..methods._registry import method_named
+from ..nn._network import AFTNetwork, evaluating
+from ._record import Record
+
+_BATCH_VALUES = 2**19
+
+
+def missing_features_note(count: int) -> str:
+    return f"{counted(count, 'row')} with a missing feature got no prediction."
+
+
+class Prediction(NamedTuple):
+    """All is NaN for a row with a missing feature."""
+
+    log_time: Tensor
+    """Shape (n, k)."""
+    central: Tensor
+    """Shape (n,), at the level nearest 0.5."""
+    curves: Curves
+
+
+@dataclass
+class Result(ABC):
+    kind: ClassVar[str]
+    record: Record
+
+    @cached_property
+    def levels(self) -> tuple[float, ...]:
+        return check_levels(self.record.options["tau"])[0]
+
+    @property
+    def several(self) -> bool:
+        """Whether the levels came as a sequence, which adds an axis to what users get."""
+        return isinstance(self.record.options["tau"], list)
+
+    @property
+    def schema(self) -> Schema:
+        return self.record.origin.schema
+
+    @property
+    def method(self) -> type[Method]:
+        return method_named(self.record.options["censoring"])
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self.record.origin.notes, *self.record.notes]
+
+    def predict(self, x: Any) -> Prediction:
+        """From encoded features."""
+        log_time = exact(self.log_time(x))
+        log_time.masked_fill_(~log_time.isfinite().all(1, keepdim=True), torch.nan)
+        central = log_time[:, central_level(self.levels)]
+        return Prediction(log_time, central, self.record.curve_model.curves(x, central))
+
+    @abstractmethod
+    def log_time(self, x: Any) -> Tensor: ...
+
+
+@dataclass
+class LinearResult(Result):
+    kind = "linear"
+    estimate: Estimate
+
+    def log_time(self, x: Tensor) -> Tensor:
+        coef = exact(self.estimate.coef, x.device)
+        blocks = x.split(max(1, 2**22 // x.shape[1]))  # no float64 copy of the whole
+        return torch.cat([exact(b) @ coef[:, SLOPES].T + coef[:, INTERCEPT] for b in blocks])
+
+
+class Training(NamedTuple):
+    history: list[dict[str, float | None]]
+    best_epoch: int
+    encoder: str | None
+    """The class's name of a user's own encoder, for messages only."""
+
+
+@dataclass
+class NeuralResult(Result):
+    kind = "neural"
+    network: AFTNetwork
+    training: Training
+
+    def log_time(self, x: Any) -> Tensor:
+        network, batches = self.network, [x]
+        if isinstance(x, Tensor):
+            network.to(x.device)
+            batches = list(x.split(min(8_192, max(16, _BATCH_VALUES // x.shape[1:].numel()))))
+        with evaluating(network):
+            out = torch.cat([network(batch) for batch in batches]).view(-1, len(self.levels))
+        if isinstance(x, Tensor) and self.schema.features:  # an encoder might hide a NaN
+            out[~x.isfinite().all(1)] = torch.nan
+        return out.to(exact_device(out.device))

@@ -1,0 +1,1 @@
+"""Using a result on a cohort: its predictions and its scores."""

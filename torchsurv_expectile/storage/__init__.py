@@ -1,0 +1,1 @@
+"""Results on disk: the fitted folder, safe replacement of files, and CSV."""

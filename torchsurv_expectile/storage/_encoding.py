@@ -1,0 +1,121 @@
+"""A result as JSON values and named tensors, and back. See docs/format.md."""
+
+import copy
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._errors import InputError
+from ..censoring._curves import ResidualModel
+from ..censoring._kaplan_meier import StepCurve
+from ..censoring._levels import check_levels
+from ..censoring._weights import Diagnostics
+from ..data._schema import Origin
+from ..estimation._estimate import Estimate
+from ..estimation._path import LambdaPath
+from ..nn._network import AFTNetwork, Shape, mlp
+from ..results._record import Record, RiskGroups
+from ..results._result import LinearResult, NeuralResult, Result, Training
+
+Stored = tuple[dict[str, Any], dict[str, Tensor]]
+
+
+def prefixed(prefix: str, tensors: dict[str, Any]) -> dict[str, Tensor]:
+    return {f"{prefix}.{name}": t for name, t in tensors.items() if isinstance(t, Tensor)}
+
+
+def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    start = prefix + "."
+    return {name.removeprefix(start): t for name, t in tensors.items() if name.startswith(start)}
+
+
+def encode(result: Result) -> Stored:
+    record = result.record
+    values = {
+        "kind": result.kind,
+        "options": record.options,
+        "origin": asdict(record.origin),
+        "diagnostics": asdict(record.diagnostics),
+        "events": record.events,
+        "notes": record.notes,
+    }
+    tensors = prefixed("residuals", record.curve_model.residuals._asdict())
+    tensors |= prefixed("groups", record.groups._asdict())
+    if isinstance(result, LinearResult):
+        found = result.estimate
+        values["linear"] = {"stderr_method": found.stderr_method, "converged": found.converged}
+        tensors |= prefixed("linear", vars(found))
+        for k, path in enumerate(found.paths):
+            tensors |= prefixed(f"path.{k}", vars(path))
+    if isinstance(result, NeuralResult):
+        values["neural"] = {**result.training._asdict(), "shape": result.network.shape._asdict()}
+        tensors |= prefixed("network", result.network.state_dict())
+    return values, tensors
+
+
+def decode(stored: Stored, encoder: nn.Module | None = None) -> LinearResult | NeuralResult:
+    record, kind = _record(*stored), stored[0]["kind"]
+    if kind == NeuralResult.kind:
+        return _neural(record, *stored, encoder)
+    if kind != LinearResult.kind:
+        raise ValueError(f"unknown kind {kind!r}")
+    if encoder is not None:
+        raise InputError("This model is linear, so it takes no encoder.")
+    return _linear(record, *stored)
+
+
+def _record(values: dict[str, Any], tensors: dict[str, Tensor]) -> Record:
+    residuals = StepCurve(**_under("residuals", tensors))
+    if residuals.knots.ndim != 1 or residuals.knots.shape != residuals.values.shape:
+        raise ValueError("the residual curve's knots and values differ in shape")
+    return Record(
+        values["options"],
+        Origin.restored(values["origin"]),
+        Diagnostics(**values["diagnostics"]),
+        values["events"],
+        values["notes"],
+        ResidualModel(residuals),
+        RiskGroups(**_under("groups", tensors)),
+    )
+
+
+def _linear(record: Record, values: dict[str, Any], tensors: dict[str, Tensor]) -> LinearResult:
+    levels, _ = check_levels(record.options["tau"])
+    parts: dict[str, Any] = {"stderr": None, "frequency": None} | _under("linear", tensors)
+    shape = (len(levels), len(record.origin.schema.terms) + 1)
+    for name in ("pilot", "coef", "refit", "stderr"):
+        if parts[name] is not None and parts[name].shape != shape:
+            raise ValueError(f"{name} does not have shape {shape}")
+    paths = []
+    for k, tau in enumerate(levels):
+        if path := _under(f"path.{k}", tensors):
+            paths.append(LambdaPath(tau=tau, cv=path.pop("cv", None), **path))
+    return LinearResult(record, Estimate(**parts, **values["linear"], paths=paths))
+
+
+def _neural(
+    record: Record, values: dict[str, Any], tensors: dict[str, Tensor], encoder: nn.Module | None
+) -> NeuralResult:
+    training, options = dict(values["neural"]), record.options
+    shape, own = Shape(**training.pop("shape")), training["encoder"]
+    if own is not None and encoder is None:
+        raise InputError(
+            f"This model has its own encoder ({own!s:.100}), and loading builds no class that "
+            "a file names. Pass a new one of the same shape: load(path, encoder=...), or "
+            "--encoder on the command line."
+        )
+    if own is None and encoder is not None:
+        raise InputError("This model has the built-in encoder, so it takes no other.")
+    encoder = copy.deepcopy(encoder)
+    # Nothing is allocated for the sizes that the file states: its own tensors are put in place.
+    with torch.device("meta"):
+        if encoder is None:
+            encoder = mlp(shape.scaled or 0, options["hidden"], options["dropout"])
+        network = AFTNetwork(encoder, shape, options["tau"])
+    try:
+        network.load_state_dict(_under("network", tensors), assign=True)
+    except RuntimeError as error:
+        raise InputError(f"The stored weights do not fit the encoder. {error}") from None
+    return NeuralResult(record, network.eval(), Training(**training))

@@ -1,0 +1,149 @@
+"""A network's training rows, whether from a ``SurvivalDataModule`` or from a user's loader."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from pytorch_lightning import Trainer
+from pytorch_lightning.utilities import move_data_to_device
+from torch import Tensor, nn
+
+from .._errors import InputError
+from .._tensors import CPU, exact
+from ..censoring._outcome import Outcome, Predicted
+from ..censoring._split import held_out
+from ..data._processes import Processes
+from ..data._schema import Origin, Schema
+from ..data._sources import Cohort
+from ..linear._design import Design
+from ..linear._rows import Rows, Shard
+from ..nn._loss import as_columns
+from ..nn._network import evaluating
+from ._batches import Batches, unpack
+from ._server import Served
+from ._trainer import each_row_once, processes_of
+
+# A sample with this many events fixes the error law to a fraction of a percent.
+_SAMPLE_EVENTS = 50_000
+
+
+def on_cpu(log_time: Tensor, outcome: Outcome, levels: int) -> Predicted:
+    """One batch, to be kept until all have been seen."""
+    log_time = exact(as_columns(log_time, len(outcome), levels), CPU)
+    return Predicted(log_time, outcome.map(lambda values: exact(values, CPU)))
+
+
+def gathered(
+    batches: Sequence[Predicted],
+    processes: Processes,
+    min_time: float | None,
+    most: int | None = None,
+) -> Predicted:
+    """Every process's batches, or the first ``most`` rows of each, with the outcome checked."""
+
+    def joined(parts: Sequence[Predicted], rows: slice) -> list[Predicted]:
+        if not parts:
+            return []
+        log_times, outcomes = zip(*parts, strict=True)
+        return [Predicted(torch.cat(log_times)[rows], Outcome.joined(outcomes)[rows])]
+
+    shards = processes.gather(joined(batches, slice(most)))
+    if not (whole := joined([part for shard in shards for part in shard], slice(None))):
+        raise InputError("There are no rows to score.")
+    log_time, outcome = whole[0]
+    return Predicted(log_time, Outcome.checked(**outcome.columns, min_time=min_time))
+
+
+class ServedCohort:
+    """The training rows of a data module."""
+
+    is_table = True
+
+    def __init__(self, served: Served, levels: int) -> None:
+        self._served, self._training, self._levels = served, served.split.training, levels
+
+    def example(self) -> Any:
+        """Some rows of x, on the CPU, from which a network can be sized."""
+        return next(self._training.rows.blocks())[1][:2].cpu()
+
+    def origin(self, width: int) -> Origin:
+        return self._served.split.origin
+
+    def outcome(self, network: nn.Module) -> Outcome:
+        return self._training.outcome
+
+    def scaling(self, width: int) -> Design:
+        return self._served.scaling
+
+    @cached_property
+    def _sample(self) -> Cohort:
+        rows, outcome = self._training
+        if (share := _SAMPLE_EVENTS / int(outcome.event.sum())) > 0.5:
+            return self._training
+        index = held_out(outcome.event, share, seed=0).nonzero()[:, 0]
+        return Cohort(rows.select(index), outcome[index])
+
+    def predict(self, network: nn.Module, *, sample: bool = False) -> Predicted:
+        """In eval mode, for the whole cohort or for a sample of a large one."""
+        rows, outcome = self._sample if sample else self._training
+        device = next(network.parameters()).device
+        parts = [torch.zeros(0, self._levels, dtype=torch.float64, device=CPU)]
+        with evaluating(network):
+            for batch in filter(None, self._served.batches(rows, None)):
+                parts.append(exact(network(batch[0].to(device)), CPU).view(-1, self._levels))
+        return Predicted(rows.shard.gather(torch.cat(parts)), outcome)
+
+
+class LoaderCohort:
+    """The training rows of a user's loader, with the same methods. Each takes a pass over it."""
+
+    is_table = False
+
+    def __init__(self, trainer: Trainer, levels: int, min_time: float | None) -> None:
+        self._trainer, self._levels, self._min_time = trainer, levels, min_time
+        self._processes = processes_of(trainer)
+
+    def example(self) -> Any:
+        # Lightning has no public way to a loader before it builds the optimiser.
+        loader: Any = self._trainer.fit_loop._data_source.dataloader()  # noqa: SLF001
+        if isinstance(loader, Batches):
+            raise InputError("Pass the data module itself, as datamodule=, and not its loaders.")
+        return move_data_to_device(unpack(next(iter(loader)))[0], CPU)
+
+    def origin(self, width: int) -> Origin:
+        return Origin(Schema.unnamed(width, self._min_time))
+
+    def outcome(self, network: nn.Module) -> Outcome:
+        return self.predict(network).outcome
+
+    def batches(self) -> Iterator[tuple[Any, Outcome]]:
+        for batch in each_row_once(self._trainer.train_dataloader, self._processes):
+            yield unpack(self._trainer.strategy.batch_to_device(batch))
+
+    def scaling(self, width: int) -> Design:
+        processes = self._processes
+        counts = processes.gather(sum(len(outcome) for _, outcome in self.batches()))
+        start, total = sum(counts[: processes.rank]), sum(counts)
+        shard = Shard(start, start + counts[processes.rank], total, processes.shard(total).sum)
+        rows = _LoaderRows(self, width, shard, processes.device)
+        return Design(rows, Schema.unnamed(width).terms, centre=True)
+
+    def predict(self, network: nn.Module, *, sample: bool = False) -> Predicted:
+        with evaluating(network):
+            parts = [on_cpu(network(x), outcome, self._levels) for x, outcome in self.batches()]
+        return gathered(parts, self._processes, self._min_time)
+
+
+class _LoaderRows(Rows):
+    def __init__(
+        self, cohort: LoaderCohort, width: int, shard: Shard, device: torch.device
+    ) -> None:
+        super().__init__(width, shard, device)
+        self._cohort = cohort
+
+    def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
+        offset = 0
+        for x, _ in self._cohort.batches():
+            yield offset, x
+            offset += len(x)
