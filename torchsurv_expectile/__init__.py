@@ -5,6 +5,7 @@ imported on first use, so a loss alone loads neither Lightning, pandas nor matpl
 """
 
 from importlib import import_module as _import_module
+from importlib.util import find_spec as _find_spec
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from ._version import __version__ as __version__
@@ -12,6 +13,7 @@ from ._version import __version__ as __version__
 _HOMES = {
     "AdaptiveL1": "nn._penalty",
     "Diagnostics": "censoring._weights",
+    "ExpectileSurvival": "fitting._estimator",
     "FitWarning": "_errors",
     "IPCWExpectileLoss": "nn._ipcw_loss",
     "ImputedExpectileLoss": "nn._imputed_loss",
@@ -25,6 +27,7 @@ _HOMES = {
     "ProximalAdam": "nn._proximal_adam",
     "SimulatedCohort": "data._simulate",
     "SurvivalDataModule": "training._datamodule",
+    "analyze": "fitting._analyze",
     "fit_linear": "fitting._linear",
     "ipcw_weights": "censoring._weights",
     "load": "models._load",
@@ -33,7 +36,9 @@ _HOMES = {
     "zero_expectile_level": "data._simulate",
 }
 _FOLDERS = ("metrics", "report")
-__all__ = [*_HOMES, *_FOLDERS]
+# `from torchsurv_expectile import *` must work without the extras.
+_NEEDS = {"ExpectileSurvival": "sklearn"}
+__all__ = [*(name for name in _HOMES if _find_spec(_NEEDS.get(name, "torch"))), *_FOLDERS]
 
 
 def __getattr__(name: str) -> object:
@@ -59,6 +64,8 @@ if _TYPE_CHECKING:
     from .data._simulate import simulate as simulate
     from .data._simulate import zero_expectile_level as zero_expectile_level
     from .estimation._path import LambdaPath as LambdaPath
+    from .fitting._analyze import analyze as analyze
+    from .fitting._estimator import ExpectileSurvival as ExpectileSurvival
     from .fitting._linear import fit_linear as fit_linear
     from .models._linear_fit import LinearFit as LinearFit
     from .models._load import load as load

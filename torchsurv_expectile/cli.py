@@ -1,212 +1,43 @@
-"""The command line: a ``LightningCLI`` whose errors are messages."""
+"""The command line. It picks the subcommand, and turns errors into messages."""
 
-import logging
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, cast
-
-from jsonargparse import ActionYesNo
-from pytorch_lightning.callbacks import ModelCheckpoint
-from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
-from torch import nn
 
 from ._errors import FitWarning, InputError
-from ._progress import showing_progress
 from ._version import __version__
-from .commands._fit import checkpoints_of, fit
-from .commands._parser import Parser
-from .commands._use import inputs_of, predict, print_notes, score
-from .data._sources import TableSource
-from .training._datamodule import SurvivalDataModule
-from .training._module import AFTModule
-from .training._server import server_of
-from .training._trainer import QuietProgress
+from .commands import COMMANDS, PROGRAM
+from .text._layout import print_notes
 
 __all__ = ["main"]
 
-_PROGRAM = "torchsurv-expectile"
-_COMMANDS = {
-    "fit": "Fit a model to a cohort, and write it to a folder with its report.",
-    "predict": "Predict for each row of a table, from a fitted folder.",
-    "test": "Score a fitted folder on a cohort.",
-    "validate": "Score a fitted folder on the rows that its fit held out.",
-}
-_OUTPUTS = {
-    "fit": "The folder to write. By default, runs/<name of the data file>.",
-    "predict": "The .csv or .parquet file to write. By default, standard output.",
-    "test": "The JSON file to write. By default, <fitted>/test-<name of the data file>.json.",
-    "validate": "The JSON file to write. By default, <fitted>/validate-<name of the file>.json.",
-}
-_TRAINER = {
-    "max_epochs": 500,
-    "logger": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-    "num_sanity_val_steps": 0,
-}
 
-
-class _CLI(LightningCLI):
-    """Only ``fit`` runs a Trainer. The other commands work from the fitted folder alone."""
-
-    def __init__(self, args: Sequence[str]) -> None:
-        parsers: dict[str, Any] = {
-            name: {"description": text, "usage": f"{_PROGRAM} {name} [options]"}
-            for name, text in _COMMANDS.items()
-        }
-        super().__init__(
-            AFTModule,
-            SurvivalDataModule,
-            subclass_mode_model=True,
-            save_config_callback=None,
-            trainer_defaults=_TRAINER,
-            seed_everything_default=0,
-            auto_configure_optimizers=False,
-            load_from_checkpoint_support=False,
-            parser_class=Parser,
-            parser_kwargs={
-                "prog": _PROGRAM,
-                "description": "Survival regression with expectiles.",
-                "version": __version__,
-                **parsers,
-            },
-            args=list(args),
-        )
-
-    def _add_subcommands(self, parser: LightningArgumentParser, **kwargs: Any) -> None:
-        subcommands, self._subcommand_parsers = parser.add_subcommands(), {}
-        for name, text in _COMMANDS.items():
-            self._subcommand_parsers[name] = own = self.init_parser(**kwargs[name])
-            own.add_argument("--output", type=str | None, help=_OUTPUTS[name])
-            own.add_argument(
-                "--overwrite",
-                action=ActionYesNo,
-                nargs="?",
-                default=False,
-                help="Replace an earlier output.",
-            )
-            if name == "fit":
-                self._add_fit_arguments(own)
-            else:
-                _add_use_arguments(own, name)
-            subcommands.add_subcommand(name, own, help=text)
-
-    def _add_fit_arguments(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
-        self.add_default_arguments_to_parser(parser)
-        parser.add_lightning_class_args(SurvivalDataModule, "data")
-        parser.add_argument(
-            "--model",
-            type=AFTModule,
-            default={"class_path": "torchsurv_expectile.LinearAFT"},
-            help="LinearAFT or NeuralAFT. Give it before its options, which are listed at the end.",
-        )
-        parser.add_lightning_class_args(self.trainer_class, "trainer")
-        parser.set_defaults({f"trainer.{name}": value for name, value in _TRAINER.items()})
-
-    def _parse_ckpt_path(self) -> None:
-        """Lightning would let the checkpoint silently override the command line."""
-
-    def _set_seed(self) -> None:
-        if self.subcommand == "fit":
-            super()._set_seed()
-
-    def instantiate_classes(self) -> None:
-        self.config_init = self.parser.instantiate_classes(self.config)
-        self.datamodule = self._get(self.config_init, "data")
-        self._source: TableSource = cast(Any, server_of(self.datamodule)).source
-
-    def _run_subcommand(self, subcommand: str) -> None:
-        options, source = dict(vars(self.config_init[subcommand])), self._source
-        configs = [
-            Path(c)
-            for part in (self.config, self.config[subcommand])
-            for c in part.get("config") or ()
-            if c
-        ]
-        for name in ("output", "fitted", "ckpt_path"):
-            if options.get(name) is not None:
-                options[name] = Path(options[name]).expanduser()
-        for name in ("config", "data"):
-            options.pop(name, None)
-        if subcommand == "fit":
-            self._fit(options, inputs_of(source, configs))
-        else:
-            with showing_progress():
-                if subcommand == "predict":
-                    predict(source, configs, **options)
-                else:
-                    score(subcommand, source, configs, **options)
-
-    def _fit(self, options: dict[str, Any], inputs: list[Path]) -> None:
-        if (table := self._source.table) is None:
-            raise InputError(
-                "Give the cohort's file with --data.path, or a --config that names it."
-            )
-        self.model = options["model"]
-        output = options["output"] or Path("runs", Path(table).name.split(".")[0] or "fit")
-        given = options["trainer"].callbacks or []
-        callbacks = given if isinstance(given, list) else [given]
-        wanted = options["trainer"].enable_checkpointing
-        own = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
-        if wanted is None:  # the exact solver takes one step, so there is nothing to resume
-            wanted = own or self.model.automatic_optimization
-        if wanted and not own:
-            folder = checkpoints_of(output)
-            callbacks.append(ModelCheckpoint(folder, "last", enable_version_counter=False))
-        if not options["trainer"].enable_progress_bar:
-            callbacks.append(QuietProgress())
-        try:
-            self.trainer = self.instantiate_trainer(
-                callbacks=callbacks, enable_checkpointing=wanted
-            )
-        except (TypeError, ValueError) as error:
-            raise InputError(f"trainer: {error}") from None
-        saved = self.config["fit"].clone()
-        saved.overwrite, saved.ckpt_path = False, None
-        fit(
-            self.trainer,
-            self.model,
-            self.datamodule,
-            self._parser("fit").dump(saved, skip_none=False),
-            inputs,
-            output=output,
-            overwrite=options["overwrite"],
-            ckpt_path=options["ckpt_path"],
-        )
-
-
-def _add_use_arguments(parser: LightningArgumentParser, command: str) -> None:
-    parser.add_argument("--fitted", type=str, required=True, help="The folder that fit wrote.")
-    parser.add_argument("--device", type=str, default="cpu", help="Where to compute, such as cuda.")
-    parser.add_argument(
-        "--encoder", type=nn.Module | None, help="A network's own encoder, by class_path."
+def _help() -> str:
+    commands = "".join(f"  {name:<10}{text}\n" for name, text in COMMANDS.items())
+    return (
+        f"usage: {PROGRAM} [--version] [--config FILE] <command> [options]\n\n"
+        f"Survival regression with expectiles.\n\ncommands:\n{commands}\n"
+        f"Each command explains its options: {PROGRAM} analyze --help"
     )
-    if command == "predict":
-        parser.add_argument(
-            "--times", type=list[float], default=[], help="Add survival at these times: [365,730]."
-        )
-        parser.add_argument(
-            "--median",
-            action=ActionYesNo,
-            nargs="?",
-            default=False,
-            help="Add the median time.",
-        )
-        parser.add_argument(
-            "--interval", type=float | None, help="Add a prediction interval of this level: 0.9."
-        )
-    parser.add_lightning_class_args(SurvivalDataModule, "data")
+
+
+def _run(args: Sequence[str]) -> None:
+    if not args or args[0] in ("-h", "--help", "--version"):
+        print(f"{PROGRAM} {__version__}" if "--version" in args[:1] else _help())
+        raise SystemExit(0)
+    if args[0] in ("analyze", "analyse"):
+        from .commands._analyze import analyze
+
+        analyze(args[1:])
+    else:
+        from .commands._lightning import run
+
+        run(args)
 
 
 def main(args: Sequence[str] | None = None) -> None:
     """Run the command line. Bad input exits with status 2, and a failed write with status 1."""
-    for name in ("pytorch_lightning", "lightning_fabric"):
-        logging.getLogger(name).setLevel(logging.ERROR)
     if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal lacks must not lose a fit
         sys.stdout.reconfigure(errors="replace")
     try:
@@ -214,14 +45,14 @@ def main(args: Sequence[str] | None = None) -> None:
             warnings.simplefilter("ignore")
             warnings.simplefilter("default", FitWarning)
             warnings.showwarning = lambda message, *_: print_notes([str(message)], sys.stderr)
-            _CLI((sys.argv[1:] if args is None else args) or ["--help"])
+            _run(sys.argv[1:] if args is None else args)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (OSError, ValueError, MisconfigurationException) as error:
+    except (OSError, ValueError) as error:
         cause: BaseException | None = error
         while cause is not None and not isinstance(cause, InputError):  # jsonargparse wraps them
             cause = cause.__cause__
         if cause is None and isinstance(error, ValueError):
             raise
         print(f"error: {cause or error}", file=sys.stderr)
-        raise SystemExit(1 if cause is None and isinstance(error, OSError) else 2) from None
+        raise SystemExit(1 if cause is None else 2) from None

@@ -4,6 +4,7 @@ import torch
 
 import torchsurv_expectile as tse
 from tests.support import close, pbc, same_fit, simulated, weights_by_definition
+from torchsurv_expectile.censoring._outcome import Outcome
 from torchsurv_expectile.censoring._split import folds
 from torchsurv_expectile.estimation import _path
 
@@ -41,7 +42,7 @@ def test_a_sketched_path_chooses_as_the_exact_one(monkeypatch):
 def test_cross_validation_refits_everything_within_each_fold():
     x, event, time = simulated(120)
     fit = tse.fit_linear(x, event, time, tau=0.3, lam="cv", cv_folds=3, seed=4)
-    path, fold, total = fit.paths[0], folds(event, 3, 4), 0
+    path, fold, total = fit.paths[0], folds(Outcome(event, time), 3, 4), 0
     for held in (fold == k for k in range(3)):
         lam, outcome = path.lam[30].item() * (~held).sum().item() / 120, (event[~held], time[~held])
         inner = tse.fit_linear(x[~held], *outcome, tau=0.3, lam=lam)

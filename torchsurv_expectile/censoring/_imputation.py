@@ -39,13 +39,13 @@ def error_expectile(event: Tensor, residual: Tensor, tau: float) -> Tensor:
     return expectile(*error_distribution(event, residual), tau)
 
 
-def residual_curve(event: Tensor, residual: Tensor) -> StepCurve:
+def residual_curve(residuals: Outcome) -> StepCurve:
     """A summary of bounded size of the residuals' survival curve, which ends where the data do.
 
-    It overwrites ``residual``: this is where a large cohort's memory peaks.
+    It overwrites them: this is where a large cohort's memory peaks.
     """
-    residual.add_(~event, alpha=_TIE_MARGIN)
-    return kaplan_meier(Outcome(event, residual)).thinned(_CURVE_KNOTS)
+    residuals.time.add_(~residuals.event, alpha=_TIE_MARGIN)
+    return kaplan_meier(residuals).thinned(_CURVE_KNOTS)
 
 
 def _masses(curve: StepCurve) -> Tensor:

@@ -28,7 +28,7 @@ class StepCurve(NamedTuple):
     def quantile(self, probability: Tensor) -> Tensor:
         """The first knot by which ``probability`` has fallen, or NaN if it never does."""
         # The slack keeps a product that is exactly 1/2 on paper from missing the median.
-        steps = torch.searchsorted(1 - self.values, probability - 1e-12)
+        steps = torch.searchsorted(1 - self.values, probability.nan_to_num(2) - 1e-12)
         return torch.cat([self.knots, self.knots.new_full((1,), torch.nan)])[steps]
 
     def thinned(self, most: int) -> "StepCurve":
@@ -70,7 +70,7 @@ def risk_sets(outcome: Outcome, *, of_censoring: bool = False) -> RiskSets:
     """Count who is at risk of the event, or of censoring, in one sort.
 
     At a tied time the events come first. Those censored then were still at risk of the event, and
-    those with an event were no longer at risk of censoring.
+    those with an event were no longer at risk of censoring. A row is at risk only after its entry.
     """
     event, time = outcome.event, outcome.time
     order = torch.cat([event.nonzero()[:, 0], (~event).nonzero()[:, 0]])
@@ -82,9 +82,24 @@ def risk_sets(outcome: Outcome, *, of_censoring: bool = False) -> RiskSets:
     )
     first = position.gather(0, leaving.cumsum(0) - leaving)
     is_knot = torch.zeros_like(falls).index_fill_(0, first, True)
-    return RiskSets(
-        knots, leaving.to(time.dtype), (len(time) - first).to(time.dtype), order, is_knot
-    )
+    leaving, at_risk = leaving.to(time.dtype), (len(time) - first).to(time.dtype)
+    if outcome.case_weights is not None:
+        mass = outcome.case_weights.gather(0, order)
+        knot = is_knot.cumsum(0).gather(0, position) - 1
+        leaving = torch.zeros_like(leaving).index_add_(0, knot, mass.gather(0, position))
+        at_risk = from_the_end(mass).gather(0, first)
+    if outcome.entry is not None:
+        entry, by_entry = outcome.entry.sort()
+        waiting = from_the_end(outcome.mass[by_entry])[torch.searchsorted(entry, knots)]
+        at_risk = at_risk - waiting
+    if outcome.case_weights is not None or outcome.entry is not None:
+        at_risk = at_risk.maximum(leaving).clamp_min(1e-300)  # rounding, and rows of weight 0
+    return RiskSets(knots, leaving, at_risk, order, is_knot)
+
+
+def from_the_end(values: Tensor) -> Tensor:
+    """The sums from each row on, and then 0."""
+    return torch.cat([values, values.new_zeros(1, *values.shape[1:])]).flip(0).cumsum(0).flip(0)
 
 
 def kaplan_meier(outcome: Outcome, *, of_censoring: bool = False) -> StepCurve:

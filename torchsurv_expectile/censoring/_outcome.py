@@ -46,11 +46,15 @@ def check_outcome(
     return event, time
 
 
-def check_times(times: Any) -> Tensor:
-    times = as_tensor("times", times)
-    times = exact(as_vector("times", times[None] if times.ndim == 0 else times))
+def enters_late(entry: Any, time: Any) -> Any:
+    return (entry >= time) & (entry > 0)
+
+
+def check_times(times: Any, name: str = "times") -> Tensor:
+    times = as_tensor(name, times)
+    times = exact(as_vector(name, times[None] if times.ndim == 0 else times))
     if not len(times) or not ((times >= 0) & times.isfinite()).all():
-        raise InputError(f"times must be finite and not negative; got {listing(times.tolist())}.")
+        raise InputError(f"{name} must be finite and not negative; got {listing(times.tolist())}.")
     return times
 
 
@@ -83,6 +87,10 @@ class Outcome:
     time: Tensor
     strata: Tensor | None = field(default=None, metadata={"labels": True})
     weights: Tensor | None = None
+    """Censoring weights."""
+    case_weights: Tensor | None = None
+    cluster: Tensor | None = field(default=None, metadata={"labels": True})
+    entry: Tensor | None = None
 
     @classmethod
     def checked(
@@ -99,6 +107,8 @@ class Outcome:
                 columns[name] = exact(as_vector(name, values), time.device)
                 check_weights(name, columns[name])
             check_length(name, columns[name], len(time))
+        if (entry := columns.get("entry")) is not None and (late := enters_late(entry, time)).any():
+            raise InputError(f"entry must come before time: {bad_rows(late, entry)}.")
         return cls(event, time, **columns)
 
     @classmethod
@@ -127,13 +137,62 @@ class Outcome:
         reached = self.event.bool() | (self.time >= horizon)
         return replace(self, event=reached, time=self.time.clamp_max(horizon))
 
+    def censored_at(self, horizon: float | None) -> "Outcome":
+        """As if follow-up had ended at the horizon."""
+        if horizon is None:
+            return self
+        entry = None if self.entry is None else self.entry.clamp_max(horizon)
+        event = self.event.bool() & (self.time < horizon)
+        return replace(self, event=event, time=self.time.clamp_max(horizon), entry=entry)
+
+    def weighted(self, values: Tensor) -> Tensor:
+        """``values``, one for each row, times the case weights."""
+        return values if self.case_weights is None else values * self.case_weights
+
+    def unit_sums(self, values: Tensor) -> Tensor:
+        """Rows of ``values`` summed over independent units. Their squares add up to a variance."""
+        if self.cluster is None:
+            return values * (self.mass.sqrt() if self.has_counts else self.mass)[:, None]
+        labels, cluster = self.cluster.unique(return_inverse=True)
+        totals = values.new_zeros(len(labels), values.shape[1])
+        return totals.index_add_(0, cluster, values * self.mass[:, None])
+
+    @property
+    def mass(self) -> Tensor:
+        """Each row's case weight."""
+        return torch.ones_like(self.time) if self.case_weights is None else self.case_weights
+
+    @property
+    def has_counts(self) -> bool:
+        """Whole case weights count subjects. Any others are sampling or propensity weights."""
+        return self.case_weights is None or bool((self.case_weights.frac() == 0).all())
+
+    @property
+    def counts(self) -> Tensor | None:
+        """How many observations each row is worth, if there are case weights."""
+        return None if self.case_weights is None else self.worth * self.case_weights
+
+    @property
+    def worth(self) -> float:
+        """How many observations one unit of case weight is worth, whatever their scale."""
+        return 1.0 if self.has_counts else float(self.mass.sum() / self.mass.square().sum())
+
+    @property
+    def events(self) -> int:
+        mass = self.weighted(self.event)
+        return int((mass if self.has_counts else mass > 0).sum())
+
+    @property
+    def effective_events(self) -> float:
+        return self.worth * float(self.weighted(self.event).sum())
+
     def for_batches(self, weights: Tensor | None) -> "Outcome":
         """Labels stay behind: the censoring ``weights`` carry what a loss needs of them."""
         numbers = {k: v for k, v in self.columns.items() if k not in LABEL_COLUMNS}
         return replace(Outcome(**numbers), weights=weights)
 
     def require_event(self) -> None:
-        if not self.event.any():
+        if not self.weighted(self.event).any():
             raise InputError(
                 f"The cohort has no event among its {len(self):,} rows, so nothing can be "
                 "estimated. Check which values of event mark one."

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._errors import InputError, check_choice, check_number, counted, warn
 from .._tensors import as_vector, back_to
-from ._kaplan_meier import RiskSets, StepCurve, risk_sets
+from ._kaplan_meier import RiskSets, StepCurve, kaplan_meier, risk_sets
 from ._outcome import Outcome
 
 Curve = Literal["kaplan-meier", "fleming-harrington"]
@@ -79,12 +79,20 @@ class Weighting:
         for _, rows in strata_of(outcome):
             sets = risk_sets(stratum := outcome[rows], of_censoring=True)
             weights[rows] = invert(stratum.event, self._estimate(sets).after(sets.passed()))
-        coverage = min(1.0, weights.mean().item())
+        coverage = min(1.0, float(outcome.weighted(weights).sum() / outcome.mass.sum()))
+        if outcome.entry is not None:  # the weights do not allow for it, but this curve does
+            coverage = 1 - float(kaplan_meier(outcome).values[-1])
+        notes, clipped = [], 0
         if outcome.weights is not None:
             weights = outcome.weights * outcome.event
             if not weights.any():
                 raise InputError("weights is 0 for every event, so nothing can be estimated.")
-        notes, clipped = [], 0
+            if unused := int(((outcome.weights > 0) & ~outcome.event).sum()):
+                notes.append(
+                    f"weights replaces the censoring weights, so it was ignored for "
+                    f"{counted(unused, 'censored row')} and nothing else allows for censoring. If "
+                    "these are counts or propensity weights, give them as case_weights instead."
+                )
         if self.max_weight is not None and (clipped := int((weights > self.max_weight).sum())):
             capped = weights.clamp_max(self.max_weight)
             notes.append(
@@ -93,11 +101,14 @@ class Weighting:
                 f"{1 - (capped.sum() / weights.sum()).item():.1%} of the total weight."
             )
             weights = capped
+        counted_weights = outcome.weighted(weights)
+        squares = counted_weights.dot(weights if outcome.has_counts else counted_weights)
+        counts = outcome.case_weights is not None and outcome.has_counts
         diagnostics = Diagnostics(
-            rows=len(outcome),
-            events=int(outcome.event.sum()),
+            rows=int(outcome.mass.sum()) if counts else len(outcome),
+            events=outcome.events,
             coverage=coverage,
-            effective_size=(weights.sum() ** 2 / weights.dot(weights)).item(),
+            effective_size=(counted_weights.sum() ** 2 / squares).item(),
             max_weight=weights.max().item(),
             clipped=clipped,
         )

@@ -1,1 +1,16 @@
-"""What each subcommand does, once its options are parsed."""
+"""The subcommands. Each imports what it needs only when it runs."""
+
+from pathlib import Path
+
+PROGRAM = "torchsurv-expectile"
+COMMANDS = {
+    "analyze": "Analyse a table with the defaults that suit real cohorts. Start here.",
+    "fit": "Fit a model to a cohort, and write it to a folder with its report.",
+    "predict": "Predict for each row of a table, from a fitted folder.",
+    "test": "Score a fitted folder on a cohort.",
+    "validate": "Score a fitted folder on the rows that its fit held out.",
+}
+
+
+def default_output(table: str) -> Path:
+    return Path("runs", Path(table).name.split(".")[0] or "fit")

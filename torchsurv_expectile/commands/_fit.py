@@ -13,11 +13,12 @@ from ..models._fit import result_of
 from ..report._html import render
 from ..scoring._scores import scores
 from ..storage._folder import check_folder, write_folder
+from ..text._layout import print_notes
 from ..training._datamodule import SurvivalDataModule
 from ..training._linear import LinearAFT, keep_path
 from ..training._neural import NeuralAFT
 from ..training._server import server_of
-from ._use import print_notes, score_text
+from ._use import score_text
 
 _LOGGED = ("val_score", "val_concordance", "train_loss")
 

@@ -5,7 +5,6 @@ import math
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch
 import yaml
@@ -21,17 +20,8 @@ from ..scoring._predictions import Predictions
 from ..scoring._scores import scores
 from ..storage._atomic import check_file, replacing
 from ..storage._folder import OWN_FILES
-from ..text._layout import aligned, wrapped
-
-
-def print_notes(notes: list[str], file: Any = None) -> None:
-    for note in notes:
-        print("\n" + wrapped(f"Note: {note}"), file=file)
-
-
-def inputs_of(source: TableSource, configs: list[Path]) -> list[Path]:
-    tables = [Path(t).expanduser() for t in (source.table, source.validation) if t is not None]
-    return tables + configs
+from ..text._analysis import score_rows
+from ..text._layout import aligned, print_notes
 
 
 def _check_output(output: Path, fitted: Path, inputs: list[Path], overwrite: bool) -> None:
@@ -57,15 +47,27 @@ def predict(
     times: list[float],
     median: bool,
     interval: float | None,
+    quantiles: list[float],
+    restricted_mean: float | None,
+    given: float | None,
 ) -> None:
     if source.table is None:
         raise InputError("Give the file to predict for with --data.path.")
     result = result_of(load(fitted, encoder=encoder))
     if output is not None:
-        _check_output(output, fitted, inputs_of(source, configs), overwrite)
+        _check_output(output, fitted, source.paths + configs, overwrite)
     table = source.open(result.schema)
     predictions = Predictions(
-        result, table, source.roles.id, times, median, interval, _device(device)
+        result,
+        table,
+        source.roles.id,
+        times,
+        median,
+        interval,
+        quantiles,
+        restricted_mean,
+        given,
+        _device(device),
     )
     if output is None:
         predictions.write(sys.stdout.buffer)
@@ -77,10 +79,7 @@ def predict(
 
 
 def score_text(found: dict[str, float]) -> str:
-    def shown(value: float) -> str:
-        return f"{value:,}" if isinstance(value, int) else f"{value:.4f}"
-
-    return aligned([[name, shown(value)] for name, value in found.items()])
+    return aligned(score_rows(found))
 
 
 def score_json(found: dict[str, float]) -> str:
@@ -121,7 +120,7 @@ def score(
     if table is None:
         raise InputError("Give the file to test on with --data.path.")
     path = output or fitted / f"{stage}-{Path(table).stem}.json"
-    inputs = inputs_of(source, configs)
+    inputs = source.paths + configs
     if output is not None:
         _check_output(path, fitted, inputs, overwrite)
     cohort, notes = source.scored(origin, Processes(device=_device(device)), stage)

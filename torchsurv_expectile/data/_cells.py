@@ -126,10 +126,12 @@ class Cells:
                 f"Column {name!r} holds {column.type}, which is neither numbers nor text."
             ) from None
 
-    def labels(self, name: str, column: pa.ChunkedArray | None = None) -> Labels:
+    def labels(
+        self, name: str, column: pa.ChunkedArray | None = None, most: int | None = MAX_LEVELS
+    ) -> Labels:
         text = self.text(name, column)
         distinct = text.unique().drop_null()
-        if len(distinct) > MAX_LEVELS:
+        if most is not None and len(distinct) > most:
             raise InputError(
                 f"Column {name!r} has {len(distinct):,} different values, and a column of "
                 f"categories may have {MAX_LEVELS:,}. Group its values, or leave it out."

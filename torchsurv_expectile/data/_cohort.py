@@ -3,20 +3,35 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 
 from .._errors import InputError, check_number, counted, listing
-from ..censoring._outcome import LABEL_COLUMNS, Outcome
+from ..censoring._outcome import LABEL_COLUMNS, Outcome, enters_late
+from ..linear._design import check_width
 from ..linear._rows import Rows
-from ._cells import Cells
-from ._encode import TableRows, encode, level_codes, require_features
+from ._cells import MAX_LEVELS, Cells
+from ._encode import (
+    TableRows,
+    encode,
+    feature_values,
+    formula_source,
+    level_codes,
+    require_features,
+)
 from ._features import Kind, learn_category, learn_number, survey
+from ._formula import Formula
+from ._formula_text import ParsedFormula
 from ._outcomes import read_events, read_times, refuse_negative
 from ._processes import Processes
 from ._schema import INTERCEPT_TERM, Feature, Roles, Schema
 from ._table import Table
+
+_ALSO_FEATURES = ("strata", "cluster", "entry")
+_DESIGN = ("case_weights", "cluster", "entry")
+_MOST_REPEATED = 10_000_000
 
 
 class TableCohort:
@@ -33,10 +48,26 @@ class TableCohort:
         self._columns: dict[str, np.ndarray] = {}
         self.labels: dict[str, list[str]] = {}
         self._named = self._find_roles()
+        self._formula = None
+        if roles.formula is not None and schema is None:
+            self._formula = parsed = ParsedFormula(
+                roles.formula, lambda n: table.find(n, "feature column")
+            )
+            chosen = {
+                name: level for name, level in parsed.categorical.items() if level is not None
+            }
+            self.roles = roles = replace(
+                roles,
+                formula=None,
+                features=parsed.columns,
+                categorical=[*roles.categorical, *parsed.categorical],
+                reference={**roles.reference, **chosen},
+            )
         self._event_values: Sequence[str] | None = None
         self._censored_values: Sequence[str] | None = None
         if roles.time is not None:
             self._read_outcome(None if schema is None else schema.censored_values)
+        self._read_optional_columns()
         if schema is None:
             self._kinds = self._survey(self._candidates(), roles.missing == "impute", strict=False)
         else:
@@ -63,13 +94,17 @@ class TableCohort:
         events = read_events(cells, named["event"], self.roles.event_values, censored_values)
         columns["event"], self._event_values, self._censored_values, notes = events
         self.notes += notes
+
+    def _read_optional_columns(self) -> None:
+        cells, named, columns = self.cells, self._named, self._columns
         for role in self.roles.columns:
             name = named[role]
             if role in LABEL_COLUMNS:
-                labels = cells.labels(name)
+                labels = cells.labels(name, most=None if role == "cluster" else MAX_LEVELS)
                 keys = [self.table.key(spelling) for spelling in labels.spellings]
                 self.labels[role] = sorted(set(keys))
-                columns[role] = labels.mapped(map(self.labels[role].index, keys), np.nan)
+                places = {key: k for k, key in enumerate(self.labels[role])}
+                columns[role] = labels.mapped(map(places.__getitem__, keys), np.nan)
             else:
                 columns[role] = cells.numbers(name)
                 refuse_negative(cells, name, columns[role])
@@ -78,7 +113,7 @@ class TableCohort:
 
     def _candidates(self) -> dict[str, Kind | None]:
         table, roles = self.table, self.roles
-        taken = {name: role for role, name in self._named.items() if role != "strata"}
+        taken = {name: role for role, name in self._named.items() if role not in _ALSO_FEATURES}
         excluded = {table.find(name, "column to exclude") for name in roles.exclude}
         declared = {table.find(name) for name in (*roles.categorical, *roles.reference)}
         if roles.features is not None:
@@ -87,7 +122,9 @@ class TableCohort:
                 if name in taken:
                     raise InputError(f"{name!r} is the {taken[name]}, so it cannot be a feature.")
         else:
-            names = [name for name in table.names if name not in taken]
+            # A stratum is usually a feature too; the other roles are only if they are named.
+            roled = {name for role, name in self._named.items() if role != "strata"}
+            names = [name for name in table.names if name not in roled]
             for name in sorted(table.unnamed.intersection(names) - excluded):
                 excluded.add(name)
                 if self.cells.text(name).null_count < table.length:
@@ -152,16 +189,27 @@ class TableCohort:
 
     def take_outcome(self) -> Outcome:
         """The outcome of the usable rows. It can be taken once: a large cohort needs the room."""
-        columns, self._columns = self._columns, {}
+        columns = self._columns
         at_zero = np.flatnonzero(self.keep & (columns["time"] == 0) & (columns["event"] == 1))
         if len(at_zero) and self.roles.min_time is None:
             raise InputError(
                 f"An event at time 0 has no log time: {self.table.cite(at_zero)}. Set min_time to "
                 "the least time that could have been recorded, such as half a day."
             )
-        kept = {role: torch.from_numpy(values[self.keep]) for role, values in columns.items()}
+        if "entry" in columns and len(
+            late := np.flatnonzero(self.keep & enters_late(columns["entry"], columns["time"]))
+        ):
+            raise InputError(
+                f"Column {self._named['entry']!r} must come before the time, on the same clock, but "
+                f"does not in {self.table.cite(late)}."
+            )
+        kept = self.take_columns()
         codes = {role: kept.pop(role).long() for role in self.labels}
         return replace(Outcome.checked(**kept, min_time=self.roles.min_time), **codes)
+
+    def take_columns(self) -> dict[str, Any]:
+        columns, self._columns = self._columns, {}
+        return {role: torch.from_numpy(values[self.keep]) for role, values in columns.items()}
 
     def mask(self, chosen: np.ndarray | None) -> np.ndarray:
         """A choice among the usable rows, as a mask of the table's rows."""
@@ -170,7 +218,7 @@ class TableCohort:
             mask[self.keep] = chosen
         return mask
 
-    def learn(self, training: np.ndarray | None = None) -> Schema:
+    def learn(self, training: np.ndarray | None = None, counts: np.ndarray | None = None) -> Schema:
         """The schema, with levels and fills from the training rows alone."""
         cells, roles, form, rows = self.cells, self.roles, self.table.format, self.mask(training)
         references = {self.table.find(name): level for name, level in roles.reference.items()}
@@ -183,8 +231,11 @@ class TableCohort:
 
         learnt = self.processes.map(learn, [*self._kinds], "Learning levels")
         self.notes += [note for _, notes in learnt for note in notes]
+        features = [feature for feature, _ in learnt if feature.terms or self._formula]
         schema = Schema(
-            [feature for feature, _ in learnt if feature.terms],
+            features,
+            formula=self._learn_formula(features, rows, counts),
+            design_columns={role: name for role, name in self._named.items() if role in _DESIGN},
             id=self._named.get("id"),
             time=self._named.get("time"),
             event=self._named.get("event"),
@@ -195,12 +246,30 @@ class TableCohort:
             keep_default_na=form.keep_default_na,
             match_case=form.match_case,
         )
-        if not schema.features:
+        if not schema.terms:
             raise InputError(" ".join([f"{self.table.label} has no feature to use.", *self.notes]))
         term, count = Counter([*schema.terms, INTERCEPT_TERM]).most_common(1)[0]
         if count > 1:
             raise InputError(f"Two terms of the model would be called {term!r}. Rename a column.")
         return schema
+
+    def _learn_formula(
+        self, features: list[Feature], rows: np.ndarray, counts: np.ndarray | None
+    ) -> Formula | None:
+        """Knots and means count each row as often as ``counts`` says."""
+        if (parsed := self._formula) is None:
+            return None
+        index = np.flatnonzero(rows)
+        if counts is not None and not (counts % 1).any() and counts.sum() <= _MOST_REPEATED:
+            index = index.repeat(counts.astype(int))
+        values = [
+            feature_values(self.cells, f, self.table.column(f.name), 0, index) for f in features
+        ]
+        formula = parsed.learn(
+            formula_source(features, values), lambda bad: self.table.cite(np.unique(index[bad]))
+        )
+        check_width(formula.width())
+        return formula
 
     def with_known_levels(self, schema: Schema, chosen: np.ndarray) -> np.ndarray:
         """The held-out rows without those whose level no training row has."""
@@ -221,6 +290,12 @@ class TableCohort:
             if feature.levels is not None:
                 column = self.table.column(feature.name)
                 encode(self.cells, Schema([replace(feature, fill=None)]), [column], 0, self.keep)
+
+    def feature_rows(self, schema: Schema, chosen: np.ndarray | None) -> Rows | None:
+        """With a formula, the rows as they are before it. They are read only when asked for."""
+        if schema.formula is None:
+            return None
+        return self.rows(replace(schema, formula=None), chosen, stream=True)
 
     def rows(self, schema: Schema, chosen: np.ndarray | None, stream: bool | None) -> Rows:
         mask = self.mask(chosen)

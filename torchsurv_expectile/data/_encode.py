@@ -1,6 +1,6 @@
 """Turning a table's rows into a feature matrix, as a schema says."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +12,7 @@ from .._progress import progress
 from .._tensors import CPU
 from ..linear._rows import Rows, Shard, TensorRows
 from ._cells import Cells
+from ._expressions import Category, Columns
 from ._schema import Feature, Schema
 from ._table import CHUNK_VALUES
 
@@ -34,6 +35,35 @@ def require_features(cells: Cells, schema: Schema) -> None:
         cells.table.find(name, "feature column")
 
 
+def feature_values(
+    cells: Cells, feature: Feature, column: pa.ChunkedArray, first: int, rows: np.ndarray | slice
+) -> np.ndarray:
+    """Numbers, or a category's codes. A missing value with no fill stays NaN."""
+    if feature.levels is None:
+        values = cells.numbers(feature.name, column, first)[rows]
+    else:
+        values = level_codes(cells, feature, column)[rows]
+        if (values < 0).any():
+            unseen = np.arange(len(column))[rows][values < 0]
+            cited = cells.table.cite(first + unseen, column.take(unseen[:6]).to_pylist())
+            raise InputError(
+                f"Column {feature.name!r} has a level that the model was not fitted on, in "
+                f"{cited}. Its levels are {listing(map(repr, feature.levels), most=12)}."
+            )
+    if feature.fill is None:
+        return values
+    missing = np.isnan(values)
+    cells.filled += int(missing.sum())
+    return np.where(missing, feature.fill, values.astype(np.float64))
+
+
+def formula_source(features: Sequence[Feature], values: Sequence[np.ndarray]) -> Columns:
+    return {
+        f.name: own.astype(np.float64) if f.levels is None else Category(own, list(f.levels))
+        for f, own in zip(features, values, strict=True)
+    }
+
+
 def encode(
     cells: Cells,
     schema: Schema,
@@ -41,30 +71,25 @@ def encode(
     first: int,
     keep: np.ndarray | None = None,
 ) -> Tensor:
-    """The rows from ``first`` on that ``keep`` marks. A missing value with no fill stays NaN."""
+    """The rows from ``first`` on that ``keep`` marks."""
     rows = slice(None) if keep is None or keep.all() else np.flatnonzero(keep)
+    pairs = zip(schema.features, columns, strict=True)
+    values = [feature_values(cells, feature, column, first, rows) for feature, column in pairs]
     terms: list[np.ndarray] = []
-    for feature, column in zip(schema.features, columns, strict=True):
+    if schema.formula is not None:
+        terms = schema.formula.columns(formula_source(schema.features, values))
+        complete = np.isfinite(values).all(0)
+        for name, term in zip(schema.layout.names, terms, strict=True):
+            if (bad := complete & ~np.isfinite(term)).any():
+                cited = cells.table.cite(first + np.arange(len(columns[0]))[rows][bad])
+                raise InputError(f"The formula's {name} has no finite value in {cited}.")
+        return _side_by_side(terms)
+    for feature, own in zip(schema.features, values, strict=True):
         if feature.levels is None:
-            values = cells.numbers(feature.name, column, first)[rows]
+            terms.append(own)
         else:
-            values = level_codes(cells, feature, column)[rows]
-            if (values < 0).any():
-                unseen = np.arange(len(column))[rows][values < 0]
-                cited = cells.table.cite(first + unseen, column.take(unseen[:6]).to_pylist())
-                raise InputError(
-                    f"Column {feature.name!r} has a level that the model was not fitted on, in "
-                    f"{cited}. Its levels are {listing(map(repr, feature.levels), most=12)}."
-                )
-        if feature.fill is not None:
-            missing = np.isnan(values)
-            cells.filled += int(missing.sum())
-            values = np.where(missing, feature.fill, values.astype(np.float64))
-        if feature.levels is None:
-            terms.append(values)
-        else:
-            gap = (0 * values).astype(np.float32)
-            terms += [gap + (values == j) for j in range(1, len(feature.levels))]
+            gap = (0 * own).astype(np.float32)
+            terms += [gap + (own == j) for j in range(1, len(feature.levels))]
     return _side_by_side(terms)
 
 

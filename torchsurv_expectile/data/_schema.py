@@ -1,11 +1,18 @@
 """What a model remembers of its table, and the options that say how to read one."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, Literal, get_args
+
+import numpy as np
+from torch import Tensor
 
 from .._errors import InputError, check_choice, check_count
 from ..censoring._outcome import OPTIONAL_COLUMNS
+from ..linear._terms import Effect, Terms
+from ._expressions import Category
+from ._formula import Formula
 
 INTERCEPT_TERM = "(intercept)"
 Missing = Literal["drop", "impute", "refuse"]
@@ -62,11 +69,21 @@ class Roles:
     """The column for each optional part of the outcome that has one."""
     min_time: float | None = None
     missing: Missing = "drop"
+    formula: str | None = None
     complete: Sequence[str] = ()
     """Columns with no other role, in which a row must still have a value."""
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, get_args(Missing))
+        if self.formula is not None and self.features is not None:
+            raise InputError(
+                "A formula names its own features: give formula or features, not both."
+            )
+        for name, column in self.columns.items():
+            if not isinstance(column, str):
+                raise InputError(
+                    f"With a table, {name} must be the name of a column; got {column!r:.40}."
+                )
         for name in ("event_values", "features", "exclude", "categorical"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, _plain_list(value))
@@ -114,6 +131,9 @@ class Schema:
     na_values: Sequence[Label] = ()
     keep_default_na: bool = True
     match_case: bool = False
+    formula: Formula | None = None
+    design_columns: Mapping[str, str] = field(default_factory=dict)
+    """The columns of case weights, clusters and entry times, which scores respect too."""
 
     @classmethod
     def unnamed(cls, width: int, min_time: float | None = None) -> "Schema":
@@ -126,7 +146,37 @@ class Schema:
 
     @property
     def terms(self) -> list[str]:
-        return [term for feature in self.features for term in feature.terms]
+        return list(self.layout.names)
+
+    @cached_property
+    def layout(self) -> Terms:
+        if self.formula is not None:
+            return self.formula.layout()
+        effects, start = [], 0
+        for feature in self.features:
+            stop = start + len(feature.terms)
+            effects.append(Effect(feature.name, range(start, stop), feature.levels))
+            start = stop
+        return Terms([term for feature in self.features for term in feature.terms], effects)
+
+    @property
+    def feature_effects(self) -> Sequence[Effect]:
+        """The features, and their columns before any formula."""
+        return (self if self.formula is None else replace(self, formula=None)).layout.effects
+
+    def from_features(self, x: Tensor) -> Tensor:
+        """The model's terms, from rows that were encoded without the formula."""
+        if self.formula is None:
+            return x
+        values, source = x.cpu().numpy(), dict[str, np.ndarray | Category]()
+        for name, columns, levels, *_ in self.feature_effects:
+            own = values[:, columns.start : columns.stop]
+            source[name] = (
+                own[:, 0]
+                if levels is None
+                else Category(own @ np.arange(1.0, len(levels)), list(levels))
+            )
+        return x.new_tensor(np.stack(self.formula.columns(source), axis=1))
 
     @property
     def format(self) -> Format:
@@ -156,5 +206,8 @@ class Origin:
     def restored(cls, values: dict[str, Any]) -> "Origin":
         """The inverse of ``asdict``."""
         features = [Feature(**feature) for feature in values["schema"]["features"]]
-        values = values | {"schema": Schema(**values["schema"] | {"features": features})}
+        schema = values["schema"] | {"features": features}
+        if schema.get("formula") is not None:
+            schema["formula"] = Formula.restored(schema["formula"])
+        values = values | {"schema": Schema(**schema)}
         return cls(**values)

@@ -3,7 +3,9 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from os import PathLike
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,20 +21,8 @@ from ._encode import TableRows, require_features
 from ._files import open_table
 from ._processes import Processes
 from ._schema import Format, Origin, Roles, Schema
+from ._split import Cohort, Split
 from ._table import Table
-
-
-class Cohort(NamedTuple):
-    """This process's shard of some rows, and the outcome of them all."""
-
-    rows: Rows
-    outcome: Outcome
-
-
-class Split(NamedTuple):
-    training: Cohort
-    validation: Cohort | None
-    origin: Origin
 
 
 def _fingerprint(outcome: Outcome) -> str:
@@ -43,7 +33,7 @@ def _fingerprint(outcome: Outcome) -> str:
 
 def _held_out(outcome: Outcome, fraction: float, seed: int) -> Tensor:
     outcome.require_event()
-    return held_out(outcome.event, fraction, seed)
+    return held_out(outcome, fraction, seed)
 
 
 def _rows_to_score(origin: Origin, outcome: Outcome, stage: str) -> tuple[Tensor | None, list[str]]:
@@ -63,6 +53,11 @@ class TableSource:
     form: Format
     stream: bool | None
 
+    @property
+    def paths(self) -> list[Path]:
+        tables = self.table, self.validation
+        return [Path(table).expanduser() for table in tables if isinstance(table, str | PathLike)]
+
     def open(self, schema: Schema, source: Any = None) -> Table:
         """A table to be read as the fitted one was."""
         form = replace(
@@ -76,16 +71,20 @@ class TableSource:
     def split(
         self, processes: Processes, fraction: float, seed: int, check_width: Callable[[int], None]
     ) -> Split:
+        if self.validation is not None and fraction:
+            raise InputError("Give a validation table or val_fraction, not both.")
         time, event = self.roles.time or "time", self.roles.event or "event"
         roles = replace(self.roles, time=time, event=event)
         expected = [time, event, *map(str, roles.features or ())]
         table = open_table(self.table, self.form, expected)
         # Before the columns are read; the slack allows for those that will not be features.
-        check_width(len(roles.features or ()) or len(table.names) - len(roles.exclude) - 10)
+        if roles.formula is None:
+            check_width(len(roles.features or ()) or len(table.names) - len(roles.exclude) - 10)
         cohort = TableCohort(table, roles, processes)
         outcome = cohort.take_outcome()
         fingerprint, held = _fingerprint(outcome), _held_out(outcome, fraction, seed).numpy()
-        schema, validation = cohort.learn(~held), None
+        counts = None if outcome.case_weights is None else outcome.case_weights.numpy()[~held]
+        schema, validation = cohort.learn(~held, counts), None
         check_width(len(schema.terms))
         if self.validation is not None:
             validation = self._validation_file(cohort, schema)
@@ -100,7 +99,7 @@ class TableSource:
         origin = Origin(
             schema, cohort.notes, cohort.dropped, size, fraction, seed, fingerprint, [*cohort.gaps]
         )
-        return Split(training, validation, origin)
+        return Split(training, validation, origin, cohort.feature_rows(schema, ~held))
 
     def _validation_file(self, training: TableCohort, schema: Schema) -> Cohort:
         roles = replace(training.roles, id=None)
@@ -122,18 +121,25 @@ class TableSource:
             schema = replace(schema, censored_values=None)
         source = self.validation if stage == "validate" else None
         table = self.open(schema, source)
+        design = {k: v for k, v in given.columns.items() if k not in ("strata", "weights")}
         roles = Roles(
             time=given.time or schema.time or "time",
             event=given.event or schema.event or "event",
             event_values=given.event_values or schema.event_values,
             min_time=given.min_time or schema.min_time,
             missing=given.missing,
+            columns={k: v for k, v in schema.design_columns.items() if table.has(v)} | design,
             # The fit's split can be repeated only on the very rows that it kept.
             complete=[name for name in origin.gaps if stage == "validate" and table.has(name)],
         )
         cohort = TableCohort(table, roles, processes, schema)
         outcome = cohort.take_outcome()
         held, notes = _rows_to_score(origin, outcome, stage)
+        cohort.notes += [
+            f"The fit had {role} in {name!r}, which this table lacks, so the scores do not allow for it."
+            for role, name in schema.design_columns.items()
+            if role not in roles.columns and role != "cluster"
+        ]
         known = None
         if held is not None:
             known = cohort.with_known_levels(schema, held.numpy())
@@ -169,6 +175,8 @@ class TensorSource:
         self, processes: Processes, fraction: float, seed: int, check_width: Callable[[int], None]
     ) -> Split:
         check_width(self.x.shape[1])
+        if self.validation is not None and fraction:
+            raise InputError("Give validation rows or val_fraction, not both.")
         held = _held_out(self.outcome, fraction, seed)
         training, validation = self.cohort(processes, ~held if held.any() else None), None
         if self.validation is not None:

@@ -10,9 +10,10 @@ from torch import Tensor
 from ..linear._identify import Identified
 from ..linear._layout import SLOPES
 from ..linear._solver import Refit
+from ._groups import few_events, no_events_notes
 from ._path import LambdaPath, along_path, tune
 from ._problem import Problem, Stages
-from ._resampling import resample
+from ._uncertainty import uncertainty
 
 
 class Solution(NamedTuple):
@@ -37,6 +38,8 @@ class Estimate:
     coef: Tensor
     refit: Tensor
     stderr: Tensor | None
+    covariance: Tensor | None
+    """Of the refit's numbers that are not NaN, one level after another."""
     frequency: Tensor | None
     scale: Tensor
     paths: list[LambdaPath]
@@ -53,7 +56,7 @@ def conclude(stages: Stages, lam: float, coef: Tensor, path: LambdaPath | None) 
         stages.notes,
     )
     if lam > 0:
-        used[SLOPES] &= coef[SLOPES] != 0
+        used[SLOPES] &= ((coef != 0) | (stages.penalty(lam).strength == 0))[SLOPES]
         identified = stages.identify(used)
         refit = stages.solver.solve(identified.penalty)
     if not (converged := stages.solver.converged):
@@ -74,47 +77,31 @@ def solve_level(problem: Problem, tau: float) -> Solution:
     return conclude(stages, lam, stages.penalised(lam), path)
 
 
-def _sandwich_stderr(problem: Problem, solution: Solution) -> tuple[Tensor, list[str]]:
-    design, refit = problem.design, solution.refit
-    if solution.identified.wide:
-        return torch.full_like(refit.coef, torch.nan), []
-    index, covariance = refit.used.nonzero()[:, 0], refit.coef.new_zeros(2 * refit.coef.shape)
-    covariance[index[:, None], index], notes = problem.method.sandwich(design, [refit])
-    return design.unscale(design.unscale(covariance).T).diagonal().sqrt(), notes
-
-
 def combine(problem: Problem, solutions: Sequence[Solution]) -> tuple[Estimate, list[str]]:
     """The estimate, and the notes for the user."""
-    design, options, method = problem.design, problem.options, problem.method
-    notes = method.notes() + [note for solution in solutions for note in solution.notes]
-    lams, used = [s.lam for s in solutions], torch.stack([s.refit.used for s in solutions])
-    known = used & ~torch.stack([s.identified.undetermined for s in solutions])
-    kind: str | None = options.stderr
-    stderr = frequency = None
-    if kind == "auto":
-        kind, skipped = method.automatic_stderr(options, design.width)
-        notes += skipped
-    if kind == "sandwich":
-        found = [_sandwich_stderr(problem, solution) for solution in solutions]
-        stderr = torch.stack([errors for errors, _ in found])
-        notes += [note for _, own in found for note in own]
-    elif kind is not None:
-        stderr, frequency, lost = resample(problem, lams, used, bootstrap=kind == "bootstrap")
-        notes += lost if torch.equal(known, used) else []
-    # A fit through every event has no residuals to measure its noise by.
-    known &= used.sum(1, keepdim=True) < method.diagnostics.events
+    design, method = problem.design, problem.method
+    lams, refits = [s.lam for s in solutions], [s.refit for s in solutions]
+    groups = few_events(
+        problem.terms,
+        design.rows,
+        method.outcome,
+        method.sample._replace(outcome=method.sample.outcome.restricted(problem.options.horizon)),
+    )
+    found = uncertainty(problem, lams, refits, [s.identified for s in solutions], groups)
     tables = [torch.stack([s.pilot, s.coef, s.refit.coef]) for s in solutions]
     pilot, coef, refit = design.unscale(torch.stack(tables, dim=1))
     estimate = Estimate(
         lam=coef.new_tensor(lams),
         pilot=pilot,
         coef=coef,
-        refit=refit.masked_fill_(~used, torch.nan),
-        stderr=None if stderr is None else stderr.masked_fill_(~known, torch.nan),
-        frequency=frequency,
+        refit=refit.masked_fill_(~torch.stack([r.used for r in refits]), torch.nan),
+        stderr=found.stderr,
+        covariance=found.covariance,
+        frequency=found.frequency,
         scale=design.scale.to(coef.device),
         paths=[solution.path for solution in solutions if solution.path is not None],
-        stderr_method=kind,
+        stderr_method=found.kind,
         converged=all(solution.converged for solution in solutions),
     )
-    return estimate, list(dict.fromkeys(notes))
+    notes = no_events_notes(groups) + method.notes() + [note for s in solutions for note in s.notes]
+    return estimate, list(dict.fromkeys(notes + found.notes))

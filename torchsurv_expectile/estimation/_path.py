@@ -1,16 +1,17 @@
 """The λ path, and the choice of λ along it by BIC or cross-validation."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._errors import InputError
 from .._progress import progress
-from ..censoring._split import folds
 from ..linear._layout import INTERCEPT, SLOPES
 from ..linear._penalty import Penalty
+from ..linear._solver import Refit
 from ._problem import Stages
 
 _POINTS = 100
@@ -28,7 +29,7 @@ class LambdaPath:
         lam: Shape (m,), descending.
         coef: Shape (m, p), in original units.
         intercept: Shape (m,).
-        bic: Shape (m,).
+        bic: Shape (m,); the AIC for ``lam="aic"``.
         cv: Shape (m,), the mean held-out score, if λ was chosen by cross-validation.
         exact: Shape (m,). False where a large cohort's point is an approximation.
     """
@@ -50,7 +51,7 @@ class _Tracer:
         self.stages, self.solver, self.method = stages, stages.solver, problem.method
         self.solves = problem.size <= _EXACT_ROWS and not self.solver.sketch_is_exact
         self.size = self.method.sample_size
-        self.cost = math.log(self.size)
+        self.cost = 2.0 if problem.options.lam == "aic" else math.log(self.size)
         if stages.identified.wide:  # the extended BIC of Chen and Chen
             self.cost += 2 * math.log(problem.design.width)
         self.solver.anchor(stages.pilot)
@@ -59,19 +60,25 @@ class _Tracer:
         return (self.solver.path_point if self.solves else self.solver.sketch)(penalty, start)
 
     def bic(self, coef: Tensor) -> float:
-        terms = int(coef[SLOPES].count_nonzero())
-        return self.method.deviance(self.solver, coef) + self.cost * terms
+        return self._deviance(coef) + self.cost * int(coef[SLOPES].count_nonzero())
+
+    @cached_property
+    def _deviance(self) -> Callable[[Tensor], float]:
+        stages = self.stages
+        pilot = Refit(stages.tau, stages.pilot, stages.usable, stages.identified.penalty.ridge)
+        return self.method.deviance(self.solver, pilot)
 
     def grid(self) -> list[float]:
         stages, solver = self.stages, self.solver
-        unit = stages.penalty(1.0).strength
-        weight, pilot = unit[SLOPES], stages.pilot[SLOPES].abs()
-        if not (live := weight.isfinite()).any():
+        penalty = stages.penalty(1.0)
+        unit = penalty.strength
+        weight, pilot = unit[SLOPES], penalty.sizes(stages.pilot)[SLOPES]
+        if not (live := weight.isfinite() & (weight > 0)).any():
             return [1.0]
-        curvature = solver.quadratic.gram.diagonal()[SLOPES].clone()
+        curvature = penalty.curvatures(solver.quadratic)[SLOPES].clone()
         loss = max(solver.loss(stages.pilot), 1e-13 * abs(solver.quadratic.constant), 1e-300)
-        empty = self.point(Penalty.only(unit == 0), torch.zeros_like(unit))
-        top = 1.01 * float((2 * solver.score(empty)[SLOPES].abs() / weight)[live].max())
+        empty = self.point(Penalty.only(unit == 0, self.method.ridge), torch.zeros_like(unit))
+        top = 1.01 * float((2 * penalty.pulls(solver.score(empty))[SLOPES] / weight)[live].max())
         # Alone, a feature enters at this λ. The grid does not chase those lost in the noise.
         lift = (0.3 * (loss / self.size) ** 0.5 / curvature.sqrt() / pilot).clamp_min(1)
         entry = 2 * curvature * pilot / weight * lift ** (1 + stages.problem.options.gamma)
@@ -80,29 +87,29 @@ class _Tracer:
         bottom = min(0.02 * float(entry[live].min()), 1e-3 * top)
         return [top * (bottom / top) ** (k / (_POINTS - 1)) for k in range(_POINTS)]
 
-    def trace(self, grid: list[float]) -> tuple[list[Tensor], list[float]]:
-        stages, coefs, bics = self.stages, [], []
+    def trace(self, grid: list[float]) -> Iterator[Tensor]:
+        stages = self.stages
         coef = torch.zeros_like(stages.pilot)
         for lam in progress(grid, "λ path"):
-            coef = self.point(stages.penalty(lam), coef)
-            coefs.append(coef)
-            bics.append(self.bic(coef))
+            yield (coef := self.point(stages.penalty(lam), coef))
             if stages.identified.wide and coef[SLOPES].count_nonzero() > self.size / 2:
                 break  # further on, the fit interpolates the events
-        return coefs, bics
 
 
 def tune(stages: Stages) -> tuple[float, LambdaPath | None]:
     """The λ that the options ask for, and the path if that needed one."""
     rule = stages.problem.options.lam
-    lam = stages.problem.size**0.4 if rule == "paper" else rule
+    lam = stages.problem.method.diagnostics.rows**0.4 if rule == "paper" else rule
     return along_path(stages, lam) if isinstance(lam, str) else (lam, None)
 
 
 def along_path(stages: Stages, lam: float | str) -> tuple[float, LambdaPath]:
     problem, tracer = stages.problem, _Tracer(stages)
     grid = tracer.grid()
-    coefs, bics = tracer.trace(grid)
+    coefs, bics = [], []
+    for coef in tracer.trace(grid):
+        coefs.append(coef)
+        bics.append(tracer.bic(coef))
     grid = grid[: len(coefs)]
     exact = [tracer.solves or tracer.solver.sketch_is_exact] * len(grid)
     cv = None
@@ -129,9 +136,10 @@ def _least_bic(
     """Solve the best point, sketch its rivals again from there, and repeat until it stays best."""
     stages = tracer.stages
     while True:
-        # Points closer than rounding are tied, and the larger λ wins on every machine.
+        # Points closer than rounding are tied, and the larger λ wins on every machine. Where a set
+        # of terms has one score at every λ, the least shrunken fit stands for it.
         least = min(bics) + 1e-6
-        best = next(k for k, bic in enumerate(bics) if bic <= least)
+        best = [k for k, bic in enumerate(bics) if bic <= least][-tracer.method.scores_sets]
         if exact[best]:
             return best
         coefs[best], exact[best] = stages.penalised(grid[best]), True
@@ -147,23 +155,13 @@ def _least_bic(
 
 def _cross_validate(stages: Stages, grid: list[float]) -> Tensor:
     """The held-out score at each λ. Each fold has its own curve, scaling and pilot."""
-    problem, options = stages.problem, stages.problem.options
-    if (events := problem.method.diagnostics.events) < options.cv_folds:
-        raise InputError(
-            f"lam='cv' needs an event in each of cv_folds={options.cv_folds} folds, but there are "
-            f"{events}. Use fewer folds, or lam='bic'."
-        )
-    fold = folds(problem.method.outcome.event, options.cv_folds, options.seed)
-    total = stages.pilot.new_zeros(len(grid))
-    for k in progress(range(options.cv_folds), "Cross-validation"):
-        training = problem.resampled((fold != k).nonzero()[:, 0])
-        index = (fold == k).nonzero()[:, 0]
-        design = training.design.on(problem.design.rows.select(index))
-        score = training.method.fold_scorer(problem.method.observed[index], stages.tau)
+    problem, total = stages.problem, stages.pilot.new_zeros(len(grid))
+    for training, rows, held_out in problem.folds("lam='cv'"):
+        score = training.method.fold_scorer(rows, held_out, stages.tau)
         # λ is on the scale of a sum, so it shrinks with the rows.
-        ratio = training.size / problem.size
-        coefs, _ = _Tracer(Stages(training, stages.tau)).trace([lam * ratio for lam in grid])
+        ratio = float(training.method.observed.mass.sum() / problem.method.observed.mass.sum())
+        coefs = [*_Tracer(Stages(training, stages.tau)).trace([lam * ratio for lam in grid])]
         total[len(coefs) :] = torch.inf
         for j, coef in enumerate(coefs):
-            total[j] += score(design.predict(coef)[:, None]) * len(index) / problem.size
+            total[j] += score(coef) * len(held_out) / problem.size
     return total

@@ -1,18 +1,23 @@
 """One cohort made ready for the solver, and the paper's two stages on it at one level."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._errors import InputError, listing
+from .._progress import progress
 from ..censoring._outcome import Outcome
+from ..censoring._split import folds
 from ..linear._design import Design, check_width
-from ..linear._identify import Identified, constant_among_events, identify
-from ..linear._layout import INTERCEPT, SLOPES, joined
+from ..linear._group_penalty import Group, GroupPenalty, groups_of
+from ..linear._identify import Identified, constant_among_events
+from ..linear._layout import SLOPES, joined
 from ..linear._penalty import Penalty
 from ..linear._rows import Rows
+from ..linear._terms import Terms
 from ..methods._options import Options
 from ..nn._penalty import adaptive_strength
 
@@ -20,23 +25,47 @@ from ..nn._penalty import adaptive_strength
 class Problem:
     """A cohort with its scaling and its method. Every process holds the whole outcome."""
 
-    def __init__(
-        self, rows: Rows, outcome: Outcome, names: Sequence[str], options: Options
-    ) -> None:
+    def __init__(self, rows: Rows, outcome: Outcome, terms: Terms, options: Options) -> None:
         check_width(rows.width)
         if rows.shard.total != len(outcome):
             raise InputError(f"x has {rows.shard.total:,} rows, but time has {len(outcome):,}.")
-        self.names, self.options, self.size = names, options, len(outcome)
-        self.method = options.method(options.weighting, outcome.to(rows.device))
-        self.design = Design(rows, names, centre=options.fit_intercept)
+        self.terms, self.options, self.size = terms, options, len(outcome)
+        if terms.grouped and options.lam and not options.standardize:
+            raise InputError("A formula's effects are always standardised: drop standardize=False.")
+        outcome = outcome.to(rows.device)
+        self.method = options.method(options.weighting, outcome)
+        self.design = Design(rows, terms.names, centre=options.fit_intercept, counts=outcome.counts)
+        self.method.prepare(self.design, terms, options)
         self.is_resample = False
 
-    def resampled(self, index: Tensor) -> "Problem":
-        """The same problem on other rows, with its own scaling and censoring curve."""
+    def resampled(self, index: Tensor, outcome: Outcome) -> "Problem":
+        """The same problem on other rows, with its own scaling and censoring curve or law."""
         rows = self.design.rows.select(index)
-        problem = Problem(rows, self.method.observed[index], self.names, self.options)
+        options = replace(self.options, stderr=None, path=False)
+        problem = Problem(rows, outcome, self.terms, options)
         problem.is_resample = True
         return problem
+
+    def folds(self, option: str) -> Iterator[tuple["Problem", Rows, Outcome]]:
+        """Each fold's training problem, with the rows that it holds out and their outcome."""
+        count, method = self.options.cv_folds, self.method
+        fold = folds(method.outcome, count, self.options.seed)
+        if (found := len(fold[method.outcome.event].unique())) < count:
+            raise InputError(
+                f"{option} needs an event in each of cv_folds={count} folds, but there are "
+                f"{found}. Use fewer folds, or do without it."
+            )
+        for k in progress(range(count), "Cross-validation"):
+            training, held_out = (fold != k).nonzero()[:, 0], (fold == k).nonzero()[:, 0]
+            rows, observed = self.design.rows.select(held_out), method.observed
+            yield self.resampled(training, observed[training]), rows, observed[held_out]
+
+    @cached_property
+    def groups(self) -> list[Group] | None:
+        """The effects that the lasso takes or leaves whole, or None if it takes single terms."""
+        if not self.terms.grouped:
+            return None
+        return groups_of(self.design, self.method.observed.mass, self.terms, self.method.penalised)
 
 
 class Stages:
@@ -45,7 +74,7 @@ class Stages:
     def __init__(self, problem: Problem, tau: float) -> None:
         self.problem, self.tau = problem, tau
         design, options = problem.design, problem.options
-        self.solver = problem.method.solver(design, options, tau, rough=problem.is_resample)
+        self.solver = problem.method.solver(tau, rough=problem.is_resample)
         gram = self.solver.quadratic.gram
         if options.fit_intercept or options.standardize:
             constant = design.constant | constant_among_events(gram)
@@ -59,12 +88,11 @@ class Stages:
             (constant & design.constant, ""),
             (constant & ~design.constant, " among the events"),
         ):
-            if named := [repr(problem.names[j]) for j in mask.nonzero()[:, 0].tolist()]:
+            if named := [repr(problem.terms.names[j]) for j in mask.nonzero()[:, 0].tolist()]:
                 self.notes.append(f"Constant{where}, so given coefficient 0: {listing(named)}.")
 
     def identify(self, used: Tensor) -> Identified:
-        events = int((self.problem.method.weighted.weights > 0).sum())
-        return identify(self.solver.quadratic.gram, used & self.usable, events, self.problem.names)
+        return self.problem.method.identify(self.solver.quadratic.gram, used & self.usable)
 
     @cached_property
     def pilot(self) -> Tensor:
@@ -73,12 +101,18 @@ class Stages:
     def penalty(self, lam: float) -> Penalty:
         if lam == 0:
             return self.identified.penalty
-        options, slopes = self.problem.options, self.pilot[SLOPES]
+        problem, options = self.problem, self.problem.options
+        unpenalised, slopes = Penalty.only(self.usable, problem.method.ridge), self.pilot[SLOPES]
+        if problem.groups is not None:
+            return GroupPenalty.adaptive(
+                unpenalised, problem.groups, self.pilot, lam, options.gamma
+            )
         strength = adaptive_strength(slopes, lam, options.gamma)
         if not options.standardize:  # the same penalty, written for coefficients in original units
-            strength *= self.problem.design.scale.to(slopes.device) ** (options.gamma - 1)
-        strength = joined(strength, self.identified.penalty.strength[INTERCEPT])
-        return Penalty(strength, torch.zeros_like(strength))
+            strength *= problem.design.scale.to(slopes.device) ** (options.gamma - 1)
+        penalised = joined(problem.method.penalised, False)
+        strength = torch.where(penalised, joined(strength, 0.0), unpenalised.strength)
+        return Penalty(strength, unpenalised.ridge)
 
     def penalised(self, lam: float) -> Tensor:
         if lam == 0:

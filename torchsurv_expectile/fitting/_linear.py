@@ -8,18 +8,15 @@ import torch
 from .._errors import InputError, warn
 from .._progress import showing_progress
 from .._tensors import CPU, as_tensor, is_frame
-from ..censoring._levels import central_level
 from ..censoring._outcome import OPTIONAL_COLUMNS, Outcome, check_length
 from ..censoring._weights import Curve
-from ..data._schema import Origin, Schema
-from ..estimation._estimate import Solution, combine, solve_level
-from ..estimation._problem import Problem
+from ..data._schema import Origin, Roles, Schema
+from ..data._split import Cohort, Split
 from ..linear._rows import TensorRows
-from ..methods._options import LamRule, Options, Stderr
+from ..methods._options import LamRule, Names, Options, Ridge, Spread, Stderr
 from ..methods._registry import Censoring
 from ..models._linear_fit import LinearFit
-from ..results._record import Record
-from ..results._result import LinearResult
+from ._result import fit_split
 
 
 def fit_linear(
@@ -45,13 +42,23 @@ def fit_linear(
     seed: int = 0,
     path: bool = False,
     progress: bool = False,
+    spread: Spread = "auto",
+    ridge: Ridge = 0.0,
+    keep: Names | None = None,
+    formula: str | None = None,
+    case_weights: Any = None,
+    cluster: Any = None,
+    entry: Any = None,
+    treatment: str | None = None,
+    treatment_horizon: float | None = None,
+    cross_validate: bool = False,
 ) -> LinearFit:
     """Fit log T = b + x·β + ε by expectiles, exactly, with the adaptive lasso.
 
     The pilot minimises Σ w ρ(log Y − b − x·β). The fit adds λ Σ |pilotⱼ|^(−γ) |βⱼ| to that sum.
     Weights assume censoring that is independent of x and follow-up that reaches all event times.
-    Imputation assumes one error law for all x. Each of the fit's ``notes`` is also a
-    ``FitWarning``.
+    Few real cohorts have both, so prefer ``analyze`` or ``censoring="model"`` for them. Each of
+    the fit's ``notes`` is also a ``FitWarning``.
 
     Args:
         x: Shape (n, p): a tensor on any device, an array or a DataFrame. In a DataFrame, text and
@@ -60,25 +67,42 @@ def fit_linear(
         time: Shape (n,), the observed times.
         tau: The expectile level in (0, 1); low levels describe short survivors. A sequence adds
             an axis to the results.
-        lam: λ on the scale of the summed loss, where 0 is no penalty; or a rule: "bic", "cv", or
-            "paper" for n^0.4.
+        lam: λ on the scale of the summed loss, where 0 is no penalty; or a rule: "bic", "aic",
+            "cv", or "paper" for n^0.4.
         gamma: The power γ of the adaptive weights.
         fit_intercept: Whether the model has an intercept, which is never penalised.
         standardize: Let the penalty act on features divided by their standard deviations.
-        censoring: "ipcw" for the paper's weights, or "impute" for Buckley-James imputation.
+        censoring: "ipcw" for the paper's weights; "model" to complete censored rows from a fitted
+            law, which suits most real cohorts; or "impute" for Buckley-James imputation.
         horizon: Model min(T, horizon), which short follow-up can support.
-        stderr: "sandwich", "bootstrap", "jackknife" or None. "auto" is the sandwich with weights,
-            and the bootstrap with imputation unless that would be slow.
+        stderr: "sandwich", "bootstrap", "jackknife" or None. "auto" is the sandwich, but with
+            imputation it is the bootstrap unless that would be slow.
         strata: Shape (n,), labels of groups that each get their own censoring curve.
         weights: Shape (n,), your own censoring weights in place of the curve's.
         curve: The estimator of the censoring curve.
         max_weight: A cap on the weights.
         min_time: Earlier times are raised to this. Without it an event at time 0 is refused.
         n_resamples: Bootstrap samples, or jackknife groups.
-        cv_folds: Folds for ``lam="cv"``.
+        cv_folds: Folds for ``lam="cv"`` and for ``cross_validate``.
         seed: For the folds and the resamples.
         path: Keep the λ path even when λ is not tuned.
         progress: Show bars on standard error during long work.
+        spread: With "model", the features that the spread of log T depends on. "auto" chooses them
+            on strong evidence, and None gives everyone one spread.
+        ridge: With "model", add ridge · Σ βⱼ² on the standardised scale, and shrink the law to
+            match. "auto" chooses it by marginal likelihood. It is for prediction, not for tests.
+        keep: Features or terms, by name or position, that are never penalised.
+        formula: The model's terms, such as "arm + bs(age, df=4) + stage * sex", for a DataFrame.
+        case_weights: Shape (n,). Whole numbers count subjects; any others are taken as known
+            sampling or propensity weights. In a DataFrame this, and each other value for a row, may
+            be a column's name.
+        cluster: Shape (n,), labels of rows that are not independent, such as those of a family.
+        entry: Shape (n,), with "model": when each subject came under observation.
+        treatment: With "model", a feature that is never penalised, and whose groups get adjusted
+            curves and restricted means in the summary and the report.
+        treatment_horizon: The time up to which they are compared; by default the horizon, or the
+            90th percentile of the observed times.
+        cross_validate: Repeat the whole fit in ``cv_folds`` folds, and keep its ``performance``.
 
     Example:
         >>> from torchsurv_expectile import simulate
@@ -89,24 +113,29 @@ def fit_linear(
     """
     given = locals()
     options, columns = Options.among(given), {name: given[name] for name in OPTIONAL_COLUMNS}
-    outcome = Outcome.checked(event, time, min_time=min_time, **columns)
     if is_frame(x):
         from ..data._frames import check_aligned, read_frame
 
+        named = {
+            name: columns.pop(name) for name in OPTIONAL_COLUMNS if isinstance(given[name], str)
+        }
+        outcome = Outcome.checked(event, time, min_time=min_time, **columns)
         check_length("x", x, len(outcome))
         outcome.require_event()
         check_aligned(x, event=event, time=time, **columns)
-        rows, schema, keep, notes = read_frame(x, min_time)
-        origin = Origin(schema, notes, dropped=int((~keep).sum()))
-        outcome, device = outcome.to(CPU)[keep], CPU
+        split, device = (
+            read_frame(x, outcome, Roles(min_time=min_time, formula=formula, columns=named)),
+            CPU,
+        )
     else:
-        x = as_tensor("x", x)
+        if formula is not None:
+            raise InputError("A formula needs x as a data frame, whose columns have names.")
+        outcome, x = Outcome.checked(event, time, min_time=min_time, **columns), as_tensor("x", x)
         check_matrix(x)
-        rows, device = TensorRows(x), x.device
-        origin = Origin(Schema.unnamed(rows.width, min_time))
+        origin = Origin(Schema.unnamed(x.shape[1], min_time))
+        split, device = Split(Cohort(TensorRows(x), outcome), None, origin), x.device
     with showing_progress(progress):
-        problem = Problem(rows, outcome, origin.schema.terms, options)
-        fit = finish(problem, [solve_level(problem, tau) for tau in options.levels], origin, device)
+        fit = LinearFit(fit_split(split, options), device)
     for note in fit.notes:
         warn(note)
     return fit
@@ -118,13 +147,3 @@ def check_matrix(x: torch.Tensor) -> None:
             f"x must be a dense, real matrix of shape (rows, features); got {tuple(x.shape)}. For "
             "one feature, pass x[:, None]."
         )
-
-
-def finish(
-    problem: Problem, solutions: Sequence[Solution], origin: Origin, device: torch.device = CPU
-) -> LinearFit:
-    options, method = problem.options, problem.method
-    estimate, notes = combine(problem, solutions)
-    central = problem.design.predict(solutions[central_level(options.levels)].coef)
-    record = Record.of(options.given(), origin, method, notes, central, method.observed)
-    return LinearFit(LinearResult(record, estimate), device)

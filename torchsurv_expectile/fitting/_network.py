@@ -4,18 +4,21 @@ from collections.abc import Callable
 from typing import Any
 
 from .._errors import InputError
+from .._tensors import exact
 from ..censoring._expectile import expectile
 from ..censoring._levels import central_level, check_levels
 from ..censoring._outcome import Predicted
 from ..data._schema import Origin
-from ..methods._method import Method
+from ..linear._rows import TensorRows
+from ..linear._sample import SAMPLE_ROWS, sample_of
+from ..methods._trainable import TrainableMethod
 from ..models._neural_fit import NeuralFit
 from ..nn._network import AFTNetwork
 from ..results._record import Record
 from ..results._result import NeuralResult, Training
 
 
-def start_at_cohort(network: AFTNetwork, method: Method, tau: float) -> None:
+def start_at_cohort(network: AFTNetwork, method: TrainableMethod, tau: float) -> None:
     """Start from the cohort's own expectile, in units of its spread."""
     values, mass = method.marginal_law()
     values, order = values.sort()
@@ -28,7 +31,7 @@ def start_at_cohort(network: AFTNetwork, method: Method, tau: float) -> None:
 def network_fit(
     network: AFTNetwork,
     predict: Callable[[AFTNetwork], Predicted],
-    method: Method,
+    method: TrainableMethod,
     options: dict[str, Any],
     origin: Origin,
     training: Training,
@@ -41,5 +44,8 @@ def network_fit(
         raise InputError("Training diverged. Check that x is finite, or lower lr.")
     shift = method.final_shift(central, outcome, levels[k])
     network.location += shift
-    record = Record.of(options, origin, method, method.notes() + notes, central + shift, outcome)
+    central = exact(central + shift, outcome.time.device)
+    sample = sample_of(TensorRows(central[:, None]), outcome, SAMPLE_ROWS)
+    model, notes = method.curve_model(central, outcome), method.notes() + notes
+    record = Record.of(options, origin, method, notes, model, sample, sample.x[:, 0])
     return NeuralFit(NeuralResult(record, network.cpu().eval(), training))

@@ -42,10 +42,13 @@ def blocks_of(rows: Rows, values: int = 2**22) -> Iterator[tuple[slice, Tensor]]
 class Design:
     """Rows, centred (with an intercept) and divided by their standard deviations."""
 
-    def __init__(self, rows: Rows, names: Sequence[str], *, centre: bool) -> None:
+    def __init__(
+        self, rows: Rows, names: Sequence[str], *, centre: bool, counts: Tensor | None = None
+    ) -> None:
+        """``counts`` says how many subjects each row of the cohort stands for."""
         self.rows, self.shard, self.width = rows, rows.shard, rows.width
         self.solve_device = CPU if rows.width < _DEVICE_SOLVE_WIDTH else rows.device
-        self.mean, sd = _moments(rows, names)
+        self.mean, sd = _moments(rows, names, counts)
         self.constant = (sd <= 1e-14 * self.mean.abs()).to(self.solve_device)
         size = torch.where(self.mean == 0, 1, self.mean.abs())
         self.scale = torch.where(self.constant.to(rows.device), size, sd)
@@ -66,10 +69,10 @@ class Design:
         other.shifts_blocks = False
         return other
 
-    def blocks(self) -> Iterator[tuple[slice, Tensor]]:
+    def blocks(self, most_rows: int = 2**22) -> Iterator[tuple[slice, Tensor]]:
         """Blocks in float64. Each may be overwritten by the next: fresh memory is slow."""
         buffer = self.scale.new_empty(0, self.width)
-        for where, x in blocks_of(self.rows):
+        for where, x in blocks_of(self.rows, min(2**22, most_rows * self.width)):
             if self.shifts_blocks or x.dtype != torch.float64:
                 if len(buffer) < len(x):
                     buffer = buffer.new_empty(x.shape)
@@ -87,19 +90,26 @@ class Design:
         coef = coef.to(self.scale.device)
         return joined(coef[SLOPES] * self.scale, coef[INTERCEPT] + coef[SLOPES] @ self.shift)
 
-    def fitted(self, coef: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    def fitted(
+        self, coef: Tensor, most_rows: int = 2**22
+    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """One pass: each block with its predictions."""
         coef = coef.to(self.rows.device)
         slopes = coef[SLOPES] / self.scale
         intercept = coef[INTERCEPT] - slopes @ self.offset
         used = slopes.nonzero()[:, 0]
         sparse = 10 * len(used) <= self.width
-        for where, x in self.blocks():
+        for where, x in self.blocks(most_rows):
             if sparse:  # reading a few columns moves far less memory
                 product = x.gather(1, used.expand(len(x), -1)) @ slopes[used]
             else:
                 product = matrix_vector(x, slopes)
             yield where, x, product.add_(intercept)
+
+    def predict_block(self, x: Tensor, coef: Tensor) -> Tensor:
+        coef = coef.to(x.device)
+        slopes = coef[SLOPES] / self.scale
+        return matrix_vector(x, slopes).add_(coef[INTERCEPT] - slopes @ self.offset)
 
     def predict(self, coef: Tensor) -> Tensor:
         """Predictions for the whole cohort."""
@@ -109,26 +119,35 @@ class Design:
         return self.shard.gather(out)
 
     def standardised(self, x: Tensor, columns: Tensor) -> Tensor:
-        """The chosen columns of a block, laid out as θ is."""
-        return joined((x - self.offset) / self.scale, 1.0)[:, columns.to(x.device)]
+        """The chosen columns of a block, which ascend and are numbered as θ is."""
+        columns = columns.to(x.device)
+        if len(columns) == self.width + 1:
+            return joined((x - self.offset).div_(self.scale), 1.0)
+        slopes = columns[columns < self.width]
+        z = x.index_select(1, slopes).sub_(self.offset[slopes]).div_(self.scale[slopes])
+        return z if len(slopes) == len(columns) else joined(z, 1.0)
 
 
-def _moments(rows: Rows, names: Sequence[str]) -> tuple[Tensor, Tensor]:
+def _moments(rows: Rows, names: Sequence[str], counts: Tensor | None) -> tuple[Tensor, Tensor]:
     """Each feature's mean and sample standard deviation, in one pass that also checks it."""
+    shard, origin = rows.shard, None
     sums = torch.zeros(2, rows.width, dtype=torch.float64, device=rows.device)
-    origin = None
-    for _, x in blocks_of(rows, 2**18):
+    own, total = float(len(shard)), float(shard.total)
+    if counts is not None:
+        total, counts = float(counts.sum()), shard.local(counts)
+        own = float(counts.sum())
+    for where, x in blocks_of(rows, 2**18):
         origin = exact(x[0]) if origin is None else origin
         centred = (x.double() if x.dtype == torch.bool else x) - origin
-        sums[0] += column_sums(centred)
-        sums[1] += column_sums(centred.square_())
+        sums[0] += column_sums(centred) if counts is None else counts[where] @ centred
+        centred.square_()
+        sums[1] += column_sums(centred) if counts is None else counts[where] @ centred
     if not sums.isfinite().all():
         raise InputError(_unusable_value(rows, names, int((~sums[1].isfinite()).nonzero()[0])))
-    own, shard = len(rows.shard), rows.shard
-    own_mean = sums[0] if origin is None else origin + sums[0] / own
-    mean = shard.sum(own_mean * (own / shard.total))
-    squares = sums[1] - sums[0] ** 2 / max(own, 1) + own * (own_mean - mean) ** 2
-    return mean, (shard.sum(squares).clamp_min(0) / max(shard.total - 1, 1)).sqrt()
+    own_mean = sums[0] if origin is None else origin + sums[0] / (own or 1)
+    mean = shard.sum(own_mean * (own / total))
+    squares = sums[1] - sums[0] ** 2 / (own or 1) + own * (own_mean - mean) ** 2
+    return mean, (shard.sum(squares).clamp_min(0) / max(total - 1, 1)).sqrt()
 
 
 def _unusable_value(rows: Rows, names: Sequence[str], column: int) -> str:

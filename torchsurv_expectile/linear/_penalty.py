@@ -30,6 +30,17 @@ class Penalty:
     def allowed(self, coef: Tensor) -> Tensor:
         return coef.masked_fill(self.strength.isinf(), 0)
 
+    def sizes(self, coef: Tensor) -> Tensor:
+        """For each coefficient, the size that its strength multiplies."""
+        return coef.abs()
+
+    def pulls(self, score: Tensor) -> Tensor:
+        """For each coefficient at 0, the pull that half its strength must withstand."""
+        return score.abs()
+
+    def curvatures(self, quadratic: Quadratic) -> Tensor:
+        return quadratic.gram.diagonal()
+
     def value(self, coef: Tensor) -> float:
         return float(l1_value(coef, self.strength) + self.ridge.dot(coef.square()))
 

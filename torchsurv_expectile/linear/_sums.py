@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..censoring._outcome import Outcome
 from ._design import Design
 from ._layout import INTERCEPT, SLOPES
 from ._products import add_gram, vector_matrix
@@ -12,20 +13,21 @@ from ._quadratic import Quadratic
 
 
 class VectorSum:
-    """Σ vᵢ zᵢ over blocks and processes."""
+    """Σ vᵢ zᵢ over blocks and processes. For ``count`` values a row, a stack of such sums."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, count: int | None = None) -> None:
         self._design = design
-        self._sum = design.scale.new_zeros(design.width + 1)
+        self._sum = design.scale.new_zeros(*([] if count is None else [count]), design.width + 1)
 
     def add(self, x: Tensor, values: Tensor) -> None:
-        self._sum[SLOPES] += vector_matrix(x, values)
-        self._sum[INTERCEPT] += values.sum()
+        self._sum[..., SLOPES] += vector_matrix(x, values) if values.ndim == 1 else values.T @ x
+        self._sum[..., INTERCEPT] += values.sum(0)
 
     def total(self) -> Tensor:
         design = self._design
         total = design.shard.sum(self._sum)
-        total[SLOPES] = (total[SLOPES] - total[INTERCEPT] * design.offset) / design.scale
+        total[..., SLOPES] -= total[..., INTERCEPT, None] * design.offset
+        total[..., SLOPES] /= design.scale
         return total.to(design.solve_device)
 
 
@@ -57,3 +59,32 @@ class GramSum:
         total = design.shard.sum(self._sum).div_(scale).div_(scale[:, None]).to(design.solve_device)
         cross, constant = total[target, :target], float(total[target, target])
         return Quadratic(total[:target, :target], cross, constant)
+
+
+class ScoreSquares:
+    """Σ u uᵀ over independent subjects, or over the sums of their clusters: a sandwich's meat."""
+
+    def __init__(self, design: Design, outcome: Outcome, size: int) -> None:
+        self._shard, self._counts = design.shard, outcome.has_counts
+        self._sum = design.scale.new_zeros(size, size)
+        self._cluster = self._totals = None
+        if outcome.cluster is not None:
+            labels, cluster = outcome.cluster.unique(return_inverse=True)
+            self._cluster = design.shard.local(cluster)
+            self._totals = design.scale.new_zeros(len(labels), size)
+
+    def add(self, where: slice, scores: Tensor, mass: Tensor) -> None:
+        if self._totals is None or self._cluster is None:
+            self.add_apart(scores, mass)
+        else:
+            self._totals.index_add_(0, self._cluster[where], scores * mass[:, None])
+
+    def add_apart(self, scores: Tensor, mass: Tensor) -> None:
+        add_gram(self._sum, scores, mass if self._counts else mass.square())
+
+    def total(self) -> Tensor:
+        total = self._shard.sum(self._sum)
+        if self._totals is None:
+            return total
+        totals = self._shard.sum(self._totals)
+        return total.addmm(totals.T, totals)

@@ -6,16 +6,17 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from .._errors import InputError
-from ..censoring._imputation import error_distribution, error_expectile, gehan_loss
+from ..censoring._imputation import error_distribution, error_expectile, gehan_loss, residual_curve
 from ..censoring._levels import central_level
 from ..censoring._outcome import Outcome, Predicted
 from ..censoring._weights import Diagnostics, Weighting, log_time_of_events
 from ..linear._buckley_james import BuckleyJames
-from ..linear._design import Design
 from ..linear._newton import started_nearby
-from ..linear._solver import Solver
+from ..linear._rows import Rows
+from ..linear._solver import Refit, Solver
 from ..nn._imputed_loss import ImputedExpectileLoss
-from ._method import Method, refuse_weight_options
+from ._method import refuse_columns, refuse_weight_options
+from ._trainable import TrainableMethod
 from ._weights import Weights
 
 if TYPE_CHECKING:
@@ -23,39 +24,51 @@ if TYPE_CHECKING:
 
 # "auto" runs the bootstrap up to this much work, a minute or two on two cores.
 _BOOTSTRAP_WORK = 2.5e7
+_FEW_UNREACHED = 0.2
 
 
-class Imputation(Method):
+class Imputation(TrainableMethod):
     title = "Buckley-James imputation"
     score_name = "Gehan"
     criterion = ImputedExpectileLoss
+    is_flexible = False
 
     def __init__(self, weighting: Weighting, observed: Outcome) -> None:
         refuse_weight_options("impute", weighting, observed)
+        refuse_columns("impute", observed, "case_weights", "cluster", "entry")
         super().__init__(weighting, observed)
 
     @classmethod
     def check(cls, options: "Options") -> None:
+        super().check(options)
         if options.stderr == "sandwich":
             raise InputError(
-                "stderr='sandwich' holds for weights only. With censoring='impute', use "
+                "stderr='sandwich' does not hold for censoring='impute'. Use "
                 "'bootstrap' or 'jackknife'."
             )
 
     @classmethod
-    def facts(cls, diagnostics: Diagnostics) -> dict[str, str]:
-        return {k: f"{v} (not used by imputation)" for k, v in super().facts(diagnostics).items()}
+    def weight_facts(cls, diagnostics: Diagnostics) -> dict[str, str]:
+        facts = super().weight_facts(diagnostics)
+        return {name: f"{fact} (not used by imputation)" for name, fact in facts.items()}
 
-    def solver(self, design: Design, options: "Options", tau: float, *, rough: bool) -> Solver:
+    def solver(self, tau: float, *, rough: bool) -> Solver:
         target, weights = log_time_of_events(self.outcome), self.weighted.weights
-        newton = started_nearby(design, target, weights, tau, options.fit_intercept)
+        newton = started_nearby(self.design, target, weights, tau, self.options.fit_intercept)
         if self.outcome.event.all():
             return newton
         return BuckleyJames(newton, self.outcome, rough=rough)
 
-    @property
-    def sample_size(self) -> float:
-        return self.diagnostics.events
+    def deviance(self, solver: Solver, pilot: Refit) -> Callable[[Tensor], float]:
+        """Rows beyond the last event's residual are imputed where the fit already puts them.
+
+        They agree with any pilot, so where there are many the evidence is discounted by their share.
+        """
+        plain = super().deviance(solver, pilot)
+        residual = self.design.predict(pilot.coef).neg_().add_(self.outcome.time.log())
+        unreached = float(residual_curve(Outcome(self.outcome.event, residual)).values[-1])
+        share = 1.0 if unreached < _FEW_UNREACHED else 1 - unreached
+        return lambda coef: share * plain(coef)
 
     def scorer(self, held_out: Outcome, levels: Sequence[float]) -> Callable[[Tensor], float]:
         """The imputed loss moves with the residuals' law, so it cannot compare models."""
@@ -63,13 +76,15 @@ class Imputation(Method):
         target = cut.time.log()
         return lambda log_time: gehan_loss(cut.event, target - log_time[:, k]).item()
 
-    def fold_scorer(self, held_out: Outcome, tau: float) -> Callable[[Tensor], float]:
+    def fold_scorer(self, rows: Rows, held_out: Outcome, tau: float) -> Callable[[Tensor], float]:
         if self.outcome.event.all() and held_out.restricted(self.weighting.horizon).event.all():
-            return Weights(self.weighting, self.observed).scorer(held_out, [tau])
-        return self.scorer(held_out, [tau])
+            ordinary = Weights(self.weighting, self.observed)
+            ordinary.prepare(self.design, self.terms, self.options)
+            return ordinary.fold_scorer(rows, held_out, tau)
+        return super().fold_scorer(rows, held_out, tau)
 
-    def automatic_stderr(self, options: "Options", width: int) -> tuple[str | None, list[str]]:
-        rows = len(self.outcome) + 2_000
+    def automatic_stderr(self) -> tuple[str | None, list[str]]:
+        rows, options, width = len(self.outcome) + 2_000, self.options, self.design.width
         if options.n_resamples * len(options.levels) * rows * (20 + width) <= _BOOTSTRAP_WORK:
             return "bootstrap", []
         return None, [

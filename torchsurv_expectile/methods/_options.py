@@ -1,5 +1,6 @@
 """The options of a linear fit, checked once for every route."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args
@@ -10,8 +11,20 @@ from ..censoring._weights import Curve, Weighting
 from ._method import Method
 from ._registry import Censoring, method_named
 
-LamRule = Literal["bic", "cv", "paper"]
+LamRule = Literal["bic", "aic", "cv", "paper"]
 Stderr = Literal["auto", "sandwich", "bootstrap", "jackknife"]
+Names = list[str | int] | str | int
+Spread = Literal["auto"] | Names | None
+Ridge = float | Literal["auto"]
+
+
+def _names(option: str, given: Any) -> list[str | int]:
+    given = given.tolist() if hasattr(given, "tolist") else given
+    names = list(given) if isinstance(given, list | tuple | range) else [given]
+    names = [name.item() if hasattr(name, "item") else name for name in names]
+    if not all(type(name) in (str, int) for name in names):
+        raise InputError(f"{option} must hold features' names or positions; got {given!r:.80}.")
+    return names
 
 
 @dataclass
@@ -32,6 +45,12 @@ class Options:
     cv_folds: int
     seed: int
     path: bool
+    spread: Spread
+    ridge: Ridge
+    keep: Names | None
+    treatment: str | None
+    treatment_horizon: float | None
+    cross_validate: bool
     levels: tuple[float, ...] = field(init=False)
     several: bool = field(init=False)
     method: type[Method] = field(init=False)
@@ -52,7 +71,9 @@ class Options:
         if not isinstance(self.lam, str):
             self.lam = check_number("lam", self.lam, or_equal=True)
         elif self.lam not in get_args(LamRule):
-            raise InputError(f"lam must be 'bic', 'cv', 'paper' or a number; got {self.lam!r}.")
+            raise InputError(
+                f"lam must be 'bic', 'aic', 'cv', 'paper' or a number; got {self.lam!r}."
+            )
         self.gamma = check_number("gamma", self.gamma)
         self.fit_intercept, self.standardize = bool(self.fit_intercept), bool(self.standardize)
         self.path = bool(self.path)
@@ -63,4 +84,22 @@ class Options:
         self.n_resamples = check_count("n_resamples", self.n_resamples, 2)
         self.cv_folds = check_count("cv_folds", self.cv_folds, 2)
         self.seed = check_count("seed", self.seed, 0)
+        if self.spread is not None and not (isinstance(self.spread, str) and self.spread == "auto"):
+            self.spread = _names("spread", self.spread)
+        if isinstance(self.ridge, str):
+            check_choice("ridge", self.ridge, ["auto"])
+        else:
+            self.ridge = check_number("ridge", self.ridge, or_equal=True)
+        self.keep = None if self.keep is None else _names("keep", self.keep)
+        self.cross_validate = bool(self.cross_validate)
+        if not isinstance(self.treatment, str | None):
+            raise InputError(
+                f"treatment must be the name of a feature; got {self.treatment!r:.40}."
+            )
+        if self.treatment_horizon is not None:
+            self.treatment_horizon = check_number("treatment_horizon", self.treatment_horizon)
+            if self.treatment is None or self.treatment_horizon > (self.horizon or math.inf):
+                raise InputError(
+                    "treatment_horizon needs a treatment, and cannot pass the horizon."
+                )
         self.method.check(self)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._errors import InputError, check_count
 from .._tensors import bad_rows
-from ..censoring._kaplan_meier import kaplan_meier
+from ..censoring._kaplan_meier import StepCurve, kaplan_meier
 from ..censoring._outcome import Outcome, check_times
 from ..censoring._split import quantile_groups
 from ..censoring._weights import invert
@@ -48,15 +48,30 @@ def brier_score(
     return brier(*_checked(survival, event, time, times), training)
 
 
+def _status(
+    outcome: Outcome, curve: StepCurve, at: Tensor, died: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Who is alive at a time, the weight of each known status, and each row's share of the mean.
+
+    With delayed entry, only those who had entered count, and their chance of being followed runs
+    from their entry.
+    """
+    alive, mass = outcome.time > at, outcome.mass
+    weight = torch.where(alive, 1 / still_followed(curve, at[None]), died)
+    if outcome.entry is not None:
+        mass, weight = mass * (outcome.entry < at), weight * curve.at(outcome.entry)
+    return alive, weight, mass / mass.sum()
+
+
 def brier(survival: Tensor, outcome: Outcome, times: Tensor, training: Training = None) -> Tensor:
-    curve, time = censoring_curve(outcome, training), outcome.time
-    followed, weight = still_followed(curve, times), invert(outcome.event, curve.before(time))
-    return torch.stack(
-        [
-            torch.where(time > at, (1 - column) ** 2 / share, weight * column**2).mean()
-            for at, share, column in zip(times, followed, survival.T, strict=True)
-        ]
-    )
+    """With delayed entry, ``survival`` is given that each row was alive at its entry."""
+    curve, scores = censoring_curve(outcome, training), []
+    still_followed(curve, times)
+    died = invert(outcome.event, curve.before(outcome.time))
+    for at, column in zip(times, survival.T, strict=True):
+        alive, weight, share = _status(outcome, curve, at, died)
+        scores.append((share * weight * (alive.double() - column) ** 2)[share > 0].sum())
+    return torch.stack(scores)
 
 
 def integrated_brier_score(
@@ -85,14 +100,36 @@ def calibration_error(
 
 def calibration(survival: Tensor, outcome: Outcome, times: Tensor, groups: int) -> Tensor:
     still_followed(censoring_curve(outcome, None), times)
-    time, scores = outcome.time, []
+    scores = []
     for at, column in zip(times, survival.T, strict=True):
-        gap = column.new_zeros(())
-        for rows in quantile_groups(column, groups):
-            observed = kaplan_meier(outcome[rows]).at(at[None])[0]
-            if observed > 0 and time[rows].max() < at:
-                gap = undefined(f"One group's follow-up ends before time {at.item():g}", time)
-                break
-            gap += (observed - column[rows].mean()).abs() * len(rows) / len(time)
+        predicted, observed, share = calibration_groups(column, outcome, at, groups)
+        if (gap := share.dot((observed - predicted).abs())).isnan():
+            gap = undefined(f"One group's follow-up ends before time {at.item():g}", column)
         scores.append(gap)
     return torch.stack(scores)
+
+
+def calibration_groups(survival: Tensor, outcome: Outcome, at: Tensor, groups: int) -> Tensor:
+    """Shape (3, groups): each one's predicted and observed survival, and its share of the rows."""
+    if outcome.entry is not None:
+        survival, outcome = survival[outcome.entry < at], outcome[outcome.entry < at]
+    found = []
+    for rows in quantile_groups(survival, groups):
+        group = outcome[rows]
+        if group.entry is None:
+            observed = kaplan_meier(group).at(at[None])[0]
+        else:  # Kaplan-Meier would run from time 0, and the predictions run from each entry
+            curve = censoring_curve(outcome, None)
+            alive, weight, share = _status(
+                group, curve, at, invert(group.event, curve.before(group.time))
+            )
+            observed = (share * weight).dot(alive.double()) / share.dot(weight)
+        observed = observed.masked_fill((observed > 0) & (group.time.max() < at), torch.nan)
+        mass = group.mass.sum()
+        found.append(
+            torch.stack(
+                [group.mass.dot(survival[rows]) / mass, observed, mass / outcome.mass.sum()]
+            )
+        )
+    table = torch.stack(found, dim=1) if found else survival.new_full((3, 1), torch.nan)
+    return table[:, table[2] != 0]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._errors import check_number, warn
 from .._tensors import argsort, as_tensor
-from ..censoring._kaplan_meier import risk_sets
+from ..censoring._kaplan_meier import from_the_end, risk_sets
 from ..censoring._outcome import Outcome, check_times
 from ..censoring._weights import beyond_curve_note, invert
 from ._inputs import Training, censoring_curve, checked, still_followed, undefined
@@ -29,37 +29,71 @@ class Pairs(NamedTuple):
 
 
 def count_pairs(estimate: Tensor, outcome: Outcome) -> Pairs:
-    """Count with a wavelet matrix: one stable partition for each bit of the estimates' ranks.
-
-    In order of time, those who outlive an event are a range of rows. Each partition narrows every
-    range to the rows whose rank still shares its leading bits with that event's.
-    """
-    sets, event, time = risk_sets(outcome), outcome.event, outcome.time
-    ascending = argsort(estimate)
+    """In order of time, those who outlive an event are a run of rows that goes on to the last."""
+    sets, ascending = risk_sets(Outcome(outcome.event, outcome.time)), argsort(estimate)
     dense = estimate[ascending].unique_consecutive(return_inverse=True)[1]
     # Half the bytes make each pass nearly twice as fast.
-    small = torch.int32 if len(time) < 2**31 else torch.int64
-    rank = torch.empty_like(dense).scatter_(0, ascending, dense)[sets.order].to(small)
-    own, leaving = rank[event[sets.order]], sets.leaving.long()
-    comparable = (sets.at_risk.long() - leaving).repeat_interleave(leaving)
-    low, high = (len(time) - comparable).to(small), torch.full_like(own, len(time))
-    lower = torch.zeros_like(own)
-    place = torch.arange(len(time), dtype=small, device=time.device)
-    ones = rank.new_zeros(len(time) + 1)
+    small = torch.int32 if len(outcome) < 2**31 else torch.int64
+    rank, bits = (
+        torch.empty_like(dense).scatter_(0, ascending, dense).to(small),
+        int(dense[-1]).bit_length(),
+    )
+    events, leaving, mass = (
+        sets.order[outcome.event[sets.order]],
+        sets.leaving.long(),
+        outcome.case_weights,
+    )
+    times = sets.knots.repeat_interleave(leaving)
+    first = (len(outcome) - sets.at_risk.long() + leaving).repeat_interleave(leaving)
+
+    def from_row(start: Tensor, order: Tensor) -> Tensor:
+        weights = None if mass is None else mass[order]
+        return _count_ranks(rank[order], weights, start.to(small), rank[events], bits)
+
+    counts = from_row(first, sets.order)
+    if outcome.entry is not None:  # those who had not yet entered cannot be compared
+        entry, order = outcome.entry.sort()
+        counts -= from_row(torch.searchsorted(entry, times), order)
+    return Pairs(times, *(counts if mass is None else counts * mass[events]))
+
+
+def _count_ranks(rank: Tensor, mass: Tensor | None, low: Tensor, own: Tensor, bits: int) -> Tensor:
+    """Of the rows from each ``low`` on: all, those below the ``own`` rank, and those equal to it.
+
+    It is a wavelet matrix. One stable partition for each bit of the ranks narrows every run to the
+    rows whose rank still shares its leading bits with its own.
+    """
+    size = len(rank)
+    high, place = (
+        torch.full_like(own, size),
+        torch.arange(size, dtype=rank.dtype, device=rank.device),
+    )
+    ones = rank.new_zeros(size + 1)
 
     def follow(position: Tensor, ones_before: Tensor, bit: Tensor) -> Tensor:
         zeros_before = position - ones_before
-        return zeros_before + bit * (len(time) - ones[-1] + ones_before - zeros_before)
+        return zeros_before + bit * (size - ones[-1] + ones_before - zeros_before)
 
-    for shift in reversed(range(int(dense[-1]).bit_length() if len(own) else 0)):
+    def in_run(values: Tensor | None) -> Tensor:
+        if values is None:
+            return (high - low).long()
+        sums = from_the_end(values)
+        return sums.index_select(0, low) - sums.index_select(0, high)
+
+    every = in_run(mass)
+    lower = torch.zeros_like(own if mass is None else every)
+    for shift in reversed(range(bits if len(own) else 0)):
         bit, own_bit = (rank >> shift) & 1, (own >> shift) & 1
-        torch.cumsum(bit, 0, dtype=small, out=ones[1:])
+        torch.cumsum(bit, 0, dtype=rank.dtype, out=ones[1:])
         ones_low, ones_high = ones.index_select(0, low), ones.index_select(0, high)
-        lower += own_bit * (high - ones_high - low + ones_low)
+        lower += own_bit * (
+            high - ones_high - low + ones_low if mass is None else in_run(mass * (1 - bit))
+        )
         low, high = follow(low, ones_low, own_bit), follow(high, ones_high, own_bit)
-        rank = torch.empty_like(rank).scatter_(0, follow(place, ones[:-1], bit).long(), rank)
-    times = sets.knots.repeat_interleave(leaving)
-    return Pairs(times, comparable, lower.long(), (high - low).long())
+        moves = follow(place, ones[:-1], bit).long()
+        rank = torch.empty_like(rank).scatter_(0, moves, rank)
+        mass = None if mass is None else torch.empty_like(mass).scatter_(0, moves, mass)
+    return torch.stack([every, lower.to(every.dtype), in_run(mass)])
 
 
 def concordance_index(estimate: Any, event: Any, time: Any) -> Tensor:
@@ -134,15 +168,16 @@ def time_dependent_auc(
 def auc(estimate: Tensor, outcome: Outcome, times: Tensor, training: Training = None) -> Tensor:
     curve, event, time = censoring_curve(outcome, training), outcome.event, outcome.time
     still_followed(curve, times.to(time.device))
-    weight, scores = invert(event, curve.before(time)), []
+    weight, scores = outcome.weighted(invert(event, curve.before(time))), []
     for at, column in zip(times.tolist(), estimate.expand(-1, len(times)).T, strict=True):
         case = event & (time <= at)
-        controls = column[time > at].sort().values
+        controls, order = column[time > at].sort()
         if not len(controls) or not case.any():
             scores.append(undefined(f"There is no event by time {at:g}, or nobody after it", time))
             continue
-        below = torch.searchsorted(controls, column[case])
-        below += torch.searchsorted(controls, column[case], right=True)
-        wrong = weight[case].dot(below.double()) / (2 * len(controls) * weight[case].sum())
-        scores.append(1 - wrong)
+        beyond = from_the_end(outcome.mass[time > at][order])
+        above = sum(
+            beyond[torch.searchsorted(controls, column[case], right=r)] for r in (False, True)
+        )
+        scores.append((weight[case] * above).sum() / (2 * beyond[0] * weight[case].sum()))
     return torch.stack(scores)

@@ -10,6 +10,7 @@ from .._errors import warn
 from ..censoring._expectile import expectile_loss
 from ..censoring._imputation import gehan_loss
 from ..censoring._levels import check_levels
+from ..censoring._outcome import Outcome
 from ..censoring._weights import Weighting, beyond_curve_note, invert
 from ._inputs import Training, censoring_curve, checked, undefined
 
@@ -39,15 +40,24 @@ def expectile_score(
     """
     levels, several = check_levels(tau)
     estimate, outcome = checked(estimate, event, time, len(levels), needs_log=True)
-    cut = outcome.restricted(Weighting(horizon=horizon).horizon)
+    scores = expectile_scores(estimate, outcome, levels, Weighting(horizon).horizon, training)
+    return scores if several else scores[0]
+
+
+def expectile_scores(
+    estimate: Tensor,
+    outcome: Outcome,
+    levels: Sequence[float],
+    horizon: float | None,
+    training: Training = None,
+) -> Tensor:
+    cut = outcome.restricted(horizon)
     weight = invert(cut.event, censoring_curve(outcome, training).before(cut.time))
     if beyond := int((cut.event & (weight == 0)).sum()):
         warn(beyond_curve_note(beyond))
-    if cut.event.any():
-        scores = weighted_loss(estimate, cut.time, weight, levels)
-    else:
-        scores = undefined("There is no event", estimate).repeat(len(levels))
-    return scores if several else scores[0]
+    if not cut.event.any():
+        return undefined("There is no event", estimate).repeat(len(levels))
+    return weighted_loss(estimate, cut.time, cut.weighted(weight) / cut.mass.mean(), levels)
 
 
 def weighted_loss(

@@ -3,18 +3,30 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._errors import InputError, check_number, warn
 from .._tensors import as_tensor, back_to, is_frame
-from ..censoring._outcome import check_times
+from ..censoring._curves import Curves
+from ..censoring._outcome import Outcome, check_length, check_times
 from ..censoring._weights import Diagnostics
 from ..data._schema import Schema
-from ..results._result import Prediction, Result, missing_features_note
+from ..results._checks import cumulative_hazards
+from ..results._result import (
+    Prediction,
+    Result,
+    beyond_horizon_notes,
+    missing_features_note,
+    within_horizon,
+)
 from ..storage._folder import check_folder, write_folder
+from ..text._render import as_html, as_text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _R = TypeVar("_R", bound=Result, covariant=True)
 
@@ -59,24 +71,86 @@ class Fit(Generic[_R]):
         """exp of ``predict_log_time``. At τ = 0.5 it is the geometric mean of the time."""
         return self.predict_log_time(x).exp()
 
-    def predict_survival(self, x: Any, times: Any) -> Tensor:
+    def predict_survival(self, x: Any, times: Any, *, given: Any = None) -> Tensor:
         """The probability of surviving beyond each of ``times``: shape (n, T).
 
-        It shifts the residuals' Kaplan-Meier curve by the prediction at the level nearest 0.5, so
-        it assumes one error law for all x. Past the largest residual the curve stays flat.
+        With ``censoring="model"`` it comes from the fitted law. Otherwise it shifts the residuals'
+        Kaplan-Meier curve by the prediction at the level nearest 0.5, and stays flat past the
+        largest residual. Beyond a horizon it is NaN, with a warning.
+
+        Here and below, ``given`` is a time that the subjects are known to have outlived: one for
+        all, or one for each. All times still count from 0.
         """
-        found, device = predict(self._result, x)
-        return back_to(found.curves.at(check_times(times)), device)
+        curves, device = self._curves(x, given)
+        for note in beyond_horizon_notes(curves, times := check_times(times)):
+            warn(note)
+        return back_to(curves.at(times), device)
 
-    def predict_median(self, x: Any) -> Tensor:
-        """The median time, shape (n,); NaN if the residuals' curve never falls to a half."""
-        found, device = predict(self._result, x)
-        return back_to(found.curves.quantile([0.5])[:, 0], device)
+    def predict_quantile(self, x: Any, q: Any, *, given: Any = None) -> Tensor:
+        """The time by which a share ``q`` has had the event: shape (n,), or (n, m) for several.
 
-    def predict_interval(self, x: Any, *, level: float = 0.9) -> Tensor:
+        It is NaN where the curve ends first, as at a horizon.
+        """
+        shares, (curves, device) = as_tensor("q", q), self._curves(x, given)
+        times = curves.quantile(
+            [check_number("q", one, below=1) for one in shares.flatten().tolist()]
+        )
+        return back_to(times if shares.ndim else times[:, 0], device)
+
+    def predict_median(self, x: Any, *, given: Any = None) -> Tensor:
+        """The median time, shape (n,); NaN if the curve ends before it falls to a half."""
+        return self.predict_quantile(x, 0.5, given=given)
+
+    def predict_interval(self, x: Any, *, level: float = 0.9, given: Any = None) -> Tensor:
         """An equal-tailed interval for the time itself, shape (n, 2); NaN at an end not reached."""
+        curves, device = self._curves(x, given)
+        return back_to(curves.interval(check_number("level", level, below=1)), device)
+
+    def predict_restricted_mean(self, x: Any, horizon: float, *, given: Any = None) -> Tensor:
+        """The mean time lived up to ``horizon``, which is the area under the curve: shape (n,)."""
+        curves, device = self._curves(x, given)
+        return back_to(curves.restricted_mean(within_horizon(horizon, curves.horizon)), device)
+
+    def residuals(self, x: Any, event: Any, time: Any, *, entry: Any = None) -> "pd.DataFrame":
+        """One row for each subject.
+
+        ``log_time`` is log(time) less the prediction at the level nearest 0.5, and so a lower bound
+        if the row is censored. ``cox_snell`` is the predicted cumulative hazard while the subject
+        was observed. ``martingale`` is the event less that, and ``deviance`` a more symmetric form.
+        """
+        import pandas as pd
+
+        (_, central, curves), outcome = predict_observed(self._result, x, event, time, entry=entry)
+        start, end = cumulative_hazards(
+            curves, followed := outcome.censored_at(self._result.record.options["horizon"])
+        )
+        hazard, seen = end - start, followed.event.double()
+        deviance = (2 * (hazard - seen - torch.xlogy(seen, hazard))).clamp_min(0).sqrt()
+        columns = {
+            "log_time": followed.time.log() - central,
+            "cox_snell": hazard,
+            "martingale": seen - hazard,
+            "deviance": (seen - hazard).sign() * deviance,
+        }
+        index = getattr(x, "index", None) if is_frame(x) else None
+        return pd.DataFrame({name: values.cpu().numpy() for name, values in columns.items()}, index)
+
+    def _curves(self, x: Any, given: Any) -> tuple[Curves, torch.device]:
         found, device = predict(self._result, x)
-        return back_to(found.curves.interval(check_number("level", level, below=1)), device)
+        if given is None:
+            return found.curves, device
+        start = check_times(given, "given")
+        if len(start) not in (1, len(found.central)):
+            raise InputError(f"given must be one time, or one for each row; got {len(start):,}.")
+        for note in beyond_horizon_notes(found.curves, start.unique()):
+            warn(note)
+        return found.curves.given(start), device
+
+    def __str__(self) -> str:
+        return as_text(self._result)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._result)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fitted folder, whole or not at all.
@@ -95,14 +169,24 @@ def result_of(fit: Fit[_R]) -> _R:
 
 def predict(result: Result, x: Any) -> tuple[Prediction, torch.device]:
     """From a user's rows, with the device that they are on."""
-    x = _features(result.schema, x)
+    x = features_of(result.schema, x)
     prediction = result.predict(x)
     if lost := int(prediction.central.isnan().sum()):
         warn(missing_features_note(lost))
     return prediction, x.device if isinstance(x, Tensor) else prediction.central.device
 
 
-def _features(schema: Schema, x: Any) -> Any:
+def predict_observed(
+    result: Result, x: Any, event: Any, time: Any, **columns: Any
+) -> tuple[Prediction, Outcome]:
+    """The prediction for a user's rows, with their outcome on its device."""
+    outcome = Outcome.checked(event, time, min_time=result.schema.min_time, **columns)
+    prediction, _ = predict(result, x)
+    check_length("x", prediction.central, len(outcome))
+    return prediction, outcome.to(prediction.central.device)
+
+
+def features_of(schema: Schema, x: Any) -> Any:
     if isinstance(x, Mapping | tuple) and not schema.features:
         return x  # for a network's own encoder
     if is_frame(x) and (schema.named or set(schema.columns) <= set(x.columns)):

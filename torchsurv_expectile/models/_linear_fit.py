@@ -1,18 +1,24 @@
 """A fitted linear model."""
 
-from typing import TYPE_CHECKING
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from .._errors import check_number
-from .._tensors import CPU, back_to
+from .._errors import InputError, check_number, counted, warn
+from .._tensors import CPU, back_to, exact, is_frame
+from ..censoring._curves import LawModel
+from ..censoring._outcome import Outcome, check_times
 from ..estimation._path import LambdaPath
 from ..linear._layout import INTERCEPT, SLOPES
+from ..results._adjusted import Adjusted
 from ..results._coefficients import coefficient_table
-from ..results._result import LinearResult
-from ..text._summary import coefficient_text, cohort_text
-from ._fit import Fit
+from ..results._inference import Inference
+from ..results._result import LinearResult, within_horizon
+from ._fit import Fit, features_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,10 +90,131 @@ class LinearFit(Fit[LinearResult]):
         """
         return coefficient_table(self._result, check_number("level", level, below=1))
 
+    def covariance(self) -> "pd.DataFrame":
+        """The covariance of ``summary``'s refits, labelled by term, or by level and term."""
+        return Inference(self._result).covariance()
+
+    def test_terms(self) -> "pd.DataFrame":
+        """A Wald test of each effect as a whole, such as a category or a spline, at each level."""
+        return Inference(self._result).term_tests()
+
+    def compare_levels(
+        self, low: float | None = None, high: float | None = None, *, level: float = 0.95
+    ) -> "pd.DataFrame":
+        """Whether each effect differs between short and long survivors.
+
+        ``low`` and ``high`` are two of the fit's levels, by default its lowest and highest. Each
+        term's row has its refit at both, their ``difference`` (high less low) with ``stderr``,
+        ``lower``, ``upper`` and ``p_value``, and ``effect_p_value`` for its whole ``effect``. A
+        positive difference means that the term widens the spread of survival times.
+        """
+        return Inference(self._result).level_differences(
+            low, high, check_number("level", level, below=1)
+        )
+
+    def check_fit(self) -> "pd.DataFrame":
+        """Observed against predicted survival within groups of each feature, the worst first.
+
+        ``gap`` is the largest difference in a group, and ``p_value`` tests that there is none.
+        """
+        import pandas as pd
+
+        if not self._result.record.checks:
+            raise InputError(
+                "This fit has no checks: it used censoring='impute', or was stored in format 1."
+            )
+        return pd.DataFrame(self._result.record.checks)[["feature", "gap", "p_value"]]
+
+    @property
+    def performance(self) -> dict[str, float] | None:
+        """With ``cross_validate=True``: the held-out C, Brier score and calibration error."""
+        if (found := self._result.record.performance) is None:
+            return None
+        return {
+            name: math.nan if score is None else score for name, score in found["scores"].items()
+        }
+
+    def adjusted_survival(
+        self,
+        x: Any,
+        feature: str,
+        times: Any,
+        *,
+        values: Sequence[Any] | None = None,
+        level: float = 0.95,
+        case_weights: Any = None,
+        cluster: Any = None,
+    ) -> "pd.DataFrame":
+        """The mean curve of the subjects in ``x`` if all had each of a feature's ``values``.
+
+        The values are by default a category's levels, or a number's few distinct ones. A data
+        frame's columns of case weights and clusters are used if the fit named them. Intervals allow
+        for the fit and for sampling ``x``. It needs ``censoring="model"``.
+        """
+        import pandas as pd
+
+        adjusted, times = (
+            self._adjusted(x, feature, values, case_weights=case_weights, cluster=cluster),
+            check_times(times),
+        )
+        within_horizon(float(times.max()) or 1e-300, self._result.record.options["horizon"])
+        columns = adjusted.survival(times, check_number("level", level, below=1))
+        labels = {
+            "value": [v for v in adjusted.values for _ in times],
+            "time": times.tolist() * len(adjusted.values),
+        }
+        return pd.DataFrame(labels | {k: v.flatten().tolist() for k, v in columns.items()})
+
+    def adjusted_restricted_mean(
+        self,
+        x: Any,
+        feature: str,
+        horizon: float,
+        *,
+        values: Sequence[Any] | None = None,
+        level: float = 0.95,
+        case_weights: Any = None,
+        cluster: Any = None,
+    ) -> "pd.DataFrame":
+        """The mean time lived up to ``horizon``, adjusted as in ``adjusted_survival``.
+
+        Each value after the first has its ``difference`` from the first, with interval and p-value.
+        """
+        import pandas as pd
+
+        adjusted = self._adjusted(x, feature, values, case_weights=case_weights, cluster=cluster)
+        end = within_horizon(horizon, self._result.record.options["horizon"])
+        columns = adjusted.restricted_mean(end, check_number("level", level, below=1))
+        return pd.DataFrame(
+            {"value": adjusted.values} | {k: v.tolist() for k, v in columns.items()}
+        )
+
+    def _adjusted(
+        self, x: Any, feature: str, values: Sequence[Any] | None, **columns: Any
+    ) -> Adjusted:
+        model, schema = self._result.record.curve_model, self._result.schema
+        if not isinstance(model, LawModel) or model.on_prediction:
+            raise InputError("Adjusted curves and means need a fit with censoring='model'.")
+        for role, given in columns.items():
+            name = schema.design_columns.get(role) if given is None else given
+            if isinstance(name, str) and is_frame(x) and name in x.columns:
+                columns[role] = x[name]
+        features = exact(features_of(replace(schema, formula=None), x), CPU)
+        ones, known = features.new_ones(len(features)), features.isfinite().all(1)
+        if lost := int((~known).sum()):
+            warn(f"{counted(lost, 'row')} with a missing feature did not count.")
+        if not known.any():
+            raise InputError("x has no complete row to average over.")
+        return Adjusted(
+            model,
+            schema,
+            features[known],
+            Outcome.checked(ones, ones, **columns)[known],
+            feature,
+            values,
+        )
+
     def __repr__(self) -> str:
         selected = (self._estimate.coef[:, SLOPES] != 0).sum(1).tolist()
         shown = selected if self._result.several else selected[0]
         return f"LinearFit(tau={self.tau}, terms={len(self.terms)}, selected={shown})"
-
-    def __str__(self) -> str:
-        return f"{cohort_text(self._result)}\n\n{coefficient_text(self._result)}"

@@ -33,5 +33,5 @@ def load(
         return restore(stored, encoder)
     except InputError:
         raise
-    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"{path} is not a valid fitted folder: {error!r}.") from None

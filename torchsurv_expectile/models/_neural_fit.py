@@ -5,7 +5,6 @@ import copy
 from torch import nn
 
 from ..results._result import NeuralResult
-from ..text._summary import cohort_text, training_text
 from ._fit import Fit
 
 
@@ -29,6 +28,3 @@ class NeuralFit(Fit[NeuralResult]):
 
     def __repr__(self) -> str:
         return f"NeuralFit(tau={self.tau}, epochs={len(self._result.training.history)})"
-
-    def __str__(self) -> str:
-        return f"{cohort_text(self._result)}\n\n{training_text(self._result)}"

@@ -12,24 +12,46 @@ import jinja2
 from matplotlib.figure import Figure
 
 from .._version import __version__
+from ..censoring._levels import central_level
 from ..models._fit import result_of
 from ..models._linear_fit import LinearFit
 from ..models._neural_fit import NeuralFit
 from ..storage._atomic import check_file, replacing
-from ..text._summary import cohort_facts, level_tables, reading_guide, training_text
+from ..text._analysis import comparison_table, findings, performance_tables, treatment_table
+from ..text._summary import (
+    TextTable,
+    cohort_facts,
+    level_tables,
+    p_text,
+    reading_guide,
+    training_text,
+)
 from ._plots import (
     MOST_FOREST_TERMS,
+    largest_terms,
     plot_forest,
     plot_history,
     plot_levels,
     plot_path,
+    plot_spline,
+    splines,
+)
+from ._survival import (
+    checked_panels,
+    plot_calibration,
+    plot_check,
     plot_risk_groups,
+    plot_treatment,
 )
 
+_MOST_SMALL_PLOTS, _MOST_CHECK_PLOTS = 6, 2
 
-def _image(plot: Callable[..., Any], fit: Any, height: float = 3.6, **options: Any) -> str:
-    figure = Figure(figsize=(8, height), layout="constrained")
-    plot(fit, ax=figure.subplots(), **options)
+
+def _image(
+    plot: Callable[..., Any], *args: Any, size: tuple[float, float] = (7.2, 3.6), **options: Any
+) -> str:
+    figure = Figure(figsize=size, layout="constrained")
+    plot(*args, ax=figure.subplots(), **options)
     out = io.BytesIO()
     with warnings.catch_warnings():
         # The tables beside the plots show a name whose script the font lacks.
@@ -39,14 +61,33 @@ def _image(plot: Callable[..., Any], fit: Any, height: float = 3.6, **options: A
 
 
 def _linear_parts(fit: LinearFit) -> dict[str, Any]:
-    levels, result = [], result_of(fit)
-    for tau, table in zip(result.levels, level_tables(result), strict=True):
-        height = 1.0 + 0.3 * min(len(table.rows), MOST_FOREST_TERMS)
-        forest = _image(plot_forest, fit, height, tau=tau)
-        path = _image(plot_path, fit, tau=tau) if fit.paths else None
-        levels.append({"table": table, "forest": forest, "path": path})
-    across = _image(plot_levels, fit) if len(levels) > 1 else None
-    return {"levels": levels, "across": across, "guide": reading_guide(result)}
+    result, small = result_of(fit), (3.6, 2.7)
+    height = 1.0 + 0.3 * max(len(largest_terms(fit, MOST_FOREST_TERMS)), 1)
+    across = largest_terms(fit, _MOST_SMALL_PLOTS) if len(result.levels) > 1 else []
+    checks = [
+        [c["feature"], f"{100 * c['gap']:.1f}", p_text(c["p_value"])] for c in result.record.checks
+    ]
+    return {
+        "findings": findings(result),
+        "performance": performance_tables(result),
+        "central": f"{result.levels[central_level(result.levels)]:g}",
+        "forest": _image(plot_forest, fit, size=(7.2, height)),
+        "tables": level_tables(result),
+        "guide": reading_guide(result),
+        "splines": [_image(plot_spline, fit, name, size=small) for name in splines(fit)],
+        "several": len(result.levels) > 1,
+        "across": [_image(plot_levels, fit, terms=[term], size=small) for term in across],
+        "comparison": comparison_table(result),
+        "treatment": treatment_table(result),
+        "adjusted": result.record.treatment and _image(plot_treatment, fit),
+        "calibration": _image(plot_calibration, fit, size=(3.6, 3.4)),
+        "checks": checks and TextTable("", [["feature", "largest gap (points)", "p"], *checks]),
+        "check_plots": [
+            _image(plot_check, fit, name, size=(7.2, 4.2))
+            for name in [*checked_panels(fit)][:_MOST_CHECK_PLOTS]
+        ],
+        "path": fit.paths and _image(plot_path, fit),
+    }
 
 
 def render(fit: LinearFit | NeuralFit) -> str:
@@ -60,8 +101,9 @@ def render(fit: LinearFit | NeuralFit) -> str:
         kind=result.kind,
         facts=cohort_facts(result),
         notes=fit.notes,
-        groups=_image(plot_risk_groups, fit),
+        groups=_image(plot_risk_groups, fit, size=(7.2, 4.2)),
         options=result.record.options,
+        formula=result.schema.formula,
         version=__version__,
         **parts,
     )

@@ -1,48 +1,25 @@
-"""The plots. Users' text is drawn as it is: a $ never starts a formula."""
+"""Plots of a fit's coefficients, and of a network's training."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
-from .._errors import InputError
+from .._errors import InputError, listing
 from ..censoring._levels import central_level
-from ..censoring._outcome import Outcome, check_length
+from ..data._formula import Factor
 from ..data._schema import INTERCEPT_TERM
-from ..models._fit import Fit, predict, result_of
+from ..models._fit import Fit, result_of
 from ..models._linear_fit import LinearFit
 from ..models._neural_fit import NeuralFit
-from ..results._record import RiskGroups
+from ..results._inference import Inference
+from ..text._summary import ratio_text
+from ._axes import GREY, legend, plain_axes, ratio_ticks, shortened
 
 MOST_FOREST_TERMS = 30
 _MOST_LINES = 10
-_GREY = "0.6"
-_THIRDS = {1: ["all"], 2: ["shorter", "longer"], 3: ["shortest", "middle", "longest"]}
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _short(text: str) -> str:
-    return text if len(text) <= 40 else text[:39] + "…"
-
-
-def _legend(ax: Axes, lines: list[Any], labels: list[str]) -> None:
-    if lines:
-        # Labels are set afterwards, since a legend hides those that start with an underscore.
-        legend = ax.legend(
-            lines, ["-"] * len(lines), frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
-        )
-        for text, label in zip(legend.get_texts(), labels, strict=True):
-            text.set(text=_short(label), parse_math=False)
+_Z = 1.959963984540054
 
 
 def _level(fit: Fit, tau: float | None) -> int:
@@ -53,9 +30,31 @@ def _level(fit: Fit, tau: float | None) -> int:
 
 
 def _units(fit: LinearFit) -> np.ndarray:
-    """One standard deviation of a number, and the whole step to a category's level."""
-    is_level = [f.levels is not None for f in result_of(fit).schema.features for _ in f.terms]
-    return np.where(is_level, 1.0, result_of(fit).estimate.scale.cpu().numpy())
+    """One standard deviation of a measurement, and one unit of a level or a 0/1 feature."""
+    result = result_of(fit)
+    is_step = np.isin(np.arange(len(fit.terms)), result.record.two_valued)
+    for effect in result.schema.layout.effects:
+        is_step[effect.columns] |= effect.levels is not None
+    return np.where(is_step, 1.0, result.estimate.scale.cpu().numpy())
+
+
+def _is_plain(fit: LinearFit) -> np.ndarray:
+    """False for a spline's columns, which mean nothing alone."""
+    formula, is_plain = result_of(fit).schema.formula, np.ones(len(fit.terms), dtype=bool)
+    if formula is not None:
+        for term, effect in zip(formula.terms, result_of(fit).schema.layout.effects, strict=True):
+            is_plain[effect.columns] = not any(formula.factors[k].basis for k in term)
+    return is_plain
+
+
+def largest_terms(fit: LinearFit, most: int) -> list[str]:
+    sizes = abs(np.nan_to_num(_per_unit(fit, "refit"))).max(0) * _is_plain(fit)
+    return [fit.terms[j] for j in _largest(sizes, most)]
+
+
+def _label(fit: LinearFit, j: int) -> str:
+    unit = _units(fit)[j]
+    return shortened(fit.terms[j]) + (f" (per {unit:.3g})" * int(unit != 1))
 
 
 def _largest(sizes: np.ndarray, most: int) -> np.ndarray:
@@ -73,30 +72,28 @@ def _per_unit(fit: LinearFit, column: str) -> np.ndarray:
 def plot_forest(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = None) -> Axes:
     """Time ratios of the refit with 95% intervals, for up to 30 of the largest selected terms.
 
-    A number's ratio is for one standard deviation, which its label gives. ``tau`` is one of the
-    fit's levels, by default that nearest 0.5.
+    A measurement's ratio is for one standard deviation, which its label gives; a 0/1 feature's is
+    for one unit. ``tau`` is one of the fit's levels, by default that nearest 0.5.
     """
-    k, units, terms, ax = _level(fit, tau), _units(fit), fit.terms, _axes(ax)
+    k, ax = _level(fit, tau), plain_axes(ax)
     refit, lower, upper = (_per_unit(fit, name)[k] for name in ("refit", "lower", "upper"))
-    shown = _largest(np.nan_to_num(abs(refit)), MOST_FOREST_TERMS)[::-1]
+    shown = _largest(np.nan_to_num(abs(refit)) * _is_plain(fit), MOST_FOREST_TERMS)[::-1]
     places = np.arange(len(shown))
-    ax.axvline(1, color=_GREY, linewidth=1)
+    ax.axvline(1, color=GREY, linewidth=1)
     ax.hlines(places, *np.exp(np.clip([lower[shown], upper[shown]], -30, 30)), color="C0")
     ax.plot(np.exp(refit[shown].clip(-30, 30)), places, "s", color="C0")
-    labels = [_short(terms[j]) + (f" (per {units[j]:.3g})" * int(units[j] != 1)) for j in shown]
-    ax.set_yticks(places, labels, parse_math=False)
+    ax.set_yticks(places, [_label(fit, j) for j in shown], parse_math=False)
+    numbers = [ratio_text(refit[j], (upper[j] - refit[j]) / _Z) for j in shown]
+    beside = ax.secondary_yaxis("right")
+    beside.set_yticks(places, numbers)
+    beside.tick_params(length=0)
+    beside.spines["right"].set_visible(False)
     ax.set(xscale="log", xlabel="Time ratio (below 1: shorter survival)")
     ax.set_ylim(-0.6, max(len(shown), 1) - 0.4)
     if not len(shown):
         ax.set_xlim(0.5, 2)
         ax.text(1, 0, "No feature was selected", ha="center", backgroundcolor="white")
-    low, high = ax.get_xlim()
-    if high / low < 5:
-        ax.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
-    elif high / low < 300:
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    ax.xaxis.set_minor_formatter(NullFormatter())
+    ratio_ticks(ax.xaxis)
     return ax
 
 
@@ -107,7 +104,7 @@ def plot_path(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = Non
     """
     if not fit.paths:
         raise InputError("This fit has no λ path. Fit with lam='bic', lam='cv' or path=True.")
-    k, units, terms, ax = _level(fit, tau), _units(fit), fit.terms, _axes(ax)
+    k, units, terms, ax = _level(fit, tau), _units(fit), fit.terms, plain_axes(ax)
     path = fit.paths[k]
     lam, coef = path.lam.cpu().numpy(), path.coef.cpu().numpy() * units
     named = _largest(abs(_per_unit(fit, "estimate")[k]), _MOST_LINES)
@@ -119,58 +116,91 @@ def plot_path(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = Non
     chosen = ax.axvline(float(result_of(fit).estimate.lam[k]), color="black", linestyle=":")
     ax.set(xscale="log", xlabel="Penalty λ", ylabel="Coefficient, per SD or level")
     ax.invert_xaxis()
-    _legend(ax, [chosen, *lines], ["chosen λ", *(terms[j] for j in named)])
+    legend(ax, [chosen, *lines], ["chosen λ", *(terms[j] for j in named)])
     return ax
 
 
-def plot_levels(fit: LinearFit, *, ax: Axes | None = None) -> Axes:
-    """The ten largest coefficients against the level. A slope means a change in spread."""
-    order, terms, ax = np.argsort(result_of(fit).levels), fit.terms, _axes(ax)
-    levels, coef = np.array(result_of(fit).levels)[order], _per_unit(fit, "estimate")[order]
-    named = _largest(abs(coef).max(0), _MOST_LINES)
-    ax.axhline(0, color=_GREY, linewidth=1)
-    lines = [ax.plot(levels, coef[:, j], "o-")[0] for j in named]
-    ax.set(xlim=(0, 1), xlabel="Level τ (low: short survivors)")
-    ax.set_ylabel("Coefficient, per SD or level")
-    _legend(ax, lines, [terms[j] for j in named])
-    return ax
-
-
-def plot_risk_groups(
-    fit: Fit, x: Any = None, event: Any = None, time: Any = None, *, ax: Axes | None = None
+def plot_levels(
+    fit: LinearFit, *, terms: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Kaplan-Meier curves (solid) and the model's (dashed), in thirds by predicted time.
+    """Coefficients against the level, with 95% bands. A slope means a change in spread.
 
-    Without ``x``, ``event`` and ``time`` it shows the fitted cohort, which flatters the model.
-    Beyond 20,000 rows it uses evenly spaced ones.
+    By default it shows the ten largest.
     """
-    groups = result_of(fit).record.groups
-    if x is not None:
-        outcome = Outcome.checked(event, time, min_time=result_of(fit).schema.min_time)
-        (_, central, curves), _ = predict(result_of(fit), x)
-        check_length("x", central, len(outcome))
-        known = ~central.isnan()
-        groups = RiskGroups.of(central[known], curves[known], outcome.to(known.device)[known])
-    ax, lines, labels = _axes(ax), [], []
-    for j, name in enumerate(_THIRDS[len(groups.sizes)]):
-        colour = ("C3", "C1", "C0")[j]
-        lines += ax.step(groups.times, groups.observed[j], where="post", color=colour)
-        ax.plot(groups.times, groups.predicted[j], "--", color=colour)
-        labels.append(f"{name} (n = {int(groups.sizes[j]):,})")
-    keys = [Line2D([], [], color=_GREY, linestyle=style) for style in ("-", "--")]
-    _legend(ax, lines + keys, [*labels, "Kaplan-Meier", "model"])
-    ax.set(ylim=(0, 1.02), xlim=(0, None), ylabel="Survival")
-    ax.set_xlabel(_short(result_of(fit).schema.time or "Time"), parse_math=False)
+    order, names, ax = np.argsort(result_of(fit).levels), fit.terms, plain_axes(ax)
+    levels = np.array(result_of(fit).levels)[order]
+    refit, lower, upper = (_per_unit(fit, name)[order] for name in ("refit", "lower", "upper"))
+    coef = np.nan_to_num(refit)
+    named = _largest(abs(coef).max(0) * _is_plain(fit), _MOST_LINES).tolist()
+    if terms is not None:
+        named = result_of(fit).schema.layout.find("terms", terms)
+    ax.axhline(0, color=GREY, linewidth=1)
+    lines = [ax.plot(levels, coef[:, j], "o-")[0] for j in named]
+    for line, j in zip(lines, named, strict=True):
+        ax.fill_between(
+            levels, lower[:, j], upper[:, j], color=line.get_color(), alpha=0.15, linewidth=0
+        )
+    ax.set(xlim=(0, 1), xlabel="Level τ (low: short survivors)", ylabel="Log time ratio")
+    if len(named) == 1 and terms is not None:
+        ax.set_title(_label(fit, named[0]), parse_math=False, fontsize="medium")
+    else:
+        legend(ax, lines, [names[j] for j in named])
     return ax
+
+
+def plot_spline(
+    fit: LinearFit, feature: str, *, tau: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """The time ratio along a feature's spline, against its median, with a 95% band.
+
+    If the spline is part of an interaction, this is its curve where the other factors are 0.
+    """
+    result, k = result_of(fit), _level(fit, tau)
+    if (found := splines(fit).get(feature)) is None:
+        raise InputError(
+            f"The fit has no spline of {feature!r}; it has {listing(splines(fit)) or 'none'}."
+        )
+    (factor, columns), (low, middle, high), ax = found, result.record.spans[feature], plain_axes(ax)
+    grid = np.linspace(low, high, 100)
+    basis = np.stack(factor.columns({feature: np.append(grid, middle)}, False), axis=1)
+    coef = result.estimate.refit[k, columns.start : columns.stop].cpu().numpy()
+    fitted = np.isfinite(coef)
+    contrast = (basis[:-1] - basis[-1])[:, fitted]
+    curve = contrast @ coef[fitted]
+    ax.axhline(1, color=GREY, linewidth=1)
+    ax.plot(grid, np.exp(curve), color="C0")
+    if result.estimate.covariance is not None:
+        covariance = Inference(result).between(k, k, np.array(columns)[fitted])
+        margin = 1.96 * np.sqrt(((contrast @ covariance) * contrast).sum(1).clip(0))
+        ax.fill_between(
+            grid, np.exp(curve - margin), np.exp(curve + margin), alpha=0.2, linewidth=0
+        )
+    ax.set(yscale="log", ylabel=f"Time ratio against {middle:.3g}")
+    ax.set_xlabel(shortened(feature), parse_math=False)
+    ratio_ticks(ax.yaxis)
+    return ax
+
+
+def splines(fit: LinearFit) -> dict[str, tuple[Factor, range]]:
+    """For each feature that has one, its spline and that spline's own columns."""
+    result = result_of(fit)
+    columns = {effect.name: effect.columns for effect in result.schema.layout.effects}
+    return {
+        factor.reads[0]: (factor, columns[factor.name])
+        for factor in (result.schema.formula.factors if result.schema.formula else ())
+        if factor.basis
+        and factor.name in columns
+        and set(factor.reads) <= {factor.reads[0]} & result.record.spans.keys()
+    }
 
 
 def plot_history(fit: NeuralFit, *, ax: Axes | None = None) -> Axes:
     """A network's validation score by epoch, or its training loss if it had no validation."""
-    history, ax = fit.history, _axes(ax)
+    history, ax = fit.history, plain_axes(ax)
     validated = any(epoch["val_score"] is not None for epoch in history)
     values = np.array([e["val_score" if validated else "train_loss"] for e in history], dtype=float)
     ax.plot(np.arange(len(values)) + 1, values, ".-")
-    _legend(ax, [ax.axvline(fit.best_epoch + 1, color="black", linestyle=":")], ["kept"])
+    legend(ax, [ax.axvline(fit.best_epoch + 1, color="black", linestyle=":")], ["kept"])
     ax.set(xlabel="Epoch", ylabel="Validation score" if validated else "Training loss")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return ax

@@ -16,10 +16,20 @@ _SELECTION_CAVEAT = (
     "Intervals and p-values are for an unpenalised refit on the selected features. They hold only "
     "as far as the selection is right, and are too optimistic for a weak effect."
 )
+_RIDGE_CAVEAT = (
+    "The ridge shrinks the estimates towards 0, which helps prediction, so their intervals and "
+    "p-values are not valid. Fit without it to test an effect."
+)
+
+
+def has_ridge(result: LinearResult) -> bool:
+    return "Ridge" in result.record.facts
 
 
 def caveats(result: LinearResult) -> list[str]:
-    return [_SELECTION_CAVEAT] if result.estimate.lam.any() else []
+    return [_SELECTION_CAVEAT] * bool(result.estimate.lam.any()) + [_RIDGE_CAVEAT] * has_ridge(
+        result
+    )
 
 
 def coefficient_table(result: LinearResult, confidence: float = 0.95) -> "pd.DataFrame":

@@ -1,56 +1,21 @@
 """What every fitted model keeps of its cohort. None of it grows with the number of rows."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._tensors import CPU, exact
-from ..censoring._curves import Curves, ResidualModel
-from ..censoring._kaplan_meier import kaplan_meier
-from ..censoring._outcome import Outcome
-from ..censoring._split import quantile_groups
+from ..censoring._curves import CurveModel
 from ..censoring._weights import Diagnostics
 from ..data._schema import Origin
+from ..estimation._comparison import concordance
+from ..linear._sample import Sample
 from ..methods._method import Method
-
-_GROUP_ROWS = 20_000
-_GROUP_TIMES = 120
-
-
-def _spaced(outcome: Outcome) -> slice:
-    return slice(None, None, -(-len(outcome) // _GROUP_ROWS))
+from ._checks import Check
+from ._panels import Panel, risk_panel
 
 
-class RiskGroups(NamedTuple):
-    """Observed and predicted survival of groups, from the shortest predictions to the longest."""
-
-    times: Tensor
-    observed: Tensor
-    predicted: Tensor
-    sizes: Tensor
-
-    @classmethod
-    def of(cls, central: Tensor, curves: Curves, outcome: Outcome) -> "RiskGroups":
-        """Thirds of a cohort, or of evenly spaced rows of a large one."""
-        spaced = _spaced(outcome)
-        curves, outcome = curves[spaced], outcome[spaced]
-        # A few very late times would squeeze the rest of the plot.
-        end = outcome.time.quantile(0.99).item()
-        times = torch.linspace(0, end, _GROUP_TIMES, dtype=torch.float64, device=central.device)
-        observed, predicted, groups = [], [], quantile_groups(central[spaced], 3)
-        for rows in groups:
-            group = outcome[rows]
-            curve = kaplan_meier(group).at(times)
-            observed.append(curve.masked_fill_((times > group.time.max()) & (curve > 0), torch.nan))
-            predicted.append(curves[rows[:: -(-len(rows) // 500)]].at(times).mean(0))
-        sizes = times.new_tensor([len(rows) for rows in groups])
-        parts = times, torch.stack(observed), torch.stack(predicted), sizes
-        return cls(*(part.to(CPU) for part in parts))
-
-
-@dataclass(frozen=True)
+@dataclass
 class Record:
     options: dict[str, Any]
     origin: Origin
@@ -58,8 +23,22 @@ class Record:
     events: int
     """As observed: unlike in ``diagnostics``, reaching a horizon does not count."""
     notes: list[str]
-    curve_model: ResidualModel
-    groups: RiskGroups
+    facts: dict[str, str]
+    """Lines for the head of the summary."""
+    concordance: float | None
+    """On the fitted rows, or on a sample of a large cohort."""
+    curve_model: CurveModel
+    risk_groups: Panel
+    checks: list[Check] = field(default_factory=list)
+    performance: dict[str, Any] | None = None
+    """From cross-validation: its scores, and the groups of its calibration."""
+    validation: dict[str, float | None] | None = None
+    treatment: dict[str, Any] | None = None
+    """A feature's values, with their adjusted curves and restricted means."""
+    spans: dict[str, list[float]] = field(default_factory=dict)
+    """The 2nd, 50th and 98th percentiles of each feature that has a spline."""
+    two_valued: list[int] = field(default_factory=list)
+    """The terms that are flags, such as 0/1 or 1/2, which plots show for one unit."""
 
     @classmethod
     def of(
@@ -68,13 +47,17 @@ class Record:
         origin: Origin,
         method: Method,
         notes: list[str],
+        model: CurveModel,
+        sample: Sample,
         central: Tensor,
-        outcome: Outcome,
     ) -> "Record":
-        """``central`` is the prediction at the central level for each row. It is overwritten."""
-        central, spaced = exact(central, outcome.time.device), _spaced(outcome)
-        sample = central[spaced].clone()
-        model = method.curve_model(central, outcome)
-        groups = RiskGroups.of(sample, model.curves(None, sample), outcome[spaced])
-        events = int(outcome.event.sum())
-        return cls(options, origin, method.diagnostics, events, notes, model, groups)
+        """``central`` is the sample's prediction at the central level."""
+        x, outcome, _ = sample
+        groups, events = (
+            risk_panel(central, model.curves(x, central), outcome),
+            method.observed.events,
+        )
+        score = concordance(central, outcome)
+        return cls(
+            options, origin, method.diagnostics, events, notes, method.facts(), score, model, groups
+        )

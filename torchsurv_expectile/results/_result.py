@@ -1,6 +1,7 @@
 """A fitted model as a plain value: its record, and how it predicts."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -8,9 +9,9 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .._errors import counted
+from .._errors import InputError, check_number, counted, listing
 from .._tensors import exact, exact_device
-from ..censoring._curves import Curves
+from ..censoring._curves import CurveModel, Curves
 from ..censoring._levels import central_level, check_levels
 from ..data._schema import Schema
 from ..estimation._estimate import Estimate
@@ -27,6 +28,23 @@ def missing_features_note(count: int) -> str:
     return f"{counted(count, 'row')} with a missing feature got no prediction."
 
 
+def within_horizon(end: float, horizon: float | None) -> float:
+    if (end := check_number("horizon", end)) > (horizon or end):
+        raise InputError(
+            f"This fit ends at its horizon of {horizon:g}, so it says nothing of time {end:g}."
+        )
+    return end
+
+
+def beyond_horizon_notes(curves: Curves, times: Tensor) -> list[str]:
+    if not (late := times[times > curves.horizon].tolist()):
+        return []
+    return [
+        f"This fit ends at its horizon of {curves.horizon:g}, so survival at "
+        f"{listing(f'{time:g}' for time in late)} is left empty."
+    ]
+
+
 class Prediction(NamedTuple):
     """All is NaN for a row with a missing feature."""
 
@@ -35,6 +53,21 @@ class Prediction(NamedTuple):
     central: Tensor
     """Shape (n,), at the level nearest 0.5."""
     curves: Curves
+
+    @classmethod
+    def of(
+        cls, x: Any, log_time: Tensor, levels: Sequence[float], model: CurveModel
+    ) -> "Prediction":
+        log_time = exact(log_time)
+        log_time.masked_fill_(~log_time.isfinite().all(1, keepdim=True), torch.nan)
+        central = log_time[:, central_level(levels)]
+        return cls(log_time, central, model.curves(x, central))
+
+
+def linear_log_time(coef: Tensor, x: Tensor) -> Tensor:
+    coef = exact(coef, x.device)
+    blocks = x.split(max(1, 2**22 // x.shape[1]))  # no float64 copy of the whole
+    return torch.cat([exact(b) @ coef[:, SLOPES].T + coef[:, INTERCEPT] for b in blocks])
 
 
 @dataclass
@@ -65,10 +98,7 @@ class Result(ABC):
 
     def predict(self, x: Any) -> Prediction:
         """From encoded features."""
-        log_time = exact(self.log_time(x))
-        log_time.masked_fill_(~log_time.isfinite().all(1, keepdim=True), torch.nan)
-        central = log_time[:, central_level(self.levels)]
-        return Prediction(log_time, central, self.record.curve_model.curves(x, central))
+        return Prediction.of(x, self.log_time(x), self.levels, self.record.curve_model)
 
     @abstractmethod
     def log_time(self, x: Any) -> Tensor: ...
@@ -80,9 +110,7 @@ class LinearResult(Result):
     estimate: Estimate
 
     def log_time(self, x: Tensor) -> Tensor:
-        coef = exact(self.estimate.coef, x.device)
-        blocks = x.split(max(1, 2**22 // x.shape[1]))  # no float64 copy of the whole
-        return torch.cat([exact(b) @ coef[:, SLOPES].T + coef[:, INTERCEPT] for b in blocks])
+        return linear_log_time(self.estimate.coef, x)
 
 
 class Training(NamedTuple):

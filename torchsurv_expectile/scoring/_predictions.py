@@ -16,7 +16,13 @@ from ..censoring._outcome import check_times
 from ..data._cells import Cells
 from ..data._encode import encoded_chunks, require_features
 from ..data._table import Table
-from ..results._result import Prediction, Result, missing_features_note
+from ..results._result import (
+    Prediction,
+    Result,
+    beyond_horizon_notes,
+    missing_features_note,
+    within_horizon,
+)
 from ..storage._spreadsheet import header_csv, rows_csv
 from ..text._layout import number_label
 
@@ -29,10 +35,14 @@ class Predictions:
     times: Sequence[float]
     median: bool
     interval: float | None
+    quantiles: Sequence[float]
+    restricted_mean: float | None
+    given: float | None
     device: torch.device
 
     def __post_init__(self) -> None:
         schema, self._cells, self._lost = self.result.schema, Cells(self.table), 0
+        self._late: list[str] = []
         if not schema.features:
             raise InputError("This model was not fitted on a table. Predict with it from Python.")
         require_features(self._cells, schema)
@@ -42,10 +52,13 @@ class Predictions:
             self.id = self.table.find(self.id, "id column")
         if self.interval is not None:
             check_number("interval", self.interval, below=1)
+        self.quantiles = [check_number("quantiles", share, below=1) for share in self.quantiles]
+        if self.restricted_mean is not None:
+            within_horizon(self.restricted_mean, self.result.record.options["horizon"])
 
     @property
     def notes(self) -> list[str]:
-        notes = list(self.table.notes)
+        notes = [*self.table.notes, *self._late]
         if self._lost:
             notes.append(missing_features_note(self._lost))
         if self._cells.filled:
@@ -54,6 +67,8 @@ class Predictions:
 
     def _columns(self, prediction: Prediction) -> dict[str, Tensor]:
         columns, curves = dict[str, Tensor](), prediction.curves
+        if self.given is not None:
+            curves = curves.given(check_times(self.given, "given"))
         for tau, column in zip(self.result.levels, prediction.log_time.T, strict=True):
             label = number_label(tau)
             columns |= {f"log_time_{label}": column, f"time_{label}": column.exp()}
@@ -61,9 +76,14 @@ class Predictions:
             columns["median_time"] = curves.quantile([0.5])[:, 0]
         if self.interval is not None:
             columns["time_lower"], columns["time_upper"] = curves.interval(self.interval).T
+        for share in self.quantiles:
+            columns[f"quantile_{number_label(share)}"] = curves.quantile([share])[:, 0]
+        if (end := self.restricted_mean) is not None:
+            columns[f"restricted_mean_{number_label(end)}"] = curves.restricted_mean(end)
         if len(self.times):
             names = (f"survival_{number_label(time)}" for time in self.times)
-            columns |= zip(names, curves.at(check_times(self.times)).T, strict=True)
+            columns |= zip(names, curves.at(times := check_times(self.times)).T, strict=True)
+            self._late = beyond_horizon_notes(curves, times)
         return {name: column.cpu() for name, column in columns.items()}
 
     def _blocks(self) -> Iterator[pa.Table]:

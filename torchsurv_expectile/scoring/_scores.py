@@ -1,66 +1,91 @@
 """A fitted model's scores on a cohort."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from ..censoring._outcome import Outcome
-from ..data._sources import Cohort
+from ..data._split import Cohort
 from ..linear._design import blocks_of
 from ..linear._rows import Rows
 from ..metrics._curves import brier, calibration
 from ..metrics._ranking import auc, count_pairs, uno
-from ..metrics._residuals import expectile_score
+from ..metrics._residuals import expectile_scores
 from ..results._result import Prediction, Result
 from ..text._layout import number_label
 
 _TIMES = 50
 
 
-def predict_rows(result: Result, rows: Rows) -> Prediction:
+def predict_rows(predict: Callable[[Tensor], Prediction], rows: Rows) -> Prediction:
     """Every process gets the predictions for the whole cohort."""
     none = torch.zeros(0, rows.width, dtype=torch.float64, device=rows.device)
-    parts = [result.predict(x) for _, x in blocks_of(rows)] or [result.predict(none)]
-    columns = zip(*((p.log_time, p.central, p.curves.location) for p in parts), strict=True)
-    log_time, central, location = (rows.shard.gather(torch.cat(column)) for column in columns)
-    return Prediction(log_time, central, replace(parts[0].curves, location=location))
+    parts = [predict(x) for _, x in blocks_of(rows)] or [predict(none)]
+    columns = ((p.log_time, p.central, p.curves.location, p.curves.scale) for p in parts)
+    log_time, central, location, scale = (
+        rows.shard.gather(torch.cat(c)) for c in zip(*columns, strict=True)
+    )
+    return Prediction(log_time, central, replace(parts[0].curves, location=location, scale=scale))
+
+
+def score_times(outcome: Outcome, horizon: float) -> tuple[float, ...]:
+    """The 10th, 50th and 90th percentiles of the observed times, up to the horizon.
+
+    Those at the very end of follow-up are left out: nobody is left to compare with there.
+    """
+    time = outcome.time
+    inside = outcome[(time < time.max()) & (time <= horizon)]
+    if not len(inside):
+        return ()
+    ascending, order = inside.time.sort()
+    reached = inside.mass[order].cumsum(0)
+    places = torch.searchsorted(
+        reached, reached.new_tensor([0.1, 0.5, 0.9]) * reached[-1], right=True
+    )
+    return tuple(ascending[places].tolist())
 
 
 def scores(result: Result, cohort: Cohort) -> dict[str, float]:
     """Ĝ is the scored cohort's own: a fitted folder holds no training rows.
 
-    Curves are scored from the 10th to the 90th percentile of the observed times, and at their
-    median, leaving out those at the very end of follow-up, where nobody is left to compare with.
+    With delayed entry, the scores that have no form for it are left out.
     """
-    log_time, central, curves = predict_rows(result, cohort.rows)
-    outcome = Outcome(cohort.outcome.event, cohort.outcome.time).to(log_time.device)
-    event, time, pairs = outcome.event, outcome.time, count_pairs(central, outcome)
-    found = {
-        "rows": len(time),
-        "events": int(event.sum()),
-        "concordance": pairs.concordance().item(),
-    }
-    horizon = result.record.options["horizon"]
-    expectile = expectile_score(log_time, event, time, tau=result.levels, horizon=horizon)
-    for tau, score in zip(result.levels, expectile.tolist(), strict=True):
-        found[f"expectile_score_{number_label(tau)}"] = score
-    ascending = time[time < time.max()].sort().values
-    if not len(ascending):
+    log_time, central, curves = predict_rows(result.predict, cohort.rows)
+    outcome = cohort.outcome.for_batches(None).to(log_time.device)
+    time, pairs, from_zero = outcome.time, count_pairs(central, outcome), outcome.entry is None
+    found = {"rows": len(time), "events": outcome.events, "concordance": pairs.concordance().item()}
+    if from_zero:
+        losses = expectile_scores(
+            log_time, outcome, result.levels, result.record.options["horizon"]
+        )
+        found |= zip(
+            (f"expectile_score_{number_label(t)}" for t in result.levels),
+            losses.tolist(),
+            strict=True,
+        )
+    if not (percentiles := score_times(outcome, curves.horizon)):
         return found
-    first, middle, last = (ascending[int(q * len(ascending))].item() for q in (0.1, 0.5, 0.9))
+    (first, middle, last), curves = percentiles, curves.given(outcome.entry)
     if first < last:
         times = torch.linspace(first, last, _TIMES, dtype=time.dtype, device=time.device)
         # A large cohort's curves do not fit in memory at once.
-        parts = [brier(curves.at(t), outcome, t) for t in times.split(max(1, 2**24 // len(time)))]
-        integral = torch.trapezoid(torch.cat(parts), times).item()
-        found["uno_concordance"] = uno(pairs, outcome, last).item()
-        found["integrated_brier_score"] = integral / (last - first)
+        parts = [brier(curves.at(t), outcome, t) for t in times.split(max(1, 2**22 // len(time)))]
+        if from_zero:
+            found["uno_concordance"] = uno(pairs, outcome, last).item()
+        found["integrated_brier_score"] = torch.trapezoid(torch.cat(parts), times).item() / (
+            last - first
+        )
         found |= {"first_time": first, "last_time": last}
     at = time.new_tensor([middle])
-    survival, groups = curves.at(at), min(10, max(1, len(time) // 30))
-    return found | {
-        "brier_score": brier(survival, outcome, at).item(),
-        "auc": auc(central[:, None], outcome, at).item(),
-        "calibration_error": calibration(survival, outcome, at, groups).item(),
-        "at_time": middle,
-    }
+    survival = curves.at(at)
+    found["brier_score"] = brier(survival, outcome, at).item()
+    if from_zero:
+        found["auc"] = auc(central[:, None], outcome, at).item()
+    found["calibration_error"] = calibration(survival, outcome, at, group_count(outcome)).item()
+    return found | {"at_time": middle}
+
+
+def group_count(outcome: Outcome) -> int:
+    return min(10, max(1, len(outcome) // 30))

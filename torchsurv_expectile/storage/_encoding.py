@@ -1,25 +1,29 @@
 """A result as JSON values and named tensors, and back. See docs/format.md."""
 
 import copy
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._errors import InputError
-from ..censoring._curves import ResidualModel
+from ..censoring._curves import CurveModel, LawModel, ResidualModel
 from ..censoring._kaplan_meier import StepCurve
+from ..censoring._law import ErrorLaw
 from ..censoring._levels import check_levels
 from ..censoring._weights import Diagnostics
 from ..data._schema import Origin
 from ..estimation._estimate import Estimate
 from ..estimation._path import LambdaPath
+from ..linear._design import check_width
 from ..nn._network import AFTNetwork, Shape, mlp
-from ..results._record import Record, RiskGroups
+from ..results._record import Record
 from ..results._result import LinearResult, NeuralResult, Result, Training
+from ._migration import upgraded
 
 Stored = tuple[dict[str, Any], dict[str, Tensor]]
+_PLAIN = [f.name for f in fields(Record) if f.name not in ("origin", "diagnostics", "curve_model")]
 
 
 def prefixed(prefix: str, tensors: dict[str, Any]) -> dict[str, Tensor]:
@@ -33,16 +37,9 @@ def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Any]:
 
 def encode(result: Result) -> Stored:
     record = result.record
-    values = {
-        "kind": result.kind,
-        "options": record.options,
-        "origin": asdict(record.origin),
-        "diagnostics": asdict(record.diagnostics),
-        "events": record.events,
-        "notes": record.notes,
-    }
-    tensors = prefixed("residuals", record.curve_model.residuals._asdict())
-    tensors |= prefixed("groups", record.groups._asdict())
+    values = {"kind": result.kind, **{name: getattr(record, name) for name in _PLAIN}}
+    values |= {"origin": asdict(record.origin), "diagnostics": asdict(record.diagnostics)}
+    values["law"], tensors = _encode_curves(record.curve_model)
     if isinstance(result, LinearResult):
         found = result.estimate
         values["linear"] = {"stderr_method": found.stderr_method, "converged": found.converged}
@@ -56,6 +53,7 @@ def encode(result: Result) -> Stored:
 
 
 def decode(stored: Stored, encoder: nn.Module | None = None) -> LinearResult | NeuralResult:
+    stored = upgraded(*stored), stored[1]
     record, kind = _record(*stored), stored[0]["kind"]
     if kind == NeuralResult.kind:
         return _neural(record, *stored, encoder)
@@ -66,28 +64,51 @@ def decode(stored: Stored, encoder: nn.Module | None = None) -> LinearResult | N
     return _linear(record, *stored)
 
 
+def _encode_curves(model: CurveModel) -> tuple[dict[str, Any] | None, dict[str, Tensor]]:
+    if isinstance(model, ResidualModel):
+        return None, prefixed("residuals", model.residuals._asdict())
+    errors = {"knots": model.errors.knots, "log_slopes": model.errors.log_slopes}
+    values = {"horizon": model.horizon, "on_prediction": model.on_prediction}
+    return values, prefixed("law", errors | model._asdict())
+
+
+def _curves(law: dict[str, Any] | None, tensors: dict[str, Tensor], width: int) -> CurveModel:
+    if law is None:
+        residuals = StepCurve(**_under("residuals", tensors))
+        if residuals.knots.ndim != 1 or residuals.knots.shape != residuals.values.shape:
+            raise ValueError("the residual curve's knots and values differ in shape")
+        return ResidualModel(residuals)
+    parts = _under("law", tensors)
+    model = LawModel(ErrorLaw(parts.pop("knots"), parts.pop("log_slopes")), **parts, **law)
+    row = model.slopes.new_zeros(1, width)
+    model.curves(row, row.new_zeros(1)).quantile([0.5])  # it fails if the shapes do not agree
+    return model
+
+
 def _record(values: dict[str, Any], tensors: dict[str, Tensor]) -> Record:
-    residuals = StepCurve(**_under("residuals", tensors))
-    if residuals.knots.ndim != 1 or residuals.knots.shape != residuals.values.shape:
-        raise ValueError("the residual curve's knots and values differ in shape")
+    origin = Origin.restored(values["origin"])
+    if origin.schema.formula is not None:
+        check_width(origin.schema.formula.width())
     return Record(
-        values["options"],
-        Origin.restored(values["origin"]),
-        Diagnostics(**values["diagnostics"]),
-        values["events"],
-        values["notes"],
-        ResidualModel(residuals),
-        RiskGroups(**_under("groups", tensors)),
+        origin=origin,
+        diagnostics=Diagnostics(**values["diagnostics"]),
+        curve_model=_curves(values["law"], tensors, len(origin.schema.terms)),
+        **{name: values[name] for name in _PLAIN if name in values},
     )
 
 
 def _linear(record: Record, values: dict[str, Any], tensors: dict[str, Tensor]) -> LinearResult:
     levels, _ = check_levels(record.options["tau"])
-    parts: dict[str, Any] = {"stderr": None, "frequency": None} | _under("linear", tensors)
+    parts: dict[str, Any] = dict.fromkeys(("stderr", "covariance", "frequency")) | _under(
+        "linear", tensors
+    )
     shape = (len(levels), len(record.origin.schema.terms) + 1)
     for name in ("pilot", "coef", "refit", "stderr"):
         if parts[name] is not None and parts[name].shape != shape:
             raise ValueError(f"{name} does not have shape {shape}")
+    size = int(parts["refit"].isfinite().sum())
+    if parts["covariance"] is not None and parts["covariance"].shape != (size, size):
+        raise ValueError(f"covariance does not have shape {(size, size)}")
     paths = []
     for k, tau in enumerate(levels):
         if path := _under(f"path.{k}", tensors):

@@ -18,7 +18,7 @@ from ..results._result import LinearResult, Result
 from ._atomic import check_writable, previous, refuse_input, replacing
 from ._encoding import Stored, encode
 
-FORMAT, FORMAT_VERSION = "torchsurv-expectile", 1
+FORMAT, FORMAT_VERSION = "torchsurv-expectile", 2
 _VALUES, _TENSORS = "model.json", "model.safetensors"
 # These describe the model, so they go when it is replaced. Anything else is the user's, and stays.
 OWN_FILES = (_VALUES, _TENSORS, "coefficients.csv", "config.yaml", "report.html")

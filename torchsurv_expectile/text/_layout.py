@@ -1,6 +1,8 @@
 """Paragraphs, columns and numbers as plain text."""
 
 import textwrap
+from collections.abc import Iterable
+from typing import Any
 
 
 def wrapped(text: str) -> str:
@@ -19,3 +21,8 @@ def aligned(rows: list[list[str]]) -> str:
 def number_label(value: float) -> str:
     """A number in a name: as short as it can be and still be itself."""
     return repr(float(value)).removesuffix(".0")
+
+
+def print_notes(notes: Iterable[str], file: Any = None) -> None:
+    for note in notes:
+        print("\n" + wrapped(f"Note: {note}"), file=file)

@@ -1,6 +1,6 @@
 """Whole batches by index, which is some thirty times faster than collating rows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,13 +13,26 @@ from ..censoring._outcome import Outcome
 from ..censoring._split import generator
 from ..linear._rows import Rows
 
+_IN_ORDER = ("event", "time", "weights")
+
 
 def unpack(batch: Any) -> tuple[Any, Outcome]:
     """A batch's features, and its outcome with unchecked values."""
-    if not isinstance(batch, tuple | list) or len(batch) not in (3, 4):
+    parts = list(batch) if isinstance(batch, tuple | list) else []
+    others = parts.pop() if len(parts) > 3 and isinstance(parts[-1], Mapping) else {}
+    if len(parts) not in (3, 4):
         raise InputError("A batch must be (x, event, time) or (x, event, time, weight).")
-    columns = zip(("event", "time", "weights"), batch[1:], strict=False)
-    return batch[0], Outcome(**{k: as_vector(k, v) for k, v in columns if v is not None})
+    columns = dict(zip(_IN_ORDER, parts[1:], strict=False)) | dict(others)
+    return parts[0], Outcome(**{k: as_vector(k, v) for k, v in columns.items() if v is not None})
+
+
+def map_batch(change: Callable[[Tensor], Tensor], batch: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple(
+        {name: change(values) for name, values in part.items()}
+        if isinstance(part, dict)
+        else change(part)
+        for part in batch
+    )
 
 
 class Batches:
@@ -42,8 +55,9 @@ class Batches:
         convert: Callable[[Sequence[Tensor]], tuple[Tensor, ...]] = tuple,
     ) -> None:
         self.rows, self._seed, self._convert, self._epoch = rows, seed, convert, 0
-        columns = [] if outcome is None else outcome.columns.values()
-        self._columns = [rows.shard.local(column) for column in columns]
+        columns = {} if outcome is None else outcome.columns
+        self._others = [name for name in columns if name not in _IN_ORDER]
+        self._columns = [rows.shard.local(column) for column in columns.values()]
         own, total = len(rows.shard), rows.shard.total
         count = -(-total // (size * processes))
         if processes == 1:
@@ -68,7 +82,11 @@ class Batches:
             draws = generator(hash((self._seed, self._epoch, self.rows.shard.start)) % 2**63)
         self._epoch += 1
         for _ in range(self._passes):
-            yield from map(self._convert, self._one_pass(draws))
+            for parts in self._one_pass(draws):
+                batch: tuple[Any, ...] = self._convert(parts)
+                if batch and (count := len(self._others)):
+                    batch = (*batch[:-count], dict(zip(self._others, batch[-count:], strict=True)))
+                yield batch
 
     def _one_pass(self, draws: torch.Generator | None) -> Iterator[Sequence[Tensor]]:
         blocks = self.rows.blocks(draws)

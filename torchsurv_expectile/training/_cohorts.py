@@ -15,9 +15,11 @@ from ..censoring._outcome import Outcome, Predicted
 from ..censoring._split import held_out
 from ..data._processes import Processes
 from ..data._schema import Origin, Schema
-from ..data._sources import Cohort
+from ..data._split import Cohort
+from ..estimation._groups import few_events, no_events_notes
 from ..linear._design import Design
 from ..linear._rows import Rows, Shard
+from ..linear._sample import sample_of
 from ..nn._loss import as_columns
 from ..nn._network import evaluating
 from ._batches import Batches, unpack
@@ -76,12 +78,21 @@ class ServedCohort:
     def scaling(self, width: int) -> Design:
         return self._served.scaling
 
+    def notes(self) -> list[str]:
+        """What the features show that the network's loss does not."""
+        (rows, outcome), schema = self._training, self._served.split.origin.schema
+        if not schema.features:
+            return []
+        outcome = outcome.restricted(self._served.needs.weighting.horizon).to(rows.device)
+        sample = sample_of(rows, outcome, max(2**20 // rows.width, 1_000))
+        return no_events_notes(few_events(schema.layout, rows, outcome, sample))
+
     @cached_property
     def _sample(self) -> Cohort:
         rows, outcome = self._training
         if (share := _SAMPLE_EVENTS / int(outcome.event.sum())) > 0.5:
             return self._training
-        index = held_out(outcome.event, share, seed=0).nonzero()[:, 0]
+        index = held_out(outcome, share, seed=0).nonzero()[:, 0]
         return Cohort(rows.select(index), outcome[index])
 
     def predict(self, network: nn.Module, *, sample: bool = False) -> Predicted:
@@ -116,6 +127,9 @@ class LoaderCohort:
 
     def outcome(self, network: nn.Module) -> Outcome:
         return self.predict(network).outcome
+
+    def notes(self) -> list[str]:
+        return []
 
     def batches(self) -> Iterator[tuple[Any, Outcome]]:
         for batch in each_row_once(self._trainer.train_dataloader, self._processes):

@@ -9,18 +9,20 @@ from torch import Tensor
 
 from .._errors import InputError, check_count, check_number, warn
 from .._tensors import CPU, as_tensor, is_frame
-from ..censoring._outcome import Outcome, check_length
+from ..censoring._outcome import OPTIONAL_COLUMNS, Outcome, check_length
 from ..censoring._weights import beyond_curve_note
 from ..data._frames import encode_frame
 from ..data._schema import Label, Missing, Origin, reading_options
 from ..data._sources import TableSource, TensorSource
-from ._batches import Batches
+from ._batches import Batches, map_batch
 from ._server import DataNeeds, Served, Server, needs_of
 from ._trainer import processes_of, progress_of
 
 
 class SurvivalDataModule(LightningDataModule):
     """A cohort from a file, a DataFrame or tensors, served as ``(x, event, time, weight)``.
+
+    With case weights or delayed entry, a batch ends with a dict of ``case_weights`` and ``entry``.
 
     Scaling, category levels, imputed values and the censoring curve come from the training rows
     alone. To test or predict on other rows, give the Trainer a second data module: ``LinearAFT``
@@ -58,6 +60,10 @@ class SurvivalDataModule(LightningDataModule):
         na_values: More values that mean missing, such as [-99].
         keep_default_na: Whether NA, N/A, NaN, NULL, #N/A and "." mean missing.
         match_case: Keep apart names and labels that differ only in letter case.
+        formula: The model's terms in place of features, such as "arm + bs(age, df=4) + stage * sex".
+        case_weights: A column of counts, or of sampling or propensity weights.
+        cluster: A column that marks rows that are not independent. Splits keep them together.
+        entry: A column of the times at which subjects came under observation.
     """
 
     def __init__(
@@ -89,6 +95,10 @@ class SurvivalDataModule(LightningDataModule):
         na_values: list[Label] | Label | None = None,
         keep_default_na: bool = True,
         match_case: bool = False,
+        formula: str | None = None,
+        case_weights: str | None = None,
+        cluster: str | None = None,
+        entry: str | None = None,
     ) -> None:
         roles, form = reading_options(locals())
         super().__init__()
@@ -121,11 +131,16 @@ class SurvivalDataModule(LightningDataModule):
         val_fraction: float | None = None,
         batch_size: int | None = None,
         seed: int = 0,
+        case_weights: Any = None,
+        cluster: Any = None,
+        entry: Any = None,
     ) -> Self:
         """From tensors or arrays; ``validation`` is a second ``(x, event, time)``.
 
         ``x`` has shape (n, p), or more axes for images or sequences, which are not scaled.
         """
+
+        columns = {name: values for name, values in locals().items() if name in OPTIONAL_COLUMNS}
 
         def source(x: Any, event: Any, time: Any, **others: Any) -> TensorSource:
             if is_frame(x):
@@ -141,10 +156,10 @@ class SurvivalDataModule(LightningDataModule):
             check_length("x", x, len(outcome))
             return TensorSource(x.detach(), outcome.to(CPU), min_time=min_time)
 
-        tensors = source(x, event, time, strata=strata, weights=weights)
+        tensors = source(x, event, time, **columns)
         if validation is not None:
-            if strata is not None or weights is not None:
-                raise InputError("With strata or weights, hold out rows by val_fraction.")
+            if given := [name for name, values in columns.items() if values is not None]:
+                raise InputError(f"With {' or '.join(given)}, hold out rows by val_fraction.")
             tensors.validation = source(*validation)
         module = cls(val_fraction=val_fraction, batch_size=batch_size, seed=seed)
         module._cohort_server.source = tensors
@@ -181,7 +196,7 @@ class SurvivalDataModule(LightningDataModule):
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
         # Lightning's general walk through a batch is a noticeable part of a small step.
-        return tuple(t.to(device) for t in batch) if isinstance(batch, tuple) else batch
+        return map_batch(lambda t: t.to(device), batch) if isinstance(batch, tuple) else batch
 
     def teardown(self, stage: str) -> None:
         if self._val_limit is not None and self.trainer is not None:

@@ -10,12 +10,11 @@ from .._tensors import CPU, exact, exact_device
 from ..censoring._weights import Curve
 from ..estimation._estimate import Solution, solve_level
 from ..estimation._problem import Problem
-from ..fitting._linear import finish
+from ..fitting._result import finish
 from ..linear._design import check_width
 from ..linear._layout import INTERCEPT, SLOPES
-from ..methods._options import LamRule, Options, Stderr
-from ..methods._registry import Censoring
-from ..models._fit import result_of
+from ..methods._options import LamRule, Names, Options, Ridge, Spread, Stderr
+from ..methods._registry import Censoring, trainable_named
 from ..models._linear_fit import LinearFit
 from ..models._load import restore
 from ..nn._heads import LinearAFTHead
@@ -39,24 +38,31 @@ class LinearAFT(AFTModule[LinearFit]):
 
     Args:
         tau: The expectile level in (0, 1), or a list of levels. Low ones describe short survivors.
-        lam: The penalty on the scale of the summed loss, where 0 is none; or a rule: bic, cv, or
-            paper for n^0.4.
+        lam: The penalty on the scale of the summed loss, where 0 is none; or a rule: bic, aic, cv,
+            or paper for n^0.4.
         gamma: The power of the adaptive weights.
         fit_intercept: Whether the model has an intercept, which is never penalised.
         standardize: Let the penalty act on features divided by their standard deviations.
-        censoring: ipcw for the paper's weights, or impute for Buckley-James imputation.
+        censoring: ipcw for the paper's weights; model to complete censored rows from a fitted law,
+            which suits most real cohorts; or impute for Buckley-James imputation.
         horizon: Model survival up to this time, which short follow-up can support.
-        stderr: How to get standard errors, or null for none. auto is the sandwich with weights,
-            and the bootstrap with imputation unless that would be slow.
+        stderr: How to get standard errors, or null for none. auto is the sandwich, but with
+            imputation it is the bootstrap unless that would be slow.
         curve: The estimator of the censoring curve.
         max_weight: A cap on the censoring weights.
         n_resamples: Bootstrap samples, or jackknife groups.
-        cv_folds: Folds for lam=cv.
+        cv_folds: Folds for lam=cv and for cross_validate.
         seed: For the folds and the resamples.
         path: Keep the path of penalties even when lam is not tuned, as the command line does.
         solver: newton is exact. proximal trains the head on batches with ProximalAdam.
         proximal_lr: The proximal solver's learning rate.
         polish: End a proximal stage that has not converged, as on mini-batches, with exact steps.
+        spread: With censoring=model, the features that the spread depends on: auto, null or a list.
+        ridge: With censoring=model, shrink the effects for prediction: auto, or a number.
+        keep: Features that are never penalised, by name or position.
+        treatment: With censoring=model, a feature whose groups get adjusted curves and means.
+        treatment_horizon: The time up to which the treatment's means are compared.
+        cross_validate: Repeat the whole fit in folds, to measure how well it predicts.
     """
 
     def __init__(
@@ -79,10 +85,18 @@ class LinearAFT(AFTModule[LinearFit]):
         solver: Solver = "newton",
         proximal_lr: float = 0.05,
         polish: bool = True,
+        spread: Spread = "auto",
+        ridge: Ridge = 0.0,
+        keep: Names | None = None,
+        treatment: str | None = None,
+        treatment_horizon: float | None = None,
+        cross_validate: bool = False,
     ) -> None:
         super().__init__()
         self._linear = Options.among(locals())
         check_choice("solver", solver, get_args(Solver))
+        if solver == "proximal":
+            trainable_named(censoring, "solver='proximal'")
         self.save_hyperparameters()
         own: dict[str, Any] = {"solver": solver, "polish": bool(polish)}
         own |= {"proximal_lr": check_number("proximal_lr", proximal_lr)}
@@ -119,13 +133,15 @@ class LinearAFT(AFTModule[LinearFit]):
                 "LinearAFT needs a whole cohort of shape (rows, features): pass a "
                 "SurvivalDataModule, such as SurvivalDataModule.from_tensors(x, event, time)."
             )
-        training, _, origin = self._served.split
+        training, _, origin, _ = self._served.split
         self._data_needs.origin, options = origin, self._options
         with progress_of(self.trainer):
-            self._problem = problem = Problem(*training, origin.schema.terms, self._linear)
+            self._problem = problem = Problem(*training, origin.schema.layout, self._linear)
             self._build(problem.design.width, self.trainer.strategy.root_device)
             self.standardize.set(problem.design.shift, problem.design.scale)
             if self.automatic_optimization:
+                if problem.terms.grouped and self._linear.lam:
+                    raise InputError("solver='proximal' cannot select the effects of a formula.")
                 self._run = ProximalRun(
                     problem, self.head, options["polish"], options["proximal_lr"]
                 )
@@ -172,15 +188,15 @@ class LinearAFT(AFTModule[LinearFit]):
                     self._finish(self._run.cut_short())
 
     def _finish(self, solutions: list[Solution]) -> None:
-        assert self._problem is not None and self._data_needs.origin is not None
-        fit = finish(self._problem, solutions, self._data_needs.origin)
-        coef = result_of(fit).estimate.coef.cpu()
+        assert self._problem is not None and self._served is not None
+        result = finish(self._problem, solutions, self._served.split)
+        coef = result.estimate.coef.cpu()
         shift, scale = (exact(t, CPU) for t in (self.standardize.shift, self.standardize.scale))
         self.head.weight.data.copy_(coef[:, SLOPES] * scale)
         if self.head.bias is not None:
             self.head.bias.data.copy_(coef[:, INTERCEPT] + coef[:, SLOPES] @ shift.sum(0))
         self.trainer.should_stop = True
-        self._publish(fit)
+        self._publish(LinearFit(result))
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
         return None if self._fitted is None else -1  # min_epochs must not move a finished head

@@ -14,8 +14,8 @@ from ..censoring._levels import central_level, check_levels
 from ..censoring._outcome import Predicted
 from ..censoring._weights import Curve, Weighting
 from ..fitting._network import network_fit, start_at_cohort
-from ..methods._method import Method
-from ..methods._registry import Censoring, method_named
+from ..methods._registry import Censoring, trainable_named
+from ..methods._trainable import TrainableMethod
 from ..models._load import restore
 from ..models._neural_fit import NeuralFit
 from ..nn._network import AFTNetwork, Shape, in_dtype, mlp, output_width, tolerating_one_row
@@ -36,7 +36,7 @@ class _Run:
     cohort: ServedCohort | LoaderCohort
     is_new: bool
     """Whether the network has yet to be given the cohort's scaling."""
-    method: Method | None = None
+    method: TrainableMethod | None = None
     """It is set when training starts: a user's loader cannot be read before."""
     mean_size: float | None = None
     loss: Tensor | float = 0.0
@@ -87,7 +87,10 @@ class NeuralAFT(AFTModule[NeuralFit]):
         super().__init__()
         if not isinstance(encoder, nn.Module | None):
             raise InputError(f"encoder must be a torch.nn.Module; got {encoder!r:.80}.")
-        self._method, weighting = method_named(censoring), Weighting(horizon, curve, max_weight)
+        self._method, weighting = (
+            trainable_named(censoring, "NeuralAFT"),
+            Weighting(horizon, curve, max_weight),
+        )
         levels, several = check_levels(tau)
         self.save_hyperparameters(ignore="encoder")
         self._configure(
@@ -158,7 +161,7 @@ class NeuralAFT(AFTModule[NeuralFit]):
             fused=self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val,
         )
 
-    def _started(self) -> tuple[_Run, Method]:
+    def _started(self) -> tuple[_Run, TrainableMethod]:
         """The current run. The first call reads the cohort, and scales a new network to it."""
         run, network = self._run, self.network
         assert run is not None
@@ -243,8 +246,9 @@ class NeuralAFT(AFTModule[NeuralFit]):
         training = Training(list(stopping.history), stopping.kept_epoch, name)
         assert origin is not None
         with progress_of(self.trainer):
+            notes = run.cohort.notes() + stopping.notes
             return network_fit(
-                network, run.cohort.predict, method, self._options, origin, training, stopping.notes
+                network, run.cohort.predict, method, self._options, origin, training, notes
             )
 
     def _state(self) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from ..estimation._path import tune
 from ..estimation._problem import Problem, Stages
 from ..linear._layout import SLOPES, joined
 from ..linear._penalty import Penalty
+from ..methods._trainable import TrainableMethod
 from ..nn._heads import LinearAFTHead
 from ..nn._penalty import AdaptiveL1
 from ..nn._proximal_adam import ProximalAdam
@@ -37,7 +38,9 @@ class ProximalRun:
             outcome, weights, *_ = problem.method.weighted
             head.bias.data.fill_(float(weights.dot(log_time_of_events(outcome)) / weights.sum()))
         levels = problem.options.levels
-        self._criterion = problem.method.criterion(tau=levels, reduction="sum", validate=False)
+        assert isinstance(problem.method, TrainableMethod)
+        self._method = problem.method
+        self._criterion = self._method.criterion(tau=levels, reduction="sum", validate=False)
         self._is_refreshed = False
 
     def state(self) -> dict[str, Any]:
@@ -62,7 +65,7 @@ class ProximalRun:
         self._hand_over()
 
     def loss(self, log_time: Tensor, batch: Outcome, *, starts_epoch: bool) -> Tensor:
-        method, design = self._problem.method, self._problem.design
+        method, design = self._method, self._problem.design
 
         def predict() -> Predicted:
             columns = [design.predict(coef) for coef in self.coefs()]

@@ -14,7 +14,8 @@ from ..censoring._outcome import Outcome
 from ..censoring._weights import Weighting
 from ..data._processes import Processes
 from ..data._schema import Origin
-from ..data._sources import Split, TableSource, TensorSource
+from ..data._sources import TableSource, TensorSource
+from ..data._split import Split
 from ..linear._design import Design
 from ..linear._rows import Rows, TensorRows
 from ._batches import Batches
@@ -58,8 +59,6 @@ class Server:
 
     def serve(self, needs: DataNeeds, processes: Processes) -> "Served":
         source, fraction = self.source, self.val_fraction
-        if source.validation is not None and fraction:
-            raise InputError("Give a validation table or val_fraction, not both.")
         if fraction is None:
             fraction = needs.val_fraction if source.validation is None else 0.0
         if isinstance(source, TableSource) and source.table is None:

@@ -1,0 +1,163 @@
+"""The flags of ``analyze``: plain names, with the common ones in a help of one screen."""
+
+import argparse
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, NoReturn
+
+import yaml
+
+from .._errors import InputError, nearest
+from . import COMMANDS, PROGRAM
+
+
+def _number_or_word(text: str) -> float | str | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None if text in ("null", "none", "None") else text
+
+
+def _truth(text: str) -> bool:
+    if text.casefold() not in ("true", "false", "yes", "no"):
+        raise argparse.ArgumentTypeError(f"expected true or false; got {text!r}")
+    return text.casefold() in ("true", "yes")
+
+
+def _words(tokens: Sequence[str]) -> list[str]:
+    """From `a b`, `a,b` or `[a, b]`. A name that has a comma is quoted inside the brackets."""
+    text = " ".join(tokens)
+    if re.fullmatch(r"\[.*\]", text):
+        try:
+            return [str(word) for word in yaml.load(text, yaml.BaseLoader)]
+        except yaml.YAMLError:
+            return list(tokens)
+    return [word.strip() for token in tokens for word in token.split(",") if word.strip()]
+
+
+def _levels(tokens: Sequence[str]) -> Any:
+    levels = [_number_or_word(word) for word in _words(tokens)]
+    return levels[0] if len(levels) == 1 else levels
+
+
+def _spread(tokens: Sequence[str]) -> Any:
+    words = _words(tokens)
+    return "auto" if words == ["auto"] else None if words in (["none"], ["null"]) else words
+
+
+def _references(tokens: Sequence[str]) -> dict[str, str]:
+    pairs = [re.split("=|: ", word, maxsplit=1) for word in _words([t.strip("{}") for t in tokens])]
+    if any(len(pair) != 2 for pair in pairs):
+        raise InputError(f"--reference takes column=level; got {' '.join(tokens)!r}.")
+    return {column.strip(): level.strip() for column, level in pairs}
+
+
+class Flag(NamedTuple):
+    metavar: str
+    help: str
+    read: Callable[[Any], Any] = str
+    several: bool = False
+
+
+def _names(text: str) -> Flag:
+    return Flag("NAME", text, _words, several=True)
+
+
+def _switch(text: str) -> Flag:
+    return Flag("", text, _truth)
+
+
+_COMMON = {
+    "time": Flag("NAME", "the column of durations (default: time)"),
+    "event": Flag("NAME", "the column of events (default: event)"),
+    "event_values": Flag("V", "the values that mark an event, unless 0/1 or yes/no", _words, True),
+    "id": Flag("NAME", "a column that names the subjects"),
+    "features": _names("the columns to use (default: all the others)"),
+    "formula": Flag("TEXT", "or the model's terms: 'arm + bs(age, df=4) + stage * sex'"),
+    "treatment": Flag("NAME", "a feature whose groups get adjusted curves and means"),
+    "tau": Flag("T", "levels: 0.2 0.5 0.8 compares short and long survivors", _levels, True),
+    "lam": Flag("RULE", "select features by bic, aic or cv (default: keep all)", _number_or_word),
+    "horizon": Flag("TIME", "model survival up to this time only", float),
+    "cross_validate": _switch("measure how well the whole procedure predicts"),
+    "output": Flag("FOLDER", "for the model and its report (default: runs/<table>)"),
+    "overwrite": _switch("replace an earlier fit there"),
+}
+_OTHERS = {
+    "exclude": _names("columns that are not features"),
+    "categorical": _names("columns whose numbers are codes of categories"),
+    "reference": Flag("NAME=LEVEL", "the reference level of a category", _references, True),
+    "missing": Flag("HOW", "for a missing feature: drop (default), impute or refuse"),
+    "min_time": Flag("TIME", "raise earlier times to this, such as events at 0", float),
+    "keep": _names("features that selection never removes"),
+    "treatment_horizon": Flag("TIME", "compare the treatment's groups up to this time", float),
+    "case_weights": Flag("NAME", "a column of counts, or of sampling or propensity weights"),
+    "cluster": Flag("NAME", "a column that marks dependent rows, such as families"),
+    "entry": Flag("NAME", "a column of the times at which subjects came under observation"),
+    "spread": Flag(
+        "NAME", "what the spread depends on: auto (default), none, or features", _spread, True
+    ),
+    "ridge": Flag("SIZE", "shrink the effects for prediction: auto, or a number", _number_or_word),
+    "censoring": Flag("HOW", "model (default), ipcw or impute"),
+    "stderr": Flag("HOW", "auto, sandwich, bootstrap, jackknife or none", _number_or_word),
+    "n_resamples": Flag("N", "bootstrap samples, or jackknife groups", int),
+    "cv_folds": Flag("N", "folds of cross-validation", int),
+    "seed": Flag("N", "for folds, splits and resamples", int),
+    "gamma": Flag("POWER", "of the adaptive lasso's weights", float),
+    "fit_intercept": _switch("false for a model without one"),
+    "standardize": _switch("false to penalise features in their own units"),
+    "path": _switch("keep the path of penalties"),
+    "strata": Flag("NAME", "with ipcw: groups that each get their own censoring curve"),
+    "weights": Flag("NAME", "with ipcw: your own censoring weights"),
+    "curve": Flag("NAME", "with ipcw: kaplan-meier or fleming-harrington"),
+    "max_weight": Flag("CAP", "with ipcw: a cap on the censoring weights", float),
+    "val_path": Flag("TABLE", "a second table to score the fit on"),
+    "val_fraction": Flag("SHARE", "rows to hold out and score the fit on", float),
+    "stream": _switch("read Parquet from disk on every pass"),
+    "delimiter": Flag("CHAR", "overrides the guess"),
+    "decimal": Flag("MARK", "overrides the guess: . or ,"),
+    "encoding": Flag("NAME", "overrides the guess"),
+    "header_row": Flag("N", "overrides the guess; counted from 1", int),
+    "sheet": Flag("NAME", "the sheet of a workbook"),
+    "na_values": Flag("V", "more values that mean missing, such as -99", _words, True),
+    "keep_default_na": _switch("false if NA, NULL and . are real values"),
+    "match_case": _switch("keep apart names that differ only in letter case"),
+}
+FLAGS = _COMMON | _OTHERS
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if unknown := re.search(r"unrecognized arguments:.*?--([\w.-]+)", message):
+            name = unknown[1].split(".")[-1]
+            raise InputError(f"analyze has no option --{unknown[1]}. {nearest(name, [*FLAGS])}")
+        raise InputError(f"{message}. See {PROGRAM} analyze --help.")
+
+
+def _help(flags: dict[str, Flag]) -> str:
+    shown = {f"--{k} {flag.metavar}{' ...' * flag.several}": flag.help for k, flag in flags.items()}
+    width = max(map(len, shown)) + 2
+    lines = "".join(f"  {name:<{width}}{text}\n" for name, text in shown.items())
+    more = "" if flags is FLAGS else "\n--help-all lists the other options, such as --cluster.\n"
+    return (
+        f"usage: {PROGRAM} analyze TABLE [options]\n\n{COMMANDS['analyze']}\n"
+        f"TABLE is a file with one row for each subject.\n\n{lines}{more}"
+    )
+
+
+def parse(args: Sequence[str]) -> dict[str, Any]:
+    """The table and the options that were given."""
+    if {"-h", "--help", "--help-all"}.intersection(args):
+        print(_help(FLAGS if "--help-all" in args else _COMMON), end="")
+        raise SystemExit(0)
+    parser = _Parser(add_help=False, allow_abbrev=False, argument_default=argparse.SUPPRESS)
+    parser.add_argument("table")
+    for name, flag in FLAGS.items():
+        spellings = dict.fromkeys([f"--{name}", f"--{name.replace('_', '-')}"])
+        if flag.several:
+            parser.add_argument(*spellings, nargs="+", action="extend")
+        elif flag.metavar:
+            parser.add_argument(*spellings, type=flag.read)
+        else:
+            parser.add_argument(*spellings, type=flag.read, nargs="?", const=True)
+    given = vars(parser.parse_args(args))
+    return {k: FLAGS[k].read(v) if k in FLAGS and FLAGS[k].several else v for k, v in given.items()}

@@ -1,0 +1,86 @@
+"""Groups of subjects with few events: a category's levels, and the sides of a two-valued feature."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._errors import counted, listing
+from ..censoring._outcome import Outcome
+from ..linear._design import blocks_of
+from ..linear._rows import Rows
+from ..linear._sample import Sample
+from ..linear._terms import Terms
+from ..methods._method import LEAST_EVENTS
+
+
+class Group(NamedTuple):
+    """The rows in which all of ``columns`` hold ``value``."""
+
+    label: str
+    columns: range
+    value: float
+    is_reference: bool
+    events: float = 0.0
+    rows: float = 0.0
+
+    def members(self, x: Tensor) -> Tensor:
+        return (x[:, self.columns.start : self.columns.stop] == self.value).all(1)
+
+
+def two_valued(x: Tensor, step: float | None = None) -> Tensor:
+    """The columns that hold at most two values, perhaps a given ``step`` apart."""
+    maybe = (x[:64].sort(dim=0).values.diff(dim=0).count_nonzero(0) < 2).nonzero()[:, 0]
+    low, high = (chosen := x[:, maybe]).amin(0), chosen.amax(0)
+    found = ((chosen == low) | (chosen == high)).all(0)
+    return maybe[found if step is None else found & (high - low == step)]
+
+
+def _groups(terms: Terms, sample: Sample) -> list[Group]:
+    """Those that may have few events, for all that the sample shows."""
+    x, event = sample.x, sample.outcome.weighted(sample.outcome.event) > 0
+    flags = two_valued(x)
+    at_top = (x[:, flags] == x[:, flags].amax(0))[event].sum(0)
+    sparse = set(flags[torch.minimum(at_top, event.sum() - at_top) < LEAST_EVENTS].tolist())
+    groups = []
+    for name, columns, levels, *_ in terms.effects:
+        if levels is not None:
+            groups.append(Group(f"{name}={levels[0]}", columns, 0.0, True))
+        for j in sorted(sparse.intersection(columns)):
+            own, ends = range(j, j + 1), x[:, j].unique().tolist()
+            if levels is not None:
+                groups.append(Group(terms.names[j], own, 1.0, False))
+            else:  # a rare 1 may have escaped a sample
+                ends = [0.0, 1.0] if ends == [0.0] else ends
+                groups += [
+                    Group(f"{terms.names[j]}={v:g}", own, v, v == 0) for v in ends * (len(ends) - 1)
+                ]
+    return [g for g in groups if g.members(x)[event].sum() < LEAST_EVENTS]
+
+
+def few_events(terms: Terms, rows: Rows, outcome: Outcome, sample: Sample) -> list[Group]:
+    """The groups with too few events for the usual standard errors, counted in the whole cohort."""
+    if not (groups := _groups(terms, sample)):
+        return []
+    subjects = outcome.mass if outcome.has_counts else torch.ones_like(outcome.time)
+    counts = torch.stack([subjects * outcome.event, subjects]).to(sample.x.device)
+    if sample.is_whole:
+        totals = counts @ torch.stack([g.members(sample.x) for g in groups], dim=1).double()
+    else:
+        totals, own = counts.new_zeros(2, len(groups)), rows.shard.local(counts.T)
+        for where, x in blocks_of(rows):
+            totals += own[where].T @ torch.stack([g.members(x) for g in groups], dim=1).double()
+        totals = rows.shard.sum(totals)
+    found = (
+        g._replace(events=e, rows=n) for g, (e, n) in zip(groups, totals.T.tolist(), strict=True)
+    )
+    return [group for group in found if group.events < LEAST_EVENTS and group.rows > 0]
+
+
+def no_events_notes(groups: list[Group]) -> list[str]:
+    named = [f"{g.label} ({counted(int(g.rows), 'row')})" for g in groups if not g.events]
+    note = (
+        f"There are no events in {listing(named)}. The data can only suggest that survival is "
+        "longer there, not by how much, so that effect's size means nothing and it has no interval."
+    )
+    return [note] if named else []

@@ -1,0 +1,107 @@
+"""A table in, an answer out."""
+
+import inspect
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError, check_number, nearest, warn
+from .._progress import showing_progress
+from ..censoring._outcome import OPTIONAL_COLUMNS
+from ..data._processes import Processes
+from ..data._schema import Format, Label, Roles, reading_options
+from ..data._sources import TableSource
+from ..linear._design import check_width
+from ..methods._options import LamRule, Options
+from ..methods._registry import Censoring
+from ..models._linear_fit import LinearFit
+from ..scoring._scores import scores
+from ..storage._folder import check_folder, write_folder
+from ._linear import fit_linear
+from ._result import fit_split
+
+_FIT_DEFAULTS = {k: p.default for k, p in inspect.signature(fit_linear).parameters.items()}
+OPTIONS = (
+    *(
+        f.name
+        for kind in (Roles, Format, Options)
+        for f in fields(kind)
+        if f.init and f.name not in ("columns", "complete")
+    ),
+    *OPTIONAL_COLUMNS,
+    "stream",
+    "val_path",
+    "val_fraction",
+    "progress",
+)
+
+
+def analyze(
+    table: Any,
+    *,
+    time: str | None = None,
+    event: str | None = None,
+    event_values: Sequence[Label] | Label | None = None,
+    tau: float | Sequence[float] = 0.5,
+    lam: float | LamRule = 0.0,
+    censoring: Censoring = "model",
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> LinearFit:
+    """Fit a linear model to a table, with the defaults that suit real cohorts.
+
+    Censored rows are completed from a fitted law, so short follow-up, and censoring that depends on
+    the features, do not bias it. Every feature stays in the model. Print the result.
+
+    Args:
+        table: A file, a folder of Parquet files, or a data frame, with one row for each subject.
+        time: The column of durations; by default "time".
+        event: The column that tells an event from censoring; by default "event".
+        event_values: The values that mark an event, unless the column is 0/1 or yes/no.
+        tau: The expectile level. Give several, such as [0.2, 0.5, 0.8], to see how each effect
+            differs between short and long survivors.
+        lam: 0 keeps every feature; "bic", "aic" or "cv" selects among them.
+        censoring: See ``fit_linear``.
+        output: A folder to write the fitted model and its report to.
+        overwrite: Replace an earlier fit in that folder.
+        options: Any other option of ``fit_linear`` or of ``SurvivalDataModule``, such as
+            ``features``, ``id`` or ``horizon``. A value for each row is given as a column's name.
+
+    Example:
+        >>> fit = analyze(
+        ...     "examples/data/pbc.csv", event="status", event_values=[2], features=["age", "bili"]
+        ... )
+        >>> fit.summary().time_ratio.round(2).tolist()[1:]
+        [0.97, 0.88]
+    """
+    for name in options.keys() - set(OPTIONS):
+        raise InputError(f"analyze has no option {name!r}. {nearest(name, OPTIONS)}")
+    named = {"time": time, "event": event, "event_values": event_values}
+    given: dict[str, Any] = (
+        _FIT_DEFAULTS | options | named | {"tau": tau, "lam": lam, "censoring": censoring}
+    )
+    linear, folder = Options.among(given), None if output is None else Path(output).expanduser()
+    source = TableSource(table, given.get("val_path"), *reading_options(given), given.get("stream"))
+    fraction = check_number("val_fraction", given.get("val_fraction") or 0, or_equal=True, below=1)
+    if folder is not None:
+        check_folder(folder, overwrite=overwrite, inputs=source.paths)
+        linear.path = True  # for the report
+    with showing_progress(given["progress"]):
+        split = source.split(Processes(), fraction, linear.seed, check_width)
+        fit = LinearFit(result := fit_split(split, linear))
+        if split.validation is not None:
+            found = scores(result, split.validation)
+            result.record.validation = {
+                k: v if math.isfinite(v) else None for k, v in found.items()
+            }
+    for note in fit.notes:
+        warn(note)
+    if folder is not None:
+        from ..report._html import render
+
+        write_folder(folder, result, {"report.html": render(fit)}, overwrite=overwrite)
+    return fit

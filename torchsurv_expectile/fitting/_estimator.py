@@ -1,0 +1,149 @@
+"""The linear model as a scikit-learn estimator."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from torch import Tensor
+
+from .._errors import InputError, check_number
+from .._tensors import is_frame
+from ..censoring._outcome import Outcome, check_times
+from ..methods._options import LamRule, Names, Ridge, Spread, Stderr
+from ..methods._registry import Censoring, method_named
+from ..metrics._inputs import checked
+from ..metrics._ranking import count_pairs
+from ..models._fit import predict, result_of
+from ._linear import fit_linear
+
+try:
+    from sklearn.base import BaseEstimator
+    from sklearn.utils.validation import check_is_fitted
+except ImportError:
+    raise ImportError(
+        "ExpectileSurvival needs scikit-learn: pip install 'torchsurv-expectile[sklearn]'"
+    ) from None
+
+_MOST_TIMES = 1_000
+
+
+def _outcome(y: Any) -> tuple[Any, Any]:
+    names = getattr(getattr(y, "dtype", None), "names", None)
+    if not names or len(names) != 2:
+        raise InputError(
+            "y must be a structured array of the event and then the time, as from "
+            "sksurv.util.Surv.from_arrays(event, time)."
+        )
+    return y[names[0]], y[names[1]]
+
+
+@dataclass(frozen=True)
+class _Curve:
+    """One subject's curve: call it at any times, or plot ``y`` against ``x``."""
+
+    x: np.ndarray
+    _at: Any
+
+    @property
+    def y(self) -> np.ndarray:
+        return self(self.x)
+
+    def __call__(self, times: Any) -> np.ndarray:
+        return self._at(np.ravel(times).astype(float)).reshape(np.shape(times))[()]
+
+
+class ExpectileSurvival(BaseEstimator):
+    """``fit_linear`` for scikit-learn and scikit-survival, with defaults that suit prediction.
+
+    As scikit-survival's scorers expect, ``predict`` gives a risk: minus the log time. The options
+    are those of ``fit_linear``, with one level.
+
+    Attributes:
+        fit_: The ``LinearFit``, with its summary and all other predictions.
+        coef_: Its coefficients of log time: positive means longer survival.
+        intercept_: Its intercept.
+        unique_times_: The times at which curves are given as arrays.
+
+    Example:
+        >>> from torchsurv_expectile import simulate
+        >>> cohort = simulate(300, 5)
+        >>> y = np.rec.fromarrays([cohort.event.numpy(), cohort.time.numpy()])
+        >>> ExpectileSurvival().fit(cohort.x.numpy(), y).score(cohort.x.numpy(), y) > 0.8
+        True
+    """
+
+    def __init__(
+        self,
+        tau: float = 0.5,
+        *,
+        lam: float | LamRule = 0.0,
+        ridge: Ridge = "auto",
+        censoring: Censoring = "model",
+        spread: Spread = "auto",
+        horizon: float | None = None,
+        formula: str | None = None,
+        keep: Names | None = None,
+        gamma: float = 2.0,
+        min_time: float | None = None,
+        stderr: Stderr | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.tau, self.lam, self.ridge, self.censoring = tau, lam, ridge, censoring
+        self.spread, self.horizon, self.formula, self.keep = spread, horizon, formula, keep
+        self.gamma, self.min_time, self.stderr, self.seed = gamma, min_time, stderr, seed
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, cluster: Any = None, entry: Any = None
+    ) -> Self:
+        """``sample_weight`` is ``fit_linear``'s ``case_weights``."""
+        options = self.get_params() | {"tau": check_number("tau", self.tau, below=1)}
+        if self.ridge == "auto" and not method_named(self.censoring).takes_ridge:
+            options["ridge"] = 0.0
+        event, time = _outcome(y)
+        self.fit_ = fit_linear(
+            X, event, time, case_weights=sample_weight, cluster=cluster, entry=entry, **options
+        )
+        self.coef_, self.intercept_ = self.fit_.coef.cpu().numpy(), self.fit_.intercept.item()
+        times = np.unique(time[time <= (self.horizon or np.inf)])
+        self.unique_times_ = times[:: -(-len(times) // _MOST_TIMES)]
+        self.n_features_in_ = np.shape(X)[1]
+        if is_frame(X) and all(isinstance(name, str) for name in X.columns):
+            self.feature_names_in_ = np.array(X.columns, dtype=object)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Risks: higher means shorter survival."""
+        check_is_fitted(self)
+        return -self.fit_.predict_log_time(X).cpu().numpy()
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Harrell's C."""
+        estimate, _ = checked(-self.predict(X), *_outcome(y))
+        outcome = Outcome.checked(*_outcome(y), min_time=1e-300, case_weights=sample_weight)
+        return count_pairs(estimate[:, 0], outcome).concordance().item()
+
+    def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+        """A function of time for each row, or their values at ``unique_times_``."""
+        return self._functions(X, return_array, lambda survival: survival)
+
+    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+        """Minus the logarithm of ``predict_survival_function``."""
+        return self._functions(X, return_array, lambda survival: -survival.log())
+
+    def _functions(
+        self, X: Any, return_array: bool, change: Callable[[Tensor], Tensor]
+    ) -> np.ndarray:
+        check_is_fitted(self)
+        curves = predict(result_of(self.fit_), X)[0].curves
+
+        def at(rows: slice, times: np.ndarray) -> np.ndarray:
+            return change(curves[rows].at(check_times(times))).cpu().numpy()
+
+        if return_array:
+            return at(slice(None), self.unique_times_)
+        rows = (slice(k, k + 1) for k in range(len(curves.location)))
+        return np.array(
+            [_Curve(self.unique_times_, partial(at, row)) for row in rows], dtype=object
+        )

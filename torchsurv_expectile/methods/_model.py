@@ -1,0 +1,189 @@
+"""A censored row is completed from a fitted law, whose spread may depend on the features."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from .._errors import listing
+from ..censoring._completion import TailTable
+from ..censoring._curves import CurveModel
+from ..censoring._outcome import Outcome
+from ..censoring._weights import Diagnostics, Weighting
+from ..linear._completed import CompletedNewton, CompletedRows
+from ..linear._design import Design
+from ..linear._identify import Identified
+from ..linear._law_fit import FittedLaw
+from ..linear._law_sandwich import law_sandwich
+from ..linear._penalty import Penalty
+from ..linear._posterior import definite_factor
+from ..linear._rows import Rows
+from ..linear._sample import Sample, sample_of
+from ..linear._solver import Refit, Solver
+from ..linear._terms import Terms
+from ._method import LEAST_EVENTS, Method, refuse_weight_options
+from ._weights import Weights
+
+if TYPE_CHECKING:
+    from ._options import Options
+
+_SAMPLE_ROWS, _SAMPLE_VALUES = 40_000, 2**21
+_LEAST_ROWS = 15
+
+
+class Model(Method):
+    title = "completed from a fitted law"
+    takes_ridge = True
+
+    def __init__(self, weighting: Weighting, observed: Outcome) -> None:
+        refuse_weight_options("model", weighting, observed)
+        super().__init__(weighting, observed)
+        self._followed = observed.censored_at(weighting.horizon)
+        self._law_covariance: Tensor | None = None
+        # With nothing to complete, this is ordinary expectile regression: every weight is 1.
+        is_complete = observed.entry is None and bool(self.outcome.event.all())
+        self._ordinary = Weights(weighting, observed) if is_complete else None
+
+    @classmethod
+    def check(cls, options: "Options") -> None:
+        pass
+
+    @classmethod
+    def weight_facts(cls, diagnostics: Diagnostics) -> dict[str, str]:
+        return {}
+
+    def prepare(self, design: Design, terms: Terms, options: "Options") -> None:
+        super().prepare(design, terms, options)
+        if self._ordinary is not None:
+            self._ordinary.prepare(design, terms, options)
+        horizon, ridge = self.weighting.horizon, options.ridge
+        self._is_wide = int((~design.constant).sum()) >= self.diagnostics.events
+        spread: Any = [effect.columns for effect in terms.effects if not effect.margins]
+        if options.spread != "auto":
+            columns = terms.find(
+                "spread", options.spread if isinstance(options.spread, list) else []
+            )
+            spread = torch.tensor(columns, dtype=torch.int64, device=design.solve_device)
+            spread = spread[~design.constant[spread]]
+        self._law = law = FittedLaw(
+            design,
+            self._followed,
+            self.sample._replace(outcome=self.sample.outcome.censored_at(horizon)),
+            spread=spread,
+            ridge="auto" if self._is_wide and not ridge else ridge,
+            penalised=self.penalised,
+        )
+        self._rows = CompletedRows(design, self._followed, law.law, law.table, horizon)
+        self.scores_sets = self._ordinary is None and not self._is_wide
+
+    @cached_property
+    def sample(self) -> Sample:
+        width = self.design.width
+        most = min(max(_SAMPLE_VALUES // width, 20 * width), _SAMPLE_ROWS)
+        return sample_of(self.design.rows, self.observed, most)
+
+    @cached_property
+    def _beyond_follow_up(self) -> float:
+        """The share of the cohort whose time the law puts after the last one observed."""
+        (x, outcome, _), last = self.sample, self.observed.time.max()
+        if last >= (self.weighting.horizon or torch.inf):
+            return 0.0
+        curves = self._law.law.in_original_units(self.design, None).curves(x, x[:, 0])
+        ends = curves.at(torch.stack([outcome.time, last.expand(len(x))], dim=1))
+        chance = (ends[:, 1] / ends[:, 0]).nan_to_num_(0).masked_fill_(outcome.event, 0)
+        return float(outcome.weighted(chance).sum() / outcome.mass.sum())
+
+    def facts(self) -> dict[str, str]:
+        names = self.terms.naming(self._law.law.columns.tolist())
+        spread = f"depends on {listing(names, most=10)}" if names else "the same for everyone"
+        if self.options.spread == "auto":
+            spread += " (chosen from the data)" if names else " (no strong evidence otherwise)"
+        facts = super().facts() | {"Spread": spread}
+        facts["Tail"] = f"{self._beyond_follow_up:.0%} of the completed times lie beyond follow-up"
+        if self._law.ridge:
+            chosen = not isinstance(self.options.ridge, float) or not self.options.ridge
+            facts["Ridge"] = f"{self._law.ridge:.3g}" + " (by marginal likelihood)" * chosen
+        return facts
+
+    def notes(self) -> list[str]:
+        notes = super().notes()
+        if self._beyond_follow_up >= 0.5:
+            notes.append(
+                f"{self._beyond_follow_up:.0%} of the completed times lie beyond follow-up, where "
+                "the data cannot check the law. Directions of effects and curves within follow-up "
+                "hold, but long predicted times and differences between levels rest on its tail. "
+                "Set a horizon to do without it."
+            )
+        if not self._law.mode.converged:
+            notes.append("The law's fit did not converge, so the results are approximate.")
+        return notes
+
+    def solver(self, tau: float, *, rough: bool) -> Solver:
+        if self._ordinary is not None:
+            return self._ordinary.solver(tau, rough=rough)
+        solver = CompletedNewton(self._rows, tau, self.options.fit_intercept)
+        solver.converged = self._law.mode.converged
+        return solver
+
+    @property
+    def ridge(self) -> Tensor:
+        return self._law.ridge * self.penalised.to(torch.float64)
+
+    def identify(self, gram: Tensor, used: Tensor) -> Identified:
+        if not self._law.ridge:
+            return super().identify(gram, used)
+        penalty, is_wide = Penalty.only(used, self.ridge), int(used.sum()) > self.diagnostics.events
+        note = (
+            f"There are more coefficients ({int(used.sum()):,}) than events "
+            f"({self.diagnostics.events:,}), so a ridge was added, by marginal likelihood."
+        )
+        notes = [note] if self._is_wide and not self.options.ridge else []
+        return Identified(penalty, used if is_wide else torch.zeros_like(used), is_wide, notes)
+
+    def deviance(self, solver: Solver, pilot: Refit) -> Callable[[Tensor], float]:
+        """The Wald statistic of the terms that are left out."""
+        if not self.scores_sets:
+            return super().deviance(solver, pilot)
+        covariance, _ = self.sandwich([pilot])
+        covariance.diagonal().mul_(1 + 1e-9)
+        estimate = pilot.coef[pilot.used]
+
+        def wald(coef: Tensor) -> float:
+            out = (coef[pilot.used] == 0).nonzero()[:, 0]
+            factor, _ = definite_factor(covariance[out[:, None], out])
+            return float(estimate[out] @ torch.cholesky_solve(estimate[out, None], factor))
+
+        return wald
+
+    def fold_scorer(self, rows: Rows, held_out: Outcome, tau: float) -> Callable[[Tensor], float]:
+        """The completed loss of the held-out rows, under the training rows' law."""
+        if self._ordinary is not None and held_out.restricted(self.weighting.horizon).event.all():
+            return self._ordinary.fold_scorer(rows, held_out, tau)
+        law, horizon = self._law, self.weighting.horizon
+        design, followed = self.design.on(rows), held_out.censored_at(horizon)
+        completed = CompletedRows(design, followed, law.law, law.table, horizon)
+        return lambda coef: completed.loss(coef, tau) / len(held_out)
+
+    def sandwich(self, refits: Sequence[Refit]) -> tuple[Tensor, list[str]]:
+        if self._ordinary is not None:
+            return self._ordinary.sandwich(refits)
+        size = sum(int(refit.used.sum()) for refit in refits)
+        covariance = law_sandwich(self._rows, self._law.mode, refits)
+        self._law_covariance = covariance[size:, size:]
+        return covariance[:size, :size], []
+
+    def can_measure(self, events: float, rows: float) -> bool:
+        """Censored rows inform the law too, so a large group needs few events."""
+        return events >= LEAST_EVENTS or (events > 0 and rows >= _LEAST_ROWS)
+
+    def linear_curves(self, central: Tensor, selected: Tensor) -> CurveModel:
+        mode, horizon = self._law.on_terms(selected), self.weighting.horizon
+        covariance = self._law_covariance if mode is self._law.mode else None
+        if covariance is None and self.options.stderr is not None and not self._is_wide:
+            table = TailTable(mode.law.errors.to(self.design.rows.device))
+            covariance = law_sandwich(
+                CompletedRows(self.design, self._followed, mode.law, table, horizon), mode, []
+            )
+        return mode.law.in_original_units(self.design, horizon, covariance)
