@@ -14,6 +14,8 @@ $(VENV)/installed: pyproject.toml .ci/requirements.txt
 
 demo: setup
 	$(BIN)/torchsurv-expectile fit --config configs/pbc.yaml --overwrite
+	$(BIN)/torchsurv-expectile analyze examples/data/pbc.csv --event status --event_values 2 \
+		--features age albumin bili copper protime --tau 0.2 0.5 0.8 --output runs/analysis --overwrite
 
 test: setup
 	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal

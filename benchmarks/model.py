@@ -41,7 +41,7 @@ def draw_times(draws: np.random.Generator, n: int, law: str) -> tuple[np.ndarray
 def short_follow_up(
     draws: np.random.Generator, x: np.ndarray, true: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Dropout that depends on x₀ and x₁, and an end of study. About half are censored."""
+    """Dropout that depends on x₀ and x₁, and an end of study."""
     censoring = np.minimum(draws.exponential(8 * np.exp(-0.5 * x[:, 0] - 0.5 * x[:, 1])), 4)
     return true <= censoring, np.minimum(true, censoring)
 

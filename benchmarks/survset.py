@@ -134,10 +134,11 @@ def main() -> None:
     )
     means = found.groupby(["cohort", "method"], sort=False)[["C", "Brier"]].mean().unstack()
     print(markdown("C by cohort", means.C.map("{:.3f}".format)))
-    brier = means.Brier.div(means.Brier.get("ridge Cox", 1), axis=0)
+    first = "ridge Cox" if "ridge Cox" in args.methods else args.methods[0]
+    brier = means.Brier.div(means.Brier[first], axis=0)
     table = {
         "mean C": means.C.mean().map("{:.4f}".format),
-        "Brier score over ridge Cox's": brier.mean().map("{:.3f}".format),
+        f"Brier score over that of {first}": brier.mean().map("{:.3f}".format),
         "slowest fit": found.groupby("method").seconds.max().map("{:.1f} s".format),
     }
     print(markdown("Means over the cohorts", pd.DataFrame(table).loc[args.methods]))

@@ -7,6 +7,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from torchsurv_expectile.cli import main
+from torchsurv_expectile.linear import _law_fit
 
 matplotlib.use("agg")
 torch.set_num_threads(1)
@@ -19,6 +20,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture
+def log_logistic(monkeypatch):
+    """Holds the law to the log-logistic one, with no prior, which other software can fit."""
+    monkeypatch.setattr(_law_fit, "_stiffness", lambda outcome: 1e9)
+    monkeypatch.setattr(_law_fit, "_PRIOR_SD", 1e5)
 
 
 @pytest.fixture

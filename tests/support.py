@@ -16,6 +16,8 @@ ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests/fixtures"
 PBC = ROOT / "examples/data/pbc.csv"
 R = json.loads((FIXTURES / "reference.json").read_text())
+DESIGNS = json.loads((FIXTURES / "designs.json").read_text())
+MODEL = {"censoring": "model", "lam": 0}
 
 
 def close(actual, expected, tolerance=1e-9):
@@ -58,6 +60,16 @@ def clinic(n=120, seed=0):
     true = np.exp(9 - frame.age / 20 + (frame["größe"] == "klein") + draws.normal(0, 0.5, n))
     censoring = draws.exponential(2_000, n)
     return frame.assign(time=np.ceil(np.minimum(true, censoring)), event=1 * (true <= censoring))
+
+
+def uneven(n=400, seed=0, spread=0.5, end=6.0):
+    """Normal errors whose log spread is linear in x₀, with dropout and an end of study."""
+    draws = np.random.default_rng(seed)
+    x = np.c_[draws.uniform(-1, 1, n), draws.integers(0, 2, n), draws.normal(size=(n, 2))]
+    errors = 0.7 * np.exp(spread * x[:, 0]) * draws.normal(size=n)
+    true = np.exp(1 + x @ [0.5, -0.5, 0.3, 0] + errors)
+    censoring = np.minimum(draws.exponential(10 * np.exp(-x[:, 1])), end)
+    return x, true <= censoring, np.minimum(true, censoring)
 
 
 @st.composite

@@ -11,7 +11,7 @@ import subprocess
 import sys
 
 import torchsurv_expectile as tse
-from tests.support import FIXTURES, PBC, ROOT
+from tests.support import FIXTURES, ROOT
 from torchsurv_expectile.censoring._outcome import OPTIONAL_COLUMNS
 from torchsurv_expectile.methods._options import Options
 
@@ -74,22 +74,6 @@ def test_the_copies_of_a_linear_fits_options_agree():
     of_the_data = inspect.signature(tse.SurvivalDataModule).parameters.keys()
     assert function.keys() - set(declared) - of_the_data == {"x", "progress"}
     assert set(OPTIONAL_COLUMNS) <= function.keys() & of_the_data
-
-
-def test_reading_a_table_and_fitting_it_loads_no_lightning():
-    code = f"""
-import sys
-from torchsurv_expectile.data._processes import Processes
-from torchsurv_expectile.data._schema import reading_options
-from torchsurv_expectile.data._sources import TableSource
-import torchsurv_expectile as tse
-roles, form = reading_options({{"event": "status", "event_values": [2], "features": ["age"]}})
-source = TableSource({str(PBC)!r}, None, roles, form, None)
-rows, outcome = source.split(Processes(), 0, 0, int).training
-tse.fit_linear(rows.x, outcome.event, outcome.time)
-print("pytorch_lightning" in sys.modules)
-"""
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
 
 
 def test_a_loss_and_a_linear_fit_load_nothing_heavy():

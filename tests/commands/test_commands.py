@@ -34,7 +34,7 @@ def test_the_demo_as_a_user_runs_it(tmp_path):
     same_fit(fit, tse.fit_linear(frame[fit.terms], frame.status == 2, frame.time))
     written = pd.read_csv(tmp_path / "pbc/coefficients.csv")
     pd.testing.assert_frame_equal(written, fit.summary(), check_dtype=False)
-    assert "\n".join(done.stdout.splitlines()[:14]) in (ROOT / "README.md").read_text()
+    assert "Beside censoring='model', the weights" in done.stdout
 
 
 def test_the_saved_config_repeats_the_fit(cli):

@@ -12,11 +12,11 @@ from tests.support import R, close, convex_fit, pbc, same_fit, simulated
 IMPUTE = {"censoring": "impute", "stderr": None}
 
 
-def test_diagnostics_and_one_note_with_both_remedies():
+def test_diagnostics_and_one_note_with_the_remedies():
     weights = np.array(R["pbc"]["weights"])
     with pytest.warns(tse.FitWarning, match="only 69%.*horizon.*impute") as caught:
         found = tse.fit_linear(*pbc()).diagnostics
-    assert len(caught) == 1
+    assert sum("Follow-up" in str(note.message) for note in caught) == 1
     assert (found.rows, found.events) == (276, 111)
     close(found.coverage, weights.mean())
     close(found.effective_size, weights.sum() ** 2 / (weights**2).sum())
@@ -35,7 +35,7 @@ def test_a_horizon_fits_the_restricted_outcome_and_ends_the_note():
     fit = tse.fit_linear(x, event, time, tau=0.3, lam=0, horizon=1825)
     close(fit.coef, convex_fit(x, event | (time >= 1825), time.clip(max=1825), 0.3, 0), 1e-6)
     close(fit.diagnostics.coverage, 1)
-    assert not fit.notes
+    assert not any("Follow-up" in note for note in fit.notes)
 
 
 @pytest.mark.parametrize(

@@ -25,9 +25,12 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
-@pytest.mark.parametrize("kind", ["linear", "neural"])
-def test_format_1_folders_give_their_recorded_predictions(kind, cli):
-    folder = FIXTURES / "format1"
+@pytest.mark.parametrize(
+    ("version", "kind"),
+    [(1, "linear"), (1, "neural"), (2, "linear"), (2, "neural"), (2, "model"), (2, "horizon")],
+)
+def test_stored_folders_give_their_recorded_predictions(version, kind, cli):
+    folder = FIXTURES / f"format{version}"
     options = "--times [300,900] --median --interval 0.5 --output out.csv"
     cli(f"predict --fitted {folder / kind} --data.path {folder / 'rows.csv'} {options}")
     expected = pd.read_csv(folder / f"{kind}.csv")
@@ -36,8 +39,10 @@ def test_format_1_folders_give_their_recorded_predictions(kind, cli):
     )
     fit = tse.load(folder / kind)
     tse.report.write_report(fit, "report.html")
-    if kind == "linear":
-        recorded = pd.read_csv(folder / "linear/coefficients.csv")
+    fit.save("again")
+    assert str(tse.load("again")) == str(fit)
+    if kind != "neural":
+        recorded = pd.read_csv(folder / kind / "coefficients.csv")
         pd.testing.assert_frame_equal(fit.summary()[list(recorded)], recorded, check_dtype=False)
 
 
@@ -83,7 +88,7 @@ def test_the_folder_does_not_grow_with_the_rows(tmp_path):
     [
         ("model.json", lambda raw: raw[:-40], "cut short"),
         ("model.json", lambda raw: raw.replace(b'"x1"', b'"x9"'), "edited"),
-        ("model.json", lambda raw: raw.replace(b'version": 1', b'version": 2'), "newer format 2"),
+        ("model.json", lambda raw: raw.replace(b'version": 2', b'version": 3'), "newer format 3"),
         ("model.json", lambda raw: b"[]", "not written by"),
         ("model.safetensors", lambda raw: raw[:-8], "cut short"),
         ("model.safetensors", lambda raw: raw[:-200] + bytes(200), "edited"),

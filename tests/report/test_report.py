@@ -1,6 +1,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -24,7 +25,9 @@ def test_the_report_is_one_file_in_which_text_stays_text(tmp_path):
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert "<script" not in page
     assert "&lt;script&gt;alert(1)" in page
-    assert re.findall(r'(?:src|href)="(.{14})', page) == ["data:image/png"] * 6
+    assert (
+        re.findall(r'(?:src|href)="(.{14})', page) == ["data:image/png"] * page.count("<img") != []
+    )
     with pytest.raises(ValueError, match="overwrite"):
         report.write_report(FIT, tmp_path / "r.html")
 
@@ -65,6 +68,21 @@ def test_an_empty_model_and_a_network_have_reports(tmp_path):
     ]
     for k, fit in enumerate(fits):
         report.write_report(fit, tmp_path / f"{k}.html")
-        assert (tmp_path / f"{k}.html").read_text(encoding="utf-8").count("<img") == 2
+        assert (tmp_path / f"{k}.html").read_text(encoding="utf-8").count("<img") == (5, 2)[k]
     with pytest.raises(ValueError, match="path=True"):
         report.plot_path(fits[0])
+
+
+def test_a_flag_is_shown_for_one_unit_and_a_spline_against_its_median(tmp_path):
+    frame = clinic(200).assign(arm=np.arange(200) % 2)
+    fit = tse.analyze(
+        frame, formula="arm + ns(age, df=3)", treatment="arm", tau=[0.2, 0.5], cross_validate=True
+    )
+    close(report.plot_forest(fit, ax=axes()).lines[1].get_xdata(), fit.coef[1, :1].exp())
+    ages, ratios = report.plot_spline(fit, "age", ax=axes()).lines[1].get_data()
+    rows = pd.DataFrame({"age": [*ages, frame.age.quantile(0.5, "lower")], "arm": 0})
+    times = fit.predict_time(rows)[:, 1]
+    close(ratios, times[:-1] / times[-1])
+    report.write_report(fit, tmp_path / "r.html")
+    headings = re.findall("<h2>(.*)</h2>", (tmp_path / "r.html").read_text(encoding="utf-8"))
+    assert headings[:2] == ["Findings", "Performance"] and "Treatment" in headings

@@ -14,6 +14,7 @@ LINEAR = {
     "weights": {"tau": [0.2, 0.5]},
     "imputed": {"tau": 0.2, "censoring": "impute", "lam": 1.0, "n_resamples": 3},
     "tuned": {"lam": "cv", "cv_folds": 2, "stderr": "jackknife", "n_resamples": 3},
+    "model": {"tau": [0.2, 0.5], "censoring": "model", "lam": 0.1, "spread": "age"},
     "proximal": {"tau": 0.2, "lam": 1.0, "solver": "proximal", "polish": False},
 }
 FIVE = [0.3, 0.1, 0.5, 0.2, 0.9], [1, 0, 1, 1, 0], [1, 2, 3, 4, 5]
@@ -28,12 +29,15 @@ def fits(folder, **processes):
         return model.fitted
 
     for name, options in LINEAR.items():
-        table = folder / ("a.parquet" if name == "weights" else "a.csv")
-        data = tse.SurvivalDataModule(table, id="id", stream=name == "weights")
+        table = folder / ("a.parquet" if name in ("weights", "model") else "a.csv")
+        data = tse.SurvivalDataModule(table, id="id", stream=name in ("weights", "model"))
         fit = run(tse.LinearAFT(**options), datamodule=data)
         found[name] = torch.stack([fit.coef, fit.stderr])
     large = tse.SurvivalDataModule.from_tensors(*simulated(50_001))
     found["large"] = run(tse.LinearAFT(tau=0.1), datamodule=large).coef
+
+    model = tse.LinearAFT(tau=0.1, censoring="model", lam=0, stderr=None)
+    found["large model"] = run(model, datamodule=large).coef
 
     cohort, held = simulated(41), simulated(7, seed=1)
     for censoring in ("ipcw", "impute"):

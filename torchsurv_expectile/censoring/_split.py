@@ -49,7 +49,7 @@ def held_out(outcome: Outcome, fraction: float, seed: int) -> Tensor:
 
 
 def bootstrap_sample(outcome: Outcome, draws: torch.Generator) -> tuple[Tensor, Outcome]:
-    """Ascending rows and their outcome. It draws clusters, or the subjects that counts stand for."""
+    """Ascending rows and their outcome. It draws whole clusters, and counted subjects singly."""
     device, size = outcome.event.device, len(outcome)
     if outcome.cluster is not None:
         labels, unit = outcome.cluster.cpu().unique(return_inverse=True)

@@ -200,8 +200,8 @@ class TableCohort:
             late := np.flatnonzero(self.keep & enters_late(columns["entry"], columns["time"]))
         ):
             raise InputError(
-                f"Column {self._named['entry']!r} must come before the time, on the same clock, but "
-                f"does not in {self.table.cite(late)}."
+                f"Column {self._named['entry']!r} must come before the time, on the same clock, "
+                f"but does not in {self.table.cite(late)}."
             )
         kept = self.take_columns()
         codes = {role: kept.pop(role).long() for role in self.labels}

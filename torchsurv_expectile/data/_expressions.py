@@ -81,8 +81,9 @@ def called(node: ast.expr) -> str | None:
 
 def _refusal(node: ast.expr) -> InputError:
     return InputError(
-        f"A formula cannot have {ast.unparse(node)!r:.80}. It may use columns, numbers, arithmetic, "
-        f"comparisons and {listing(_FUNCTIONS, most=20)}; {listing((*BASES, 'C'))} only as a whole factor."
+        f"A formula cannot have {ast.unparse(node)!r:.80}. It may use columns, numbers, "
+        f"arithmetic, comparisons and {listing(_FUNCTIONS, most=20)}; {listing((*BASES, 'C'))} "
+        "only as a whole factor."
     )
 
 

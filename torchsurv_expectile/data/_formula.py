@@ -1,4 +1,4 @@
-"""A formula as plain data: its terms, what they learnt from the training rows, and their columns."""
+"""A formula as plain data: its terms, what they learnt from the cohort, and their columns."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

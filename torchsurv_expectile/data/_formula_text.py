@@ -97,7 +97,8 @@ def _terms_of(text: str) -> list[list[str]]:
         raise InputError(f"The formula cannot be read: {str(error).splitlines()[0]}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError(
-            "A formula is only the right-hand side, such as 'arm + age'. Name the outcome with time and event."
+            "A formula is only the right-hand side, such as 'arm + age'. Name the outcome with "
+            "time and event."
         )
     terms = [
         [f"`{f.expr}`" if f.eval_method.value == "lookup" else f.expr for f in term.factors]
@@ -165,7 +166,8 @@ def _reference(call: ast.Call) -> Any:
                 case [ast.Constant(level)]:
                     return str(level)
     raise InputError(
-        f"C takes a column and a reference level, as in C(arm, Treatment('placebo')); got {ast.unparse(call)!r:.80}."
+        f"C takes a column and a reference level, as in C(arm, Treatment('placebo')); got "
+        f"{ast.unparse(call)!r:.80}."
     )
 
 

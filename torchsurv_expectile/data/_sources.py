@@ -136,7 +136,7 @@ class TableSource:
         outcome = cohort.take_outcome()
         held, notes = _rows_to_score(origin, outcome, stage)
         cohort.notes += [
-            f"The fit had {role} in {name!r}, which this table lacks, so the scores do not allow for it."
+            f"The fit had {role} in {name!r}, which this table lacks, so the scores ignore it."
             for role, name in schema.design_columns.items()
             if role not in roles.columns and role != "cluster"
         ]

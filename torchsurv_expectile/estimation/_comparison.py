@@ -89,6 +89,6 @@ def compare(problem: Problem, estimate: Estimate, censoring: str) -> list[str]:
         return []
     where = "" if index is None else f" on a sample of {len(x):,} rows"
     return [
-        f"Beside censoring={censoring!r}{where}, the weights {' and '.join(said or ['rank worse'])}; "
-        f"C is {scores[0]:.2f} against {scores[1]:.2f}."
+        f"Beside censoring={censoring!r}{where}, the weights "
+        f"{' and '.join(said or ['rank worse'])}; C is {scores[0]:.2f} against {scores[1]:.2f}."
     ]

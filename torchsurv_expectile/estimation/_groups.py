@@ -1,4 +1,4 @@
-"""Groups of subjects with few events: a category's levels, and the sides of a two-valued feature."""
+"""Groups with few events: a category's levels, and the sides of a two-valued feature."""
 
 from typing import NamedTuple
 

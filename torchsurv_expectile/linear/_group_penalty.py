@@ -76,7 +76,7 @@ class GroupPenalty(Penalty):
 
     @cached_property
     def _change(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The map to coordinates in which each size is a plain length, its inverse, and who is with whom."""
+        """The map that makes each size a plain length, its inverse, and who shares a group."""
         forward = torch.eye(len(self.strength), dtype=torch.float64, device=self.strength.device)
         together = forward.clone()
         for columns, root in self.groups:

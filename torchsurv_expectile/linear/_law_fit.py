@@ -31,8 +31,8 @@ _PRIOR_SD = 2.0
 class FittedLaw:
     """The law of a cohort. Its form is chosen on ``sample``, and it is then fitted to all rows.
 
-    ``spread`` holds the columns that the spread depends on, or the effects to choose from. ``ridge`` is on the scale
-    of the summed expectile loss, and acts on the slopes that ``penalised`` marks.
+    ``spread`` holds the columns that the spread depends on, or the effects to choose from.
+    ``ridge`` is on the scale of the summed loss, and acts on the slopes that ``penalised`` marks.
     """
 
     def __init__(

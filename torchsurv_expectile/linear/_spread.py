@@ -118,7 +118,7 @@ def _share_spanned(posterior: Posterior, law: LinearLaw) -> float:
 def _score_tests(
     posterior: Posterior, law: LinearLaw, chosen: Tensor, candidates: Sequence[list[int]]
 ) -> list[float]:
-    """χ² for each candidate. In ``law`` the terms of the spread that are not chosen have slope 0."""
+    """χ² for each candidate. In ``law``, the spread's terms that are not chosen have slope 0."""
     _, gradient, information = posterior.at(law)
     assert information is not None
     new = len(law.location) + torch.arange(len(chosen), device=chosen.device)

@@ -62,7 +62,7 @@ class Imputation(TrainableMethod):
     def deviance(self, solver: Solver, pilot: Refit) -> Callable[[Tensor], float]:
         """Rows beyond the last event's residual are imputed where the fit already puts them.
 
-        They agree with any pilot, so where there are many the evidence is discounted by their share.
+        They agree with any pilot, so where there are many their share is taken off the evidence.
         """
         plain = super().deviance(solver, pilot)
         residual = self.design.predict(pilot.coef).neg_().add_(self.outcome.time.log())

@@ -59,13 +59,13 @@ class Adjusted:
         )
         if values is None and len(self.values) > _MOST_VALUES:
             raise InputError(
-                f"{effect.name!r} has {len(self.values):,} different values, so it has no groups to "
-                "compare. Give the values to compare to adjusted_survival or adjusted_restricted_mean."
+                f"{effect.name!r} has {len(self.values):,} different values, so it has no "
+                "groups. Give some as values to adjusted_survival or adjusted_restricted_mean."
             )
         self._settings = [[value] for value in self.values]
 
     def _estimate(self, statistic: Callable[[Curves], Tensor]) -> tuple[Tensor, Tensor]:
-        """The means, with shape (values, m), and their covariances, with shape (m, values, values)."""
+        """The means, of shape (values, m), and their covariances, (m, values, values)."""
         model, outcome, means, influences, gradients = self._model, self._outcome, [], [], []
         share = outcome.mass / outcome.mass.sum()
         few = spread_out(len(share), _GRADIENT_ROWS).to(share.device)

@@ -74,8 +74,8 @@ class Inference:
         result, levels = self._result, self._result.levels
         if not result.method.is_flexible:
             raise InputError(
-                f"censoring={result.record.options['censoring']!r} assumes that every level has the "
-                "same effects, so it cannot compare them. Use censoring='model'."
+                f"censoring={result.record.options['censoring']!r} assumes that every level has "
+                "the same effects, so it cannot compare them. Use censoring='model'."
             )
         low, high = min(levels) if low is None else low, max(levels) if high is None else high
         if low == high or not {low, high} <= set(levels):

@@ -135,8 +135,8 @@ def findings(result: LinearResult) -> list[str]:
         for k in range(1, len(treatment["values"])):
             gain = _interval(treatment["means"], k, "difference", "difference_")
             found.append(
-                f"With {group_label(treatment, k)} instead of {group_label(treatment, 0)}, the mean time lived "
-                f"up to {treatment['horizon']:g} changes by {gain}."
+                f"With {group_label(treatment, k)} instead of {group_label(treatment, 0)}, "
+                f"the mean time lived up to {treatment['horizon']:g} changes by {gain}."
             )
     if result.estimate.covariance is None or has_ridge(result):
         return [*found, "This fit has no valid tests, so read its time ratios as predictions only."]
@@ -144,7 +144,8 @@ def findings(result: LinearResult) -> list[str]:
     if (table := _differences(result)) is not None:
         clear = table[table.effect_p_value < 0.05].sort_values("p_value").drop_duplicates("effect")
         for row in clear.head(_MOST_FINDINGS).itertuples():
-            sizes = f": {row.term} has a time ratio of {ratio_text(row.low, math.nan)} among the short and {ratio_text(row.high, math.nan)} among the long"
+            low, high = (ratio_text(value, math.nan) for value in (row.low, row.high))
+            sizes = f": {row.term} has a time ratio of {low} among the short, {high} among the long"
             found.append(
                 f"The effect of {row.effect} differs between short and long survivors "
                 f"({p_phrase(row.effect_p_value)}){'' if '[' in row.term else sizes}."

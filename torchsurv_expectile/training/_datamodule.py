@@ -60,7 +60,7 @@ class SurvivalDataModule(LightningDataModule):
         na_values: More values that mean missing, such as [-99].
         keep_default_na: Whether NA, N/A, NaN, NULL, #N/A and "." mean missing.
         match_case: Keep apart names and labels that differ only in letter case.
-        formula: The model's terms in place of features, such as "arm + bs(age, df=4) + stage * sex".
+        formula: The model's terms in place of features, such as "arm + bs(age, df=4)".
         case_weights: A column of counts, or of sampling or propensity weights.
         cluster: A column that marks rows that are not independent. Splits keep them together.
         entry: A column of the times at which subjects came under observation.
