@@ -13,7 +13,7 @@ from .paper.designs import levels, seed_of
 from .runner import Rows, markdown, with_error
 
 COEF = np.array([0.5, -0.5, 0.25])
-TREATMENTS: dict[str, dict[str, Any]] = {
+METHODS: dict[str, dict[str, Any]] = {
     "weights": {},
     "weights, BIC": {"lam": "bic"},
     "imputation": {"censoring": "impute"},
@@ -26,7 +26,7 @@ def paper_design(n: int, p: int, replication: int) -> Rows:
     common = {"tau": levels("gumbel")[0], "lam": "paper", "fit_intercept": False, "stderr": None}
     fits = {
         name: tse.fit_linear(cohort.x, cohort.event, cohort.time, **common | options)
-        for name, options in TREATMENTS.items()
+        for name, options in METHODS.items()
     }
     return [{name: (fit.coef - cohort.coef).norm().item() for name, fit in fits.items()}]
 
@@ -86,16 +86,16 @@ BREAKS: dict[str, dict[str, float]] = {
 @torch.inference_mode()
 def broken(case: str, replication: int) -> Rows:
     x, event, time, _ = long_follow_up(2_000, seed_of(case, replication), **BREAKS[case])
-    treatments: dict[str, dict[str, Any]] = {
+    methods: dict[str, dict[str, Any]] = {
         "weights": {},
         "weights by stratum": {"strata": x[:, 0] > 0},
         "imputation": {"censoring": "impute"},
     }
     rows = []
-    for name, options in treatments.items():
+    for name, options in methods.items():
         fit = tse.fit_linear(x, event, time, tau=[0.2, 0.5, 0.8], lam=0, stderr=None, **options)
         for tau, slope in zip((0.2, 0.5, 0.8), fit.coef[:, 0].tolist(), strict=True):
-            rows.append({"treatment": name, "tau": tau, "slope": slope})
+            rows.append({"method": name, "tau": tau, "slope": slope})
     return rows
 
 
@@ -103,7 +103,7 @@ def costs(found: pd.DataFrame, rows: int) -> pd.DataFrame:
     table = {}
     for (case, tau), part in found.groupby(["case", "tau"], sort=False):
         truth = population(tau, rows, **BREAKS[case])[1]  # type: ignore[arg-type,index]
-        errors = (part.slope - truth).groupby(part.treatment, sort=False)
+        errors = (part.slope - truth).groupby(part.method, sort=False)
         cells = errors.agg(lambda e: f"{e.mean():+.3f} / {(e**2).mean() ** 0.5:.3f}")
         table[case, tau] = {"true slope": f"{truth:.3f}", **cells}
     return pd.DataFrame(table).T.rename_axis(["broken", "tau"])
@@ -115,7 +115,7 @@ def main() -> None:
 
     sizes = [(400, 50), (1_000, 50), (2_000, 50), (20_000, 50)][: 1 if args.quick else None]
     jobs = [{"n": n, "p": p, "replication": r} for n, p in sizes for r in range(min(few, 100))]
-    errors = runner.run(paper_design, jobs, args).groupby(["n", "p"])[[*TREATMENTS]].agg(with_error)
+    errors = runner.run(paper_design, jobs, args).groupby(["n", "p"])[[*METHODS]].agg(with_error)
     print(markdown("Mean error on the paper's design (Monte Carlo SE)", errors))
 
     jobs = [{"case": case, "replication": r} for case in BREAKS for r in range(few)]

@@ -1,4 +1,4 @@
-"""Each treatment of censoring on a nonlinear design whose expectiles are known."""
+"""Each way of handling censoring on a nonlinear design whose expectiles are known."""
 
 from typing import Any
 
@@ -27,14 +27,14 @@ def draw(draws: np.random.Generator, n: int) -> tuple[np.ndarray, ...]:
     return x, centre, np.exp(centre + NOISE * draws.standard_normal(n))
 
 
-def nonlinear(n: int, rate: float, treatment: str, seed: int, device: str, epochs: int) -> Rows:
+def nonlinear(n: int, rate: float, method: str, seed: int, device: str, epochs: int) -> Rows:
     draws = np.random.default_rng(seed)
     (x, _, true), (x_new, centre, _) = draw(draws, n), draw(draws, 20_000)
     end = brentq(lambda c: np.minimum(true / c, 1).mean() - rate, 1e-3, 1e4)
-    censoring = np.inf if treatment == "uncensored" else draws.uniform(0, end, n)
+    censoring = np.inf if method == "uncensored" else draws.uniform(0, end, n)
     data = x, true <= censoring, np.minimum(true, censoring)
     training, validation = ([part[rows] for part in data] for rows in np.s_[n // 5 :, : n // 5])
-    options: dict[str, Any] = {"censoring": "impute" if treatment == "imputation" else "ipcw"}
+    options: dict[str, Any] = {"censoring": "impute" if method == "imputation" else "ipcw"}
     fit = fit_network(training, validation, seed, device, epochs, tau=LEVELS, **options)
     truth = centre[:, None] + NOISE * np.array([normal_expectile(tau) for tau in LEVELS])
     errors = ((fit.predict_log_time(x_new).numpy() - truth) ** 2).mean(0) ** 0.5
@@ -52,10 +52,10 @@ def main() -> None:
         (0.25, "uncensored"),
         *((r, t) for r in (0.25, 0.6) for t in ("weights", "imputation")),
     ]
-    jobs = [common | {"rate": r, "treatment": t, "seed": s} for r, t in cases for s in range(3)]
+    jobs = [common | {"rate": r, "method": t, "seed": s} for r, t in cases for s in range(3)]
     found = runner.run(nonlinear, jobs, args)
-    found["censored"] = found.rate.where(found.treatment != "uncensored", 0).map("{:.0%}".format)
-    table = found.groupby(["censored", "treatment"], sort=False)[[f"tau = {t}" for t in LEVELS]]
+    found["censored"] = found.rate.where(found.method != "uncensored", 0).map("{:.0%}".format)
+    table = found.groupby(["censored", "method"], sort=False)[[f"tau = {t}" for t in LEVELS]]
     print(markdown("RMSE of the log-time expectile (SE over 3 seeds)", table.agg(with_error)))
 
 

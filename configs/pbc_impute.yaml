@@ -1,4 +1,4 @@
-# The same cohort with imputation, which its short follow-up calls for, at three levels.
+# The same cohort with imputation, at three levels.
 output: runs/pbc_impute
 data:
   path: examples/data/pbc.csv

@@ -1,6 +1,6 @@
 """Several levels, on errors whose spread depends on x. It writes levels.png.
 
-Weights make no assumption about the spread, so they are the treatment to use here.
+Weights make no assumption about the spread, so they are the method to use here.
 """
 
 import matplotlib.pyplot as plt

@@ -26,7 +26,7 @@ def test_an_example_learns_to_rank(path, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli, tmp_path):
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli, tmp_path, capsys):
     for folder in ("examples", "configs"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     text, names = page.read_text(encoding="utf-8"), {}
@@ -37,6 +37,14 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli, tmp_path):
         for line in re.findall(r"^torchsurv-expectile (.*)", code.replace("\\\n", " "), re.M):
             if "ddp" not in line and "gpu" not in line:
                 cli(line)
+    if page.name == "tutorial.md":
+        printed, shown = (
+            capsys.readouterr().out,
+            re.findall(r"^```text\n(.*?)^```", text, re.S | re.M),
+        )
+        assert [
+            part for block in shown for part in block.split("...\n") if part not in printed
+        ] == []
     links = re.findall(r"\]\((?!http)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
 

@@ -17,7 +17,7 @@ def main() -> None:
         applications.table(name, path) if path else f"\n## {name}: skipped, without --{name}\n"
         for name, path in paths.items()
     ]
-    count = 2 if args.quick else 100
+    count = 1 if args.quick else 100
     found = runner.run(designs.replicate, designs.jobs(count, args.quick), args)
     readings = runner.run(designs.readings, designs.reading_jobs(count), args)
     limits = runner.run(theorems.limits, theorems.limit_jobs(args.quick), args)

@@ -148,6 +148,13 @@ def test_what_is_kept_stays_whatever_the_penalty():
     ]
 
 
+def test_a_formulas_effect_is_kept_whole_by_any_of_its_names():
+    fit = tse.analyze(
+        FRAME, formula="bs(age, df=4) + size + count", lam=1e9, keep=["age", "size=klein"]
+    )
+    assert (fit.coef != 0).tolist() == 6 * [True] + [False]
+
+
 def test_the_three_routes_take_a_formula(cli):
     FRAME.to_csv("a.csv", index=False)
     formula = "log(count) + size * sex"

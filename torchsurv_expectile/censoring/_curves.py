@@ -75,7 +75,7 @@ class Curves:
         if isinstance(self.errors, StepCurve):
             edges, count = (location + self.errors.knots.to(device)).exp(), 1
         else:
-            logits = torch.arange(-21.0, 22, 1.5, dtype=torch.float64, device=device)
+            logits = torch.arange(-15.0, 16, 1.5, dtype=torch.float64, device=device)
             edges, count = (
                 (location + self.scale[:, None] * self.errors.to(device).inverse(logits)).exp(),
                 5,

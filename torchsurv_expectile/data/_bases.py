@@ -25,6 +25,8 @@ def learn_basis(
     options.pop("constraints", None)  # the intercept is always left out
     if unknown := options.keys() - allowed:
         raise InputError(f"{kind} takes {', '.join(sorted(allowed))}; got {min(unknown)}.")
+    if np.ndim(options.get("knots") or []) != 1:
+        raise InputError("knots must be a list, as in knots=[50, 65].")
     sizes = [options.get("df") or 0, 5 * options.get("degree", 0), len(options.get("knots") or ())]
     if max(sizes) > _MOST_COLUMNS:
         raise InputError(f"{kind} may have {_MOST_COLUMNS} columns, and degree {_MOST_DEGREE}.")

@@ -83,7 +83,7 @@ def _refusal(node: ast.expr) -> InputError:
     return InputError(
         f"A formula cannot have {ast.unparse(node)!r:.80}. It may use columns, numbers, "
         f"arithmetic, comparisons and {listing(_FUNCTIONS, most=20)}; {listing((*BASES, 'C'))} "
-        "only as a whole factor."
+        "only as a whole factor. A power is written **."
     )
 
 

@@ -1,7 +1,9 @@
 """A doubtful fit beside that of another method, on the same rows or on a sample of them."""
 
 from dataclasses import replace
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._errors import InputError, listing
@@ -9,14 +11,17 @@ from ..censoring._levels import central_level
 from ..censoring._outcome import Outcome
 from ..linear._layout import SLOPES
 from ..linear._rows import TensorRows
+from ..linear._sample import sample_of
 from ..linear._terms import Terms
 from ..metrics._ranking import count_pairs
 from ._estimate import Estimate, combine, solve_level
 from ._problem import Problem
 
-_MOST_TERMS = 100
-# Sizes of z: an effect that is found, and one so clear that a selection should have kept it.
+# The other fit has at most this many rows, and this many rows times squared terms.
+_MOST_ROWS, _MOST_WORK = 3_000, 400_000
+# Sizes of z: an effect that is found, and one so clear that it should have been.
 _FOUND, _CLEAR = 1.96, 3.0
+_LEAST_GAIN = 0.02
 
 
 def concordance(central: Tensor, outcome: Outcome) -> float | None:
@@ -24,71 +29,85 @@ def concordance(central: Tensor, outcome: Outcome) -> float | None:
     return pairs.concordance().item() if pairs.comparable.any() else None
 
 
-def compare(problem: Problem, estimate: Estimate, censoring: str) -> list[str]:
-    """A note on what differs at the central level, if anything does."""
-    (x, outcome, index), k = problem.method.sample, central_level(problem.options.levels)
-    coef, columns = estimate.coef[k, SLOPES], (~problem.design.constant).nonzero()[:, 0]
-    most = min(_MOST_TERMS, max(int(outcome.event.sum()) // 4, 3))
-    if len(columns) > most:  # unpenalised, so many terms would flatter the other fit
-        sizes = (coef * estimate.scale).abs()
-        columns = sizes.topk(min(most, int(sizes.count_nonzero()))).indices.sort().values
-    if not len(columns):
-        return []
-    names = [problem.terms.names[j] for j in columns.tolist()]
+def _columns(problem: Problem, estimate: Estimate, k: int, outcome: Outcome) -> Tensor:
+    """The terms that get a coefficient of their own in the other fit."""
+    usable, events = ~problem.design.constant, int(outcome.event.sum())
+    most = min(int((_MOST_WORK / len(outcome)) ** 0.5), max(events // 4, 3))
+    sizes = (estimate.pilot[k, SLOPES] * estimate.scale).abs()
+    if int(usable.sum()) > max(events // 4, 3):  # the pilot's largest may then be noise
+        sizes, usable = (
+            (estimate.coef[k, SLOPES] * estimate.scale).abs(),
+            estimate.coef[k, SLOPES] != 0,
+        )
+    return sizes.masked_fill_(~usable, -1).topk(min(most, int(usable.sum()))).indices.sort().values
+
+
+def _other_fit(
+    problem: Problem, censoring: Any, x: Tensor, outcome: Outcome, is_whole: bool
+) -> Estimate:
+    tau = problem.options.levels[central_level(problem.options.levels)]
     options = replace(
         problem.options,
-        censoring=censoring,  # type: ignore[arg-type]
-        tau=problem.options.levels[k],
+        censoring=censoring,
+        tau=tau,
         lam=0.0,
         curve="kaplan-meier",
         max_weight=None,
         stderr="sandwich",
         keep=None,
-        path=False,
-        # A large cohort must not wait for its spread to be chosen.
-        spread="auto" if index is None else None,
+        spread="auto" if is_whole else None,  # a large cohort must not wait for the choice
     )
-    chosen = x[:, columns.to(x.device)]
-    try:
-        other = Problem(
-            TensorRows(chosen),
-            replace(outcome, strata=None, weights=None),
-            Terms.each_alone(names),
-            options,
-        )
-    except InputError:  # it must never cost the user the fit
-        return []
-    rival, _ = combine(other, [solve_level(other, options.levels[0])])
-    assert rival.stderr is not None
-    theirs, error, ours = rival.coef[0, SLOPES], rival.stderr[0, SLOPES], coef[columns]
-    z = (theirs / error).abs()
-    own_error = 0 * ours if estimate.stderr is None else estimate.stderr[k, SLOPES][columns]
+    terms = Terms.each_alone([str(j) for j in range(x.shape[1])])
+    other = Problem(TensorRows(x), replace(outcome, strata=None, weights=None), terms, options)
+    return combine(other, [solve_level(other, tau)])[0]
+
+
+def _differences(
+    ours: Tensor, own_error: Tensor, theirs: Tensor, error: Tensor
+) -> dict[str, Tensor]:
+    z, apart = (theirs / error).abs(), (ours - theirs).abs() / error
     is_found = ours.abs() > _FOUND * own_error
-    apart = (ours - theirs).abs() > _CLEAR * error
-    reversed_ = (ours * theirs < 0) & ((z > _FOUND) | (error.isnan() & is_found))
-    differences = {
-        "reverse the sign of {}": reversed_,
-        "lose the effect of {}": (z > _CLEAR)
-        & ~reversed_
-        & ~is_found
-        & apart.logical_or(ours == 0),
-        "find an effect of {} that it does not": is_found
-        & (z < _FOUND)
-        & (ours - theirs).abs().gt(_FOUND * error),
+    # A sign that the weights are sure of counts even where the other fit only leans against it.
+    is_reversed = (ours * theirs < 0) & ((z > _FOUND) | (is_found & ~(z < 1)))
+    is_missed = ~is_reversed & ~is_found & (z > _CLEAR) & ((apart > _FOUND) | (ours == 0))
+    is_invented = ~is_reversed & is_found & (z < _FOUND) & (apart > _FOUND)
+    return {
+        "reverse the sign of {}": is_reversed,
+        "lose the effect of {}": is_missed,
+        "find an effect of {} that it does not": is_invented,
     }
-    said = [
-        phrase.format(listing(names[j] for j in found.nonzero()[:, 0].tolist()))
-        for phrase, found in differences.items()
-        if found.any()
-    ]
-    scores = (
-        concordance(x @ coef.to(x.device), outcome),
-        concordance(chosen @ theirs.to(x.device), outcome),
-    )
-    if scores[0] is None or scores[1] is None or not (said or scores[1] - scores[0] > 0.02):
+
+
+def compare(problem: Problem, estimate: Estimate, censoring: str) -> list[str]:
+    """A note on what differs at the central level, if anything does."""
+    sample, k = problem.method.sample, central_level(problem.options.levels)
+    x, outcome, _ = sample_of(TensorRows(sample.x), sample.outcome, _MOST_ROWS)
+    coef, columns = estimate.coef[k, SLOPES], _columns(problem, estimate, k, outcome)
+    if not (count := len(columns)):
         return []
-    where = "" if index is None else f" on a sample of {len(x):,} rows"
+    chosen, is_whole = x[:, columns.to(x.device)], len(x) == problem.size
+    if (rest := coef.index_fill(0, columns, 0)).any():  # they are adjusted for as one
+        chosen = torch.column_stack([chosen, x @ rest.to(x.device)])
+    try:
+        other = _other_fit(problem, censoring, chosen, outcome, is_whole)
+    except InputError:  # a check must never cost the user the fit
+        return []
+    assert other.stderr is not None
+    own_error = 0 * coef if estimate.stderr is None else estimate.stderr[k, SLOPES]
+    found = _differences(
+        coef[columns], own_error[columns], other.coef[0, :count], other.stderr[0, :count]
+    )
+    said = [
+        phrase.format(listing(problem.terms.names[j] for j in columns[marked].tolist()))
+        for phrase, marked in found.items()
+        if marked.any()
+    ]
+    ours = concordance(x @ coef.to(x.device), outcome)
+    theirs = concordance(chosen @ other.coef[0, SLOPES].to(x.device), outcome)
+    if ours is None or theirs is None or not (said or theirs - ours > _LEAST_GAIN):
+        return []
+    where = "" if is_whole else f" on a sample of {len(x):,} rows"
     return [
         f"Beside censoring={censoring!r}{where}, the weights "
-        f"{' and '.join(said or ['rank worse'])}; C is {scores[0]:.2f} against {scores[1]:.2f}."
+        f"{' and '.join(said or ['rank worse'])}; C is {ours:.2f} against {theirs:.2f}."
     ]

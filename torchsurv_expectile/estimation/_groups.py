@@ -1,5 +1,6 @@
 """Groups with few events: a category's levels, and the sides of a two-valued feature."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,22 +11,22 @@ from ..censoring._outcome import Outcome
 from ..linear._design import blocks_of
 from ..linear._rows import Rows
 from ..linear._sample import Sample
-from ..linear._terms import Terms
+from ..linear._terms import Effect, Terms
 from ..methods._method import LEAST_EVENTS
 
 
 class Group(NamedTuple):
-    """The rows in which all of ``columns`` hold ``value``."""
+    """The rows in which ``columns`` hold ``values``: one for all of them, or one for each."""
 
     label: str
-    columns: range
-    value: float
+    columns: Sequence[int]
+    values: float | Sequence[float]
     is_reference: bool
     events: float = 0.0
     rows: float = 0.0
 
     def members(self, x: Tensor) -> Tensor:
-        return (x[:, self.columns.start : self.columns.stop] == self.value).all(1)
+        return (x[:, list(self.columns)] == x.new_tensor(self.values)).all(1)
 
 
 def two_valued(x: Tensor, step: float | None = None) -> Tensor:
@@ -34,6 +35,20 @@ def two_valued(x: Tensor, step: float | None = None) -> Tensor:
     low, high = (chosen := x[:, maybe]).amin(0), chosen.amax(0)
     found = ((chosen == low) | (chosen == high)).all(0)
     return maybe[found if step is None else found & (high - low == step)]
+
+
+def _cells(terms: Terms, effect: Effect, x: Tensor, flags: set[int]) -> list[Group]:
+    """The cells of an interaction of categories that have no column of their own."""
+    columns = [j for k in effect.margins for j in terms.effects[k].columns] + list(effect.columns)
+    if not flags.issuperset(columns):
+        return []
+    cells = []
+    for values in x[:, columns].unique(dim=0).tolist():
+        if not any(values[-len(effect.columns) :]):
+            named = [terms.names[j] for j, value in zip(columns, values, strict=True) if value]
+            label = f"the cell of {effect.name} with {listing(named) or 'every reference'}"
+            cells.append(Group(label, columns, values, not named))
+    return cells
 
 
 def _groups(terms: Terms, sample: Sample) -> list[Group]:
@@ -55,6 +70,8 @@ def _groups(terms: Terms, sample: Sample) -> list[Group]:
                 groups += [
                     Group(f"{terms.names[j]}={v:g}", own, v, v == 0) for v in ends * (len(ends) - 1)
                 ]
+    for effect in terms.effects:
+        groups += _cells(terms, effect, x, set(flags.tolist())) if effect.margins else []
     return [g for g in groups if g.members(x)[event].sum() < LEAST_EVENTS]
 
 

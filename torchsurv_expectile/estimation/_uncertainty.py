@@ -16,6 +16,7 @@ from ._resampling import resample
 
 # Beyond this many coefficients, each level is taken alone and only standard errors are kept.
 MOST_JOINT = 2_000
+_ENOUGH_CLUSTERS = 30
 
 
 class Uncertainty(NamedTuple):
@@ -42,7 +43,7 @@ def _sandwich(problem: Problem, refits: Sequence[Refit]) -> tuple[Tensor, list[s
 def _withheld(problem: Problem, groups: Sequence[Group], used: Tensor) -> tuple[Tensor, list[str]]:
     withheld, named = torch.zeros_like(used), []
     for group in groups:
-        columns = slice(group.columns.start, group.columns.stop)
+        columns = list(group.columns)
         if not problem.method.can_measure(group.events, group.rows):
             fitted = used[:, columns].any(1)
             withheld[:, columns] = True
@@ -89,6 +90,16 @@ def uncertainty(
             alone, notes = _sandwich(problem, refits[k : k + 1])
             stderr[k, used[k]] = alone.diagonal().sqrt()
     withheld, reasons = _withheld(problem, groups, used)
+    if (
+        0 < (clusters := problem.method.clusters) < _ENOUGH_CLUSTERS
+        or 0 < clusters <= used.sum(1).max()
+    ):
+        too_few = clusters <= used.sum(1, keepdim=True)  # their sums span too few directions
+        verdict = "are withheld" if too_few.any() else "are probably too narrow"
+        withheld, reasons = (
+            withheld | too_few,
+            [*reasons, f"With only {counted(clusters, 'cluster')}, the intervals {verdict}."],
+        )
     stderr.masked_fill_(~known | withheld, torch.nan)
     if covariance is not None:
         unknown = stderr[used].isnan()

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..censoring._curves import CurveModel, Curves, LawModel
+from ..censoring._curves import CurveModel, Curves
 from ..censoring._levels import central_level
 from ..censoring._outcome import Outcome
 from ..censoring._split import weighted_quantiles
@@ -43,19 +43,20 @@ def finish(problem: Problem, solutions: Sequence[Solution], split: Split) -> Lin
         sample.x, linear_log_time(estimate.coef, sample.x), options.levels, model
     )
     record = Record.of(options.given(), split.origin, method, notes, model, sample, central)
+    result = LinearResult(record, estimate)
     features = sample.x if split.features is None else in_memory(split.features, sample.chosen)
     if method.is_flexible:
         followed = sample.outcome.censored_at(options.horizon)
         record.checks = check_fit(features, _worth_checking(schema, estimate), curves, followed)
         record.notes += [] if rival else misfit_notes(record.checks)  # the doubts say more
-    if options.treatment is not None and isinstance(model, LawModel):
-        adjusted = Adjusted(model, schema, features, sample.outcome, options.treatment)
+    if options.treatment is not None:
+        adjusted = Adjusted(result, features, sample.outcome, options.treatment)
         record.treatment = _treatment(adjusted, sample.outcome, curves, options)
     if options.cross_validate:
         record.performance = cross_validated(problem, _predictor)
     record.spans = _spans(schema, features, sample.outcome)
     record.two_valued = two_valued(sample.x, step=1).tolist()
-    return LinearResult(record, estimate)
+    return result
 
 
 def _curve_model(problem: Problem, solutions: Sequence[Solution]) -> CurveModel:

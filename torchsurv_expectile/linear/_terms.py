@@ -39,10 +39,22 @@ class Terms:
             names += [effect.name] if len(own) == len(effect.columns) else own
         return names
 
-    def involving(self, feature: str) -> list[int]:
-        """The columns of the treatment, alone or in an interaction."""
-        own = [e for e in self.effects if _loosely(feature) in map(_loosely, e.features)]
-        return [j for effect in own for j in effect.columns] or self.find("treatment", [feature])
+    def involving(self, name: str | int, option: str) -> list[int]:
+        """The columns of a feature, in whatever terms of a formula use it; or those of a term."""
+        own = [e for e in self.effects if _loosely(str(name)) in map(_loosely, e.features)]
+        return [j for effect in own for j in effect.columns] or self.find(option, [name])
+
+    def kept(self, names: Sequence[str | int]) -> list[int]:
+        """In a formula an effect is kept whole. A feature with no term stands for its uses."""
+        known, columns = {_loosely(effect.name) for effect in self.effects}, set[int]()
+        for name in names:
+            has_term = _loosely(str(name)) in known
+            columns.update(self.find("keep", [name]) if has_term else self.involving(name, "keep"))
+        if self.grouped:
+            columns = {
+                j for e in self.effects if columns.intersection(e.columns) for j in e.columns
+            }
+        return sorted(columns)
 
     def find(self, option: str, wanted: Sequence[str | int]) -> list[int]:
         """The ascending columns of effects or terms, given by name or by position."""

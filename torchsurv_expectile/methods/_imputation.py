@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from .._errors import InputError
@@ -11,6 +12,7 @@ from ..censoring._levels import central_level
 from ..censoring._outcome import Outcome, Predicted
 from ..censoring._weights import Diagnostics, Weighting, log_time_of_events
 from ..linear._buckley_james import BuckleyJames
+from ..linear._layout import SLOPES, joined
 from ..linear._newton import started_nearby
 from ..linear._rows import Rows
 from ..linear._solver import Refit, Solver
@@ -60,15 +62,22 @@ class Imputation(TrainableMethod):
         return BuckleyJames(newton, self.outcome, rough=rough)
 
     def deviance(self, solver: Solver, pilot: Refit) -> Callable[[Tensor], float]:
-        """Rows beyond the last event's residual are imputed where the fit already puts them.
+        """Mass beyond the last event sits at the largest residual, which any noise pushes out.
 
-        They agree with any pilot, so where there are many their share is taken off the evidence.
+        Where there is much of it, the intercept follows the noise terms and would keep them in. So
+        each point is scored at its best intercept.
         """
         plain = super().deviance(solver, pilot)
         residual = self.design.predict(pilot.coef).neg_().add_(self.outcome.time.log())
-        unreached = float(residual_curve(Outcome(self.outcome.event, residual)).values[-1])
-        share = 1.0 if unreached < _FEW_UNREACHED else 1 - unreached
-        return lambda coef: share * plain(coef)
+        if residual_curve(Outcome(self.outcome.event, residual)).values[-1] < _FEW_UNREACHED:
+            return plain
+        unit = joined(torch.zeros_like(pilot.coef[SLOPES]), 1.0)
+
+        def at_best_intercept(coef: Tensor) -> float:
+            below, here, above = (solver.loss(coef + shift * unit) for shift in (-1, 0, 1))
+            return plain(coef + unit * (below - above) / (2 * (below + above) - 4 * here))
+
+        return at_best_intercept
 
     def scorer(self, held_out: Outcome, levels: Sequence[float]) -> Callable[[Tensor], float]:
         """The imputed loss moves with the residuals' law, so it cannot compare models."""

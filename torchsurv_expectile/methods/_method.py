@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 
 # With four events and no effect, a weighted fit's p is below 0.05 in about a sixth of samples.
 LEAST_EVENTS = 5
-_ENOUGH_CLUSTERS = 30
 
 
 class Method(ABC):
@@ -77,7 +76,7 @@ class Method(ABC):
         elif observed.case_weights is not None:
             design.append("case weights are sampling or propensity weights, taken as known")
         if self.clusters:
-            design.append(f"errors allow for {counted(self.clusters, 'cluster')}")
+            design.append(f"the rows fall into {counted(self.clusters, 'cluster')}")
         if observed.entry is not None:
             design.append(f"{counted(int((observed.entry > 0).sum()), 'row')} entered late")
         return facts | ({"Design": "; ".join(design)} if design else {})
@@ -87,18 +86,15 @@ class Method(ABC):
         return 0 if self.observed.cluster is None else len(self.observed.cluster.unique())
 
     def notes(self) -> list[str]:
-        few = (
-            f"With only {counted(self.clusters, 'cluster')}, the intervals are probably too narrow."
-        )
-        return self.weighted.notes + [few] * (0 < self.clusters < _ENOUGH_CLUSTERS)
+        return list(self.weighted.notes)
 
     def prepare(self, design: Design, terms: Terms, options: "Options") -> None:
         """Called once before the methods of a linear fit."""
         self.design, self.terms, self.options = design, terms, options
         self.penalised = torch.ones_like(design.constant)
-        kept = terms.find("keep", cast(list[str | int], options.keep or []))
+        kept = terms.kept(cast(list[str | int], options.keep or []))
         if options.treatment is not None:
-            kept += terms.involving(options.treatment)
+            kept += terms.involving(options.treatment, "treatment")
         self.penalised[kept] = False
 
     @cached_property
@@ -160,9 +156,10 @@ class Method(ABC):
 
     def curve_model(self, central: Tensor, observed: Outcome) -> CurveModel:
         """From the cohort's predictions at the central level, which it overwrites."""
-        if self.weighting.horizon is not None:
+        horizon = self.weighting.horizon
+        if horizon is not None and observed.censored_at(horizon).event.any():
             # Predictions of min(T, h) are squeezed together, so no one shift of them gives curves.
-            return law_on_prediction(central, observed, self.weighting.horizon)
+            return law_on_prediction(central, observed, horizon)
         residual = central.neg_().add_(observed.time.log())
         return ResidualModel(residual_curve(replace(observed, time=residual)).to(CPU))
 
@@ -180,5 +177,6 @@ def refuse_columns(name: str, outcome: Outcome, *columns: str) -> None:
     for column in columns:
         if column in outcome.columns:
             raise InputError(
-                f"censoring={name!r} does not support {column}. Use censoring='model'."
+                f"censoring={name!r} does not support {column}. Only a linear fit with "
+                "censoring='model' does."
             )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._errors import listing
+from .._errors import InputError, listing
 from ..censoring._completion import TailTable
 from ..censoring._curves import CurveModel
 from ..censoring._outcome import Outcome
@@ -59,6 +59,14 @@ class Model(Method):
         if self._ordinary is not None:
             self._ordinary.prepare(design, terms, options)
         horizon, ridge = self.weighting.horizon, options.ridge
+        # The law counts observations, and the loss sums the case weights as they are.
+        ridge = ridge if isinstance(ridge, str) else ridge * self.observed.worth
+        times = self._followed.time[self._followed.weighted(self._followed.event) > 0]
+        if len(times) and times.min() == times.max():
+            raise InputError(
+                f"Every event is at time {float(times[0]):g}, so no law can be fitted to them. "
+                "Check the time column, or choose a later horizon."
+            )
         self._is_wide = int((~design.constant).sum()) >= self.diagnostics.events
         spread: Any = [effect.columns for effect in terms.effects if not effect.margins]
         if options.spread != "auto":
@@ -87,7 +95,7 @@ class Model(Method):
     @cached_property
     def _beyond_follow_up(self) -> float:
         """The share of the cohort whose time the law puts after the last one observed."""
-        (x, outcome, _), last = self.sample, self.observed.time.max()
+        (x, outcome, _), last = self.sample, self.observed.time[self.observed.mass > 0].max()
         if last >= (self.weighting.horizon or torch.inf):
             return 0.0
         curves = self._law.law.in_original_units(self.design, None).curves(x, x[:, 0])
@@ -104,7 +112,10 @@ class Model(Method):
         facts["Tail"] = f"{self._beyond_follow_up:.0%} of the completed times lie beyond follow-up"
         if self._law.ridge:
             chosen = not isinstance(self.options.ridge, float) or not self.options.ridge
-            facts["Ridge"] = f"{self._law.ridge:.3g}" + " (by marginal likelihood)" * chosen
+            facts["Ridge"] = (
+                f"{self._law.ridge / self.observed.worth:.3g}"
+                + " (by marginal likelihood)" * chosen
+            )
         return facts
 
     def notes(self) -> list[str]:
@@ -114,7 +125,12 @@ class Model(Method):
                 f"{self._beyond_follow_up:.0%} of the completed times lie beyond follow-up, where "
                 "the data cannot check the law. Directions of effects and curves within follow-up "
                 "hold, but long predicted times and differences between levels rest on its tail. "
-                "Set a horizon to do without it."
+                "Effects up to a horizon do not."
+            )
+        if not self.options.fit_intercept:
+            notes.append(
+                "The law always has an intercept, so its curves and medians need not agree with "
+                "predicted times that have none."
             )
         if not self._law.mode.converged:
             notes.append("The law's fit did not converge, so the results are approximate.")
@@ -129,7 +145,7 @@ class Model(Method):
 
     @property
     def ridge(self) -> Tensor:
-        return self._law.ridge * self.penalised.to(torch.float64)
+        return self._law.ridge / self.observed.worth * self.penalised.to(torch.float64)
 
     def identify(self, gram: Tensor, used: Tensor) -> Identified:
         if not self._law.ridge:

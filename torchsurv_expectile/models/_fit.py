@@ -176,10 +176,21 @@ def predict(result: Result, x: Any) -> tuple[Prediction, torch.device]:
     return prediction, x.device if isinstance(x, Tensor) else prediction.central.device
 
 
+def design_column(schema: Schema, x: Any, role: str, given: Any) -> Any:
+    """Case weights, clusters or entry times: as given, or from the column that the fit used."""
+    name = schema.design_columns.get(role) if given is None else given
+    if isinstance(name, str) and is_frame(x) and name in x.columns:
+        return x[name]
+    if given is None and name is not None and role != "cluster":
+        warn(f"The fit had {role} in {name!r}, which x lacks, so this result ignores it.")
+    return given
+
+
 def predict_observed(
     result: Result, x: Any, event: Any, time: Any, **columns: Any
 ) -> tuple[Prediction, Outcome]:
     """The prediction for a user's rows, with their outcome on its device."""
+    columns = {k: design_column(result.schema, x, k, given) for k, given in columns.items()}
     outcome = Outcome.checked(event, time, min_time=result.schema.min_time, **columns)
     prediction, _ = predict(result, x)
     check_length("x", prediction.central, len(outcome))

@@ -9,16 +9,15 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, check_number, counted, warn
-from .._tensors import CPU, back_to, exact, is_frame
-from ..censoring._curves import LawModel
+from .._tensors import CPU, back_to, exact
 from ..censoring._outcome import Outcome, check_times
 from ..estimation._path import LambdaPath
 from ..linear._layout import INTERCEPT, SLOPES
 from ..results._adjusted import Adjusted
 from ..results._coefficients import coefficient_table
-from ..results._inference import Inference
+from ..results._inference import Inference, capped_notes
 from ..results._result import LinearResult, within_horizon
-from ._fit import Fit, features_of
+from ._fit import Fit, design_column, features_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -106,8 +105,11 @@ class LinearFit(Fit[LinearResult]):
         ``low`` and ``high`` are two of the fit's levels, by default its lowest and highest. Each
         term's row has its refit at both, their ``difference`` (high less low) with ``stderr``,
         ``lower``, ``upper`` and ``p_value``, and ``effect_p_value`` for its whole ``effect``. A
-        positive difference means that the term widens the spread of survival times.
+        positive difference means that the term widens the spread of survival times. With a horizon
+        it need not, and a warning says so.
         """
+        for note in capped_notes(self._result):
+            warn(note)
         return Inference(self._result).level_differences(
             low, high, check_number("level", level, below=1)
         )
@@ -192,13 +194,8 @@ class LinearFit(Fit[LinearResult]):
     def _adjusted(
         self, x: Any, feature: str, values: Sequence[Any] | None, **columns: Any
     ) -> Adjusted:
-        model, schema = self._result.record.curve_model, self._result.schema
-        if not isinstance(model, LawModel) or model.on_prediction:
-            raise InputError("Adjusted curves and means need a fit with censoring='model'.")
-        for role, given in columns.items():
-            name = schema.design_columns.get(role) if given is None else given
-            if isinstance(name, str) and is_frame(x) and name in x.columns:
-                columns[role] = x[name]
+        schema = self._result.schema
+        columns = {role: design_column(schema, x, role, given) for role, given in columns.items()}
         features = exact(features_of(replace(schema, formula=None), x), CPU)
         ones, known = features.new_ones(len(features)), features.isfinite().all(1)
         if lost := int((~known).sum()):
@@ -206,8 +203,7 @@ class LinearFit(Fit[LinearResult]):
         if not known.any():
             raise InputError("x has no complete row to average over.")
         return Adjusted(
-            model,
-            schema,
+            self._result,
             features[known],
             Outcome.checked(ones, ones, **columns)[known],
             feature,

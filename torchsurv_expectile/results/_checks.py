@@ -102,7 +102,8 @@ def check_fit(
     if outcome.cluster is not None:
         sums = [outcome.unit_sums(members * column[:, None]) for column in excess.T]
         variance = variance.maximum(
-            outcome.worth**2 * torch.stack([s.var(0) * len(s) for s in sums], dim=1).nan_to_num(0)
+            outcome.worth**2
+            * torch.stack([s.var(0, correction=0) * len(s) for s in sums], dim=1).nan_to_num(0)
         )
     cells = (len(effects), -1)
     statistic = (difference.square() / variance.clamp_min(_LEAST_EXPECTED)).view(cells).sum(1)

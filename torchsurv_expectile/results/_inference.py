@@ -15,6 +15,15 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+def capped_notes(result: LinearResult) -> list[str]:
+    if (horizon := result.record.options["horizon"]) is None:
+        return []
+    return [
+        f"Times are cut at {horizon:g}, which alone shrinks every effect among long survivors. A "
+        "difference between levels may show only that; compare them in a fit without a horizon."
+    ]
+
+
 class Inference:
     """A fit's refits and their covariance. What was not selected, or is withheld, is NaN."""
 

@@ -36,7 +36,7 @@ def score_times(outcome: Outcome, horizon: float) -> tuple[float, ...]:
     Those at the very end of follow-up are left out: nobody is left to compare with there.
     """
     time = outcome.time
-    inside = outcome[(time < time.max()) & (time <= horizon)]
+    inside = outcome[(time < time[outcome.mass > 0].max()) & (time <= horizon)]
     if not len(inside):
         return ()
     ascending, order = inside.time.sort()

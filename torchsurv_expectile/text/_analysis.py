@@ -5,7 +5,7 @@ from typing import Any
 
 from ..censoring._levels import central_level
 from ..results._coefficients import coefficient_table, has_ridge
-from ..results._inference import Inference
+from ..results._inference import Inference, capped_notes
 from ..results._result import LinearResult
 from ._summary import TextTable, p_phrase, p_text, ratio_text
 
@@ -55,6 +55,7 @@ def comparison_table(result: LinearResult) -> list[TextTable]:
         + "Their ratio is above 1 where a term's time ratio "
         "is higher among long survivors, and below 1 where it is higher among short ones."
     )
+    footnote = " ".join([footnote, *capped_notes(result)])
     return [
         TextTable(
             f"Time ratios of short (tau = {low:g}) and long (tau = {high:g}) survivors",
@@ -141,7 +142,7 @@ def findings(result: LinearResult) -> list[str]:
     if result.estimate.covariance is None or has_ridge(result):
         return [*found, "This fit has no valid tests, so read its time ratios as predictions only."]
     found += _effects(result) or ["No effect has p below 0.05."]
-    if (table := _differences(result)) is not None:
+    if (table := _differences(result)) is not None and not capped_notes(result):
         clear = table[table.effect_p_value < 0.05].sort_values("p_value").drop_duplicates("effect")
         for row in clear.head(_MOST_FINDINGS).itertuples():
             low, high = (ratio_text(value, math.nan) for value in (row.low, row.high))
