@@ -8,8 +8,8 @@ setup: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml .ci/requirements.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet $$(grep '^torch==' .ci/requirements.txt)
-	$(BIN)/pip install --quiet --requirement .ci/requirements.txt --editable .
+	$(BIN)/pip install --quiet --no-compile $$(grep '^torch==' .ci/requirements.txt)
+	$(BIN)/pip install --quiet --no-compile --requirement .ci/requirements.txt --editable .
 	touch $@
 
 demo: setup

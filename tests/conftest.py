@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 
 from torchsurv_expectile.cli import main
 from torchsurv_expectile.linear import _law_fit
+from torchsurv_expectile.report import _html
 
 matplotlib.use("agg")
 torch.set_num_threads(1)
@@ -20,6 +21,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture
+def blank_plots(monkeypatch):
+    """Drawing is most of a command's time, and the report has its own tests."""
+    monkeypatch.setattr(_html, "_image", lambda *args, **options: "data:,")
 
 
 @pytest.fixture

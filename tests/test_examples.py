@@ -26,7 +26,7 @@ def test_an_example_learns_to_rank(path, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli, tmp_path, capsys):
+def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli, tmp_path, capsys, blank_plots):
     for folder in ("examples", "configs"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     text, names = page.read_text(encoding="utf-8"), {}

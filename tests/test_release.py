@@ -9,7 +9,6 @@ import pytest
 import torchsurv_expectile as tse
 from tests.released_calls import CALLS, COMMANDS
 from tests.support import FIXTURES, close
-from torchsurv_expectile.commands import _fit
 
 FOLDER = FIXTURES / "release1"
 NUMBERS = json.loads((FOLDER / "numbers.json").read_text())
@@ -45,9 +44,8 @@ def test_a_released_checkpoint_opens(name):
     [*((name, False) for name in COMMANDS), ("proximal", True), ("neural", True)],
 )
 def test_a_released_config_repeats_its_fit_from_the_start_or_the_middle(
-    name, resumed, cli, monkeypatch
+    name, resumed, cli, blank_plots
 ):
-    monkeypatch.setattr(_fit, "render", lambda fit: "")  # it is slow, and has its own tests
     shutil.copy(FOLDER / "rows.csv", "rows.csv")
     cli(
         f"fit --config {FOLDER / name}.yaml" + f" --ckpt_path {FOLDER / name}-middle.ckpt" * resumed

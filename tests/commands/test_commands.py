@@ -17,7 +17,7 @@ CONFIG = "output: fit\ndata:\n  path: a.csv\n  features: [age, größe]\nmodel:\
 
 
 @pytest.fixture(autouse=True)
-def table(cli):
+def table(cli, blank_plots):
     clinic().to_csv("a.csv", index=False)
 
 

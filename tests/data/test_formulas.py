@@ -155,7 +155,7 @@ def test_a_formulas_effect_is_kept_whole_by_any_of_its_names():
     assert (fit.coef != 0).tolist() == 6 * [True] + [False]
 
 
-def test_the_three_routes_take_a_formula(cli):
+def test_the_three_routes_take_a_formula(cli, blank_plots):
     FRAME.to_csv("a.csv", index=False)
     formula = "log(count) + size * sex"
     cli(

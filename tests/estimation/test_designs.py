@@ -132,7 +132,7 @@ def test_scores_count_a_row_as_often_as_its_weight(outcome, seed):
         close(score(survival, weighted, at), score(survival[index], repeated, at))
 
 
-def test_the_command_line_fits_and_scores_a_design(cli):
+def test_the_command_line_fits_and_scores_a_design(cli, blank_plots):
     COHORT.to_csv("a.csv", index=False)
     flags = "--data.case_weights weight --data.cluster family --data.entry entry"
     printed = cli(

@@ -162,7 +162,7 @@ def test_the_smallest_cohorts_give_finite_fits(rows, censoring):
     ("options", "message"),
     [
         ({"lam": -1}, "lam"),
-        ({"lam": "aic"}, "'bic', 'cv', 'paper'"),
+        ({"lam": "best"}, "'bic', 'cv', 'paper'"),
         ({"gamma": 0}, "gamma"),
         ({"horizon": 0}, "horizon"),
         ({"censoring": "impute", "stderr": "sandwich"}, "weights only"),

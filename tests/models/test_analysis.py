@@ -173,3 +173,10 @@ def test_the_estimator_works_in_scikit_learn():
         fit.predict_survival(x, [1, 2]),
     )
     close(model.score(x, y), tse.metrics.concordance_index(fit.predict_log_time(x), event, time))
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_times_in_any_unit_give_the_same_effects_and_checks(unit):
+    fit = tse.analyze(FRAME.assign(time=unit * FRAME.time), id="id")
+    close(fit.coef, FIT.coef[1], 1e-6)
+    close(fit.check_fit().gap, FIT.check_fit().gap, 1e-6)

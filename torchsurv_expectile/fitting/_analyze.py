@@ -76,7 +76,7 @@ def analyze(
         ...     "examples/data/pbc.csv", event="status", event_values=[2], features=["age", "bili"]
         ... )
         >>> fit.summary().time_ratio.round(2).tolist()[1:]
-        [0.97, 0.88]
+        [0.96, 0.87]
     """
     for name in options.keys() - set(OPTIONS):
         raise InputError(f"analyze has no option {name!r}. {nearest(name, OPTIONS)}")

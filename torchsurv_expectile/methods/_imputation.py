@@ -45,7 +45,8 @@ class Imputation(TrainableMethod):
         super().check(options)
         if options.stderr == "sandwich":
             raise InputError(
-                "stderr='sandwich' does not hold for censoring='impute'. Use "
+                "stderr='sandwich' holds for a fitted law or weights only. With "
+                "censoring='impute', use "
                 "'bootstrap' or 'jackknife'."
             )
 

@@ -72,7 +72,7 @@ class Options:
             self.lam = check_number("lam", self.lam, or_equal=True)
         elif self.lam not in get_args(LamRule):
             raise InputError(
-                f"lam must be 'bic', 'aic', 'cv', 'paper' or a number; got {self.lam!r}."
+                f"lam must be 'bic', 'cv', 'paper', 'aic' or a number; got {self.lam!r}."
             )
         self.gamma = check_number("gamma", self.gamma)
         self.fit_intercept, self.standardize = bool(self.fit_intercept), bool(self.standardize)

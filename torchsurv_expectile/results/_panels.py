@@ -48,7 +48,7 @@ def plot_times(outcome: Outcome, horizon: float) -> Tensor:
     # A few very late times would squeeze the rest of the plot.
     end = min(outcome.time[:: -(-len(outcome) // 20_000)].quantile(0.99).item(), horizon)
     # The step is a round number, so that the numbers at risk fall on an axis's ticks.
-    unit = 10 ** math.floor(math.log10((end or 1) / _TIMES))
+    unit = 10.0 ** math.floor(math.log10((end or 1) / _TIMES))
     step = max(size * unit for size in (1, 2, 5) if size * unit * _TIMES <= (end or 1) * (1 + 1e-9))
     return step * torch.arange(int(end / step) + 1, dtype=torch.float64, device=outcome.time.device)
 
