@@ -17,8 +17,9 @@ from ..metrics._ranking import count_pairs
 from ._estimate import Estimate, combine, solve_level
 from ._problem import Problem
 
-# The other fit has at most this many rows, and this many rows times squared terms.
-_MOST_ROWS, _MOST_WORK = 3_000, 400_000
+# The other fit takes a whole cohort of up to this many rows, or else a sample.
+_MOST_ROWS, _SAMPLE_ROWS = 3_000, 1_500
+_MOST_TERMS, _MOST_SAMPLED_TERMS = 30, 10
 # Sizes of z: an effect that is found, and one so clear that it should have been.
 _FOUND, _CLEAR = 1.96, 3.0
 _LEAST_GAIN = 0.02
@@ -32,7 +33,8 @@ def concordance(central: Tensor, outcome: Outcome) -> float | None:
 def _columns(problem: Problem, estimate: Estimate, k: int, outcome: Outcome) -> Tensor:
     """The terms that get a coefficient of their own in the other fit."""
     usable, events = ~problem.design.constant, int(outcome.event.sum())
-    most = min(int((_MOST_WORK / len(outcome)) ** 0.5), max(events // 4, 3))
+    most = _MOST_TERMS if len(outcome) == problem.size else _MOST_SAMPLED_TERMS
+    most = min(most, max(events // 4, 3))
     sizes = (estimate.pilot[k, SLOPES] * estimate.scale).abs()
     if int(usable.sum()) > max(events // 4, 3):  # the pilot's largest may then be noise
         sizes, usable = (
@@ -81,7 +83,8 @@ def _differences(
 def compare(problem: Problem, estimate: Estimate, censoring: str) -> list[str]:
     """A note on what differs at the central level, if anything does."""
     sample, k = problem.method.sample, central_level(problem.options.levels)
-    x, outcome, _ = sample_of(TensorRows(sample.x), sample.outcome, _MOST_ROWS)
+    rows = _MOST_ROWS if problem.size <= _MOST_ROWS else _SAMPLE_ROWS
+    x, outcome, _ = sample_of(TensorRows(sample.x), sample.outcome, rows)
     coef, columns = estimate.coef[k, SLOPES], _columns(problem, estimate, k, outcome)
     if not (count := len(columns)):
         return []

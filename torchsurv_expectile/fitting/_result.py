@@ -45,7 +45,8 @@ def finish(problem: Problem, solutions: Sequence[Solution], split: Split) -> Lin
     record = Record.of(options.given(), split.origin, method, notes, model, sample, central)
     result = LinearResult(record, estimate)
     features = sample.x if split.features is None else in_memory(split.features, sample.chosen)
-    if method.is_flexible:
+    # A large fit that is already in doubt does not wait for the checks.
+    if method.is_flexible and (sample.is_whole or not rival):
         followed = sample.outcome.censored_at(options.horizon)
         record.checks = check_fit(features, _worth_checking(schema, estimate), curves, followed)
         record.notes += [] if rival else misfit_notes(record.checks)  # the doubts say more
