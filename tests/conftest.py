@@ -53,3 +53,8 @@ def cli(tmp_path, monkeypatch, capsys):
         return SimpleNamespace(out=" ".join(out.split()), raw=out, err=err)
 
     return run
+
+
+def pytest_collection_modifyitems(items):
+    """The longest tests start first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: not ("quick_study" in item.name or "test_processes" in item.nodeid))

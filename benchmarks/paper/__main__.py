@@ -13,10 +13,9 @@ def main() -> None:
     args = parser.parse_args()
     runner.quiet()
     paths = {"pbc": applications.PBC, "emplik": args.emplik, "survminer": args.survminer}
-    cohorts = [
-        applications.table(name, path) if path else f"\n## {name}: skipped, without --{name}\n"
-        for name, path in paths.items()
-    ]
+    given = [{"name": name, "path": str(path)} for name, path in paths.items() if path]
+    tables = runner.run(applications.application, given, args).set_index("name").text
+    cohorts = [tables.get(name, f"\n## {name}: skipped, without --{name}\n") for name in paths]
     count = 1 if args.quick else 100
     found = runner.run(designs.replicate, designs.jobs(count, args.quick), args)
     readings = runner.run(designs.readings, designs.reading_jobs(count), args)

@@ -109,3 +109,8 @@ def table(name: str, path: Path) -> str:
         f"{name}: {len(x)} rows, {event.sum()} events; with an intercept, n^0.4 selects {centred}"
     )
     return markdown(title, rows)
+
+
+def application(name: str, path: str) -> list[dict[str, Any]]:
+    """``table`` as a job, so that a resumed run does not repeat it."""
+    return [{"text": table(name, Path(path))}]
