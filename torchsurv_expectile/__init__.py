@@ -1,7 +1,8 @@
 """Survival regression with expectiles, in PyTorch.
 
-The names below, and those in ``metrics`` and ``report``, are the whole public interface. Each is
-imported on first use, so a loss alone loads neither Lightning, pandas nor matplotlib.
+The names below, and those in ``metrics``, ``report`` and ``lightning``, are the whole public
+interface. Each is imported on first use, so a loss alone loads neither Lightning, pandas nor
+matplotlib.
 """
 
 from importlib import import_module as _import_module
@@ -12,6 +13,7 @@ from ._version import __version__ as __version__
 
 _HOMES = {
     "AdaptiveL1": "nn._penalty",
+    "CensoredExpectileHead": "nn._censored_head",
     "Diagnostics": "censoring._weights",
     "ExpectileSurvival": "fitting._estimator",
     "FitWarning": "_errors",
@@ -25,6 +27,8 @@ _HOMES = {
     "NeuralFit": "models._neural_fit",
     "NonCrossingHead": "nn._heads",
     "ProximalAdam": "nn._proximal_adam",
+    "RefreshImputedLoss": "training._callbacks",
+    "ResidualCurves": "nn._residual_curves",
     "SimulatedCohort": "data._simulate",
     "SurvivalDataModule": "training._datamodule",
     "analyze": "fitting._analyze",
@@ -70,12 +74,15 @@ if _TYPE_CHECKING:
     from .models._linear_fit import LinearFit as LinearFit
     from .models._load import load as load
     from .models._neural_fit import NeuralFit as NeuralFit
+    from .nn._censored_head import CensoredExpectileHead as CensoredExpectileHead
     from .nn._heads import LinearAFTHead as LinearAFTHead
     from .nn._heads import NonCrossingHead as NonCrossingHead
     from .nn._imputed_loss import ImputedExpectileLoss as ImputedExpectileLoss
     from .nn._ipcw_loss import IPCWExpectileLoss as IPCWExpectileLoss
     from .nn._penalty import AdaptiveL1 as AdaptiveL1
     from .nn._proximal_adam import ProximalAdam as ProximalAdam
+    from .nn._residual_curves import ResidualCurves as ResidualCurves
+    from .training._callbacks import RefreshImputedLoss as RefreshImputedLoss
     from .training._datamodule import SurvivalDataModule as SurvivalDataModule
     from .training._linear import LinearAFT as LinearAFT
     from .training._neural import NeuralAFT as NeuralAFT

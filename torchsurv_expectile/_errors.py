@@ -1,12 +1,13 @@
 """How the package refuses input and warns about results."""
 
 import difflib
+import importlib
 import inspect
 import math
 import numbers
 import warnings
 from collections.abc import Iterable, Sequence
-from types import FrameType
+from types import FrameType, ModuleType
 from typing import Any
 
 
@@ -25,6 +26,16 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(__package__):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def require_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """An optional library, or the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs {module}. Install it: pip install 'torchsurv-expectile[{extra}]'"
+        ) from None
 
 
 def listing(items: Iterable[Any], total: int | None = None, *, most: int = 5) -> str:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ._errors import InputError, listing
 
 CPU = torch.device("cpu")
+WITHOUT_FLOAT64 = {"mps"}
 
 
 def is_frame(x: Any) -> bool:
@@ -66,7 +67,7 @@ def as_vector(name: str, values: Any) -> Tensor:
 
 def exact_device(device: torch.device) -> torch.device:
     """Where float64 work for ``device`` runs: Apple's MPS has no float64."""
-    return CPU if device.type == "mps" else device
+    return CPU if device.type in WITHOUT_FLOAT64 else device
 
 
 def exact(values: Tensor, device: torch.device | None = None) -> Tensor:
@@ -77,6 +78,18 @@ def exact(values: Tensor, device: torch.device | None = None) -> Tensor:
 def back_to(values: Tensor, device: torch.device) -> Tensor:
     """Return a float64 result to the caller's device, as float32 where it has nothing wider."""
     return (values if exact_device(device) == device else values.float()).to(device)
+
+
+def running_product(values: Tensor) -> Tensor:
+    """Of a vector. It runs on the CPU: CUDA's has no deterministic path."""
+    return values.cpu().cumprod(0).to(values.device)
+
+
+def running_sum(values: Tensor) -> Tensor:
+    """Down the rows. Scanning a matrix that way, CUDA would use one thread for each column."""
+    if values.ndim == 1 or values.device == CPU:
+        return values.cumsum(0)
+    return values.T.contiguous().cumsum(1).T
 
 
 def argsort(values: Tensor, *, overwrite: bool = False) -> Tensor:

@@ -65,7 +65,7 @@ def test_the_weights_kept_are_those_of_the_best_comparable_score(censoring):
 def test_nan_is_never_the_best_score():
     stopping = Stopping(patience=2)
     for score in (math.nan, 3.0, math.nan, math.nan):
-        stopping.validated(score, nn.Linear(1, 1))
+        stopping.validated(score, {})
         stopping.end_epoch(1.0)
     assert (stopping.kept_epoch, stopping.is_over) == (1, True)
 

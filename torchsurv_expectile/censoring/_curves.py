@@ -1,4 +1,4 @@
-"""Survival curves of subjects, and the two models that give them."""
+"""Survival curves of subjects, and the models that give them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import exact
+from .._errors import check_number
+from .._tensors import as_tensor, exact
 from ._kaplan_meier import StepCurve
-from ._law import ErrorLaw
+from ._law import ErrorLaw, ShiftedLaw
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,13 @@ class Curves:
         return self.quantile([tail, 1 - tail])
 
 
+def quantiles_at(curves: Curves, q: Any) -> Tensor:
+    """For a user's share or shares: shape (n,), or (n, m)."""
+    shares = as_tensor("q", q)
+    times = curves.quantile([check_number("q", one, below=1) for one in shares.flatten().tolist()])
+    return times if shares.ndim else times[:, 0]
+
+
 class ResidualModel(NamedTuple):
     """One error law for everyone, shifted by the prediction at the central level."""
 
@@ -134,4 +142,17 @@ class LawModel(NamedTuple):
         return Curves(self.errors, location, scale, self.horizon or torch.inf)
 
 
-CurveModel = ResidualModel | LawModel
+class NetworkLaw(NamedTuple):
+    """A smooth law whose location and scale are a network's outputs."""
+
+    errors: ShiftedLaw
+    horizon: float | None
+
+    def curves(self, x: Tensor, central: Tensor) -> Curves:
+        """``x`` has those two columns."""
+        location, scale = exact(x, central.device).T
+        location = location.masked_fill(central.isnan(), torch.nan)
+        return Curves(self.errors, location, scale, self.horizon or torch.inf)
+
+
+CurveModel = ResidualModel | LawModel | NetworkLaw

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import argsort
+from .._tensors import argsort, running_product, running_sum
 from ._outcome import Outcome
 
 
@@ -60,7 +60,7 @@ class RiskSets(NamedTuple):
         return torch.empty_like(self.order).scatter_(0, self.order, self.is_knot.cumsum(0))
 
     def kaplan_meier(self) -> StepCurve:
-        return StepCurve(self.knots, ((self.at_risk - self.leaving) / self.at_risk).cumprod(0))
+        return StepCurve(self.knots, running_product((self.at_risk - self.leaving) / self.at_risk))
 
     def fleming_harrington(self) -> StepCurve:
         return StepCurve(self.knots, (self.leaving / self.at_risk).cumsum(0).neg_().exp_())
@@ -99,7 +99,7 @@ def risk_sets(outcome: Outcome, *, of_censoring: bool = False) -> RiskSets:
 
 def from_the_end(values: Tensor) -> Tensor:
     """The sums from each row on, and then 0."""
-    return torch.cat([values, values.new_zeros(1, *values.shape[1:])]).flip(0).cumsum(0).flip(0)
+    return running_sum(torch.cat([values, values.new_zeros(1, *values.shape[1:])]).flip(0)).flip(0)
 
 
 def kaplan_meier(outcome: Outcome, *, of_censoring: bool = False) -> StepCurve:

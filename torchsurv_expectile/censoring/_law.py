@@ -88,3 +88,20 @@ class ErrorLaw:
 
     def quantile(self, probability: Tensor) -> Tensor:
         return self.inverse(probability.logit())
+
+
+@dataclass(frozen=True)
+class ShiftedLaw(ErrorLaw):
+    """The same with h(0) = ``offset``, so that z = 0 can lie among the events however few they are.
+
+    Gradient steps need that: about a median far beyond follow-up, location and scale trade off.
+    """
+
+    offset: Tensor
+
+    def to(self, device: torch.device) -> "ShiftedLaw":
+        return ShiftedLaw(*(part.to(device) for part in (self.knots, self.log_slopes, self.offset)))
+
+    def logit_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        logit, slope = super().logit_and_slope(z)
+        return logit + self.offset, slope

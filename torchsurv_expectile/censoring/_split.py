@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import CPU
+from .._tensors import CPU, running_sum
 from ._outcome import Outcome
 
 
@@ -80,7 +80,7 @@ def quantile_groups(values: Tensor, count: int) -> list[Tensor]:
 def weighted_quantiles(values: Tensor, mass: Tensor, shares: Sequence[float]) -> Tensor:
     """The first values that reach each share of the mass, along the first axis."""
     ascending, order = values.sort(dim=0)
-    reached = mass[order].cumsum(0)
+    reached = running_sum(mass[order])
     places = [(reached < share * reached[-1] * (1 - 1e-12)).sum(0) for share in shares]
     return ascending.gather(0, torch.stack(places))
 

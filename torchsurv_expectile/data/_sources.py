@@ -25,7 +25,10 @@ from ._split import Cohort, Split
 from ._table import Table
 
 
-def _fingerprint(outcome: Outcome) -> str:
+def fingerprint(outcome: Outcome, *, in_any_order: bool = False) -> str:
+    if in_any_order:
+        bits = outcome.time.cpu().contiguous().view(torch.int64)
+        return f"{len(bits)} {int(bits.sum()):x} {int(bits[outcome.event.cpu()].sum()):x}"
     digest = hashlib.sha256(outcome.event.cpu().contiguous().numpy().data)
     digest.update(outcome.time.cpu().contiguous().numpy().data)
     return digest.hexdigest()
@@ -38,7 +41,7 @@ def _held_out(outcome: Outcome, fraction: float, seed: int) -> Tensor:
 
 def _rows_to_score(origin: Origin, outcome: Outcome, stage: str) -> tuple[Tensor | None, list[str]]:
     """Of the fitted cohort, ``validate`` takes the rows held out. Anything else is scored whole."""
-    if origin.fingerprint != _fingerprint(outcome):
+    if origin.fingerprint != fingerprint(outcome):
         return None, []
     if stage == "validate" and origin.val_fraction and origin.held_out:
         return _held_out(outcome, origin.val_fraction, origin.seed), []
@@ -82,7 +85,7 @@ class TableSource:
             check_width(len(roles.features or ()) or len(table.names) - len(roles.exclude) - 10)
         cohort = TableCohort(table, roles, processes)
         outcome = cohort.take_outcome()
-        fingerprint, held = _fingerprint(outcome), _held_out(outcome, fraction, seed).numpy()
+        digest, held = fingerprint(outcome), _held_out(outcome, fraction, seed).numpy()
         counts = None if outcome.case_weights is None else outcome.case_weights.numpy()[~held]
         schema, validation = cohort.learn(~held, counts), None
         check_width(len(schema.terms))
@@ -97,7 +100,7 @@ class TableSource:
         training = Cohort(cohort.rows(schema, ~held, self.stream), outcome)
         size = len(validation.outcome) if validation else 0
         origin = Origin(
-            schema, cohort.notes, cohort.dropped, size, fraction, seed, fingerprint, [*cohort.gaps]
+            schema, cohort.notes, cohort.dropped, size, fraction, seed, digest, [*cohort.gaps]
         )
         return Split(training, validation, origin, cohort.feature_rows(schema, ~held))
 
@@ -185,7 +188,7 @@ class TensorSource:
             validation = self.cohort(processes, held)
         schema = Schema.unnamed(self.x.shape[1] if self.x.ndim == 2 else 0, self.min_time)
         size = len(validation.outcome) if validation else 0
-        origin = Origin(schema, [], 0, size, fraction, seed, _fingerprint(self.outcome))
+        origin = Origin(schema, [], 0, size, fraction, seed, fingerprint(self.outcome))
         return Split(training, validation, origin)
 
     def scored(self, origin: Origin, processes: Processes, stage: str) -> tuple[Cohort, list[str]]:

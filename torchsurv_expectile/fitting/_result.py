@@ -42,7 +42,17 @@ def finish(problem: Problem, solutions: Sequence[Solution], split: Split) -> Lin
     _, central, curves = Prediction.of(
         sample.x, linear_log_time(estimate.coef, sample.x), options.levels, model
     )
-    record = Record.of(options.given(), split.origin, method, notes, model, sample, central)
+    record = Record.of(
+        options.given(),
+        split.origin,
+        method,
+        method.facts(),
+        notes,
+        model,
+        central,
+        curves,
+        sample.outcome,
+    )
     result = LinearResult(record, estimate)
     features = sample.x if split.features is None else in_memory(split.features, sample.chosen)
     # A large fit that is already in doubt does not wait for the checks.

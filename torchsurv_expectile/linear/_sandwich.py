@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._tensors import running_sum
 from ..censoring._expectile import asymmetry
 from ..censoring._kaplan_meier import from_the_end, risk_sets
 from ..censoring._outcome import Outcome
@@ -111,7 +112,8 @@ def sandwich(
         for start, stop in pairwise(times.starts):
             low, high = max(start, first), min(stop, first + len(table))
             if low < high:
-                part = table[low - first : high - first].cumsum_(0)
+                part = table[low - first : high - first]
+                part.copy_(running_sum(part))
                 if start < first:
                     part += carried
                 carried = part[-1].clone()

@@ -35,6 +35,8 @@ class Method(ABC):
     """A way of handling censoring, applied to one training cohort."""
 
     title: ClassVar[str]
+    score_name: ClassVar[str]
+    """What a network's validation score is called."""
     scores_sets = False
     """Whether ``deviance`` depends only on which terms a point has."""
     takes_ridge = False
@@ -65,7 +67,10 @@ class Method(ABC):
         return {"Weights": f"effective sample size {size:,.1f}, largest {largest:.2f}"}
 
     def facts(self) -> dict[str, str]:
-        """Lines for the head of a summary."""
+        """Lines for the head of a linear fit's summary."""
+        return self.cohort_facts()
+
+    def cohort_facts(self) -> dict[str, str]:
         facts, observed = (
             {"Censoring": self.title, **self.weight_facts(self.diagnostics)},
             self.observed,
@@ -177,6 +182,5 @@ def refuse_columns(name: str, outcome: Outcome, *columns: str) -> None:
     for column in columns:
         if column in outcome.columns:
             raise InputError(
-                f"censoring={name!r} does not support {column}. Only a linear fit with "
-                "censoring='model' does."
+                f"censoring={name!r} does not support {column}. Only censoring='model' does."
             )

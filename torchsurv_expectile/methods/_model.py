@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._errors import InputError, listing
 from ..censoring._completion import TailTable
-from ..censoring._curves import CurveModel
+from ..censoring._curves import CurveModel, Curves
 from ..censoring._outcome import Outcome
 from ..censoring._weights import Diagnostics, Weighting
 from ..linear._completed import CompletedNewton, CompletedRows
@@ -33,7 +33,21 @@ _SAMPLE_ROWS, _SAMPLE_VALUES = 40_000, 2**21
 _LEAST_ROWS = 15
 
 
+def tail_fact(share: float) -> str:
+    return f"{share:.0%} of the completed times lie beyond follow-up"
+
+
+def tail_notes(share: float) -> list[str]:
+    note = (
+        f"{tail_fact(share)}, where the data cannot check the law. Directions of effects and "
+        "curves within follow-up hold, but long predicted times and differences between levels "
+        "rest on its tail. Effects up to a horizon do not."
+    )
+    return [note] if share >= 0.5 else []
+
+
 class Model(Method):
+    score_name = "likelihood"
     title = "completed from a fitted law"
     takes_ridge = True
 
@@ -94,13 +108,17 @@ class Model(Method):
 
     @cached_property
     def _beyond_follow_up(self) -> float:
-        """The share of the cohort whose time the law puts after the last one observed."""
-        (x, outcome, _), last = self.sample, self.observed.time[self.observed.mass > 0].max()
+        x, outcome, _ = self.sample
+        curves = self._law.law.in_original_units(self.design, None).curves(x, x[:, 0])
+        return self.share_beyond_follow_up(curves, outcome)
+
+    def share_beyond_follow_up(self, curves: Curves, outcome: Outcome) -> float:
+        """The share of some rows whose time the law puts after the cohort's last."""
+        last = self.observed.time[self.observed.mass > 0].max()
         if last >= (self.weighting.horizon or torch.inf):
             return 0.0
-        curves = self._law.law.in_original_units(self.design, None).curves(x, x[:, 0])
-        ends = curves.at(torch.stack([outcome.time, last.expand(len(x))], dim=1))
-        chance = (ends[:, 1] / ends[:, 0]).nan_to_num_(0).masked_fill_(outcome.event, 0)
+        chance = curves.given(outcome.time).at(last[None])[:, 0]
+        chance = chance.nan_to_num_(0).masked_fill_(outcome.event, 0)
         return float(outcome.weighted(chance).sum() / outcome.mass.sum())
 
     def facts(self) -> dict[str, str]:
@@ -109,7 +127,7 @@ class Model(Method):
         if self.options.spread == "auto":
             spread += " (chosen from the data)" if names else " (no strong evidence otherwise)"
         facts = super().facts() | {"Spread": spread}
-        facts["Tail"] = f"{self._beyond_follow_up:.0%} of the completed times lie beyond follow-up"
+        facts["Tail"] = tail_fact(self._beyond_follow_up)
         if self._law.ridge:
             chosen = not isinstance(self.options.ridge, float) or not self.options.ridge
             facts["Ridge"] = (
@@ -119,14 +137,7 @@ class Model(Method):
         return facts
 
     def notes(self) -> list[str]:
-        notes = super().notes()
-        if self._beyond_follow_up >= 0.5:
-            notes.append(
-                f"{self._beyond_follow_up:.0%} of the completed times lie beyond follow-up, where "
-                "the data cannot check the law. Directions of effects and curves within follow-up "
-                "hold, but long predicted times and differences between levels rest on its tail. "
-                "Effects up to a horizon do not."
-            )
+        notes = super().notes() + tail_notes(self._beyond_follow_up)
         if not self.options.fit_intercept:
             notes.append(
                 "The law always has an intercept, so its curves and medians need not agree with "

@@ -13,9 +13,8 @@ from ._method import Method
 
 
 class TrainableMethod(Method):
-    """It also serves networks, and the proximal solver."""
+    """Its loss is a module, for networks and the proximal solver."""
 
-    score_name: ClassVar[str]
     criterion: ClassVar[type[CensoredLoss]]
 
     @abstractmethod

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
+from torchmetrics.utilities.distributed import gather_all_tensors
 
+from .._errors import warn
 from .._tensors import as_tensor, exact_device
+from ..censoring._outcome import check_times
 from ._curves import brier_score, calibration_error, integrated_brier_score
-from ._inputs import Training, checked
+from ._inputs import Training, Unsupported, checked
 from ._ranking import concordance_index, time_dependent_auc, uno_concordance_index
 from ._residuals import expectile_score, gehan_score
 
@@ -22,6 +25,8 @@ class _CohortMetric(Metric):
     is_differentiable = False
     higher_is_better = False
     full_state_update = False
+    _shape: tuple[int, ...] = ()
+    _forward_cache: Any
     rows: list[Tensor]
     columns: Tensor
 
@@ -48,10 +53,41 @@ class _CohortMetric(Metric):
             self.columns = self.columns.clamp_min(columns)
 
     def compute(self) -> Tensor:
-        bits = dim_zero_cat(self.rows)
+        return self._scored(dim_zero_cat(self.rows))
+
+    def _scored(self, bits: Tensor) -> Tensor:
         rows = bits.to(exact_device(bits.device)).view(torch.float64)
         rows = rows.view(-1, int(self.columns) + 2)
         return self._score(rows[:, :-2], rows[:, -2], rows[:, -1].contiguous())
+
+    def forward(self, estimate: Any, event: Any, time: Any) -> Tensor:
+        """Keep the rows, and return their own score, or NaN if they cannot support one.
+
+        torchmetrics' version copies all earlier rows each time, and loses them if a batch fails.
+        """
+        self.rows, before = list(self.rows), len(self.rows)  # a collection may share the list
+        self.update(estimate, event, time)
+        bits = dim_zero_cat([self.rows[0][:0], *self.rows[before:]])
+        if self.dist_sync_on_step and self.distributed_available_fn():
+            gather = self.dist_sync_fn or gather_all_tensors
+            bits = dim_zero_cat(gather(bits, group=self.process_group))
+        try:
+            score = self._scored(bits)
+        except Unsupported as reason:
+            warn(f"This batch's score is NaN, but its rows were kept. {reason}")
+            score = torch.full(
+                self._shape, torch.nan, dtype=torch.float64, device=exact_device(self.device)
+            )
+        self._forward_cache = score.squeeze() if score.numel() == 1 else score
+        return self._forward_cache
+
+    def set_dtype(self, dst_type: str | torch.dtype) -> Self:
+        """The rows are always held in float64."""
+        return self
+
+    def plot(self, val: Any = None, ax: Any = None) -> Any:
+        """Plot the score, or a sequence of scores, as other metrics of torchmetrics do."""
+        return self._plot(val, ax)
 
 
 class ConcordanceIndex(_CohortMetric):
@@ -90,6 +126,7 @@ class TimeDependentAUC(_CohortMetric):
 
     def __init__(self, times: Any, *, training: Training = None, **kwargs: Any) -> None:
         super().__init__(partial(time_dependent_auc, times=times, training=training), **kwargs)
+        self._shape = check_times(times).shape
 
 
 class ExpectileScore(_CohortMetric):
@@ -119,6 +156,7 @@ class BrierScore(_CohortMetric):
 
     def __init__(self, times: Any, *, training: Training = None, **kwargs: Any) -> None:
         super().__init__(partial(brier_score, times=times, training=training), **kwargs)
+        self._shape = check_times(times).shape
 
 
 class IntegratedBrierScore(_CohortMetric):
@@ -133,3 +171,4 @@ class CalibrationError(_CohortMetric):
 
     def __init__(self, times: Any, *, groups: int = 10, **kwargs: Any) -> None:
         super().__init__(partial(calibration_error, times=times, groups=groups), **kwargs)
+        self._shape = check_times(times).shape

@@ -14,6 +14,10 @@ from ..nn._loss import as_columns
 Training = tuple[Any, Any] | None
 
 
+class Unsupported(InputError):
+    """The rows are valid, but too few or followed too briefly for the score."""
+
+
 def checked(
     estimate: Any, event: Any, time: Any, columns: int = 1, *, needs_log: bool = False
 ) -> Predicted:
@@ -21,7 +25,7 @@ def checked(
     estimate = exact(as_tensor("estimate", estimate))
     event, time = check_outcome(event, time, needs_log=needs_log)
     if not len(time):
-        raise InputError("There are no rows to score.")
+        raise Unsupported("There are no rows to score.")
     estimate = as_columns(estimate, len(time), columns)
     if not (finite := estimate.isfinite().all(1)).all():
         raise InputError(f"estimate must be finite: {bad_rows(~finite, estimate.sum(1))}.")
@@ -41,7 +45,7 @@ def still_followed(curve: StepCurve, times: Tensor) -> Tensor:
     """G at each time, which must be one that somebody was followed beyond."""
     survival = curve.at(times)
     if (ended := survival == 0).any():
-        raise InputError(
+        raise Unsupported(
             f"Follow-up ends at {curve.knots[-1].item():g}, so it cannot support a score at "
             f"{listing(f'{t:g}' for t in times[ended].tolist())}. Choose earlier times."
         )

@@ -1,19 +1,21 @@
 """What linear and neural fits share: predictions, survival curves and saving."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
 from .._errors import InputError, check_number, warn
 from .._tensors import as_tensor, back_to, is_frame
-from ..censoring._curves import Curves
+from ..censoring._curves import Curves, quantiles_at
 from ..censoring._outcome import Outcome, check_length, check_times
 from ..censoring._weights import Diagnostics
 from ..data._schema import Schema
+from ..nn._inputs import Form, device_of, features_in
 from ..results._checks import cumulative_hazards
 from ..results._result import (
     Prediction,
@@ -24,6 +26,7 @@ from ..results._result import (
 )
 from ..storage._folder import check_folder, write_folder
 from ..text._render import as_html, as_text
+from ._export import Predictor, export
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,8 +38,8 @@ class Fit(Generic[_R]):
     """A fitted model.
 
     Each ``predict_`` method takes a DataFrame, whose columns are matched by name, or a tensor or
-    array in the order of ``terms``. Results are float64, on the input's device. A row with a
-    missing feature gets NaN, and a warning.
+    array in the order of ``terms``, or a DataLoader. Results are float64, on the input's device. A
+    row with a missing feature gets NaN, and a warning.
     """
 
     def __init__(self, result: _R) -> None:
@@ -91,11 +94,8 @@ class Fit(Generic[_R]):
 
         It is NaN where the curve ends first, as at a horizon.
         """
-        shares, (curves, device) = as_tensor("q", q), self._curves(x, given)
-        times = curves.quantile(
-            [check_number("q", one, below=1) for one in shares.flatten().tolist()]
-        )
-        return back_to(times if shares.ndim else times[:, 0], device)
+        curves, device = self._curves(x, given)
+        return back_to(quantiles_at(curves, q), device)
 
     def predict_median(self, x: Any, *, given: Any = None) -> Tensor:
         """The median time, shape (n,); NaN if the curve ends before it falls to a half."""
@@ -146,6 +146,28 @@ class Fit(Generic[_R]):
             warn(note)
         return found.curves.given(start), device
 
+    def as_module(self, times: Any = None) -> nn.Module:
+        """A plain module, a copy, from a tensor in the order of ``terms`` to float32 log times.
+
+        With ``times`` it returns a pair: the log times, and the survival at those times.
+        """
+        return Predictor(self._result, times)
+
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        times: Any = None,
+        example: Any = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write ``as_module`` for any batch size, as torch.export's ``.pt2`` or as ``.onnx``.
+
+        The input is ``x``, and the outputs are ``log_time`` and ``survival``. ``example`` is a
+        batch that gives the input's type and shape: by default float32 rows of the terms.
+        """
+        export(self._result, Path(path).expanduser(), times, example, overwrite=overwrite)
+
     def __str__(self) -> str:
         return as_text(self._result)
 
@@ -169,11 +191,29 @@ def result_of(fit: Fit[_R]) -> _R:
 
 def predict(result: Result, x: Any) -> tuple[Prediction, torch.device]:
     """From a user's rows, with the device that they are on."""
-    x = features_of(result.schema, x)
-    prediction = result.predict(x)
+    parts = []
+    for batch in _batches(x, result.form) if isinstance(x, DataLoader) else [x]:
+        is_list = result.form == "list" and isinstance(batch, list)
+        x = batch if is_list else features_of(result.schema, batch)
+        parts.append(result.predict(x))
+    if not parts:
+        raise InputError("The loader gave no batch.")
+    prediction = parts[0] if len(parts) == 1 else Prediction.joined(parts)
     if lost := int(prediction.central.isnan().sum()):
         warn(missing_features_note(lost))
-    return prediction, x.device if isinstance(x, Tensor) else prediction.central.device
+    return prediction, device_of(x) or prediction.central.device
+
+
+def _batches(loader: DataLoader, form: Form | None) -> Iterator[Any]:
+    shuffles = isinstance(
+        loader.sampler, RandomSampler | SubsetRandomSampler | WeightedRandomSampler
+    )
+    if shuffles or loader.drop_last:
+        raise InputError(
+            "This loader shuffles or drops rows, so predictions could not be matched to them. "
+            "Use shuffle=False and drop_last=False."
+        )
+    return (features_in(batch, form) for batch in loader)
 
 
 def design_column(schema: Schema, x: Any, role: str, given: Any) -> Any:

@@ -9,11 +9,11 @@ from ._fit import Fit
 
 
 class NeuralFit(Fit[NeuralResult]):
-    """What ``NeuralAFT`` gives: its best weights, with the scaling and the residual curve."""
+    """What ``NeuralAFT`` gives: its best weights, with the scaling and the curves' law."""
 
     @property
     def network(self) -> nn.Module:
-        """A plain module from unscaled, encoded features to log times. It passes torch.export."""
+        """A plain module from unscaled, encoded features to log times."""
         return self._result.network
 
     @property

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,14 @@ from torch.nn import functional
 
 from .._errors import check_count
 from ..censoring._levels import central_level, check_levels
+from ..censoring._marginal import marginal_expectiles
+from ..censoring._outcome import Outcome
+
+
+def _cohort_expectiles(event: Any, time: Any, tau: Any, min_time: float | None) -> Tensor:
+    outcome = Outcome.checked(event, time, min_time=min_time)
+    outcome.require_event()
+    return marginal_expectiles(outcome, check_levels(tau)[0]).cpu()
 
 
 class LinearAFTHead(nn.Module):
@@ -36,6 +45,22 @@ class LinearAFTHead(nn.Module):
         axis = (len(levels),) if several else ()
         self.weight = nn.Parameter(torch.zeros(*axis, check_count("in_features", in_features)))
         self.bias = nn.Parameter(torch.zeros(axis)) if fit_intercept else None
+
+    @classmethod
+    def from_cohort(
+        cls,
+        in_features: int,
+        event: Any,
+        time: Any,
+        *,
+        tau: float | Sequence[float] = 0.5,
+        min_time: float | None = None,
+    ) -> Self:
+        """A head whose bias starts at the training cohort's expectile, in any unit of time."""
+        head = cls(in_features, tau=tau)
+        assert head.bias is not None
+        head.bias.data.copy_(_cohort_expectiles(event, time, tau, min_time).view_as(head.bias))
+        return head
 
     def forward(self, x: Tensor) -> Tensor:
         with torch.autocast(x.device.type, enabled=False):
@@ -68,6 +93,25 @@ class NonCrossingHead(nn.Module):
         self._ranks = [ascending.index(level) for level in levels]
         # Near the gaps of a standard normal's expectiles, so that a scaled target starts close.
         self._gaps = [2.0 * (high - low) for low, high in pairwise(ascending)]
+
+    @classmethod
+    def from_cohort(
+        cls,
+        in_features: int,
+        event: Any,
+        time: Any,
+        *,
+        tau: Sequence[float],
+        min_time: float | None = None,
+    ) -> Self:
+        """A head whose levels start at the training cohort's expectiles, in any unit of time."""
+        head = cls(in_features, tau=tau)
+        start, k = _cohort_expectiles(event, time, tau, min_time).sort().values, head._centre
+        shares = (start.diff() / start.new_tensor(head._gaps)).clamp_min(1e-3)
+        gaps = shares + (1 - (-shares).exp()).log() - 0.5  # undoes forward's softplus
+        assert head.linear.bias is not None
+        head.linear.bias.data.copy_(torch.cat([gaps[:k], start[k : k + 1], gaps[k:]]))
+        return head
 
     def forward(self, x: Tensor) -> Tensor:
         out = list(self.linear(x).unbind(-1))

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._tensors import as_tensor, bad_rows, exact
 from ..censoring._expectile import expectile
 from ..censoring._imputation import error_distribution, expected, tail_means
@@ -51,12 +51,15 @@ class ImputedExpectileLoss(CensoredLoss):
         validate: bool = True,
     ) -> None:
         super().__init__(tau=tau, reduction=reduction, min_time=min_time, validate=validate)
-        self._add_buffers("errors")
+        self._add_changing("errors")
 
     def refresh(self, estimate: Tensor, event: Any, time: Any) -> None:
         """Re-estimate the error law from the whole training cohort's predictions in eval mode."""
         outcome = Outcome.checked(event, time, min_time=self.min_time)
         outcome.require_event()
+        self._store("errors", self._tables(estimate, outcome))
+
+    def _tables(self, estimate: Tensor, outcome: Outcome) -> Tensor:
         estimate = exact(as_tensor("estimate", estimate), outcome.time.device)
         tables = []
         for tau, column in zip(
@@ -79,17 +82,23 @@ class ImputedExpectileLoss(CensoredLoss):
         # Ties differ between levels. Repeating the last atom evens the lengths and changes nothing.
         width = max(table.shape[1] for table in tables)
         padded = [torch.cat([t, t[:, -1:].expand(4, width - t.shape[1])], dim=1) for t in tables]
-        self._store("errors", torch.stack(padded))
+        return torch.stack(padded)
 
     def forward(self, estimate: Tensor, event: Any, time: Any) -> Tensor:
         """The loss of log times ``estimate``."""
-        if not len(self.errors):
+        if self.training and not len(self.errors):
             raise InputError(
                 "Call refresh(estimate, event, time) on the whole training cohort before the "
-                "first batch, and again once an epoch."
+                "first batch, and again once an epoch. Under Lightning, RefreshImputedLoss does "
+                "that."
             )
         estimate, event, time = self._batch(estimate, event, time)
-        tables = self._stored("errors", estimate.device).to(estimate.dtype).to(estimate.device)
+        if len(self.errors):
+            tables = self._stored("errors", estimate.device)
+        else:  # as in Lightning's sanity check, which comes before the first epoch
+            warn("The loss has not been refreshed, so this value uses the batch's own residuals.")
+            tables = self._tables(estimate, Outcome.checked(event, time))
+        tables = tables.to(estimate.dtype).to(estimate.device)
         log_time, losses = self._log(time, estimate), []
         for k, tau in enumerate(self._levels):
             current = estimate[:, k].detach()

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._errors import InputError, check_choice, check_number
 from .._tensors import as_vector, exact_device
 from ..censoring._levels import check_levels
 from ..censoring._outcome import check_length, check_outcome
+from ._exact_state import ExactState
 
 Reduction = Literal["mean", "sum", "none"]
 
@@ -26,12 +27,8 @@ def as_columns(estimate: Tensor, rows: int, levels: int) -> Tensor:
     )
 
 
-class CensoredLoss(nn.Module):
-    """The base of the losses.
-
-    Their buffers hold float64 values as int64 bit patterns. ``module.half()`` casts every floating
-    buffer, which would merge distinct times, and MPS cannot hold float64 at all.
-    """
+class CensoredLoss(ExactState):
+    """The base of the losses."""
 
     def __init__(
         self,
@@ -84,20 +81,3 @@ class CensoredLoss(nn.Module):
             return losses if self._several else losses[:, 0]
         total = losses.sum()
         return total if self.reduction == "sum" else total / max(len(losses), 1)
-
-    def _add_buffers(self, *names: str) -> None:
-        for name in names:
-            self.register_buffer(name, torch.zeros(0, dtype=torch.int64))
-
-    def _store(self, name: str, values: Tensor) -> None:
-        setattr(self, name, values.contiguous().view(torch.int64))
-
-    def _stored(self, name: str, device: torch.device) -> Tensor:
-        return getattr(self, name).to(exact_device(device)).view(torch.float64)
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        # A buffer's length is the cohort's, which a new module does not know yet.
-        for name, buffer in list(self.named_buffers(recurse=False)):
-            if prefix + name in state_dict:
-                setattr(self, name, buffer.new_empty(state_dict[prefix + name].shape))
-        super()._load_from_state_dict(state_dict, prefix, *args)

@@ -1,23 +1,19 @@
-"""The network that ``NeuralAFT`` trains and stores."""
+"""The parts of the networks that ``NeuralAFT`` trains, and ways to run and copy one."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.utils import prune
 
 from .._errors import InputError
-from ..censoring._levels import check_levels
-from ._heads import NonCrossingHead
+from .._tensors import back_to
 
-
-class Shape(NamedTuple):
-    scaled: int | None
-    """The number of features that are standardised, or None if the input is left as it is."""
-    encoded: int
-    """The width of the encoder's output."""
+_M = TypeVar("_M", bound=nn.Module)
 
 
 def in_dtype(x: Any, dtype: torch.dtype) -> Any:
@@ -93,27 +89,36 @@ class Standardize(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         x = x if x.is_floating_point() else x.to(self.scale.dtype)
-        return (x - self.shift[0]).sub_(self.shift[1]).div_(self.scale)
+        if x.device == self.scale.device:
+            return (x - self.shift[0]).sub_(self.shift[1]).div_(self.scale)
+        # For a device without float64, rows are centred on the CPU and only then sent there.
+        shift, scale = self.shift.to(x.device), self.scale.to(x.device)
+        return back_to((x - shift[0]).sub_(shift[1]).div_(scale), self.scale.device)
 
 
-class AFTNetwork(nn.Module):
-    """Features in their original units to log times of shape (n,), or (n, k) for several levels."""
+class Members(nn.Module):
+    """Encoders side by side. A linear layer on their output is the mean of one layer for each."""
 
-    location: Tensor
-    scale: Tensor
-
-    def __init__(self, encoder: nn.Module, shape: Shape, tau: float | Sequence[float]) -> None:
+    def __init__(self, encoders: Sequence[nn.Module]) -> None:
         super().__init__()
-        levels, self._several = check_levels(tau)
-        self.shape = shape
-        self.standardize = None if shape.scaled is None else Standardize(shape.scaled)
-        self.encoder = encoder
-        self.head = NonCrossingHead(shape.encoded, tau=levels)
-        self.register_buffer("location", torch.zeros(()))
-        self.register_buffer("scale", torch.ones(()))
+        self.members = nn.ModuleList(encoders)
 
     def forward(self, x: Any) -> Tensor:
-        if self.standardize is not None:
-            x = self.standardize(x)
-        out = self.location + self.scale * self.head(self.encoder(in_dtype(x, self.scale.dtype)))
-        return out if self._several else out[:, 0]
+        return torch.cat([member(x) for member in self.members], dim=1) / len(self.members)
+
+    def apart(self, x: Any) -> Tensor:
+        """The rows once for each member, so that the same layer gives each one's own output."""
+        return torch.block_diag(*(member(x) for member in self.members))
+
+
+def plain_copy(network: _M) -> _M:
+    """A copy in which any pruning is permanent. A pruned layer cannot be copied as it is."""
+    attributes = (value for module in network.modules() for value in vars(module).values())
+    derived = {id(t): t.detach() for t in attributes if isinstance(t, Tensor) and not t.is_leaf}
+    copied = copy.deepcopy(network, derived)
+    for module in copied.modules():
+        for name, _ in list(module.named_buffers(recurse=False)):
+            stem = name.removesuffix("_mask")
+            if stem != name and hasattr(module, f"{stem}_orig"):
+                prune.remove(module, stem)
+    return copied

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._tensors import running_product
 from ..censoring._curves import Curves
 from ..censoring._kaplan_meier import RiskSets, risk_sets
 from ..censoring._outcome import Outcome
@@ -126,4 +127,4 @@ def _predicted(curves: Curves, outcome: Outcome, times: Tensor, watched: Tensor)
     # Late entrants are a chosen few, so each step is the mean of those then under observation.
     mass = mass[:, None] * (watched[typical, 1:] | watched[typical, :-1])
     steps = (mass * (survival[:, 1:] / survival[:, :-1]).nan_to_num_(0)).sum(0) / mass.sum(0)
-    return pad(steps.nan_to_num_(1).cumprod(0), (1, 0), value=1)
+    return pad(running_product(steps.nan_to_num_(1)), (1, 0), value=1)

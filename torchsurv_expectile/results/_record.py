@@ -5,11 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..censoring._curves import CurveModel
+from ..censoring._curves import CurveModel, Curves
+from ..censoring._outcome import Outcome
 from ..censoring._weights import Diagnostics
 from ..data._schema import Origin
 from ..estimation._comparison import concordance
-from ..linear._sample import Sample
 from ..methods._method import Method
 from ._checks import Check
 from ._panels import Panel, risk_panel
@@ -46,18 +46,14 @@ class Record:
         options: dict[str, Any],
         origin: Origin,
         method: Method,
+        facts: dict[str, str],
         notes: list[str],
         model: CurveModel,
-        sample: Sample,
         central: Tensor,
+        curves: Curves,
+        outcome: Outcome,
     ) -> "Record":
-        """``central`` is the sample's prediction at the central level."""
-        x, outcome, _ = sample
-        groups, events = (
-            risk_panel(central, model.curves(x, central), outcome),
-            method.observed.events,
-        )
-        score = concordance(central, outcome)
-        return cls(
-            options, origin, method.diagnostics, events, notes, method.facts(), score, model, groups
-        )
+        """The last three are a sample's: its prediction at the central level, and so on."""
+        groups, score = risk_panel(central, curves, outcome), concordance(central, outcome)
+        events = method.observed.events
+        return cls(options, origin, method.diagnostics, events, notes, facts, score, model, groups)

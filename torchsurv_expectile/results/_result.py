@@ -1,8 +1,9 @@
 """A fitted model as a plain value: its record, and how it predicts."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, check_number, counted, listing
-from .._tensors import exact, exact_device
+from .._tensors import exact
 from ..censoring._curves import CurveModel, Curves
 from ..censoring._levels import central_level, check_levels
 from ..data._schema import Schema
@@ -18,7 +19,9 @@ from ..estimation._estimate import Estimate
 from ..linear._layout import INTERCEPT, SLOPES
 from ..methods._method import Method
 from ..methods._registry import method_named
-from ..nn._network import AFTNetwork, evaluating
+from ..nn._aft_network import Network
+from ..nn._inputs import Form, device_of
+from ..nn._network import evaluating
 from ._record import Record
 
 _BATCH_VALUES = 2**19
@@ -63,6 +66,16 @@ class Prediction(NamedTuple):
         central = log_time[:, central_level(levels)]
         return cls(log_time, central, model.curves(x, central))
 
+    @classmethod
+    def joined(
+        cls, parts: Sequence["Prediction"], gather: Callable[[Tensor], Tensor] = lambda rows: rows
+    ) -> "Prediction":
+        columns = ((p.log_time, p.central, p.curves.location, p.curves.scale) for p in parts)
+        log_time, central, location, scale = (
+            gather(torch.cat(column)) for column in zip(*columns, strict=True)
+        )
+        return cls(log_time, central, replace(parts[0].curves, location=location, scale=scale))
+
 
 def linear_log_time(coef: Tensor, x: Tensor) -> Tensor:
     coef = exact(coef, x.device)
@@ -93,15 +106,17 @@ class Result(ABC):
         return method_named(self.record.options["censoring"])
 
     @property
+    def form(self) -> Form | None:
+        """What held the features in training."""
+        return "tensor"
+
+    @property
     def notes(self) -> list[str]:
         return [*self.record.origin.notes, *self.record.notes]
 
+    @abstractmethod
     def predict(self, x: Any) -> Prediction:
         """From encoded features."""
-        return Prediction.of(x, self.log_time(x), self.levels, self.record.curve_model)
-
-    @abstractmethod
-    def log_time(self, x: Any) -> Tensor: ...
 
 
 @dataclass
@@ -109,8 +124,9 @@ class LinearResult(Result):
     kind = "linear"
     estimate: Estimate
 
-    def log_time(self, x: Tensor) -> Tensor:
-        return linear_log_time(self.estimate.coef, x)
+    def predict(self, x: Tensor) -> Prediction:
+        log_time = linear_log_time(self.estimate.coef, x)
+        return Prediction.of(x, log_time, self.levels, self.record.curve_model)
 
 
 class Training(NamedTuple):
@@ -123,16 +139,21 @@ class Training(NamedTuple):
 @dataclass
 class NeuralResult(Result):
     kind = "neural"
-    network: AFTNetwork
+    network: Network
     training: Training
 
-    def log_time(self, x: Any) -> Tensor:
-        network, batches = self.network, [x]
+    @property
+    def form(self) -> Form | None:
+        return self.network.shape.form
+
+    def predict(self, x: Any) -> Prediction:
+        network, batches, count = self.network, [x], len(self.levels)
+        if (device := device_of(x)) not in (None, network.last_weight.device):
+            network = copy.deepcopy(network).to(device)  # the user's own stays where it is
         if isinstance(x, Tensor):
-            network.to(x.device)
             batches = list(x.split(min(8_192, max(16, _BATCH_VALUES // x.shape[1:].numel()))))
         with evaluating(network):
-            out = torch.cat([network(batch) for batch in batches]).view(-1, len(self.levels))
+            out = torch.cat([network.columns(batch) for batch in batches])
         if isinstance(x, Tensor) and self.schema.features:  # an encoder might hide a NaN
-            out[~x.isfinite().all(1)] = torch.nan
-        return out.to(exact_device(out.device))
+            out = out.masked_fill(~x.isfinite().all(1, keepdim=True), torch.nan)
+        return Prediction.of(out[:, count:], out[:, :count], self.levels, self.record.curve_model)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._errors import InputError, check_number
 from .._progress import progress
+from .._tensors import exact_device
 from ..censoring._outcome import check_times
 from ..data._cells import Cells
 from ..data._encode import encoded_chunks, require_features
@@ -92,8 +93,7 @@ class Predictions:
             ids = pc.utf8_trim_whitespace(self._cells.verbatim(self.id, table.column(self.id)))
         blocks = encoded_chunks(self._cells, self.result.schema, 0, table.length)
         for first, x in progress(blocks, "Predicting", rows=table.length):
-            x = x.float() if self.device.type == "mps" else x
-            prediction = self.result.predict(x.to(self.device))
+            prediction = self.result.predict(x.to(exact_device(self.device)))
             self._lost += int(prediction.central.isnan().sum())
             columns = self._columns(prediction)
             block = pa.table({k: pa.array(v.numpy(), from_pandas=True) for k, v in columns.items()})

@@ -1,7 +1,6 @@
 """A fitted model's scores on a cohort."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -23,11 +22,7 @@ def predict_rows(predict: Callable[[Tensor], Prediction], rows: Rows) -> Predict
     """Every process gets the predictions for the whole cohort."""
     none = torch.zeros(0, rows.width, dtype=torch.float64, device=rows.device)
     parts = [predict(x) for _, x in blocks_of(rows)] or [predict(none)]
-    columns = ((p.log_time, p.central, p.curves.location, p.curves.scale) for p in parts)
-    log_time, central, location, scale = (
-        rows.shard.gather(torch.cat(c)) for c in zip(*columns, strict=True)
-    )
-    return Prediction(log_time, central, replace(parts[0].curves, location=location, scale=scale))
+    return Prediction.joined(parts, rows.shard.gather)
 
 
 def score_times(outcome: Outcome, horizon: float) -> tuple[float, ...]:

@@ -4,20 +4,22 @@ import copy
 from dataclasses import asdict, fields
 from typing import Any
 
+import safetensors.torch
 import torch
 from torch import Tensor, nn
 
 from .._errors import InputError
-from ..censoring._curves import CurveModel, LawModel, ResidualModel
+from ..censoring._curves import CurveModel, LawModel, NetworkLaw, ResidualModel
 from ..censoring._kaplan_meier import StepCurve
-from ..censoring._law import ErrorLaw
+from ..censoring._law import ErrorLaw, ShiftedLaw
 from ..censoring._levels import check_levels
 from ..censoring._weights import Diagnostics
 from ..data._schema import Origin
 from ..estimation._estimate import Estimate
 from ..estimation._path import LambdaPath
 from ..linear._design import check_width
-from ..nn._network import AFTNetwork, Shape, mlp
+from ..methods._objectives import objective_named
+from ..nn._aft_network import MOST_SEEDS, Shape
 from ..results._record import Record
 from ..results._result import LinearResult, NeuralResult, Result, Training
 from ._migration import upgraded
@@ -30,7 +32,11 @@ def prefixed(prefix: str, tensors: dict[str, Any]) -> dict[str, Tensor]:
     return {f"{prefix}.{name}": t for name, t in tensors.items() if isinstance(t, Tensor)}
 
 
-def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Any]:
+def tensor_bytes(tensors: dict[str, Tensor]) -> bytes:
+    return safetensors.torch.save({k: t.cpu().contiguous().clone() for k, t in tensors.items()})
+
+
+def under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Any]:
     start = prefix + "."
     return {name.removeprefix(start): t for name, t in tensors.items() if name.startswith(start)}
 
@@ -68,17 +74,24 @@ def _encode_curves(model: CurveModel) -> tuple[dict[str, Any] | None, dict[str, 
     if isinstance(model, ResidualModel):
         return None, prefixed("residuals", model.residuals._asdict())
     errors = {"knots": model.errors.knots, "log_slopes": model.errors.log_slopes}
+    if isinstance(model, NetworkLaw):
+        offset = {"offset": model.errors.offset}
+        return {"horizon": model.horizon, "of_network": True}, prefixed("law", errors | offset)
     values = {"horizon": model.horizon, "on_prediction": model.on_prediction}
     return values, prefixed("law", errors | model._asdict())
 
 
 def _curves(law: dict[str, Any] | None, tensors: dict[str, Tensor], width: int) -> CurveModel:
     if law is None:
-        residuals = StepCurve(**_under("residuals", tensors))
+        residuals = StepCurve(**under("residuals", tensors))
         if residuals.knots.ndim != 1 or residuals.knots.shape != residuals.values.shape:
             raise ValueError("the residual curve's knots and values differ in shape")
         return ResidualModel(residuals)
-    parts = _under("law", tensors)
+    parts = under("law", tensors)
+    if law.get("of_network"):
+        errors = ShiftedLaw(**parts)
+        errors.quantile(errors.knots.new_full((1,), 0.5))  # it fails if the shapes do not agree
+        return NetworkLaw(errors, law["horizon"])
     model = LawModel(ErrorLaw(parts.pop("knots"), parts.pop("log_slopes")), **parts, **law)
     row = model.slopes.new_zeros(1, width)
     model.curves(row, row.new_zeros(1)).quantile([0.5])  # it fails if the shapes do not agree
@@ -99,7 +112,7 @@ def _record(values: dict[str, Any], tensors: dict[str, Tensor]) -> Record:
 
 def _linear(record: Record, values: dict[str, Any], tensors: dict[str, Tensor]) -> LinearResult:
     levels, _ = check_levels(record.options["tau"])
-    parts: dict[str, Any] = dict.fromkeys(("stderr", "covariance", "frequency")) | _under(
+    parts: dict[str, Any] = dict.fromkeys(("stderr", "covariance", "frequency")) | under(
         "linear", tensors
     )
     shape = (len(levels), len(record.origin.schema.terms) + 1)
@@ -111,7 +124,7 @@ def _linear(record: Record, values: dict[str, Any], tensors: dict[str, Tensor]) 
         raise ValueError(f"covariance does not have shape {(size, size)}")
     paths = []
     for k, tau in enumerate(levels):
-        if path := _under(f"path.{k}", tensors):
+        if path := under(f"path.{k}", tensors):
             paths.append(LambdaPath(tau=tau, cv=path.pop("cv", None), **path))
     return LinearResult(record, Estimate(**parts, **values["linear"], paths=paths))
 
@@ -130,13 +143,13 @@ def _neural(
     if own is None and encoder is not None:
         raise InputError("This model has the built-in encoder, so it takes no other.")
     encoder = copy.deepcopy(encoder)
+    if options.get("n_seeds", 1) > MOST_SEEDS:
+        raise ValueError("n_seeds is too large")
     # Nothing is allocated for the sizes that the file states: its own tensors are put in place.
     with torch.device("meta"):
-        if encoder is None:
-            encoder = mlp(shape.scaled or 0, options["hidden"], options["dropout"])
-        network = AFTNetwork(encoder, shape, options["tau"])
+        network = objective_named(options["censoring"]).network(encoder, shape, options)
     try:
-        network.load_state_dict(_under("network", tensors), assign=True)
+        network.load_state_dict(under("network", tensors), assign=True)
     except RuntimeError as error:
         raise InputError(f"The stored weights do not fit the encoder. {error}") from None
     return NeuralResult(record, network.eval(), Training(**training))

@@ -16,7 +16,7 @@ from .._version import __version__
 from ..results._coefficients import coefficient_table
 from ..results._result import LinearResult, Result
 from ._atomic import check_writable, previous, refuse_input, replacing
-from ._encoding import Stored, encode
+from ._encoding import Stored, encode, tensor_bytes
 
 FORMAT, FORMAT_VERSION = "torchsurv-expectile", 2
 _VALUES, _TENSORS = "model.json", "model.safetensors"
@@ -78,7 +78,7 @@ def write_folder(path: Path, result: Result, texts: dict[str, str], *, overwrite
 
         texts = {"coefficients.csv": frame_csv(coefficient_table(result)), **texts}
     values, tensors = encode(result)
-    blob = safetensors.torch.save({k: t.cpu().contiguous().clone() for k, t in tensors.items()})
+    blob = tensor_bytes(tensors)
     values = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,

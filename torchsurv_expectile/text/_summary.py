@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from .._errors import counted, listing
 from ..censoring._weights import percent
 from ..data._schema import INTERCEPT_TERM
-from ..methods._registry import trainable_named
 from ..results._coefficients import caveats, coefficient_table, has_ridge
 from ..results._inference import Inference
 from ..results._result import LinearResult, NeuralResult, Result
@@ -138,8 +137,12 @@ def reading_guide(result: LinearResult) -> list[str]:
 
 def training_text(result: NeuralResult) -> str:
     history, best, _ = result.training
-    text = f"Trained for {counted(len(history), 'epoch')}"
+    options, seeds = result.record.options, result.network.seeds
+    text = f"{'Trained' if seeds == 1 else f'Averaged {seeds} networks, trained'} for "
+    text += counted(len(history), "epoch")
     if not history or (score := history[best]["val_score"]) is None:
         return f"{text}, without validation; the last weights were kept."
-    name = trainable_named(result.record.options["censoring"], "A network").score_name
-    return f"{text}; epoch {best + 1} was kept (validation {name} score {score:.4g})."
+    monitor = options.get("monitor", "val_score")
+    by = "" if monitor == "val_score" else f" by {monitor}"
+    name = result.method.score_name
+    return f"{text}; epoch {best + 1} was kept{by} (validation {name} score {score:.4g})."

@@ -12,16 +12,23 @@ from .._tensors import CPU, as_vector
 from ..censoring._outcome import Outcome
 from ..censoring._split import generator
 from ..linear._rows import Rows
+from ..nn._inputs import OUTCOME_KEYS, named_features
 
 _IN_ORDER = ("event", "time", "weights")
 
 
 def unpack(batch: Any) -> tuple[Any, Outcome]:
     """A batch's features, and its outcome with unchecked values."""
+    if isinstance(batch, Mapping) and {"event", "time"} <= batch.keys():
+        named = {"weights" if k == "weight" else k: batch[k] for k in OUTCOME_KEYS if k in batch}
+        batch = (named_features(batch), None, None, named)
     parts = list(batch) if isinstance(batch, tuple | list) else []
     others = parts.pop() if len(parts) > 3 and isinstance(parts[-1], Mapping) else {}
     if len(parts) not in (3, 4):
-        raise InputError("A batch must be (x, event, time) or (x, event, time, weight).")
+        raise InputError(
+            "A batch must be (x, event, time) or (x, event, time, weight), or a dict with the "
+            "keys x, event and time."
+        )
     columns = dict(zip(_IN_ORDER, parts[1:], strict=False)) | dict(others)
     return parts[0], Outcome(**{k: as_vector(k, v) for k, v in columns.items() if v is not None})
 

@@ -1,6 +1,6 @@
 """A network's training rows, whether from a ``SurvivalDataModule`` or from a user's loader."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,20 +20,24 @@ from ..estimation._groups import few_events, no_events_notes
 from ..linear._design import Design
 from ..linear._rows import Rows, Shard
 from ..linear._sample import sample_of
+from ..nn._aft_network import Network
+from ..nn._inputs import placed
 from ..nn._loss import as_columns
 from ..nn._network import evaluating
 from ._batches import Batches, unpack
 from ._server import Served
-from ._trainer import each_row_once, processes_of
+from ._trainer import each_row_once, processes_of, training_loader
 
 # A sample with this many events fixes the error law to a fraction of a percent.
 _SAMPLE_EVENTS = 50_000
+# A checkpoint must not wait for a pass over a large dataset of a user's own.
+_QUICK_ROWS = 10_000
 
 
-def on_cpu(log_time: Tensor, outcome: Outcome, levels: int) -> Predicted:
+def on_cpu(columns: Tensor, outcome: Outcome) -> Predicted:
     """One batch, to be kept until all have been seen."""
-    log_time = exact(as_columns(log_time, len(outcome), levels), CPU)
-    return Predicted(log_time, outcome.map(lambda values: exact(values, CPU)))
+    columns = as_columns(columns, len(outcome), columns.shape[1] if columns.ndim == 2 else 1)
+    return Predicted(exact(columns, CPU), outcome.map(lambda values: exact(values, CPU)))
 
 
 def gathered(
@@ -62,8 +66,8 @@ class ServedCohort:
 
     is_table = True
 
-    def __init__(self, served: Served, levels: int) -> None:
-        self._served, self._training, self._levels = served, served.split.training, levels
+    def __init__(self, served: Served) -> None:
+        self._served, self._training = served, served.split.training
 
     def example(self) -> Any:
         """Some rows of x, on the CPU, from which a network can be sized."""
@@ -72,12 +76,13 @@ class ServedCohort:
     def origin(self, width: int) -> Origin:
         return self._served.split.origin
 
-    def outcome(self, network: nn.Module) -> Outcome:
+    def outcome(self, network: Network) -> Outcome:
         return self._training.outcome
 
     def scaling(self, width: int) -> Design:
         return self._served.scaling
 
+    @cached_property
     def notes(self) -> list[str]:
         """What the features show that the network's loss does not."""
         (rows, outcome), schema = self._training, self._served.split.origin.schema
@@ -95,14 +100,14 @@ class ServedCohort:
         index = held_out(outcome, share, seed=0).nonzero()[:, 0]
         return Cohort(rows.select(index), outcome[index])
 
-    def predict(self, network: nn.Module, *, sample: bool = False) -> Predicted:
-        """In eval mode, for the whole cohort or for a sample of a large one."""
-        rows, outcome = self._sample if sample else self._training
-        device = next(network.parameters()).device
-        parts = [torch.zeros(0, self._levels, dtype=torch.float64, device=CPU)]
+    def predict(self, network: Network, *, sample: bool = False, quick: bool = False) -> Predicted:
+        """The network's ``columns`` in eval mode, for the cohort or for a sample of a large one."""
+        rows, outcome = self._sample if sample or quick else self._training
+        device, width = network.last_weight.device, len(network.levels) + network.further_columns
+        parts = [torch.zeros(0, width, dtype=torch.float64, device=CPU)]
         with evaluating(network):
             for batch in filter(None, self._served.batches(rows, None)):
-                parts.append(exact(network(batch[0].to(device)), CPU).view(-1, self._levels))
+                parts.append(exact(network.columns(placed(batch[0], device)), CPU))
         return Predicted(rows.shard.gather(torch.cat(parts)), outcome)
 
 
@@ -111,13 +116,12 @@ class LoaderCohort:
 
     is_table = False
 
-    def __init__(self, trainer: Trainer, levels: int, min_time: float | None) -> None:
-        self._trainer, self._levels, self._min_time = trainer, levels, min_time
+    def __init__(self, trainer: Trainer, min_time: float | None, loader: Any = None) -> None:
+        self._trainer, self._min_time, self._loader = trainer, min_time, loader
         self._processes = processes_of(trainer)
 
     def example(self) -> Any:
-        # Lightning has no public way to a loader before it builds the optimiser.
-        loader: Any = self._trainer.fit_loop._data_source.dataloader()  # noqa: SLF001
+        loader = training_loader(self._trainer) if self._loader is None else self._loader
         if isinstance(loader, Batches):
             raise InputError("Pass the data module itself, as datamodule=, and not its loaders.")
         return move_data_to_device(unpack(next(iter(loader)))[0], CPU)
@@ -125,15 +129,19 @@ class LoaderCohort:
     def origin(self, width: int) -> Origin:
         return Origin(Schema.unnamed(width, self._min_time))
 
-    def outcome(self, network: nn.Module) -> Outcome:
+    def outcome(self, network: Network) -> Outcome:
         return self.predict(network).outcome
 
+    @cached_property
     def notes(self) -> list[str]:
         return []
 
-    def batches(self) -> Iterator[tuple[Any, Outcome]]:
-        for batch in each_row_once(self._trainer.train_dataloader, self._processes):
-            yield unpack(self._trainer.strategy.batch_to_device(batch))
+    def batches(self, most: int | None = None) -> Iterator[tuple[Any, Outcome]]:
+        loader = self._trainer.train_dataloader if self._loader is None else self._loader
+        loader = training_loader(self._trainer) if loader is None else loader
+        for batch in each_row_once(loader, self._processes, most):
+            if len(batch):
+                yield unpack(self._trainer.strategy.batch_to_device(batch))
 
     def scaling(self, width: int) -> Design:
         processes = self._processes
@@ -143,9 +151,20 @@ class LoaderCohort:
         rows = _LoaderRows(self, width, shard, processes.device)
         return Design(rows, Schema.unnamed(width).terms, centre=True)
 
-    def predict(self, network: nn.Module, *, sample: bool = False) -> Predicted:
-        with evaluating(network):
-            parts = [on_cpu(network(x), outcome, self._levels) for x, outcome in self.batches()]
+    def predict(self, network: Network, *, sample: bool = False, quick: bool = False) -> Predicted:
+        # Once training has ended, Lightning has moved the network back to the CPU.
+        device = network.last_weight.device
+        return self.run(
+            network,
+            lambda x: network.columns(move_data_to_device(x, device)),
+            _QUICK_ROWS if quick else None,
+        )
+
+    def run(
+        self, module: nn.Module, call: Callable[[Any], Tensor], most: int | None = None
+    ) -> Predicted:
+        with evaluating(module):
+            parts = [on_cpu(call(x), outcome) for x, outcome in self.batches(most)]
         return gathered(parts, self._processes, self._min_time)
 
 

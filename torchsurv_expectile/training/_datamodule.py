@@ -1,7 +1,7 @@
 """The data module."""
 
 import os
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from pytorch_lightning import LightningDataModule
@@ -14,12 +14,20 @@ from ..censoring._weights import beyond_curve_note
 from ..data._frames import encode_frame
 from ..data._schema import Label, Missing, Origin, reading_options
 from ..data._sources import TableSource, TensorSource
+from ..nn._inputs import placed
 from ._batches import Batches, map_batch
 from ._server import DataNeeds, Served, Server, needs_of
 from ._trainer import processes_of, progress_of
 
+if TYPE_CHECKING:
+    _Base = LightningDataModule
+else:  # see _module.py
 
-class SurvivalDataModule(LightningDataModule):
+    class _Base:
+        pass
+
+
+class DataSteps(_Base):
     """A cohort from a file, a DataFrame or tensors, served as ``(x, event, time, weight)``.
 
     With case weights or delayed entry, a batch ends with a dict of ``case_weights`` and ``entry``.
@@ -196,7 +204,7 @@ class SurvivalDataModule(LightningDataModule):
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
         # Lightning's general walk through a batch is a noticeable part of a small step.
-        return map_batch(lambda t: t.to(device), batch) if isinstance(batch, tuple) else batch
+        return map_batch(lambda t: placed(t, device), batch) if isinstance(batch, tuple) else batch
 
     def teardown(self, stage: str) -> None:
         if self._val_limit is not None and self.trainer is not None:
@@ -260,3 +268,7 @@ class SurvivalDataModule(LightningDataModule):
         if processes_of(self.trainer).rank == 0:
             for note in notes:
                 warn(note)
+
+
+class SurvivalDataModule(DataSteps, LightningDataModule):
+    __doc__ = DataSteps.__doc__

@@ -1,20 +1,23 @@
 """The paper's model as a Lightning module."""
 
-from typing import Any, Literal, cast, get_args
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal, Self, cast, get_args
 
 import torch
 from torch import Tensor
 
-from .._errors import InputError, check_choice, check_number
+from .._errors import InputError, check_choice, check_number, warn
 from .._tensors import CPU, exact, exact_device
 from ..censoring._weights import Curve
 from ..estimation._estimate import Solution, solve_level
 from ..estimation._problem import Problem
-from ..fitting._result import finish
+from ..fitting._result import finish, fit_split
 from ..linear._design import check_width
 from ..linear._layout import INTERCEPT, SLOPES
 from ..methods._options import LamRule, Names, Options, Ridge, Spread, Stderr
 from ..methods._registry import Censoring, trainable_named
+from ..models._fit import result_of
 from ..models._linear_fit import LinearFit
 from ..models._load import restore
 from ..nn._heads import LinearAFTHead
@@ -22,15 +25,16 @@ from ..nn._network import Standardize
 from ..nn._proximal_adam import ProximalAdam
 from ..storage._encoding import Stored
 from ._batches import unpack
-from ._module import AFTModule
+from ._callbacks import CHANGE_WEIGHTS
+from ._module import AFTModule, AFTSteps
 from ._proximal import STEPS_PER_EPOCH, ProximalRun
 from ._server import DataNeeds
-from ._trainer import progress_of
+from ._trainer import callbacks_named, progress_of
 
 Solver = Literal["newton", "proximal"]
 
 
-class LinearAFT(AFTModule[LinearFit]):
+class LinearSteps(AFTSteps[LinearFit]):
     """The sparse linear model of ``fit_linear``, with both stages in one ``Trainer.fit``.
 
     It needs a ``SurvivalDataModule``, stops the Trainer when it is done, and leaves its result in
@@ -64,6 +68,8 @@ class LinearAFT(AFTModule[LinearFit]):
         treatment_horizon: The time up to which the treatment's means are compared.
         cross_validate: Repeat the whole fit in folds, to measure how well it predicts.
     """
+
+    _of_one_fit = ("_run", "_problem")
 
     def __init__(
         self,
@@ -113,10 +119,14 @@ class LinearAFT(AFTModule[LinearFit]):
         self._problem: Problem | None = None
         self._mean_size = 1.0
         self._run: ProximalRun | None = None
+        self._exact: LinearFit | None = None
 
     def forward(self, x: Tensor) -> Tensor:
         """Log times from unscaled, encoded features."""
-        out = self.head(self.standardize(x.to(self.head.weight.dtype)))
+        self._require_layers()
+        out = self.head(
+            self.standardize(x.to(torch.promote_types(x.dtype, self.head.weight.dtype)))
+        )
         return out if self._several else out[:, 0]
 
     def _build(self, width: int, device: torch.device = CPU) -> None:
@@ -124,10 +134,20 @@ class LinearAFT(AFTModule[LinearFit]):
         head = LinearAFTHead(width, tau=self._levels, fit_intercept=self._linear.fit_intercept)
         self.head = head.double() if exact_device(device) == device else head
 
-    def setup(self, stage: str) -> None:
-        if stage != "fit":
-            return
-        self._begin_fit()
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        device = fn(torch.zeros(0, dtype=torch.int64, device=self.device)).device
+        if exact_device(device) != device and self._has_layers:
+            self.head.float()
+        return super()._apply(fn, recurse)
+
+    def _begin_fit(self) -> None:
+        super()._begin_fit()
+        if self.trainer.is_global_zero and (
+            found := callbacks_named(self.trainer, *CHANGE_WEIGHTS)
+        ):
+            warn(
+                f"{type(found[0]).__name__} has no effect on a linear fit, which has one solution."
+            )
         if self._served is None or not self._served.split.origin.schema.features:
             raise InputError(
                 "LinearAFT needs a whole cohort of shape (rows, features): pass a "
@@ -158,9 +178,12 @@ class LinearAFT(AFTModule[LinearFit]):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor | None:
         if self._run is None:
-            self._solve()
-            # Without an optimiser's step, Lightning would save no checkpoint.
+            # Without an optimiser's step, Lightning would save no checkpoint; and without a
+            # gradient, a GradScaler would refuse the step.
+            self.manual_backward(self._idle_step())
             self.optimizers().step(lambda: None)  # type: ignore[union-attr]
+            with torch.autocast(self.device.type, enabled=False):
+                self._solve()
             return None
         if not batch:
             return self._idle_step() + self._run.ridge()
@@ -176,7 +199,8 @@ class LinearAFT(AFTModule[LinearFit]):
 
     def on_fit_end(self) -> None:
         self._solve()
-        self._problem = self._run = None  # they hold the cohort
+        self._take(self.fitted)  # a callback may have changed the head
+        self._problem = self._run = self._exact = None  # they hold the cohort
 
     def _solve(self) -> None:
         """Finish the fit from wherever it stands."""
@@ -189,14 +213,20 @@ class LinearAFT(AFTModule[LinearFit]):
 
     def _finish(self, solutions: list[Solution]) -> None:
         assert self._problem is not None and self._served is not None
-        result = finish(self._problem, solutions, self._served.split)
-        coef = result.estimate.coef.cpu()
-        shift, scale = (exact(t, CPU) for t in (self.standardize.shift, self.standardize.scale))
-        self.head.weight.data.copy_(coef[:, SLOPES] * scale)
-        if self.head.bias is not None:
-            self.head.bias.data.copy_(coef[:, INTERCEPT] + coef[:, SLOPES] @ shift.sum(0))
+        fit = LinearFit(finish(self._problem, solutions, self._served.split))
+        self._take(fit)
         self.trainer.should_stop = True
-        self._publish(LinearFit(result))
+        self._publish(fit)
+
+    def _take(self, fit: LinearFit) -> None:
+        coef = result_of(fit).estimate.coef.cpu()
+        shift, scale = (exact(t, CPU) for t in (self.standardize.shift, self.standardize.scale))
+        dtype = self.head.weight.dtype
+        self.head.weight.data.copy_((coef[:, SLOPES] * scale).to(dtype))
+        if self.head.bias is not None:
+            self.head.bias.data.copy_(
+                (coef[:, INTERCEPT] + coef[:, SLOPES] @ shift.sum(0)).to(dtype)
+            )
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
         return None if self._fitted is None else -1  # min_epochs must not move a finished head
@@ -204,13 +234,38 @@ class LinearAFT(AFTModule[LinearFit]):
     def _state(self) -> dict[str, Any]:
         return {"run": None if self._run is None else self._run.state()}
 
-    def _restore(self, state: dict[str, Any], stored: Stored | None, weights: Any) -> None:
-        if not self._resuming:
-            self._build(weights["head.weight"].shape[1])
-        elif self._run is not None and state["run"] is not None:
+    def _checkpoint_fit(self, weights: dict[str, Tensor]) -> LinearFit | None:
+        """Proximal steps in mid-run have no fit, so it gets the one that they are heading for."""
+        if self._fitted is None and self._exact is None and self._run is not None:
+            assert self._served is not None
+            options = replace(self._linear, stderr=None, cross_validate=False, path=False)
+            with torch.autocast(self.device.type, enabled=False), progress_of(self.trainer):
+                result = fit_split(self._served.split, options)
+            result.record.notes.append(
+                "This checkpoint is from the middle of a proximal run. Its fit is the exact "
+                "solver's, without standard errors."
+            )
+            self._exact = LinearFit(result)
+        return self._fitted or self._exact
+
+    def _resume(self, state: dict[str, Any]) -> None:
+        if self._run is not None and state["run"] is not None:
             self._run.restore(state["run"])
-        if stored is not None:
-            self._fitted = cast(LinearFit, restore(stored))
+
+    def _open(
+        self, state: dict[str, Any], stored: Stored | None, weights: Any, prefix: str
+    ) -> None:
+        self._build(weights[f"{prefix}head.weight"].shape[1], self.device)
+        self._fitted = None if stored is None else cast(LinearFit, restore(stored))
+
+    def _build_for(self, weights: dict[str, Tensor], prefix: str) -> None:
+        if not self._has_layers and f"{prefix}head.weight" in weights:
+            self._build(weights[f"{prefix}head.weight"].shape[1], self.device)
+            self.to(self.device)
+
+
+class LinearAFT(LinearSteps, AFTModule):
+    __doc__ = LinearSteps.__doc__
 
 
 def keep_path(model: LinearAFT) -> None:

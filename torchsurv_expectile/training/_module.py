@@ -1,9 +1,11 @@
-"""What the two Lightning modules share: scoring, predicting and their place in a checkpoint."""
+"""What the two Lightning modules share: scoring, predicting and their place in a checkpoint.
+
+Lightning comes as two packages with separate base classes. So each module is written as a class of
+steps with no base, and is joined to either one where it is exported.
+"""
 
 import copy
-import json
-from dataclasses import asdict
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import torch
 from pytorch_lightning import LightningModule
@@ -11,23 +13,40 @@ from torch import Tensor
 
 from .._errors import InputError, warn
 from ..censoring._levels import central_level, check_levels
-from ..censoring._outcome import Predicted
-from ..data._schema import Origin
-from ..metrics import concordance_index, expectile_score
+from ..censoring._outcome import Outcome, Predicted
+from ..metrics._inputs import checked
+from ..metrics._ranking import count_pairs
+from ..metrics._residuals import expectile_scores
 from ..models._fit import Fit, result_of
-from ..storage._encoding import Stored, encode
+from ..nn._inputs import Form, features_in
+from ..nn._loss import as_columns
+from ..storage._encoding import Stored
 from ._batches import unpack
+from ._callbacks import NEED_WEIGHTS, BuildFirst
+from ._checkpoints import KEY, check_same_model, check_same_rows, entry_of, opened
 from ._cohorts import gathered, on_cpu
 from ._server import DataNeeds, Served, server_of
-from ._trainer import processes_of, unpadded_rows
+from ._trainer import callbacks_named, is_a, processes_of, unpadded_rows
+
+if TYPE_CHECKING:
+    _Base = LightningModule
+else:
+
+    class _Base:
+        pass
+
 
 _F = TypeVar("_F", bound=Fit)
-_KEY = "torchsurv_expectile"
-# Another value for one of these is another model, which a checkpoint cannot continue.
-_DEFINING = ("tau", "censoring", "horizon", "lam", "gamma", "fit_intercept", "solver", "hidden")
 
 
-class AFTModule(LightningModule, Generic[_F]):
+class AFTModule(LightningModule):
+    """The base of the models that the command line takes."""
+
+
+class AFTSteps(_Base, Generic[_F]):
+    _of_one_fit: tuple[str, ...] = ("_run",)
+    """Attributes that hold the cohort, which a copy of the module does without."""
+
     def _configure(self, options: dict[str, Any], needs: DataNeeds) -> None:
         """Record the checked options. As plain values, they keep a checkpoint loadable."""
         self._set_hparams(options)
@@ -37,14 +56,18 @@ class AFTModule(LightningModule, Generic[_F]):
         self._fitted: _F | None = None
         self._data_needs = needs
         self._scored: list[Predicted] = []
+        self._is_built_early = self._hands_back = False
 
     @property
     def fitted(self) -> _F:
-        """The fitted model, to predict with, summarise and save, once ``Trainer.fit`` has ended."""
+        """The fitted model, to predict with, summarise and save.
+
+        It is there once ``Trainer.fit`` has ended, or a checkpoint has been loaded.
+        """
         if self._fitted is None:
             raise InputError(
-                "The model has not finished a fit. Call Trainer.fit first; for a checkpoint from "
-                "the middle of a run, pass it there as ckpt_path."
+                "The model has not finished a fit. Call Trainer.fit first, or load a checkpoint: a "
+                "state_dict holds only weights."
             )
         return self._fitted
 
@@ -53,13 +76,62 @@ class AFTModule(LightningModule, Generic[_F]):
         server = server_of(getattr(self.trainer, "datamodule", None))
         return None if server is None else server.served
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | dict.fromkeys(self._of_one_fit)
+
+    def configure_callbacks(self) -> Any:
+        trainer: Any = self.trainer
+        # A subclass's own setup may have to come first.
+        if type(self).setup is AFTSteps.setup or callbacks_named(trainer, *NEED_WEIGHTS):
+            others = [c for c in trainer.callbacks if not isinstance(c, BuildFirst)]
+            trainer.callbacks = [BuildFirst(self._build_early), *others]
+        return []
+
+    def _build_early(self) -> None:
+        self._begin_fit()
+        self._is_built_early = True
+
+    def setup(self, stage: str) -> None:
+        is_built, self._is_built_early = self._is_built_early, False
+        if stage != "fit" or is_built:
+            return
+        if not self._has_layers and (found := callbacks_named(self.trainer, *NEED_WEIGHTS)):
+            raise InputError(
+                f"{type(found[0]).__name__} found no layers, which are built from the data. Give "
+                "it to the Trainer, and call super() in your configure_callbacks."
+            )
+        self._begin_fit()
+
     def _begin_fit(self) -> None:
+        """Build the layers and whatever else a fit needs."""
         if self.trainer.precision in ("16-true", "bf16-true"):
             raise InputError("True half precision would round the times. Use 'bf16-mixed'.")
-        launcher = self.trainer.strategy.launcher
-        if type(launcher).__name__ == "_MultiProcessingLauncher":
-            raise InputError("Spawned processes cannot hand back a fit. Use strategy='ddp'.")
+        strategy = self.trainer.strategy
+        if is_a(strategy, "FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"):
+            raise InputError(
+                f"{type(strategy).__name__} shards the weights, and a fit needs them whole. Use "
+                "strategy='ddp', or put CensoredExpectileHead in a module of your own."
+            )
         self._fitted = None
+
+    def teardown(self, stage: str) -> None:
+        launcher = self.trainer.strategy.launcher
+        self._hands_back = stage == "fit" and is_a(launcher, "_MultiProcessingLauncher")
+
+    @property
+    def _has_layers(self) -> bool:
+        return any(True for _ in self.parameters())
+
+    @property
+    def _form(self) -> Form | None:
+        return "tensor"
+
+    def _require_layers(self) -> None:
+        if not self._has_layers:
+            raise InputError(
+                f"This {type(self).__name__} has no weights yet. Call Trainer.fit first, or give "
+                "a ckpt_path."
+            )
 
     def _idle_step(self) -> Tensor:
         """A loss of 0 for a process with no rows left, which must still join DDP's average."""
@@ -74,7 +146,10 @@ class AFTModule(LightningModule, Generic[_F]):
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         if len(batch) and not self.trainer.sanity_checking:
             x, outcome = unpack(batch)
-            self._scored.append(on_cpu(self(x), outcome, len(self._levels)))
+            self._scored.append(on_cpu(self._scored_columns(x, outcome), outcome))
+
+    def _scored_columns(self, x: Any, outcome: Outcome) -> Tensor:
+        return as_columns(self(x), len(outcome), len(self._levels))
 
     def test_step(self, batch: Any, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
@@ -89,63 +164,79 @@ class AFTModule(LightningModule, Generic[_F]):
     def _score(self, stage: str, loader: Any) -> None:
         batches, self._scored, min_time = self._scored, [], self._options.get("min_time")
         seen = gathered(batches, processes_of(self.trainer), min_time, unpadded_rows(loader))
-        event, time = seen.outcome.event, seen.outcome.time
-        if self.trainer.state.fn == "fit":
-            scores = self._training_scores(seen)
-        else:
-            horizon, levels = self._options["horizon"], self._levels
-            losses = expectile_score(seen.log_time, event, time, tau=levels, horizon=horizon)
-            scores = {"expectile_score": losses.sum().item()}
-        central = seen.log_time[:, central_level(self._levels)]
-        scores["concordance"] = torch.nan
+        central, scores = seen.log_time[:, central_level(self._levels)], {"concordance": torch.nan}
         if central.isfinite().all():
-            scores["concordance"] = concordance_index(central, event, time).item()
+            scores["concordance"] = (
+                count_pairs(central.contiguous(), seen.outcome).concordance().item()
+            )
+        if self.trainer.state.fn == "fit":
+            scores = self._training_scores(seen, scores["concordance"]) | scores
+        else:
+            log_time, _ = checked(
+                seen.log_time, seen.outcome.event, seen.outcome.time, len(self._levels)
+            )
+            losses = expectile_scores(
+                log_time, seen.outcome, self._levels, self._options["horizon"]
+            )
+            scores = {"expectile_score": losses.sum().item()} | scores
         for name, score in scores.items():
             self.log(f"{stage}_{name}", score, prog_bar=True, sync_dist=True)
 
-    def _training_scores(self, seen: Predicted) -> dict[str, float]:
+    def _training_scores(self, seen: Predicted, concordance: float) -> dict[str, float]:
         return {}
 
     def predict_step(self, batch: Any, batch_idx: int) -> Tensor | None:
-        if not isinstance(batch, tuple | list):
-            return self(batch)
-        return self(batch[0]) if batch else None
+        is_empty = isinstance(batch, tuple | list) and not batch
+        return None if is_empty else self(features_in(batch, self._form))
 
     def _state(self) -> dict[str, Any]:
         """What a checkpoint needs beyond the weights."""
         raise NotImplementedError
 
-    def _restore(self, state: dict[str, Any], stored: Stored | None, weights: Any) -> None:
+    def _checkpoint_fit(self, weights: dict[str, Tensor]) -> _F | None:
+        """The fit that a checkpoint with these weights opens with."""
         raise NotImplementedError
 
-    @property
-    def _resuming(self) -> bool:
-        return self._trainer is not None and self.trainer.state.fn == "fit"
+    def _resume(self, state: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def _open(
+        self, state: dict[str, Any], stored: Stored | None, weights: Any, prefix: str
+    ) -> None:
+        """Build the layers that the weights are for, and take the stored fit."""
+        raise NotImplementedError
+
+    def _build_for(self, weights: dict[str, Tensor], prefix: str) -> None:
+        """Get ready for a bare ``state_dict``."""
+        raise NotImplementedError
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        values, tensors = (None, {}) if self._fitted is None else encode(result_of(self._fitted))
-        origin = self._data_needs.origin and asdict(self._data_needs.origin)
-        text = json.dumps({"version": 1, "origin": origin, "fitted": values})
-        checkpoint[_KEY] = {"json": text, "tensors": tensors, "state": self._state()}
+        fit = self._checkpoint_fit(checkpoint["state_dict"])
+        checkpoint[KEY] = entry_of(self._data_needs.origin, fit, self._state())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if _KEY not in checkpoint:
+        if KEY not in checkpoint:
             raise InputError(f"This checkpoint was not written by a {type(self).__name__}.")
-        saved, values = checkpoint[_KEY], json.loads(checkpoint[_KEY]["json"])
-        for name in _DEFINING:
-            if (old := checkpoint["hyper_parameters"].get(name)) != self._options.get(name):
-                raise InputError(
-                    f"The checkpoint has {name}={old!r}, but this model has "
-                    f"{self._options.get(name)!r}. Give the options that it was trained with."
-                )
-        origin = None if values["origin"] is None else Origin.restored(values["origin"])
-        if not self._resuming:
+        check_same_model(checkpoint["hyper_parameters"], self._options)
+        (origin, stored), state = opened(checkpoint[KEY]), checkpoint[KEY]["state"]
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            check_same_rows(origin, self._data_needs.origin)
+            self._resume(state)
+        else:
             self._data_needs.origin = origin
-        elif _identity(origin) != _identity(self._data_needs.origin):
-            raise InputError("The checkpoint was trained on other rows, features or another split.")
-        stored = None if values["fitted"] is None else (values["fitted"], saved["tensors"])
-        self._restore(saved["state"], None if self._resuming else stored, checkpoint["state_dict"])
+            self._open(state, stored, checkpoint["state_dict"], "")
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._hands_back:  # all that Lightning brings back from a spawned process is this dict
+            destination[prefix + KEY] = entry_of(
+                self._data_needs.origin, self._fitted, self._state()
+            )
 
-def _identity(origin: Origin | None) -> Any:
-    return origin and (origin.fingerprint, origin.schema.terms, origin.held_out, origin.seed)
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if (entry := state_dict.pop(prefix + KEY, None)) is None:
+            self._build_for(state_dict, prefix)
+        else:
+            self._data_needs.origin, stored = opened(entry)
+            self._open(entry["state"], stored, state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .._tensors import exact
+from .._tensors import exact, exact_device
 from ..censoring._outcome import Outcome
 from ..censoring._weights import Weighting
 from ..data._processes import Processes
@@ -23,6 +23,10 @@ from ._batches import Batches
 _EVALUATION_VALUES = 2**19
 
 
+def _any_width(width: int) -> None:
+    """A named function, so that spawned processes can be sent a model."""
+
+
 @dataclass
 class DataNeeds:
     """What a module asks of its data. The defaults serve a user's own module."""
@@ -34,7 +38,7 @@ class DataNeeds:
     full_batch: bool = False
     least_steps: int = 1
     reads_batches: bool = True
-    check_width: Callable[[int], None] = lambda width: None
+    check_width: Callable[[int], None] = _any_width
     origin: Origin | None = None
     """Where the module's training rows came from. Later rows are read in the same way."""
 
@@ -88,9 +92,14 @@ class Server:
 
         def convert(batch: Any) -> tuple[Tensor, ...]:
             batch = (scale(batch[0]), *batch[1:]) if scale and batch else batch
-            if processes.device.type == "mps":
-                return tuple(t.float() if t.dtype == torch.float64 else t for t in batch)
-            return tuple(batch)
+            if exact_device(processes.device) == processes.device:
+                return tuple(batch)
+            # Unscaled features keep their precision, and wait on the CPU until they are centred.
+            kept = batch[:1] if tabular else []
+            return (
+                *kept,
+                *(t.float() if t.dtype == torch.float64 else t for t in batch[len(kept) :]),
+            )
 
         return Batches(rows, outcome, size, processes=processes.size, convert=convert, **order)
 

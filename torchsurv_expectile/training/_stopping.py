@@ -3,9 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from torch import Tensor, nn
-
-from .._tensors import CPU
+from torch import Tensor
 
 
 def _finite(value: float) -> float | None:
@@ -22,14 +20,14 @@ class Stopping:
     latest_score: float = math.nan
     stalled: int = 0
     unscored: bool = False
+    """Whether the monitor has only ever been NaN."""
 
-    def validated(self, score: float, network: nn.Module) -> bool:
-        """Keep the weights if the score is the best yet, which NaN never is. True: slow down."""
-        self.latest_score = score
+    def validated(self, score: float, weights: dict[str, Tensor]) -> bool:
+        """Keep the weights if the score is the lowest yet, which NaN never is. True: slow down."""
         self.unscored |= math.isnan(score) and self.best_epoch is None
         if score < self.best_score:
             self.best_score, self.best_epoch, self.stalled = score, len(self.history), 0
-            self.best_weights = {k: t.to(CPU, copy=True) for k, t in network.state_dict().items()}
+            self.best_weights = weights
         elif self.best_epoch is not None:
             self.stalled += 1
         return bool(
@@ -37,8 +35,11 @@ class Stopping:
         )
 
     def end_epoch(self, loss: float) -> None:
-        self.history.append({"train_loss": _finite(loss), "val_score": _finite(self.latest_score)})
+        self.history.append(self.entry(loss))
         self.latest_score = math.nan
+
+    def entry(self, loss: float) -> dict[str, float | None]:
+        return {"train_loss": _finite(loss), "val_score": _finite(self.latest_score)}
 
     @property
     def diverged(self) -> bool:

@@ -1,5 +1,6 @@
 """What the package needs from a Trainer: its processes, its progress bar and its loaders."""
 
+import copy
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -17,6 +18,7 @@ from tqdm import tqdm
 
 from .._errors import InputError
 from .._progress import DELAY_SECONDS, showing_progress
+from ..censoring._split import spread_out
 from ..data._processes import Processes
 
 
@@ -31,10 +33,36 @@ def progress_of(trainer: Trainer | None) -> AbstractContextManager[None]:
     return showing_progress() if bars else nullcontext()
 
 
-def each_row_once(loader: Any, processes: Processes) -> Iterable[Any]:
-    """This process's share of a user's loader, without the rows that it would drop or repeat."""
-    if type(loader) is not DataLoader or not loader.batch_size:
+def is_a(thing: object, *names: str) -> bool:
+    """By the name of its class or of a base, which are the same in both of Lightning's packages."""
+    return any(base.__name__ in names for base in type(thing).__mro__)
+
+
+def callbacks_named(trainer: Any, *names: str) -> list[Any]:
+    return [callback for callback in trainer.callbacks if is_a(callback, *names)]
+
+
+def training_loader(trainer: Trainer) -> Any:
+    # Lightning has no public way to a loader before it builds the optimiser.
+    return trainer.fit_loop._data_source.dataloader()  # noqa: SLF001
+
+
+def _as_it_is(loader: Any) -> Iterable[Any]:
+    """A pass over a loader with persistent workers would restart the epoch that is under way."""
+    if not getattr(loader, "persistent_workers", False):
         return loader
+    fresh = copy.copy(loader)
+    vars(fresh).update(persistent_workers=False, _iterator=None)
+    return fresh
+
+
+def each_row_once(loader: Any, processes: Processes, most: int | None = None) -> Iterable[Any]:
+    """This process's share of a user's loader, without the rows that it would drop or repeat.
+
+    With ``most``, it takes a sample of a larger dataset, where the loader allows that.
+    """
+    if type(loader) is not DataLoader or not loader.batch_size:
+        return _as_it_is(loader)
     sampler: Any = loader.sampler
     sampler = getattr(getattr(sampler, "dataset", None), "_sampler", sampler)  # Lightning's wrapper
     if type(sampler) is WeightedRandomSampler:
@@ -47,7 +75,9 @@ def each_row_once(loader: Any, processes: Processes) -> Iterable[Any]:
     elif type(sampler) in (SequentialSampler, RandomSampler, DistributedSampler):
         rows = range(len(loader.dataset))  # type: ignore[arg-type]
     else:
-        return loader
+        return _as_it_is(loader)
+    if most is not None:
+        rows = [rows[k] for k in spread_out(len(rows), most).tolist()]
     return DataLoader(
         loader.dataset,
         batch_size=loader.batch_size,

@@ -1,0 +1,108 @@
+"""The networks that ``NeuralAFT`` trains and stores."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..censoring._levels import check_levels
+from ._censored_head import CensoredExpectileHead
+from ._head_output import HeadOutput
+from ._heads import NonCrossingHead
+from ._inputs import Form
+from ._network import Members, Standardize, in_dtype, mlp
+
+MOST_SEEDS = 32
+
+
+class Shape(NamedTuple):
+    scaled: int | None
+    """The number of features that are standardised, or None if the input is left as it is."""
+    encoded: int
+    """The width of one encoder's output."""
+    form: Form | None = None
+
+
+class Network(nn.Module):
+    """Features in their original units to log times of shape (n,), or (n, k) for several levels.
+
+    ``options`` are those of ``NeuralAFT``.
+    """
+
+    further_columns = 0
+
+    def __init__(self, encoder: nn.Module | None, shape: Shape, options: Mapping[str, Any]) -> None:
+        super().__init__()
+        self.levels, self.several = check_levels(options["tau"])
+        self.shape, self.seeds = shape, options.get("n_seeds", 1)
+        self.standardize = None if shape.scaled is None else Standardize(shape.scaled)
+        if encoder is None:
+            sizes = shape.scaled or 0, options["hidden"], options["dropout"]
+            encoders: list[nn.Module] = [mlp(*sizes) for _ in range(self.seeds)]
+        else:
+            encoders = [encoder, *(copy.deepcopy(encoder) for _ in range(self.seeds - 1))]
+        self.encoder = encoders[0] if self.seeds == 1 else Members(encoders)
+
+    @property
+    def last_weight(self) -> Tensor:
+        raise NotImplementedError
+
+    def _encoded(self, x: Any, apart: bool) -> Tensor:
+        if self.standardize is not None:
+            x = self.standardize(x)
+        x = in_dtype(x, self.last_weight.dtype)
+        if apart and isinstance(self.encoder, Members):
+            return self.encoder.apart(x)
+        return self.encoder(x)
+
+    def columns(self, x: Any) -> Tensor:
+        """The log time at each level, and then whatever else the curves need."""
+        return self(x).view(-1, len(self.levels))
+
+
+class AFTNetwork(Network):
+    """For the weighted and the imputed loss."""
+
+    location: Tensor
+    scale: Tensor
+
+    def __init__(self, encoder: nn.Module | None, shape: Shape, options: Mapping[str, Any]) -> None:
+        super().__init__(encoder, shape, options)
+        self.head = NonCrossingHead(shape.encoded * self.seeds, tau=self.levels)
+        self.register_buffer("location", torch.zeros(()))
+        self.register_buffer("scale", torch.ones(()))
+
+    @property
+    def last_weight(self) -> Tensor:
+        return self.head.linear.weight
+
+    def forward(self, x: Any, apart: bool = False) -> Tensor:
+        out = self.location + self.scale * self.head(self._encoded(x, apart))
+        return out if self.several else out[:, 0]
+
+
+class LawNetwork(Network):
+    """For the fitted law."""
+
+    further_columns = 2
+
+    def __init__(self, encoder: nn.Module | None, shape: Shape, options: Mapping[str, Any]) -> None:
+        super().__init__(encoder, shape, options)
+        given = {name: options[name] for name in ("tau", "horizon", "min_time")}
+        self.head = CensoredExpectileHead(shape.encoded * self.seeds, **given, validate=False)
+
+    @property
+    def last_weight(self) -> Tensor:
+        return self.head.weight
+
+    def output(self, x: Any, apart: bool = False) -> HeadOutput:
+        return self.head(self._encoded(x, apart))
+
+    def forward(self, x: Any) -> Tensor:
+        return self.output(x).log_time
+
+    def columns(self, x: Any) -> Tensor:
+        out = self.output(x)
+        return torch.column_stack([out.log_time, out.location, out.scale])

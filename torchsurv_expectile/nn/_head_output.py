@@ -1,0 +1,188 @@
+"""What ``CensoredExpectileHead`` returns: expectiles, a loss and curves."""
+
+from typing import Any, NamedTuple, get_args
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from .._errors import InputError, check_choice
+from .._tensors import as_tensor, as_vector, back_to, exact
+from ..censoring._curves import Curves, quantiles_at
+from ..censoring._expectile import asymmetry, expectile_loss
+from ..censoring._law import ShiftedLaw
+from ..censoring._outcome import Outcome, check_length, check_times
+from ._loss import Reduction
+from ._tails import Tails
+
+# The expectile loss's weight beside the likelihood, in units of each row's scale.
+_EXPECTILE_WEIGHT = 0.1
+
+
+class Settings(NamedTuple):
+    levels: tuple[float, ...]
+    several: bool
+    horizon: float | None
+    min_time: float | None
+    validate: bool
+
+
+class Parts(NamedTuple):
+    """Tuples of tensors, because DDP and torch.export look through them."""
+
+    knots: Tensor
+    log_slopes: Tensor
+    offset: Tensor
+    points: Tensor
+    """Shape (n, k): the expectiles in units of ε."""
+    cap: Tensor | None
+    """Shape (n, 1): the horizon in those units."""
+    tails: Tails
+    settings: Settings
+
+    @property
+    def law(self) -> ShiftedLaw:
+        return ShiftedLaw(self.knots, self.log_slopes, self.offset)
+
+
+class HeadOutput(NamedTuple):
+    """A batch's predictions."""
+
+    log_time: Tensor
+    """The expectiles of log time: shape (n,), or (n, k) for a sequence of levels."""
+    location: Tensor
+    scale: Tensor
+    private: Parts
+    """Not part of the interface."""
+
+    def loss(
+        self,
+        event: Any,
+        time: Any,
+        *,
+        case_weights: Any = None,
+        entry: Any = None,
+        reduction: Reduction = "mean",
+    ) -> Tensor:
+        """The loss to train on: ``negative_log_likelihood`` plus a tenth of the expectile loss.
+
+        The expectile loss is in units of each row's scale, and trains only the corrections. A
+        censored row counts at the one time whose gradient is that expected under the law.
+        """
+        rows = _Rows(self, event, time, case_weights, entry)
+        with torch.autocast(self.scale.device.type, enabled=False):
+            losses = torch.add(
+                rows.likelihood_loss(), rows.expectile_loss(), alpha=_EXPECTILE_WEIGHT
+            )
+            return rows.reduced(losses, reduction)
+
+    def negative_log_likelihood(
+        self,
+        event: Any,
+        time: Any,
+        *,
+        case_weights: Any = None,
+        entry: Any = None,
+        reduction: Reduction = "mean",
+    ) -> Tensor:
+        """Of the log times. It compares epochs and models on held-out rows; lower is better.
+
+        ``case_weights`` multiply the rows' terms, and ``entry`` is when each subject came under
+        observation. ``"mean"`` divides the sum by the rows, and ``"none"`` gives shape (n,).
+        """
+        rows = _Rows(self, event, time, case_weights, entry)
+        with torch.autocast(self.scale.device.type, enabled=False):
+            return rows.reduced(rows.likelihood_loss(), reduction)
+
+    def survival(self, times: Any) -> Tensor:
+        """The probabilities of surviving beyond ``times``: shape (n, T). NaN beyond a horizon."""
+        if self.private.settings.validate and not torch.compiler.is_compiling():
+            check_times(times)
+        times = torch.atleast_1d(_tensor("times", times)).flatten()
+        times = times.to(self.scale.dtype).to(self.scale.device)
+        z = (times.clamp_min(1e-30).log() - self.location[:, None]) / self.scale[:, None]
+        with torch.autocast(z.device.type, enabled=False):
+            survival = self.private.law.at(z).masked_fill(times == 0, 1)
+        return survival.masked_fill(times > (self.private.settings.horizon or torch.inf), torch.nan)
+
+    def quantile(self, q: Any) -> Tensor:
+        """The time by which a share ``q`` has had the event: shape (n,), or (n, m) for several."""
+        parts, (_, location, scale, _) = self.private, self
+        law = ShiftedLaw(*map(exact, (parts.knots, parts.log_slopes, parts.offset)))
+        curves = Curves(law, exact(location), exact(scale), parts.settings.horizon or torch.inf)
+        return back_to(quantiles_at(curves, q), scale.device).to(scale.dtype)
+
+
+def _tensor(name: str, values: Any) -> Tensor:
+    if torch.compiler.is_compiling() and not isinstance(values, Tensor):
+        return torch.tensor(values)
+    return as_tensor(name, values)
+
+
+class _Rows:
+    """A batch's outcome in units of ε, cut at the horizon."""
+
+    def __init__(
+        self, out: HeadOutput, event: Any, time: Any, case_weights: Any, entry: Any
+    ) -> None:
+        self._out, self._parts, settings = out, out.private, out.private.settings
+        given = {"event": event, "time": time, "case_weights": case_weights, "entry": entry}
+        columns = {name: as_vector(name, v) for name, v in given.items() if v is not None}
+        if len(columns["time"]) != len(out.scale):
+            raise InputError(
+                f"time has {len(columns['time']):,} rows, but the head got {len(out.scale):,}."
+            )
+        for name, values in columns.items():
+            check_length(name, values, len(out.scale))
+        if settings.validate and not torch.compiler.is_compiling():
+            Outcome.checked(**columns, min_time=settings.min_time)
+        if not columns["time"].is_floating_point():
+            columns["time"] = columns["time"].to(out.scale.dtype)
+        if settings.min_time is not None:
+            columns["time"] = columns["time"].clamp_min(settings.min_time)
+        outcome = Outcome(**columns).censored_at(settings.horizon)
+        like, self._event = out.scale, outcome.event.bool().to(out.scale.device)
+        self._z, self._weight = self._standardised(outcome.time)
+        if outcome.case_weights is not None:
+            self._weight = self._weight * outcome.case_weights.to(like.dtype).to(like.device)
+        self._entry = None if outcome.entry is None else self._standardised(outcome.entry)
+
+    def _standardised(self, time: Tensor) -> tuple[Tensor, Tensor]:
+        """z, and whether the time is above 0. A time of 0 says nothing, and gets a harmless z."""
+        _, location, scale, _ = self._out
+        time = time.to(scale.dtype).to(scale.device)
+        known = time != 0
+        return torch.where(known, time.log() - location, 0) / scale, known
+
+    def likelihood_loss(self) -> Tensor:
+        law = self._parts.law
+        logit, slope = law.logit_and_slope(self._z)
+        # An event's density is its survival times the hazard, F · h′ / scale.
+        hazard = (slope / self._out.scale).log() - softplus(-logit)
+        losses = softplus(logit) - hazard * self._event
+        if self._entry is not None:
+            z, late = self._entry
+            losses = losses - softplus(law.logit(z)) * late
+        return losses
+
+    def expectile_loss(self) -> Tensor:
+        points, cap, tails = self._parts.points, self._parts.cap, self._parts.tails
+        tau, fixed = points.new_tensor(self._parts.settings.levels), points.detach()
+        z = self._z.detach()[:, None]
+        seen = z - fixed
+        seen = seen * asymmetry(seen < 0, tau, seen.dtype)
+        scores = torch.where(self._event[:, None], seen, tails.scores(fixed, tau, z, cap))
+        if self._entry is not None:
+            # A late entrant shares its weight with those like it who did not live to enter.
+            start, late = (part.detach()[:, None] for part in self._entry)
+            shared = tails.at(start)[0] * (scores - tails.scores(fixed, tau, start, cap))
+            scores = torch.where(late, shared + tails.scores(fixed, tau, None, cap), scores)
+        completed = fixed + scores / asymmetry(scores < 0, tau, scores.dtype)
+        return expectile_loss(completed - points, tau).sum(1)
+
+    def reduced(self, losses: Tensor, reduction: Reduction) -> Tensor:
+        check_choice("reduction", reduction, get_args(Reduction))
+        losses = losses * self._weight
+        if reduction == "none":
+            return losses
+        return losses.sum() if reduction == "sum" else losses.sum() / max(len(losses), 1)

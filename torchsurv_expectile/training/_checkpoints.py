@@ -1,0 +1,79 @@
+"""The package's entry in a checkpoint: where the rows came from, and a fit."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import safetensors.torch
+import torch
+
+from .._errors import InputError
+from ..data._schema import Origin
+from ..models._fit import Fit, result_of
+from ..storage._encoding import Stored, encode, tensor_bytes
+from ._trainer import callbacks_named
+
+KEY = "torchsurv_expectile"
+# Another value for one of these is another model, which a checkpoint cannot continue.
+_DEFINING = ("tau", "censoring", "horizon", "lam", "gamma", "fit_intercept", "solver", "hidden")
+_ADDED_LATER = {"n_seeds": 1}
+
+
+def entry_of(origin: Origin | None, fit: Fit[Any] | None, state: dict[str, Any]) -> dict[str, Any]:
+    values, tensors = (None, {}) if fit is None else encode(result_of(fit))
+    text = json.dumps({"version": 2, "origin": origin and asdict(origin), "fitted": values})
+    # As bytes, the fit's float64 values come through any map_location, even to MPS.
+    packed = torch.frombuffer(bytearray(tensor_bytes(tensors)), dtype=torch.uint8)
+    return {"json": text, "packed": packed, "state": state}
+
+
+def opened(entry: dict[str, Any]) -> tuple[Origin | None, Stored | None]:
+    values = json.loads(entry["json"])
+    origin = None if values["origin"] is None else Origin.restored(values["origin"])
+    if values["fitted"] is None:
+        return origin, None
+    if "packed" in entry:
+        tensors = safetensors.torch.load(entry["packed"].cpu().numpy().tobytes())
+    else:
+        tensors = {name: tensor.cpu() for name, tensor in entry["tensors"].items()}
+    return origin, (values["fitted"], tensors)
+
+
+def check_same_model(saved: dict[str, Any], options: dict[str, Any]) -> None:
+    for name, default in (dict.fromkeys(_DEFINING) | _ADDED_LATER).items():
+        if (old := saved.get(name, default)) != (new := options.get(name, default)):
+            raise InputError(
+                f"The checkpoint has {name}={old!r}, but this model has {new!r}. Give the options "
+                "that it was trained with."
+            )
+
+
+def check_same_rows(saved: Origin | None, current: Origin | None) -> None:
+    def identity(origin: Origin | None) -> Any:
+        return origin and (origin.fingerprint, origin.schema.terms, origin.held_out, origin.seed)
+
+    if identity(saved) != identity(current):
+        raise InputError("The checkpoint was trained on other rows, features or another split.")
+
+
+def random_state(device: torch.device) -> dict[str, Any]:
+    """The CPU's generator, and that of the device on which dropout draws."""
+    state: dict[str, Any] = {"random": torch.get_rng_state()}
+    if device.type != "cpu":
+        state[f"random_{device.type}"] = torch.get_device_module(device).get_rng_state(device)
+    return state
+
+
+def set_random_state(state: dict[str, Any], device: torch.device) -> None:
+    torch.set_rng_state(state["random"].cpu())
+    if (own := state.get(f"random_{device.type}")) is not None:
+        torch.get_device_module(device).set_rng_state(own.cpu(), device)
+
+
+def is_chosen_by_monitor(trainer: Any) -> bool:
+    """Whether a ``ModelCheckpoint`` is saving the current epoch as one of its best."""
+    return any(
+        saver.current_score is not None
+        and float(saver.current_score) == float(trainer.callback_metrics.get(saver.monitor, "nan"))
+        for saver in callbacks_named(trainer, "ModelCheckpoint")
+    )
