@@ -16,7 +16,7 @@ from torch import nn
 import torchsurv_expectile as tse
 
 from . import runner
-from .networks import fit_network
+from .networks import CENSORING, fit_network
 from .runner import Job, Rows, markdown
 
 COHORTS = ("metabric", "rotterdam_gbsg", "support", "flchain")
@@ -30,6 +30,7 @@ _NETWORKS = [
     {"lr": 3e-3, "dropout": 0.3},
 ]
 CANDIDATES: dict[str, list[Job]] = {
+    "fitted law": [{}],
     "weights": _NETWORKS,
     "imputation": _NETWORKS,
     "Cox loss": _NETWORKS,
@@ -39,6 +40,9 @@ CANDIDATES: dict[str, list[Job]] = {
         {"max_depth": 3, "scale": 1.5},
     ],
 }
+
+
+AVERAGED, SEEDS = ("fitted law", "Cox loss", "XGBoost AFT"), 5
 
 
 def _fold(folder: str, cohort: str, fold: int) -> tuple[Data, Data]:
@@ -87,7 +91,7 @@ def linear(folder: str, cohort: str, fold: int) -> Rows:
         training[0] - mean, Surv.from_arrays(*training[1:])
     )
     models = {"Cox": _breslow(lambda x: cox.predict(x - mean), training)}
-    for name, censoring in (("weights", "ipcw"), ("imputation", "impute")):
+    for name, censoring in CENSORING.items():
         fit = tse.fit_linear(*training, lam=0, censoring=censoring, stderr=None)  # type: ignore[arg-type]
         models[name] = fit.predict_log_time, fit.predict_survival
     return [{"method": name} | _scores(model, training, test) for name, model in models.items()]
@@ -154,20 +158,35 @@ def _xgboost(training: Data, validation: Data, seed: int, max_depth: int, scale:
     return log_time, lambda x, times: norm.sf(np.log(times), log_time(x)[:, None], scale)
 
 
+def _mean_of(models: list[Model]) -> Model:
+    return (
+        lambda x: np.mean([estimate(x) for estimate, _ in models], 0),
+        lambda x, times: np.mean([survival(x, times) for _, survival in models], 0),
+    )
+
+
 def flexible(
-    folder: str, cohort: str, fold: int, seed: int, method: str, options: Job, device: str
+    folder: str,
+    cohort: str,
+    fold: int,
+    seed: int,
+    method: str,
+    options: Job,
+    device: str,
+    n_seeds: int = 1,
 ) -> Rows:
     rest, test = _fold(folder, cohort, fold)
     held = np.random.default_rng([seed, fold]).permutation(len(rest[0])) % 5 == 0
     training, validation = _rows(rest, ~held), _rows(rest, held)
-    if method == "Cox loss":
-        model = _cox_network(training, validation, seed, **options)
-    elif method == "XGBoost AFT":
-        model = _xgboost(training, validation, seed, **options)
+    if method in CENSORING:
+        options = options | {"censoring": CENSORING[method], "n_seeds": n_seeds}
+        fit = fit_network(training, validation, seed, device, 500, **options)
+        model: Model = fit.predict_log_time, fit.predict_survival
     else:
-        censoring = "impute" if method == "imputation" else "ipcw"
-        fit = fit_network(training, validation, seed, device, 500, censoring=censoring, **options)
-        model = fit.predict_log_time, fit.predict_survival
+        peer = _cox_network if method == "Cox loss" else _xgboost
+        model = _mean_of(
+            [peer(training, validation, seed + 100 * k, **options) for k in range(n_seeds)]
+        )
     held_out = tse.metrics.concordance_index(model[0](validation[0]), *validation[1:]).item()
     return [{"validation C": held_out} | _scores(model, training, test)]
 
@@ -188,7 +207,8 @@ def main() -> None:
             markdown(f"Linear models: {score}", means[score].mean().unstack().map("{:.4f}".format))
         )
 
-    # Each method tries three settings on each cohort's first split, and keeps one for all cohorts.
+    # The fitted law has its defaults. Each other method tries three settings on each cohort's first
+    # split, and keeps one for all cohorts.
     firsts = [split | {"device": args.device} for split in splits if split["fold"] == 0]
     jobs = [
         split | {"seed": 0, "method": method, "options": options}
@@ -206,13 +226,15 @@ def main() -> None:
         for split in splits
         for method, options in chosen.items()
     ]
-    found = runner.run(flexible, jobs, args)
+    averaged = [job | {"n_seeds": SEEDS} for job in jobs if job["method"] in AVERAGED]
+    found = runner.run(flexible, jobs + averaged, args)
+    found["method"] += found.n_seeds.map({SEEDS: f", mean of {SEEDS}"}).fillna("")
     for score in ("C", "IBS"):
         seeds = found.groupby(["cohort", "method", "seed"], sort=False)[score].mean()
         cells = seeds.groupby(["cohort", "method"], sort=False).agg(
             lambda s: f"{s.mean():.4f} ± {s.std():.4f}"
         )
-        print(markdown(f"{score}: mean of five folds ± SD over three seeds", cells.unstack()))
+        print(markdown(f"{score}: mean of five folds ± SD over three seeds", cells.unstack(0)))
 
 
 if __name__ == "__main__":

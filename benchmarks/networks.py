@@ -7,6 +7,8 @@ import torch
 
 import torchsurv_expectile as tse
 
+CENSORING = {"fitted law": "model", "weights": "ipcw", "imputation": "impute"}
+
 
 def trainer(**options: Any) -> pl.Trainer:
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}

@@ -141,6 +141,41 @@ def epoch(rows: int, device: str) -> None:
         )
 
 
+def step(rows: int, device: str) -> None:
+    """Forward, backward and optimiser, with NeuralAFT's default layers."""
+    cohort = tse.simulate(4_096, 50)
+    x, event, time = (part.to(device) for part in (cohort.x.float(), cohort.event, cohort.time))
+
+    def steps(head: nn.Module, loss: Any) -> Any:
+        layers = [[nn.Linear(width, 64), nn.SiLU(), nn.Dropout(0.1)] for width in (50, 64)]
+        net = nn.Sequential(*layers[0], *layers[1], head).to(device)
+        optimizer = torch.optim.AdamW(net.parameters(), fused=True)
+
+        def run() -> None:
+            for _ in range(rows // 10_000):
+                optimizer.zero_grad()
+                loss(net(x)).backward()
+                optimizer.step()
+
+        return run
+
+    weighted = tse.IPCWExpectileLoss.from_cohort(event, time)
+    seconds, _ = best_of(
+        5,
+        weights=steps(nn.Linear(64, 1), lambda out: weighted(out, event, time)),
+        law=steps(
+            tse.CensoredExpectileHead.from_cohort(64, event, time),
+            lambda out: out.loss(event, time),
+        ),
+    )
+    show(
+        "Steps with CensoredExpectileHead, batch 4,096",
+        seconds["law"],
+        "the weighted loss",
+        seconds["weights"],
+    )
+
+
 def reading(rows: int, device: str) -> None:
     def read(path: Path) -> None:
         tse.SurvivalDataModule(path).setup()
@@ -192,7 +227,7 @@ def parquet(rows: int, device: str) -> None:
 
 SECTIONS = {
     part.__name__: part
-    for part in (memory, solver, peers, wide, concordance, epoch, reading, parquet)
+    for part in (memory, solver, peers, wide, concordance, epoch, step, reading, parquet)
 }
 
 

@@ -261,7 +261,6 @@ def test_what_is_not_supported_is_refused_by_name(options, message):
         tse.fit_linear(*uneven(), **MODEL | options)
 
 
-def test_gradient_steps_refuse_it():
-    for build in (tse.NeuralAFT, lambda **o: tse.LinearAFT(solver="proximal", **o)):
-        with pytest.raises(ValueError, match="does not support censoring='model'"):
-            build(censoring="model")
+def test_proximal_steps_refuse_it():
+    with pytest.raises(ValueError, match="does not support censoring='model'"):
+        tse.LinearAFT(solver="proximal", censoring="model")

@@ -8,7 +8,7 @@ from torch import nn
 from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset, WeightedRandomSampler
 
 import torchsurv_expectile as tse
-from tests.support import PlainSteps, clinic, close, network, simulated, train, trainer
+from tests.support import PlainSteps, clinic, close, network, simulated, train, trainer, uneven
 from torchsurv_expectile.training import _cohorts
 from torchsurv_expectile.training._stopping import Stopping
 
@@ -178,3 +178,33 @@ def test_a_large_cohort_refreshes_from_a_sample_to_the_same_effect(monkeypatch):
     monkeypatch.setattr(_cohorts, "_SAMPLE_EVENTS", 1_000)
     sampled = network(data(cohort, val_fraction=0), 8, **options).predict_log_time(cohort[0])
     assert 0 < (sampled - whole).std() < 0.02
+
+
+def test_the_fitted_law_gives_the_linear_fits_predictions_and_reopens(tmp_path):
+    x, event, time = uneven(1_500)
+    data = tse.SurvivalDataModule.from_tensors(x, event, 365 * time, batch_size=300, val_fraction=0)
+    levels = {"tau": [0.2, 0.8], "censoring": "model"}
+    fit = network(data, 30, hidden=[], lr=0.1, weight_decay=0, **levels)
+    linear = tse.fit_linear(x, event, 365 * time, lam=0, **levels)
+    fit.save(tmp_path / "fit")
+    back = tse.load(tmp_path / "fit")
+    for predict, tolerance in (
+        (lambda f: f.predict_log_time(x), 0.06),
+        (lambda f: f.predict_survival(x, [500, 1_500], given=100), 0.02),
+        (lambda f: f.predict_interval(x, level=0.5).log(), 0.07),
+        (lambda f: f.predict_restricted_mean(x, 2_000).log(), 0.03),
+    ):
+        assert (predict(fit) - predict(linear)).abs().mean() < tolerance
+        close(predict(back), predict(fit), 0)
+
+
+@pytest.mark.parametrize("censoring", ["ipcw", "model"])
+def test_several_seeds_give_the_mean_of_different_networks(censoring):
+    x, event, time = uneven(200)
+    data = tse.SurvivalDataModule.from_tensors(x, event, time)
+    net = network(data, censoring=censoring, n_seeds=3, lr=0.03).network
+    x = torch.as_tensor(x)
+    is_law = censoring == "model"
+    apart = (net.output(x, apart=True).location if is_law else net(x, apart=True)).view(3, -1)
+    assert apart.std(0).mean() > 0.01
+    close(net.output(x).location if is_law else net(x), apart.mean(0), 1e-5)

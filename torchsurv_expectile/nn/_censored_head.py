@@ -17,8 +17,7 @@ from ._head_output import HeadOutput, Parts, Settings
 from ._tails import Tails
 
 # How fast each part learns, beside the location. They were chosen on public cohorts.
-_SPREAD_GAIN, _SHAPE_GAIN, _OFFSET_GAIN = 0.5, 3.0, 0.3
-_LOCATION_GAIN = 1.0
+_SPREAD_GAIN, _SHAPE_GAIN, _OFFSET_GAIN = 0.2, 3.0, 0.3
 _MOST_LOG_SPREAD = 3.0
 _SOFTPLUS_OF_ONE = math.log(math.e - 1)
 
@@ -120,7 +119,7 @@ class CensoredExpectileHead(nn.Module):
             )
             (shift, spread), offsets = raw[:2], raw[2:].T
             centre, log_unit, _ = self.start.to(dtype)
-            location = torch.addcmul(centre, shift, _LOCATION_GAIN * log_unit.exp())
+            location = torch.addcmul(centre, shift, log_unit.exp())
             bounded = (spread * (_SPREAD_GAIN / _MOST_LOG_SPREAD)).tanh()
             scale = torch.add(log_unit, bounded, alpha=_MOST_LOG_SPREAD).exp()
             law = law_of(self, dtype)
