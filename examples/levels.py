@@ -1,7 +1,4 @@
-"""Several levels, on errors whose spread depends on x. It writes levels.png.
-
-Weights make no assumption about the spread, so they are the method to use here.
-"""
+"""Several levels, on errors whose spread depends on x. It writes levels.png."""
 
 import matplotlib.pyplot as plt
 import pytorch_lightning as pl
@@ -15,7 +12,7 @@ true = (x[:, 0].sin() + (0.4 - 0.15 * x[:, 0]) * torch.randn(3_000)).exp()
 censoring = torch.empty(3_000).exponential_(1 / 5)
 event, time = true <= censoring, true.minimum(censoring)
 
-model = tse.NeuralAFT(tau=[0.05, 0.5, 0.95], hidden=(32, 32))
+model = tse.NeuralAFT(tau=[0.05, 0.5, 0.95], censoring="model", hidden=(32, 32))
 data = tse.SurvivalDataModule.from_tensors(x, event, time)
 trainer = pl.Trainer(max_epochs=30, devices=1, logger=False, enable_checkpointing=False)
 trainer.fit(model, datamodule=data)

@@ -11,7 +11,7 @@ x, event, time = train.x.float(), train.event, train.time
 torch.manual_seed(0)
 # Normalising keeps the encoder from growing its output to escape the penalty.
 encoder = nn.Sequential(nn.Linear(10, 32), nn.Tanh(), nn.BatchNorm1d(32, affine=False))
-head = tse.LinearAFTHead(32)
+head = tse.LinearAFTHead.from_cohort(32, event, time)
 net = nn.Sequential(encoder, head)
 criterion = tse.IPCWExpectileLoss.from_cohort(event, time)
 optimizer = tse.ProximalAdam(net.parameters(), lr=0.01)

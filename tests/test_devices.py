@@ -1,12 +1,16 @@
 """Everything follows its input's device: checked strictly on the CPU, and on any GPU."""
 
+import traceback
+
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchsurv_expectile as tse
-from tests.support import close, simulated, train
+from tests.second_device import DEVICE, SecondDevice
+from tests.support import close, simulated, train, trainer
+from torchsurv_expectile import _tensors
 
 SMALL, LARGE = simulated(80), simulated(45_000, 3)
 
@@ -17,6 +21,18 @@ class OneDevice(TorchDispatchMode):
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor) and t.ndim]
         assert len({t.device for t in tensors}) <= 1, f"{operation} mixes devices"
+        return operation(*args, **(kwargs or {}))
+
+
+class FitForCuda(TorchDispatchMode):
+    """What CUDA does badly or not reproducibly must come through a helper that knows it."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        name = operation.overloadpacket.__name__.rstrip("_")
+        scans_rows = name == "cumsum" and args[0].ndim > 1 and args[1] == 0 and args[0].shape[1] > 8
+        if name == "cumprod" or scans_rows:
+            callers = {frame.f_code.co_name for frame, _ in traceback.walk_stack(None)}
+            assert callers & {"running_product", "running_sum"}, f"{name} is bad on CUDA"
         return operation(*args, **(kwargs or {}))
 
 
@@ -36,6 +52,14 @@ def imputed_loss(x, event, time):
     return loss(x[:, :2], event, time)
 
 
+def law_head(x, event, time):
+    with torch.device("cpu"):  # a module is made on the default device, and then moved
+        head = tse.CensoredExpectileHead.from_cohort(3, event, time, tau=[0.2, 0.5], horizon=9)
+    out = head.to(x.device)(x[:, :3])
+    loss = out.loss(event, time, entry=time / 2, reduction="none")
+    return torch.cat([loss, out.survival(time[:2])[0], out.quantile(0.2)])
+
+
 def curves(score):
     return lambda x, event, time: score(x[:, :2].sigmoid(), event, time, time.sort().values[20:22])
 
@@ -45,6 +69,8 @@ CALLS = {
     "restrict": lambda x, e, t: tse.restrict(e, t, horizon=1)[1],
     "loss": lambda x, e, t: tse.IPCWExpectileLoss.from_cohort(e, t)(x[:, 0], e, t),
     "imputed loss": imputed_loss,
+    "head": law_head,
+    "sandwich": lambda x, e, t: tse.fit_linear(torch.cat([x, x**2], 1), e, t, lam=0).stderr,
     "penalty": lambda x, e, t: tse.AdaptiveL1(x[0], lam=1, n_rows=9).prox(x[1], 0.1),
     "bic": linear(),
     "cv": linear(lam="cv", cv_folds=2, stderr="jackknife"),
@@ -69,7 +95,7 @@ GPUS = [
 def test_nothing_lands_on_the_default_device(name):
     cohort = LARGE if name == "large" else SMALL
     expected = CALLS[name](*cohort)
-    with torch.device("meta"), OneDevice():
+    with torch.device("meta"), OneDevice(), FitForCuda():
         found = CALLS[name](*cohort)
     close(found, expected, 0)
 
@@ -77,6 +103,60 @@ def test_nothing_lands_on_the_default_device(name):
 def test_the_check_catches_a_stray_tensor():
     with torch.device("meta"), OneDevice(), pytest.raises(AssertionError, match="mixes"):
         SMALL[2] + torch.ones(80)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (lambda x: x.to(DEVICE), "float64"),
+        (lambda x: x.float().to(DEVICE) + x.float(), "mixes"),
+        (lambda x: x[0].cumprod(0), "bad on CUDA"),
+        (lambda x: x.T.cumsum(0), "bad on CUDA"),
+    ],
+)
+def test_the_checks_catch_what_a_gpu_would_suffer(fault, message):
+    with SecondDevice(), FitForCuda(), pytest.raises(AssertionError, match=message):
+        fault(SMALL[0])
+
+
+@pytest.fixture
+def without_float64(monkeypatch):
+    monkeypatch.setattr(_tensors, "WITHOUT_FLOAT64", {DEVICE.type})
+
+
+@pytest.mark.parametrize("kind", [tse.LinearAFT, tse.NeuralAFT])
+@pytest.mark.parametrize("censoring", ["ipcw", "model"])
+def test_a_checkpoint_predicts_on_a_second_device(kind, censoring, tmp_path, without_float64):
+    x, event, time = SMALL
+    large = x + 1e9 * torch.eye(6, dtype=x.dtype)[0]
+    for rows in (x.float(), large):
+        model, run = kind(censoring=censoring), trainer(max_epochs=2)
+        run.fit(model, datamodule=tse.SurvivalDataModule.from_tensors(rows, event, time))
+        run.save_checkpoint(tmp_path / "a.ckpt")
+        back = kind.load_from_checkpoint(tmp_path / "a.ckpt").eval()
+        with SecondDevice(), torch.no_grad():
+            # A float64 batch waits on the CPU until it is centred.
+            batch = rows if rows is large else rows.to(DEVICE)
+            log_time, median = back.to(DEVICE)(batch), back.fitted.predict_median(batch)
+            assert (log_time.device, median.device) == (DEVICE, batch.device)
+            close(log_time, model.fitted.predict_log_time(rows), 1e-5)
+            close(median.log(), model.fitted.predict_median(rows).log(), 1e-5)
+
+
+class Named(torch.nn.Module):
+    def forward(self, x):
+        return x["a"] * x["b"]
+
+
+def test_predicting_on_a_second_device_leaves_the_network_where_it_is(without_float64):
+    x, event, time = SMALL
+    parts, model = {"a": x.float(), "b": x.float().sin()}, tse.NeuralAFT(Named(), censoring="model")
+    trainer(max_epochs=2).fit(model, torch.utils.data.DataLoader([(parts, event, time)], None))
+    with SecondDevice():
+        found = model.fitted.predict_survival({k: t.to(DEVICE) for k, t in parts.items()}, [1.0])
+        assert found.device == DEVICE
+        close(found, model.fitted.predict_survival(parts, [1.0]), 1e-6)
+    assert {t.device.type for t in model.fitted.network.state_dict().values()} == {"cpu"}
 
 
 @pytest.mark.parametrize("device", GPUS)
@@ -89,7 +169,7 @@ def test_a_gpu_gives_the_cpus_result(name, device):
 
 @pytest.mark.parametrize("device", GPUS)
 @pytest.mark.parametrize("kind", [tse.LinearAFT, tse.NeuralAFT])
-@pytest.mark.parametrize("censoring", ["ipcw", "impute"])
+@pytest.mark.parametrize("censoring", ["ipcw", "impute", "model"])
 def test_training_on_a_gpu(kind, censoring, device):
     data = tse.SurvivalDataModule.from_tensors(*LARGE)
     fit = train(kind(censoring=censoring), data, accelerator=device, devices=1, max_epochs=3)

@@ -1,6 +1,7 @@
 """Bringing arrays to torch, and to a device that has float64."""
 
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,12 @@ def exact(values: Tensor, device: torch.device | None = None) -> Tensor:
 def back_to(values: Tensor, device: torch.device) -> Tensor:
     """Return a float64 result to the caller's device, as float32 where it has nothing wider."""
     return (values if exact_device(device) == device else values.float()).to(device)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    if device.type == "meta":  # it has no autocast, and refuses even to turn it off
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)
 
 
 def running_product(values: Tensor) -> Tensor:

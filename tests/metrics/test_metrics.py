@@ -149,3 +149,23 @@ def test_each_class_is_its_function_over_all_batches(kind, function, times, dtyp
     )
     metric.update(estimate[150:], event[150:], time[150:])
     close(metric.compute(), function(estimate, event, time, *extra), 0)
+
+
+@pytest.mark.parametrize("kind", [metrics.BrierScore, metrics.CalibrationError])
+def test_a_batch_too_small_to_score_keeps_its_rows(kind):
+    x, event, time = simulated(200)
+    early = (~event & (time < 1)).nonzero()[:1, 0]
+    metric, whole, survival = kind([1.0]).set_dtype(torch.float16), kind([1.0]), x[:, :1].sigmoid()
+    metric(survival, event, time)
+    with pytest.warns(tse.FitWarning, match="rows were kept"):
+        assert metric(survival[early], event[early], time[early]).isnan()
+    whole.update(*(torch.cat([part, part[early]]) for part in (survival, event, time)))
+    close(metric.compute(), whole.compute(), 0)
+    assert metric.plot()[1].has_data()
+
+
+def test_forward_copies_no_earlier_row():
+    metric = metrics.ConcordanceIndex()
+    metric([1.0, 2.0], [1, 1], [1, 2])
+    first = metric.rows[1]
+    assert metric([2.0, 1.0], [1, 1], [3, 4]) == 0 and metric.rows[1] is first

@@ -27,21 +27,26 @@ def contents(folder):
 
 @pytest.mark.parametrize(
     ("version", "kind"),
-    [(1, "linear"), (1, "neural"), (2, "linear"), (2, "neural"), (2, "model"), (2, "horizon")],
+    [
+        (1, "linear"),
+        (1, "neural"),
+        *((2, kind) for kind in ("linear", "neural", "model", "horizon", "network_law")),
+    ],
 )
 def test_stored_folders_give_their_recorded_predictions(version, kind, cli):
     folder = FIXTURES / f"format{version}"
     options = "--times [300,900] --median --interval 0.5 --output out.csv"
     cli(f"predict --fitted {folder / kind} --data.path {folder / 'rows.csv'} {options}")
     expected = pd.read_csv(folder / f"{kind}.csv")
+    is_network = kind in ("neural", "network_law")
     pd.testing.assert_frame_equal(
-        pd.read_csv("out.csv"), expected, rtol=1e-5 if kind == "neural" else 1e-12
+        pd.read_csv("out.csv"), expected, rtol=1e-5 if is_network else 1e-12
     )
     fit = tse.load(folder / kind)
     tse.report.write_report(fit, "report.html")
     fit.save("again")
     assert str(tse.load("again")) == str(fit)
-    if kind != "neural":
+    if not is_network:
         recorded = pd.read_csv(folder / kind / "coefficients.csv")
         pd.testing.assert_frame_equal(fit.summary()[list(recorded)], recorded, check_dtype=False)
 

@@ -38,8 +38,11 @@ def test_two_processes_find_what_one_does(tmp_path):
     for rank in (0, 1):
         found = torch.load(tmp_path / f"{rank}.pt")
         for name, value in expected.items():
-            close(found[name], value, 1e-5 if name in ("ipcw", "impute", "loader") else 1e-8)
+            close(found[name], value, 1e-5 if name.startswith(("network", "loader")) else 1e-8)
             assert torch.equal(found[name] == 0, value == 0)
+    found = torch.load(tmp_path / "notebook.pt")
+    for name, value in two_processes.handed_back().items():
+        close(found[name], value, 1e-5)
 
 
 def test_one_process_of_the_command_line_writes_the_outputs(tmp_path):

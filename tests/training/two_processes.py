@@ -1,5 +1,6 @@
 """Run by test_processes.py: Lightning starts a second copy, and each saves what it found."""
 
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -40,11 +41,11 @@ def fits(folder, **processes):
     found["large model"] = run(model, datamodule=large).coef
 
     cohort, held = simulated(41), simulated(7, seed=1)
-    for censoring in ("ipcw", "impute"):
+    for censoring in ("ipcw", "impute", "model"):
         torch.manual_seed(0)
         data = tse.SurvivalDataModule.from_tensors(*cohort, validation=held, batch_size=41)
         fit = run(PlainSteps(dropout=0, censoring=censoring), datamodule=data, epochs=3)
-        found[censoring] = fit.predict_log_time(cohort[0])
+        found[f"network, {censoring}"] = fit.predict_log_time(cohort[0])
     # Shares of 21 and 20 rows in batches of 1, and a loader that DistributedSampler pads.
     data = tse.SurvivalDataModule.from_tensors(*cohort, val_fraction=0, batch_size=1)
     found["uneven"] = torch.tensor(run(tse.NeuralAFT(), datamodule=data, epochs=1).diagnostics.rows)
@@ -55,9 +56,22 @@ def fits(folder, **processes):
     return found
 
 
+def handed_back(**processes):
+    """What the first process holds after a fit, also when it only started the others."""
+    found, cohort = {}, simulated(41)
+    torch.manual_seed(0)
+    for model in (tse.LinearAFT(), PlainSteps(dropout=0, censoring="model")):
+        data = tse.SurvivalDataModule.from_tensors(*cohort, val_fraction=0, batch_size=41)
+        trainer(max_epochs=2, **processes).fit(model, datamodule=data)
+        found[f"network, {type(model).__name__}"] = model.fitted.predict_median(cohort[0]).log()
+    return found
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     folder = Path(sys.argv[1])
+    if "LOCAL_RANK" not in os.environ:
+        torch.save(handed_back(devices=2, strategy="ddp_notebook"), folder / "notebook.pt")
     found = fits(folder, devices=2, strategy="ddp")
     rank = torch.distributed.get_rank()
     for name, cut in (("five rows", 3), ("an idle process", 5)):

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, softplus
 
 from .._errors import InputError, check_count, check_number
+from .._tensors import without_autocast
 from ..censoring._law import ShiftedLaw
 from ..censoring._levels import central_level, check_levels
 from ..censoring._marginal import KNOTS, marginal_law
@@ -112,7 +113,7 @@ class CensoredExpectileHead(nn.Module):
                 f"{tuple(features.shape)}."
             )
         dtype = torch.promote_types(self.weight.dtype, torch.float32)
-        with torch.autocast(features.device.type, enabled=False):
+        with without_autocast(features.device):
             # A row for each output: the many small operations then run on contiguous vectors.
             raw = torch.addmm(
                 self.bias.to(dtype)[:, None], self.weight.to(dtype), features.to(dtype).T

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from .._errors import InputError, check_choice
-from .._tensors import as_tensor, as_vector, back_to, exact
+from .._tensors import as_tensor, as_vector, back_to, exact, without_autocast
 from ..censoring._curves import Curves, quantiles_at
 from ..censoring._expectile import asymmetry, expectile_loss
 from ..censoring._law import ShiftedLaw
@@ -70,7 +70,7 @@ class HeadOutput(NamedTuple):
         censored row counts at the one time whose gradient is that expected under the law.
         """
         rows = _Rows(self, event, time, case_weights, entry)
-        with torch.autocast(self.scale.device.type, enabled=False):
+        with without_autocast(self.scale.device):
             losses = torch.add(
                 rows.likelihood_loss(), rows.expectile_loss(), alpha=_EXPECTILE_WEIGHT
             )
@@ -91,7 +91,7 @@ class HeadOutput(NamedTuple):
         observation. ``"mean"`` divides the sum by the rows, and ``"none"`` gives shape (n,).
         """
         rows = _Rows(self, event, time, case_weights, entry)
-        with torch.autocast(self.scale.device.type, enabled=False):
+        with without_autocast(self.scale.device):
             return rows.reduced(rows.likelihood_loss(), reduction)
 
     def survival(self, times: Any) -> Tensor:
@@ -101,7 +101,7 @@ class HeadOutput(NamedTuple):
         times = torch.atleast_1d(_tensor("times", times)).flatten()
         times = times.to(self.scale.dtype).to(self.scale.device)
         z = (times.clamp_min(1e-30).log() - self.location[:, None]) / self.scale[:, None]
-        with torch.autocast(z.device.type, enabled=False):
+        with without_autocast(z.device):
             survival = self.private.law.at(z).masked_fill(times == 0, 1)
         return survival.masked_fill(times > (self.private.settings.horizon or torch.inf), torch.nan)
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._errors import check_count
+from .._tensors import without_autocast
 from ..censoring._levels import central_level, check_levels
 from ..censoring._marginal import marginal_expectiles
 from ..censoring._outcome import Outcome
@@ -63,7 +64,7 @@ class LinearAFTHead(nn.Module):
         return head
 
     def forward(self, x: Tensor) -> Tensor:
-        with torch.autocast(x.device.type, enabled=False):
+        with without_autocast(x.device):
             out = x.to(self.weight.dtype) @ self.weight.t()
         return out if self.bias is None else out + self.bias
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, check_choice, check_number, warn
-from .._tensors import CPU, exact, exact_device
+from .._tensors import CPU, exact, exact_device, without_autocast
 from ..censoring._weights import Curve
 from ..estimation._estimate import Solution, solve_level
 from ..estimation._problem import Problem
@@ -182,7 +182,7 @@ class LinearSteps(AFTSteps[LinearFit]):
             # gradient, a GradScaler would refuse the step.
             self.manual_backward(self._idle_step())
             self.optimizers().step(lambda: None)  # type: ignore[union-attr]
-            with torch.autocast(self.device.type, enabled=False):
+            with without_autocast(self.device):
                 self._solve()
             return None
         if not batch:
@@ -239,7 +239,7 @@ class LinearSteps(AFTSteps[LinearFit]):
         if self._fitted is None and self._exact is None and self._run is not None:
             assert self._served is not None
             options = replace(self._linear, stderr=None, cross_validate=False, path=False)
-            with torch.autocast(self.device.type, enabled=False), progress_of(self.trainer):
+            with without_autocast(self.device), progress_of(self.trainer):
                 result = fit_split(self._served.split, options)
             result.record.notes.append(
                 "This checkpoint is from the middle of a proximal run. Its fit is the exact "
