@@ -133,3 +133,16 @@ class PlainSteps(tse.NeuralAFT):
 def network(data, epochs=3, **options):
     torch.manual_seed(0)
     return train(tse.NeuralAFT(**{"hidden": [8], **options}), data, max_epochs=epochs)
+
+
+def read(table, **options):
+    data = tse.SurvivalDataModule(table, **{"id": "id", **options})
+    data.setup()
+    rows, outcome = data._served().split.training
+    x = torch.cat([block for _, block in rows.blocks()])
+    return (
+        [term.casefold() for term in data.terms],
+        x.tolist(),
+        outcome.event.tolist(),
+        outcome.time.tolist(),
+    )

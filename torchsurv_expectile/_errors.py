@@ -19,13 +19,29 @@ class FitWarning(UserWarning):
     """A result was produced, but something about the data limits it."""
 
 
+class Caution(str):
+    """A note that the result may be wrong. It stands before the others, and before the numbers."""
+
+
+def ranked(notes: Iterable[str]) -> list[str]:
+    return sorted(dict.fromkeys(notes), key=lambda note: not isinstance(note, Caution))
+
+
+def cautions(notes: Iterable[str]) -> list[str]:
+    return [note for note in notes if isinstance(note, Caution)]
+
+
 def warn(message: str) -> None:
     """Warn from the nearest caller outside the package, so that the user sees their own line."""
     level = 1
     frame: FrameType | None = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(__package__):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
+    warnings.warn(FitWarning(message), stacklevel=level)
+
+
+def notes_among(caught: Iterable[warnings.WarningMessage]) -> list[str]:
+    return [one.message.args[0] for one in caught if isinstance(one.message, FitWarning)]
 
 
 def require_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -8,15 +8,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._errors import InputError, listing
+from ._errors import InputError, listing, warn
 
 CPU = torch.device("cpu")
 WITHOUT_FLOAT64 = {"mps"}
 
 
-def is_frame(x: Any) -> bool:
+def is_pandas(x: Any, *kinds: str) -> bool:
     pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(x, pandas.DataFrame)
+    return pandas is not None and isinstance(x, tuple(getattr(pandas, kind) for kind in kinds))
+
+
+def is_frame(x: Any) -> bool:
+    """Of pandas, or of any library that speaks Arrow's interchange, such as polars."""
+    kind = type(x)
+    speaks_arrow = hasattr(kind, "__arrow_c_stream__") or hasattr(kind, "collect_schema")
+    return is_pandas(x, "DataFrame") or (speaks_arrow and hasattr(kind, "columns"))
+
+
+def days_note(name: str) -> str:
+    return f"{name} holds time spans, which were read as days."
 
 
 def as_tensor(name: str, values: Any) -> Tensor:
@@ -31,8 +42,11 @@ def as_tensor(name: str, values: Any) -> Tensor:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers, with none missing: {error}") from error
-    if array.dtype.kind in "mM":
-        raise InputError(f"{name} holds dates or time spans. Give numbers, such as days.")
+    if array.dtype.kind == "M":
+        raise InputError(f"{name} holds dates. Give durations, such as days.")
+    if array.dtype.kind == "m":
+        warn(days_note(name))
+        array = np.asarray(array / np.timedelta64(1, "D"))
     if array.dtype.kind not in "biuf":
         seen = listing(dict.fromkeys(map(repr, array.ravel()[:1000].tolist())))
         raise InputError(f"{name} must hold numbers; it holds {seen}.")

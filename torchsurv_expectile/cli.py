@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from ._errors import FitWarning, InputError
+from ._signals import stopping_on_sigterm
 from ._version import __version__
 from .commands import COMMANDS, PROGRAM
 from .text._layout import print_notes
@@ -41,10 +42,10 @@ def main(args: Sequence[str] | None = None) -> None:
     if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal lacks must not lose a fit
         sys.stdout.reconfigure(errors="replace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), stopping_on_sigterm():
             warnings.simplefilter("ignore")
             warnings.simplefilter("default", FitWarning)
-            warnings.showwarning = lambda message, *_: print_notes([str(message)], sys.stderr)
+            warnings.showwarning = lambda message, *_: print_notes(message.args[:1], sys.stderr)
             _run(sys.argv[1:] if args is None else args)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,14 +1,16 @@
 """Awkward tables, through fit, test and predict."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 import torchsurv_expectile as tse
-from tests.support import clinic, close, fit_table, same_fit
+from tests.support import ROOT, clinic, close, fit_table, same_fit
 from torchsurv_expectile.commands import _fit
 
 CLEAN = clinic()
@@ -243,3 +245,37 @@ def test_too_many_features_are_refused_before_their_cells_are_read(cli):
     names = ",".join(f"x{j}" for j in range(10_100))
     Path("a.csv").write_text(f"id,time,event,{names}\n1,1,1{',inf' * 10_100}\n")
     assert "at most 10,000" in cli(FIT, 2).err
+
+
+def test_the_manuals_recipes(cli, blank_plots):
+    text = (ROOT / "docs/tables.md").read_text(encoding="utf-8").replace("\\\n", " ")
+    dead, sex = CLEAN.event == 1, np.resize(["F", "M"], 120)
+    status = np.where(dead, "1:DECEASED", "0:LIVING")
+    portal = {"PATIENT_ID": CLEAN.id, "AGE": ["[Not Available]", *CLEAN.age[1:]], "SEX": sex}
+    portal = pd.DataFrame(portal | {"OS_STATUS": status, "OS_MONTHS": CLEAN.time / 30})
+    comments = (
+        "#Patient Identifier\tAge\tSex\tStatus\tMonths\n#STRING\tNUMBER\tSTRING\tSTRING\tNUMBER\n"
+    )
+    Path("data_clinical_patient.txt").write_text(comments + portal.to_csv(sep="\t", index=False))
+    CLEAN.set_index("id")[["count"]].T.to_csv("data_mrna.txt", sep="\t", index_label="Hugo_Symbol")
+    gdc = {"case_submitter_id": CLEAN.id, "age_at_index": CLEAN.age, "gender": sex}
+    gdc |= {
+        "days_to_death": CLEAN.time.where(dead),
+        "days_to_last_follow_up": CLEAN.time.mask(dead),
+    }
+    gdc = pd.DataFrame(gdc | {"vital_status": np.where(dead, "Dead", "Alive")})
+    kinds = [gdc.assign(treatment_type=f"{kind} Therapy, NOS") for kind in ("Radiation", "Drug")]
+    pd.concat(kinds).to_csv("clinical.tsv", sep="\t", index=False, na_rep="'--")
+    trial = {
+        "USUBJID": CLEAN.id,
+        "TRTP": sex,
+        "AGE": CLEAN.age,
+        "AVAL": CLEAN.time,
+        "CNSR": 1 - dead,
+    }
+    endpoints = [pd.DataFrame(trial).assign(PARAMCD=code) for code in ("OS", "PFS")]
+    pyreadstat.write_xport(pd.concat(endpoints), "adtte.xpt")
+    printed = [cli(line).out for line in re.findall(r"^torchsurv-expectile (.*)", text, re.M)]
+    assert [out.split()[1] for out in printed] == ["119", "120", "120"]
+    assert f"Events {dead.sum()} " in printed[1] and f"Events {dead.sum()} " in printed[2]
+    assert "Caution" not in "".join(printed)

@@ -9,29 +9,15 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchsurv_expectile as tse
-from tests.support import clinic
+from tests.support import clinic, read
 from torchsurv_expectile.data import _excel, _files
 
 CLEAN = clinic(30).assign(dose=np.arange(30) % 7 * 1234.5 - 2000)
 CLEAN.loc[3, "age"] = np.nan
-
-
-def read(table, **options):
-    data = tse.SurvivalDataModule(table, **{"id": "id", **options})
-    data.setup()
-    rows, outcome = data._served().split.training
-    x = torch.cat([block for _, block in rows.blocks()])
-    return (
-        [term.casefold() for term in data.terms],
-        x.tolist(),
-        outcome.event.tolist(),
-        outcome.time.tolist(),
-    )
 
 
 EXPECTED = read(CLEAN)
@@ -170,7 +156,7 @@ def test_options_override_the_guesses(tmp_path):
         (b"\xd0\xcf\x11\xe0", "old or password"),
         (bytes(range(256)), "not text"),
         ("time,event,x\n1,1,é\n2,1,é\n".encode() + b"3,1,\xe9\n", "stray byte in line 4"),
-        (b"time,event," + b",".join(b"x%d" % j for j in range(50_000)), "50,000 columns"),
+        (b"time,event," + b",".join(b"x%d" % j for j in range(110_000)), "110,000 columns"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -193,9 +179,10 @@ def test_limits_on_unpacked_size(tmp_path, monkeypatch):
         read(tmp_path / "a.xlsx")
 
 
-def test_a_zip_of_csv_is_told_from_a_workbook(tmp_path):
+def test_a_zip_of_several_tables_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         archive.writestr("a.csv", CLEAN.to_csv())
+        archive.writestr("b.csv", CLEAN.to_csv())
     with pytest.raises(ValueError, match="Unpack"):
         read(tmp_path / "a.zip")
 

@@ -247,7 +247,7 @@ def test_a_row_censored_at_zero_adds_nothing():
         ({"censoring": "impute", "spread": [0]}, "spread needs"),
         ({"censoring": "ipcw", "treatment": "x1"}, "treatment needs"),
         ({"censoring": "ipcw", "entry": np.zeros(400)}, "does not support entry"),
-        ({"censoring": "impute", "cluster": np.arange(400)}, "does not support cluster"),
+        ({"censoring": "impute", "case_weights": np.ones(400)}, "does not support case_weights"),
         ({"strata": np.arange(400) % 2}, "censoring='model' does not use"),
         ({"spread": "x9"}, "not in the model"),
         ({"keep": [7]}, "position 7"),

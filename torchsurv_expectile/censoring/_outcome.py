@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._alignment import check_aligned
 from .._errors import InputError, check_number, listing
 from .._tensors import as_tensor, as_vector, back_to, bad_rows, exact, exact_device
 
@@ -24,6 +25,7 @@ def check_outcome(
 
     ``needs_log`` refuses an event at time 0, whose logarithm is not finite.
     """
+    check_aligned(event=event, time=time)
     time = exact(as_vector("time", time))
     event = as_vector("event", event).detach().to(time.device)
     check_length("event", event, len(time))
@@ -96,6 +98,7 @@ class Outcome:
     def checked(
         cls, event: Any, time: Any, *, min_time: float | None = None, **optional: Any
     ) -> "Outcome":
+        check_aligned(event=event, time=time, **optional)
         event, time = check_outcome(event, time, min_time=min_time)
         columns = {}
         for name, values in optional.items():
@@ -225,6 +228,7 @@ def restrict(event: Any, time: Any, *, horizon: float) -> tuple[Tensor, Tensor]:
         >>> event.tolist(), time.tolist()
         ([True, False, True], [2.0, 3.0, 5.0])
     """
+    check_aligned(event=event, time=time)
     time = as_vector("time", time)
     outcome = Outcome(*check_outcome(event, time, needs_log=False))
     cut = outcome.restricted(check_number("horizon", horizon))

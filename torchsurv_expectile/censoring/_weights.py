@@ -7,7 +7,8 @@ from typing import Any, Literal, NamedTuple, get_args
 import torch
 from torch import Tensor
 
-from .._errors import InputError, check_choice, check_number, counted, warn
+from .._alignment import check_aligned
+from .._errors import Caution, InputError, check_choice, check_number, counted, warn
 from .._tensors import as_vector, back_to
 from ._kaplan_meier import RiskSets, StepCurve, kaplan_meier, risk_sets
 from ._outcome import Outcome
@@ -82,16 +83,19 @@ class Weighting:
         coverage = min(1.0, float(outcome.weighted(weights).sum() / outcome.mass.sum()))
         if outcome.entry is not None:  # the weights do not allow for it, but this curve does
             coverage = 1 - float(kaplan_meier(outcome).values[-1])
-        notes, clipped = [], 0
+        notes, clipped = list[str](), 0
         if outcome.weights is not None:
             weights = outcome.weights * outcome.event
             if not weights.any():
                 raise InputError("weights is 0 for every event, so nothing can be estimated.")
             if unused := int(((outcome.weights > 0) & ~outcome.event).sum()):
                 notes.append(
-                    f"weights replaces the censoring weights, so it was ignored for "
-                    f"{counted(unused, 'censored row')} and nothing else allows for censoring. If "
-                    "these are counts or propensity weights, give them as case_weights instead."
+                    Caution(
+                        "weights replaces the censoring weights, so it was ignored for "
+                        f"{counted(unused, 'censored row')} and nothing else allows for "
+                        "censoring. If these are counts or propensity weights, give them as "
+                        "case_weights instead."
+                    )
                 )
         if self.max_weight is not None and (clipped := int((weights > self.max_weight).sum())):
             capped = weights.clamp_max(self.max_weight)
@@ -199,6 +203,7 @@ def ipcw_weights(
         >>> ipcw_weights([1, 1, 0, 1, 0], [1, 2, 2, 3, 4]).round(decimals=9).tolist()
         [1.0, 1.0, 0.0, 1.5, 0.0]
     """
+    check_aligned(event=event, time=time, strata=strata)
     time = as_vector("time", time)
     outcome = Outcome.checked(event, time, strata=strata, min_time=min_time)
     weighted = Weighting(curve=curve, max_weight=max_weight).weigh(outcome)

@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._errors import FitWarning
-from ..text._layout import print_notes
+from .._errors import FitWarning, cautions, notes_among
+from ..text._layout import print_with_notes
 from . import default_output
 from ._flags import parse
 
@@ -18,6 +18,5 @@ def analyze(args: Sequence[str]) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         fit = analyze(**options, output=output, progress=True)
-    print(fit)
-    print_notes(dict.fromkeys(str(one.message) for one in caught if one.category is FitWarning))
+    print_with_notes(str(fit), notes_among(caught), cautions(fit.notes))
     print(f"\nWrote {output}; open {output / 'report.html'} for the plots.")

@@ -7,13 +7,14 @@ from pathlib import Path
 
 from pytorch_lightning import Trainer
 
-from .._errors import FitWarning, InputError
+from .._errors import FitWarning, InputError, cautions, notes_among
 from .._progress import showing_progress
 from ..models._fit import result_of
 from ..report._html import render
 from ..scoring._scores import scores
+from ..storage._atomic import check_writable
 from ..storage._folder import check_folder, write_folder
-from ..text._layout import print_notes
+from ..text._layout import print_with_notes
 from ..training._datamodule import SurvivalDataModule
 from ..training._linear import LinearAFT, keep_path
 from ..training._neural import NeuralAFT
@@ -50,6 +51,8 @@ def fit(
     last, finished = (checkpoints_of(output) / name for name in ("last.ckpt", "finished"))
     if trainer.is_global_zero:
         check_folder(output, overwrite=overwrite, inputs=inputs)
+        if trainer.checkpoint_callback and trainer.checkpoint_callback.dirpath == str(last.parent):  # type: ignore[attr-defined]
+            check_writable(last)
         if last.exists() and not (finished.exists() or ckpt_path or overwrite):
             raise InputError(
                 f"An unfinished run left {last}. Resume it with --ckpt_path, or start again with "
@@ -68,10 +71,8 @@ def fit(
         found = validation and scores(result_of(fitted), validation)
     if not trainer.is_global_zero:
         return
-    print(fitted)
-    if found:
-        print(f"\nValidation\n{score_text(found)}")
-    print_notes(list(dict.fromkeys([*fitted.notes, *(str(warning.message) for warning in caught)])))
+    text = f"{fitted}\n\nValidation\n{score_text(found)}" if found else str(fitted)
+    print_with_notes(text, [*fitted.notes, *notes_among(caught)], cautions(fitted.notes))
     sys.stdout.flush()
     texts = {"config.yaml": config, "report.html": render(fitted)}
     write_folder(output, result_of(fitted), texts, overwrite=overwrite)

@@ -35,9 +35,19 @@ def _words(tokens: Sequence[str]) -> list[str]:
     return [word.strip() for token in tokens for word in token.split(",") if word.strip()]
 
 
+def _markers(tokens: Sequence[str]) -> list[str]:
+    """Brackets may be a list's or a marker's own. A marker is found with or without them."""
+    return [word.strip(' []"') for token in tokens for word in token.split(",")]
+
+
 def _levels(tokens: Sequence[str]) -> Any:
     levels = [_number_or_word(word) for word in _words(tokens)]
     return levels[0] if len(levels) == 1 else levels
+
+
+def _one_or_more(tokens: Sequence[str]) -> Any:
+    words = _words(tokens)
+    return words[0] if len(words) == 1 else words
 
 
 def _spread(tokens: Sequence[str]) -> Any:
@@ -46,9 +56,10 @@ def _spread(tokens: Sequence[str]) -> Any:
 
 
 def _references(tokens: Sequence[str]) -> dict[str, str]:
-    pairs = [re.split("=|: ", word, maxsplit=1) for word in _words([t.strip("{}") for t in tokens])]
+    words = [word for t in tokens for word in re.split(",(?=[^,]*(?:=|: ))", t.strip("{}[]"))]
+    pairs = [re.split("=|: ", word, maxsplit=1) for word in words]
     if any(len(pair) != 2 for pair in pairs):
-        raise InputError(f"--reference takes column=level; got {' '.join(tokens)!r}.")
+        raise InputError(f"--reference and --where take column=value; got {' '.join(tokens)!r}.")
     return {column.strip(): level.strip() for column, level in pairs}
 
 
@@ -68,7 +79,7 @@ def _switch(text: str) -> Flag:
 
 
 _COMMON = {
-    "time": Flag("NAME", "the column of durations (default: time)"),
+    "time": Flag("NAME", "the column of durations (default: time)", _one_or_more, True),
     "event": Flag("NAME", "the column of events (default: event)"),
     "event_values": Flag("V", "the values that mark an event, unless 0/1 or yes/no", _words, True),
     "id": Flag("NAME", "a column that names the subjects"),
@@ -83,6 +94,12 @@ _COMMON = {
     "overwrite": _switch("replace an earlier fit there"),
 }
 _OTHERS = {
+    "start": Flag("NAME", "in place of time: the column of dates at which follow-up began"),
+    "end": Flag("NAME", "and of those at which it ended", _one_or_more, True),
+    "day_first": _switch("whether 03/04/2020 is in April, where no date tells"),
+    "drop_negative": _switch("drop rows with a negative time"),
+    "where": Flag("NAME=VALUE", "read only these rows", _references, True),
+    "join": Flag("TABLE", "a second table, such as gene expression, joined by id"),
     "exclude": _names("columns that are not features"),
     "categorical": _names("columns whose numbers are codes of categories"),
     "reference": Flag("NAME=LEVEL", "the reference level of a category", _references, True),
@@ -118,7 +135,7 @@ _OTHERS = {
     "encoding": Flag("NAME", "overrides the guess"),
     "header_row": Flag("N", "overrides the guess; counted from 1", int),
     "sheet": Flag("NAME", "the sheet of a workbook"),
-    "na_values": Flag("V", "more values that mean missing, such as -99", _words, True),
+    "na_values": Flag("V", "more values that mean missing, such as -99", _markers, True),
     "keep_default_na": _switch("false if NA, NULL and . are real values"),
     "match_case": _switch("keep apart names that differ only in letter case"),
 }

@@ -1,6 +1,8 @@
 """The commands that take configs: a ``LightningCLI``."""
 
 import logging
+import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
@@ -8,10 +10,11 @@ from typing import Any, cast
 from jsonargparse import ActionYesNo
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torch import nn
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._progress import showing_progress
 from .._version import __version__
 from ..data._sources import TableSource
@@ -152,9 +155,9 @@ class _CLI(LightningCLI):
             callbacks.append(QuietProgress())
         try:
             self.trainer = self.instantiate_trainer(
-                callbacks=callbacks, enable_checkpointing=wanted
+                callbacks=callbacks, enable_checkpointing=wanted, **_one_device(options["trainer"])
             )
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, RuntimeError) as error:
             raise InputError(f"trainer: {error}") from None
         saved = self.config["fit"].clone()
         saved.overwrite, saved.ckpt_path = False, None
@@ -168,6 +171,26 @@ class _CLI(LightningCLI):
             overwrite=options["overwrite"],
             ckpt_path=options["ckpt_path"],
         )
+
+
+def _one_device(trainer: Any) -> dict[str, Any]:
+    """Lightning would take every GPU and every task of a job, however small the cohort."""
+    is_launched = "TORCHELASTIC_RUN_ID" in os.environ
+    is_asked = (
+        trainer.strategy != "auto"
+        or trainer.num_nodes != 1
+        or str(trainer.devices) not in ("auto", "1")
+    )
+    if is_asked or is_launched:
+        return {}
+    if (tasks := os.environ.get("SLURM_NTASKS", "1")) == "1" or trainer.plugins:
+        return {"devices": 1}
+    advice = "To share the work, set --trainer.devices and --trainer.strategy ddp."
+    if os.environ.get("SLURM_PROCID", "0") != "0":
+        print(f"Only the first of SLURM's {tasks} tasks fits. {advice}", file=sys.stderr)
+        raise SystemExit(0)
+    warn(f"SLURM gave {tasks} tasks, but the fit uses one. {advice}")
+    return {"devices": 1, "plugins": [LightningEnvironment()]}
 
 
 def _add_use_arguments(parser: LightningArgumentParser, command: str) -> None:

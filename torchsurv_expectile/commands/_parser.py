@@ -12,7 +12,7 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.cli import LightningArgumentParser
 
 from .._errors import InputError
-from ..data._delimited import as_utf8
+from ..data._encodings import as_utf8
 from ..training._datamodule import SurvivalDataModule
 from ..training._linear import LinearAFT
 from ..training._neural import NeuralAFT

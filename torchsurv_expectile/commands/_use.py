@@ -21,7 +21,7 @@ from ..scoring._scores import scores
 from ..storage._atomic import check_file, replacing
 from ..storage._folder import OWN_FILES
 from ..text._analysis import score_rows
-from ..text._layout import aligned, print_notes
+from ..text._layout import aligned, print_notes, print_with_notes
 
 
 def _check_output(output: Path, fitted: Path, inputs: list[Path], overwrite: bool) -> None:
@@ -93,7 +93,8 @@ def _fitted_source(source: TableSource, fitted: Path, origin: Origin) -> TableSo
     try:
         data = yaml.safe_load((fitted / "config.yaml").read_bytes())["data"]
         form = {k: data[k] for k in ("delimiter", "decimal", "encoding", "header_row", "sheet")}
-        tables = {"table": data["path"], "validation": data["val_path"]}
+        form |= {k: data[k] for k in ("day_first", "where") if data.get(k) is not None}
+        tables = {"table": data["path"], "validation": data["val_path"], "join": data.get("join")}
     except (OSError, yaml.YAMLError, KeyError, TypeError):
         raise InputError("Give the file to validate on with --data.path.") from None
     if not origin.held_out:
@@ -125,8 +126,7 @@ def score(
         _check_output(path, fitted, inputs, overwrite)
     cohort, notes = source.scored(origin, Processes(device=_device(device)), stage)
     found = scores(result, cohort)
-    print(score_text(found))
-    print_notes(notes)
+    print_with_notes(score_text(found), notes)
     text = score_json(found).encode()
     # The same scores again replace nothing.
     if not (path.is_file() and path.read_bytes() == text):

@@ -1,7 +1,8 @@
 """Reading raw cells as numbers or as labels."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
@@ -11,10 +12,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .._errors import InputError, counted
+from .._tensors import days_note
 from ._schema import Label
 from ._table import Table, tidy
 
 MAX_LEVELS = 1_000
+_LONG = 20_000
+_FLOATS = (pa.float64(), pa.float32())
 _DEFAULT_NA = ("NA", "na", "N/A", "n/a", "NaN", "nan", "NAN", ".", "#N/A", "<NA>", "NULL", "null")
 _SPACERS = " '\u2019\u00a0\u202f"
 _OTHER_MARK = {".": ",", ",": "."}
@@ -79,6 +83,8 @@ class Labels(NamedTuple):
     codes: np.ndarray
     """Each row's position in ``spellings``, or −1 where it is missing."""
     spellings: list[str]
+    stored: list[str]
+    """The same, but as codes where the file has value labels."""
 
     def counts(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         return np.bincount(self.codes[rows] + 1, minlength=len(self.spellings) + 1)[1:]
@@ -94,18 +100,51 @@ class Cells:
     def __init__(self, table: Table) -> None:
         self.table, form = table, table.format
         own = [label(value) for value in form.na_values]
+        # YAML takes "[Not Available]" for a list, and a spreadsheet hides the quote in "'--".
+        own += [text for v in own for text in (f"[{v}]", f"'{v}")]
         own += [
             v + end for v in own if v.lstrip("-").isdecimal() for end in (".0", ".00", ",0", ",00")
         ]
         self._na_text = pa.array(["", *own, *(_DEFAULT_NA if form.keep_default_na else ())])
         self._na_numbers = [float(v) for v in own if re.fullmatch(r"[+-]?\d*\.?\d+", v)]
         self._marks: dict[str, str] = {}
+        self._parsed: dict[str, np.ndarray] = {}
+        self._spans: dict[str, str] = {}
         self.filled = 0
         """How many missing cells encoding has replaced."""
 
     @property
-    def filled_note(self) -> str:
-        return f"Filled {counted(self.filled, 'missing value')} with the training rows' usual one."
+    def notes(self) -> list[str]:
+        filled = (
+            f"Filled {counted(self.filled, 'missing value')} with the training rows' usual one."
+        )
+        return [*self._spans.values(), *[filled] * bool(self.filled)]
+
+    def read_ahead(self, names: Sequence[str]) -> None:
+        """Parse a long table's columns of plain numbers on all cores, once."""
+        if self.table.length >= _LONG and not self.table.streams:
+            with ThreadPoolExecutor(pa.cpu_count()) as pool:
+                list(pool.map(self.is_plain, names))
+
+    def is_plain(self, name: str) -> bool:
+        """Whether a column is text that holds numbers as a program writes them. They are kept."""
+        if name in self._parsed:
+            return True
+        column, form = self.table.column(name), self.table.format
+        if self.table.streams or column.type != pa.string() or form.decimal == ",":
+            return False
+        if form.na_values or (numbers := plain_numbers(column)) is None:
+            column = self.text(name, column)
+            if (numbers := plain_numbers(column)) is None:
+                return False
+        if (
+            not form.decimal
+            and _evident_mark(column[:20]) != "."
+            and pc.any(pc.match_substring(column, ".")).as_py()
+        ):
+            return False  # 1.234 needs a closer look
+        self._parsed[name] = numbers.to_numpy()
+        return True
 
     def text(self, name: str, column: pa.ChunkedArray | None = None) -> pa.ChunkedArray:
         """The cells as trimmed text, null where missing."""
@@ -116,7 +155,7 @@ class Cells:
         return pc.if_else(pc.is_in(text, self._na_text), None, text)
 
     def verbatim(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
-        if pa.types.is_floating(column.type):
+        if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
             with suppress(pa.ArrowInvalid):  # or a long id would come out as 1.2345678901e+10
                 column = column.cast(pa.int64())
         try:
@@ -134,10 +173,19 @@ class Cells:
         if most is not None and len(distinct) > most:
             raise InputError(
                 f"Column {name!r} has {len(distinct):,} different values, and a column of "
-                f"categories may have {MAX_LEVELS:,}. Group its values, or leave it out."
+                f"categories may have {MAX_LEVELS:,}. Group its values, or name it in id or "
+                "exclude."
             )
         codes = pc.index_in(text, distinct).fill_null(-1).to_numpy()
-        return Labels(codes, [label(value) for value in distinct.to_pylist()])
+        stored, meanings = (
+            [*map(label, distinct.to_pylist())],
+            self.table.value_labels.get(self.table.find(name), {}),
+        )
+        spellings = [meanings.get(code, code) for code in stored]
+        if meanings:  # na_values may name a value by its label
+            absent = pc.is_in(pa.array(spellings, pa.string()), self._na_text).to_pylist()
+            codes = np.where(np.array([*absent, True])[codes], -1, codes)
+        return Labels(codes, spellings, stored)
 
     def numbers(
         self, name: str, column: pa.ChunkedArray | None = None, first: int = 0, advice: str = ""
@@ -145,12 +193,16 @@ class Cells:
         """The cells as finite floats, NaN where missing. ``first`` is the row of the first cell."""
         column = self.table.column(name) if column is None else column
         if pa.types.is_duration(column.type):
-            raise InputError(f"Column {name!r} holds time spans. Give numbers, such as days.")
-        if is_text(column):
-            column = self._parse(name, self.text(name, column), first, advice)
-        if column.type != pa.float32():
-            column = column.cast(pa.float64(), safe=False)
-        values = column.to_numpy()
+            self._spans[name] = days_note(f"Column {name!r}")
+            values = column.to_numpy() / np.timedelta64(1, "D")
+        elif name in self._parsed:
+            values = self._parsed[name][first : first + len(column)]
+        else:
+            if is_text(column):
+                column = self._parse(name, self.text(name, column), first, advice)
+            if column.type not in _FLOATS:
+                column = column.cast(pa.float64(), safe=False)
+            values = column.to_numpy()
         if self._na_numbers:
             values = np.where(
                 np.isin(values, np.array(self._na_numbers, values.dtype)), np.nan, values

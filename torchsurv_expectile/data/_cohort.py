@@ -6,9 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow.compute as pc
 import torch
 
-from .._errors import InputError, check_number, counted, listing
+from .._errors import Caution, InputError, check_number, counted
 from ..censoring._outcome import LABEL_COLUMNS, Outcome, enters_late
 from ..linear._design import check_width
 from ..linear._rows import Rows
@@ -21,10 +22,11 @@ from ._encode import (
     level_codes,
     require_features,
 )
-from ._features import Kind, learn_category, learn_number, survey
+from ._features import Kind, count_levels, learn_category, learn_number, survey
 from ._formula import Formula
 from ._formula_text import ParsedFormula
-from ._outcomes import read_events, read_times, refuse_negative
+from ._gaps import Gaps, per_column
+from ._outcomes import Events, read_events, read_times, refuse_negative
 from ._processes import Processes
 from ._schema import INTERCEPT_TERM, Feature, Roles, Schema
 from ._table import Table
@@ -34,16 +36,25 @@ _DESIGN = ("case_weights", "cluster", "entry")
 _MOST_REPEATED = 10_000_000
 
 
+def _one_or_more(names: list[str]) -> str | list[str] | None:
+    return names[0] if len(names) == 1 else names or None
+
+
 class TableCohort:
     """A table's usable rows. With ``schema``, they are read as a fitted model's were."""
 
     def __init__(
-        self, table: Table, roles: Roles, processes: Processes, schema: Schema | None = None
+        self,
+        table: Table,
+        roles: Roles,
+        processes: Processes,
+        schema: Schema | None = None,
+        gaps: Gaps | None = None,
     ) -> None:
         self.cells, self.table, self.roles, self.processes = Cells(table), table, roles, processes
         self.notes = list(table.notes)
-        self.keep = np.ones(table.length, dtype=bool)
-        self.gaps: dict[str, int] = {}
+        self.gaps = gaps or Gaps(table, roles.missing)
+        self.keep = self.gaps.keep
         self._filled: dict[str, int] = {}
         self._columns: dict[str, np.ndarray] = {}
         self.labels: dict[str, list[str]] = {}
@@ -63,9 +74,8 @@ class TableCohort:
                 categorical=[*roles.categorical, *parsed.categorical],
                 reference={**roles.reference, **chosen},
             )
-        self._event_values: Sequence[str] | None = None
-        self._censored_values: Sequence[str] | None = None
-        if roles.time is not None:
+        self._events: Events | None = None
+        if roles.event is not None:
             self._read_outcome(None if schema is None else schema.censored_values)
         self._read_optional_columns()
         if schema is None:
@@ -77,23 +87,70 @@ class TableCohort:
             }
             self._survey(kinds, schema.features[0].fill is not None, strict=True)
         for name in roles.complete:
-            self._drop(name, self.cells.text(name).is_null().to_numpy())
-        self._report_gaps()
+            self.gaps.drop(name, self.cells.text(name).is_null().to_numpy())
+        self.notes += self.gaps.report() + self.cells.notes
+        if self._filled:
+            self.notes.append(
+                "Filled missing values with the training rows' median or commonest level, which "
+                f"standard errors do not allow for. Per column: {per_column(self._filled)}."
+            )
+        self.ids_repeat = "id" in self._named and self._cluster_by_id()
 
     def _find_roles(self) -> dict[str, str]:
         roles = self.roles
-        given = {"time": roles.time, "event": roles.event, "id": roles.id, **roles.columns}
+        self._clock = [self.table.find(name, "time column") for name in roles.clock]
+        given = {"event": roles.event, "id": roles.id, **roles.columns}
         named = {k: self.table.find(v, f"{k} column") for k, v in given.items() if v is not None}
-        if "time" in named and named["time"] == named.get("event"):
-            raise InputError(f"time and event both name the column {named['time']!r}.")
+        if named.get("event") in self._clock:
+            raise InputError(f"time and event both name the column {named['event']!r}.")
         return named
 
     def _read_outcome(self, censored_values: Sequence[str] | None) -> None:
-        cells, named, columns = self.cells, self._named, self._columns
-        columns["time"] = read_times(cells, named["time"])
-        events = read_events(cells, named["event"], self.roles.event_values, censored_values)
-        columns["event"], self._event_values, self._censored_values, notes = events
-        self.notes += notes
+        cells, roles, event, clock = self.cells, self.roles, self._named["event"], self._clock
+        time = read_times(cells, clock, are_dates=roles.start is not None)
+        name = (
+            " or ".join(clock) if roles.start is None else f"{' or '.join(clock[1:])} - {clock[0]}"
+        )
+        if not roles.drop_negative:
+            refuse_negative(cells, name, time, " Correct it, or set drop_negative.")
+        elif len(negative := np.flatnonzero(time < 0)):
+            self.gaps.set_apart(time < 0)
+            self.notes.append(
+                f"Dropped {counted(len(negative), 'row')} with a negative time: "
+                f"{self.table.cite(negative)}."
+            )
+        self._events = events = read_events(cells, event, roles.event_values, censored_values)
+        self._columns |= {"time": time, "event": events.flags}
+        self.gaps.drop_outcome(event, events.flags, name, time)
+        self.notes += events.notes
+
+    def _cluster_by_id(self) -> bool:
+        """Whether ids repeat and now are the clusters. A row with no id stands alone."""
+        name = self._named["id"]
+        text = self.cells.text(name)
+        if len(distinct := text.unique().drop_null()) == len(text) - text.null_count:
+            return False
+        codes = pc.index_in(text, distinct).fill_null(-1).to_numpy()
+        sizes = np.bincount(codes[self.keep & (codes >= 0)])
+        if not (sizes > 1).any():
+            return False
+        is_cluster = "cluster" not in self._columns
+        if is_cluster:
+            self._columns["cluster"] = np.where(
+                codes < 0, len(distinct) + np.arange(len(codes)), codes
+            )
+            self.labels["cluster"] = []
+        self.notes.append(
+            Caution(
+                f"{counted(int((sizes > 1).sum()), 'id')} in {name!r} repeat, over "
+                f"{int(sizes[sizes > 1].sum()):,} rows. "
+                + "The rows of one id are a cluster, in standard errors and in splits. "
+                * is_cluster
+                + "Each row still counts as a follow-up of its own: start-stop rows are not "
+                "supported, and of several endpoints, choose one with where."
+            )
+        )
+        return is_cluster
 
     def _read_optional_columns(self) -> None:
         cells, named, columns = self.cells, self._named, self._columns
@@ -108,12 +165,12 @@ class TableCohort:
             else:
                 columns[role] = cells.numbers(name)
                 refuse_negative(cells, name, columns[role])
-        for role, values in columns.items():
-            self._drop(named[role], np.isnan(values))
+            self.gaps.drop(name, np.isnan(columns[role]))
 
     def _candidates(self) -> dict[str, Kind | None]:
         table, roles = self.table, self.roles
         taken = {name: role for role, name in self._named.items() if role not in _ALSO_FEATURES}
+        taken |= dict.fromkeys(self._clock, "time")
         excluded = {table.find(name, "column to exclude") for name in roles.exclude}
         declared = {table.find(name) for name in (*roles.categorical, *roles.reference)}
         if roles.features is not None:
@@ -121,9 +178,12 @@ class TableCohort:
             for name in names:
                 if name in taken:
                     raise InputError(f"{name!r} is the {taken[name]}, so it cannot be a feature.")
+            if self._formula is None and {*names, *taken}.isdisjoint(table.joined):
+                names += table.joined  # nothing else would use the second table
         else:
             # A stratum is usually a feature too; the other roles are only if they are named.
             roled = {name for role, name in self._named.items() if role != "strata"}
+            roled |= {*self._clock, *table.aside}
             names = [name for name in table.names if name not in roled]
             for name in sorted(table.unnamed.intersection(names) - excluded):
                 excluded.add(name)
@@ -137,6 +197,7 @@ class TableCohort:
     def _survey(
         self, kinds: dict[str, Kind | None], impute: bool, *, strict: bool
     ) -> dict[str, Kind]:
+        self.cells.read_ahead([name for name in kinds if kinds[name] != "category"])
         surveys = self.processes.map(
             lambda n: survey(self.cells, n, kinds[n]), [*kinds], "Checking"
         )
@@ -149,39 +210,10 @@ class TableCohort:
                 self.notes.append(note)
             if kind != "unused":
                 used[name] = kind
-                if not impute:
-                    self._drop(name, missing)
-                elif count := np.count_nonzero(missing & self.keep):
+                self.gaps.drop_feature(name, missing, is_filled=impute)
+                if impute and (count := np.count_nonzero(missing & self.keep)):
                     self._filled[name] = int(count)
         return used
-
-    def _drop(self, name: str, missing: np.ndarray) -> None:
-        if missing.any():
-            if self.roles.missing == "refuse":
-                cited = self.table.cite(np.flatnonzero(missing))
-                raise InputError(f"Column {name!r} is missing in {cited}, and missing is 'refuse'.")
-            self.gaps[name] = int(missing.sum())
-            self.keep &= ~missing
-
-    def _report_gaps(self) -> None:
-        def per_column(counts: dict[str, int]) -> str:
-            return listing((f"{n} {c:,}" for n, c in Counter(counts).most_common()), most=30)
-
-        if not self.keep.any():
-            raise InputError(
-                f"No row of {self.table.label} is complete. Missing values per column: "
-                f"{per_column(self.gaps)}. Leave out such columns, or set missing to 'impute'."
-            )
-        if self.gaps:
-            self.notes.append(
-                f"Dropped {self.dropped:,} of {counted(self.table.length, 'row')} for missing "
-                f"values. Per column: {per_column(self.gaps)}."
-            )
-        if self._filled:
-            self.notes.append(
-                "Filled missing values with the training rows' median or commonest level, which "
-                f"standard errors do not allow for. Per column: {per_column(self._filled)}."
-            )
 
     @property
     def dropped(self) -> int:
@@ -218,7 +250,12 @@ class TableCohort:
             mask[self.keep] = chosen
         return mask
 
-    def learn(self, training: np.ndarray | None = None, counts: np.ndarray | None = None) -> Schema:
+    def learn(
+        self,
+        training: np.ndarray | None = None,
+        counts: np.ndarray | None = None,
+        level_counts: dict[str, tuple[Counter[str], list[str]]] | None = None,
+    ) -> Schema:
         """The schema, with levels and fills from the training rows alone."""
         cells, roles, form, rows = self.cells, self.roles, self.table.format, self.mask(training)
         references = {self.table.find(name): level for name, level in roles.reference.items()}
@@ -227,20 +264,27 @@ class TableCohort:
         def learn(name: str) -> tuple[Feature, list[str]]:
             if self._kinds[name] == "number":
                 return learn_number(cells, name, rows, impute), []
-            return learn_category(cells, name, rows, impute, references.get(name))
+            seen, order = (level_counts or {}).get(name) or count_levels(cells, name, rows)
+            return learn_category(name, seen, order, self.table.key, impute, references.get(name))
 
         learnt = self.processes.map(learn, [*self._kinds], "Learning levels")
         self.notes += [note for _, notes in learnt for note in notes]
         features = [feature for feature, _ in learnt if feature.terms or self._formula]
+        events = self._events
         schema = Schema(
             features,
             formula=self._learn_formula(features, rows, counts),
             design_columns={role: name for role, name in self._named.items() if role in _DESIGN},
             id=self._named.get("id"),
-            time=self._named.get("time"),
+            time=None if roles.start else _one_or_more(self._clock),
+            start=self._clock[0] if roles.start else None,
+            end=_one_or_more(self._clock[1:]) if roles.start else None,
+            drop_negative=roles.drop_negative,
+            ids_repeat=self.ids_repeat,
             event=self._named.get("event"),
-            event_values=self._event_values,
-            censored_values=self._censored_values,
+            event_values=None if events is None else events.event_values,
+            censored_values=None if events is None else events.censored_values,
+            event_flag=None if events is None else events.flag,
             min_time=None if roles.min_time is None else check_number("min_time", roles.min_time),
             na_values=list(form.na_values),
             keep_default_na=form.keep_default_na,

@@ -1,9 +1,9 @@
 """Delimited text: finding its encoding, delimiter and header, and parsing it with pyarrow."""
 
-import codecs
 import csv
 import io
 import itertools
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from .._errors import InputError
+from ._encodings import as_utf8
 from ._schema import Format
 from ._table import (
     MAX_COLUMNS,
@@ -26,57 +27,7 @@ from ._table import (
 
 _DELIMITERS = ("\t", ";", ",", "|")
 _SAMPLE_ROWS, _SAMPLE_BYTES = 100, 2**22
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-
-
-def _encodings(raw: bytes) -> list[str]:
-    for mark, name in _MARKS:
-        if raw.startswith(mark):
-            return [name]
-    head = raw[:2_000]
-    if head.count(0) > len(head) // 4:
-        return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    return ["utf-8", "windows-1252"]
-
-
-def _is_mostly_utf8(raw: bytes) -> bool:
-    """Windows-1252 would take such a file, and garble every accent in it."""
-    text = raw.decode(errors="replace")
-    return len(text) - len(text.encode("ascii", "ignore")) >= 2 * text.count("\ufffd")
-
-
-def as_utf8(raw: bytes, label: str, encoding: str | None) -> tuple[bytes, list[str]]:
-    """The text in UTF-8 with plain line ends, and a note if its encoding was a guess."""
-    for k, name in enumerate([encoding] if encoding else _encodings(raw)):
-        try:
-            text = raw if name == "utf-8" and raw.isascii() else raw.decode(name).encode()
-        except LookupError:
-            raise InputError(f"encoding {name!r} is not one that Python knows.") from None
-        except UnicodeDecodeError as error:
-            if name == "utf-8" and _is_mostly_utf8(raw):
-                line = raw.count(b"\n", 0, error.start) + 1
-                raise InputError(
-                    f"{label} is UTF-8 but for a stray byte in line {line}. Correct it, or set "
-                    "encoding."
-                ) from None
-            continue
-        if b"\0" in text:
-            break
-        text = text.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
-        if b"\r" in text:
-            text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        guess = f"{label} is not UTF-8, so it was read as Windows-1252. Set encoding if it is not."
-        return text if text.endswith(b"\n") else text + b"\n", [guess] if k else []
-    raise InputError(
-        f"{label} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. Set encoding, or "
-        "save it as CSV, xlsx or Parquet."
-    )
+_SPACES = re.compile(rb'("(?:[^"\\\n]|\\.)*")|[ \t]+')
 
 
 class _Layout(NamedTuple):
@@ -112,8 +63,38 @@ def _layout(sample: str, delimiter: str, form: Format, expected: Sequence[str]) 
     return _Layout(fit, delimiter, header, row + 1, ends[row], (widths or [len(header)])[0])
 
 
+def _tabbed(text: bytes) -> bytes:
+    """Runs of spaces between cells as tabs. R puts a backslash before a quote within quotes."""
+    text = re.sub(rb"(?m)^[ \t]+|[ \t]+$", b"", text)
+    if b'"' not in text:
+        return re.sub(rb"[ \t]+", b"\t", text)
+    return _SPACES.sub(lambda found: (found[1] or b"\t").replace(b'\\"', b'""'), text)
+
+
+def _with_spaces(
+    text: bytes, best: _Layout, form: Format, expected: Sequence[str]
+) -> tuple[bytes, _Layout]:
+    """The text split at spaces, if that finds more names or nothing else splits it."""
+    head = text[:_SAMPLE_BYTES]
+    runs = _layout(_tabbed(head).decode(errors="ignore"), "\t", form, expected)
+    if runs is None or not (
+        runs.fit[0] > best.fit[0] or (len(best.header) == 1 and runs.fit > best.fit)
+    ):
+        return text, best
+    # With single spaces, two in a row are an empty cell.
+    single = _layout(head.replace(b" ", b"\t").decode(errors="ignore"), "\t", form, expected)
+    if (
+        single is not None
+        and all(single.header[1:])
+        and single.fit > runs.fit
+        and single.fit[1] == 1
+    ):
+        return text, single._replace(delimiter=" ")
+    return _tabbed(text), runs
+
+
 def read_delimited(raw: bytes, label: str, form: Format, expected: Sequence[str]) -> Table:
-    text, notes = as_utf8(raw, label, form.encoding)
+    text, notes = as_utf8(raw, label, form.encoding, expected)
     sample = text[:_SAMPLE_BYTES].decode(errors="ignore")
     if not sample.strip():
         raise InputError(f"{label} is empty.")
@@ -122,6 +103,8 @@ def read_delimited(raw: bytes, label: str, form: Format, expected: Sequence[str]
     if not layouts:
         raise InputError(f"{label} has no header in row {form.header_row or 1}.")
     layout = max(layouts, key=lambda candidate: candidate.fit)
+    if not form.delimiter and (len(layout.header) == 1 or not layout.fit[0]):
+        text, layout = _with_spaces(text, layout, form, expected)
     check_columns(len(layout.header), label)
     start = 0
     for _ in range(layout.lines):
@@ -176,30 +159,42 @@ def _parse(
 
     names = [str(j) for j in range(width)]
     body = pa.py_buffer(text)[start:] if start < len(text) else pa.py_buffer(b"\n")
-    try:
-        parsed = pyarrow.csv.read_csv(
+    has_quotes = text.find(b'"', start) >= 0
+
+    def read(*, numbered: bool) -> pa.Table:
+        # Only with one thread does pyarrow number the rows that it rejects.
+        size = 2**25 if numbered else min(max(2**22, 2**12 * width), 2**28)
+        return pyarrow.csv.read_csv(
             body,
-            # One thread is what makes pyarrow number the rows that it rejects.
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**25),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=not numbered, block_size=size),
             pyarrow.csv.ParseOptions(
                 delimiter=layout.delimiter,
-                newlines_in_values=True,
+                newlines_in_values=has_quotes,
                 ignore_empty_lines=False,
-                invalid_row_handler=on_ragged,
+                invalid_row_handler=on_ragged if numbered else None,
             ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            pyarrow.csv.ConvertOptions(
+                column_types=dict.fromkeys(names, pa.string()), check_utf8=False
+            ),
         )
-    except pa.ArrowInvalid as error:
-        if ragged:
-            row = ragged[0]
-            raise _ragged(label, layout.row + row.number, row.actual_columns, width) from None
-        raise InputError(f"{label} cannot be read as a table: {error!s:.200}") from None
+
+    try:
+        parsed = read(numbered=False)
+    except pa.ArrowInvalid:
+        try:
+            parsed = read(numbered=True)
+        except pa.ArrowInvalid as error:
+            if ragged:
+                row = ragged[0]
+                raise _ragged(label, layout.row + row.number, row.actual_columns, width) from None
+            raise InputError(f"{label} cannot be read as a table: {error!s:.200}") from None
     numbers = np.delete(np.arange(len(parsed) + len(skipped)), skipped) + layout.row + 1
     # An open quote in the last column swallows the rest of the file without a ragged row.
     last = parsed.columns[-1][-1].as_py() if len(parsed) else ""
     if last.endswith("\n") and not text.rstrip().endswith(b'"'):
         raise InputError(f"{label} has a quotation mark in row {numbers[-1]} that never closes.")
-    if b'%b "' % layout.delimiter.encode() in text:  # pyarrow keeps quotes that follow a space
+    # pyarrow keeps quotes that follow a space.
+    if has_quotes and b'%b "' % layout.delimiter.encode() in text:
         unquote = {"pattern": r'^ +"(.*)" *$', "replacement": r"\1"}
         return [pc.replace_substring_regex(c, **unquote) for c in parsed.columns], numbers
     return parsed.columns, numbers

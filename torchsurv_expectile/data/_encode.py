@@ -27,12 +27,16 @@ def level_codes(
     """Each row's level: NaN where it is missing, and negative where the model never saw it."""
     labels, key = cells.labels(feature.name, column), cells.table.key
     places = {key(level): j for j, level in enumerate(feature.levels or ())}
-    return labels.mapped((places.get(key(s), _UNSEEN) for s in labels.spellings), np.nan)
+    pairs = zip(labels.spellings, labels.stored, strict=True)
+    return labels.mapped(
+        (places.get(key(s), places.get(key(code), _UNSEEN)) for s, code in pairs), np.nan
+    )
 
 
 def require_features(cells: Cells, schema: Schema) -> None:
     for name in schema.columns:
         cells.table.find(name, "feature column")
+    cells.read_ahead(schema.columns)
 
 
 def feature_values(
@@ -114,9 +118,15 @@ def encoded_chunks(
     step = max(1_024, CHUNK_VALUES // len(schema.terms))  # one-hot columns widen a chunk
     for first, columns in cells.table.chunks(schema.columns, start, stop, shuffle):
         for offset in range(0, len(columns[0]), step):
-            part, low = [column[offset : offset + step] for column in columns], first + offset
+            part, low = columns, first + offset
+            if len(columns[0]) > step:
+                part = [column[offset : offset + step] for column in columns]
             mask = None if keep is None else keep[low : low + len(part[0])]
-            yield low, encode(cells, schema, part, low, mask)
+            block = encode(cells, schema, part, low, mask)
+            if (unmatched := cells.table.unmatched) is not None:  # no fill stands in for these
+                lost = unmatched[low : low + len(part[0])]
+                block[torch.as_tensor(lost if mask is None else lost[mask], device=CPU)] = torch.nan
+            yield low, block
 
 
 class TableRows(Rows):

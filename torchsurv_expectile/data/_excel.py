@@ -1,19 +1,26 @@
 """Excel workbooks, read with openpyxl."""
 
+import io
 import itertools
+import re
 import warnings
+import zipfile
 from collections.abc import Iterator, Sequence
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import openpyxl
+from openpyxl.utils import column_index_from_string
 
-from .._errors import InputError, listing, nearest
+from .._errors import Caution, InputError, listing, nearest
 from ._schema import Format
-from ._table import MemoryTable, Table, as_column, empty_rows_note, find_header, has_only
+from ._table import MAX_CELLS, MemoryTable, Table, as_column, empty_rows_note, find_header, has_only
 
-MAX_CELLS = 50_000_000
 _SAMPLE_ROWS = 100
+# A formula whose result is empty text has the type "str".
+_WITHOUT_VALUE = re.compile(
+    rb'<c r="([A-Z]+)\d+"(?![^>]*t="str")[^>]*><f(?:[^>]*/>|[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+)
 
 
 def _shown(cell: Any) -> Any:
@@ -44,19 +51,21 @@ def _text(row: list[Any]) -> list[str]:
     return ["" if value is None else str(value) for value in row]
 
 
-def read_excel(file: IO[bytes], label: str, form: Format, expected: Sequence[str]) -> Table:
+def read_excel(raw: bytes, label: str, form: Format, expected: Sequence[str]) -> Table:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # styles that it cannot keep
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            return _read_book(book, label, form, expected)
+            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+            table, sheet = _read_book(book, label, form, expected)
+            table.notes += _formula_notes(raw, sheet, table)
+            return table
     except InputError:
         raise
     except Exception as error:  # openpyxl lets every error of zip and XML through
         raise InputError(f"{label} cannot be read as an xlsx workbook: {error}") from None
 
 
-def _read_book(book: Any, label: str, form: Format, expected: Sequence[str]) -> Table:
+def _read_book(book: Any, label: str, form: Format, expected: Sequence[str]) -> tuple[Table, Any]:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if form.sheet is not None and form.sheet not in sheets:
         raise InputError(f"{label} has no sheet {form.sheet!r}. {nearest(form.sheet, [*sheets])}")
@@ -89,4 +98,17 @@ def _read_book(book: Any, label: str, form: Format, expected: Sequence[str]) -> 
     numbers = np.array([*body])
     table = MemoryTable(label, _text(header) + [""] * (width - len(header)), columns, numbers, form)
     table.notes += empty_rows_note(label, header_row, numbers)
-    return table
+    return table, sheets[title]
+
+
+def _formula_notes(raw: bytes, sheet: Any, table: Table) -> list[str]:
+    """A workbook that a program wrote has formulas, but not their results."""
+    xml = zipfile.ZipFile(io.BytesIO(raw)).read(sheet._worksheet_path)  # noqa: SLF001 - no public way
+    cells = _WITHOUT_VALUE.findall(xml) if b"<f" in xml else []
+    places = sorted({column_index_from_string(letters.decode()) - 1 for letters in cells})
+    names = [repr(table.names[j]) for j in places if j < len(table.names)]
+    note = (
+        f"In {table.label}, formulas in {listing(names)} have no stored values, so they read as "
+        "missing. Open the workbook in a spreadsheet, and save it again."
+    )
+    return [Caution(note)] if names else []

@@ -1,4 +1,4 @@
-"""A DataFrame of features, as ``fit_linear`` and the ``predict_`` methods take it."""
+"""A data frame of features, as ``fit_linear`` and the ``predict_`` methods take it."""
 
 from typing import Any
 
@@ -8,38 +8,77 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, warn
-from .._tensors import CPU, as_tensor
-from ..censoring._outcome import Outcome
+from .._tensors import CPU, as_tensor, as_vector, is_frame
+from ..censoring._outcome import Outcome, check_length
 from ..linear._design import check_width
 from ..linear._rows import Rows, TensorRows
-from ._cells import Cells
+from ._arrow import as_pandas
+from ._cells import Cells, is_text
 from ._cohort import TableCohort
 from ._encode import encoded_chunks, require_features
+from ._files import open_table
+from ._gaps import Gaps
+from ._join import joined
+from ._markers import censoring_name_notes
+from ._outcomes import read_events
 from ._processes import Processes
 from ._schema import Format, Origin, Roles, Schema
 from ._split import Cohort, Split
-from ._table import frame_table
+from ._suspicions import suspicions
+from ._table import MemoryTable, as_column, frame_table
 
 
-def check_aligned(frame: pd.DataFrame, **others: Any) -> None:
-    """Rows are matched by position, which is wrong for a Series that was sorted on its own."""
-    for name, other in others.items():
-        reordered = isinstance(other, pd.Series) and not other.index.equals(frame.index)
-        if reordered and len(other) == len(frame) and frame.index.isin(other.index).all():
-            raise InputError(
-                f"x and {name} have the same index in different orders. Put them in one order, or "
-                f"pass {name}.to_numpy() to match rows by position."
-            )
+def _with_gaps(name: str, values: Any, frame: pd.DataFrame) -> np.ndarray:
+    """Numbers with NaN where one is missing. Events may be words, as in a file."""
+    if (
+        not isinstance(values, Tensor)
+        and np.ndim(values) == 1
+        and np.asarray(values).dtype.kind in "OUT"
+    ):
+        check_length(name, values, len(frame))
+        column = as_column(values)
+        cells = Cells(MemoryTable("x", [name], [column], frame.index, Format()))
+        if name == "event" and is_text(column):
+            return read_events(cells, name, None).flags
+        if column.null_count:
+            return cells.numbers(name).astype(np.float64)
+    return as_vector(name, values).detach().cpu().double().numpy()
 
 
-def read_frame(frame: pd.DataFrame, outcome: Outcome, roles: Roles) -> Split:
-    """The frame's complete rows. Its ``roles`` may name columns that belong to the outcome."""
-    if roles.formula is None:
+def read_frame(
+    x: Any,
+    event: Any,
+    time: Any,
+    columns: dict[str, Any],
+    min_time: float | None,
+    formula: str | None,
+) -> Split:
+    """The complete rows. Each of the outcome's optional ``columns`` may be the name of one."""
+    frame = as_pandas(x)
+    if formula is None:
         check_width(frame.shape[1])
-    cohort = TableCohort(frame_table(frame, Format()), roles, Processes())
+    named = {role: name for role, name in columns.items() if isinstance(name, str)}
+    notes = []
+    if isinstance(event, pd.Series) and event.dtype != bool:
+        notes = censoring_name_notes(str(event.name))
+    event, time = _with_gaps("event", event, frame), _with_gaps("time", time, frame)
+    check_length("event", event, len(time))
+    check_length("x", frame, len(time))
+    table, roles = (
+        frame_table(frame, Format()),
+        Roles(min_time=min_time, formula=formula, columns=named),
+    )
+    gaps = Gaps(table, roles.missing)
+    gaps.drop_outcome("event", event, "time", time)
+    given = {role: values for role, values in columns.items() if role not in named}
+    # A dropped row gets values that pass the checks, so that other rows keep their numbers.
+    stand_ins = np.nan_to_num(event, posinf=np.inf), np.where(np.isnan(time), 1e300, time)
+    outcome = Outcome.checked(*stand_ins, min_time=min_time, **given)
+    outcome.require_event()
+    cohort = TableCohort(table, roles, Processes(), gaps=gaps)
     outcome = outcome.to(CPU)[torch.from_numpy(cohort.keep)]
-    if named := cohort.take_columns():
-        outcome = Outcome.checked(min_time=None, **outcome.columns | named)
+    if own := cohort.take_columns():
+        outcome = Outcome.checked(min_time=None, **outcome.columns | own)
     counts = outcome.case_weights
     schema = cohort.learn(None, None if counts is None else counts.numpy())
     kinds = set(frame.dtypes)
@@ -49,14 +88,31 @@ def read_frame(frame: pd.DataFrame, outcome: Outcome, roles: Roles) -> Split:
     else:
         check_width(len(schema.terms))
         rows = cohort.rows(schema, None, stream=False)
-    origin = Origin(schema, cohort.notes, cohort.dropped)
+    notes += cohort.notes + suspicions(Cohort(rows, outcome), schema)
+    origin = Origin(schema, notes, cohort.dropped)
     return Split(Cohort(rows, outcome), None, origin, cohort.feature_rows(schema, None))
 
 
-def encode_frame(frame: pd.DataFrame, schema: Schema) -> Tensor:
-    cells = Cells(frame_table(frame, schema.format))
-    require_features(cells, schema)
-    blocks = [block for _, block in encoded_chunks(cells, schema, 0, len(frame))]
-    if cells.filled:
-        warn(cells.filled_note)
+def encode_named(x: Any, schema: Schema) -> Any:
+    """A table, a pair of them or one row, matched by name. Without names to match, ``x`` itself."""
+    if isinstance(x, pd.Series):
+        if not schema.named:
+            return x
+        x = pd.DataFrame([x.tolist()], columns=x.index)
+    x = as_pandas(x) if is_frame(x) else x
+    if not schema.named and is_frame(x) and not set(schema.columns) <= set(x.columns):
+        return x
+    if not isinstance(x, tuple):
+        table = open_table(x, schema.format, schema.columns)
+    elif schema.id is None:
+        raise InputError("Two tables are joined by id, and this model was fitted without one.")
+    else:
+        first = open_table(x[0], schema.format, [schema.id, *schema.columns])
+        table = joined(first, x[1], schema.id)
+    cells = Cells(table)
+    with table.explaining():
+        require_features(cells, schema)
+        blocks = [block for _, block in encoded_chunks(cells, schema, 0, table.length)]
+    for note in [*table.notes, *cells.notes]:
+        warn(note)
     return torch.cat(blocks) if blocks else torch.zeros(0, len(schema.terms), device=CPU)

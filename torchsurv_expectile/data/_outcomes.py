@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError, listing
+from .._errors import Caution, InputError, listing
 from ._cells import Cells, is_text, label, looks_like_dates
+from ._dates import are_packed_dates, read_dates
+from ._markers import censoring_name_notes, may_mean_missing, means_death, words_of
 from ._schema import Label
 
 _FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y"), "1")
@@ -20,6 +22,8 @@ class Events(NamedTuple):
     event_values: list[str] | None
     censored_values: list[str] | None
     notes: list[str]
+    flag: str | None = None
+    """Without ``event_values``, how the column spells an event."""
 
 
 def _folded(value: Label) -> str:
@@ -39,6 +43,12 @@ def read_events(
 ) -> Events:
     """With ``censored_values``, as a fitted model has them, any third value is refused."""
     labels = cells.labels(name)
+    shown = labels.spellings
+    # A column with value labels may be described by them or by its codes.
+    if not {*map(_folded, shown)} & {*map(_folded, event_values or ())} and (
+        event_values or {*map(code, shown)} - {"0", "1"}
+    ):
+        labels = labels._replace(spellings=labels.stored)
     # F and N both say "no", but where a column has both, they are codes for two things.
     literal = {_folded(spelling) for spelling in labels.spellings}
     as_written = any(_folded(value) in literal for value in event_values or ())
@@ -47,56 +57,95 @@ def read_events(
     counts: Counter[str] = Counter()
     for spelling, count in zip(labels.spellings, labels.counts().tolist(), strict=True):
         counts[spelling] += count
+    counts = +counts  # a value label may be listed as missing
     seen = listing((f"{value!r} ({count:,})" for value, count in sorted(counts.items())), most=12)
     marked = {"1"} if event_values is None else set(map(key, event_values))
     flags = labels.mapped((float(c in marked) for c in codes), np.nan)
     if event_values is None:
-        if not set(codes) <= {"0", "1"}:
+        if "cnsr" in words_of(name):
+            raise InputError(
+                f"In CDISC's {name!r}, 0 is the event and the other values are censoring. It holds "
+                f"{seen}. Set event_values to 0, or to whatever marks an event here."
+            )
+        if not set(map(key, counts)) <= {"0", "1"}:
             raise InputError(
                 f"Column {name!r} holds these values (and counts): {seen}. Say which of them mark "
                 "an event with event_values; the others count as censored."
             )
-        return Events(flags, None, None, [])
+        flag = next((s for s, c in zip(shown, codes, strict=True) if c == "1"), "1")
+        notes = censoring_name_notes(name)
+        if flag.casefold() not in _FLAGS and not notes:  # then it is a value label
+            notes = [
+                Caution(
+                    f"In {name!r}, {flag!r} was read as the event, as its code is 1. If it is "
+                    "not, set event_values."
+                )
+            ] * bool(censoring_name_notes(flag))
+        return Events(flags, None, None, notes, flag)
     events = [label(value) for value in event_values]
     censored = sorted(value for value in counts if key(value) not in marked)
     if censored_values is not None:
-        if not set(codes) <= marked | set(map(key, censored_values)):
+        if not set(map(key, counts)) <= marked | set(map(key, censored_values)):
             raise InputError(
                 f"Column {name!r} holds {seen}, but in the fitted cohort {listing(events)} marked "
                 f"an event and {listing(censored_values) or 'nothing'} censoring. Say which values "
                 "mark an event here with event_values."
             )
-        return Events(flags, events, censored, [])
+        return Events(flags, events, censored, _censored_notes(name, events, censored, counts))
     absent = listing(repr(value) for value in events if key(value) not in codes)
     if not marked & set(codes):
         raise InputError(f"event_values has {absent or 'nothing'}, but {name!r} holds {seen}.")
     notes = [f"event_values has {absent}, which {name!r} never holds."] if absent else []
-    return Events(flags, events, censored, notes)
+    return Events(flags, events, censored, notes + _censored_notes(name, events, censored, counts))
 
 
-def read_times(cells: Cells, name: str) -> np.ndarray:
+def _censored_notes(
+    name: str, events: list[str], censored: list[str], counts: Counter[str]
+) -> list[str]:
+    is_death = any(map(means_death, events))
+    doubtful = {
+        "If it means that the outcome is not known, list it in na_values.": [
+            v for v in censored if may_mean_missing(v) or (v in ("9", "-1") and len(censored) > 1)
+        ],
+        "If it is an event too, add it to event_values.": [
+            v for v in censored if is_death and means_death(v)
+        ],
+    }
+    return [
+        Caution(
+            f"In {name!r}, {listing(f'{v!r} ({counts[v]:,})' for v in values)} counts as "
+            f"censored. {advice}"
+        )
+        for advice, values in doubtful.items()
+        if values
+    ]
+
+
+def read_times(cells: Cells, names: Sequence[str], *, are_dates: bool) -> np.ndarray:
+    """From the first column that has a value. Among dates, the first column is the start."""
+    columns = read_dates(cells, names) if are_dates else [_durations(cells, name) for name in names]
+    time, *others = columns[are_dates:]
+    for other in others:
+        time = np.where(np.isnan(time), other, time)
+    return time - columns[0] if are_dates else time
+
+
+def _durations(cells: Cells, name: str) -> np.ndarray:
     column = cells.table.column(name)
-    if not (is_text(column) and looks_like_dates(cells.text(name, column))):
-        advice = "It must hold durations as plain numbers."
+    if cells.is_plain(name) or not (is_text(column) and looks_like_dates(cells.text(name, column))):
+        advice = (
+            "It must hold durations as plain numbers. List text that means missing in na_values."
+        )
         time = cells.numbers(name, column, advice=advice).astype(np.float64, copy=False)
-        if not _are_packed_dates(time):
-            refuse_negative(cells, name, time)
+        if not are_packed_dates(time):
             return time
     raise InputError(
         f"Column {name!r} holds dates, but it must hold durations, such as the days from entry to "
-        "the event or to the last contact."
+        "the event or to the last contact. Or name two columns of dates as start and end."
     )
 
 
-def _are_packed_dates(time: np.ndarray) -> bool:
-    """Dates written as 20240131."""
-    if (time < 19_000_101).any() or not len(known := time[~np.isnan(time)]):
-        return False
-    day, month = known % 100, known // 100 % 100
-    return bool(((known < 22e6) & (day >= 1) & (day <= 31) & (month >= 1) & (month <= 12)).all())
-
-
-def refuse_negative(cells: Cells, name: str, values: np.ndarray) -> None:
+def refuse_negative(cells: Cells, name: str, values: np.ndarray, advice: str = "") -> None:
     if len(rows := np.flatnonzero(values < 0)):
         cited = cells.table.cite(rows, values[rows[:6]].tolist())
-        raise InputError(f"Column {name!r} is negative in {cited}.")
+        raise InputError(f"Column {name!r} is negative in {cited}.{advice}")

@@ -17,12 +17,14 @@ from ._formula import Formula
 INTERCEPT_TERM = "(intercept)"
 Missing = Literal["drop", "impute", "refuse"]
 Label = str | int | float | bool
+Names = str | Sequence[str]
 
 
 def _plain_list(given: Any) -> list[Any]:
     """One value or several, from Python, NumPy or pandas, as plain values without NaN."""
     given = given.tolist() if hasattr(given, "tolist") else given
     values = [given] if isinstance(given, Label) else given
+    values = [one for v in values for one in (v if isinstance(v, list) else [v])]
     return [v.item() if hasattr(v, "item") else v for v in values if v is not None and v == v]
 
 
@@ -38,8 +40,13 @@ class Format:
     na_values: Sequence[Label] = ()
     keep_default_na: bool = True
     match_case: bool = False
+    day_first: bool | None = None
+    where: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if not isinstance(self.where, Mapping):
+            raise InputError(f"where must be {{column: value}}; got {self.where!r:.40}.")
+        object.__setattr__(self, "where", {k: _plain_list(v) for k, v in self.where.items()})
         if self.delimiter in ("tab", "\\t"):
             object.__setattr__(self, "delimiter", "\t")
         delimiter = self.delimiter
@@ -57,9 +64,12 @@ class Format:
 class Roles:
     """What each column is for. See ``SurvivalDataModule``."""
 
-    time: str | None = None
+    time: Names | None = None
     event: str | None = None
     event_values: Sequence[Label] | None = None
+    start: str | None = None
+    end: Names | None = None
+    drop_negative: bool = False
     id: str | None = None
     features: Sequence[str] | None = None
     exclude: Sequence[str] = ()
@@ -75,6 +85,8 @@ class Roles:
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, get_args(Missing))
+        if (self.start is None) != (self.end is None) or (self.start and self.time):
+            raise InputError("Give time, or else both start and end.")
         if self.formula is not None and self.features is not None:
             raise InputError(
                 "A formula names its own features: give formula or features, not both."
@@ -87,6 +99,15 @@ class Roles:
         for name in ("event_values", "features", "exclude", "categorical"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, _plain_list(value))
+
+    @property
+    def clock(self) -> list[str]:
+        """The columns that the time comes from, any start first."""
+        return [name for part in (self.start, self.end, self.time) for name in names_in(part)]
+
+
+def names_in(given: Names | None) -> list[str]:
+    return [] if given is None else [str(name) for name in _plain_list(given)]
 
 
 def reading_options(given: Mapping[str, Any]) -> tuple[Roles, Format]:
@@ -123,7 +144,7 @@ class Schema:
     named: bool = True
     """False when the features came as an array, so that their names are made up."""
     id: str | None = None
-    time: str | None = None
+    time: Names | None = None
     event: str | None = None
     event_values: Sequence[str] | None = None
     censored_values: Sequence[str] | None = None
@@ -134,6 +155,13 @@ class Schema:
     formula: Formula | None = None
     design_columns: Mapping[str, str] = field(default_factory=dict)
     """The columns of case weights, clusters and entry times, which scores respect too."""
+    event_flag: str | None = None
+    """Without ``event_values``, how the table spelt an event."""
+    start: str | None = None
+    end: Names | None = None
+    drop_negative: bool = False
+    ids_repeat: bool = False
+    """Whether the ids were the clusters."""
 
     @classmethod
     def unnamed(cls, width: int, min_time: float | None = None) -> "Schema":

@@ -19,9 +19,11 @@ from ._cells import Cells
 from ._cohort import TableCohort
 from ._encode import TableRows, require_features
 from ._files import open_table
+from ._join import joined
 from ._processes import Processes
 from ._schema import Format, Origin, Roles, Schema
 from ._split import Cohort, Split
+from ._suspicions import date_notes, suspicions
 from ._table import Table
 
 
@@ -55,10 +57,11 @@ class TableSource:
     roles: Roles
     form: Format
     stream: bool | None
+    join: Any = None
 
     @property
     def paths(self) -> list[Path]:
-        tables = self.table, self.validation
+        tables = self.table, self.validation, self.join
         return [Path(table).expanduser() for table in tables if isinstance(table, str | PathLike)]
 
     def open(self, schema: Schema, source: Any = None) -> Table:
@@ -69,22 +72,32 @@ class TableSource:
             keep_default_na=schema.keep_default_na and self.form.keep_default_na,
             match_case=schema.match_case,
         )
-        return open_table(self.table if source is None else source, form, schema.columns)
+        id_name = self.roles.id or schema.id
+        expected = [*schema.columns, *[id_name or ""] * (self.join is not None)]
+        return self._open(self.table if source is None else source, form, expected, id_name)
+
+    def _open(self, source: Any, form: Format, expected: list[str], id_name: str | None) -> Table:
+        table = open_table(source, form, expected)
+        return table if self.join is None else joined(table, self.join, id_name)
 
     def split(
         self, processes: Processes, fraction: float, seed: int, check_width: Callable[[int], None]
     ) -> Split:
         if self.validation is not None and fraction:
             raise InputError("Give a validation table or val_fraction, not both.")
-        time, event = self.roles.time or "time", self.roles.event or "event"
+        time, event = (
+            None if self.roles.start else self.roles.time or "time",
+            self.roles.event or "event",
+        )
         roles = replace(self.roles, time=time, event=event)
-        expected = [time, event, *map(str, roles.features or ())]
-        table = open_table(self.table, self.form, expected)
+        expected = [*roles.clock, event, *map(str, roles.features or ())]
+        table = self._open(self.table, self.form, expected, roles.id)
         # Before the columns are read; the slack allows for those that will not be features.
         if roles.formula is None:
             check_width(len(roles.features or ()) or len(table.names) - len(roles.exclude) - 10)
-        cohort = TableCohort(table, roles, processes)
-        outcome = cohort.take_outcome()
+        with table.explaining():
+            cohort = TableCohort(table, roles, processes)
+            outcome = cohort.take_outcome()
         digest, held = fingerprint(outcome), _held_out(outcome, fraction, seed).numpy()
         counts = None if outcome.case_weights is None else outcome.case_weights.numpy()[~held]
         schema, validation = cohort.learn(~held, counts), None
@@ -99,9 +112,8 @@ class TableSource:
             outcome = outcome[torch.as_tensor(~held, device=CPU)]
         training = Cohort(cohort.rows(schema, ~held, self.stream), outcome)
         size = len(validation.outcome) if validation else 0
-        origin = Origin(
-            schema, cohort.notes, cohort.dropped, size, fraction, seed, digest, [*cohort.gaps]
-        )
+        notes, gaps = cohort.notes + suspicions(training, schema), [*cohort.gaps.counts]
+        origin = Origin(schema, notes, cohort.dropped, size, fraction, seed, digest, gaps)
         return Split(training, validation, origin, cohort.feature_rows(schema, ~held))
 
     def _validation_file(self, training: TableCohort, schema: Schema) -> Cohort:
@@ -115,7 +127,7 @@ class TableSource:
                 raise InputError(f"The training rows have no stratum {min(new)!r} to validate by.")
             codes = outcome.strata.new_tensor([known.index(label) for label in own])
             outcome = replace(outcome, strata=codes[outcome.strata])
-        training.notes += [f"Validation table: {note}" for note in cohort.notes]
+        training.notes += [type(note)(f"Validation table: {note}") for note in cohort.notes]
         return Cohort(cohort.rows(schema, None, self.stream), outcome)
 
     def scored(self, origin: Origin, processes: Processes, stage: str) -> tuple[Cohort, list[str]]:
@@ -125,8 +137,15 @@ class TableSource:
         source = self.validation if stage == "validate" else None
         table = self.open(schema, source)
         design = {k: v for k, v in given.columns.items() if k not in ("strata", "weights")}
+        clock: Roles | Schema = given if given.clock else schema
+        # An earlier release split rows with one id apart, and that split must be repeated.
+        id_name = given.id or schema.id if schema.ids_repeat or stage == "test" else None
         roles = Roles(
-            time=given.time or schema.time or "time",
+            time=None if clock.start else clock.time or "time",
+            start=clock.start,
+            end=clock.end,
+            drop_negative=given.drop_negative or schema.drop_negative,
+            id=id_name if id_name and table.has(id_name) else None,
             event=given.event or schema.event or "event",
             event_values=given.event_values or schema.event_values,
             min_time=given.min_time or schema.min_time,
@@ -135,9 +154,11 @@ class TableSource:
             # The fit's split can be repeated only on the very rows that it kept.
             complete=[name for name in origin.gaps if stage == "validate" and table.has(name)],
         )
-        cohort = TableCohort(table, roles, processes, schema)
-        outcome = cohort.take_outcome()
+        with table.explaining():
+            cohort = TableCohort(table, roles, processes, schema)
+            outcome = cohort.take_outcome()
         held, notes = _rows_to_score(origin, outcome, stage)
+        cohort.notes += date_notes(outcome)
         cohort.notes += [
             f"The fit had {role} in {name!r}, which this table lacks, so the scores ignore it."
             for role, name in schema.design_columns.items()
@@ -188,7 +209,9 @@ class TensorSource:
             validation = self.cohort(processes, held)
         schema = Schema.unnamed(self.x.shape[1] if self.x.ndim == 2 else 0, self.min_time)
         size = len(validation.outcome) if validation else 0
-        origin = Origin(schema, [], 0, size, fraction, seed, fingerprint(self.outcome))
+        origin = Origin(
+            schema, suspicions(training, schema), 0, size, fraction, seed, fingerprint(self.outcome)
+        )
         return Split(training, validation, origin)
 
     def scored(self, origin: Origin, processes: Processes, stage: str) -> tuple[Cohort, list[str]]:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,13 @@ import pandas as pd
 import pyarrow as pa
 import torch
 
-from .._errors import InputError, listing, nearest
+from .._errors import InputError, cautions, listing, nearest
+from ._arrow import plain_column
 from ._schema import Format
 
-MAX_COLUMNS = 50_000
+MAX_COLUMNS = 110_000
+MAX_CELLS = 50_000_000
+"""Of a file that is read cell by cell."""
 CHUNK_VALUES = 2**22
 # What pandas, readr and Parquet call a column that had no name.
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+|__index_level_\d+__")
@@ -41,9 +45,18 @@ class Table:
         self.notes: list[str] = []
         self.dot_is_likely = True
         """Whether 1.234 may be taken for a decimal when nothing else in the table tells."""
+        self.aside: set[str] = set()
+        """Columns that are features only when they are named, such as a frame's index."""
+        self.value_labels: dict[str, dict[str, str]] = {}
+        """For a column of codes, what each means, in their order."""
+        self.unmatched: np.ndarray | None = None
+        """The rows that a joined table lacks."""
+        self.joined: list[str] = []
+        """That table's columns."""
         header = [tidy(name) for name in header]
         self.names = [name or f"(column {j + 1})" for j, name in enumerate(header)]
         self.unnamed = {self.names[j] for j, name in enumerate(header) if _UNNAMED.fullmatch(name)}
+        self._exact = {name: j for j, name in enumerate(self.names)}
         self._places = {self.key(name): j for j, name in enumerate(self.names)}
         if len(self._places) < len(self.names):
             counts = Counter(map(self.key, self.names))
@@ -64,6 +77,8 @@ class Table:
         return self.key(str(name)) in self._places
 
     def place(self, name: str, role: str = "column") -> int:
+        if name in self._exact:
+            return self._exact[name]
         if not self.has(name):
             raise InputError(f"{self.label} has no {role} {name!r}. {nearest(name, self.names)}")
         return self._places[self.key(str(name))]
@@ -71,6 +86,14 @@ class Table:
     def find(self, name: str, role: str = "column") -> str:
         """The table's own spelling of a column's name."""
         return self.names[self.place(name, role)]
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Add to a refusal what is doubtful about the file itself, which may be its real cause."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(" ".join([str(error), *cautions(self.notes)])) from None
 
     def cite(self, rows: np.ndarray, values: Iterable[Any] | None = None) -> str:
         """Name the first rows as the file numbers them, each with its value."""
@@ -117,6 +140,19 @@ class MemoryTable(Table):
         return self._columns[self.place(name)]
 
 
+class Excerpt(MemoryTable):
+    """Some rows of a table, which messages number as they are there, perhaps with more columns."""
+
+    def __init__(self, source: Table, columns: dict[str, pa.ChunkedArray], rows: Any) -> None:
+        super().__init__(source.label, [*columns], [*columns.values()], rows, source.format)
+        self._source, self.dot_is_likely = source, source.dot_is_likely
+        self.notes, self.value_labels = list(source.notes), dict(source.value_labels)
+        self.unnamed, self.aside = set(source.unnamed), set(source.aside)
+
+    def row_name(self, row: int) -> str:
+        return self._source.row_name(int(self._row_numbers[row]))
+
+
 def _as_text(value: Any) -> str:
     """A cell that is already the number 1.234 must never be read as thousands."""
     return re.sub(r"\.\d{3}$", r"\g<0>0", str(value)) if isinstance(value, float) else str(value)
@@ -130,13 +166,21 @@ def as_column(values: Any) -> pa.ChunkedArray:
         array = pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):
         array = pa.array([None if pd.isna(v) is True else _as_text(v) for v in values], pa.string())
-    return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
+    return plain_column(array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array]))
 
 
 def frame_table(frame: pd.DataFrame, form: Format) -> Table:
     check_columns(frame.shape[1], "The table")
     columns = [as_column(column) for _, column in frame.items()]
-    return MemoryTable("The table", list(map(str, frame.columns)), columns, frame.index, form)
+    header = list(map(str, frame.columns))
+    taken = {tidy(name).casefold() for name in header}
+    indexes = [
+        n for n in frame.index.names if isinstance(n, str) and tidy(n).casefold() not in taken
+    ]
+    columns += [as_column(pd.Series(frame.index.get_level_values(name))) for name in indexes]
+    table = MemoryTable("The table", header + indexes, columns, frame.index, form)
+    table.aside = set(table.names[len(header) :])
+    return table
 
 
 def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> tuple[int, int]:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import InputError, listing
+from .._errors import Caution, InputError, listing
 from ..censoring._levels import central_level
 from ..censoring._outcome import Outcome
 from ..linear._layout import SLOPES
@@ -111,6 +111,8 @@ def compare(problem: Problem, estimate: Estimate, censoring: str) -> list[str]:
         return []
     where = "" if is_whole else f" on a sample of {len(x):,} rows"
     return [
-        f"Beside censoring={censoring!r}{where}, the weights "
-        f"{' and '.join(said or ['rank worse'])}; C is {ours:.2f} against {theirs:.2f}."
+        Caution(
+            f"Beside censoring={censoring!r}{where}, the weights "
+            f"{' and '.join(said or ['rank worse'])}; C is {ours:.2f} against {theirs:.2f}."
+        )
     ]

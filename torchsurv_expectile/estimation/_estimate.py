@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._errors import Caution
 from ..linear._identify import Identified
 from ..linear._layout import SLOPES
 from ..linear._solver import Refit
@@ -62,8 +63,10 @@ def conclude(stages: Stages, lam: float, coef: Tensor, path: LambdaPath | None) 
     if not (converged := stages.solver.converged):
         notes = [
             *notes,
-            f"The fit at tau={stages.tau:g} did not converge, so its coefficients are approximate. "
-            "Nearly collinear features or very few events are the usual cause.",
+            Caution(
+                f"The fit at tau={stages.tau:g} did not converge, so its coefficients are "
+                "approximate. Nearly collinear features or very few events are the usual cause."
+            ),
         ]
     if path is None and stages.problem.options.path and lam > 0:
         _, path = along_path(stages, lam)  # last, so that asking for it changes nothing else

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._errors import counted, listing
+from .._errors import Caution, counted, listing
 from ..censoring._outcome import Outcome
 from ..linear._design import blocks_of
 from ..linear._rows import Rows
@@ -96,7 +96,7 @@ def few_events(terms: Terms, rows: Rows, outcome: Outcome, sample: Sample) -> li
 
 def no_events_notes(groups: list[Group]) -> list[str]:
     named = [f"{g.label} ({counted(int(g.rows), 'row')})" for g in groups if not g.events]
-    note = (
+    note = Caution(
         f"There are no events in {listing(named)}. The data can only suggest that survival is "
         "longer there, not by how much, so that effect's size means nothing and it has no interval."
     )

@@ -33,6 +33,7 @@ OPTIONS = (
     ),
     *OPTIONAL_COLUMNS,
     "stream",
+    "join",
     "val_path",
     "val_fraction",
     "progress",
@@ -42,7 +43,7 @@ OPTIONS = (
 def analyze(
     table: Any,
     *,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     event: str | None = None,
     event_values: Sequence[Label] | Label | None = None,
     tau: float | Sequence[float] = 0.5,
@@ -59,7 +60,8 @@ def analyze(
 
     Args:
         table: A file, a folder of Parquet files, or a data frame, with one row for each subject.
-        time: The column of durations; by default "time".
+        time: The column of durations, or a list of which the first with a value counts; by default
+            "time".
         event: The column that tells an event from censoring; by default "event".
         event_values: The values that mark an event, unless the column is 0/1 or yes/no.
         tau: The expectile level. Give several, such as [0.2, 0.5, 0.8], to see how each effect
@@ -85,7 +87,13 @@ def analyze(
         _FIT_DEFAULTS | options | named | {"tau": tau, "lam": lam, "censoring": censoring}
     )
     linear, folder = Options.among(given), None if output is None else Path(output).expanduser()
-    source = TableSource(table, given.get("val_path"), *reading_options(given), given.get("stream"))
+    source = TableSource(
+        table,
+        given.get("val_path"),
+        *reading_options(given),
+        given.get("stream"),
+        given.get("join"),
+    )
     fraction = check_number("val_fraction", given.get("val_fraction") or 0, or_equal=True, below=1)
     if folder is not None:
         check_folder(folder, overwrite=overwrite, inputs=source.paths)

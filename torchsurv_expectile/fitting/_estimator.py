@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
-from .._errors import InputError, check_number
+from .._errors import check_number
 from .._tensors import is_frame
 from ..censoring._outcome import Outcome, check_times
 from ..methods._options import LamRule, Names, Ridge, Spread, Stderr
@@ -16,7 +16,7 @@ from ..methods._registry import Censoring, method_named
 from ..metrics._inputs import checked
 from ..metrics._ranking import count_pairs
 from ..models._fit import predict, result_of
-from ._linear import fit_linear
+from ._linear import fit_linear, structured_outcome
 
 try:
     from sklearn.base import BaseEstimator
@@ -27,16 +27,6 @@ except ImportError:
     ) from None
 
 _MOST_TIMES = 1_000
-
-
-def _outcome(y: Any) -> tuple[Any, Any]:
-    names = getattr(getattr(y, "dtype", None), "names", None)
-    if not names or len(names) != 2:
-        raise InputError(
-            "y must be a structured array of the event and then the time, as from "
-            "sksurv.util.Surv.from_arrays(event, time)."
-        )
-    return y[names[0]], y[names[1]]
 
 
 @dataclass(frozen=True)
@@ -101,7 +91,7 @@ class ExpectileSurvival(BaseEstimator):
         options = self.get_params() | {"tau": check_number("tau", self.tau, below=1)}
         if self.ridge == "auto" and not method_named(self.censoring).takes_ridge:
             options["ridge"] = 0.0
-        event, time = _outcome(y)
+        event, time = structured_outcome(y)
         self.fit_ = fit_linear(
             X, event, time, case_weights=sample_weight, cluster=cluster, entry=entry, **options
         )
@@ -109,8 +99,9 @@ class ExpectileSurvival(BaseEstimator):
         times = np.unique(time[time <= (self.horizon or np.inf)])
         self.unique_times_ = times[:: -(-len(times) // _MOST_TIMES)]
         self.n_features_in_ = np.shape(X)[1]
-        if is_frame(X) and all(isinstance(name, str) for name in X.columns):
-            self.feature_names_in_ = np.array(X.columns, dtype=object)
+        names = getattr(X, "column_names", X.columns) if is_frame(X) else [None]
+        if all(isinstance(name, str) for name in names):
+            self.feature_names_in_ = np.array(names, dtype=object)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -120,8 +111,10 @@ class ExpectileSurvival(BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Harrell's C."""
-        estimate, _ = checked(-self.predict(X), *_outcome(y))
-        outcome = Outcome.checked(*_outcome(y), min_time=1e-300, case_weights=sample_weight)
+        estimate, _ = checked(-self.predict(X), *structured_outcome(y))
+        outcome = Outcome.checked(
+            *structured_outcome(y), min_time=1e-300, case_weights=sample_weight
+        )
         return count_pairs(estimate[:, 0], outcome).concordance().item()
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:

@@ -5,13 +5,15 @@ from typing import Any
 
 import torch
 
+from .._alignment import check_aligned
 from .._errors import InputError, warn
 from .._progress import showing_progress
 from .._tensors import CPU, as_tensor, is_frame
 from ..censoring._outcome import OPTIONAL_COLUMNS, Outcome, check_length
 from ..censoring._weights import Curve
-from ..data._schema import Origin, Roles, Schema
+from ..data._schema import Origin, Schema
 from ..data._split import Cohort, Split
+from ..data._suspicions import suspicions
 from ..linear._rows import TensorRows
 from ..methods._options import LamRule, Names, Options, Ridge, Spread, Stderr
 from ..methods._registry import Censoring
@@ -22,7 +24,7 @@ from ._result import fit_split
 def fit_linear(
     x: Any,
     event: Any,
-    time: Any,
+    time: Any = None,
     *,
     tau: float | Sequence[float] = 0.5,
     lam: float | LamRule = "bic",
@@ -61,9 +63,10 @@ def fit_linear(
     the fit's ``notes`` is also a ``FitWarning``.
 
     Args:
-        x: Shape (n, p): a tensor on any device, an array or a DataFrame. In a DataFrame, text and
+        x: Shape (n, p): a tensor on any device, an array or a data frame. In a frame, text and
             categorical columns become one-hot, and rows with a missing value are dropped.
-        event: Shape (n,), true for an event and false for censoring.
+        event: Shape (n,), true for an event and false for censoring; with a frame, also yes or no.
+            Or scikit-survival's structured ``y``, without ``time``.
         time: Shape (n,), the observed times.
         tau: The expectile level in (0, 1); low levels describe short survivors. A sequence adds
             an axis to the results.
@@ -113,32 +116,36 @@ def fit_linear(
     """
     given = locals()
     options, columns = Options.among(given), {name: given[name] for name in OPTIONAL_COLUMNS}
+    if time is None:
+        event, time = structured_outcome(event)
+    check_aligned(x=x, event=event, time=time, **columns)
     if is_frame(x):
-        from ..data._frames import check_aligned, read_frame
+        from ..data._frames import read_frame
 
-        named = {
-            name: columns.pop(name) for name in OPTIONAL_COLUMNS if isinstance(given[name], str)
-        }
-        outcome = Outcome.checked(event, time, min_time=min_time, **columns)
-        check_length("x", x, len(outcome))
-        outcome.require_event()
-        check_aligned(x, event=event, time=time, **columns)
-        split, device = (
-            read_frame(x, outcome, Roles(min_time=min_time, formula=formula, columns=named)),
-            CPU,
-        )
+        split, device = read_frame(x, event, time, columns, min_time, formula), CPU
     else:
         if formula is not None:
             raise InputError("A formula needs x as a data frame, whose columns have names.")
         outcome, x = Outcome.checked(event, time, min_time=min_time, **columns), as_tensor("x", x)
         check_matrix(x)
-        origin = Origin(Schema.unnamed(x.shape[1], min_time))
-        split, device = Split(Cohort(TensorRows(x), outcome), None, origin), x.device
+        check_length("x", x, len(outcome))
+        cohort, schema = Cohort(TensorRows(x), outcome), Schema.unnamed(x.shape[1], min_time)
+        split, device = Split(cohort, None, Origin(schema, suspicions(cohort, schema))), x.device
     with showing_progress(progress):
         fit = LinearFit(fit_split(split, options), device)
     for note in fit.notes:
         warn(note)
     return fit
+
+
+def structured_outcome(y: Any) -> tuple[Any, Any]:
+    names = getattr(getattr(y, "dtype", None), "names", None)
+    if not names or len(names) != 2:
+        raise InputError(
+            "Give the event and the time. As one y, they must be a structured array, as from "
+            "sksurv.util.Surv.from_arrays(event, time)."
+        )
+    return y[names[0]], y[names[1]]
 
 
 def check_matrix(x: torch.Tensor) -> None:

@@ -37,7 +37,7 @@ class Imputation(TrainableMethod):
 
     def __init__(self, weighting: Weighting, observed: Outcome) -> None:
         refuse_weight_options("impute", weighting, observed)
-        refuse_columns("impute", observed, "case_weights", "cluster", "entry")
+        refuse_columns("impute", observed, "case_weights", "entry")
         super().__init__(weighting, observed)
 
     @classmethod

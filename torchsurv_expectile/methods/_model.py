@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from .._errors import InputError, listing
+from .._errors import Caution, InputError, listing
 from ..censoring._completion import TailTable
 from ..censoring._curves import CurveModel, Curves
 from ..censoring._outcome import Outcome
@@ -144,7 +144,7 @@ class Model(Method):
                 "predicted times that have none."
             )
         if not self._law.mode.converged:
-            notes.append("The law's fit did not converge, so the results are approximate.")
+            notes.append(Caution("The law's fit did not converge, so the results are approximate."))
         return notes
 
     def solver(self, tau: float, *, rough: bool) -> Solver:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import listing
+from .._errors import Caution, listing
 from .._tensors import exact
 from ..censoring._dependence import censoring_scores
 from ..censoring._kaplan_meier import StepCurve
@@ -64,10 +64,10 @@ class Weights(TrainableMethod):
             f"Set {'a' if self.weighting.horizon is None else 'an earlier'} horizon to model "
             "survival up to that time, or set censoring to 'model' or 'impute'."
         )
-        return [f"{trouble} {remedy}", *super().notes()]
+        return [Caution(f"{trouble} {remedy}"), *super().notes()]
 
     def doubts(self) -> tuple[list[str], str | None]:
-        notes = []
+        notes: list[str] = []
         if self.observed.weights is None and not self.outcome.event.all():
             x, outcome, _ = self.sample
             scores = censoring_scores(x, outcome.restricted(self.weighting.horizon)).abs().cpu()
@@ -82,9 +82,11 @@ class Weights(TrainableMethod):
             )
             if named := sorted((n for n in sizes if sizes[n] > least), key=lambda n: -sizes[n]):
                 notes.append(
-                    f"Censoring depends on {listing(map(repr, named))}, which the weights assume "
-                    "it does not, so effects may be false. Give groups of that feature as strata, "
-                    "or set censoring to 'model'."
+                    Caution(
+                        f"Censoring depends on {listing(map(repr, named))}, which the weights "
+                        "assume it does not, so effects may be false. Give groups of that "
+                        "feature as strata, or set censoring to 'model'."
+                    )
                 )
         return notes, "model" if notes or self._trouble() else None
 

@@ -10,6 +10,7 @@ from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 from torchmetrics.utilities.distributed import gather_all_tensors
 
+from .._alignment import check_aligned
 from .._errors import warn
 from .._tensors import as_tensor, exact_device
 from ..censoring._outcome import check_times
@@ -44,6 +45,7 @@ class _CohortMetric(Metric):
         self.rows.append(self.columns.new_zeros(0))
 
     def update(self, estimate: Any, event: Any, time: Any) -> None:
+        check_aligned(estimate=estimate, event=event, time=time)
         estimate = as_tensor("estimate", estimate)
         if estimate.numel():
             columns = estimate.shape[1] if estimate.ndim == 2 else 1

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._alignment import check_aligned
 from .._errors import InputError, listing, warn
 from .._tensors import as_tensor, bad_rows, exact
 from ..censoring._kaplan_meier import StepCurve, kaplan_meier
@@ -22,6 +23,7 @@ def checked(
     estimate: Any, event: Any, time: Any, columns: int = 1, *, needs_log: bool = False
 ) -> Predicted:
     """The estimate as float64 columns, with the outcome on its device."""
+    check_aligned(estimate=estimate, event=event, time=time)
     estimate = exact(as_tensor("estimate", estimate))
     event, time = check_outcome(event, time, needs_log=needs_log)
     if not len(time):

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
+from .._alignment import check_aligned
 from .._errors import InputError, check_number, warn
-from .._tensors import as_tensor, back_to, is_frame
+from .._tensors import as_tensor, back_to, is_frame, is_pandas
 from ..censoring._curves import Curves, quantiles_at
 from ..censoring._outcome import Outcome, check_length, check_times
 from ..censoring._weights import Diagnostics
@@ -37,9 +38,10 @@ _R = TypeVar("_R", bound=Result, covariant=True)
 class Fit(Generic[_R]):
     """A fitted model.
 
-    Each ``predict_`` method takes a DataFrame, whose columns are matched by name, or a tensor or
-    array in the order of ``terms``, or a DataLoader. Results are float64, on the input's device. A
-    row with a missing feature gets NaN, and a warning.
+    Each ``predict_`` method takes a data frame or a file, whose columns are matched by name; a pair
+    of them, to be joined by id; a tensor or array in the order of ``terms``; or a DataLoader.
+    Results are float64, on the input's device. A row with a missing feature gets NaN, and a
+    warning.
     """
 
     def __init__(self, result: _R) -> None:
@@ -132,13 +134,14 @@ class Fit(Generic[_R]):
             "martingale": seen - hazard,
             "deviance": (seen - hazard).sign() * deviance,
         }
-        index = getattr(x, "index", None) if is_frame(x) else None
+        index = x.index if is_pandas(x, "DataFrame") else None
         return pd.DataFrame({name: values.cpu().numpy() for name, values in columns.items()}, index)
 
     def _curves(self, x: Any, given: Any) -> tuple[Curves, torch.device]:
         found, device = predict(self._result, x)
         if given is None:
             return found.curves, device
+        check_aligned(x=x, given=given)
         start = check_times(given, "given")
         if len(start) not in (1, len(found.central)):
             raise InputError(f"given must be one time, or one for each row; got {len(start):,}.")
@@ -219,8 +222,11 @@ def _batches(loader: DataLoader, form: Form | None) -> Iterator[Any]:
 def design_column(schema: Schema, x: Any, role: str, given: Any) -> Any:
     """Case weights, clusters or entry times: as given, or from the column that the fit used."""
     name = schema.design_columns.get(role) if given is None else given
-    if isinstance(name, str) and is_frame(x) and name in x.columns:
-        return x[name]
+    if isinstance(name, str) and is_frame(x):
+        from ..data._arrow import as_pandas
+
+        if name in (frame := as_pandas(x)).columns:
+            return frame[name]
     if given is None and name is not None and role != "cluster":
         warn(f"The fit had {role} in {name!r}, which x lacks, so this result ignores it.")
     return given
@@ -231,19 +237,26 @@ def predict_observed(
 ) -> tuple[Prediction, Outcome]:
     """The prediction for a user's rows, with their outcome on its device."""
     columns = {k: design_column(result.schema, x, k, given) for k, given in columns.items()}
+    check_aligned(x=x, event=event, time=time, **columns)
     outcome = Outcome.checked(event, time, min_time=result.schema.min_time, **columns)
     prediction, _ = predict(result, x)
     check_length("x", prediction.central, len(outcome))
     return prediction, outcome.to(prediction.central.device)
 
 
+def _is_source(x: Any) -> bool:
+    """A file, or a pair of tables to be joined."""
+    parts = x if isinstance(x, tuple) and len(x) == 2 else [x]
+    return all(isinstance(part, str | os.PathLike) or is_frame(part) for part in parts)
+
+
 def features_of(schema: Schema, x: Any) -> Any:
     if isinstance(x, Mapping | tuple) and not schema.features:
         return x  # for a network's own encoder
-    if is_frame(x) and (schema.named or set(schema.columns) <= set(x.columns)):
-        from ..data._frames import encode_frame
+    if is_frame(x) or is_pandas(x, "Series") or _is_source(x):
+        from ..data._frames import encode_named
 
-        return encode_frame(x, schema)
+        x = encode_named(x, schema)
     x, width = as_tensor("x", x), len(schema.terms)
     if schema.features and (x.ndim != 2 or x.shape[1] != width):
         raise InputError(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from .._alignment import check_aligned
 from .._errors import InputError, check_number, counted, warn
 from .._tensors import CPU, back_to, exact
 from ..censoring._outcome import Outcome, check_times
@@ -197,6 +198,7 @@ class LinearFit(Fit[LinearResult]):
     ) -> Adjusted:
         schema = self._result.schema
         columns = {role: design_column(schema, x, role, given) for role, given in columns.items()}
+        check_aligned(x=x, **columns)
         features = exact(features_of(replace(schema, formula=None), x), CPU)
         ones, known = features.new_ones(len(features)), features.isfinite().all(1)
         if lost := int((~known).sum()):

@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from .._alignment import check_aligned
 from .._errors import InputError
 from .._tensors import as_vector, back_to, bad_rows, exact
 from ..censoring._curves import Curves, quantiles_at
@@ -38,6 +39,7 @@ class ResidualCurves(ExactState):
         cls, log_time: Any, event: Any, time: Any, *, min_time: float | None = None
     ) -> Self:
         """From the model's predictions in eval mode, for the training cohort or a held-out one."""
+        check_aligned(log_time=log_time, event=event, time=time)
         outcome, curves = Outcome.checked(event, time, min_time=min_time), cls()
         outcome.require_event()
         log_time = exact(as_vector("log_time", log_time), outcome.time.device)

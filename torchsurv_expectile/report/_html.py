@@ -11,6 +11,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
+from .._errors import cautions
 from .._version import __version__
 from ..censoring._levels import central_level
 from ..models._fit import result_of
@@ -101,6 +102,7 @@ def render(fit: LinearFit | NeuralFit) -> str:
         kind=result.kind,
         facts=cohort_facts(result),
         notes=fit.notes,
+        cautions=cautions(fit.notes),
         groups=_image(plot_risk_groups, fit, size=(7.2, 4.2)),
         options=result.record.options,
         formula=result.schema.formula,

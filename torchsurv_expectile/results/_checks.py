@@ -6,7 +6,7 @@ from typing import TypedDict
 import torch
 from torch import Tensor
 
-from .._errors import listing
+from .._errors import Caution, listing
 from ..censoring._curves import Curves
 from ..censoring._outcome import Outcome
 from ..censoring._split import weighted_quantiles
@@ -132,9 +132,11 @@ def misfit_notes(checks: Sequence[Check]) -> list[str]:
     if not bad:
         return []
     return [
-        f"Observed and predicted survival disagree within groups of "
-        f"{listing((repr(c['feature']) for c in bad), most=3)}, by up to "
-        f"{100 * max(c['gap'] for c in bad):.0f} percentage points, so the model's form does not "
-        "fit there. Look at the report's checks, and try a spline, spread, a horizon, or fitting "
-        "the groups apart."
+        Caution(
+            "Observed and predicted survival disagree within groups of "
+            f"{listing((repr(c['feature']) for c in bad), most=3)}, by up to "
+            f"{100 * max(c['gap'] for c in bad):.0f} percentage points, so the model's form does "
+            "not fit there. Look at the report's checks, and try a spline, spread, a horizon, or "
+            "fitting the groups apart."
+        )
     ]

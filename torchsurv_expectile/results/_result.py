@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .._errors import InputError, check_number, counted, listing
+from .._errors import InputError, check_number, counted, listing, ranked
 from .._tensors import exact
 from ..censoring._curves import CurveModel, Curves
 from ..censoring._levels import central_level, check_levels
@@ -112,7 +112,7 @@ class Result(ABC):
 
     @property
     def notes(self) -> list[str]:
-        return [*self.record.origin.notes, *self.record.notes]
+        return ranked([*self.record.origin.notes, *self.record.notes])
 
     @abstractmethod
     def predict(self, x: Any) -> Prediction:

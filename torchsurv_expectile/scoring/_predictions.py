@@ -46,7 +46,8 @@ class Predictions:
         self._late: list[str] = []
         if not schema.features:
             raise InputError("This model was not fitted on a table. Predict with it from Python.")
-        require_features(self._cells, schema)
+        with self.table.explaining():
+            require_features(self._cells, schema)
         if self.id is None and schema.id is not None and self.table.has(schema.id):
             self.id = schema.id
         if self.id is not None:
@@ -59,11 +60,9 @@ class Predictions:
 
     @property
     def notes(self) -> list[str]:
-        notes = [*self.table.notes, *self._late]
+        notes = [*self.table.notes, *self._cells.notes, *self._late]
         if self._lost:
             notes.append(missing_features_note(self._lost))
-        if self._cells.filled:
-            notes.append(self._cells.filled_note)
         return notes
 
     def _columns(self, prediction: Prediction) -> dict[str, Tensor]:

@@ -1,17 +1,25 @@
 """Replacing a file or a folder in one step, so that a crash leaves the old one whole."""
 
 import ctypes
+import errno
 import os
 import shutil
+import stat
 import sys
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .._errors import InputError
 
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+# Some shares answer so when they have no such thing, which is no failure to write.
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES, errno.EPERM)
+
+
+class Immovable(OSError):
+    """A folder could not be renamed, and is as it was."""
 
 
 def previous(path: Path) -> Path:
@@ -42,27 +50,44 @@ def check_file(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> N
     check_writable(path)
 
 
+def is_movable(folder: Path) -> bool:
+    """Swapping the working folder would leave the user's shell in a deleted one."""
+    folder = folder.resolve()
+    if not folder.is_dir():
+        return True
+    is_pinned = os.path.ismount(folder) or Path.cwd().is_relative_to(folder)
+    return not is_pinned and os.access(folder.parent, os.W_OK | os.X_OK)
+
+
+def draft_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+
+
+def start_like(draft: Path, old: Path) -> None:
+    """Make a file's draft with the old one's permissions, before anything is written to it."""
+    if old.is_file():
+        draft.touch(0o600)
+        with suppress(OSError):  # some shares have neither
+            draft.chmod(stat.S_IMODE(old.stat().st_mode) | stat.S_IWUSR)
+            if os.name == "posix":
+                os.chown(draft, -1, old.stat().st_gid)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A hidden sibling to fill with a file or a folder, which then takes the place of ``path``."""
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    draft = draft_of(path)
     try:
+        start_like(draft, path)
         yield draft
         for part in [*draft.iterdir(), draft] if draft.is_dir() else [draft]:
             _sync(part)
         if not path.is_dir():
-            draft.replace(path)
+            _replace_file(draft, path)
         elif not _swap(draft, path):
-            shutil.rmtree(previous(path), ignore_errors=True)
-            path.rename(previous(path))
-            try:
-                draft.rename(path)
-            except OSError:
-                previous(path).rename(path)
-                raise
-            shutil.rmtree(previous(path), ignore_errors=True)
+            _replace_folder(draft, path)
         _sync(path.parent)
     finally:
         if draft.is_dir():
@@ -71,13 +96,42 @@ def replacing(path: Path) -> Iterator[Path]:
             draft.unlink(missing_ok=True)
 
 
+def _replace_file(draft: Path, path: Path) -> None:
+    try:
+        draft.replace(path)
+    except OSError as error:
+        if error.errno != errno.EBUSY:  # a file that is mounted into a container
+            raise
+        shutil.copyfile(draft, path)
+
+
+def _replace_folder(draft: Path, path: Path) -> None:
+    # What an interrupted save left may hold the only copy of the user's own files.
+    waiting = draft_of(path).with_suffix(".previous") if previous(path).exists() else previous(path)
+    try:
+        path.rename(waiting)
+    except OSError as error:
+        raise Immovable(error.errno, error.strerror, str(path)) from None
+    try:
+        draft.rename(path)
+    except BaseException:
+        waiting.rename(path)
+        raise
+    shutil.rmtree(waiting, ignore_errors=True)
+
+
 def _sync(path: Path) -> None:
-    if os.name == "posix" and not path.is_symlink():
+    if os.name != "posix" or path.is_symlink():
+        return
+    try:
         descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
 
 
 def _swap(one: Path, other: Path) -> bool:

@@ -8,7 +8,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from .._errors import InputError
+from .._errors import Caution, InputError, cautions
 from ..censoring._curves import CurveModel, LawModel, NetworkLaw, ResidualModel
 from ..censoring._kaplan_meier import StepCurve
 from ..censoring._law import ErrorLaw, ShiftedLaw
@@ -45,6 +45,7 @@ def encode(result: Result) -> Stored:
     record = result.record
     values = {"kind": result.kind, **{name: getattr(record, name) for name in _PLAIN}}
     values |= {"origin": asdict(record.origin), "diagnostics": asdict(record.diagnostics)}
+    values["cautions"] = cautions(result.notes)
     values["law"], tensors = _encode_curves(record.curve_model)
     if isinstance(result, LinearResult):
         found = result.estimate
@@ -102,12 +103,15 @@ def _record(values: dict[str, Any], tensors: dict[str, Tensor]) -> Record:
     origin = Origin.restored(values["origin"])
     if origin.schema.formula is not None:
         check_width(origin.schema.formula.width())
-    return Record(
+    record = Record(
         origin=origin,
         diagnostics=Diagnostics(**values["diagnostics"]),
         curve_model=_curves(values["law"], tensors, len(origin.schema.terms)),
         **{name: values[name] for name in _PLAIN if name in values},
     )
+    for notes in (origin.notes, record.notes):
+        notes[:] = [Caution(n) if n in values.get("cautions", ()) else n for n in notes]
+    return record
 
 
 def _linear(record: Record, values: dict[str, Any], tensors: dict[str, Tensor]) -> LinearResult:

@@ -5,17 +5,26 @@ import json
 import os
 import shutil
 from collections.abc import Iterable
+from contextlib import ExitStack, suppress
 from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._version import __version__
 from ..results._coefficients import coefficient_table
 from ..results._result import LinearResult, Result
-from ._atomic import check_writable, previous, refuse_input, replacing
+from ._atomic import (
+    Immovable,
+    check_writable,
+    is_movable,
+    previous,
+    refuse_input,
+    replacing,
+    start_like,
+)
 from ._encoding import Stored, encode, tensor_bytes
 
 FORMAT, FORMAT_VERSION = "torchsurv-expectile", 2
@@ -23,6 +32,19 @@ _VALUES, _TENSORS = "model.json", "model.safetensors"
 # These describe the model, so they go when it is replaced. Anything else is the user's, and stays.
 OWN_FILES = (_VALUES, _TENSORS, "coefficients.csv", "config.yaml", "report.html")
 _OWN_SCORES = ("test-*.json", "validate-*.json")
+# What systems and tools leave in a folder that its owner takes for empty.
+_LITTER = (
+    ".DS_Store",
+    "._*",
+    "Thumbs.db",
+    "desktop.ini",
+    ".directory",
+    ".gitkeep",
+    ".gitignore",
+    ".ipynb_checkpoints",
+    "lost+found",
+    ".*.partial",
+)
 
 
 def _digest(values: dict[str, Any]) -> str:
@@ -33,6 +55,10 @@ def _digest(values: dict[str, Any]) -> str:
 
 def _is_own(name: str) -> bool:
     return any(fnmatch(name, pattern) for pattern in (*OWN_FILES, *_OWN_SCORES))
+
+
+def _is_litter(name: str) -> bool:
+    return any(fnmatch(name, pattern) for pattern in _LITTER)
 
 
 def _is_fitted(path: Path) -> bool:
@@ -49,7 +75,7 @@ def check_folder(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) ->
     refuse_input(path, inputs)
     if path.exists() and not path.is_dir():
         raise InputError(f"{path} is a file. The output of a fit is a folder.")
-    if path.exists() and (entries := list(path.iterdir())):
+    if path.exists() and (entries := [e for e in path.iterdir() if not _is_litter(e.name)]):
         if not _is_fitted(path):
             raise InputError(f"{path} holds files and is not a fitted folder. Choose a new one.")
         if not overwrite:
@@ -59,7 +85,7 @@ def check_folder(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) ->
         for entry in entries:
             if _is_own(entry.name):
                 refuse_input(entry, inputs)
-    check_writable(path)
+    check_writable(path if is_movable(path) else path / _VALUES)
 
 
 def _link(source: str, target: str) -> None:
@@ -87,21 +113,40 @@ def write_folder(path: Path, result: Result, texts: dict[str, str], *, overwrite
         "tensors_sha256": hashlib.sha256(blob).hexdigest(),
     }
     text = json.dumps(values | {"sha256": _digest(values)}, indent=1, allow_nan=False) + "\n"
+    files = {name: content.encode() for name, content in {_VALUES: text, **texts}.items()}
+    files[_TENSORS] = blob
+    if (waiting := previous(path.resolve())).exists():
+        warn(
+            f"An interrupted save left {waiting}. Take any files of your own from it, and delete "
+            "it."
+        )
+    if is_movable(path):
+        with suppress(Immovable):
+            return _swap_in(path, files)
+    return _write_within(path, files)
+
+
+def _swap_in(path: Path, files: dict[str, bytes]) -> None:
+    def own(folder: str, names: list[str]) -> list[str]:
+        return [*filter(_is_own, names)] if folder == str(path) else []
+
     with replacing(path) as draft:
         if path.exists():
-            shutil.copytree(
-                path,
-                draft,
-                symlinks=True,
-                ignore=lambda folder, names: (
-                    [*filter(_is_own, names)] if folder == str(path) else []
-                ),
-                copy_function=_link,
-            )
+            shutil.copytree(path, draft, symlinks=True, ignore=own, copy_function=_link)
         draft.mkdir(exist_ok=True)
-        (draft / _TENSORS).write_bytes(blob)
-        for name, content in {_VALUES: text, **texts}.items():
-            (draft / name).write_bytes(content.encode())
+        for name, content in files.items():
+            start_like(draft / name, path / name)
+            (draft / name).write_bytes(content)
+
+
+def _write_within(path: Path, files: dict[str, bytes]) -> None:
+    """For a folder that must stay where it is. Every file is written before any is replaced."""
+    with ExitStack() as stack:
+        for name, content in files.items():
+            stack.enter_context(replacing(path / name)).write_bytes(content)
+    for entry in path.iterdir():
+        if _is_own(entry.name) and entry.name not in files:
+            entry.unlink()
 
 
 def _read(path: Path, name: str) -> bytes:

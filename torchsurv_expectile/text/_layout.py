@@ -4,6 +4,8 @@ import textwrap
 from collections.abc import Iterable
 from typing import Any
 
+from .._errors import Caution, cautions, ranked
+
 
 def wrapped(text: str) -> str:
     return textwrap.fill(text, 96, break_long_words=False, break_on_hyphens=False)
@@ -23,6 +25,17 @@ def number_label(value: float) -> str:
     return repr(float(value)).removesuffix(".0")
 
 
+def labelled(note: str) -> str:
+    return f"{'Caution' if isinstance(note, Caution) else 'Note'}: {note}"
+
+
 def print_notes(notes: Iterable[str], file: Any = None) -> None:
-    for note in notes:
-        print("\n" + wrapped(f"Note: {note}"), file=file)
+    for note in ranked(notes):
+        print("\n" + wrapped(labelled(note)), file=file)
+
+
+def print_with_notes(text: str, notes: Iterable[str], shown: Iterable[str] = ()) -> None:
+    """Cautions, the text, and the other notes. ``shown`` are those that the text already has."""
+    notes = [note for note in ranked(notes) if note not in shown]
+    print("\n\n".join([*(wrapped(labelled(note)) for note in cautions(notes)), text]))
+    print_notes(note for note in notes if not isinstance(note, Caution))

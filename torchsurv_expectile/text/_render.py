@@ -2,9 +2,10 @@
 
 from html import escape
 
+from .._errors import cautions
 from ..results._result import LinearResult, NeuralResult, Result
 from ._analysis import comparison_table, performance_tables, treatment_table
-from ._layout import aligned, wrapped
+from ._layout import aligned, labelled, wrapped
 from ._summary import TextTable, cohort_facts, level_tables, reading_guide, training_text
 
 
@@ -18,6 +19,7 @@ def _parts(result: Result) -> list[TextTable | str]:
 
 def as_text(result: Result) -> str:
     parts = ["\n".join(f"{name:<10} {fact}" for name, fact in cohort_facts(result).items())]
+    parts += [wrapped(labelled(note)) for note in cautions(result.notes)]
     for part in _parts(result):
         lines = (
             [wrapped(part)]
@@ -37,7 +39,7 @@ def as_html(result: Result) -> str:
     facts = "".join(_row([name, fact], "td") for name, fact in cohort_facts(result).items())
     parts = [
         f"<table>{facts}</table>",
-        *(f"<p><b>Note:</b> {escape(note)}</p>" for note in result.notes),
+        *(f"<p><b>{escape(labelled(note))}</b></p>" for note in result.notes),
     ]
     for part in _parts(result):
         if isinstance(part, TextTable):

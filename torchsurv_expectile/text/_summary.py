@@ -29,6 +29,8 @@ def cohort_facts(result: Result) -> dict[str, str]:
         events += f"; event: {origin.schema.event} = {listing(marks)}"
         if censored := origin.schema.censored_values:
             events += f"; censored: {listing(censored, most=12)}"
+    elif origin.schema.event_flag is not None:
+        events += f"; event: {origin.schema.event} = {origin.schema.event_flag}"
     if origin.held_out:
         rows += f", {origin.held_out:,} held out for validation"
     facts = {"Rows": rows, "Events": events}

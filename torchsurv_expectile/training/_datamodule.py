@@ -7,11 +7,12 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
+from .._alignment import check_aligned
 from .._errors import InputError, check_count, check_number, warn
-from .._tensors import CPU, as_tensor, is_frame
+from .._tensors import CPU, as_tensor, is_frame, is_pandas
 from ..censoring._outcome import OPTIONAL_COLUMNS, Outcome, check_length
 from ..censoring._weights import beyond_curve_note
-from ..data._frames import encode_frame
+from ..data._frames import encode_named
 from ..data._schema import Label, Missing, Origin, reading_options
 from ..data._sources import TableSource, TensorSource
 from ..nn._inputs import placed
@@ -38,12 +39,14 @@ class DataSteps(_Base):
     standardised float32 features, and ``transform`` prepares new rows for it.
 
     Args:
-        path: A CSV, TSV, gzip, xlsx or Parquet file, or a folder of Parquet files.
-        time: The column of durations. By default "time", or a fitted model's own.
+        path: A text, xlsx, Parquet, Stata, SPSS or SAS file, or a folder of Parquet files.
+        time: The column of durations, or a list of which the first with a value counts. By default
+            "time", or a fitted model's own.
         event: The column that tells an event from censoring, as 0/1, TRUE/FALSE or yes/no. By
             default "event", or a fitted model's own.
         event_values: For any other coding, the values that mark an event, such as [2].
-        id: A column that identifies rows. It is copied to predictions, and is not a feature.
+        id: A column that identifies rows. It is copied to predictions, and is not a feature. Rows
+            that share an id are a cluster.
         features: The feature columns. By default, all but time, event, id and weights.
         exclude: Columns that are not features.
         categorical: Columns whose numbers are codes of categories. Text is found by itself.
@@ -60,7 +63,7 @@ class DataSteps(_Base):
             to 4096, and LinearAFT's proximal solver takes the whole cohort.
         stream: Read Parquet from disk on every pass. By default, when the features pass 1 GiB.
         seed: For the split and the order of batches.
-        delimiter: Overrides the guess among comma, semicolon, tab and bar.
+        delimiter: Overrides the guess among comma, semicolon, tab, bar and spaces.
         decimal: Overrides the guess of the decimal mark, "." or ",".
         encoding: Overrides the guess among UTF-8, UTF-16 and Windows-1252.
         header_row: Overrides the guess of the header's row, counted from 1.
@@ -72,13 +75,19 @@ class DataSteps(_Base):
         case_weights: A column of counts, or of sampling or propensity weights.
         cluster: A column that marks rows that are not independent. Splits keep them together.
         entry: A column of the times at which subjects came under observation.
+        start: In place of time, a column of the dates at which follow-up began. Times are in days.
+        end: The column of the dates at which it ended, or a list as for time.
+        day_first: Whether 03/04/2020 is in April, for a table in which no date tells.
+        drop_negative: Drop and count rows with a negative time, which are otherwise refused.
+        where: Read only the rows that have these values, as {column: value}.
+        join: A second table, joined by id. Its subjects may be in rows or in columns.
     """
 
     def __init__(
         self,
         path: str | os.PathLike | None = None,
         *,
-        time: str | None = None,
+        time: list[str] | str | None = None,
         event: str | None = None,
         event_values: list[Label] | Label | None = None,
         id: str | None = None,
@@ -100,20 +109,26 @@ class DataSteps(_Base):
         encoding: str | None = None,
         header_row: int | None = None,
         sheet: str | int | None = None,
-        na_values: list[Label] | Label | None = None,
+        na_values: list[Label | list[Label]] | Label | None = None,
         keep_default_na: bool = True,
         match_case: bool = False,
         formula: str | None = None,
         case_weights: str | None = None,
         cluster: str | None = None,
         entry: str | None = None,
+        start: str | None = None,
+        end: list[str] | str | None = None,
+        day_first: bool | None = None,
+        drop_negative: bool = False,
+        where: dict[str, list[Label] | Label] | None = None,
+        join: str | os.PathLike | None = None,
     ) -> None:
         roles, form = reading_options(locals())
         super().__init__()
         if val_fraction is not None:
             val_fraction = check_number("val_fraction", val_fraction, or_equal=True, below=1)
         self._cohort_server = Server(
-            TableSource(path, val_path, roles, form, stream),
+            TableSource(path, val_path, roles, form, stream, join),
             val_fraction,
             None if batch_size is None else check_count("batch_size", batch_size),
             check_count("seed", seed, 0),
@@ -151,10 +166,11 @@ class DataSteps(_Base):
         columns = {name: values for name, values in locals().items() if name in OPTIONAL_COLUMNS}
 
         def source(x: Any, event: Any, time: Any, **others: Any) -> TensorSource:
-            if is_frame(x):
+            if is_pandas(x, "DataFrame"):
                 raise InputError(
                     "x is a DataFrame: use from_frame, which keeps its columns' names."
                 )
+            check_aligned(event=event, time=time, **others)
             x, outcome = (
                 as_tensor("x", x),
                 Outcome.checked(event, time, min_time=min_time, **others),
@@ -181,7 +197,7 @@ class DataSteps(_Base):
     def transform(self, x: Any) -> Tensor:
         """New rows, encoded and standardised as the training rows were, for your own module."""
         schema = self._served().split.origin.schema
-        x = encode_frame(x, schema) if schema.named and is_frame(x) else as_tensor("x", x)
+        x = as_tensor("x", encode_named(x, schema) if schema.named and is_frame(x) else x)
         if not schema.features:
             return x
         if x.shape[1:] != (len(schema.terms),):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, check_choice, check_number, warn
+from .._signals import stopping_on_sigterm
 from .._tensors import CPU, exact, exact_device, without_autocast
 from ..censoring._weights import Curve
 from ..estimation._estimate import Solution, solve_level
@@ -205,7 +206,7 @@ class LinearSteps(AFTSteps[LinearFit]):
     def _solve(self) -> None:
         """Finish the fit from wherever it stands."""
         if self._fitted is None and self._problem is not None:
-            with progress_of(self.trainer):
+            with progress_of(self.trainer), stopping_on_sigterm():
                 if self._run is None:
                     self._finish([solve_level(self._problem, tau) for tau in self._levels])
                 else:

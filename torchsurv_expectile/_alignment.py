@@ -1,0 +1,31 @@
+"""Rows are paired by position, which is wrong for pandas objects that were cut or sorted apart."""
+
+from itertools import combinations
+from typing import Any
+
+from ._errors import Caution, InputError, warn
+from ._tensors import is_pandas
+
+
+def check_aligned(**given: Any) -> None:
+    indexes = {name: v.index for name, v in given.items() if is_pandas(v, "Series", "DataFrame")}
+    for (name, one), (other_name, other) in combinations(indexes.items(), 2):
+        if len(one) != len(other) or one.equals(other):
+            continue
+        shared = one.to_flat_index().isin(other.to_flat_index())
+        pair = f"{name} and {other_name}"
+        remedy = f"Align them, or pass {other_name}.to_numpy() to match rows by position."
+        if shared.all():
+            raise InputError(f"{pair} have the same index in different orders. {remedy}")
+        if not shared.any():
+            continue
+        found = f"{pair} have different indexes: only {name} has {one[~shared].tolist()[0]!r}."
+        if not (_counts_rows(one) or _counts_rows(other)):
+            raise InputError(f"{found} {remedy}")
+        # That is also what reset_index leaves, with every row in its right place.
+        warn(Caution(f"{found} Their rows were matched by position; check that they agree."))
+        return
+
+
+def _counts_rows(index: Any) -> bool:
+    return index.tolist() == list(range(len(index)))
