@@ -1,34 +1,22 @@
 """Speed and memory, as ratios to a peer in the same run. Run it on an idle machine."""
 
 import argparse
-import os
-import subprocess
 import sys
-import tempfile
 import time
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
-import pyarrow.csv
-import pyarrow.parquet as pq
 import pytorch_lightning as pl
 import torch
 from torch import nn
 
 import torchsurv_expectile as tse
 
-from . import runner, speed_peers
+from . import runner, speed_peers, speed_waits
 from .networks import trainer
-from .timing import best_of, show
+from .timing import best_of, extra_memory, show
 
 FIT = partial(tse.fit_linear, tau=0.2, lam="paper", stderr=None)
-
-
-def _memory(field: str) -> int:
-    lines = Path("/proc/self/status").read_text().splitlines()
-    return next(1024 * int(line.split()[1]) for line in lines if line.startswith(field))
 
 
 def memory(rows: int, device: str) -> None:
@@ -37,10 +25,7 @@ def memory(rows: int, device: str) -> None:
         return
     cohort = tse.simulate(rows, 100)
     FIT(cohort.x[:3_000], cohort.event[:3_000], cohort.time[:3_000])
-    before = _memory("VmRSS")
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    FIT(cohort.x, cohort.event, cohort.time)
-    extra = _memory("VmHWM") - before
+    extra = extra_memory(lambda: FIT(cohort.x, cohort.event, cohort.time))
     share = extra / cohort.x.nbytes
     print(f"| Extra memory, {rows:,} × 100 | {extra / 1e6:.0f} MB | {share:.2f} × X |")
 
@@ -176,59 +161,8 @@ def step(rows: int, device: str) -> None:
     )
 
 
-def reading(rows: int, device: str) -> None:
-    def read(path: Path) -> None:
-        tse.SurvivalDataModule(path).setup()
-
-    with tempfile.TemporaryDirectory() as folder:
-        paths = {size: Path(folder, f"{size}.csv") for size in (rows // 20, rows // 2)}
-        for size, path in paths.items():
-            pyarrow.csv.write_csv(_table(tse.simulate(size, 20)), path)
-        small, large = paths.values()
-        seconds, _ = best_of(2, small=lambda: read(small), large=lambda: read(large))
-    show(
-        f"Reading a CSV, {rows // 2:,} × 20",
-        seconds["large"],
-        "a tenth of the rows",
-        seconds["small"],
-    )
-
-
-def _table(cohort: tse.SimulatedCohort) -> pa.Table:
-    columns = {f"x{j}": column for j, column in enumerate(cohort.x.T.contiguous())}
-    columns |= {"time": cohort.time, "event": cohort.event}
-    return pa.table({name: column.numpy() for name, column in columns.items()})
-
-
-def parquet(rows: int, device: str) -> None:
-    """The command line's whole fit, with the sandwich and the report, in a process of its own."""
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "cohort").mkdir()
-        for part in range(40):
-            table = _table(tse.simulate(rows // 2, 50, seed=part))
-            pq.write_table(table, Path(folder, f"cohort/{part:02}.parquet"), use_dictionary=False)
-        options = (
-            f"--data.path cohort --data.stream true --model.tau 0.2 --trainer.accelerator {device}"
-        )
-        # A child's peak starts from its parent's size, so it reports its own.
-        code = (
-            "import sys; from torchsurv_expectile.cli import main; main(sys.argv[1:]);"
-            "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-        )
-        command = [sys.executable, "-c", code, "fit", *options.split()]
-        paths = os.pathsep.join(os.path.realpath(path) for path in sys.path)
-        run = partial(
-            subprocess.check_output, command, cwd=folder, env=os.environ | {"PYTHONPATH": paths}
-        )
-        seconds, printed = best_of(1, fit=run)
-    peak = 1024 * int(printed["fit"].split()[-1]) / 1e9
-    show(f"{20 * rows:,} × 50 from Parquet, BIC and sandwich; peak {peak:.2f} GB", seconds["fit"])
-
-
-SECTIONS = {
-    part.__name__: part
-    for part in (memory, solver, peers, wide, concordance, epoch, step, reading, parquet)
-}
+_OWN = (memory, solver, peers, wide, concordance, epoch, step)
+SECTIONS = {part.__name__: part for part in (*_OWN, *speed_waits.SECTIONS)}
 
 
 def main() -> None:

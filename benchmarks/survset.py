@@ -90,7 +90,8 @@ def score_times(event: np.ndarray, time: np.ndarray) -> np.ndarray:
     return np.linspace(*ends, 20) * (1 - 1e-9)
 
 
-def _cox(training: Any, x: np.ndarray, times: np.ndarray, alpha: int) -> tuple[Any, Any]:
+def cox(training: Any, x: np.ndarray, times: np.ndarray, alpha: int) -> tuple[Any, Any, float]:
+    """Minus the log risks, the curves, and the seconds that R took for the fit alone."""
     with tempfile.TemporaryDirectory() as folder:
         arrays = dict(
             zip(("x", "event", "time", "new", "times"), (*training, x, times), strict=True)
@@ -99,8 +100,8 @@ def _cox(training: Any, x: np.ndarray, times: np.ndarray, alpha: int) -> tuple[A
             array.astype(float).tofile(Path(folder, name))
         command = ["Rscript", str(Path(__file__).with_name("cox.R")), folder, str(alpha)]
         numbers = np.array(subprocess.check_output(command).split(), dtype=float)
-    log_risk, hazard = numbers[: len(x)], numbers[len(x) :]
-    return -log_risk, np.exp(-np.exp(log_risk)[:, None] * hazard)
+    log_risk, hazard = numbers[: len(x)], numbers[len(x) : -1]
+    return -log_risk, np.exp(-np.exp(log_risk)[:, None] * hazard), numbers[-1]
 
 
 def folds(cohort: str, method: str) -> Rows:
@@ -112,7 +113,7 @@ def folds(cohort: str, method: str) -> Rows:
         )
         start = clock.perf_counter()
         if method in COX:
-            estimate, survival = _cox(training, x, times, COX[method])
+            estimate, survival, _ = cox(training, x, times, COX[method])
         else:
             fit = tse.fit_linear(*training, **FITS[method])
             estimate, survival = fit.predict_log_time(x), fit.predict_survival(x, times)

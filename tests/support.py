@@ -146,3 +146,15 @@ def read(table, **options):
         outcome.event.tolist(),
         outcome.time.tolist(),
     )
+
+
+def registry(n=104_000):
+    """A long table with gaps, a third event code, and a level that only two late rows have."""
+    x, event, time = uneven(n)
+    frame = pd.DataFrame(
+        {"id": np.arange(n), "a": x[:, 0], "b": x[:, 2], "time": time, "event": 2 * event}
+    )
+    frame["site"] = np.where(x[:, 1], "north", "south")
+    frame.loc[[60_001, 60_002], ["site", "event"]] = ["west", 1]
+    frame.loc[[5, 70_000], "a"] = np.nan
+    return frame

@@ -8,6 +8,11 @@ from ._tensors import is_pandas
 
 
 def check_aligned(**given: Any) -> None:
+    for note in alignment_notes(**given):
+        warn(note)
+
+
+def alignment_notes(**given: Any) -> list[str]:
     indexes = {name: v.index for name, v in given.items() if is_pandas(v, "Series", "DataFrame")}
     for (name, one), (other_name, other) in combinations(indexes.items(), 2):
         if len(one) != len(other) or one.equals(other):
@@ -20,11 +25,11 @@ def check_aligned(**given: Any) -> None:
         if not shared.any():
             continue
         found = f"{pair} have different indexes: only {name} has {one[~shared].tolist()[0]!r}."
-        if not (_counts_rows(one) or _counts_rows(other)):
+        if (~shared).sum() == 1 or not (_counts_rows(one) or _counts_rows(other)):
             raise InputError(f"{found} {remedy}")
         # That is also what reset_index leaves, with every row in its right place.
-        warn(Caution(f"{found} Their rows were matched by position; check that they agree."))
-        return
+        return [Caution(f"{found} Their rows were matched by position; check that they agree.")]
+    return []
 
 
 def _counts_rows(index: Any) -> bool:

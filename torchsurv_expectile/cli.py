@@ -31,6 +31,10 @@ def _run(args: Sequence[str]) -> None:
         from .commands._analyze import analyze
 
         analyze(args[1:])
+    elif args[0] in ("predict", "test", "validate"):
+        from .commands import _options
+
+        _options.run(args[0], args[1:])
     else:
         from .commands._lightning import run
 

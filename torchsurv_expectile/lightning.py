@@ -4,6 +4,7 @@ They take the same arguments, and their checkpoints are interchangeable.
 """
 
 from .training._callbacks import RefreshSteps as _RefreshSteps
+from .training._data_options import DataOptions as _DataOptions
 from .training._datamodule import DataSteps as _DataSteps
 from .training._linear import LinearSteps as _LinearSteps
 from .training._neural import NeuralSteps as _NeuralSteps
@@ -28,7 +29,7 @@ class NeuralAFT(_NeuralSteps, _lightning.LightningModule):
 
 
 class SurvivalDataModule(_DataSteps, _lightning.LightningDataModule):
-    __doc__ = _DataSteps.__doc__
+    __doc__ = _DataOptions.__doc__
 
 
 class RefreshImputedLoss(_RefreshSteps, _lightning.Callback):

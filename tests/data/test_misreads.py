@@ -48,6 +48,26 @@ def with_status(*words):
 CAUTIONS = {
     "censored": (*renamed("censored"), "1 means no event"),
     "isAlive": (*renamed("isAlive"), "1 means no event"),
+    "OSCENS": (*renamed("OSCENS"), "1 means no event"),
+    "event_free": (*renamed("event_free"), "1 means no event"),
+    "living": (*with_status("0:LIVING", "1:DECEASED"), "'0:LIVING' was read as the event"),
+    "blank status": (CLEAN.assign(event=CLEAN.event.where(DEAD)), {}, "either an event or missing"),
+    "censored at 0": (CLEAN.assign(time=CLEAN.time * DEAD), {}, "time of 0 takes away"),
+    "negative code": (
+        CLEAN.assign(time=CLEAN.time.where(DEAD, -99)),
+        {"drop_negative": True},
+        "negative time takes away",
+    ),
+    "join of the dead": (
+        CLEAN,
+        {"join": CLEAN[DEAD][["id"]].assign(g=CLEAN.age % 1)},
+        "The join takes away",
+    ),
+    "unnamed ids": (
+        pd.concat([CLEAN] * 2),
+        {"id": None, "features": "age"},
+        "'id' has 120 values in 240 rows",
+    ),
     "ids": (pd.concat([CLEAN, CLEAN[:7]]), {}, "7 ids in 'id' repeat, over 14 rows.*start-stop"),
     "months": (CLEAN.assign(m=(CLEAN.time / 30.4).round(1)), {}, "'m' ranks the rows as the time"),
     "whole years": (CLEAN.assign(y=CLEAN.time // 365), {}, "'y' ranks the rows"),
@@ -141,6 +161,14 @@ def test_a_time_that_only_the_dead_have(cli, blank_plots):
     assert "rows 120" in cli("test --fitted fit --data.path a.csv").out
 
 
+@pytest.mark.parametrize("series", [pd.Series, pl.Series])
+def test_a_series_called_like_censoring_gets_a_caution(series):
+    x, flags = X[["age"]].to_numpy(), CLEAN.event.to_numpy()
+    named = series(name="CNSR", **{"data" if series is pd.Series else "values": flags})
+    assert "1 means no event" in tse.fit_linear(x, named, CLEAN.time).notes[0]
+    assert "1 means no" not in str(tse.fit_linear(x, named == 0, CLEAN.time).notes)
+
+
 def test_the_array_route_sees_the_time_among_the_features():
     with pytest.warns(tse.FitWarning, match="'x1' ranks the rows"):
         tse.fit_linear(np.c_[CLEAN.age, CLEAN.time], CLEAN.event, CLEAN.time)
@@ -167,6 +195,7 @@ AGE, SORTED = NAMED[["age"]], NAMED.sort_values("age")
     "call",
     [
         lambda: tse.fit_linear(AGE[1:], NAMED.event[:-1], NAMED.time[:-1]),
+        lambda: tse.fit_linear(X[:-1], CLEAN.event[1:], CLEAN.time[1:]),
         lambda: tse.fit_linear(AGE, NAMED.event, SORTED[["time"]]),
         lambda: tse.fit_linear(AGE.to_numpy(), NAMED.event, SORTED.time),
         lambda: tse.fit_linear(AGE, NAMED.event, NAMED.time, strata=SORTED["größe"]),
@@ -225,7 +254,16 @@ def test_a_linked_subfolder_is_read(tmp_path):
         (tmp_path / name).mkdir()
         rows.to_parquet(tmp_path / name / "a.parquet")
     (tmp_path / "cohort/more").symlink_to(tmp_path / "elsewhere")
-    same_fit(fitted(tmp_path / "cohort"), fitted(CLEAN))
+    for name, target in (("again", "elsewhere"), ("loop", "cohort")):
+        same_fit(fitted(tmp_path / "cohort"), fitted(CLEAN))
+        (tmp_path / "cohort" / name).symlink_to(tmp_path / target)
+        if name == "loop":
+            (tmp_path / "cohort/again").unlink()
+    assert fitted(tmp_path / "cohort").diagnostics.rows == 120
+    (tmp_path / "cohort/loop").unlink()
+    (tmp_path / "elsewhere").rename(tmp_path / "gone")
+    with pytest.raises(ValueError, match="leads nowhere"):
+        fitted(tmp_path / "cohort")
 
 
 @pytest.mark.parametrize(

@@ -129,6 +129,9 @@ def test_value_labels_and_missing_codes(package, tmp_path):
 def test_a_transport_file_its_limit_and_its_extra(tmp_path, monkeypatch):
     pyreadstat.write_xport(CLEAN, path := tmp_path / "adtte.xpt")
     assert read(path) == EXPECTED
+    (tmp_path / "cut.xpt").write_bytes(path.read_bytes()[:-500])
+    with pytest.raises(ValueError, match="cut short"):
+        read(tmp_path / "cut.xpt")
     monkeypatch.setattr(_statistics, "MAX_CELLS", 100)
     with pytest.raises(ValueError, match="more than 100 cells"):
         read(path)
@@ -202,7 +205,7 @@ def test_an_id_that_starts_with_digits_is_left_out(form):
 def test_hive_partitions(keys, held, tmp_path, monkeypatch):
     monkeypatch.setattr(_parquet, "_HELD_CELLS", held)
     CLEAN.to_parquet(tmp_path, partition_cols=keys)
-    assert read(tmp_path, features=list(X)) == read(CLEAN.sort_values(keys, kind="stable"))
+    assert read(tmp_path) == read(CLEAN.sort_values(keys, kind="stable"))
 
 
 @pytest.mark.parametrize("held", [0, 2**25])
@@ -244,6 +247,7 @@ def test_where_chooses_an_endpoint(cli, blank_plots):
     assert read("a.csv", where={"endpoint": "os, all"}) == EXPECTED
     assert "60 used" in cli("analyze a.csv --id id --output fit --where 'endpoint=OS, all'").out
     assert "holds 'PFS, by review', 'OS, all'" in cli("analyze a.csv --where endpoint=OS", 2).err
+    assert "rows 60" in cli("test --fitted fit --data.path a.csv").out
 
 
 CLINICAL, GENES = CLEAN[["id", "age", "time", "event"]], CLEAN[["id", "count", "size"]]
@@ -275,6 +279,7 @@ def test_prediction_takes_the_same_pair(cli, blank_plots, monkeypatch):
     cli("analyze a.csv --id id --join b.tsv --features age --missing impute --output fit")
     fit = tse.load("fit")
     assert fit.terms == ["age", "count", "count (2)"] and "0 only in the second" in str(fit.notes)
+    assert "give the second with join" in cli("predict --fitted fit --data.path a.csv", 2).err
     cli("predict --fitted fit --data.path a.csv --data.join b.tsv --output out.csv")
     found = pd.read_csv("out.csv")["log_time_0.5"]
     assert found.isna().tolist() == [True] + [False] * 59
@@ -286,3 +291,66 @@ def test_prediction_takes_the_same_pair(cli, blank_plots, monkeypatch):
     monkeypatch.setattr(_table, "MAX_COLUMNS", 70)
     with pytest.raises(ValueError, match="rows as columns, has more than 70"):
         read(CLINICAL, join=pd.concat([wide] * 40).rename_axis("gene"))
+
+
+@pytest.mark.parametrize("name", ["id", "sample", ""])
+def test_a_second_file_with_numeric_ids_row_numbers_and_its_own_decimal_mark(name, tmp_path):
+    frame = CLEAN.assign(id=CLEAN.index + 1, count=CLEAN["count"] / 1e3)
+    frame[list(CLINICAL)].to_csv(tmp_path / "a.csv", sep=";", decimal=",", index=False)
+    second = frame[list(GENES)][::-1].reset_index(drop=True).rename(columns={"id": name})
+    second.to_csv(tmp_path / "b.csv", index=bool(name), float_format="%.3f")
+    expected = read(frame[[*CLINICAL, "count", "size"]].query("size == 'small'"), exclude="size")
+    for options in ({}, {"decimal": ","}):
+        assert (
+            read(tmp_path / "a.csv", join=tmp_path / "b.csv", where={"size": "small"}, **options)
+            == expected
+        )
+
+
+def test_a_transposed_frame_needs_no_names_on_its_axes():
+    genes = GENES.set_index("id")[["count"]].rename_axis(None)
+    assert read(CLINICAL, join=genes) == read(CLINICAL, join=genes.T) == read(CLEAN, exclude="size")
+
+
+@pytest.mark.parametrize(
+    ("form", "cell", "message"),
+    [
+        ("%Y%m%d", "20090199", "whole dates"),
+        ("%Y-%m-%d", "9999-12-31", "whole dates"),
+        ("%Y-%m-%d", "0217-06-19", "whole dates"),
+        ("%Y%m", "200901", "neither whole dates"),
+        ("%Y.%m", "2009.01", "neither whole dates"),
+        ("%y-%m-%d", "09-01-01", "two digits is taken to stand last"),
+    ],
+)
+def test_what_is_not_a_whole_date_is_never_subtracted(form, cell, message):
+    frame = DATED.assign(**{name: [cell, *DATED[name][1:].dt.strftime(form)] for name in "ab"})
+    with pytest.raises(ValueError, match=message):
+        read(frame, drop_negative=True, **SPAN)
+
+
+def test_short_years_of_the_last_century():
+    early = {
+        name: (DATED[name] - pd.Timedelta(days=15_200)).dt.strftime("%d/%m/%y") for name in "ab"
+    }
+    assert read(DATED.assign(**early), **SPAN) == EXPECTED
+
+
+def test_a_value_label_that_says_no_event(tmp_path):
+    for labels in ({0: "Relapse", 1: "No relapse"}, {1: "Censored"}):
+        pyreadstat.write_sav(CLEAN, tmp_path / "a.sav", variable_value_labels={"event": labels})
+        with pytest.warns(tse.FitWarning, match=f"'{labels[1]}' was read as the event"):
+            read(tmp_path / "a.sav")
+
+
+def test_keys_that_were_no_column_empty_parts_and_types_that_clash(tmp_path):
+    parts = [CLEAN[:20].astype({"event": bool}), CLEAN[20:], CLEAN[:0][["id"]]]
+    for k, part in enumerate(parts):
+        (tmp_path / f"batch={k}").mkdir()
+        part.to_parquet(tmp_path / f"batch={k}/a.parquet")
+    assert read(tmp_path) == EXPECTED and read(tmp_path, features="batch")[1][-1] == [1]
+    parts[1].assign(time=pd.to_timedelta(parts[1].time, "D")).to_parquet(
+        tmp_path / "batch=1/a.parquet"
+    )
+    with pytest.raises(ValueError, match="in some files duration"):
+        read(tmp_path)

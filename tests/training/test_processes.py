@@ -1,11 +1,13 @@
 import os
+import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
 import torchsurv_expectile as tse
-from tests.support import ROOT, clinic, close, fit_table, same_fit
+from tests.support import ROOT, clinic, close, fit_table, registry, same_fit
 from tests.training import two_processes
 
 LOOPBACK = {
@@ -43,6 +45,35 @@ def test_two_processes_find_what_one_does(tmp_path):
     found = torch.load(tmp_path / "notebook.pt")
     for name, value in two_processes.handed_back().items():
         close(found[name], value, 1e-5)
+
+
+def test_two_nodes_stream_one_cohort(tmp_path):
+    registry().to_parquet(tmp_path / "a.parquet", row_group_size=20_000)
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    fit = (
+        "-m torchsurv_expectile fit --data.path a.parquet --data.id id --data.event_values 2 "
+        "--data.stream true --model.censoring model --model.lam 0 --output fit "
+        "--trainer.accelerator cpu --trainer.num_nodes 2 --trainer.devices 1 --trainer.strategy "
+        "ddp"
+    )
+    nodes = (
+        "--nnodes 2 --nproc-per-node 1 --master-addr 127.0.0.1 --local-addr 127.0.0.1 "
+        f"--master-port {port}"
+    )
+
+    def node(rank):
+        return launch(
+            "torch.distributed.run", *f"{nodes} --node-rank {rank} {fit}".split(), folder=tmp_path
+        )
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(node, (0, 1))
+    assert "binned times" in first and first.count("Wrote fit") == 1 and "Wrote" not in second
+    found, expected = tse.load(tmp_path / "fit"), tse.analyze(registry(), id="id", event_values=2)
+    same_fit(found, expected, 1e-7)
+    close(found.stderr, expected.stderr, 1e-7)
 
 
 def test_one_process_of_the_command_line_writes_the_outputs(tmp_path):

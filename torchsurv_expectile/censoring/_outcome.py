@@ -123,7 +123,7 @@ class Outcome:
         return {name: values for name, values in vars(self).items() if values is not None}
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Outcome":
-        return Outcome(**{name: change(values) for name, values in self.columns.items()})
+        return type(self)(**{name: change(values) for name, values in self.columns.items()})
 
     def __len__(self) -> int:
         return len(self.time)

@@ -3,37 +3,29 @@
 import logging
 import os
 import sys
+from argparse import SUPPRESS
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-from jsonargparse import ActionYesNo
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
-from torch import nn
 
 from .._errors import InputError, warn
-from .._progress import showing_progress
 from .._version import __version__
-from ..data._sources import TableSource
 from ..training._datamodule import SurvivalDataModule
+from ..training._linear import LinearAFT
 from ..training._module import AFTModule
-from ..training._server import server_of
+from ..training._neural import NeuralAFT
 from ..training._trainer import QuietProgress
 from . import COMMANDS, PROGRAM, default_output
 from ._fit import checkpoints_of, fit
+from ._options import add_output_arguments, add_use_arguments, described, settled, use
 from ._parser import Parser
-from ._use import predict, score
 
 _COMMANDS = {name: text for name, text in COMMANDS.items() if name != "analyze"}
-_OUTPUTS = {
-    "fit": "The folder to write. By default, runs/<name of the data file>.",
-    "predict": "The .csv or .parquet file to write. By default, standard output.",
-    "test": "The JSON file to write. By default, <fitted>/test-<name of the data file>.json.",
-    "validate": "The JSON file to write. By default, <fitted>/validate-<name of the file>.json.",
-}
 _TRAINER = {
     "max_epochs": 500,
     "logger": False,
@@ -43,14 +35,22 @@ _TRAINER = {
 }
 
 
+class _Parser(Parser, LightningArgumentParser):
+    def format_help(self, *args: Any) -> str:
+        """The help of ``fit`` ends with both models' options, which jsonargparse keeps apart."""
+        parts = [super().format_help(*args)]
+        for kind in (LinearAFT, NeuralAFT) if "--model" in self._option_string_actions else ():
+            parser = Parser(description="", usage=SUPPRESS, add_help=False)
+            parser.add_class_arguments(kind, "model")
+            parts.append(f"With --model {kind.__name__}:\n{parser.format_help()}")
+        return "\n".join(parts)
+
+
 class _CLI(LightningCLI):
     """Only ``fit`` runs a Trainer. The other commands work from the fitted folder alone."""
 
     def __init__(self, args: Sequence[str]) -> None:
-        parsers: dict[str, Any] = {
-            name: {"description": text, "usage": f"{PROGRAM} {name} [options]"}
-            for name, text in _COMMANDS.items()
-        }
+        parsers: dict[str, Any] = {name: described(name) for name in _COMMANDS}
         super().__init__(
             AFTModule,
             SurvivalDataModule,
@@ -60,7 +60,7 @@ class _CLI(LightningCLI):
             seed_everything_default=0,
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
-            parser_class=Parser,
+            parser_class=_Parser,
             parser_kwargs={
                 "prog": PROGRAM,
                 "description": "Survival regression with expectiles.",
@@ -74,18 +74,11 @@ class _CLI(LightningCLI):
         subcommands, self._subcommand_parsers = parser.add_subcommands(), {}
         for name, text in _COMMANDS.items():
             self._subcommand_parsers[name] = own = self.init_parser(**kwargs[name])
-            own.add_argument("--output", type=str | None, help=_OUTPUTS[name])
-            own.add_argument(
-                "--overwrite",
-                action=ActionYesNo,
-                nargs="?",
-                default=False,
-                help="Replace an earlier output.",
-            )
+            add_output_arguments(own, name)
             if name == "fit":
                 self._add_fit_arguments(own)
             else:
-                _add_use_arguments(own, name)
+                add_use_arguments(own, name)
             subcommands.add_subcommand(name, own, help=text)
 
     def _add_fit_arguments(self, parser: LightningArgumentParser) -> None:
@@ -111,32 +104,18 @@ class _CLI(LightningCLI):
     def instantiate_classes(self) -> None:
         self.config_init = self.parser.instantiate_classes(self.config)
         self.datamodule = self._get(self.config_init, "data")
-        self._source: TableSource = cast(Any, server_of(self.datamodule)).source
 
     def _run_subcommand(self, subcommand: str) -> None:
-        options, source = dict(vars(self.config_init[subcommand])), self._source
-        configs = [
-            Path(c)
-            for part in (self.config, self.config[subcommand])
-            for c in part.get("config") or ()
-            if c
-        ]
-        for name in ("output", "fitted", "ckpt_path"):
-            if options.get(name) is not None:
-                options[name] = Path(options[name]).expanduser()
-        for name in ("config", "data"):
-            options.pop(name, None)
+        options, source, configs = settled(
+            self.config_init[subcommand], self.config, self.config[subcommand]
+        )
         if subcommand == "fit":
-            self._fit(options, source.paths + configs)
+            self._fit(options, source.table, source.paths + configs)
         else:
-            with showing_progress():
-                if subcommand == "predict":
-                    predict(source, configs, **options)
-                else:
-                    score(subcommand, source, configs, **options)
+            use(subcommand, options, source, configs)
 
-    def _fit(self, options: dict[str, Any], inputs: list[Path]) -> None:
-        if (table := self._source.table) is None:
+    def _fit(self, options: dict[str, Any], table: Any, inputs: list[Path]) -> None:
+        if table is None:
             raise InputError(
                 "Give the cohort's file with --data.path, or a --config that names it."
             )
@@ -191,38 +170,6 @@ def _one_device(trainer: Any) -> dict[str, Any]:
         raise SystemExit(0)
     warn(f"SLURM gave {tasks} tasks, but the fit uses one. {advice}")
     return {"devices": 1, "plugins": [LightningEnvironment()]}
-
-
-def _add_use_arguments(parser: LightningArgumentParser, command: str) -> None:
-    parser.add_argument("--fitted", type=str, required=True, help="The folder that fit wrote.")
-    parser.add_argument("--device", type=str, default="cpu", help="Where to compute, such as cuda.")
-    parser.add_argument(
-        "--encoder", type=nn.Module | None, help="A network's own encoder, by class_path."
-    )
-    if command == "predict":
-        parser.add_argument(
-            "--times", type=list[float], default=[], help="Add survival at these times: [365,730]."
-        )
-        parser.add_argument(
-            "--median",
-            action=ActionYesNo,
-            nargs="?",
-            default=False,
-            help="Add the median time.",
-        )
-        parser.add_argument(
-            "--interval", type=float | None, help="Add a prediction interval of this level: 0.9."
-        )
-        parser.add_argument(
-            "--quantiles", type=list[float], default=[], help="Add these quantiles: [0.25,0.75]."
-        )
-        parser.add_argument(
-            "--restricted_mean", type=float | None, help="Add the mean time lived up to this time."
-        )
-        parser.add_argument(
-            "--given", type=float | None, help="Give the curves of those still alive at this time."
-        )
-    parser.add_lightning_class_args(SurvivalDataModule, "data")
 
 
 def run(args: Sequence[str]) -> None:

@@ -1,21 +1,16 @@
 """An argument parser whose errors are one line, and that reads configs saved on any system."""
 
 import re
-from argparse import SUPPRESS
 from difflib import get_close_matches
 from inspect import signature
 from pathlib import Path
 from typing import Any, NoReturn
 
 import yaml
-from pytorch_lightning import Trainer
-from pytorch_lightning.cli import LightningArgumentParser
+from jsonargparse import ArgumentParser
 
 from .._errors import InputError
 from ..data._encodings import as_utf8
-from ..training._datamodule import SurvivalDataModule
-from ..training._linear import LinearAFT
-from ..training._neural import NeuralAFT
 
 
 class _UniqueKeys(yaml.SafeLoader):
@@ -62,7 +57,7 @@ def _one_line(message: str) -> str:
     return " ".join(lines)
 
 
-class Parser(LightningArgumentParser):
+class Parser(ArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         unknown = re.search(r"(?:rguments: --|[Oo]ption '|[Kk]ey ')([\w.]+)", message)
         if unknown and re.search("nrecognized|not accept|not expected", message):
@@ -73,20 +68,20 @@ class Parser(LightningArgumentParser):
         raise InputError(_one_line(message))
 
     def format_help(self, *args: Any) -> str:
-        """The help of ``fit`` ends with both models' options, which jsonargparse keeps apart."""
-        parts = [super().format_help(*args)]
-        for kind in (LinearAFT, NeuralAFT) if "--model" in self._option_string_actions else ():
-            parser = LightningArgumentParser(description="", usage=SUPPRESS, add_help=False)
-            parser.add_class_arguments(kind, "model")
-            parts.append(f"With --model {kind.__name__}:\n{parser.format_help()}")
         # Every subclass of nn.Module would fill pages.
-        return re.sub(r",\s+known\s+subclasses:[^)]*", "", "\n".join(parts))
+        return re.sub(r",\s+known\s+subclasses:[^)]*", "", super().format_help(*args))
 
     def parse_path(self, path: Any, **options: Any) -> Any:
         return self.parse_string(read_config(Path(path)), **options)
 
 
 def _suggestion(name: str) -> str:
+    from pytorch_lightning import Trainer
+
+    from ..training._datamodule import SurvivalDataModule
+    from ..training._linear import LinearAFT
+    from ..training._neural import NeuralAFT
+
     classes = {"data": SurvivalDataModule, "model": LinearAFT, "trainer": Trainer}
     known = [f"{k}.{p}" for k, kind in classes.items() for p in signature(kind).parameters]
     neural = [f"model.{p}" for p in signature(NeuralAFT).parameters]

@@ -1,5 +1,7 @@
-"""Data frames of other libraries, through Arrow's interchange."""
+"""Arrow's columns in plain types, and other libraries' data frames through its interchange."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -18,6 +20,30 @@ def _plain_type(kind: pa.DataType) -> pa.DataType:
 def plain_column(column: pa.ChunkedArray) -> pa.ChunkedArray:
     kind = _plain_type(column.type)
     return column if kind == column.type else column.cast(kind)
+
+
+def end_to_end(pieces: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
+    """One column from files whose types for it may differ. Text holds anything."""
+    if len({piece.type for piece in pieces}) == 1:
+        return pa.chunked_array(
+            [chunk for piece in pieces for chunk in piece.chunks], pieces[0].type
+        )
+    try:
+        tables = [pa.table([piece], ["x"]) for piece in pieces]
+        return pa.concat_tables(tables, promote_options="permissive").column(0)
+    except pa.ArrowException:
+        pass
+    kinds, types = [piece.type for piece in pieces], pa.types
+    if any(map(types.is_boolean, kinds)) and any(
+        types.is_integer(k) or types.is_floating(k) for k in kinds
+    ):
+        return end_to_end([p.cast(pa.int8()) if types.is_boolean(p.type) else p for p in pieces])
+    if not any(types.is_nested(kind) or types.is_duration(kind) for kind in kinds):
+        with suppress(pa.ArrowException):
+            return end_to_end([piece.cast(pa.large_string()) for piece in pieces])
+    # Such a column is refused only if it is used, and the message then shows this type.
+    mixed = pa.struct({f"in some files {kind}": pa.null() for kind in kinds})
+    return pa.chunked_array([pa.nulls(sum(map(len, pieces)), mixed)])
 
 
 def as_pandas(frame: Any) -> pd.DataFrame:

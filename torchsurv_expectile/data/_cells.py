@@ -79,6 +79,14 @@ def label(value: Label) -> str:
     return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
 
 
+def check_level_count(name: str, count: int) -> None:
+    if count > MAX_LEVELS:
+        raise InputError(
+            f"Column {name!r} has {count:,} different values, and a column of categories may have "
+            f"{MAX_LEVELS:,}. Group its values, or name it in id or exclude."
+        )
+
+
 class Labels(NamedTuple):
     codes: np.ndarray
     """Each row's position in ``spellings``, or −1 where it is missing."""
@@ -109,6 +117,7 @@ class Cells:
         self._na_numbers = [float(v) for v in own if re.fullmatch(r"[+-]?\d*\.?\d+", v)]
         self._marks: dict[str, str] = {}
         self._parsed: dict[str, np.ndarray] = {}
+        self._homes: dict[int, Cells] = {}
         self._spans: dict[str, str] = {}
         self.filled = 0
         """How many missing cells encoding has replaced."""
@@ -120,7 +129,7 @@ class Cells:
         )
         return [*self._spans.values(), *[filled] * bool(self.filled)]
 
-    def read_ahead(self, names: Sequence[str]) -> None:
+    def parse_all(self, names: Sequence[str]) -> None:
         """Parse a long table's columns of plain numbers on all cores, once."""
         if self.table.length >= _LONG and not self.table.streams:
             with ThreadPoolExecutor(pa.cpu_count()) as pool:
@@ -130,7 +139,7 @@ class Cells:
         """Whether a column is text that holds numbers as a program writes them. They are kept."""
         if name in self._parsed:
             return True
-        column, form = self.table.column(name), self.table.format
+        column, form = self.table.column(name), self._home(name).table.format
         if self.table.streams or column.type != pa.string() or form.decimal == ",":
             return False
         if form.na_values or (numbers := plain_numbers(column)) is None:
@@ -170,12 +179,8 @@ class Cells:
     ) -> Labels:
         text = self.text(name, column)
         distinct = text.unique().drop_null()
-        if most is not None and len(distinct) > most:
-            raise InputError(
-                f"Column {name!r} has {len(distinct):,} different values, and a column of "
-                f"categories may have {MAX_LEVELS:,}. Group its values, or name it in id or "
-                "exclude."
-            )
+        if most is not None:
+            check_level_count(name, len(distinct))
         codes = pc.index_in(text, distinct).fill_null(-1).to_numpy()
         stored, meanings = (
             [*map(label, distinct.to_pylist())],
@@ -215,7 +220,11 @@ class Cells:
     def _parse(self, name: str, text: pa.ChunkedArray, first: int, advice: str) -> pa.ChunkedArray:
         if name not in self._marks:
             whole = text if len(text) == self.table.length else self.text(name)
-            self._marks[name] = self._mark(name, whole)
+            home = self._home(name)
+            if home is not self and home.table.has(name):
+                self._marks[name] = home.mark(name, home.text(name))
+            else:
+                self._marks[name] = self.mark(name, whole)
         mark = self._marks[name]
         if mark == "." and (plain := plain_numbers(text)) is not None:
             return plain
@@ -236,7 +245,13 @@ class Cells:
             pa.float64()
         )
 
-    def _mark(self, name: str, text: pa.ChunkedArray) -> str:
+    def _home(self, name: str) -> "Cells":
+        source = self.table.sources.get(self.table.find(name))
+        if source is not None and id(source) not in self._homes:
+            self._homes[id(source)] = Cells(source)
+        return self if source is None else self._homes[id(source)]
+
+    def mark(self, name: str, text: pa.ChunkedArray) -> str:
         """The decimal mark: from the options, the column's own cells, or the other columns."""
         if self.table.format.decimal:
             return self.table.format.decimal

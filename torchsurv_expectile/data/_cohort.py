@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 import torch
 
@@ -14,6 +15,7 @@ from ..censoring._outcome import LABEL_COLUMNS, Outcome, enters_late
 from ..linear._design import check_width
 from ..linear._rows import Rows
 from ._cells import MAX_LEVELS, Cells
+from ._dates import span_notes
 from ._encode import (
     TableRows,
     encode,
@@ -26,14 +28,24 @@ from ._features import Kind, count_levels, learn_category, learn_number, survey
 from ._formula import Formula
 from ._formula_text import ParsedFormula
 from ._gaps import Gaps, per_column
-from ._outcomes import Events, read_events, read_times, refuse_negative
+from ._markers import is_id_name
+from ._outcomes import (
+    Events,
+    censored_notes,
+    code,
+    read_events,
+    read_times,
+    refuse_events_at_zero,
+    refuse_negative,
+)
 from ._processes import Processes
 from ._schema import INTERCEPT_TERM, Feature, Roles, Schema
 from ._table import Table
 
 _ALSO_FEATURES = ("strata", "cluster", "entry")
 _DESIGN = ("case_weights", "cluster", "entry")
-_MOST_REPEATED = 10_000_000
+_MOST_REPEATED, _MANY_NEGATIVE = 10_000_000, 0.05
+LevelCounts = dict[str, tuple[Counter[str], list[str]]]
 
 
 def _one_or_more(names: list[str]) -> str | list[str] | None:
@@ -56,9 +68,10 @@ class TableCohort:
         self.gaps = gaps or Gaps(table, roles.missing)
         self.keep = self.gaps.keep
         self._filled: dict[str, int] = {}
+        self.empty: list[str] = []
         self._columns: dict[str, np.ndarray] = {}
         self.labels: dict[str, list[str]] = {}
-        self._named = self._find_roles()
+        self.named = self._find_roles()
         self._formula = None
         if roles.formula is not None and schema is None:
             self._formula = parsed = ParsedFormula(
@@ -79,7 +92,7 @@ class TableCohort:
             self._read_outcome(None if schema is None else schema.censored_values)
         self._read_optional_columns()
         if schema is None:
-            self._kinds = self._survey(self._candidates(), roles.missing == "impute", strict=False)
+            self.kinds = self._survey(self._candidates(), roles.missing == "impute", strict=False)
         else:
             require_features(self.cells, schema)
             kinds: dict[str, Kind | None] = {
@@ -94,39 +107,62 @@ class TableCohort:
                 "Filled missing values with the training rows' median or commonest level, which "
                 f"standard errors do not allow for. Per column: {per_column(self._filled)}."
             )
-        self.ids_repeat = "id" in self._named and self._cluster_by_id()
+        self.ids_repeat = "id" in self.named and self._cluster_by_id()
+        if schema is None and "id" not in self.named:
+            self.notes += self._unnamed_id_notes()
 
     def _find_roles(self) -> dict[str, str]:
         roles = self.roles
-        self._clock = [self.table.find(name, "time column") for name in roles.clock]
+        self.clock = [self.table.find(name, "time column") for name in roles.clock]
         given = {"event": roles.event, "id": roles.id, **roles.columns}
         named = {k: self.table.find(v, f"{k} column") for k, v in given.items() if v is not None}
-        if named.get("event") in self._clock:
+        if named.get("event") in self.clock:
             raise InputError(f"time and event both name the column {named['event']!r}.")
         return named
 
     def _read_outcome(self, censored_values: Sequence[str] | None) -> None:
-        cells, roles, event, clock = self.cells, self.roles, self._named["event"], self._clock
+        cells, roles, event, clock = self.cells, self.roles, self.named["event"], self.clock
         time = read_times(cells, clock, are_dates=roles.start is not None)
         name = (
             " or ".join(clock) if roles.start is None else f"{' or '.join(clock[1:])} - {clock[0]}"
         )
-        if not roles.drop_negative:
-            refuse_negative(cells, name, time, " Correct it, or set drop_negative.")
-        elif len(negative := np.flatnonzero(time < 0)):
-            self.gaps.set_apart(time < 0)
-            self.notes.append(
-                f"Dropped {counted(len(negative), 'row')} with a negative time: "
-                f"{self.table.cite(negative)}."
-            )
         self._events = events = read_events(cells, event, roles.event_values, censored_values)
         self._columns |= {"time": time, "event": events.flags}
         self.gaps.drop_outcome(event, events.flags, name, time)
-        self.notes += events.notes
+        self.notes += events.notes + ([] if roles.start is None else span_notes(self.table, time))
+        if not roles.drop_negative:
+            refuse_negative(cells, name, time, " Correct it, or set drop_negative.")
+        elif len(negative := np.flatnonzero(time < 0)):
+            self.gaps.set_apart("A negative time", time < 0)
+            note = (
+                f"Dropped {counted(len(negative), 'row')} with a negative time: "
+                f"{self.table.cite(negative)}."
+            )
+            self.notes.append(Caution(note) if len(negative) > _MANY_NEGATIVE * len(time) else note)
+
+    def _unnamed_id_notes(self) -> list[str]:
+        """For a column that is called like an id and repeats, though it was given no role."""
+        table, roles = self.table, {*self.named.values(), *self.kinds}
+        for name in (
+            () if "cluster" in self.named or table.length > _MOST_REPEATED else table.names[:100]
+        ):
+            if (
+                name not in roles
+                and is_id_name(name)
+                and not pa.types.is_nested(table.column(name).type)
+            ):
+                ids = self.cells.text(name).filter(pa.array(self.keep)).drop_null()
+                if 20 < (count := len(ids.unique())) < len(ids):
+                    note = (
+                        f"{name!r} has {count:,} values in {len(ids):,} rows. If a subject has "
+                        "several rows, name it in id, or standard errors will be too small."
+                    )
+                    return [Caution(note)]
+        return []
 
     def _cluster_by_id(self) -> bool:
         """Whether ids repeat and now are the clusters. A row with no id stands alone."""
-        name = self._named["id"]
+        name = self.named["id"]
         text = self.cells.text(name)
         if len(distinct := text.unique().drop_null()) == len(text) - text.null_count:
             return False
@@ -153,7 +189,7 @@ class TableCohort:
         return is_cluster
 
     def _read_optional_columns(self) -> None:
-        cells, named, columns = self.cells, self._named, self._columns
+        cells, named, columns = self.cells, self.named, self._columns
         for role in self.roles.columns:
             name = named[role]
             if role in LABEL_COLUMNS:
@@ -169,8 +205,8 @@ class TableCohort:
 
     def _candidates(self) -> dict[str, Kind | None]:
         table, roles = self.table, self.roles
-        taken = {name: role for role, name in self._named.items() if role not in _ALSO_FEATURES}
-        taken |= dict.fromkeys(self._clock, "time")
+        taken = {name: role for role, name in self.named.items() if role not in _ALSO_FEATURES}
+        taken |= dict.fromkeys(self.clock, "time")
         excluded = {table.find(name, "column to exclude") for name in roles.exclude}
         declared = {table.find(name) for name in (*roles.categorical, *roles.reference)}
         if roles.features is not None:
@@ -182,8 +218,8 @@ class TableCohort:
                 names += table.joined  # nothing else would use the second table
         else:
             # A stratum is usually a feature too; the other roles are only if they are named.
-            roled = {name for role, name in self._named.items() if role != "strata"}
-            roled |= {*self._clock, *table.aside}
+            roled = {name for role, name in self.named.items() if role != "strata"}
+            roled |= {*self.clock, *table.aside}
             names = [name for name in table.names if name not in roled]
             for name in sorted(table.unnamed.intersection(names) - excluded):
                 excluded.add(name)
@@ -197,7 +233,7 @@ class TableCohort:
     def _survey(
         self, kinds: dict[str, Kind | None], impute: bool, *, strict: bool
     ) -> dict[str, Kind]:
-        self.cells.read_ahead([name for name in kinds if kinds[name] != "category"])
+        self.cells.parse_all([name for name in kinds if kinds[name] != "category"])
         surveys = self.processes.map(
             lambda n: survey(self.cells, n, kinds[n]), [*kinds], "Checking"
         )
@@ -206,6 +242,7 @@ class TableCohort:
             missing = np.unpackbits(bits, count=self.table.length).view(bool)
             if missing.all() and not strict and self.roles.features is None:
                 kind, note = "unused", f"Column {name!r} is empty, so it is not used as a feature."
+                self.empty.append(name)
             if note and not strict:
                 self.notes.append(note)
             if kind != "unused":
@@ -222,17 +259,15 @@ class TableCohort:
     def take_outcome(self) -> Outcome:
         """The outcome of the usable rows. It can be taken once: a large cohort needs the room."""
         columns = self._columns
-        at_zero = np.flatnonzero(self.keep & (columns["time"] == 0) & (columns["event"] == 1))
-        if len(at_zero) and self.roles.min_time is None:
-            raise InputError(
-                f"An event at time 0 has no log time: {self.table.cite(at_zero)}. Set min_time to "
-                "the least time that could have been recorded, such as half a day."
+        if self.roles.min_time is None:
+            refuse_events_at_zero(
+                self.table, self.keep & (columns["time"] == 0) & (columns["event"] == 1)
             )
         if "entry" in columns and len(
             late := np.flatnonzero(self.keep & enters_late(columns["entry"], columns["time"]))
         ):
             raise InputError(
-                f"Column {self._named['entry']!r} must come before the time, on the same clock, "
+                f"Column {self.named['entry']!r} must come before the time, on the same clock, "
                 f"but does not in {self.table.cite(late)}."
             )
         kept = self.take_columns()
@@ -254,7 +289,7 @@ class TableCohort:
         self,
         training: np.ndarray | None = None,
         counts: np.ndarray | None = None,
-        level_counts: dict[str, tuple[Counter[str], list[str]]] | None = None,
+        level_counts: LevelCounts | None = None,
     ) -> Schema:
         """The schema, with levels and fills from the training rows alone."""
         cells, roles, form, rows = self.cells, self.roles, self.table.format, self.mask(training)
@@ -262,26 +297,28 @@ class TableCohort:
         impute = roles.missing == "impute"
 
         def learn(name: str) -> tuple[Feature, list[str]]:
-            if self._kinds[name] == "number":
+            if self.kinds[name] == "number":
                 return learn_number(cells, name, rows, impute), []
             seen, order = (level_counts or {}).get(name) or count_levels(cells, name, rows)
             return learn_category(name, seen, order, self.table.key, impute, references.get(name))
 
-        learnt = self.processes.map(learn, [*self._kinds], "Learning levels")
+        learnt = self.processes.map(learn, [*self.kinds], "Learning levels")
         self.notes += [note for _, notes in learnt for note in notes]
         features = [feature for feature, _ in learnt if feature.terms or self._formula]
         events = self._events
         schema = Schema(
             features,
             formula=self._learn_formula(features, rows, counts),
-            design_columns={role: name for role, name in self._named.items() if role in _DESIGN},
-            id=self._named.get("id"),
-            time=None if roles.start else _one_or_more(self._clock),
-            start=self._clock[0] if roles.start else None,
-            end=_one_or_more(self._clock[1:]) if roles.start else None,
+            design_columns={role: name for role, name in self.named.items() if role in _DESIGN},
+            id=self.named.get("id"),
+            time=None if roles.start else _one_or_more(self.clock),
+            start=self.clock[0] if roles.start else None,
+            end=_one_or_more(self.clock[1:]) if roles.start else None,
             drop_negative=roles.drop_negative,
             ids_repeat=self.ids_repeat,
-            event=self._named.get("event"),
+            where=form.where,
+            is_joined=bool(self.table.joined),
+            event=self.named.get("event"),
             event_values=None if events is None else events.event_values,
             censored_values=None if events is None else events.censored_values,
             event_flag=None if events is None else events.flag,
@@ -296,6 +333,23 @@ class TableCohort:
         if count > 1:
             raise InputError(f"Two terms of the model would be called {term!r}. Rename a column.")
         return schema
+
+    def learn_as_part_of(self, levels: LevelCounts) -> tuple[Schema, list[str]]:
+        """The schema and the notes for a larger table, given its counts of levels and events."""
+        events, name, counted_here = self._events, self.named["event"], self.gaps.report()
+        schema = self.learn(level_counts=levels)
+        assert events is not None
+        notes = [note for note in self.notes if note not in counted_here]
+        notes += [Caution(f"In a sample, {note}") for note in self.gaps.notes]
+        if events.event_values is not None:
+            counts, marks = levels[name][0], {*map(code, events.event_values)}
+            censored = sorted(
+                {*(events.censored_values or ()), *(v for v in counts if code(v) not in marks)}
+            )
+            notes = [note for note in notes if note not in events.notes]
+            notes += censored_notes(name, events.event_values, censored, counts)
+            schema = replace(schema, censored_values=censored)
+        return schema, notes
 
     def _learn_formula(
         self, features: list[Feature], rows: np.ndarray, counts: np.ndarray | None

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .._errors import InputError
+from .._errors import Caution, InputError
 from ._cells import Cells, is_text, looks_numeric
+from ._table import Table
 
-_EPOCH, _DAY = pd.Timestamp(0, tz="UTC"), pd.Timedelta(days=1)
+_MOST_DAY_COUNT, _LONGEST_LIFE = 80_000, 36_525
 _TIME_OF_DAY = r"[ T:]+(\d\d?:\d\d(?::[\d.]+)?(?: ?[AaPp][Mm])?)$"
 _PLAIN = [
     "%Y-%m-%d",
@@ -30,7 +31,12 @@ def are_packed_dates(values: np.ndarray) -> bool:
 
 
 def _days(dates: pd.Series) -> np.ndarray:
-    return ((pd.to_datetime(dates, utc=True) - _EPOCH) / _DAY).to_numpy(float, na_value=np.nan)
+    """NaN for a year that is a slip or a placeholder, such as 0217 or 9999."""
+    dates = pd.to_datetime(dates, utc=True)
+    seconds = (
+        dates.where(dates.dt.year.between(1_700, 2_200)).dt.tz_localize(None).to_numpy("M8[ms]")
+    )
+    return (seconds - np.datetime64(0, "ms")) / np.timedelta64(1, "D")
 
 
 def _parsed(spellings: Sequence[str], day_first: bool) -> np.ndarray:
@@ -45,10 +51,13 @@ def _parsed(spellings: Sequence[str], day_first: bool) -> np.ndarray:
     clock = "1970-01-01 " + text.str.extract(_TIME_OF_DAY)[0].fillna("0:00")
     hours = _days(pd.to_datetime(clock, format="mixed", errors="coerce"))
     date = text.str.replace(_TIME_OF_DAY, "", regex=True).str.replace(r"[-/., ]+", "-", regex=True)
-    # A two-digit year at the front, as in 20-03-04, must not pass for the year 20.
     for form in _PLAIN + _ORDERS[day_first]:
-        days = _days(pd.to_datetime(date, format=form, errors="coerce")) + hours
-        found.append(np.where(days > -200 * 365, days, np.nan))
+        dates = pd.to_datetime(date, format=form, errors="coerce")
+        if "%y" in form:  # follow-up has not ended in the future
+            dates = dates.where(
+                dates.dt.year <= pd.Timestamp.now().year + 1, dates - pd.DateOffset(years=100)
+            )
+        found.append(_days(dates) + hours)
     return min(found, key=lambda days: np.isnan(days).sum())
 
 
@@ -91,4 +100,28 @@ def _day_counts(cells: Cells, name: str) -> np.ndarray | None:
         if (present := len(text) - text.null_count) and 2 * looks_numeric(text).sum() <= present:
             return None
     numbers = cells.numbers(name, column).astype(np.float64)
-    return None if are_packed_dates(numbers) else numbers
+    known = numbers[~np.isnan(numbers)]
+    if (known > 1e7).any() and (known < 1e8).all():  # 20240131
+        return None
+    if (abs(known) > _MOST_DAY_COUNT).any() or (
+        len(known) and ((known >= 1_900) & (known < 2_100)).all()
+    ):
+        raise InputError(
+            f"Column {name!r} holds numbers such as {known.max():g}, which are neither whole dates "
+            "nor counts of days. Write the dates as 2024-01-31, or give durations as time."
+        )
+    return numbers
+
+
+def span_notes(table: Table, days: np.ndarray) -> list[str]:
+    """Refuses spans that show the dates to have been misread."""
+    if (backwards := np.flatnonzero(days < 0)).size > max(5, 0.2 * len(days)):
+        raise InputError(
+            f"The end comes before the start in {table.cite(backwards)}. Check their order, and "
+            "write the dates as 2024-01-31: a year of two digits is taken to stand last."
+        )
+    long = np.flatnonzero(days > _LONGEST_LIFE)
+    note = (
+        f"Follow-up is over a century in {table.cite(long)}. List a placeholder date in na_values."
+    )
+    return [Caution(note)] * bool(len(long))

@@ -1,6 +1,8 @@
 """Turning a table's rows into a feature matrix, as a schema says."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -14,11 +16,25 @@ from ..linear._rows import Rows, Shard, TensorRows
 from ._cells import Cells
 from ._expressions import Category, Columns
 from ._schema import Feature, Schema
-from ._table import CHUNK_VALUES
+from ._table import CHUNK_VALUES, Table
 
+_T = TypeVar("_T")
 _UNSEEN = -2
 # Larger Parquet cohorts stay on disk, unless the user says otherwise.
 _IN_MEMORY_BYTES = 2**30
+
+
+def is_streamed(table: Table, values: int, stream: bool | None) -> bool:
+    return table.streams and 8 * values > _IN_MEMORY_BYTES if stream is None else stream
+
+
+def read_ahead(items: Iterator[_T]) -> Iterator[_T]:
+    """Decode the next chunk in a thread while this one is worked on."""
+    with ThreadPoolExecutor(1) as pool:
+        waiting = pool.submit(next, items, None)
+        while (item := waiting.result()) is not None:
+            waiting = pool.submit(next, items, None)
+            yield item
 
 
 def level_codes(
@@ -35,8 +51,13 @@ def level_codes(
 
 def require_features(cells: Cells, schema: Schema) -> None:
     for name in schema.columns:
+        if schema.is_joined and not cells.table.joined and not cells.table.has(name):
+            raise InputError(
+                f"{cells.table.label} has no feature column {name!r}. The model was fitted on two "
+                "tables: give the second with join."
+            )
         cells.table.find(name, "feature column")
-    cells.read_ahead(schema.columns)
+    cells.parse_all(schema.columns)
 
 
 def feature_values(
@@ -116,7 +137,9 @@ def encoded_chunks(
 ) -> Iterator[tuple[int, Tensor]]:
     """Blocks of the matrix, each with the table's row at which it starts."""
     step = max(1_024, CHUNK_VALUES // len(schema.terms))  # one-hot columns widen a chunk
-    for first, columns in cells.table.chunks(schema.columns, start, stop, shuffle):
+    chunks = cells.table.chunks(schema.columns, start, stop, shuffle)
+    # A second thread must not draw from the generator that also orders the batches.
+    for first, columns in read_ahead(chunks) if cells.table.streams and shuffle is None else chunks:
         for offset in range(0, len(columns[0]), step):
             part, low = columns, first + offset
             if len(columns[0]) > step:
@@ -155,11 +178,7 @@ class TableRows(Rows):
 
     def settled(self, stream: bool | None) -> Rows:
         """These rows, or a copy in memory if they are to be held there."""
-        if stream is None:
-            stream = (
-                self._cells.table.streams and 8 * self.width * self.shard.total > _IN_MEMORY_BYTES
-            )
-        if stream:
+        if is_streamed(self._cells.table, self.width * self.shard.total, stream):
             return self
         x = torch.empty(0, self.width, device=CPU)
         for offset, block in self.blocks():

@@ -19,7 +19,7 @@ _OTHERS = [
 _CELL = re.compile(rb'[^,;\t\r\n"]+')
 # In western text, a character beyond ASCII is mostly a letter among plain ones, or a unit's sign.
 _FOREIGN = re.compile(
-    r"[^\x00-\x7f]{3}|(?<![A-Za-z])[^\x00-\x7f°µ]{2}|[A-Za-zÀ-ÿ][¡-¬¯±-³¶-¹¼-¿][A-Za-z]|\ufffd"
+    r"[^\x00-\x7f]{3}|(?<![A-Za-z])[^\x00-\x7f°µ]{2}|[A-Za-zÀ-ÿ][¡-¬¯±-³¶-¹¼-¿][A-Za-z]|[\ufffd¤¦¨¬¯¸ýþ]"
 )
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -50,6 +50,7 @@ _UNREAD = {
     rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|table)": (
         "HTML or XML. Open it in a spreadsheet, and save it as CSV."
     ),
+    rb"(?s:.{40})ASCII SPSS PORT FILE": "an SPSS portable file. Save it as .sav or CSV.",
     rb"%PDF": "a PDF, not a table.",
 }
 
@@ -57,7 +58,7 @@ _UNREAD = {
 def open_table(source: Any, form: Format, expected: Sequence[str]) -> Table:
     """A data frame, a file or a Parquet folder. ``expected`` names help to find the header."""
     if is_frame(source):
-        return _chosen_rows(frame_table(as_pandas(source), form))
+        return frame_table(as_pandas(source), form)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A table must be a path or a data frame; got {type(source).__name__}.")
     path = Path(source).expanduser()
@@ -70,10 +71,11 @@ def open_table(source: Any, form: Format, expected: Sequence[str]) -> Table:
         raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
     if not table.length:
         raise InputError(f"{path} has no rows below its header.")
-    return _chosen_rows(table)
+    return table
 
 
-def _chosen_rows(table: Table) -> Table:
+def chosen_rows(table: Table) -> Table:
+    """Those that ``where`` asks for."""
     if not (where := table.format.where):
         return table
     cells, keep = Cells(table), np.ones(table.length, dtype=bool)
@@ -82,21 +84,25 @@ def _chosen_rows(table: Table) -> Table:
             cells.labels(table.find(name), most=None),
             {table.key(label(v)) for v in values},
         )
-        found = (
-            bool(wanted & {*map(table.key, pair)})
-            for pair in zip(labels.spellings, labels.stored, strict=True)
-        )
-        if not (keep := keep & labels.mapped(found, False)).any():
+        keys = [*map(table.key, labels.spellings)]
+        keys = keys if wanted <= {*keys} else [*map(table.key, labels.stored)]
+        if absent := wanted - {*keys}:
             raise InputError(
-                f"where leaves no row: {name!r} holds "
+                f"where asks for {listing(map(repr, sorted(absent)))}, but {name!r} holds "
                 f"{listing(map(repr, labels.spellings), most=12)}."
             )
+        keep &= labels.mapped((key in wanted for key in keys), False)
+    if not keep.any():
+        raise InputError(f"No row of {table.label} has all that where asks for.")
     mask = pa.array(keep)
     chosen = Excerpt(
         table, {n: table.column(n).filter(mask) for n in table.names}, np.flatnonzero(keep)
     )
+    chosen.unmatched = None if table.unmatched is None else table.unmatched[keep]
     chosen.aside |= {table.find(name) for name, values in where.items() if len(values) == 1}
-    chosen.notes.append(f"where chose {chosen.length:,} of the {table.length:,} rows.")
+    chosen.notes.append(
+        f"where chose {chosen.length:,} of the {table.length:,} rows, by {listing(where)}."
+    )
     return chosen
 
 
@@ -110,11 +116,11 @@ def _open_path(path: Path, form: Format, expected: Sequence[str]) -> Table:
             file.seek(0)
         raw = file.read()
     name = str(path)
+    if raw.startswith(b"PK\x03\x04") and (member := _only_member(raw, name)) is not None:
+        raw = member
     for start, (kind, opener) in _PACKED.items():
         if re.match(start, raw):
             raw = _unpacked(raw, name, kind, opener)
-    if raw.startswith(b"PK\x03\x04") and (member := _only_member(raw, name)) is not None:
-        raw = member
     return _read_bytes(raw, name, form, expected)
 
 

@@ -1,16 +1,17 @@
 """A data frame of features, as ``fit_linear`` and the ``predict_`` methods take it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import torch
 from torch import Tensor
 
 from .._errors import InputError, warn
 from .._tensors import CPU, as_tensor, as_vector, is_frame
 from ..censoring._outcome import Outcome, check_length
-from ..linear._design import check_width
 from ..linear._rows import Rows, TensorRows
 from ._arrow import as_pandas
 from ._cells import Cells, is_text
@@ -19,7 +20,6 @@ from ._encode import encoded_chunks, require_features
 from ._files import open_table
 from ._gaps import Gaps
 from ._join import joined
-from ._markers import censoring_name_notes
 from ._outcomes import read_events
 from ._processes import Processes
 from ._schema import Format, Origin, Roles, Schema
@@ -40,7 +40,7 @@ def _with_gaps(name: str, values: Any, frame: pd.DataFrame) -> np.ndarray:
         cells = Cells(MemoryTable("x", [name], [column], frame.index, Format()))
         if name == "event" and is_text(column):
             return read_events(cells, name, None).flags
-        if column.null_count:
+        if column.null_count or pa.types.is_duration(column.type):
             return cells.numbers(name).astype(np.float64)
     return as_vector(name, values).detach().cpu().double().numpy()
 
@@ -52,15 +52,13 @@ def read_frame(
     columns: dict[str, Any],
     min_time: float | None,
     formula: str | None,
+    check_width: Callable[[int], None],
 ) -> Split:
     """The complete rows. Each of the outcome's optional ``columns`` may be the name of one."""
     frame = as_pandas(x)
     if formula is None:
         check_width(frame.shape[1])
     named = {role: name for role, name in columns.items() if isinstance(name, str)}
-    notes = []
-    if isinstance(event, pd.Series) and event.dtype != bool:
-        notes = censoring_name_notes(str(event.name))
     event, time = _with_gaps("event", event, frame), _with_gaps("time", time, frame)
     check_length("event", event, len(time))
     check_length("x", frame, len(time))
@@ -88,7 +86,7 @@ def read_frame(
     else:
         check_width(len(schema.terms))
         rows = cohort.rows(schema, None, stream=False)
-    notes += cohort.notes + suspicions(Cohort(rows, outcome), schema)
+    notes = cohort.notes + suspicions(Cohort(rows, outcome), schema)
     origin = Origin(schema, notes, cohort.dropped)
     return Split(Cohort(rows, outcome), None, origin, cohort.feature_rows(schema, None))
 

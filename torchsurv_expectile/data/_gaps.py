@@ -35,12 +35,20 @@ class Gaps:
             if policy == "refuse" and table.unmatched.any():
                 cited = table.cite(np.flatnonzero(table.unmatched))
                 raise InputError(f"The joined table lacks {cited}, and missing is 'refuse'.")
-            self.set_apart(table.unmatched)
+            self.keep &= ~table.unmatched
+            self._apart |= table.unmatched
 
-    def set_apart(self, rows: np.ndarray) -> None:
+    def set_apart(self, cause: str, rows: np.ndarray) -> None:
         """Drop rows that another note counts."""
+        self._doubt(cause, rows)
         self._apart |= rows
         self.keep &= ~rows
+
+    def _doubt(self, cause: str, rows: np.ndarray) -> None:
+        if found := self._one_sided(rows):
+            self.notes.append(
+                Caution(f"{cause} takes away {found[0]}, and few others. That biases the fit.")
+            )
 
     def drop(self, name: str, missing: np.ndarray) -> None:
         if not missing.any() or not (missing := missing & ~self._apart).any():
@@ -72,6 +80,16 @@ class Gaps:
             if found[1]:
                 raise InputError(message)
             self.notes.append(Caution(message))
+        if self._table.unmatched is not None:
+            self._apart[:] = False
+            self.set_apart("The join", self._table.unmatched)
+        self._doubt("A censored time of 0", (time == 0) & (event == 0))
+        if np.isnan(event).sum() >= _TELLING_ROWS and not (event == 0).any():
+            note = (
+                f"{event_name!r} is either an event or missing. If a blank means censored, write "
+                "0 there."
+            )
+            self.notes.append(Caution(note))
         self.drop(name, missing)
         self.drop(event_name, np.isnan(event))
 

@@ -6,14 +6,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from .._errors import Caution, InputError, counted, listing
-from ._cells import Cells, is_text, label
+from .._tensors import is_frame, is_pandas
+from ._cells import Cells, label
 from ._files import open_table
+from ._markers import is_id_name
 from ._table import Excerpt, Table, check_columns
 
-_ID_COLUMNS, _HEADER_IDS = 5, 2_000
+_ID_COLUMNS = 5
 # With more of the cohort unmatched than this, the ids are probably written differently.
 _MANY_UNMATCHED = 0.2
 Columns = dict[str, pa.ChunkedArray]
@@ -33,8 +36,15 @@ def joined(table: Table, source: Any, id_name: str | None) -> Table:
     own = _ids(table, id_name)
     wanted = {key for key in own if key is not None}
     # The overrides of the layout describe the first table.
-    form = replace(table.format, delimiter=None, header_row=None, sheet=None, where={})
-    other = open_table(source, form, [id_name, *sorted(wanted)[:_HEADER_IDS]])
+    form = replace(table.format, delimiter=None, decimal=None, header_row=None, sheet=None)
+    if (
+        is_pandas(source, "DataFrame")
+        and source.index.names == [None]
+        and not source.index.equals(pd.RangeIndex(len(source)))
+    ):
+        source = source.rename_axis("(index)")
+    other = open_table(source, form, [id_name])
+    other.label = "the second table" if is_frame(source) else other.label
     theirs, columns, notes = _subjects(other, id_name, wanted)
     places = {key: k for k, key in enumerate(theirs) if key is not None}
     if twice := [key for key, n in Counter(theirs).items() if n > 1 and key in wanted]:
@@ -51,6 +61,7 @@ def joined(table: Table, source: Any, id_name: str | None) -> Table:
         table, both | {n: c.take(index) for n, c in added.items()}, range(table.length)
     )
     result.unmatched, result.joined = rows < 0, [name for name in added if name not in other.aside]
+    result.sources = dict.fromkeys(both, table) | dict.fromkeys(added, other)
     result.aside |= other.aside & added.keys()
     result.value_labels |= {n: v for n, v in other.value_labels.items() if n in added}
     note = (
@@ -73,12 +84,26 @@ def _subjects(
 ) -> tuple[list[str | None], Columns, list[str]]:
     """The second table's ids, and its other columns with a row for each."""
     names = [other.find(id_name)] if other.has(id_name) else other.names[:_ID_COLUMNS]
-    candidates = [*names, *sorted(other.aside)]
-    # A row number or a measurement can equal a numeric id by chance, so the first column wins ties.
-    matches = {name: len(wanted.intersection(_ids(other, name))) for name in candidates}
-    key = max(
-        matches, key=lambda name: matches[name] * (name == names[0] or is_text(other.column(name)))
-    )
+    matches = {
+        name: len(wanted.intersection(_ids(other, name))) for name in [*names, *sorted(other.aside)]
+    }
+
+    def rank(name: str) -> tuple[bool, ...]:
+        """Row numbers and measurements can equal numeric ids by chance."""
+        is_named = other.key(name) == other.key(id_name) or is_id_name(name)
+        is_likely = (
+            name == names[0]
+            or name in other.aside
+            or 2 * matches[name] > min(len(wanted), other.length)
+        )
+        return (
+            matches[name] > 0,
+            is_named,
+            is_likely,
+            name not in other.unnamed and name != "(index)",
+        )
+
+    key = max(matches, key=rank)
     in_header = len(wanted.intersection(other.key(label(name)) for name in other.names))
     if not (matches[key] or in_header):
         raise InputError(
@@ -88,7 +113,7 @@ def _subjects(
         )
     if in_header >= matches[key]:
         return _transposed(other, wanted)
-    rest = [name for name in other.names if name != key]
+    rest = [name for name in other.names if name != key and name not in other.unnamed]
     return _ids(other, key), {name: other.column(name) for name in rest}, []
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from .._errors import Caution, InputError, listing
 from ._cells import Cells, is_text, label, looks_like_dates
 from ._dates import are_packed_dates, read_dates
-from ._markers import censoring_name_notes, may_mean_missing, means_death, words_of
+from ._markers import censoring_name_notes, may_mean_missing, means_death, means_no_event
 from ._schema import Label
+from ._table import Table
 
 _FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y"), "1")
 _FLAGS |= dict.fromkeys(("0", "false", "f", "no", "n"), "0")
@@ -62,7 +63,7 @@ def read_events(
     marked = {"1"} if event_values is None else set(map(key, event_values))
     flags = labels.mapped((float(c in marked) for c in codes), np.nan)
     if event_values is None:
-        if "cnsr" in words_of(name):
+        if "cnsr" in name.casefold():
             raise InputError(
                 f"In CDISC's {name!r}, 0 is the event and the other values are censoring. It holds "
                 f"{seen}. Set event_values to 0, or to whatever marks an event here."
@@ -73,14 +74,7 @@ def read_events(
                 "an event with event_values; the others count as censored."
             )
         flag = next((s for s, c in zip(shown, codes, strict=True) if c == "1"), "1")
-        notes = censoring_name_notes(name)
-        if flag.casefold() not in _FLAGS and not notes:  # then it is a value label
-            notes = [
-                Caution(
-                    f"In {name!r}, {flag!r} was read as the event, as its code is 1. If it is "
-                    "not, set event_values."
-                )
-            ] * bool(censoring_name_notes(flag))
+        notes = censoring_name_notes(name) or _event_notes(name, [flag])
         return Events(flags, None, None, notes, flag)
     events = [label(value) for value in event_values]
     censored = sorted(value for value in counts if key(value) not in marked)
@@ -91,15 +85,22 @@ def read_events(
                 f"an event and {listing(censored_values) or 'nothing'} censoring. Say which values "
                 "mark an event here with event_values."
             )
-        return Events(flags, events, censored, _censored_notes(name, events, censored, counts))
+        return Events(flags, events, censored, censored_notes(name, events, censored, counts))
     absent = listing(repr(value) for value in events if key(value) not in codes)
     if not marked & set(codes):
         raise InputError(f"event_values has {absent or 'nothing'}, but {name!r} holds {seen}.")
     notes = [f"event_values has {absent}, which {name!r} never holds."] if absent else []
-    return Events(flags, events, censored, notes + _censored_notes(name, events, censored, counts))
+    notes += _event_notes(name, [s for s, c in zip(shown, codes, strict=True) if c in marked])
+    return Events(flags, events, censored, notes + censored_notes(name, events, censored, counts))
 
 
-def _censored_notes(
+def _event_notes(name: str, marks: list[str]) -> list[str]:
+    doubtful = listing(repr(mark) for mark in marks if means_no_event(mark))
+    note = f"In {name!r}, {doubtful} was read as the event. If it is not, set event_values."
+    return [Caution(note)] if doubtful else []
+
+
+def censored_notes(
     name: str, events: list[str], censored: list[str], counts: Counter[str]
 ) -> list[str]:
     is_death = any(map(means_death, events))
@@ -149,3 +150,11 @@ def refuse_negative(cells: Cells, name: str, values: np.ndarray, advice: str = "
     if len(rows := np.flatnonzero(values < 0)):
         cited = cells.table.cite(rows, values[rows[:6]].tolist())
         raise InputError(f"Column {name!r} is negative in {cited}.{advice}")
+
+
+def refuse_events_at_zero(table: Table, rows: np.ndarray) -> None:
+    if rows.any():
+        raise InputError(
+            f"An event at time 0 has no log time: {table.cite(np.flatnonzero(rows))}. Set min_time "
+            "to the least time that could have been recorded, such as half a day."
+        )

@@ -2,8 +2,9 @@
 
 import bisect
 import itertools
+import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ import torch
 
 from .._errors import InputError, listing
 from .._tensors import CPU
-from ._arrow import plain_column
+from ._arrow import end_to_end, plain_column
 from ._schema import Format
 from ._table import Table, chunk_rows
 
@@ -73,12 +74,20 @@ def _files(folder: Path) -> list[tuple[Path, dict[str, Any]]]:
             if "=" in part
         }
         hive = ds.partitioning(pa.schema(dict.fromkeys(sorted(keys), pa.string())), flavor="hive")
+        # A file that links also lead to counts once, in its own place.
+        by_links = sorted(
+            map(Path, paths),
+            key=lambda path: (path.resolve() == whole / path.relative_to(folder), -len(path.parts)),
+        )
         files = [
             (path, ds.get_partition_keys(hive.parse(f"/{path.relative_to(folder).as_posix()}")))
-            for path in sorted(map(Path, paths))
+            for path in sorted({path.resolve(): path for path in by_links}.values())
         ]
     except pa.ArrowException as error:
         raise InputError(f"{folder} cannot be read as a folder of Parquet files: {error}") from None
+    for link in (Path(top, name) for top, _, names in os.walk(folder) for name in names):
+        if link.name[0] not in "._" and not link.exists():
+            raise InputError(f"{link} is a link that leads nowhere, so rows may be missing.")
     if not files:
         raise InputError(f"The folder {folder} holds no Parquet file.")
     return files
@@ -95,13 +104,15 @@ class ParquetTable(Table):
                 schema, metadata = file.schema_arrow, file.metadata
             if len(set(schema.names)) < len(schema.names):
                 super().__init__(str(name), schema.names, 0, form)  # it names the repeated column
+            if not metadata.num_rows:
+                continue
             pandas = pandas or schema.pandas_metadata
             self._parts.append(_Part(name, metadata, set(schema.names), keys, length))
             counts.update(dict.fromkeys([*schema.names, *keys], 1))
             length += metadata.num_rows
         pandas = pandas or {"index_columns": [], "columns": []}
         indexes = [name for name in pandas["index_columns"] if isinstance(name, str)]
-        self._ranges = {}
+        self._ranges: dict[str, range] = {}
         for index in pandas["index_columns"] if len(self._parts) == 1 else ():
             # An index in even steps, such as ids from 1, is stored only as a description.
             if isinstance(index, dict) and index["name"] and index["name"] not in counts:
@@ -115,9 +126,14 @@ class ParquetTable(Table):
         partial = [
             name for name in counts if counts[name] < len(self._parts) and name not in indexes
         ]
+        # Where pandas split a frame by a column, that was a feature of the frame.
+        in_files = {c["field_name"] for c in pandas["columns"]}.union(
+            *(part.names for part in self._parts)
+        )
+        folders = sorted({key for part in self._parts for key in part.keys} - in_files)
         self.aside = {
             self.find(name)
-            for name in [*indexes, *self._ranges, *partial]
+            for name in [*indexes, *self._ranges, *partial, *folders]
             if name and self.has(name)
         }
         if partial:
@@ -125,9 +141,10 @@ class ParquetTable(Table):
                 f"Only some files of {path} have {listing(map(repr, partial))}, so it is not used "
                 "unless it is named."
             )
-        if keys := {key for part in self._parts for key in part.keys}:  # type: ignore[assignment]
+        if folders:
             self.notes.append(
-                f"The names of folders were read as columns: {listing(sorted(keys))}."
+                f"The folders' names give {listing(map(repr, folders))}, which is used only if it "
+                "is named."
             )
 
     def row_name(self, row: int) -> str:
@@ -157,8 +174,16 @@ class ParquetTable(Table):
             with _opened(part.path, part.metadata) as file:
                 rows = file.read([name for name in stored if name in part.names])
             pieces.append(_columns(part, rows, stored, part.metadata.num_rows))
-        columns = zip(stored, map(_end_to_end, zip(*pieces, strict=True)), strict=True)
-        return {name: _as_factor(c) if name in self._factors else c for name, c in columns}
+        columns = self._typed(stored, map(end_to_end, zip(*pieces, strict=True)))
+        return dict(zip(stored, columns, strict=True))
+
+    def _typed(
+        self, stored: list[str], columns: Iterable[pa.ChunkedArray]
+    ) -> list[pa.ChunkedArray]:
+        return [
+            _as_factor(c) if name in self._factors else c
+            for name, c in zip(stored, columns, strict=True)
+        ]
 
     def chunks(
         self, names: Sequence[str], start: int, stop: int, shuffle: torch.Generator | None = None
@@ -183,7 +208,7 @@ class ParquetTable(Table):
                     low, high = max(start, first), min(stop, first + len(batch))
                     if low < high:
                         rows = pa.table(batch[low - first : high - first])
-                        yield low, _columns(part, rows, stored, high - low)
+                        yield low, self._typed(stored, _columns(part, rows, stored, high - low))
                     if (first := first + len(batch)) >= stop:
                         break
 
@@ -199,23 +224,6 @@ def _columns(
         else pa.chunked_array([pa.repeat(part.keys.get(name), length)])
         for name in stored
     ]
-
-
-def _end_to_end(pieces: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
-    """One column from files whose types for it may differ. Text holds anything."""
-    if len({piece.type for piece in pieces}) == 1:
-        return pa.chunked_array(
-            [chunk for piece in pieces for chunk in piece.chunks], pieces[0].type
-        )
-    try:
-        tables = [pa.table([piece], ["x"]) for piece in pieces]
-        return pa.concat_tables(tables, promote_options="permissive").column(0)
-    except pa.ArrowException:
-        pass
-    try:
-        return _end_to_end([piece.cast(pa.large_string()) for piece in pieces])
-    except pa.ArrowException:  # lists, say: they are refused only if the column is used
-        return pa.chunked_array([pa.nulls(sum(map(len, pieces)), pa.list_(pa.null()))])
 
 
 def _as_factor(column: pa.ChunkedArray) -> pa.ChunkedArray:

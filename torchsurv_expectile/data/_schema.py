@@ -162,6 +162,8 @@ class Schema:
     drop_negative: bool = False
     ids_repeat: bool = False
     """Whether the ids were the clusters."""
+    where: Mapping[str, Any] = field(default_factory=dict)
+    is_joined: bool = False
 
     @classmethod
     def unnamed(cls, width: int, min_time: float | None = None) -> "Schema":

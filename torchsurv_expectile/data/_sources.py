@@ -1,6 +1,5 @@
 """A cohort's source, split into training and validation rows or read again for a fitted model."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -15,25 +14,22 @@ from .._tensors import CPU
 from ..censoring._outcome import Outcome
 from ..censoring._split import held_out
 from ..linear._rows import Rows, TensorRows
+from ..methods._options import Options
 from ._cells import Cells
 from ._cohort import TableCohort
-from ._encode import TableRows, require_features
-from ._files import open_table
+from ._encode import TableRows, is_streamed, require_features
+from ._files import chosen_rows, open_table
 from ._join import joined
 from ._processes import Processes
+from ._scan import scanned
 from ._schema import Format, Origin, Roles, Schema
-from ._split import Cohort, Split
+from ._split import Cohort, Split, fingerprint
 from ._suspicions import date_notes, suspicions
 from ._table import Table
 
 
-def fingerprint(outcome: Outcome, *, in_any_order: bool = False) -> str:
-    if in_any_order:
-        bits = outcome.time.cpu().contiguous().view(torch.int64)
-        return f"{len(bits)} {int(bits.sum()):x} {int(bits[outcome.event.cpu()].sum()):x}"
-    digest = hashlib.sha256(outcome.event.cpu().contiguous().numpy().data)
-    digest.update(outcome.time.cpu().contiguous().numpy().data)
-    return digest.hexdigest()
+def _width_check(linear: Options | None) -> Callable[[int], None]:
+    return (lambda width: None) if linear is None else linear.method.check_width
 
 
 def _held_out(outcome: Outcome, fraction: float, seed: int) -> Tensor:
@@ -43,7 +39,7 @@ def _held_out(outcome: Outcome, fraction: float, seed: int) -> Tensor:
 
 def _rows_to_score(origin: Origin, outcome: Outcome, stage: str) -> tuple[Tensor | None, list[str]]:
     """Of the fitted cohort, ``validate`` takes the rows held out. Anything else is scored whole."""
-    if origin.fingerprint != fingerprint(outcome):
+    if origin.fingerprint not in (fingerprint(outcome), fingerprint(outcome, in_any_order=True)):
         return None, []
     if stage == "validate" and origin.val_fraction and origin.held_out:
         return _held_out(outcome, origin.val_fraction, origin.seed), []
@@ -64,7 +60,7 @@ class TableSource:
         tables = self.table, self.validation, self.join
         return [Path(table).expanduser() for table in tables if isinstance(table, str | PathLike)]
 
-    def open(self, schema: Schema, source: Any = None) -> Table:
+    def open(self, schema: Schema, source: Any = None, *, is_scored: bool = False) -> Table:
         """A table to be read as the fitted one was."""
         form = replace(
             self.form,
@@ -74,15 +70,23 @@ class TableSource:
         )
         id_name = self.roles.id or schema.id
         expected = [*schema.columns, *[id_name or ""] * (self.join is not None)]
-        return self._open(self.table if source is None else source, form, expected, id_name)
+        table = self._open(self.table if source is None else source, form, expected, id_name)
+        if is_scored and not form.where:  # the same endpoint as was fitted
+            table.format = replace(
+                form, where={k: v for k, v in schema.where.items() if table.has(k)}
+            )
+            table = chosen_rows(table)
+        return table
 
     def _open(self, source: Any, form: Format, expected: list[str], id_name: str | None) -> Table:
         table = open_table(source, form, expected)
-        return table if self.join is None else joined(table, self.join, id_name)
+        return chosen_rows(table if self.join is None else joined(table, self.join, id_name))
 
     def split(
-        self, processes: Processes, fraction: float, seed: int, check_width: Callable[[int], None]
+        self, processes: Processes, fraction: float, seed: int, linear: Options | None
     ) -> Split:
+        """``linear`` are the options of the linear fit that it is for, if it is for one."""
+        check_width = _width_check(linear)
         if self.validation is not None and fraction:
             raise InputError("Give a validation table or val_fraction, not both.")
         time, event = (
@@ -95,6 +99,19 @@ class TableSource:
         # Before the columns are read; the slack allows for those that will not be features.
         if roles.formula is None:
             check_width(len(roles.features or ()) or len(table.names) - len(roles.exclude) - 10)
+        only_sums = linear is not None and linear.method.needs_only_sums(linear)
+        is_whole = not fraction and self.validation is None
+        is_large = table.streams and is_streamed(
+            table, len(roles.features or table.names) * table.length, self.stream
+        )
+        if (
+            linear
+            and only_sums
+            and is_whole
+            and is_large
+            and (split := scanned(table, roles, processes, linear.horizon))
+        ):
+            return split
         with table.explaining():
             cohort = TableCohort(table, roles, processes)
             outcome = cohort.take_outcome()
@@ -135,7 +152,7 @@ class TableSource:
         if given.event_values is not None:
             schema = replace(schema, censored_values=None)
         source = self.validation if stage == "validate" else None
-        table = self.open(schema, source)
+        table = self.open(schema, source, is_scored=True)
         design = {k: v for k, v in given.columns.items() if k not in ("strata", "weights")}
         clock: Roles | Schema = given if given.clock else schema
         # An earlier release split rows with one id apart, and that split must be repeated.
@@ -196,9 +213,9 @@ class TensorSource:
         return Cohort(TensorRows(x, shard, processes.device), self.outcome[index])
 
     def split(
-        self, processes: Processes, fraction: float, seed: int, check_width: Callable[[int], None]
+        self, processes: Processes, fraction: float, seed: int, linear: Options | None
     ) -> Split:
-        check_width(self.x.shape[1])
+        _width_check(linear)(self.x.shape[1])
         if self.validation is not None and fraction:
             raise InputError("Give validation rows or val_fraction, not both.")
         held = _held_out(self.outcome, fraction, seed)

@@ -26,6 +26,8 @@ def read_statistics(raw: bytes, package: str, name: str, form: Format) -> Table:
     """A value that the file declares missing is missing, and value labels name categories."""
     library = require_extra("pyreadstat", "stats", f"Reading the {_NAMES[package]} file {name}")
     read = getattr(library, f"read_{package}")
+    if package == "xport" and len(raw) % 80:
+        raise InputError(f"{name} is cut short: a SAS transport file has records of 80 bytes.")
     try:
         _, meta = read(io.BytesIO(raw), metadataonly=True, encoding=form.encoding)
         check_columns(meta.number_columns, name)
@@ -44,10 +46,10 @@ def read_statistics(raw: bytes, package: str, name: str, form: Format) -> Table:
     table = MemoryTable(name, list(frame.columns), columns, range(1, len(frame) + 1), form)
     for column, meanings in meta.variable_value_labels.items():
         seen = set(frame[column].dropna()) - {""}
-        if seen <= meanings.keys():
+        if seen <= meanings.keys() or (seen <= {0, 1} and seen & meanings.keys()):
             codes = sorted(seen)
             table.value_labels[table.find(column)] = {
-                label(c): label(meanings[c]) or label(c) for c in codes
+                label(c): label(meanings.get(c, "")) or label(c) for c in codes
             }
             continue
         known = {label(value) for value in form.na_values}

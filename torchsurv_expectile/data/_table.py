@@ -13,7 +13,7 @@ import pyarrow as pa
 import torch
 
 from .._errors import InputError, cautions, listing, nearest
-from ._arrow import plain_column
+from ._arrow import end_to_end, plain_column
 from ._schema import Format
 
 MAX_COLUMNS = 110_000
@@ -53,6 +53,8 @@ class Table:
         """The rows that a joined table lacks."""
         self.joined: list[str] = []
         """That table's columns."""
+        self.sources: dict[str, Table] = {}
+        """After a join, the table whose decimal mark each column has."""
         header = [tidy(name) for name in header]
         self.names = [name or f"(column {j + 1})" for j, name in enumerate(header)]
         self.unnamed = {self.names[j] for j, name in enumerate(header) if _UNNAMED.fullmatch(name)}
@@ -102,6 +104,17 @@ class Table:
             cited = [f"{row} ({value!r:.40})" for row, value in zip(cited, values, strict=False)]
         return listing(cited, len(rows))
 
+    def __len__(self) -> int:
+        return self.length
+
+    def excerpt(self, names: Sequence[str], starts: Sequence[int], rows: int) -> "Excerpt":
+        """A run of rows from each start."""
+        runs = [
+            columns for start in starts for _, columns in self.chunks(names, start, start + rows)
+        ]
+        columns = dict(zip(names, map(end_to_end, zip(*runs, strict=True)), strict=True))
+        return Excerpt(self, columns, np.add.outer(starts, np.arange(rows)).ravel())
+
     def row_name(self, row: int) -> str:
         raise NotImplementedError
 
@@ -148,6 +161,7 @@ class Excerpt(MemoryTable):
         self._source, self.dot_is_likely = source, source.dot_is_likely
         self.notes, self.value_labels = list(source.notes), dict(source.value_labels)
         self.unnamed, self.aside = set(source.unnamed), set(source.aside)
+        self.joined, self.sources = source.joined, source.sources
 
     def row_name(self, row: int) -> str:
         return self._source.row_name(int(self._row_numbers[row]))

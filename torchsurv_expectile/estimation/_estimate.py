@@ -2,32 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._errors import Caution
-from ..linear._identify import Identified
 from ..linear._layout import SLOPES
 from ..linear._solver import Refit
 from ._groups import few_events, no_events_notes
 from ._path import LambdaPath, along_path, tune
 from ._problem import Problem, Stages
+from ._solution import Solution, not_converged_note
 from ._uncertainty import uncertainty
-
-
-class Solution(NamedTuple):
-    """One level's coefficients, on the standardised scale."""
-
-    lam: float
-    pilot: Tensor
-    coef: Tensor
-    refit: Refit
-    identified: Identified
-    path: LambdaPath | None
-    converged: bool
-    notes: list[str]
+from ._wide import solve_wide
 
 
 @dataclass
@@ -61,13 +47,7 @@ def conclude(stages: Stages, lam: float, coef: Tensor, path: LambdaPath | None) 
         identified = stages.identify(used)
         refit = stages.solver.solve(identified.penalty)
     if not (converged := stages.solver.converged):
-        notes = [
-            *notes,
-            Caution(
-                f"The fit at tau={stages.tau:g} did not converge, so its coefficients are "
-                "approximate. Nearly collinear features or very few events are the usual cause."
-            ),
-        ]
+        notes = [*notes, not_converged_note(stages.tau)]
     if path is None and stages.problem.options.path and lam > 0:
         _, path = along_path(stages, lam)  # last, so that asking for it changes nothing else
     refitted = Refit(stages.tau, refit, used, identified.penalty.ridge)
@@ -75,6 +55,8 @@ def conclude(stages: Stages, lam: float, coef: Tensor, path: LambdaPath | None) 
 
 
 def solve_level(problem: Problem, tau: float) -> Solution:
+    if problem.is_wide:
+        return solve_wide(problem, tau)
     stages = Stages(problem, tau)
     lam, path = tune(stages)
     return conclude(stages, lam, stages.penalised(lam), path)
@@ -84,12 +66,11 @@ def combine(problem: Problem, solutions: Sequence[Solution]) -> tuple[Estimate, 
     """The estimate, and the notes for the user."""
     design, method = problem.design, problem.method
     lams, refits = [s.lam for s in solutions], [s.refit for s in solutions]
-    groups = few_events(
-        problem.terms,
-        design.rows,
-        method.outcome,
-        method.sample._replace(outcome=method.sample.outcome.restricted(problem.options.horizon)),
-    )
+    groups = []
+    if not problem.is_wide:
+        groups = few_events(
+            problem.terms, design.rows, method.observed, method.sample, problem.options.horizon
+        )
     found = uncertainty(problem, lams, refits, [s.identified for s in solutions], groups)
     tables = [torch.stack([s.pilot, s.coef, s.refit.coef]) for s in solutions]
     pilot, coef, refit = design.unscale(torch.stack(tables, dim=1))

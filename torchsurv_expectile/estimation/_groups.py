@@ -75,18 +75,24 @@ def _groups(terms: Terms, sample: Sample) -> list[Group]:
     return [g for g in groups if g.members(x)[event].sum() < LEAST_EVENTS]
 
 
-def few_events(terms: Terms, rows: Rows, outcome: Outcome, sample: Sample) -> list[Group]:
+def few_events(
+    terms: Terms, rows: Rows, outcome: Outcome, sample: Sample, horizon: float | None
+) -> list[Group]:
     """The groups with too few events for the usual standard errors, counted in the whole cohort."""
-    if not (groups := _groups(terms, sample)):
+    if not (groups := _groups(terms, sample._replace(outcome=sample.outcome.restricted(horizon)))):
         return []
-    subjects = outcome.mass if outcome.has_counts else torch.ones_like(outcome.time)
-    counts = torch.stack([subjects * outcome.event, subjects]).to(sample.x.device)
+
+    def counted_in(x: Tensor, own: Outcome) -> Tensor:
+        subjects = own.mass if outcome.has_counts else torch.ones_like(own.time)
+        members = torch.stack([group.members(x) for group in groups], dim=1).double()
+        return torch.stack([subjects * own.restricted(horizon).event, subjects]) @ members
+
     if sample.is_whole:
-        totals = counts @ torch.stack([g.members(sample.x) for g in groups], dim=1).double()
+        totals = counted_in(sample.x, outcome)
     else:
-        totals, own = counts.new_zeros(2, len(groups)), rows.shard.local(counts.T)
+        totals = sample.x.new_zeros(2, len(groups))
         for where, x in blocks_of(rows):
-            totals += own[where].T @ torch.stack([g.members(x) for g in groups], dim=1).double()
+            totals += counted_in(x, rows.outcome_at(where, outcome))
         totals = rows.shard.sum(totals)
     found = (
         g._replace(events=e, rows=n) for g, (e, n) in zip(groups, totals.T.tolist(), strict=True)

@@ -99,8 +99,7 @@ class _Tracer:
 def tune(stages: Stages) -> tuple[float, LambdaPath | None]:
     """The λ that the options ask for, and the path if that needed one."""
     rule = stages.problem.options.lam
-    method = stages.problem.method
-    lam = method.diagnostics.rows**0.4 / method.observed.worth if rule == "paper" else rule
+    lam = stages.problem.paper_lam if rule == "paper" else rule
     return along_path(stages, lam) if isinstance(lam, str) else (lam, None)
 
 

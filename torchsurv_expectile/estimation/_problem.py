@@ -11,7 +11,8 @@ from .._errors import InputError, listing
 from .._progress import progress
 from ..censoring._outcome import Outcome
 from ..censoring._split import folds
-from ..linear._design import Design, check_width
+from ..censoring._tally import Tally
+from ..linear._design import Design, check_wide_width, check_width
 from ..linear._group_penalty import Group, GroupPenalty, groups_of
 from ..linear._identify import Identified, constant_among_events
 from ..linear._layout import SLOPES, joined
@@ -19,21 +20,30 @@ from ..linear._penalty import Penalty
 from ..linear._rows import Rows
 from ..linear._terms import Terms
 from ..methods._options import Options
+from ..methods._wide import WideModel, suits_wide
 from ..nn._penalty import adaptive_strength
 
 
 class Problem:
-    """A cohort with its scaling and its method. Every process holds the whole outcome."""
+    """A cohort with its scaling and method. Every process holds the outcome, or its tally."""
 
-    def __init__(self, rows: Rows, outcome: Outcome, terms: Terms, options: Options) -> None:
-        check_width(rows.width)
-        if rows.shard.total != len(outcome):
+    def __init__(
+        self,
+        rows: Rows,
+        outcome: Outcome,
+        terms: Terms,
+        options: Options,
+        is_wide: bool | None = None,
+    ) -> None:
+        self.is_wide = suits_wide(outcome, terms, options) if is_wide is None else is_wide
+        (check_wide_width if self.is_wide else check_width)(rows.width)
+        if rows.shard.total != len(outcome) and not isinstance(outcome, Tally):
             raise InputError(f"x has {rows.shard.total:,} rows, but time has {len(outcome):,}.")
-        self.terms, self.options, self.size = terms, options, len(outcome)
+        self.terms, self.options, self.size = terms, options, rows.shard.total
         if terms.grouped and options.lam and not options.standardize:
             raise InputError("A formula's effects are always standardised: drop standardize=False.")
         outcome = outcome.to(rows.device)
-        self.method = options.method(options.weighting, outcome)
+        self.method = (WideModel if self.is_wide else options.method)(options.weighting, outcome)
         self.design = Design(rows, terms.names, centre=options.fit_intercept, counts=outcome.counts)
         self.method.prepare(self.design, terms, options)
         self.is_resample = False
@@ -42,12 +52,15 @@ class Problem:
         """The same problem on other rows, with its own scaling and censoring curve or law."""
         rows = self.design.rows.select(index)
         options = replace(self.options, stderr=None, path=False)
-        problem = Problem(rows, outcome, self.terms, options)
+        problem = Problem(rows, outcome, self.terms, options, self.is_wide)
         problem.is_resample = True
         return problem
 
-    def folds(self, option: str) -> Iterator[tuple["Problem", Rows, Outcome]]:
-        """Each fold's training problem, with the rows that it holds out and their outcome."""
+    @property
+    def paper_lam(self) -> float:
+        return self.method.diagnostics.rows**0.4 / self.method.observed.worth
+
+    def fold_of_rows(self, option: str) -> Tensor:
         count, method = self.options.cv_folds, self.method
         fold = folds(method.outcome, count, self.options.seed)
         if (found := len(fold[method.outcome.event].unique())) < count:
@@ -55,7 +68,12 @@ class Problem:
                 f"{option} needs an event in each of cv_folds={count} folds, but there are "
                 f"{found}. Use fewer folds, or do without it."
             )
-        for k in progress(range(count), "Cross-validation"):
+        return fold
+
+    def folds(self, option: str) -> Iterator[tuple["Problem", Rows, Outcome]]:
+        """Each fold's training problem, with the rows that it holds out and their outcome."""
+        fold, method = self.fold_of_rows(option), self.method
+        for k in progress(range(self.options.cv_folds), "Cross-validation"):
             training, held_out = (fold != k).nonzero()[:, 0], (fold == k).nonzero()[:, 0]
             rows, observed = self.design.rows.select(held_out), method.observed
             yield self.resampled(training, observed[training]), rows, observed[held_out]

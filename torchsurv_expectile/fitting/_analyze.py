@@ -14,7 +14,6 @@ from ..censoring._outcome import OPTIONAL_COLUMNS
 from ..data._processes import Processes
 from ..data._schema import Format, Label, Roles, reading_options
 from ..data._sources import TableSource
-from ..linear._design import check_width
 from ..methods._options import LamRule, Options
 from ..methods._registry import Censoring
 from ..models._linear_fit import LinearFit
@@ -99,7 +98,7 @@ def analyze(
         check_folder(folder, overwrite=overwrite, inputs=source.paths)
         linear.path = True  # for the report
     with showing_progress(given["progress"]):
-        split = source.split(Processes(), fraction, linear.seed, check_width)
+        split = source.split(Processes(), fraction, linear.seed, linear)
         fit = LinearFit(result := fit_split(split, linear))
         if split.validation is not None:
             found = scores(result, split.validation)

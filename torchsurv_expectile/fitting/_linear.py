@@ -5,12 +5,13 @@ from typing import Any
 
 import torch
 
-from .._alignment import check_aligned
+from .._alignment import alignment_notes
 from .._errors import InputError, warn
 from .._progress import showing_progress
 from .._tensors import CPU, as_tensor, is_frame
 from ..censoring._outcome import OPTIONAL_COLUMNS, Outcome, check_length
 from ..censoring._weights import Curve
+from ..data._markers import series_name_notes
 from ..data._schema import Origin, Schema
 from ..data._split import Cohort, Split
 from ..data._suspicions import suspicions
@@ -118,11 +119,14 @@ def fit_linear(
     options, columns = Options.among(given), {name: given[name] for name in OPTIONAL_COLUMNS}
     if time is None:
         event, time = structured_outcome(event)
-    check_aligned(x=x, event=event, time=time, **columns)
+    doubts = alignment_notes(x=x, event=event, time=time, **columns) + series_name_notes(event)
     if is_frame(x):
         from ..data._frames import read_frame
 
-        split, device = read_frame(x, event, time, columns, min_time, formula), CPU
+        split, device = (
+            read_frame(x, event, time, columns, min_time, formula, options.method.check_width),
+            CPU,
+        )
     else:
         if formula is not None:
             raise InputError("A formula needs x as a data frame, whose columns have names.")
@@ -131,6 +135,7 @@ def fit_linear(
         check_length("x", x, len(outcome))
         cohort, schema = Cohort(TensorRows(x), outcome), Schema.unnamed(x.shape[1], min_time)
         split, device = Split(cohort, None, Origin(schema, suspicions(cohort, schema))), x.device
+    split.origin.notes.extend(doubts)
     with showing_progress(progress):
         fit = LinearFit(fit_split(split, options), device)
     for note in fit.notes:

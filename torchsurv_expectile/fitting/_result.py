@@ -72,9 +72,8 @@ def finish(problem: Problem, solutions: Sequence[Solution], split: Split) -> Lin
 
 def _curve_model(problem: Problem, solutions: Sequence[Solution]) -> CurveModel:
     selected = torch.stack([solution.coef[SLOPES] != 0 for solution in solutions]).any(0)
-    return problem.method.linear_curves(
-        solutions[central_level(problem.options.levels)].coef, selected
-    )
+    central = solutions[central_level(problem.options.levels)]
+    return central.curves or problem.method.linear_curves(central.coef, selected)
 
 
 def _predictor(problem: Problem) -> Callable[[Tensor], Prediction]:

@@ -32,7 +32,7 @@ class CompletedRows:
     ) -> None:
         self.design, self.outcome, self.law, self.table = design, outcome, law, table
         self.horizon, self._kept = horizon, None
-        if len(outcome) <= _LARGE and len(outcome) * design.width <= 2**22:
+        if (size := design.shard.total) <= _LARGE and size * design.width <= 2**22:
             self._kept = [(b._replace(x=b.x.clone()), completion) for b, completion in self._read()]
 
     def _read(self) -> Iterator[tuple[Block, Completion]]:
@@ -53,7 +53,7 @@ class CompletedRows:
 class CompletedNewton(Solver):
     def __init__(self, rows: CompletedRows, tau: float, fit_intercept: bool) -> None:
         self._rows, self._tau, self.sketch_is_exact = rows, tau, tau == 0.5
-        self._is_large, start = len(rows.outcome) > _LARGE, rows.law.location.clone()
+        self._is_large, start = rows.design.shard.total > _LARGE, rows.law.location.clone()
         errors = rows.table.mean + 1.9 * (tau - 0.5) * rows.table.variance**0.5  # a normal law's
         start[INTERCEPT] += errors * rows.law.spread[INTERCEPT].exp()
         start[INTERCEPT] *= fit_intercept
@@ -69,7 +69,9 @@ class CompletedNewton(Solver):
             size, loss = self.quadratic.norm(proposal - last), self._loss
             noise = max(loss, 1e-4 * abs(self.quadratic.constant)) ** 0.5
             # On a large cohort, a thousandth of a standard error. The step is still taken.
-            if size <= noise * (1e-3 / len(self._rows.outcome) ** 0.5 if self._is_large else 1e-8):
+            if size <= noise * (
+                1e-3 / self._rows.design.shard.total**0.5 if self._is_large else 1e-8
+            ):
                 return proposal
             # The table's loss and its score agree to about this share.
             before = loss + penalty.value(last) + 1e-7 * noise**2

@@ -12,7 +12,7 @@ from ._layout import INTERCEPT, SLOPES, joined
 from ._products import column_sums, matrix_vector
 from ._rows import Rows
 
-MAX_FEATURES = 10_000
+MAX_FEATURES, MAX_WIDE_FEATURES = 10_000, 100_000
 # Below this width, the CPU factorises faster than a GPU can launch the many small steps.
 _DEVICE_SOLVE_WIDTH = 2_000
 # Further than this many standard deviations from 0, a feature loses digits in x·β.
@@ -22,17 +22,26 @@ _FAR = 100.0
 def check_width(width: int) -> None:
     if width > MAX_FEATURES:
         raise InputError(
-            f"There are {width:,} or more features; the solver takes at most {MAX_FEATURES:,}: "
-            f"it keeps several p × p matrices, of {8 * width**2 / 1e9:.1f} GB each here. Screen "
-            "the features first."
+            f"There are {width:,} or more features; the solver takes at most {MAX_FEATURES:,}: it "
+            f"keeps several p × p matrices, of {8 * width**2 / 1e9:.1f} GB each here. Screen the "
+            f"features first. censoring='model' takes {MAX_WIDE_FEATURES:,} on up to 10,000 rows, "
+            "with an intercept and the default stderr and spread."
+        )
+
+
+def check_wide_width(width: int) -> None:
+    if width > MAX_WIDE_FEATURES:
+        raise InputError(
+            f"There are {width:,} or more features; at most {MAX_WIDE_FEATURES:,} can be fitted. "
+            "Screen the features first."
         )
 
 
 def blocks_of(rows: Rows, values: int = 2**22) -> Iterator[tuple[slice, Tensor]]:
     """Blocks on the working device: of cache size on a CPU, and large enough to fill a GPU."""
     values = values if rows.device.type == "cpu" else 2**25
-    step = max(512, values // max(rows.width, 1))
-    step -= step % torch.get_num_threads()
+    step = max(512 if rows.width <= MAX_FEATURES else 16, values // max(rows.width, 1))
+    step = step - step % torch.get_num_threads() or step
     for offset, block in rows.blocks():
         for first in range(0, len(block), step):
             part = block[first : first + step]

@@ -64,11 +64,12 @@ class LinearLaw:
         return replace(self, spread=spread, columns=columns, limits=limits)
 
     def blocks(self, design: Design, outcome: Outcome) -> Iterator[Block]:
-        device, own = design.rows.device, outcome[design.shard.start : design.shard.stop]
+        device = design.rows.device
         limits, spread = self.limits.to(device), self.spread.to(device)
         for where, x, location in design.fitted(self.location, _ROWS):
             features = joined(design.standardised(x, self.columns).clamp_(*limits), 1.0)
-            yield Block(where, x, own[where], location, (features @ spread).exp(), features)
+            own = design.rows.outcome_at(where, outcome)
+            yield Block(where, x, own, location, (features @ spread).exp(), features)
 
     def in_original_units(
         self, design: Design, horizon: float | None, covariance: Tensor | None = None

@@ -162,7 +162,7 @@ class FittedLaw:
         return posterior, posterior.mode(law, rough=True)
 
 
-def law_on_prediction(central: Tensor, outcome: Outcome, horizon: float) -> LawModel:
+def law_on_prediction(central: Tensor, outcome: Outcome, horizon: float | None) -> LawModel:
     """The law up to a horizon, with another model's prediction as its one feature."""
     sample = sample_of(TensorRows(central[:, None]), outcome.censored_at(horizon), SAMPLE_ROWS)
     design = Design(TensorRows(sample.x), ["prediction"], centre=True, counts=sample.outcome.counts)

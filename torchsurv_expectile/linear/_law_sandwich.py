@@ -48,7 +48,7 @@ def law_sandwich(rows: CompletedRows, mode: Mode, refits: Sequence[Refit]) -> Te
     breads = [inverse.new_zeros(len(index), len(index)) for index in columns]
     gains = [inverse.new_zeros(len(index), len(inverse)) for index in columns]
     squares = ScoreSquares(design, outcome, sum(map(len, columns)) + len(inverse))
-    corrects = len(outcome) * design.width <= _MOST_CORRECTED_VALUES
+    corrects = design.shard.total * design.width <= _MOST_CORRECTED_VALUES
     for block, completion in rows.blocks():
         z, mass = design.standardised(block.x, every), block.outcome.mass
         terms: RowTerms = row_terms(errors, block, curvature=corrects)

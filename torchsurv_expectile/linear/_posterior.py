@@ -96,7 +96,7 @@ class Posterior:
         return torch.cat([joined(self.used, True), spread, shape])
 
     def mode(self, law: LinearLaw, *, rough: bool = False) -> Mode:
-        free, here, is_large = self.free(law), self.at(law), len(self.outcome) > _LARGE
+        free, here, is_large = self.free(law), self.at(law), self.design.shard.total > _LARGE
         index, last = free.nonzero()[:, 0], _LAST_LARGE_STEP if is_large or rough else _LAST_STEP
         for _ in range(MAX_STEPS):
             if here.information is not None:
@@ -109,7 +109,9 @@ class Posterior:
                 final = law.moved_to(law.vector + step)
                 return Mode(final, here.value + gain / 2, information, free, True)
             # The curvature barely changes in a step that is small beside the errors' spread.
-            stays = is_large and not damped and gain < 1e-3 * len(self.outcome) ** 0.5 * len(index)
+            stays = (
+                is_large and not damped and gain < 1e-3 * self.design.shard.total**0.5 * len(index)
+            )
             length = min(1.0, 1 / max(float(step[law.parts[0].stop :].abs().max()), 1e-9))
             for _ in range(30):
                 trial = law.moved_to(law.vector + length * step)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import exact_device
+from ..censoring._outcome import Outcome
 
 # A selection with at most this many values is copied, to save reading its source on every pass.
 _COPIED_VALUES = 2**23
@@ -29,12 +30,16 @@ class Shard:
     def __len__(self) -> int:
         return self.stop - self.start
 
+    @property
+    def is_alone(self) -> bool:
+        return self.sum is _alone
+
     def local(self, values: Tensor) -> Tensor:
         return values[self.start : self.stop]
 
     def gather(self, values: Tensor) -> Tensor:
         """Every process's values, one per row of the cohort."""
-        if self.sum is _alone:
+        if self.is_alone:
             return values
         whole = values.new_zeros(self.total, *values.shape[1:])
         whole[self.start : self.stop] = values
@@ -53,6 +58,10 @@ class Rows(ABC):
 
         They come in order, unless ``shuffle`` is given.
         """
+
+    def outcome_at(self, where: slice, outcome: Outcome) -> Outcome:
+        """That of some rows of the block that was read last."""
+        return outcome[self.shard.start + where.start : self.shard.start + where.stop]
 
     def select(self, index: Tensor) -> "Rows":
         """The cohort's rows at ``index``, which ascends and may repeat."""

@@ -16,7 +16,7 @@ from ..censoring._curves import CurveModel, ResidualModel
 from ..censoring._imputation import residual_curve
 from ..censoring._outcome import Outcome
 from ..censoring._weights import Diagnostics, Weighting
-from ..linear._design import Design
+from ..linear._design import Design, check_width
 from ..linear._identify import Identified, identify
 from ..linear._law_fit import law_on_prediction
 from ..linear._rows import Rows
@@ -40,6 +40,8 @@ class Method(ABC):
     scores_sets = False
     """Whether ``deviance`` depends only on which terms a point has."""
     takes_ridge = False
+    check_width = staticmethod(check_width)
+    """Refuses, before a table is read, more features than it could ever take."""
     is_flexible = True
     """Whether it lets effects differ between levels, and so is worth checking group by group."""
 
@@ -62,6 +64,11 @@ class Method(ABC):
             )
 
     @classmethod
+    def needs_only_sums(cls, options: "Options") -> bool:
+        """Whether a linear fit can do without holding each row's outcome."""
+        return False
+
+    @classmethod
     def weight_facts(cls, diagnostics: Diagnostics) -> dict[str, str]:
         size, largest = diagnostics.effective_size, diagnostics.max_weight
         return {"Weights": f"effective sample size {size:,.1f}, largest {largest:.2f}"}
@@ -76,9 +83,9 @@ class Method(ABC):
             self.observed,
         )
         design = []
-        if observed.case_weights is not None and observed.has_counts:
+        if observed.counts is not None and observed.has_counts:
             design.append(f"case weights count the subjects in each of {len(observed):,} rows")
-        elif observed.case_weights is not None:
+        elif observed.counts is not None:
             design.append("case weights are sampling or propensity weights, taken as known")
         if self.clusters:
             design.append(f"the rows fall into {counted(self.clusters, 'cluster')}")

@@ -11,16 +11,17 @@ from .._errors import Caution, InputError, listing
 from ..censoring._completion import TailTable
 from ..censoring._curves import CurveModel, Curves
 from ..censoring._outcome import Outcome
+from ..censoring._tally import Tally
 from ..censoring._weights import Diagnostics, Weighting
 from ..linear._completed import CompletedNewton, CompletedRows
-from ..linear._design import Design
+from ..linear._design import Design, check_wide_width
 from ..linear._identify import Identified
 from ..linear._law_fit import FittedLaw
 from ..linear._law_sandwich import law_sandwich
 from ..linear._penalty import Penalty
 from ..linear._posterior import definite_factor
 from ..linear._rows import Rows
-from ..linear._sample import Sample, sample_of
+from ..linear._sample import Sample, law_sample_size, sample_of
 from ..linear._solver import Refit, Solver
 from ..linear._terms import Terms
 from ._method import LEAST_EVENTS, Method, refuse_weight_options
@@ -29,7 +30,6 @@ from ._weights import Weights
 if TYPE_CHECKING:
     from ._options import Options
 
-_SAMPLE_ROWS, _SAMPLE_VALUES = 40_000, 2**21
 _LEAST_ROWS = 15
 
 
@@ -50,6 +50,7 @@ class Model(Method):
     score_name = "likelihood"
     title = "completed from a fitted law"
     takes_ridge = True
+    check_width = staticmethod(check_wide_width)
 
     def __init__(self, weighting: Weighting, observed: Outcome) -> None:
         refuse_weight_options("model", weighting, observed)
@@ -58,11 +59,17 @@ class Model(Method):
         self._law_covariance: Tensor | None = None
         # With nothing to complete, this is ordinary expectile regression: every weight is 1.
         is_complete = observed.entry is None and bool(self.outcome.event.all())
-        self._ordinary = Weights(weighting, observed) if is_complete else None
+        is_held = not isinstance(observed, Tally)
+        self._ordinary = Weights(weighting, observed) if is_complete and is_held else None
 
     @classmethod
     def check(cls, options: "Options") -> None:
         pass
+
+    @classmethod
+    def needs_only_sums(cls, options: "Options") -> bool:
+        resamples = options.stderr in ("bootstrap", "jackknife") or options.lam == "cv"
+        return not (resamples or options.cross_validate)
 
     @classmethod
     def weight_facts(cls, diagnostics: Diagnostics) -> dict[str, str]:
@@ -75,12 +82,7 @@ class Model(Method):
         horizon, ridge = self.weighting.horizon, options.ridge
         # The law counts observations, and the loss sums the case weights as they are.
         ridge = ridge if isinstance(ridge, str) else ridge * self.observed.worth
-        times = self._followed.time[self._followed.weighted(self._followed.event) > 0]
-        if len(times) and times.min() == times.max():
-            raise InputError(
-                f"Every event is at time {float(times[0]):g}, so no law can be fitted to them. "
-                "Check the time column, or choose a later horizon."
-            )
+        self.require_spread_of_times()
         self._is_wide = int((~design.constant).sum()) >= self.diagnostics.events
         spread: Any = [effect.columns for effect in terms.effects if not effect.margins]
         if options.spread != "auto":
@@ -100,11 +102,17 @@ class Model(Method):
         self._rows = CompletedRows(design, self._followed, law.law, law.table, horizon)
         self.scores_sets = self._ordinary is None and not self._is_wide
 
+    def require_spread_of_times(self) -> None:
+        times = self._followed.time[self._followed.weighted(self._followed.event) > 0]
+        if len(times) and times.min() == times.max():
+            raise InputError(
+                f"Every event is at time {float(times[0]):g}, so no law can be fitted to them. "
+                "Check the time column, or choose a later horizon."
+            )
+
     @cached_property
     def sample(self) -> Sample:
-        width = self.design.width
-        most = min(max(_SAMPLE_VALUES // width, 20 * width), _SAMPLE_ROWS)
-        return sample_of(self.design.rows, self.observed, most)
+        return sample_of(self.design.rows, self.observed, law_sample_size(self.design.width))
 
     @cached_property
     def _beyond_follow_up(self) -> float:
@@ -128,6 +136,11 @@ class Model(Method):
             spread += " (chosen from the data)" if names else " (no strong evidence otherwise)"
         facts = super().facts() | {"Spread": spread}
         facts["Tail"] = tail_fact(self._beyond_follow_up)
+        if not self.sample.is_whole:
+            binned = "; follow-up from binned times" * isinstance(self.observed, Tally)
+            facts["Sample"] = (
+                f"the law's form, checks and plots are from {len(self.sample.x):,} rows{binned}"
+            )
         if self._law.ridge:
             chosen = not isinstance(self.options.ridge, float) or not self.options.ridge
             facts["Ridge"] = (

@@ -12,6 +12,7 @@ from ..results._inference import Inference
 from ..results._result import LinearResult, NeuralResult, Result
 
 _Z = NormalDist().inv_cdf(0.975)
+_MOST_SHRUNK, _SHOWN_SHRUNK = 100, 20
 _RULES = {
     "bic": "chosen by BIC",
     "aic": "chosen by AIC",
@@ -99,9 +100,15 @@ def p_phrase(p: float) -> str:
 
 def level_tables(result: LinearResult) -> list[TextTable]:
     summary, rule, tables = coefficient_table(result), result.record.options["lam"], []
+    if rule in ("bic", "aic") and "Pilot" in result.record.facts:  # a wide cohort
+        rule = "cv"
     for tau, lam in zip(result.levels, result.estimate.lam.tolist(), strict=True):
         part = summary[summary.tau == tau]
         shown = (part.estimate != 0) | (part.term == INTERCEPT_TERM)
+        is_cut = "Ridge" in result.record.facts and int(shown.sum()) > _MOST_SHRUNK
+        if is_cut:
+            sizes = part.estimate.abs() * [math.inf, *result.estimate.scale.tolist()][-len(part) :]
+            shown = sizes.rank(ascending=False, method="first") <= _SHOWN_SHRUNK + 1
         rows = [["term", "estimate", "refit", "std. error", "time ratio (95% interval)", "p"]]
         row: Any
         for row in part[shown].itertuples():
@@ -120,6 +127,11 @@ def level_tables(result: LinearResult) -> list[TextTable]:
             kept = f"{terms - len(left_out):,} of {counted(terms, 'term')}"
             title = f"tau = {tau:g}, lambda = {lam:.3g}{how}: {kept} selected"
         rest = [f"Not selected: {listing(left_out, most=20)}."] * bool(left_out)
+        if is_cut:
+            rest = [
+                "These are the largest for one standard deviation; the summary has all "
+                f"{len(part) - 1:,}."
+            ]
         tables.append(TextTable(title, rows, " ".join(rest + _joint_tests(result, tau))))
     return tables
 

@@ -90,7 +90,7 @@ class ServedCohort:
             return []
         outcome = outcome.restricted(self._served.needs.weighting.horizon).to(rows.device)
         sample = sample_of(rows, outcome, max(2**20 // rows.width, 1_000))
-        return no_events_notes(few_events(schema.layout, rows, outcome, sample))
+        return no_events_notes(few_events(schema.layout, rows, outcome, sample, None))
 
     @cached_property
     def _sample(self) -> Cohort:

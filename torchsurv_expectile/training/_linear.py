@@ -14,7 +14,6 @@ from ..censoring._weights import Curve
 from ..estimation._estimate import Solution, solve_level
 from ..estimation._problem import Problem
 from ..fitting._result import finish, fit_split
-from ..linear._design import check_width
 from ..linear._layout import INTERCEPT, SLOPES
 from ..methods._options import LamRule, Names, Options, Ridge, Spread, Stderr
 from ..methods._registry import Censoring, trainable_named
@@ -114,7 +113,7 @@ class LinearSteps(AFTSteps[LinearFit]):
             full_batch=True,
             least_steps=STEPS_PER_EPOCH,
             reads_batches=proximal,
-            check_width=check_width,
+            linear=self._linear,
         )
         self._configure(self._linear.given() | own, needs)
         self._problem: Problem | None = None

@@ -13,7 +13,7 @@ from .._tensors import CPU
 from ..censoring._levels import check_levels
 from ..censoring._outcome import Outcome, Predicted
 from ..censoring._weights import Curve, Weighting
-from ..data._sources import fingerprint
+from ..data._split import fingerprint
 from ..fitting._network import network_fit
 from ..methods._objectives import Objective, objective_named
 from ..methods._registry import Censoring, method_named

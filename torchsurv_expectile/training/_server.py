@@ -18,13 +18,10 @@ from ..data._sources import TableSource, TensorSource
 from ..data._split import Split
 from ..linear._design import Design
 from ..linear._rows import Rows, TensorRows
+from ..methods._options import Options
 from ._batches import Batches
 
 _EVALUATION_VALUES = 2**19
-
-
-def _any_width(width: int) -> None:
-    """A named function, so that spawned processes can be sent a model."""
 
 
 @dataclass
@@ -38,7 +35,7 @@ class DataNeeds:
     full_batch: bool = False
     least_steps: int = 1
     reads_batches: bool = True
-    check_width: Callable[[int], None] = _any_width
+    linear: Options | None = None
     origin: Origin | None = None
     """Where the module's training rows came from. Later rows are read in the same way."""
 
@@ -67,8 +64,8 @@ class Server:
             fraction = needs.val_fraction if source.validation is None else 0.0
         if isinstance(source, TableSource) and source.table is None:
             raise InputError("Give the cohort's file: path, or --data.path on the command line.")
-        split = source.split(processes, fraction, self.seed, needs.check_width)
-        if len(split.training.outcome) < processes.size:
+        split = source.split(processes, fraction, self.seed, needs.linear)
+        if split.training.rows.shard.total < processes.size:
             raise InputError("There are fewer training rows than processes.")
         training = split.training._replace(rows=_resident(split.training.rows))
         self.served = Served(self, split._replace(training=training), needs, processes)

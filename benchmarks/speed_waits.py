@@ -1,0 +1,184 @@
+"""Where users wait: small and wide cohorts, reading, start-up and streaming. ``speed`` runs it."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+import torchsurv_expectile as tse
+
+from . import survset
+from .timing import best_of, extra_memory, show
+
+MODEL = partial(tse.fit_linear, censoring="model")
+
+
+def _lifelines(x: Any, event: Any, time: Any) -> Any:
+    from lifelines import LogLogisticAFTFitter
+
+    frame = pd.DataFrame((x - x.mean(0)) / x.std(0)).add_prefix("x").assign(time=time, event=event)
+    return LogLogisticAFTFitter().fit(frame, "time", "event")
+
+
+def _has(*peers: str) -> bool:
+    for peer in (absent := [name for name in peers if not (find_spec(name) or shutil.which(name))]):
+        print(f"| {peer} | not installed | |")
+    return not absent
+
+
+def small(rows: int, device: str) -> None:
+    for name in ("ova", "whas500", "GBSG2", "rdata") if _has("SurvSet", "lifelines") else ():
+        data = survset.load(name)[:3]
+        seconds, _ = best_of(
+            4,
+            whole=partial(MODEL, *data, lam=0),
+            lifelines=partial(_lifelines, *data),
+            bic=partial(MODEL, *data),
+            weights=partial(tse.fit_linear, *data),
+        )
+        what = f"Fitted law with errors, {name}, {len(data[0]):,} × {data[0].shape[1]}"
+        show(what, seconds["whole"], "lifelines", seconds["lifelines"])
+        show("The same with BIC", seconds["bic"], "the weighted fit", seconds["weights"])
+
+
+def tall(rows: int, device: str) -> None:
+    cohort = tse.simulate(rows, 100)
+    x, *outcome = (part.to(device) for part in (cohort.x, cohort.event, cohort.time))
+    fit = partial(MODEL, x, *outcome, stderr=None)
+    fits = {
+        "lam=0": partial(fit, lam=0),
+        "lam=0, τ = 0.2": partial(fit, lam=0, tau=0.2),
+        "lam='paper', τ = 0.2": partial(fit, lam="paper", tau=0.2),
+    }
+    seconds, _ = best_of(3, gram=lambda: x.T @ x, **fits)
+    for name in fits:
+        show(f"Fitted law, {rows:,} × 100, {name}", seconds[name], "X.T @ X", seconds["gram"])
+    if _has("lifelines"):
+        data = [part[: rows // 5].cpu().numpy() for part in (x, *outcome)]
+        ours, peer = (
+            best_of(3, fit=partial(MODEL, *data, lam=0))[0],
+            best_of(1, fit=partial(_lifelines, *data))[0],
+        )
+        show(
+            f"lifelines, {rows // 5:,} × 100, with errors",
+            peer["fit"],
+            "the fitted law",
+            ours["fit"],
+        )
+
+
+def imputation(rows: int, device: str) -> None:
+    """Run it on an earlier version of the package to compare."""
+    for name in ("Pbc3", "actg", "hdfail") if _has("SurvSet") else ():
+        fit = partial(tse.fit_linear, *survset.load(name)[:3])
+        weights = best_of(3, fit=fit)[0]["fit"]
+        fit = partial(fit, censoring="impute")
+        seconds, _ = best_of(
+            1,
+            BIC=partial(fit, stderr=None),
+            bootstrap=partial(fit, lam=0, stderr="bootstrap", n_resamples=50),
+        )
+        for what, taken in seconds.items():
+            show(f"Imputation, {name}, {what}", taken, "the weighted fit", weights)
+
+
+def genes(rows: int, device: str) -> None:
+    draws, width = np.random.default_rng(0), rows * 6 // 100
+    x, pathway = draws.standard_normal((500, width)), draws.standard_normal(500)
+    x[:, :200] += pathway[:, None]
+    true, censoring = np.exp(0.7 * pathway + draws.standard_normal(500)), draws.exponential(2, 500)
+    data = x, true <= censoring, np.minimum(true, censoring)
+    has_r = _has("Rscript")
+    for name, lam, alpha in (("ridge", 0, 0), ("lasso", "bic", 1)):
+        seconds, found = best_of(1, fit=partial(extra_memory, partial(MODEL, *data, lam=lam)))
+        what = f"500 × {width:,}, {name}; extra memory {found['fit'] / x.nbytes:.1f} × X"
+        peer = survset.cox(data, x[:1], np.ones(1), alpha)[2] if has_r else 0.0
+        show(what, seconds["fit"], "cv.glmnet's Cox fit" * has_r, peer)
+
+
+def _table(cohort: tse.SimulatedCohort) -> pa.Table:
+    columns = {f"x{j}": column for j, column in enumerate(cohort.x.T.contiguous())}
+    columns |= {"time": cohort.time, "event": cohort.event.int()}
+    return pa.table({name: column.numpy() for name, column in columns.items()})
+
+
+def reading(rows: int, device: str) -> None:
+    def compare(what: str, path: Path, name: str, peer: Any) -> None:
+        seconds, _ = best_of(
+            4, ours=lambda: tse.SurvivalDataModule(path).setup(), peer=lambda: peer(path)
+        )
+        show(f"Reading {what}", seconds["ours"], name, seconds["peer"])
+
+    with tempfile.TemporaryDirectory() as folder:
+        pyarrow.csv.write_csv(_table(tse.simulate(rows // 2, 20)), path := Path(folder, "a.csv"))
+        compare(f"a CSV, {rows // 2:,} × 20", path, "pyarrow.csv", pyarrow.csv.read_csv)
+        for width in (1_500, 6_000):
+            pq.write_table(_table(tse.simulate(300, width)), path := Path(folder, "a.parquet"))
+            compare(f"Parquet, 300 × {width:,}", path, "pandas", pd.read_parquet)
+        (path := Path(folder, "parts")).mkdir()
+        for part in range(200):
+            pq.write_table(_table(tse.simulate(500, 20, seed=part)), path / f"{part:03}.parquet")
+        compare("200 Parquet files of 500 × 20", path, "pandas", pd.read_parquet)
+
+
+def _python(folder: str, *arguments: str) -> bytes:
+    paths = os.pathsep.join(os.path.realpath(path) for path in sys.path)
+    environment = os.environ | {"PYTHONPATH": paths}
+    return subprocess.check_output(
+        [sys.executable, *arguments], cwd=folder, env=environment, stderr=subprocess.DEVNULL
+    )
+
+
+def start(rows: int, device: str) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        pyarrow.csv.write_csv(_table(tse.simulate(300, 5)), table := Path(folder, "a.csv"))
+        tse.analyze(table).save(Path(folder, "fit"))
+        run = partial(_python, folder, "-m", "torchsurv_expectile")
+        seconds, _ = best_of(
+            4,
+            torch=partial(_python, folder, "-c", "import torch"),
+            predict=partial(run, "predict", "--fitted", "fit", "--data.path", "a.csv"),
+            version=partial(run, "--version"),
+        )
+    for name in ("predict", "version"):
+        show(f"The command line's {name}", seconds[name], "import torch", seconds["torch"])
+
+
+def parquet(rows: int, device: str) -> None:
+    """The command line's whole fit, with errors and the report, in a process of its own."""
+    # A child's peak starts from its parent's size, so it reports its own.
+    code = (
+        "import sys; from torchsurv_expectile.cli import main; main(sys.argv[1:]);"
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    command = "fit --data.path cohort --data.stream true --overwrite --trainer.accelerator"
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "cohort").mkdir()
+        found = []
+        for parts, model in ((4, "model --model.lam 0"), (40, "model --model.lam 0"), (40, "ipcw")):
+            for part in range(parts):
+                if not (path := Path(folder, f"cohort/{part:02}.parquet")).exists():
+                    pq.write_table(
+                        _table(tse.simulate(rows // 2, 50, seed=part)), path, use_dictionary=False
+                    )
+            arguments = f"{command} {device} --model.censoring {model}".split()
+            seconds, printed = best_of(1, fit=partial(_python, folder, "-c", code, *arguments))
+            found.append((seconds["fit"], 1024 * int(printed["fit"].split()[-1]) / 1e9))
+    (few, low), (many, high), (weighted, peak) = found
+    show(f"Fitted law, {2 * rows:,} × 50 from Parquet; peak {low:.2f} GB", few)
+    show(f"Ten times the rows; peak {high:.2f} GB, or {high / low:.2f} ×", many, "a tenth", few)
+    show(f"The same with weights and BIC; peak {peak:.2f} GB", weighted)
+
+
+SECTIONS = (small, tall, imputation, genes, reading, start, parquet)

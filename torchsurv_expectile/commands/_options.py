@@ -1,0 +1,98 @@
+"""The options of the commands that take configs, and running those that need no Trainer."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, cast
+
+from jsonargparse import ActionYesNo, ArgumentParser, Namespace
+from torch import nn
+
+from .._progress import showing_progress
+from ..data._sources import TableSource
+from ..training._data_options import DataOptions
+from ..training._server import server_of
+from . import COMMANDS, PROGRAM
+from ._parser import Parser
+from ._use import predict, score
+
+_OUTPUTS = {
+    "fit": "The folder to write. By default, runs/<name of the data file>.",
+    "predict": "The .csv or .parquet file to write. By default, standard output.",
+    "test": "The JSON file to write. By default, <fitted>/test-<name of the data file>.json.",
+    "validate": "The JSON file to write. By default, <fitted>/validate-<name of the file>.json.",
+}
+
+
+def described(command: str) -> dict[str, Any]:
+    return {"description": COMMANDS[command], "usage": f"{PROGRAM} {command} [options]"}
+
+
+def add_output_arguments(own: ArgumentParser, name: str) -> None:
+    own.add_argument("--output", type=str | None, help=_OUTPUTS[name])
+    own.add_argument(
+        "--overwrite",
+        action=ActionYesNo,
+        nargs="?",
+        default=False,
+        help="Replace an earlier output.",
+    )
+
+
+def add_use_arguments(parser: ArgumentParser, command: str) -> None:
+    parser.add_argument("--fitted", type=str, required=True, help="The folder that fit wrote.")
+    parser.add_argument("--device", type=str, default="cpu", help="Where to compute, such as cuda.")
+    parser.add_argument(
+        "--encoder", type=nn.Module | None, help="A network's own encoder, by class_path."
+    )
+    if command == "predict":
+        parser.add_argument(
+            "--times", type=list[float], default=[], help="Add survival at these times: [365,730]."
+        )
+        parser.add_argument(
+            "--median",
+            action=ActionYesNo,
+            nargs="?",
+            default=False,
+            help="Add the median time.",
+        )
+        parser.add_argument(
+            "--interval", type=float | None, help="Add a prediction interval of this level: 0.9."
+        )
+        parser.add_argument(
+            "--quantiles", type=list[float], default=[], help="Add these quantiles: [0.25,0.75]."
+        )
+        parser.add_argument(
+            "--restricted_mean", type=float | None, help="Add the mean time lived up to this time."
+        )
+        parser.add_argument(
+            "--given", type=float | None, help="Give the curves of those still alive at this time."
+        )
+    parser.add_class_arguments(DataOptions, "data", fail_untyped=False, sub_configs=True)
+
+
+def settled(given: Namespace, *parsed: Namespace) -> tuple[dict[str, Any], TableSource, list[Path]]:
+    """A command's own options, its tables, and the configs that any of ``parsed`` read."""
+    options = dict(vars(given))
+    for name in ("output", "fitted", "ckpt_path"):
+        if options.get(name) is not None:
+            options[name] = Path(options[name]).expanduser()
+    options.pop("config", None)
+    configs = [Path(c) for part in parsed for c in part.get("config") or () if c]
+    return options, cast(Any, server_of(options.pop("data"))).source, configs
+
+
+def use(command: str, options: dict[str, Any], source: TableSource, configs: list[Path]) -> None:
+    with showing_progress():
+        if command == "predict":
+            predict(source, configs, **options)
+        else:
+            score(command, source, configs, **options)
+
+
+def run(command: str, args: Sequence[str]) -> None:
+    parser = Parser(prog=f"{PROGRAM} {command}", **described(command))
+    parser.add_argument("-c", "--config", action="config", help="A YAML or JSON file of options.")
+    add_output_arguments(parser, command)
+    add_use_arguments(parser, command)
+    parsed = parser.parse_args(args)
+    use(command, *settled(parser.instantiate_classes(parsed), parsed))

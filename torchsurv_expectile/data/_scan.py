@@ -1,0 +1,271 @@
+"""A large Parquet cohort, for a fit that needs only sums. Nothing is kept for each row."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from .._progress import progress
+from ..censoring._outcome import Outcome
+from ..censoring._tally import Tally
+from ..linear._sample import Draw, Sample, ScannedRows, law_sample_size
+from ._cells import Cells, check_level_count, is_text
+from ._cohort import TableCohort
+from ._encode import encoded_chunks, read_ahead
+from ._features import count_levels
+from ._gaps import dropped_note
+from ._outcomes import read_events, read_times, refuse_events_at_zero, refuse_negative
+from ._processes import Processes
+from ._schema import Origin, Roles, Schema
+from ._split import Cohort, Split, bit_sums, unordered_fingerprint
+from ._suspicions import suspicions
+from ._table import Excerpt, Table
+
+LEAST_ROWS = 100_000
+_PROBES, _PROBE_ROWS = 8, 2_000
+
+
+@dataclass
+class _Survey:
+    """What one pass over a process's rows found."""
+
+    tally: list[Outcome] = field(default_factory=list)
+    complete: set[int] = field(default_factory=set)
+    """The first rows of the chunks from which nothing is dropped."""
+    gaps: Counter[str] = field(default_factory=Counter)
+    levels: dict[str, tuple[Counter[str], list[str]]] = field(default_factory=dict)
+    bits: tuple[int, int] = (0, 0)
+    ids_repeat: bool = False
+
+    def add_levels(self, name: str, counts: Counter[str], order: list[str]) -> None:
+        seen, known = self.levels.get(name, (Counter(), []))
+        self.levels[name] = seen + counts, list(dict.fromkeys(known + order))
+        check_level_count(name, len(self.levels[name][0]))
+
+
+class _Chunk(NamedTuple):
+    cells: Cells
+    keep: np.ndarray
+    outcome: Outcome
+    gaps: dict[str, int]
+
+
+class _Reader:
+    """Reads this process's chunks as a probe of the table was read."""
+
+    def __init__(self, table: Table, probe: TableCohort, processes: Processes) -> None:
+        self.table, self.probe, self.part = table, probe, processes.shard(table.length)
+        self.names = [*probe.kinds, *probe.clock, probe.named["event"]]
+
+    def excerpts(self, label: str, *more: str) -> Iterator[tuple[int, Excerpt]]:
+        names = [*self.names, *more]
+        chunks = self.table.chunks(names, self.part.start, self.part.stop)
+        excerpts = (
+            (
+                first,
+                Excerpt(
+                    self.table,
+                    dict(zip(names, columns, strict=True)),
+                    range(first, first + len(columns[0])),
+                ),
+            )
+            for first, columns in read_ahead(chunks)
+        )
+        return progress(excerpts, label, rows=len(self.part))
+
+    def read(self, excerpt: Excerpt, *, is_complete: bool) -> _Chunk:
+        cells, probe, roles = Cells(excerpt), self.probe, self.probe.roles
+        time, name, event = (
+            read_times(cells, probe.clock, are_dates=False),
+            " or ".join(probe.clock),
+            probe.named["event"],
+        )
+        refuse_negative(cells, name, time, " Correct it, or set drop_negative.")
+        flags = read_events(cells, event, roles.event_values, cells.labels(event).spellings).flags
+        missing = {name: np.isnan(time), event: np.isnan(flags)}
+        for name, kind in () if is_complete else probe.kinds.items():
+            missing[name] = (
+                np.isnan(cells.numbers(name)) if kind == "number" else cells.labels(name).codes < 0
+            )
+        missing = {name: rows for name, rows in missing.items() if rows.any()}
+        keep = ~np.any([np.zeros(len(time), dtype=bool), *missing.values()], axis=0)
+        if roles.min_time is None:
+            refuse_events_at_zero(excerpt, keep & (time == 0) & (flags == 1))
+        outcome = Outcome.checked(flags[keep], time[keep], min_time=roles.min_time)
+        return _Chunk(
+            cells, keep, outcome, {name: int(rows.sum()) for name, rows in missing.items()}
+        )
+
+    def survey(self, horizon: float | None) -> _Survey:
+        found, named = _Survey(), self.probe.named
+        categories = [name for name, kind in self.probe.kinds.items() if kind == "category"]
+        for first, excerpt in self.excerpts("Checking", *[named["id"]] if "id" in named else []):
+            cells, keep, outcome, gaps = self.read(excerpt, is_complete=False)
+            found.tally = [Tally.of([*found.tally, outcome], horizon)]
+            found.gaps.update(gaps)
+            found.complete |= {first} if keep.all() else set()
+            own = bit_sums(outcome)
+            found.bits = found.bits[0] + own[0], found.bits[1] + own[1]
+            for name in (*categories, named["event"]):
+                found.add_levels(name, *count_levels(cells, name, keep))
+            if "id" in named:
+                ids = cells.text(named["id"]).drop_null()
+                found.ids_repeat |= len(ids.unique()) < len(ids)
+        return found
+
+
+class _Rows(ScannedRows):
+    def __init__(
+        self,
+        reader: _Reader,
+        schema: Schema,
+        surveys: list[_Survey],
+        processes: Processes,
+        horizon: float | None,
+    ) -> None:
+        sizes = np.array(
+            [
+                [sum(t.events for t in s.tally), sum(int(t.mass.sum()) for t in s.tally)]
+                for s in surveys
+            ]
+        )
+        (events, start), (all_events, total) = (
+            sizes[: processes.rank].sum(0).tolist(),
+            sizes.sum(0).tolist(),
+        )
+        shard = replace(
+            processes.shard(total), start=start, stop=start + int(sizes[processes.rank, 1])
+        )
+        super().__init__(len(schema.terms), shard, processes.device)
+        self._reader, self._schema, self._processes, self._horizon = (
+            reader,
+            schema,
+            processes,
+            horizon,
+        )
+        self._complete, self._passes = surveys[processes.rank].complete, 0
+        self._draw = Draw.of(
+            all_events, total - all_events, min(total, law_sample_size(self.width))
+        )
+        self._before = events, start - events
+        self._sample: Sample | None = None
+
+    def _read(self) -> Iterator[tuple[int, Tensor, Outcome]]:
+        self._passes, offset = self._passes + 1, 0
+        for first, excerpt in self._reader.excerpts(f"Reading, pass {self._passes}"):
+            cells, keep, outcome, _ = self._reader.read(
+                excerpt, is_complete=first in self._complete
+            )
+            start = offset
+            for _, x in encoded_chunks(cells, self._schema, 0, excerpt.length, keep):
+                yield offset, x, outcome[offset - start : offset - start + len(x)]
+                offset += len(x)
+
+    def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
+        """The first whole pass also draws the sample."""
+        passed, drawn = list(self._before), []
+        for offset, x, outcome in self._read():
+            if self._sample is None:
+                index = self._drawn(outcome.event, passed)
+                drawn.append(
+                    Sample(x[index].double(), outcome[index], self.shard.start + offset + index)
+                )
+            self._block = offset, outcome.censored_at(self._horizon).to(self.device)
+            if len(x):
+                yield offset, x
+        if self._sample is None:
+            parts = [one for part in self._processes.gather(drawn) for one in part]
+            xs, outcomes, places = zip(*parts, strict=True)
+            outcome = self._draw.weighted(Outcome.joined(outcomes)).to(self.device)
+            self._sample = Sample(torch.cat(xs).to(self.device), outcome, torch.cat(places))
+
+    def _drawn(self, event: Tensor, passed: list[int]) -> Tensor:
+        """A block's rows in the sample. It adds to the events and the others ``passed``."""
+        chosen = []
+        for k, (places, marked) in enumerate(zip(self._draw[:2], (event, ~event), strict=True)):
+            rows, own = marked.nonzero()[:, 0], places - passed[k]
+            chosen.append(rows[own[(own >= 0) & (own < len(rows))]])
+            passed[k] += len(rows)
+        return torch.cat(chosen).sort().values
+
+    def outcome_at(self, where: slice, outcome: Outcome) -> Outcome:
+        offset, own = self._block
+        return own[where.start - offset : where.stop - offset]
+
+    def sample(self) -> Sample:
+        if self._sample is None:
+            for _ in self.blocks():
+                pass
+        assert self._sample is not None
+        return self._sample
+
+
+def _probe(table: Table, roles: Roles) -> TableCohort | None:
+    """Runs of rows from across the table, read as a cohort; None if they cannot speak for it."""
+    is_plain = not (roles.columns or roles.formula or roles.start or roles.drop_negative)
+    if not is_plain or roles.missing != "drop":
+        return None
+    names = list(table.names)
+    if roles.features is not None:
+        wanted = [
+            *roles.features,
+            *roles.clock,
+            roles.event,
+            roles.id,
+            *roles.exclude,
+            *roles.categorical,
+            *roles.reference,
+        ]
+        names = list(dict.fromkeys(table.find(name) for name in wanted if name is not None))
+    starts = np.linspace(0, table.length - _PROBE_ROWS, _PROBES).astype(int).tolist()
+    try:
+        probe = TableCohort(table.excerpt(names, starts, _PROBE_ROWS), roles, Processes())
+    except InputError:
+        return None
+    numbers = [*probe.clock, *(name for name, kind in probe.kinds.items() if kind == "number")]
+    columns = map(probe.table.column, numbers)
+    # The decimal mark of numbers in text, and whether a column is empty, take all rows to tell.
+    has_text = any(is_text(column) and not pa.types.is_duration(column.type) for column in columns)
+    return None if has_text or probe.empty or probe.ids_repeat else probe
+
+
+def scanned(
+    table: Table, roles: Roles, processes: Processes, horizon: float | None
+) -> Split | None:
+    """None for a cohort whose design, or whose columns, need every row's outcome at hand."""
+    if table.length < LEAST_ROWS or (probe := _probe(table, roles)) is None:
+        return None
+    reader = _Reader(table, probe, processes)
+    surveys = processes.map(lambda _: reader.survey(horizon), range(processes.size), "Checking")
+    whole = _Survey(bits=(sum(s.bits[0] for s in surveys), sum(s.bits[1] for s in surveys)))
+    for survey in surveys:
+        whole.tally += survey.tally
+        whole.gaps += survey.gaps
+        for name, found in survey.levels.items():
+            whole.add_levels(name, *found)
+    if any(survey.ids_repeat for survey in surveys):
+        return None
+    tally = Tally.of(whole.tally, horizon)
+    tally.require_event()
+    schema, notes = probe.learn_as_part_of(whole.levels)
+    rows = _Rows(reader, schema, surveys, processes, horizon)
+    if dropped := table.length - rows.shard.total:
+        notes.append(dropped_note(dropped, table.length, whole.gaps))
+    if "id" in probe.named:
+        notes.append(
+            "Ids were compared only within blocks of rows. If they repeat, give them as cluster."
+        )
+    seen = probe.take_outcome()
+    notes += suspicions(Cohort(probe.rows(schema, None, stream=False), seen), schema)
+    digest = unordered_fingerprint(rows.shard.total, whole.bits)
+    return Split(
+        Cohort(rows, tally),
+        None,
+        Origin(schema, notes, dropped, fingerprint=digest, gaps=[*whole.gaps]),
+    )

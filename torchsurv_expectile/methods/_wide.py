@@ -1,0 +1,125 @@
+"""The fitted law for a cohort with more features than events, such as gene expression."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .._tensors import CPU
+from ..censoring._completion import Completion, TailTable
+from ..censoring._curves import CurveModel, Curves, LawModel
+from ..censoring._outcome import Outcome
+from ..censoring._tally import Tally
+from ..linear._design import Design
+from ..linear._law_fit import law_on_prediction
+from ..linear._layout import INTERCEPT, SLOPES
+from ..linear._row_space import RowSpace, ridge_law
+from ..linear._sample import Sample, in_memory
+from ..linear._terms import Terms
+from ..linear._working_set import WideSolver
+from ._method import Method
+from ._model import Model, tail_fact, tail_notes
+
+if TYPE_CHECKING:
+    from ._options import Options
+
+_MOST_ROWS = 10_000
+
+
+def suits_wide(outcome: Outcome, terms: Terms, options: "Options") -> bool:
+    is_plain = options.fit_intercept and not terms.grouped and not isinstance(options.spread, list)
+    return (
+        options.method is Model
+        and is_plain
+        and options.stderr in ("auto", None)
+        and len(outcome) <= _MOST_ROWS
+        and not isinstance(outcome, Tally)
+        and len(terms.names) >= max(outcome.censored_at(options.horizon).events, 10)
+    )
+
+
+class WideModel(Model):
+    """The scale, the shape and the completions come from predictions that leave each row out."""
+
+    is_flexible = False
+
+    def prepare(self, design: Design, terms: Terms, options: "Options") -> None:
+        Method.prepare(self, design, terms, options)
+        self.require_spread_of_times()
+        followed, worth = self._followed, self.observed.worth
+        self.space = RowSpace(design, self.sample.x, self.penalised)
+        null = law_on_prediction(torch.zeros_like(followed.time), followed, self.weighting.horizon)
+        # The loss is half the squared error at the central level, hence the 2.
+        unit = TailTable(null.errors).variance * float(null.spread_intercept.exp()) ** 2 / 2 / worth
+        given = None if isinstance(options.ridge, str) else options.ridge / unit or None
+        found = ridge_law(self.space, followed, null, given)
+        self._ridge, self._is_given = found.precision * unit, given is not None
+        self._null = null
+        law = self.calibrated(found.left_out)
+        self._left_out = law.curves(None, found.left_out)
+        coef = design.unscale(self.space.expanded(found.coef)).to(CPU)
+        self._curves = law._replace(
+            slopes=law.slopes * coef[SLOPES],
+            intercept=law.intercept + law.slopes[0] * coef[INTERCEPT],
+            on_prediction=False,
+        )
+        self._table = TailTable(law.errors.to(design.rows.device))
+
+    def calibrated(self, held_out: Tensor) -> LawModel:
+        """The law given predictions that did not see their rows. Useless ones are ignored."""
+        law = law_on_prediction(held_out, self._followed, self.weighting.horizon)
+        return law if law.slopes[0] > 0 else self._null
+
+    @cached_property
+    def sample(self) -> Sample:
+        return Sample(in_memory(self.design.rows, None), self.observed, None)
+
+    @property
+    def ridge(self) -> float:  # type: ignore[override]
+        return self._ridge
+
+    def _completion(self, curves: Curves, outcome: Outcome) -> Completion:
+        horizon = self.weighting.horizon
+        return Completion(
+            self._table, outcome.censored_at(horizon), curves.location, curves.scale, horizon
+        )
+
+    def wide_solver(self, tau: float) -> WideSolver:
+        completion = self._completion(self._left_out, self.observed)
+        return WideSolver(self.space, completion, self.observed.mass, tau)
+
+    def held_out_loss(self, x: Tensor, outcome: Outcome, tau: float) -> Callable[[Tensor], float]:
+        """Of predictions for other rows, which this cohort's law completes."""
+        completion = self._completion(self._curves.curves(x, x[:, 0]), outcome)
+        return lambda prediction: float(outcome.mass.dot(completion.expected(prediction, tau).loss))
+
+    def linear_curves(self, central: Tensor, selected: Tensor) -> CurveModel:
+        return self._curves
+
+    @cached_property
+    def _beyond_follow_up(self) -> float:
+        curves = Curves(self._left_out.errors, self._left_out.location, self._left_out.scale)
+        return self.share_beyond_follow_up(curves, self.observed)
+
+    def facts(self) -> dict[str, str]:
+        ridge = f"{self._ridge:.3g}" + " (by leaving out each subject)" * (not self._is_given)
+        name = "Pilot" if self.options.lam else "Ridge"
+        facts = {
+            "Tail": tail_fact(self._beyond_follow_up),
+            name: "a ridge of " * (name == "Pilot") + ridge,
+        }
+        return self.cohort_facts() | facts
+
+    def notes(self) -> list[str]:
+        fit = "the lasso's pilot is a ridge fit" if self.options.lam else "a ridge shrinks them all"
+        note = (
+            f"There are more coefficients ({self.design.width:,}) than events "
+            f"({self.observed.events:,}), so {fit}. It is for prediction: there are no standard "
+            "errors, and scores on the fitted rows flatter it. Set cross_validate for honest ones."
+        )
+        return [note, *tail_notes(self._beyond_follow_up)]
+
+    def automatic_stderr(self) -> tuple[str | None, list[str]]:
+        return None, []
