@@ -1,5 +1,7 @@
 """Progress bars on standard error, shown only once work has proved to be long."""
 
+import logging
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -7,7 +9,7 @@ from operator import length_hint
 from typing import Any, TypeVar
 
 _T = TypeVar("_T")
-DELAY_SECONDS = 2.0
+DELAY_SECONDS, _SILENT_SECONDS = 2.0, 10.0
 _enabled = ContextVar("progress", default=False)
 
 
@@ -20,12 +22,25 @@ def showing_progress(enabled: bool = True) -> Iterator[None]:
         _enabled.reset(token)
 
 
+def _mentioned_if_long(items: Iterable[_T], label: str, total: int) -> Iterator[_T]:
+    """Without bars, one line in the log says why a call has not returned."""
+    start, is_said = time.monotonic(), False
+    for done, item in enumerate(items):
+        if not is_said and total and (spent := time.monotonic() - start) > _SILENT_SECONDS:
+            is_said = True
+            message = "%s: %d of %d done, and perhaps %.0f s to go. progress=True shows bars."
+            logging.getLogger(__package__).warning(
+                message, label, done, total, spent * (total / max(done, 1) - 1)
+            )
+        yield item
+
+
 def progress(
     items: Iterable[_T], label: str, total: int | None = None, *, rows: int | None = None
 ) -> Iterator[_T]:
     """Count the items; or, given the total ``rows``, the rows of ``(offset, block)`` pairs."""
     if not _enabled.get():
-        yield from items
+        yield from items if rows else _mentioned_if_long(items, label, total or length_hint(items))
         return
     from tqdm import tqdm
 

@@ -7,7 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchsurv_expectile as tse
-from tests.support import R, close, convex_fit, pbc, same_fit, simulated
+from tests.support import R, close, convex_fit, pbc, same_fit, simulated, tied_outcomes
+from torchsurv_expectile import _progress
+from torchsurv_expectile.censoring._imputation import ImputerOfFew, impute
 
 IMPUTE = {"censoring": "impute", "stderr": None}
 
@@ -114,3 +116,18 @@ def test_imputation_removes_the_bias_of_short_follow_up():
         < (tse.fit_linear(*data, tau=0.2).coef - cohort.coef).norm()
     )
     assert torch.equal(imputed.coef == 0, cohort.coef == 0)
+
+
+@given(tied_outcomes(40), st.sampled_from([0.2, 0.5]))
+def test_the_lean_imputation_equals_the_general_one(outcome, tau):
+    event, residual = outcome[0], outcome[1] - 3.5
+    curvature, score, loss = ImputerOfFew(event, tau)(residual)
+    expected = impute(torch.as_tensor(event), torch.as_tensor(residual), tau)
+    close(np.stack([curvature, score]), torch.stack(expected[:2]))
+    close(loss, expected.loss.sum(), 1e-7)
+
+
+def test_a_long_wait_is_mentioned_once(monkeypatch, caplog):
+    monkeypatch.setattr(_progress, "_SILENT_SECONDS", 0)
+    tse.fit_linear(*simulated(60, 2), censoring="impute", lam=0, n_resamples=3)
+    assert caplog.text.count("Bootstrap: 0 of 3 done") == 1

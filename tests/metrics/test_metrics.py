@@ -169,3 +169,12 @@ def test_forward_copies_no_earlier_row():
     metric([1.0, 2.0], [1, 1], [1, 2])
     first = metric.rows[1]
     assert metric([2.0, 1.0], [1, 1], [3, 4]) == 0 and metric.rows[1] is first
+
+
+def test_a_refused_batch_leaves_a_metric_as_it_was():
+    (x, event, time), metric = simulated(50), metrics.ConcordanceIndex()
+    for _ in range(2):
+        with pytest.raises(ValueError, match="shape"):
+            metric(x[:, :2], event, time)
+        metric.update(x[:, 0], event, time)
+    close(metric.compute(), metrics.concordance_index(x[:, 0], event, time))

@@ -165,3 +165,9 @@ def test_curves_from_any_log_times_equal_those_of_the_same_linear_fit():
     )
     close(kept.half()[0].survival(log_time, [1, 3]), fit.predict_survival(X, [1, 3]))
     close(kept[0].quantile(log_time, 0.3), fit.predict_quantile(X, 0.3))
+
+
+def test_it_starts_level_where_the_curve_is():
+    time = torch.cat([torch.linspace(1, 30, 200), torch.full((800,), 365.0)])
+    out = tse.CensoredExpectileHead.from_cohort(1, time < 365, time)(torch.ones(1, 1))
+    close(out.survival([15, 30, 180, 364])[0], [0.9, 0.8, 0.8, 0.8], 0.05)

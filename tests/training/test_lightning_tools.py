@@ -349,3 +349,38 @@ def test_the_tuner_finds_a_rate_and_the_fit_still_starts_at_the_cohort(tmp_path)
     run.fit(model, datamodule=rows)
     assert len(model.fitted.history) == 1
     close(model.fitted.predict_log_time(X).mean(), (1e4 * TIME).log().mean(), 1.5)
+
+
+def test_a_second_fit_on_features_in_other_units_says_that_it_goes_on():
+    model = small()
+    train(model, data(), max_epochs=1)
+    assert "that scaling" in str(train(model, data((100 * X, EVENT, TIME)), max_epochs=1).notes)
+
+
+@pytest.mark.parametrize("held_out", [0, 0.2])
+def test_the_training_loss_can_choose_the_epoch(held_out):
+    fit = train(small(monitor="train_loss", mode="max"), data(val_fraction=held_out), max_epochs=4)
+    losses = [epoch["train_loss"] for epoch in fit.history]
+    assert fit.best_epoch == losses.index(max(losses)) < 3
+
+
+def test_a_run_resumes_only_with_its_monitor(tmp_path):
+    run = trainer(max_epochs=1)
+    run.fit(small(monitor="val_concordance"), datamodule=data())
+    run.save_checkpoint(tmp_path / "a.ckpt")
+    with pytest.raises(ValueError, match="chosen by 'val_concordance'"):
+        trainer(max_epochs=2).fit(small(), datamodule=data(), ckpt_path=tmp_path / "a.ckpt")
+
+
+@pytest.mark.parametrize("make", [tse.LinearAFT, small])
+def test_other_weights_leave_no_stale_fit(make):
+    model, other = make(), make()
+    fit, _ = (
+        train(model, data(), max_epochs=1),
+        train(other, data(simulated(120, seed=1)), max_epochs=1),
+    )
+    model.load_state_dict(model.state_dict())
+    assert model.fitted is fit
+    model.load_state_dict(other.state_dict())
+    with pytest.raises(ValueError, match="holds only weights"):
+        print(model.fitted)

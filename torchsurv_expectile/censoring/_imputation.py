@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -86,6 +87,45 @@ def impute(event: Tensor, residual: Tensor, tau: float) -> Expected:
     curve, passed = sets.kaplan_meier(), sets.passed()
     del sets  # several values a row: a large cohort needs the room
     return expected(event, residual, tau, tail_means(curve.knots, _masses(curve), tau), passed)
+
+
+class ImputerOfFew:
+    """``impute`` in NumPy and in few calls, for one cohort with no time of 0.
+
+    It gives each row's curvature and score, and the summed loss. Tied events are taken one at a
+    time, which gives the same law.
+    """
+
+    def __init__(self, event: np.ndarray, tau: float) -> None:
+        self._event, self._tau, self._margin = event, tau, _TIE_MARGIN * ~event
+        self._halves = np.full(len(event), 0.5)
+
+    def __call__(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        ordered = residual + self._margin
+        order = ordered.argsort()
+        falls = self._event[order]
+        falls[-1] = True
+        places = falls.nonzero()[0]
+        rows = order[places]
+        atoms, mass = ordered[rows], 1 / (len(order) - places)
+        mass[1:] *= (1 - mass[:-1]).cumprod()
+        # Each atom follows the censored rows whose tail it starts.
+        runs = places + 1
+        runs[1:] -= places[:-1] + 1
+        terms = np.empty((4, len(atoms)))
+        terms[0], terms[1] = 1, np.where(atoms < 0, 1 - self._tau, self._tau)
+        terms[3] = np.multiply(terms[1], atoms, out=terms[2]) * atoms
+        sums = (terms * mass)[:, ::-1].cumsum(1)[:, ::-1]
+        tails = sums / sums[0]
+
+        def of_rows(k: int) -> np.ndarray:
+            values = np.empty(len(order))
+            values[order] = tails[k].repeat(runs)
+            values[rows] = terms[k]
+            return values
+
+        loss = float(tails[3] @ (runs - 1) + terms[3].sum())
+        return self._halves if self._tau == 0.5 else of_rows(1), of_rows(2), loss
 
 
 def gehan_loss(event: Tensor, residual: Tensor) -> Tensor:

@@ -1,20 +1,25 @@
 """The Buckley-James iteration for expectiles."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ..censoring._imputation import Expected, impute
 from ..censoring._outcome import Outcome
 from ._identify import Identified
+from ._imputed_steps import steps_for
 from ._newton import Newton
 from ._penalty import Penalty
-from ._quadratic import Factor, Quadratic
+from ._quadratic import Quadratic
 from ._solver import Solver
-from ._sums import GramSum, VectorSum
 
 MAX_STEPS = 3_000
 # Tolerances are in units of about one standard error of the coefficients.
 _FINE, _COARSE = 1e-7, 1e-3
+
+
+def _norm(step: Any, gram: Any) -> float:
+    return max(float(step @ (gram @ step)), 0.0) ** 0.5
 
 
 class _CycleDetector:
@@ -29,9 +34,9 @@ class _CycleDetector:
     def _restart(self, start: Tensor) -> None:
         self._start, self._sizes = start, list[float]()
 
-    def is_circling(self, coef: Tensor, size: float, metric: Quadratic) -> bool:
+    def is_circling(self, coef: Tensor, size: float, gram: Any) -> bool:
         self._sizes.append(size)
-        circling = metric.norm(coef - self._start) < self._least * sum(self._sizes)
+        circling = _norm(coef - self._start, gram) < self._least * sum(self._sizes)
         shrinking = max(self._sizes[-3:]) < min(self._sizes[0], self._record) / 2
         if shrinking:
             self._record = max(self._sizes[-3:])
@@ -56,10 +61,8 @@ class BuckleyJames(Solver):
         self._weighted, self.design, self.tau = weighted, weighted.design, weighted.tau
         # On a large cohort the jumps are so dense that a finer answer would only trace them.
         self._tolerance = _COARSE if rough or len(outcome) > 50_000 else _FINE
-        self._event, self._target = outcome.event, outcome.time.log()
+        self._steps, self._rows = steps_for(self.design, outcome, self.tau), len(outcome)
         self._observed = outcome.event.sum().item() / len(outcome)
-        self._curvature: Tensor | None = None
-        self._factor: Factor | None = None
         # A wide design's Gram matrix costs far more than the extra steps of a stale one.
         self._drift = 0.05 if self.design.width < 1_000 else 0.5
         self.quadratic = weighted.quadratic
@@ -80,39 +83,40 @@ class BuckleyJames(Solver):
         return self._iterate(penalty, previous, _COARSE)
 
     def _iterate(self, penalty: Penalty, start: Tensor, tolerance: float) -> Tensor:
-        coef = ahead = penalty.allowed(start)
+        steps = self._steps
+        coef = ahead = steps.own(penalty.allowed(start))
         length, run, cycles = 1.0, 0, _CycleDetector(coef, self._observed)
         # Only the events pull on the fit: the fewer they are, the more a plain iteration crawls.
         most_momentum = (1 - self._observed) / (1 + self._observed)
         for _ in range(MAX_STEPS):
-            loss = self._refresh(ahead, self._drift)
-            # Damping the curvature, not the result, keeps the zeros exact.
-            damped = Quadratic.through(self._gram, ahead, length * self._score, loss, self._factor)
-            proposal = penalty.scaled(length).minimise(damped, ahead)
-            step, move = proposal - ahead, proposal - coef
-            coef, self._factor = proposal, damped.factor
-            unit = (max(loss, 1e-10 * abs(damped.constant)) / len(self._event)) ** 0.5
-            size = damped.norm(move)
-            if max(size, damped.norm(step)) <= unit * (
+            loss = steps.refresh(ahead, self._drift)
+            proposal = steps.propose(ahead, loss, penalty, length)
+            step, move, gram = proposal - ahead, proposal - coef, steps.gram
+            # Rounding in the targets limits a perfect fit.
+            floor = 1e-10 * abs(loss + float(ahead @ (gram @ ahead + 2 * length * steps.score)))
+            coef, size, pushed = proposal, _norm(move, gram), gram @ step
+            limit = (max(loss, floor) / self._rows) ** 0.5 * (
                 _COARSE if length < 0.1 else tolerance * length
-            ):
+            )
+            if size <= limit and float(step @ pushed) <= limit**2:
                 break
-            run = run + 1 if step.dot(self._gram @ (move - step)) >= 0 else 0
-            if cycles.is_circling(coef, size, damped):
+            run = run + 1 if pushed @ (move - step) >= 0 else 0
+            if cycles.is_circling(coef, size, gram):
                 length, run = length / 2, 0
             ahead = coef + min(max(run - 1, 0) / (run + 2), most_momentum) * move
         else:
             self.converged = False
-        self.coef = coef
-        return coef
+        self.coef = steps.tensor(coef)
+        return self.coef
 
     def anchor(self, pilot: Tensor) -> None:
         """Fix the completed data at the pilot's, so that ``loss`` can compare values of λ."""
-        loss = self._refresh(pilot, drift=0.0)
-        self._completed = Quadratic.through(self._gram, pilot, self._score, loss)
+        loss = self._steps.refresh(self._steps.own(pilot), drift=0.0)
+        gram, score = map(self._steps.tensor, (self._steps.gram, self._steps.score))
+        self._completed = Quadratic.through(gram, pilot, score, loss)
         # Imputed rows follow the fit, so only about the events' share of the curvature resists
         # the penalty.
-        self._sketch = Quadratic.through(self._observed * self._gram, pilot, self._score, loss)
+        self._sketch = Quadratic.through(self._observed * gram, pilot, score, loss)
 
     def loss(self, coef: Tensor) -> float:
         return self._completed.value(coef)
@@ -121,27 +125,6 @@ class BuckleyJames(Solver):
         return penalty.minimise(self._sketch, start)
 
     def score(self, coef: Tensor) -> Tensor:
-        return self._score if coef is self.coef else self._sketch.score(coef)
-
-    def _refresh(self, coef: Tensor, drift: float) -> float:
-        """Impute at ``coef``, and return the expected loss.
-
-        The Gram matrix only sets the step, not the solution, so it is rebuilt only when the rows'
-        curvatures have drifted by more than the given share.
-        """
-        design = self.design
-        residual = design.predict(coef).neg_().add_(self._target)
-        terms = impute(self._event, residual, self.tau)
-        old = self._curvature
-        stale = old is None or bool((terms.curvature - old).abs_().sum() > drift * old.sum())
-        own = Expected(*map(design.shard.local, terms))
-        score, gram = VectorSum(design), GramSum(design) if stale else None
-        for where, x in design.blocks():
-            score.add(x, own.score[where])
-            if gram is not None:
-                gram.add(x, own.curvature[where], torch.zeros_like(own.score[where]))
-        if gram is not None:
-            self._gram, self._curvature = gram.total().gram, terms.curvature
-            self._factor = None
-        self._score = score.total()
-        return terms.loss.sum().item()
+        return (
+            self._steps.tensor(self._steps.score) if coef is self.coef else self._sketch.score(coef)
+        )

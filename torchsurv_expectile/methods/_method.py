@@ -181,7 +181,8 @@ def refuse_weight_options(name: str, weighting: Weighting, outcome: Outcome) -> 
     if shaped or outcome.weights is not None or outcome.strata is not None:
         raise InputError(
             "strata, weights, curve and max_weight shape the censoring weights, which "
-            f"censoring={name!r} does not use. Remove them, or use censoring='ipcw'."
+            f"censoring={name!r} does not use. Remove them, or use censoring='ipcw'. Counts and "
+            "sampling weights are case_weights."
         )
 
 

@@ -11,7 +11,7 @@ from torchmetrics.utilities import dim_zero_cat
 from torchmetrics.utilities.distributed import gather_all_tensors
 
 from .._alignment import check_aligned
-from .._errors import warn
+from .._errors import InputError, warn
 from .._tensors import as_tensor, exact_device
 from ..censoring._outcome import check_times
 from ._curves import brier_score, calibration_error, integrated_brier_score
@@ -49,6 +49,8 @@ class _CohortMetric(Metric):
         estimate = as_tensor("estimate", estimate)
         if estimate.numel():
             columns = estimate.shape[1] if estimate.ndim == 2 else 1
+            if len(self.rows) > 1:  # other columns would garble the rows that are kept
+                columns = int(self.columns)
             estimate, outcome = checked(estimate, event, time, columns)
             rows = torch.column_stack([estimate, outcome.event, outcome.time])
             self.rows.append(rows.flatten().view(torch.int64).to(self.device))
@@ -80,6 +82,10 @@ class _CohortMetric(Metric):
             score = torch.full(
                 self._shape, torch.nan, dtype=torch.float64, device=exact_device(self.device)
             )
+        except InputError:
+            self.rows = self.rows[:before]
+            self.columns = self.columns if before > 1 else torch.ones_like(self.columns)
+            raise
         self._forward_cache = score.squeeze() if score.numel() == 1 else score
         return self._forward_cache
 

@@ -155,7 +155,8 @@ def training_text(result: NeuralResult) -> str:
     text = f"{'Trained' if seeds == 1 else f'Averaged {seeds} networks, trained'} for "
     text += counted(len(history), "epoch")
     if not history or (score := history[best]["val_score"]) is None:
-        return f"{text}, without validation; the last weights were kept."
+        kept = "the last weights were" if best == len(history) - 1 else f"epoch {best + 1} was"
+        return f"{text}, without validation; {kept} kept."
     monitor = options.get("monitor", "val_score")
     by = "" if monitor == "val_score" else f" by {monitor}"
     name = result.method.score_name

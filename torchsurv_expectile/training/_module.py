@@ -56,7 +56,7 @@ class AFTSteps(_Base, Generic[_F]):
         self._fitted: _F | None = None
         self._data_needs = needs
         self._scored: list[Predicted] = []
-        self._is_built_early = self._hands_back = False
+        self._is_built_early = self._hands_back = self._is_opening = False
 
     @property
     def fitted(self) -> _F:
@@ -225,6 +225,7 @@ class AFTSteps(_Base, Generic[_F]):
         else:
             self._data_needs.origin = origin
             self._open(state, stored, checkpoint["state_dict"], "")
+            self._is_opening = True
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -233,9 +234,20 @@ class AFTSteps(_Base, Generic[_F]):
                 self._data_needs.origin, self._fitted, self._state()
             )
 
+    def _differs(self, state_dict: Any, prefix: str) -> bool:
+        pairs = ((own, state_dict.get(prefix + name, own)) for name, own in self.named_parameters())
+        return not all(torch.equal(own.cpu(), given.cpu().to(own.dtype)) for own, given in pairs)
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         if (entry := state_dict.pop(prefix + KEY, None)) is None:
             self._build_for(state_dict, prefix)
+            if (
+                not self._is_opening
+                and getattr(self, "_run", None) is None
+                and self._differs(state_dict, prefix)
+            ):
+                self._fitted = None  # it describes the earlier weights
+            self._is_opening = False
         else:
             self._data_needs.origin, stored = opened(entry)
             self._open(entry["state"], stored, state_dict, prefix)

@@ -59,6 +59,7 @@ class NeuralSteps(AFTSteps[NeuralFit]):
         max_weight: A cap on the censoring weights.
         min_time: For your own loaders, earlier times are raised to this.
         n_seeds: Train this many networks side by side, from different starts, and average them.
+            Copies of your own encoder start from its weights, and differ by their heads.
         monitor: The logged value that chooses the kept epoch and stops training, such as
             val_concordance.
         mode: Whether the monitor is best at its min or its max. Give it for a value of your own.
@@ -204,13 +205,22 @@ class NeuralSteps(AFTSteps[NeuralFit]):
         if run.objective is None:
             run.objective = self._read(run.cohort, scales=run.is_new)
             seen = fingerprint(run.objective.method.observed, in_any_order=True)
-            if not run.is_new and self._trained_on not in (None, seen):
+            goes_on = not run.is_new and run.resumed is None
+            if goes_on and (self._trained_on not in (None, seen) or self._has_other_scale(run)):
                 run.notes.append(
                     "This model had been trained on other rows, and went on from those weights and "
                     "that scaling. Unless you are fine-tuning, make a new NeuralAFT for each fit."
                 )
             self._is_trained, self._trained_on = True, seen
         return run, run.objective
+
+    def _has_other_scale(self, run: Run) -> bool:
+        if (own := self.network.standardize) is None:
+            return False
+        design = run.cohort.scaling(len(own.scale))
+        found = torch.stack([design.shift, design.scale]).cpu()
+        known = torch.stack([own.shift.cpu().double().sum(0), own.scale.cpu().double()])
+        return bool(((found - known).abs() > 1e-4 * known[1]).any())
 
     def on_train_start(self) -> None:
         (run, _), batches = self._started(), self.trainer.train_dataloader
@@ -249,8 +259,7 @@ class NeuralSteps(AFTSteps[NeuralFit]):
 
     def on_validation_epoch_start(self) -> None:
         if self._is_judged and self._run is not None and not self._run.keeps_last:
-            weights = self.network.state_dict()
-            self._run.validated = {name: t.to(CPU, copy=True) for name, t in weights.items()}
+            self._run.validated = self._weights()
 
     def _scored_columns(self, x: Any, outcome: Outcome) -> Tensor:
         if not self._is_judged:
@@ -268,14 +277,31 @@ class NeuralSteps(AFTSteps[NeuralFit]):
         return {"score": score}
 
     def on_validation_end(self) -> None:
-        monitor, logged = self._options["monitor"], self.trainer.callback_metrics
-        if not self._is_judged or monitor in _MODES:
+        monitor, (logged, run) = (
+            self._options["monitor"],
+            (self.trainer.callback_metrics, self._run),
+        )
+        if self._is_judged and monitor not in _MODES and run is not None:
+            run.judges_late |= monitor not in logged
+            if not run.judges_late:
+                self._judge(self.trainer.strategy.broadcast(float(logged[monitor])))
+
+    def _judge_late(self, run: Run, loss: float) -> None:
+        monitor, logged = (
+            self._options["monitor"],
+            {**self.trainer.callback_metrics, "train_loss": loss},
+        )
+        if monitor in _MODES or (self.trainer.enable_validation and not run.judges_late):
             return
         if monitor not in logged:
             raise InputError(
                 f"monitor {monitor!r} was not logged. There are: {listing(logged, most=20)}."
             )
+        run.validated = self._weights()
         self._judge(self.trainer.strategy.broadcast(float(logged[monitor])))
+
+    def _weights(self) -> dict[str, Tensor]:
+        return {name: t.to(CPU, copy=True) for name, t in self.network.state_dict().items()}
 
     def _judge(self, value: float) -> None:
         (run, _), options = self._started(), self._options
@@ -289,6 +315,7 @@ class NeuralSteps(AFTSteps[NeuralFit]):
         sums = torch.tensor([float(run.loss), run.rows], device=self.device)
         total, rows = trainer.strategy.reduce(sums, reduce_op="sum").tolist()
         run.loss, run.rows = 0.0, 0
+        self._judge_late(run, total / max(rows, 1))
         self._stopping.end_epoch(total / max(rows, 1))
         self.log("train_loss", total / max(rows, 1), prog_bar=True, sync_dist=True)
         trainer.should_stop |= self._stopping.is_over
@@ -368,6 +395,7 @@ class NeuralSteps(AFTSteps[NeuralFit]):
         return {
             "shape": list(self.network.shape) if self._has_layers else None,
             "stopping": vars(self._stopping),
+            "monitor": [self._options["monitor"], self._options["mode"]],
             "is_trained": self._is_trained,
             "trained_on": self._trained_on,
             **random_state(self.device),
@@ -375,6 +403,14 @@ class NeuralSteps(AFTSteps[NeuralFit]):
 
     def _resume(self, state: dict[str, Any]) -> None:
         assert self._run is not None
+        monitor, mode = state.get("monitor", ["val_score", None])
+        if monitor != self._options["monitor"] or (
+            None not in (mode, self._options["mode"]) and mode != self._options["mode"]
+        ):
+            raise InputError(
+                f"The checkpoint's best epoch was chosen by {monitor!r}. Resume with that monitor "
+                "and mode."
+            )
         self._stopping = Stopping(**state["stopping"] | {"patience": self._options["patience"]})
         # Lightning's tuner tries some steps, and then restores a network that had not started.
         self._is_trained = state.get("is_trained", True)

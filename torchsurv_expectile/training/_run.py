@@ -28,4 +28,6 @@ class Run:
     """The weights that the latest validation ran with, which a callback may have swapped in."""
     saved: tuple[Any, NeuralFit | None] = (None, None)
     """The latest checkpoint's fit, after the point of training that it is from."""
+    judges_late: bool = False
+    """Whether the monitor is logged only when an epoch ends, after any validation."""
     notes: list[str] = field(default_factory=list)
