@@ -17,8 +17,9 @@ from ..censoring._outcome import Outcome
 from ._head_output import HeadOutput, Parts, Settings
 from ._tails import Tails
 
-# How fast each part learns, beside the location. They were chosen on public cohorts.
-_SPREAD_GAIN, _SHAPE_GAIN, _OFFSET_GAIN = 0.2, 3.0, 0.3
+# How fast each part learns, beside the location. They were chosen on public cohorts, and stored
+# weights depend on them.
+_SPREAD_GAIN, _SHAPE_GAIN, _OFFSET_GAIN = 0.2, 0.5, 0.3
 _MOST_LOG_SPREAD = 3.0
 _SOFTPLUS_OF_ONE = math.log(math.e - 1)
 

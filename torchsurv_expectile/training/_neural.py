@@ -289,7 +289,7 @@ class NeuralSteps(AFTSteps[NeuralFit]):
     def _judge_late(self, run: Run, loss: float) -> None:
         monitor, logged = (
             self._options["monitor"],
-            {**self.trainer.callback_metrics, "train_loss": loss},
+            dict[str, Any](self.trainer.callback_metrics, train_loss=loss),
         )
         if monitor in _MODES or (self.trainer.enable_validation and not run.judges_late):
             return
