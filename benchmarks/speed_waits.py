@@ -66,16 +66,11 @@ def tall(rows: int, device: str) -> None:
         show(f"Fitted law, {rows:,} × 100, {name}", seconds[name], "X.T @ X", seconds["gram"])
     if _has("lifelines"):
         data = [part[: rows // 5].cpu().numpy() for part in (x, *outcome)]
-        ours, peer = (
-            best_of(3, fit=partial(MODEL, *data, lam=0))[0],
-            best_of(1, fit=partial(_lifelines, *data))[0],
-        )
-        show(
-            f"lifelines, {rows // 5:,} × 100, with errors",
-            peer["fit"],
-            "the fitted law",
-            ours["fit"],
-        )
+        fit = partial(MODEL, *data, lam=0)
+        ours, _ = best_of(3, without=partial(fit, stderr=None), **{"with": fit})
+        peer = best_of(2, fit=partial(_lifelines, *data))[0]["fit"]
+        for name, taken in ours.items():
+            show(f"lifelines, {rows // 5:,} × 100", peer, f"the fitted law {name} errors", taken)
 
 
 def imputation(rows: int, device: str) -> None:

@@ -66,6 +66,16 @@ class TailTable:
         self.variance = float(values[0, 1] - values[0, 0] ** 2)
         self.mean = float(z[0] + values[0, 0])
 
+    def expectile(self, tau: float) -> float:
+        point = self.start.new_tensor([self.mean])
+        for _ in range(0 if tau == 0.5 else 4):
+            tail = self.at(point)
+            above = (2 * tau - 1) * tail.log_survival.exp()
+            point = point + ((1 - tau) * (self.mean - point) + above * tail.first) / (
+                1 - tau + above
+            )
+        return float(point)
+
     def at(self, z: Tensor) -> Tail:
         logit = self.law.logit(z)
         place = (logit.clamp(-_REACH, _REACH - 1e-9) + _REACH) / _STEP

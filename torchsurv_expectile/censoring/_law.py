@@ -13,7 +13,7 @@ _LINEAR = 40
 
 
 class Basis(NamedTuple):
-    """Shape (..., K): what each knot adds to h and to its first three derivatives."""
+    """Shape (K, n): what each knot adds to h and to its first three derivatives."""
 
     logit: Tensor
     slope: Tensor
@@ -41,30 +41,35 @@ class ErrorLaw:
         return ErrorLaw(self.knots.to(device), self.log_slopes.to(device))
 
     def _ramps(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The sigmoids' integrals from 0, the sigmoids themselves, and their steepness."""
-        rate, middles = 4 / self.knots.diff(), (self.knots[1:] + self.knots[:-1]) / 2
-        inner = (z[..., None] - middles) * rate
-        area = softplus(inner, threshold=_LINEAR) - softplus(-middles * rate, threshold=_LINEAR)
+        """The sigmoids' integrals from 0, the sigmoids themselves, and their steepness.
+
+        Each has a row for each sigmoid: arithmetic along a short last axis is several times slower.
+        """
+        rate = (4 / self.knots.diff())[:, None]
+        at_zero = (self.knots[1:] + self.knots[:-1])[:, None] * (rate / -2)
+        inner = torch.addcmul(at_zero, rate, z.reshape(1, -1))
+        area = softplus(inner, threshold=_LINEAR) - softplus(at_zero, threshold=_LINEAR)
         return area / rate, inner.sigmoid(), rate
 
     def logit_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """h(z) and h′(z)."""
         (area, ramp, _), slopes = self._ramps(z), self.log_slopes.exp()
-        steps = slopes[1:] - slopes[:-1]
-        return slopes[0] * z + area @ steps, slopes[0] + ramp @ steps
+        first, steps = slopes[0], (slopes[1:] - slopes[:-1])[None]
+        return torch.addcmul((steps @ area).view_as(z), first, z), (steps @ ramp).view_as(z) + first
 
     def logit(self, z: Tensor) -> Tensor:
         return self.logit_and_slope(z)[0]
 
-    def basis(self, z: Tensor) -> Basis:
+    def basis(self, z: Tensor, *, twists: bool = True) -> Basis:
         """For a vector z. Each part is also the derivative with respect to ``log_slopes``."""
         (area, ramp, rate), slopes = self._ramps(z), self.log_slopes.exp()
         # A ramp hands the slope over from one knot to the next.
-        handover = (slopes[1:].diag(1) - pad(slopes[:-1], (0, 1)).diag())[:-1]
-        bend = ramp * (1 - ramp) * rate
-        parts = [part @ handover for part in (area, ramp, bend, bend * (1 - 2 * ramp) * rate)]
-        parts[0][:, 0] += slopes[0] * z
-        parts[1][:, 0] += slopes[0]
+        handover = (slopes[1:].diag(1) - pad(slopes[:-1], (0, 1)).diag())[:-1].T
+        bend = (1 - ramp).mul_(ramp).mul_(rate)
+        twist = bend * (1 - 2 * ramp) * rate if twists else bend[:, :0]
+        parts = [handover @ part for part in (area, ramp, bend, twist)]
+        parts[0][0] += slopes[0] * z
+        parts[1][0] += slopes[0]
         return Basis(*parts)
 
     def inverse(self, logit: Tensor) -> Tensor:

@@ -50,7 +50,7 @@ def marginal_law(outcome: Outcome) -> Marginal:
     )
     z, steps = (log_time - centre) / unit, torch.arange(KNOTS, device=logit.device)
     knots = low + (high - low) * steps / (KNOTS - 1)
-    design = torch.column_stack([one, ErrorLaw(knots, 0 * knots).basis(z).logit])
+    design = torch.column_stack([one, ErrorLaw(knots, 0 * knots).basis(z).logit.T])
     design, gap = design * (weight / weight.norm())[:, None], (logit - z) * weight / weight.norm()
     identity = torch.eye(KNOTS + 1, dtype=z.dtype, device=z.device)
     rough = identity[1:].diff(dim=0)

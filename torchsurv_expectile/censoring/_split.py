@@ -1,5 +1,6 @@
 """Splitting a cohort: at random with the same share of events in every part, or by a value."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -79,6 +80,11 @@ def quantile_groups(values: Tensor, count: int) -> list[Tensor]:
 
 def weighted_quantiles(values: Tensor, mass: Tensor, shares: Sequence[float]) -> Tensor:
     """The first values that reach each share of the mass, along the first axis."""
+    if values.is_cpu and values.numel() > 2**14 and mass.min() == mass.max():
+        ranks = [max(math.ceil(share * len(mass) * (1 - 1e-12)) - 1, 0) for share in shares]
+        columns = np.array(values.numpy().T, order="C")
+        columns.sort()  # NumPy's is ten times as fast, since it keeps no order
+        return torch.from_numpy(np.ascontiguousarray(columns[..., ranks].T))
     ascending, order = values.sort(dim=0)
     reached = running_sum(mass[order])
     places = [(reached < share * reached[-1] * (1 - 1e-12)).sum(0) for share in shares]

@@ -9,7 +9,7 @@ from ..censoring._completion import Completion, TailTable
 from ..censoring._outcome import Outcome
 from ._design import Design
 from ._law import Block, LinearLaw
-from ._layout import INTERCEPT
+from ._layout import INTERCEPT, SLOPES
 from ._penalty import Penalty
 from ._quadratic import Quadratic
 from ._solver import Solver
@@ -54,8 +54,9 @@ class CompletedNewton(Solver):
     def __init__(self, rows: CompletedRows, tau: float, fit_intercept: bool) -> None:
         self._rows, self._tau, self.sketch_is_exact = rows, tau, tau == 0.5
         self._is_large, start = rows.design.shard.total > _LARGE, rows.law.location.clone()
-        errors = rows.table.mean + 1.9 * (tau - 0.5) * rows.table.variance**0.5  # a normal law's
-        start[INTERCEPT] += errors * rows.law.spread[INTERCEPT].exp()
+        shift = rows.table.expectile(tau) * rows.law.spread[INTERCEPT].exp()
+        start[INTERCEPT] += shift
+        start[rows.law.columns] += shift * rows.law.spread[SLOPES]  # to first order
         start[INTERCEPT] *= fit_intercept
         self._move(start, rebuild=True)
 
@@ -68,9 +69,9 @@ class CompletedNewton(Solver):
             last, proposal = self.coef, self.sketch(penalty, self.coef)
             size, loss = self.quadratic.norm(proposal - last), self._loss
             noise = max(loss, 1e-4 * abs(self.quadratic.constant)) ** 0.5
-            # On a large cohort, a thousandth of a standard error. The step is still taken.
+            # On a large cohort, a thirtieth of a standard error. Taking the step leaves far less.
             if size <= noise * (
-                1e-3 / self._rows.design.shard.total**0.5 if self._is_large else 1e-8
+                0.03 / self._rows.design.shard.total**0.5 if self._is_large else 1e-8
             ):
                 return proposal
             # The table's loss and its score agree to about this share.

@@ -16,7 +16,7 @@ from ._layout import INTERCEPT, SLOPES, joined
 from ._sums import GramSum, VectorSum
 
 # Arithmetic on this many rows at a time stays in the cache.
-_ROWS = 16_384
+_ROWS = 32_768
 
 
 class Block(NamedTuple):
@@ -67,9 +67,13 @@ class LinearLaw:
         device = design.rows.device
         limits, spread = self.limits.to(device), self.spread.to(device)
         for where, x, location in design.fitted(self.location, _ROWS):
-            features = joined(design.standardised(x, self.columns).clamp_(*limits), 1.0)
+            features = torch.ones_like(location)[:, None]
+            if len(self.columns):
+                features = _columns(
+                    design.standardised(x, self.columns).clamp_(*limits).T, features.T
+                )
             own = design.rows.outcome_at(where, outcome)
-            yield Block(where, x, own, location, (features @ spread).exp(), features)
+            yield Block(where, x, own, location, (features * spread).sum(1).exp_(), features)
 
     def in_original_units(
         self, design: Design, horizon: float | None, covariance: Tensor | None = None
@@ -129,39 +133,43 @@ def _terms(
 ) -> RowTerms:
     # A time of 0 says nothing: so far out in the tail, every term below vanishes.
     z = ((time.log() - block.location) / block.scale).clamp_min_(-1e6)
-    basis, seen, inverse = errors.basis(z), event.to(z.dtype), 1 / block.scale
-    ones = z.new_ones(len(errors.knots))
-    logit, slope, bend = basis.logit @ ones, basis.slope @ ones, basis.bend @ ones
-    failed, relative_bend, share = logit.sigmoid(), bend / slope, basis.slope / slope[:, None]
+    basis, seen, inverse = errors.basis(z, twists=curvature), event.to(z.dtype), 1 / block.scale
+    logit, slope, bend = basis.logit.sum(0), basis.slope.sum(0), basis.bend.sum(0)
+    failed, relative_bend, share = logit.sigmoid(), bend / slope, basis.slope / slope
     pull = seen - (1 + seen) * failed
     value = seen * (logit + (slope * inverse).log()) + (1 + seen) * log_survival(logit)
     by_z = pull * slope + seen * relative_bend
-    by_shape = pull[:, None] * basis.logit + seen[:, None] * share
-    score = torch.column_stack([-by_z * inverse, -by_z * z - seen, by_shape])
+    by_shape = torch.addcmul(pull * basis.logit, seen, share)
+    score = _columns(-by_z * inverse, -by_z * z - seen, by_shape)
     if not curvature:
         return RowTerms(value, score)
     stiffness = (1 + seen) * failed * (1 - failed)
-    twist = basis.twist @ ones / slope - relative_bend.square()
+    twist = basis.twist.sum(0) / slope - relative_bend.square()
     by_z_z = pull * bend - stiffness * slope.square() + seen * twist
     by_z_shape = (
-        pull[:, None] * basis.slope
-        - (stiffness * slope)[:, None] * basis.logit
-        + seen[:, None] * (basis.bend / slope[:, None] - relative_bend[:, None] * share)
+        pull * basis.slope
+        - stiffness * slope * basis.logit
+        + seen * (basis.bend / slope - relative_bend * share)
     )
     mixed, mass = z * by_z_z + by_z, block.outcome.mass
-    location_row = torch.column_stack([by_z_z * inverse, mixed, -by_z_shape]) * inverse[:, None]
-    scale_row = torch.column_stack([mixed * inverse, z * mixed, -z[:, None] * by_z_shape])
+    location_row = _columns(by_z_z * inverse, mixed, -by_z_shape) * inverse[:, None]
+    scale_row = _columns(mixed * inverse, z * mixed, -z * by_z_shape)
     shape_block = (
-        (mass @ by_shape).diag()
-        - (basis.logit.T * (mass * stiffness)) @ basis.logit
-        - (share.T * (mass * seen)) @ share
+        (by_shape @ mass).diag()
+        - (basis.logit * (mass * stiffness)) @ basis.logit.T
+        - (share * (mass * seen)) @ share.T
     )
     return RowTerms(value, score, location_row, scale_row, shape_block)
 
 
+def _columns(*parts: Tensor) -> Tensor:
+    """Vectors and rows of a matrix as columns, each of which stays contiguous."""
+    return torch.vstack(parts).T
+
+
 def beyond_location(block: Block, derivatives: Tensor) -> Tensor:
     """Derivatives in (location, log scale, shape), as those in the spread's and shape's parts."""
-    return torch.cat([block.spread_features * derivatives[:, 1:2], derivatives[:, 2:]], dim=1)
+    return _columns(block.spread_features.T * derivatives[:, 1], derivatives[:, 2:].T)
 
 
 class Likelihood(NamedTuple):

@@ -44,6 +44,7 @@ class FittedLaw:
         spread: Tensor | Sequence[range],
         ridge: float | Literal["auto"],
         penalised: Tensor,
+        needs_information: bool = True,
     ) -> None:
         if not sample.outcome.event.any():
             raise InputError("No event comes before the horizon. Choose a later one.")
@@ -60,7 +61,14 @@ class FittedLaw:
             )
         if not sample.is_whole:
             stiffness = _stiffness(outcome)
-            posterior = replace(posterior, design=design, outcome=outcome, stiffness=stiffness)
+            posterior = replace(
+                posterior,
+                design=design,
+                outcome=outcome,
+                stiffness=stiffness,
+                guide=(self._local, sample.outcome),
+                needs_information=needs_information,
+            )
         self.posterior, self.mode = posterior, posterior.mode(mode.law)
         self.law = self.mode.law
         self.table = TailTable(self.law.errors.to(design.rows.device))
@@ -108,7 +116,7 @@ class FittedLaw:
         shrinkage = design.width / scale**2 if ridge == "auto" else 0.0
         prior = self._weak_prior()
         posterior = Posterior(design, outcome, prior, ~design.constant, 1e-2 * scale)
-        for _ in range(8 if ridge else 2):
+        for is_first in [True] + [False] * (7 if ridge else 1):
             # A ridge is a precision times the errors' variance, here the logistic law's.
             unit = math.pi**2 / 3 * scale**2
             shrinkage = shrinkage if isinstance(ridge, str) else ridge / unit
@@ -116,6 +124,11 @@ class FittedLaw:
                 _PRIOR_SD * scale
             ) ** 2
             posterior = replace(posterior, precision=precision)
+            if is_first and (step := len(outcome) // max(30 * design.width, 2_000)) > 3:
+                # The long first steps cost far less on a part of the rows.
+                part = design.on(TensorRows(self._sample.x[::step].contiguous()))
+                if (own := outcome[::step]).events > design.width:
+                    law = replace(posterior, design=part, outcome=own).mode(law, rough=True).law
             mode = posterior.mode(law, rough=True)
             law, self.ridge = mode.law, shrinkage * unit if isinstance(ridge, str) else ridge
             before, scale = scale, math.exp(law.spread[INTERCEPT])

@@ -12,9 +12,14 @@ from ._law import Likelihood, LinearLaw, likelihood
 from ._layout import INTERCEPT, joined
 
 MAX_STEPS = 100
-# The step that ends the search, in standard errors. What it leaves is of the order of its square.
-_LAST_STEP, _LAST_LARGE_STEP = 1e-5, 1e-2
+# The step that ends the search, in standard errors. Taking it leaves a tenth of that, or far less.
+_LAST_STEP, _LAST_LARGE_STEP = 1e-5, 0.05
+_LAST_ROUGH_STEP, _LAST_COSTLY_ROUGH_STEP = 0.01, 0.5
 _LARGE = 50_000
+# From this many multiplications on, a pass with curvature costs several without.
+_COSTLY = 2**25
+# A curvature is kept while each step is at most this share of the last.
+_GOOD_RATE = 0.3
 # The prior's standard deviation for the change in log scale over a feature's whole range.
 _SPREAD_SD = 2.5
 
@@ -57,12 +62,20 @@ class Posterior:
     """Where a barrier stops the scale, which a perfect fit would drive to 0."""
     stiffness: float | None = None
     """The penalty on the shape's bends, or None for the logistic law."""
+    guide: tuple[Design, Outcome] | None = None
+    """A sample, whose curvature is enough to set the steps."""
+    needs_information: bool = True
+    """Whether the mode's information must be the cohort's own."""
 
-    def at(self, law: LinearLaw, *, curvature: bool = True) -> Likelihood:
-        found, worth = (
-            likelihood(law, self.design, self.outcome, curvature=curvature),
-            self.outcome.worth,
-        )
+    def at(self, law: LinearLaw, *, curvature: bool = True, guessed: bool = False) -> Likelihood:
+        """A ``guessed`` curvature is the guide's."""
+        found = likelihood(law, self.design, self.outcome, curvature=curvature and not guessed)
+        if guessed and self.guide is not None:
+            information = likelihood(law, *self.guide, curvature=True).information
+            assert information is not None
+            ratio = float(self.outcome.mass.sum() / self.guide[1].mass.sum())
+            found = found._replace(information=information.mul_(ratio))
+        worth = self.outcome.worth
         vector, (_, spread, shape) = law.vector, law.parts
         steps = torch.eye(len(vector[shape]), dtype=vector.dtype, device=vector.device).diff(dim=0)
         prior = torch.block_diag(
@@ -96,8 +109,15 @@ class Posterior:
         return torch.cat([joined(self.used, True), spread, shape])
 
     def mode(self, law: LinearLaw, *, rough: bool = False) -> Mode:
-        free, here, is_large = self.free(law), self.at(law), self.design.shard.total > _LARGE
-        index, last = free.nonzero()[:, 0], _LAST_LARGE_STEP if is_large or rough else _LAST_STEP
+        rows, free = self.design.shard.total, self.free(law)
+        is_costly = rows * self.design.width**2 > _COSTLY or rows > _LARGE
+        last = _LAST_LARGE_STEP if rows > _LARGE else _LAST_STEP
+        if rough:
+            last = _LAST_COSTLY_ROUGH_STEP if is_costly else _LAST_ROUGH_STEP
+        is_guessed = is_costly and self.guide is not None
+        index, here, earlier = free.nonzero()[:, 0], self.at(law, guessed=is_guessed), torch.inf
+        # A curvature from this near the mode, in squared standard errors, can stand for the mode's.
+        near, is_known = 1e-3 * rows**0.5 * len(index) if rows > _LARGE else 1e-4, False
         for _ in range(MAX_STEPS):
             if here.information is not None:
                 information = here.information
@@ -105,21 +125,22 @@ class Posterior:
             step = torch.zeros_like(here.gradient)
             step[index] = torch.cholesky_solve(here.gradient[index, None], factor)[:, 0]
             gain = float(step.dot(here.gradient))
-            if gain <= last**2:
+            if here.information is not None:
+                is_known, is_guessed = not is_guessed and gain < max(near, last**2), False
+            is_owed = not is_known and self.needs_information and not rough
+            if gain <= last**2 and not is_owed:
                 final = law.moved_to(law.vector + step)
                 return Mode(final, here.value + gain / 2, information, free, True)
-            # The curvature barely changes in a step that is small beside the errors' spread.
-            stays = (
-                is_large and not damped and gain < 1e-3 * self.design.shard.total**0.5 * len(index)
-            )
             length = min(1.0, 1 / max(float(step[law.parts[0].stop :].abs().max()), 1e-9))
+            is_steady = not damped and gain < min(0.1 * rows, _GOOD_RATE**2 * earlier)
+            keeps = is_costly and is_steady and not (is_owed and gain < 100 * near)
             for _ in range(30):
                 trial = law.moved_to(law.vector + length * step)
-                there = self.at(trial, curvature=not stays)
+                there = self.at(trial, curvature=not keeps)
                 if there.value >= here.value + 1e-4 * length * gain - 1e-13 * abs(here.value):
                     break
-                length, stays = length / 2, False
+                length, keeps = length / 2, False
             else:
                 break
-            law, here = trial, there
+            law, here, earlier = trial, there, gain
         return Mode(law, here.value, information, free, False)

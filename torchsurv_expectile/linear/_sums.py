@@ -45,11 +45,16 @@ class GramSum:
         """Add the rows whose weight is not 0, and count them."""
         used, p = weight.nonzero()[:, 0], self._design.width
         step = max(1024 * torch.get_num_threads(), p) if x.is_cpu else len(x)
-        for index in used.split(step) if len(used) else ():
+        is_dense = len(used) == len(x)
+        for k, index in enumerate(used.split(step) if len(used) else ()):
+            rows = slice(k * step, (k + 1) * step)
+            own, weights, targets = (
+                t[rows] if is_dense else t.index_select(0, index) for t in (x, weight, target)
+            )
             u = x.new_empty(len(index), p + 2)
-            torch.sub(x.index_select(0, index), self._design.offset, out=u[:, :p])
-            u[:, p], u[:, p + 1] = 1, target.index_select(0, index)
-            add_gram(self._sum, u, weight.index_select(0, index))
+            torch.sub(own, self._design.offset, out=u[:, :p])
+            u[:, p], u[:, p + 1] = 1, targets
+            add_gram(self._sum, u, weights)
         return len(used)
 
     def total(self) -> Quadratic:

@@ -98,6 +98,7 @@ class Model(Method):
             spread=spread,
             ridge="auto" if self._is_wide and not ridge else ridge,
             penalised=self.penalised,
+            needs_information=options.stderr is not None or options.lam in ("bic", "aic"),
         )
         self._rows = CompletedRows(design, self._followed, law.law, law.table, horizon)
         self.scores_sets = self._ordinary is None and not self._is_wide

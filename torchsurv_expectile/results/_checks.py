@@ -95,10 +95,15 @@ def check_fit(
     expected = (end[:, None].minimum(high) - start[:, None].maximum(low)).clamp_min_(0)
     seen = outcome.event[:, None] & (end[:, None] > low) & (end[:, None] <= high)
     excess, codes = seen.double() - expected, _group_codes(x, outcome.mass, effects)
-    members = (codes[..., None] == torch.arange(_MOST_LEVELS, device=x.device)).flatten(1).double()
-    mass = outcome.worth * outcome.mass
-    difference, total = ((members.T * mass) @ part for part in (excess, expected))
-    variance = (members.T * (mass if outcome.has_counts else mass.square())) @ expected
+    members = x.new_zeros(len(x), len(effects) * _MOST_LEVELS)
+    members.scatter_(1, codes + _MOST_LEVELS * torch.arange(len(effects), device=x.device), 1)
+    mass = (outcome.worth * outcome.mass)[:, None]
+    parts = (
+        mass * excess,
+        mass * expected,
+        (mass if outcome.has_counts else mass.square()) * expected,
+    )
+    difference, total, variance = (members.T @ torch.cat(parts, dim=1)).chunk(3, dim=1)
     if outcome.cluster is not None:
         sums = [outcome.unit_sums(members * column[:, None]) for column in excess.T]
         variance = variance.maximum(
@@ -106,8 +111,8 @@ def check_fit(
             * torch.stack([s.var(0, correction=0) * len(s) for s in sums], dim=1).nan_to_num(0)
         )
     cells = (len(effects), -1)
-    statistic = (difference.square() / variance.clamp_min(_LEAST_EXPECTED)).view(cells).sum(1)
-    p_values = chi_square_tail(statistic, (total > 0).view(cells).sum(1).clamp_min(1).double())
+    statistic = (difference.square() / variance.clamp_min(_LEAST_EXPECTED)).reshape(cells).sum(1)
+    p_values = chi_square_tail(statistic, (total > 0).reshape(cells).sum(1).clamp_min(1).double())
     ratios = 1 + difference / total.clamp_min(_LEAST_EXPECTED)
     curve = (ratios * (high - low))[:, :-1].cumsum(1).neg().exp()
     gaps = (curve - cuts.neg().exp()).abs().reshape(cells).amax(1)
