@@ -200,7 +200,7 @@ def test_an_automatic_ridge_shrinks_noise_and_lets_a_wide_cohort_fit():
     assert shrunk.coef.norm() < 0.5 * plain.coef.norm()
     wide = tse.fit_linear(np.c_[x, noise], event, time, **MODEL)
     assert wide.converged and wide.coef.isfinite().all()
-    assert "a ridge was added" in " ".join(wide.notes)
+    assert "a ridge shrinks them all" in " ".join(wide.notes)
 
 
 @settings(max_examples=10)
@@ -220,7 +220,7 @@ def test_a_form_chosen_on_a_sample_is_fitted_to_all_rows_in_memory_or_from_disk(
 ):
     x, event, time = uneven(3_000)
     whole = tse.fit_linear(x, event, time, tau=0.3, **MODEL)
-    monkeypatch.setattr(_model, "_SAMPLE_ROWS", 1_000)
+    monkeypatch.setattr(_model, "law_sample_size", lambda width: 1_000)
     fit = tse.fit_linear(x, event, time, tau=0.3, **MODEL)
     same_fit(fit, whole, 2e-3)
     frame = pd.DataFrame(x).add_prefix("x").assign(time=time, event=event)

@@ -6,8 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 import torch
 
 from .._errors import Caution, InputError, check_number, counted
@@ -28,7 +26,7 @@ from ._features import Kind, count_levels, learn_category, learn_number, survey
 from ._formula import Formula
 from ._formula_text import ParsedFormula
 from ._gaps import Gaps, per_column
-from ._markers import is_id_name
+from ._ids import repeated_ids, unnamed_id_notes
 from ._outcomes import (
     Events,
     censored_notes,
@@ -108,8 +106,10 @@ class TableCohort:
                 f"standard errors do not allow for. Per column: {per_column(self._filled)}."
             )
         self.ids_repeat = "id" in self.named and self._cluster_by_id()
-        if schema is None and "id" not in self.named:
-            self.notes += self._unnamed_id_notes()
+        if schema is None and not {"id", "cluster"} & self.named.keys():
+            self.notes += unnamed_id_notes(
+                self.cells, {*self.named.values(), *self.kinds}, self.keep
+            )
 
     def _find_roles(self) -> dict[str, str]:
         roles = self.roles
@@ -140,53 +140,17 @@ class TableCohort:
             )
             self.notes.append(Caution(note) if len(negative) > _MANY_NEGATIVE * len(time) else note)
 
-    def _unnamed_id_notes(self) -> list[str]:
-        """For a column that is called like an id and repeats, though it was given no role."""
-        table, roles = self.table, {*self.named.values(), *self.kinds}
-        for name in (
-            () if "cluster" in self.named or table.length > _MOST_REPEATED else table.names[:100]
-        ):
-            if (
-                name not in roles
-                and is_id_name(name)
-                and not pa.types.is_nested(table.column(name).type)
-            ):
-                ids = self.cells.text(name).filter(pa.array(self.keep)).drop_null()
-                if 20 < (count := len(ids.unique())) < len(ids):
-                    note = (
-                        f"{name!r} has {count:,} values in {len(ids):,} rows. If a subject has "
-                        "several rows, name it in id, or standard errors will be too small."
-                    )
-                    return [Caution(note)]
-        return []
-
     def _cluster_by_id(self) -> bool:
-        """Whether ids repeat and now are the clusters. A row with no id stands alone."""
-        name = self.named["id"]
-        text = self.cells.text(name)
-        if len(distinct := text.unique().drop_null()) == len(text) - text.null_count:
+        """Whether ids repeat and now are the clusters."""
+        is_free = "cluster" not in self._columns
+        if (
+            found := repeated_ids(self.cells, self.named["id"], self.keep, as_clusters=is_free)
+        ) is None:
             return False
-        codes = pc.index_in(text, distinct).fill_null(-1).to_numpy()
-        sizes = np.bincount(codes[self.keep & (codes >= 0)])
-        if not (sizes > 1).any():
-            return False
-        is_cluster = "cluster" not in self._columns
-        if is_cluster:
-            self._columns["cluster"] = np.where(
-                codes < 0, len(distinct) + np.arange(len(codes)), codes
-            )
-            self.labels["cluster"] = []
-        self.notes.append(
-            Caution(
-                f"{counted(int((sizes > 1).sum()), 'id')} in {name!r} repeat, over "
-                f"{int(sizes[sizes > 1].sum()):,} rows. "
-                + "The rows of one id are a cluster, in standard errors and in splits. "
-                * is_cluster
-                + "Each row still counts as a follow-up of its own: start-stop rows are not "
-                "supported, and of several endpoints, choose one with where."
-            )
-        )
-        return is_cluster
+        self.notes.append(found.note)
+        if is_free:
+            self._columns["cluster"], self.labels["cluster"] = found.clusters, []
+        return is_free
 
     def _read_optional_columns(self) -> None:
         cells, named, columns = self.cells, self.named, self._columns

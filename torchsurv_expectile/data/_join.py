@@ -131,6 +131,7 @@ def _transposed(other: Table, wanted: set[str]) -> tuple[list[str | None], Colum
     )
     names, notes = _distinct(other, cells.text(first).to_pylist())
     ids: list[str | None] = [other.key(label(name)) for name in subjects[start:]]
+    cells.parse_all(subjects[start:])
     with suppress(InputError):
         values = np.stack([cells.numbers(name) for name in subjects[start:]], axis=1)
         return (

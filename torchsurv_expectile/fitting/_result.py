@@ -53,6 +53,8 @@ def finish(problem: Problem, solutions: Sequence[Solution], split: Split) -> Lin
         curves,
         sample.outcome,
     )
+    if problem.is_wide:  # its own rows are ranked almost perfectly, whatever it is worth
+        record.concordance = None
     result = LinearResult(record, estimate)
     features = sample.x if split.features is None else in_memory(split.features, sample.chosen)
     # A large fit that is already in doubt does not wait for the checks.

@@ -19,6 +19,7 @@ from ..linear._row_space import RowSpace, ridge_law
 from ..linear._sample import Sample, in_memory
 from ..linear._terms import Terms
 from ..linear._working_set import WideSolver
+from ..metrics._ranking import count_pairs
 from ._method import Method
 from ._model import Model, tail_fact, tail_notes
 
@@ -110,6 +111,12 @@ class WideModel(Model):
             "Tail": tail_fact(self._beyond_follow_up),
             name: "a ridge of " * (name == "Pilot") + ridge,
         }
+        pairs = count_pairs(self._left_out.location, self.observed)
+        if not self.options.lam and pairs.comparable.any():
+            facts["Ranking"] = (
+                f"concordance C = {pairs.concordance():.3f} with each subject left out (0.5 is "
+                "chance)"
+            )
         return self.cohort_facts() | facts
 
     def notes(self) -> list[str]:

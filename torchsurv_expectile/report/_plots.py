@@ -33,8 +33,7 @@ def _units(fit: LinearFit) -> np.ndarray:
     """One standard deviation of a measurement, and one unit of a level or a 0/1 feature."""
     result = result_of(fit)
     is_step = np.isin(np.arange(len(fit.terms)), result.record.two_valued)
-    for effect in result.schema.layout.effects:
-        is_step[effect.columns] |= effect.levels is not None
+    is_step[[j for e in result.schema.layout.effects if e.levels for j in e.columns]] = True
     return np.where(is_step, 1.0, result.estimate.scale.cpu().numpy())
 
 
