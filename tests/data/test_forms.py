@@ -224,3 +224,7 @@ def test_a_missing_code_is_found_however_it_is_stored(tmp_path):
     options = {"na_values": np.array([-99, 999.9, np.nan]), "event_values": np.int64(1)}
     for table in (frame, tmp_path / "a.csv"):
         assert read(table, id=None, features=frame.columns[2:], **options)[3] == [1]
+
+
+def test_full_width_digits():
+    assert read(CLEAN.assign(count=["１２．５", *map(str, CLEAN["count"][1:])]))[1][0][1] == 12.5

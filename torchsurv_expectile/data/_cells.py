@@ -232,6 +232,10 @@ class Cells:
         if len(stray):
             if looks_boolean(text):
                 return pc.equal(pc.utf8_lower(text), "true")
+            if matches(text, "[０-９．]").any():  # as East Asian keyboards type them
+                for wide, plain_digit in zip("０１２３４５６７８９．", "0123456789.", strict=True):
+                    text = pc.replace_substring(text, wide, plain_digit)
+                return self._parse(name, text, first, advice)
             values = text.take(stray[:6])
             if looks_numeric(values).any():
                 advice = f"The other cells have {mark!r} as their decimal mark; use one throughout."
