@@ -81,8 +81,9 @@ def test_a_bad_cell_far_into_the_file_is_named(cells, message, tmp_path):
         tse.analyze(written(frame, tmp_path), stream=True, **OPTIONS)
 
 
-def test_ids_that_repeat_are_still_clusters(tmp_path):
-    frame = FRAME.assign(id=FRAME.id.mask(FRAME.index == 50_001, 50_000))
+@pytest.mark.parametrize("again", [50_000, 30_000])
+def test_ids_that_repeat_are_still_clusters(again, tmp_path):
+    frame = FRAME.assign(id=FRAME.id.mask(FRAME.index == 50_001, again))
     fit = tse.analyze(
         written(frame, tmp_path), stream=True, features="a", stderr=None, spread=None, **OPTIONS
     )

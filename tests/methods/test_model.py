@@ -13,6 +13,7 @@ from tests.support import DESIGNS, MODEL, close, same_fit, simulated, train, une
 from torchsurv_expectile.censoring._completion import Completion, TailTable
 from torchsurv_expectile.censoring._law import ErrorLaw
 from torchsurv_expectile.censoring._outcome import Outcome
+from torchsurv_expectile.linear import _posterior
 from torchsurv_expectile.linear._design import Design
 from torchsurv_expectile.linear._law import LinearLaw, likelihood
 from torchsurv_expectile.linear._rows import TensorRows
@@ -264,3 +265,17 @@ def test_what_is_not_supported_is_refused_by_name(options, message):
 def test_proximal_steps_refuse_it():
     with pytest.raises(ValueError, match="does not support censoring='model'"):
         tse.LinearAFT(solver="proximal", censoring="model")
+
+
+@pytest.mark.parametrize("events", [0, 1])
+def test_a_level_that_a_large_cohorts_sample_missed_gets_the_exact_fit(events, monkeypatch):
+    monkeypatch.setattr(_model, "law_sample_size", lambda width: 2_000)
+    x, event, time = uneven(60_000, spread=0)
+    x[:, 3] = 0
+    x[[*np.flatnonzero(~event)[:5], *np.flatnonzero(event)[:events]], 3] = 1
+    fit = tse.fit_linear(x, event, time, spread=None, **MODEL)
+    monkeypatch.setattr(_posterior, "_LARGE", np.inf)
+    exact = tse.fit_linear(x, event, time, spread=None, **MODEL)
+    close(fit.stderr[:3] / exact.stderr[:3], 1, 1e-2)
+    rare = x[x[:, 3] == 1]
+    close(fit.predict_median(rare).log(), exact.predict_median(rare).log(), 0.02)

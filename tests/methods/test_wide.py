@@ -11,6 +11,7 @@ import torchsurv_expectile as tse
 from tests.support import MODEL, close, same_fit, train
 from torchsurv_expectile.estimation._problem import Problem
 from torchsurv_expectile.fitting._analyze import _FIT_DEFAULTS
+from torchsurv_expectile.linear._law_fit import law_on_prediction
 from torchsurv_expectile.linear._row_space import _Likelihood
 from torchsurv_expectile.linear._rows import TensorRows
 from torchsurv_expectile.linear._terms import Terms
@@ -51,7 +52,10 @@ def test_leaving_a_subject_out_is_near_a_refit_without_it(copies):
     outcome = tse.censoring._outcome.Outcome(event, time, cluster=cluster if copies > 1 else None)
     terms = Terms.each_alone(list(map(str, range(300))))
     method = Problem(TensorRows(x), outcome, terms, Options.among(_FIT_DEFAULTS | MODEL)).method
-    likelihood, basis = _Likelihood(method.space, outcome, method._null), method.space.basis
+    likelihood, basis = (
+        _Likelihood(method.space, outcome, law_on_prediction(0 * time, outcome, None)),
+        method.space.basis,
+    )
     whole, gaps = likelihood.fit(500.0, 0 * basis[0]), []
     for subject in range(10):
         likelihood._mass, row = (cluster != subject).double(), copies * subject
@@ -67,7 +71,7 @@ def test_it_ranks_new_rows_and_its_curves_are_not_too_sharp(options, tmp_path):
     fit, (x, event, time) = tse.load(tmp_path / "fit"), genes(2_000, seed=1)
     assert tse.metrics.concordance_index(fit.predict_log_time(x)[:, 1], event, time) > 0.78
     assert tse.metrics.calibration_error(fit.predict_survival(x, [1.0]), event, time, [1.0]) < 0.08
-    assert "more coefficients (300) than events" in fit.notes[0] and fit.stderr is None
+    assert "more coefficients (301) than events" in fit.notes[0] and fit.stderr is None
     assert (fit.coef[1, :30] != 0).sum() > 0.1 * (fit.coef[1] != 0).sum() - 1
 
 
@@ -101,3 +105,18 @@ def test_every_route_gives_one_short_answer(cli):
     same_fit(sparse, tse.fit_linear(x, event, time, censoring="model"))
     tse.report.write_report(sparse, "report.html")
     assert "chosen by cross-validation" in str(sparse)
+
+
+@pytest.mark.parametrize("options", [{"ridge": 1.0}, {"lam": "bic"}])
+def test_a_treatments_curves_agree_with_its_coefficient(options):
+    x, _, time = genes(100, 200, end=np.inf)
+    arm = np.arange(100) % 2
+    frame = (
+        pd.DataFrame(x)
+        .add_prefix("g")
+        .assign(arm=arm, time=time * np.exp(arm), event=arm + np.arange(100) > 9)
+    )
+    fit = tse.analyze(frame, treatment="arm", **options)
+    medians = [fit.predict_median(frame[:1].assign(arm=value)).log() for value in (0, 1)]
+    close(medians[1] - medians[0], fit.coef[-1].item(), 0.15)
+    assert "Mean time lived" in str(fit)

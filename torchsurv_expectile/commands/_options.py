@@ -90,7 +90,9 @@ def use(command: str, options: dict[str, Any], source: TableSource, configs: lis
 
 
 def run(command: str, args: Sequence[str]) -> None:
-    parser = Parser(prog=f"{PROGRAM} {command}", **described(command))
+    parser = Parser(
+        prog=f"{PROGRAM} {command}", env_prefix=f"PL_{command.upper()}_", **described(command)
+    )
     parser.add_argument("-c", "--config", action="config", help="A YAML or JSON file of options.")
     add_output_arguments(parser, command)
     add_use_arguments(parser, command)

@@ -67,6 +67,7 @@ class TableCohort:
         self.keep = self.gaps.keep
         self._filled: dict[str, int] = {}
         self.empty: list[str] = []
+        self._id_notes: list[str] = []
         self._columns: dict[str, np.ndarray] = {}
         self.labels: dict[str, list[str]] = {}
         self.named = self._find_roles()
@@ -107,9 +108,10 @@ class TableCohort:
             )
         self.ids_repeat = "id" in self.named and self._cluster_by_id()
         if schema is None and not {"id", "cluster"} & self.named.keys():
-            self.notes += unnamed_id_notes(
+            self._id_notes = unnamed_id_notes(
                 self.cells, {*self.named.values(), *self.kinds}, self.keep
             )
+        self.notes += self._id_notes
 
     def _find_roles(self) -> dict[str, str]:
         roles = self.roles
@@ -300,11 +302,15 @@ class TableCohort:
 
     def learn_as_part_of(self, levels: LevelCounts) -> tuple[Schema, list[str]]:
         """The schema and the notes for a larger table, given its counts of levels and events."""
-        events, name, counted_here = self._events, self.named["event"], self.gaps.report()
+        events, name, counted_here = (
+            self._events,
+            self.named["event"],
+            self.gaps.report() + self._id_notes,
+        )
         schema = self.learn(level_counts=levels)
         assert events is not None
         notes = [note for note in self.notes if note not in counted_here]
-        notes += [Caution(f"In a sample, {note}") for note in self.gaps.notes]
+        notes += [Caution(f"In a sample, {note}") for note in self.gaps.notes + self._id_notes]
         if events.event_values is not None:
             counts, marks = levels[name][0], {*map(code, events.event_values)}
             censored = sorted(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import torch
 from torch import Tensor
@@ -29,6 +30,7 @@ from ._table import Excerpt, Table
 
 LEAST_ROWS = 100_000
 _PROBES, _PROBE_ROWS = 8, 2_000
+_SAMPLED_IDS = 100_000
 
 
 @dataclass
@@ -42,6 +44,9 @@ class _Survey:
     levels: dict[str, tuple[Counter[str], list[str]]] = field(default_factory=dict)
     bits: tuple[int, int] = (0, 0)
     ids_repeat: bool = False
+    """Within a chunk."""
+    ids: list[np.ndarray] = field(default_factory=list)
+    """The smallest hashes of ids, which are the same wherever an id comes again."""
 
     def add_levels(self, name: str, counts: Counter[str], order: list[str]) -> None:
         seen, known = self.levels.get(name, (Counter(), []))
@@ -87,7 +92,14 @@ class _Reader:
             probe.named["event"],
         )
         refuse_negative(cells, name, time, " Correct it, or set drop_negative.")
-        flags = read_events(cells, event, roles.event_values, cells.labels(event).spellings).flags
+        try:
+            flags = read_events(
+                cells, event, roles.event_values, cells.labels(event).spellings
+            ).flags
+        except InputError as error:
+            raise InputError(
+                f"{error} The counts are of one block, from {excerpt.row_name(0)}."
+            ) from None
         missing = {name: np.isnan(time), event: np.isnan(flags)}
         for name, kind in () if is_complete else probe.kinds.items():
             missing[name] = (
@@ -117,6 +129,8 @@ class _Reader:
             if "id" in named:
                 ids = cells.text(named["id"]).drop_null()
                 found.ids_repeat |= len(ids.unique()) < len(ids)
+                hashes = pd.util.hash_array(ids.to_numpy(), categorize=False)
+                found.ids.append(hashes[hashes < 2.0**64 * _SAMPLED_IDS / self.table.length])
         return found
 
 
@@ -249,7 +263,8 @@ def scanned(
         whole.gaps += survey.gaps
         for name, found in survey.levels.items():
             whole.add_levels(name, *found)
-    if any(survey.ids_repeat for survey in surveys):
+    ids = np.concatenate([np.zeros(0, np.uint64), *(part for s in surveys for part in s.ids)])
+    if any(survey.ids_repeat for survey in surveys) or len(np.unique(ids)) < len(ids):
         return None
     tally = Tally.of(whole.tally, horizon)
     tally.require_event()
@@ -257,9 +272,10 @@ def scanned(
     rows = _Rows(reader, schema, surveys, processes, horizon)
     if dropped := table.length - rows.shard.total:
         notes.append(dropped_note(dropped, table.length, whole.gaps))
-    if "id" in probe.named:
+    if "id" in probe.named and table.length > _SAMPLED_IDS:
         notes.append(
-            "Ids were compared only within blocks of rows. If they repeat, give them as cluster."
+            "Ids were compared within blocks of rows, and only a sample across them. If a few "
+            "repeat, give them as cluster."
         )
     seen = probe.take_outcome()
     notes += suspicions(Cohort(probe.rows(schema, None, stream=False), seen), schema)

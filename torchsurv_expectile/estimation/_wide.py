@@ -87,7 +87,10 @@ def solve_wide(problem: Problem, tau: float) -> Solution:
         coefs = [*stages.trace(shares)]
         coef, lam = coefs[best], shares[best] * stages.top
         used = (coef[SLOPES] != 0) | (stages.unit == 0)
-        refit, curves = stages.refit(used)[0], stages.method.calibrated(held_out[best])
+        refit, curves = (
+            stages.refit(used)[0],
+            stages.method.calibrated(design.unscale(coef), held_out[best])[0],
+        )
         original = design.unscale(torch.stack(coefs)).to(design.solve_device)
         lams = original.new_tensor(shares) * stages.top
         exact = torch.ones_like(lams, dtype=torch.bool)

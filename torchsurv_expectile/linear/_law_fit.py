@@ -49,6 +49,7 @@ class FittedLaw:
         if not sample.outcome.event.any():
             raise InputError("No event comes before the horizon. Choose a later one.")
         self._sample, self._penalised, self.ridge = sample, penalised, 0.0
+        self._rows = design.shard.total
         self._chose_spread = not isinstance(spread, Tensor)
         self._local = design.on(TensorRows(sample.x))
         posterior, mode = self._logistic(ridge)
@@ -95,7 +96,16 @@ class FittedLaw:
         z = (x - design.mean).div_(design.scale)
         prior = torch.eye(design.width, dtype=z.dtype, device=z.device) * 1e-6
         add_gram(prior, z, outcome.mass / outcome.mass.sum())
+        if not self._sample.is_whole:  # a rare level may have escaped the sample
+            prior.diagonal().clamp_min_(1)
         return prior.to(design.solve_device)
+
+    def _reach(self) -> Tensor:
+        design, x = self._local, self._sample.x
+        low, high = x.amin(0), x.amax(0)
+        reach = (high - design.mean).maximum(design.mean - low) / design.scale
+        # No feature can lie further from its mean than this.
+        return reach.masked_fill_(low == high, self._rows**0.5).to(design.solve_device)
 
     def _logistic(self, ridge: float | Literal["auto"]) -> tuple[Posterior, Mode]:
         """The log-logistic fit. The prior is in units of its scale, so they are found in turn."""
@@ -115,7 +125,9 @@ class FittedLaw:
         )
         shrinkage = design.width / scale**2 if ridge == "auto" else 0.0
         prior = self._weak_prior()
-        posterior = Posterior(design, outcome, prior, ~design.constant, 1e-2 * scale)
+        posterior = Posterior(
+            design, outcome, prior, ~design.constant, 1e-2 * scale, reach=self._reach()
+        )
         for is_first in [True] + [False] * (7 if ridge else 1):
             # A ridge is a precision times the errors' variance, here the logistic law's.
             unit = math.pi**2 / 3 * scale**2
@@ -177,14 +189,20 @@ class FittedLaw:
 
 def law_on_prediction(central: Tensor, outcome: Outcome, horizon: float | None) -> LawModel:
     """The law up to a horizon, with another model's prediction as its one feature."""
-    sample = sample_of(TensorRows(central[:, None]), outcome.censored_at(horizon), SAMPLE_ROWS)
-    design = Design(TensorRows(sample.x), ["prediction"], centre=True, counts=sample.outcome.counts)
+    return law_on_columns(central[:, None], outcome, horizon)._replace(on_prediction=True)
+
+
+def law_on_columns(x: Tensor, outcome: Outcome, horizon: float | None) -> LawModel:
+    sample = sample_of(TensorRows(x), outcome.censored_at(horizon), SAMPLE_ROWS)
+    design = Design(
+        TensorRows(sample.x), ["prediction"] * x.shape[1], centre=True, counts=sample.outcome.counts
+    )
     none = torch.zeros(0, dtype=torch.int64, device=design.solve_device)
     sample = sample._replace(chosen=None)
     fitted = FittedLaw(
         design, sample.outcome, sample, spread=none, ridge=0, penalised=~design.constant
     )
-    return fitted.law.in_original_units(design, horizon)._replace(on_prediction=True)
+    return fitted.law.in_original_units(design, horizon)
 
 
 def _stiffness(outcome: Outcome) -> float:

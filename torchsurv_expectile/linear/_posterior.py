@@ -9,7 +9,7 @@ from torch import Tensor
 from ..censoring._outcome import Outcome
 from ._design import Design
 from ._law import Likelihood, LinearLaw, likelihood
-from ._layout import INTERCEPT, joined
+from ._layout import INTERCEPT, SLOPES, joined
 
 MAX_STEPS = 100
 # The step that ends the search, in standard errors. Taking it leaves a tenth of that, or far less.
@@ -20,6 +20,7 @@ _LARGE = 50_000
 _COSTLY = 2**25
 # A curvature is kept while each step is at most this share of the last.
 _GOOD_RATE = 0.3
+_SHORT_MOVE, _FAR_MOVE, _MOST_MOVE = 0.05, 0.5, 10.0
 # The prior's standard deviation for the change in log scale over a feature's whole range.
 _SPREAD_SD = 2.5
 
@@ -62,6 +63,8 @@ class Posterior:
     """Where a barrier stops the scale, which a perfect fit would drive to 0."""
     stiffness: float | None = None
     """The penalty on the shape's bends, or None for the logistic law."""
+    reach: Tensor | None = None
+    """The largest size of each standardised feature."""
     guide: tuple[Design, Outcome] | None = None
     """A sample, whose curvature is enough to set the steps."""
     needs_information: bool = True
@@ -108,6 +111,17 @@ class Posterior:
         shape = torch.full_like(law.errors.knots, self.stiffness is not None, dtype=torch.bool)
         return torch.cat([joined(self.used, True), spread, shape])
 
+    def _move(self, law: LinearLaw, step: Tensor) -> float:
+        """The furthest that one slope's step takes a row, in units of the scale.
+
+        For a rare level, a step that is nothing beside its standard error can still be enormous.
+        """
+        if self.reach is None:
+            return 0.0
+        return float(
+            (step[law.parts[0]][SLOPES].abs() * self.reach).max() / law.spread[INTERCEPT].exp()
+        )
+
     def mode(self, law: LinearLaw, *, rough: bool = False) -> Mode:
         rows, free = self.design.shard.total, self.free(law)
         is_costly = rows * self.design.width**2 > _COSTLY or rows > _LARGE
@@ -124,15 +138,19 @@ class Posterior:
                 factor, damped = definite_factor(information[index[:, None], index])
             step = torch.zeros_like(here.gradient)
             step[index] = torch.cholesky_solve(here.gradient[index, None], factor)[:, 0]
-            gain = float(step.dot(here.gradient))
+            gain, move = float(step.dot(here.gradient)), self._move(law, step) if is_costly else 0
+            is_short = move <= (_FAR_MOVE if rough else _SHORT_MOVE)
             if here.information is not None:
-                is_known, is_guessed = not is_guessed and gain < max(near, last**2), False
+                is_known = not is_guessed and is_short and gain < max(near, last**2)
+                is_guessed = False
             is_owed = not is_known and self.needs_information and not rough
-            if gain <= last**2 and not is_owed:
+            if gain <= last**2 and is_short and not is_owed:
                 final = law.moved_to(law.vector + step)
                 return Mode(final, here.value + gain / 2, information, free, True)
-            length = min(1.0, 1 / max(float(step[law.parts[0].stop :].abs().max()), 1e-9))
-            is_steady = not damped and gain < min(0.1 * rows, _GOOD_RATE**2 * earlier)
+            length = 1 / max(1.0, move / _MOST_MOVE, float(step[law.parts[0].stop :].abs().max()))
+            is_steady = (
+                not damped and move <= _FAR_MOVE and gain < min(0.1 * rows, _GOOD_RATE**2 * earlier)
+            )
             keeps = is_costly and is_steady and not (is_owed and gain < 100 * near)
             for _ in range(30):
                 trial = law.moved_to(law.vector + length * step)

@@ -141,6 +141,12 @@ class _Likelihood:
             unit = self._mass.clamp_max(1) if outcome.has_counts else self._mass
             reach = half.square().sum(0) * unit
             return reach * score / (1 - reach * curvature).clamp_min(1e-3)
-        reach = (half.T @ half).mul_(outcome.cluster[:, None] == outcome.cluster).mul_(self._mass)
-        system = (-reach * curvature).add_(torch.ones_like(score).diag())
-        return torch.linalg.solve(system, reach @ score)
+        _, cluster, sizes = outcome.cluster.unique(return_inverse=True, return_counts=True)
+        order, pull = cluster.argsort(), torch.empty_like(score)
+        for size in sizes.unique().tolist():  # clusters of one size are solved together
+            rows = order[sizes[cluster[order]] == size].view(-1, size)
+            own = half.T[rows]
+            reach = own @ own.mT * self._mass[rows][:, None]
+            system = torch.ones_like(score[rows]).diag_embed() - reach * curvature[rows][:, None]
+            pull[rows] = torch.linalg.solve(system, reach @ score[rows][..., None])[..., 0]
+        return pull

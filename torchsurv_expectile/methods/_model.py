@@ -104,7 +104,8 @@ class Model(Method):
         self.scores_sets = self._ordinary is None and not self._is_wide
 
     def require_spread_of_times(self) -> None:
-        times = self._followed.time[self._followed.weighted(self._followed.event) > 0]
+        seen = self.sample.outcome.censored_at(self.weighting.horizon)
+        times = seen.time[seen.weighted(seen.event) > 0]
         if len(times) and times.min() == times.max():
             raise InputError(
                 f"Every event is at time {float(times[0]):g}, so no law can be fitted to them. "

@@ -13,7 +13,7 @@ from ..censoring._curves import CurveModel, Curves, LawModel
 from ..censoring._outcome import Outcome
 from ..censoring._tally import Tally
 from ..linear._design import Design
-from ..linear._law_fit import law_on_prediction
+from ..linear._law_fit import law_on_columns, law_on_prediction
 from ..linear._layout import INTERCEPT, SLOPES
 from ..linear._row_space import RowSpace, ridge_law
 from ..linear._sample import Sample, in_memory
@@ -57,21 +57,25 @@ class WideModel(Model):
         given = None if isinstance(options.ridge, str) else options.ridge / unit or None
         found = ridge_law(self.space, followed, null, given)
         self._ridge, self._is_given = found.precision * unit, given is not None
-        self._null = null
-        law = self.calibrated(found.left_out)
-        self._left_out = law.curves(None, found.left_out)
-        coef = design.unscale(self.space.expanded(found.coef)).to(CPU)
-        self._curves = law._replace(
-            slopes=law.slopes * coef[SLOPES],
-            intercept=law.intercept + law.slopes[0] * coef[INTERCEPT],
-            on_prediction=False,
-        )
-        self._table = TailTable(law.errors.to(design.rows.device))
+        coef = design.unscale(self.space.expanded(found.coef))
+        self._curves, self._left_out = self.calibrated(coef, found.left_out)
+        self._table = TailTable(self._curves.errors.to(design.rows.device))
 
-    def calibrated(self, held_out: Tensor) -> LawModel:
-        """The law given predictions that did not see their rows. Useless ones are ignored."""
-        law = law_on_prediction(held_out, self._followed, self.weighting.horizon)
-        return law if law.slopes[0] > 0 else self._null
+    def calibrated(self, coef: Tensor, held_out: Tensor) -> tuple[LawModel, Curves]:
+        """A law for ``coef`` from predictions that did not see their rows, and those rows' curves.
+
+        The unpenalised terms get a factor of their own. The rest is ignored if it is useless.
+        """
+        coef, is_free = coef.to(held_out.device), ~self.penalised.to(held_out.device)
+        free = self.sample.x[:, is_free] @ coef[SLOPES][is_free]
+        columns, horizon = torch.column_stack([free, held_out - free]), self.weighting.horizon
+        if (law := law_on_columns(columns, self._followed, horizon)).slopes[1] <= 0:
+            columns[:, 1] = 0
+            law = law_on_columns(columns, self._followed, horizon)
+        own, shared = law.slopes.tolist()
+        slopes = torch.where(is_free, own * coef[SLOPES], shared * coef[SLOPES]).to(CPU)
+        intercept = law.intercept + shared * float(coef[INTERCEPT])
+        return law._replace(slopes=slopes, intercept=intercept), law.curves(columns, free)
 
     @cached_property
     def sample(self) -> Sample:
@@ -122,7 +126,7 @@ class WideModel(Model):
     def notes(self) -> list[str]:
         fit = "the lasso's pilot is a ridge fit" if self.options.lam else "a ridge shrinks them all"
         note = (
-            f"There are more coefficients ({self.design.width:,}) than events "
+            f"There are more coefficients ({self.design.width + 1:,}) than events "
             f"({self.observed.events:,}), so {fit}. It is for prediction: there are no standard "
             "errors, and scores on the fitted rows flatter it. Set cross_validate for honest ones."
         )

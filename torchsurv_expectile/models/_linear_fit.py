@@ -125,7 +125,7 @@ class LinearFit(Fit[LinearResult]):
         if not self._result.record.checks:
             raise InputError(
                 "This fit has no checks: it used censoring='impute', has doubtful weights on a "
-                "large cohort, or was stored in format 1."
+                "large cohort, has more terms than events, or was stored in format 1."
             )
         return pd.DataFrame(self._result.record.checks)[["feature", "gap", "p_value"]]
 

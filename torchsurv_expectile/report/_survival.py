@@ -113,7 +113,8 @@ def plot_check(fit: LinearFit, feature: str | None = None, *, ax: Axes | None = 
 
     A fit keeps the curves of the features that stand first in ``check_fit``.
     """
-    panels = checked_panels(fit)
+    if not (panels := checked_panels(fit)):
+        fit.check_fit()  # it says why there are none
     if (feature := feature or next(iter(panels), "")) not in panels:
         raise InputError(
             f"The fit keeps no curves for {feature!r}; it has {listing(panels) or 'none'}."

@@ -31,8 +31,9 @@ class Inference:
         estimate, self._result = result.estimate, result
         if estimate.covariance is None:
             raise InputError(
-                "This fit has no covariance: it was fitted without standard errors, has too many "
-                "coefficients, or was stored in format 1. Fit it again with stderr set."
+                "This fit has no covariance: it was fitted without standard errors, has more "
+                "terms than events, or was stored in format 1. Fit it again with stderr set, or "
+                "with fewer terms."
             )
         self.refit, self._covariance = (
             estimate.refit.cpu().numpy(),

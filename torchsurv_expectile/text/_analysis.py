@@ -93,6 +93,8 @@ def treatment_table(result: LinearResult) -> list[TextTable]:
             _interval(means, k, "difference", "difference_"),
         )
         rows.append([group_label(found, k), *cells, "" if p is None else p_text(p)])
+    if not any(p is not None for p in means["p_value"]):
+        rows = [[cell.removesuffix(" (95% interval)") for cell in row[:3]] for row in rows]
     return [
         TextTable(
             f"Mean time lived up to {found['horizon']:g}, adjusted for the other features", rows
