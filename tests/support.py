@@ -92,10 +92,8 @@ def convex_fit(x, event, time, tau, lam, *, intercept=True, standardize=True, ga
     """Both stages with a general convex solver: coefficients in original units."""
     x, event, time = map(np.asarray, (x, event, time))
     scale = x.std(0, ddof=1) if standardize else np.ones(x.shape[1])
-    z, weight = (
-        ((x - intercept * x.mean(0)) / scale)[event],
-        weights_by_definition(event, time)[event],
-    )
+    z = ((x - intercept * x.mean(0)) / scale)[event]
+    weight = weights_by_definition(event, time)[event]
     coef, bias = cp.Variable(x.shape[1]), cp.Variable()
     residual = np.log(time[event]) - z @ coef - (bias if intercept else 0)
     loss = weight @ (tau * cp.square(cp.pos(residual)) + (1 - tau) * cp.square(cp.neg(residual)))

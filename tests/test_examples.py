@@ -38,10 +38,8 @@ def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli, tmp_path, cap
             if "ddp" not in line and "gpu" not in line:
                 cli(line)
     if page.name == "tutorial.md":
-        printed, shown = (
-            capsys.readouterr().out,
-            re.findall(r"^```text\n(.*?)^```", text, re.S | re.M),
-        )
+        printed = capsys.readouterr().out
+        shown = re.findall(r"^```text\n(.*?)^```", text, re.S | re.M)
         assert [
             part for block in shown for part in block.split("...\n") if part not in printed
         ] == []

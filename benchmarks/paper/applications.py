@@ -72,11 +72,9 @@ def table(name: str, path: Path) -> str:
     case, frame = APPLICATIONS[name], pd.read_csv(path).dropna().rename(columns=str.lower)
     names = case.features.split()
     x = frame[[feature.lower() for feature in names]].to_numpy(float)
-    x, event, time = (
-        x / x.std(0, ddof=1),
-        (frame[case.event] == case.death).to_numpy(),
-        frame.time.to_numpy(),
-    )
+    x = x / x.std(0, ddof=1)
+    event = (frame[case.event] == case.death).to_numpy()
+    time = frame.time.to_numpy()
     weight = tse.ipcw_weights(event, time).numpy()
 
     def expectile(**options: Any) -> str:

@@ -22,10 +22,8 @@ SIZES = (250, 1_000, 4_000, 16_000)
 def _cohort(n: int, seed: int, mean_follow_up: float) -> tuple[np.ndarray, ...]:
     draws = np.random.default_rng(seed)
     x = draws.uniform(-1, 1, (n, len(COEF)))
-    true, censoring = (
-        np.exp(x @ COEF + draws.uniform(LOW, HIGH, n)),
-        draws.exponential(mean_follow_up, n),
-    )
+    true = np.exp(x @ COEF + draws.uniform(LOW, HIGH, n))
+    censoring = draws.exponential(mean_follow_up, n)
     return x, true <= censoring, np.minimum(true, censoring)
 
 

@@ -119,14 +119,10 @@ def test_concordance_with_weights_and_entry_is_rs():
 def test_scores_count_a_row_as_often_as_its_weight(outcome, seed):
     draws = np.random.default_rng(seed)
     event, time = np.r_[outcome[0], True, False], np.r_[outcome[1], 1, 9]
-    counts, survival = (
-        draws.integers(1, 4, len(time)),
-        torch.tensor(draws.random((len(time), 1)).round(1)),
-    )
-    weighted, index = (
-        Outcome.checked(event, time, case_weights=counts),
-        np.arange(len(time)).repeat(counts),
-    )
+    counts = draws.integers(1, 4, len(time))
+    survival = torch.tensor(draws.random((len(time), 1)).round(1))
+    weighted = Outcome.checked(event, time, case_weights=counts)
+    index = np.arange(len(time)).repeat(counts)
     repeated, at = Outcome.checked(event[index], time[index]), torch.tensor([3.0]).double()
     for score in (brier, auc, lambda s, o, _: count_pairs(s[:, 0], o).concordance()):
         close(score(survival, weighted, at), score(survival[index], repeated, at))

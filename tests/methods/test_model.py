@@ -81,10 +81,8 @@ def test_the_likelihoods_derivatives_are_those_of_its_value():
     outcome = Outcome(
         event, time, case_weights=x[:, 2].abs(), entry=time * x[:, 0].clamp_min(0) / 2
     )
-    design, limits = (
-        Design(TensorRows(x), "abcd", centre=True),
-        torch.tensor([[-1.0, -1], [1, 1]]).double(),
-    )
+    design = Design(TensorRows(x), "abcd", centre=True)
+    limits = torch.tensor([[-1.0, -1], [1, 1]]).double()
     law = LinearLaw(
         torch.linspace(-0.3, 0.8, 5).double(), x[0, :3] / 3, BENT, torch.tensor([0, 2]), limits
     )

@@ -52,10 +52,8 @@ def test_leaving_a_subject_out_is_near_a_refit_without_it(copies):
     outcome = tse.censoring._outcome.Outcome(event, time, cluster=cluster if copies > 1 else None)
     terms = Terms.each_alone(list(map(str, range(300))))
     method = Problem(TensorRows(x), outcome, terms, Options.among(_FIT_DEFAULTS | MODEL)).method
-    likelihood, basis = (
-        _Likelihood(method.space, outcome, law_on_prediction(0 * time, outcome, None)),
-        method.space.basis,
-    )
+    likelihood = _Likelihood(method.space, outcome, law_on_prediction(0 * time, outcome, None))
+    basis = method.space.basis
     whole, gaps = likelihood.fit(500.0, 0 * basis[0]), []
     for subject in range(10):
         likelihood._mass, row = (cluster != subject).double(), copies * subject

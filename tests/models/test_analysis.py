@@ -58,11 +58,9 @@ def test_levels_that_cannot_be_compared_are_refused():
 @pytest.mark.parametrize("censoring", ["ipcw", "model"])
 @pytest.mark.parametrize("given", [None, 150.0])
 def test_quantiles_and_means_agree_with_the_curve(censoring, given):
-    fit, rows, times = (
-        tse.analyze(FRAME, id="id", censoring=censoring),
-        FRAME[:4],
-        np.linspace(0, 900, 90_001),
-    )
+    fit = tse.analyze(FRAME, id="id", censoring=censoring)
+    rows = FRAME[:4]
+    times = np.linspace(0, 900, 90_001)
     curve = fit.predict_survival(rows, times, given=given)
     plain = fit.predict_survival(rows, times.clip(given or 0)) / fit.predict_survival(
         rows, [given or 0]
@@ -85,10 +83,8 @@ def test_the_restricted_mean_without_features_is_survfits():
 
 
 def test_adjusted_results_average_the_predictions_with_everyone_in_each_group():
-    means, curves = (
-        FIT.adjusted_restricted_mean(FRAME, "größe", 900),
-        FIT.adjusted_survival(FRAME, "größe", [400]),
-    )
+    means = FIT.adjusted_restricted_mean(FRAME, "größe", 900)
+    curves = FIT.adjusted_survival(FRAME, "größe", [400])
     everyone = [FRAME.assign(größe=level) for level in means.value]
     close(
         means.restricted_mean,
@@ -131,10 +127,8 @@ def test_cross_validation_repeats_the_selection_in_each_fold(censoring):
         x, event, time, censoring=censoring, cross_validate=True, cv_folds=3
     ).performance
     fold, ranks = folds(Outcome.checked(event, time), 3, 0).numpy(), []
-    times, survival = (
-        np.linspace(found["first_time"], found["last_time"], 25),
-        torch.zeros(150, 25).double(),
-    )
+    times = np.linspace(found["first_time"], found["last_time"], 25)
+    survival = torch.zeros(150, 25).double()
     for held in (fold == k for k in range(3)):
         inner = tse.fit_linear(x[~held], event[~held], time[~held], censoring=censoring)
         ranks.append(
@@ -163,10 +157,8 @@ def test_the_estimator_works_in_scikit_learn():
     assert search.best_params_ == {"expectilesurvival__lam": 0}
     importance = permutation_importance(search, x, y, n_repeats=2, random_state=0).importances_mean
     assert importance.argmin() == 3
-    model, fit = (
-        tse.ExpectileSurvival().fit(x, y),
-        tse.fit_linear(x, event, time, ridge="auto", **MODEL),
-    )
+    model = tse.ExpectileSurvival().fit(x, y)
+    fit = tse.fit_linear(x, event, time, ridge="auto", **MODEL)
     close(model.predict(x), -fit.predict_log_time(x))
     close(
         [curve([1, 2]) for curve in model.predict_survival_function(x)],

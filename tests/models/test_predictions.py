@@ -11,10 +11,8 @@ IMPUTE = {"censoring": "impute", "stderr": None, "lam": 0}
 
 def test_curves_medians_and_intervals_match_the_true_law():
     cohort = tse.simulate(120_000, 5)
-    fit, x = (
-        tse.fit_linear(cohort.x, cohort.event, cohort.time, tau=[0.1, 0.4], **IMPUTE),
-        cohort.x[:20],
-    )
+    fit = tse.fit_linear(cohort.x, cohort.event, cohort.time, tau=[0.1, 0.4], **IMPUTE)
+    x = cohort.x[:20]
     centre, times = (x @ cohort.coef)[:, None], torch.tensor([0, 0.1, 1, 5])
     close(fit.predict_survival(x, times), 1 - (-(centre - times.log()).exp()).exp(), 0.02)
     quantiles = centre - (-torch.tensor([0.1, 0.5, 0.9]).log()).log()

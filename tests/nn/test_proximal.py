@@ -12,10 +12,8 @@ from tests.support import close, convex_fit, simulated
 def test_a_users_own_loop_reaches_the_convex_solution_with_exact_zeros():
     x, event, time = simulated(200, 8)
     x = (x - x.mean(0)) / x.std(0)
-    loss, head = (
-        tse.IPCWExpectileLoss.from_cohort(event, time, tau=0.3),
-        tse.LinearAFTHead(8).double(),
-    )
+    loss = tse.IPCWExpectileLoss.from_cohort(event, time, tau=0.3)
+    head = tse.LinearAFTHead(8).double()
     optimizer = tse.ProximalAdam(head.parameters(), lr=0.05)
     for step in range(1_000):
         if step == 500:

@@ -152,10 +152,8 @@ def test_every_checkpoint_has_the_fit_of_its_own_weights(censoring, tmp_path):
         callbacks.ModelCheckpoint(tmp_path / "best", monitor="val_score"),
     ]
     stop, seen = callbacks.EarlyStopping("val_score", patience=2), Record()
-    model, run = (
-        small(censoring=censoring),
-        trainer(max_epochs=12, callbacks=[*savers, stop, seen], enable_checkpointing=True),
-    )
+    model = small(censoring=censoring)
+    run = trainer(max_epochs=12, callbacks=[*savers, stop, seen], enable_checkpointing=True)
     run.fit(model, datamodule=data())
     fit, best = model.fitted, tse.NeuralAFT.load_from_checkpoint(savers[1].best_model_path)
     close(best.fitted.predict_survival(X, [1, 5]), fit.predict_survival(X, [1, 5]), 1e-6)
@@ -227,10 +225,8 @@ def test_the_lightning_package_gives_the_same_fit_and_checkpoints(name, tmp_path
     torch.manual_seed(0)
     expected = train(getattr(tse, name)(censoring="model"), data(), max_epochs=2)
     torch.manual_seed(0)
-    model, saver = (
-        getattr(unified, name)(censoring="model"),
-        lightning.pytorch.callbacks.ModelCheckpoint(tmp_path),
-    )
+    model = getattr(unified, name)(censoring="model")
+    saver = lightning.pytorch.callbacks.ModelCheckpoint(tmp_path)
     run = lightning.Trainer(max_epochs=2, accelerator="cpu", logger=False, callbacks=[saver])
     rows = unified.SurvivalDataModule.from_tensors(*COHORT, batch_size=48)
     run.fit(model, datamodule=rows)
@@ -314,10 +310,8 @@ def test_bags_of_different_sizes_train_and_predict(tmp_path):
     def collate(rows):
         return [bags[k] for k in rows], EVENT[rows], TIME[rows]
 
-    model, loader = (
-        tse.NeuralAFT(Pool(), censoring="model"),
-        DataLoader(range(120), 50, collate_fn=collate),
-    )
+    model = tse.NeuralAFT(Pool(), censoring="model")
+    loader = DataLoader(range(120), 50, collate_fn=collate)
     trainer(max_epochs=2).fit(model, loader)
     model.fitted.save(tmp_path / "fit")
     expected = model.fitted.predict_log_time(loader)
@@ -375,10 +369,8 @@ def test_a_run_resumes_only_with_its_monitor(tmp_path):
 @pytest.mark.parametrize("make", [tse.LinearAFT, small])
 def test_other_weights_leave_no_stale_fit(make):
     model, other = make(), make()
-    fit, _ = (
-        train(model, data(), max_epochs=1),
-        train(other, data(simulated(120, seed=1)), max_epochs=1),
-    )
+    fit = train(model, data(), max_epochs=1)
+    _ = train(other, data(simulated(120, seed=1)), max_epochs=1)
     model.load_state_dict(model.state_dict())
     assert model.fitted is fit
     model.load_state_dict(other.state_dict())

@@ -44,10 +44,8 @@ def test_on_full_batches_proximal_steps_alone_reach_the_exact_fit(options):
 
 @pytest.mark.parametrize("censoring", ["ipcw", "impute"])
 def test_mini_batches_end_with_exact_steps_unless_told_not_to(censoring):
-    options, cohort = (
-        {"tau": 0.3, "lam": 2.0, "censoring": censoring, "stderr": None},
-        simulated(65),
-    )
+    options = {"tau": 0.3, "lam": 2.0, "censoring": censoring, "stderr": None}
+    cohort = simulated(65)
     expected, module = tse.fit_linear(*cohort, **options), data(cohort, batch_size=8)
     same_fit(train(tse.LinearAFT(solver="proximal", **options), module, max_epochs=2), expected)
     with pytest.warns(tse.FitWarning, match="polish is off"):
@@ -72,19 +70,15 @@ def test_both_stages_end_whatever_the_trainers_limits(solver, limits):
 def test_a_checkpoint_holds_the_fit(tmp_path):
     model, saver = tse.LinearAFT(tau=torch.tensor([0.25, 0.5]).numpy()), ModelCheckpoint(tmp_path)
     train(model, data(), callbacks=[saver], enable_checkpointing=True)
-    back, x = (
-        tse.LinearAFT.load_from_checkpoint(saver.best_model_path, weights_only=True),
-        torch.tensor(pbc()[0]),
-    )
+    back = tse.LinearAFT.load_from_checkpoint(saver.best_model_path, weights_only=True)
+    x = torch.tensor(pbc()[0])
     same_fit(back.fitted, model.fitted, 0)
     close(back(x), model(x), 0)
 
 
 def test_the_proximal_solver_resumes_in_its_second_stage(tmp_path):
-    options, saver = (
-        {"solver": "proximal", "polish": False, "lam": 0.1},
-        ModelCheckpoint(tmp_path, save_top_k=-1),
-    )
+    options = {"solver": "proximal", "polish": False, "lam": 0.1}
+    saver = ModelCheckpoint(tmp_path, save_top_k=-1)
     whole = train(tse.LinearAFT(**options), data(), callbacks=[saver], enable_checkpointing=True)
     model = tse.LinearAFT(**options)
     trainer(max_epochs=400).fit(model, datamodule=data(), ckpt_path=sorted(tmp_path.iterdir())[-2])

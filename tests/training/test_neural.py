@@ -123,11 +123,9 @@ def test_a_fitted_network_exports():
 
 
 def test_the_last_checkpoint_opens_with_the_best_weights(tmp_path):
-    model, saver, x = (
-        tse.NeuralAFT(censoring="impute", lr=0.1, patience=2),
-        ModelCheckpoint(tmp_path),
-        simulated()[0],
-    )
+    model = tse.NeuralAFT(censoring="impute", lr=0.1, patience=2)
+    saver = ModelCheckpoint(tmp_path)
+    x = simulated()[0]
     train(model, data(), callbacks=[saver], enable_checkpointing=True)
     back = tse.NeuralAFT.load_from_checkpoint(saver.best_model_path, weights_only=True).eval()
     close(back(x), model.fitted.predict_log_time(x), 1e-6)

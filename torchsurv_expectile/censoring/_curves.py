@@ -77,10 +77,8 @@ class Curves:
             edges, count = (location + self.errors.knots.to(device)).exp(), 1
         else:
             logits = torch.arange(-15.0, 16, 1.5, dtype=torch.float64, device=device)
-            edges, count = (
-                (location + self.scale[:, None] * self.errors.to(device).inverse(logits)).exp(),
-                5,
-            )
+            edges = (location + self.scale[:, None] * self.errors.to(device).inverse(logits)).exp()
+            count = 5
         start = (0 * location if self.start is None else self.start[:, None]).clamp_max(end)
         edges = torch.cat([start, edges.clamp_max(end).maximum(start), 0 * location + end], dim=1)
         points, weights = (

@@ -21,10 +21,8 @@ def censoring_scores(x: Tensor, outcome: Outcome) -> Tensor:
         sets, censored = risk_sets(stratum, of_censoring=True), (~stratum.event).to(x.dtype)
         hazard, passed = pad(sets.leaving / sets.at_risk, (1, 0)), sets.passed()
         # Where everyone left is censored at once, as at a study's end, there is nothing to learn.
-        expected, observed = (
-            (hazard * (1 - hazard)).cumsum(0)[passed],
-            censored * (1 - hazard[passed]),
-        )
+        expected = (hazard * (1 - hazard)).cumsum(0)[passed]
+        observed = censored * (1 - hazard[passed])
         mass = stratum.mass
         if (total := mass.dot(expected)) > 0:
             centred = x[rows] - (mass * expected) @ x[rows] / total

@@ -44,10 +44,8 @@ def marginal_law(outcome: Outcome) -> Marginal:
     later, level = _late_points(outcome, log_time[-2])
     log_time, logit = torch.cat([log_time, later]), torch.cat([logit, level])
     followed = kaplan_meier(outcome, of_censoring=True).before(log_time.exp() * (1 - 1e-9))
-    weight, one = (
-        (logit.sigmoid() * logit.neg().sigmoid() * followed).sqrt(),
-        torch.ones_like(logit),
-    )
+    weight = (logit.sigmoid() * logit.neg().sigmoid() * followed).sqrt()
+    one = torch.ones_like(logit)
     z, steps = (log_time - centre) / unit, torch.arange(KNOTS, device=logit.device)
     knots = low + (high - low) * steps / (KNOTS - 1)
     design = torch.column_stack([one, ErrorLaw(knots, 0 * knots).basis(z).logit.T])

@@ -182,10 +182,8 @@ class Cells:
         if most is not None:
             check_level_count(name, len(distinct))
         codes = pc.index_in(text, distinct).fill_null(-1).to_numpy()
-        stored, meanings = (
-            [*map(label, distinct.to_pylist())],
-            self.table.value_labels.get(self.table.find(name), {}),
-        )
+        stored = [*map(label, distinct.to_pylist())]
+        meanings = self.table.value_labels.get(self.table.find(name), {})
         spellings = [meanings.get(code, code) for code in stored]
         if meanings:  # na_values may name a value by its label
             absent = pc.is_in(pa.array(spellings, pa.string()), self._na_text).to_pylist()

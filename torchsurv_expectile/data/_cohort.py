@@ -302,11 +302,9 @@ class TableCohort:
 
     def learn_as_part_of(self, levels: LevelCounts) -> tuple[Schema, list[str]]:
         """The schema and the notes for a larger table, given its counts of levels and events."""
-        events, name, counted_here = (
-            self._events,
-            self.named["event"],
-            self.gaps.report() + self._id_notes,
-        )
+        events = self._events
+        name = self.named["event"]
+        counted_here = self.gaps.report() + self._id_notes
         schema = self.learn(level_counts=levels)
         assert events is not None
         notes = [note for note in self.notes if note not in counted_here]

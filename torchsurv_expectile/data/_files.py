@@ -80,10 +80,8 @@ def chosen_rows(table: Table) -> Table:
         return table
     cells, keep = Cells(table), np.ones(table.length, dtype=bool)
     for name, values in where.items():
-        labels, wanted = (
-            cells.labels(table.find(name), most=None),
-            {table.key(label(v)) for v in values},
-        )
+        labels = cells.labels(table.find(name), most=None)
+        wanted = {table.key(label(v)) for v in values}
         keys = [*map(table.key, labels.spellings)]
         keys = keys if wanted <= {*keys} else [*map(table.key, labels.stored)]
         if absent := wanted - {*keys}:

@@ -62,10 +62,8 @@ def read_frame(
     event, time = _with_gaps("event", event, frame), _with_gaps("time", time, frame)
     check_length("event", event, len(time))
     check_length("x", frame, len(time))
-    table, roles = (
-        frame_table(frame, Format()),
-        Roles(min_time=min_time, formula=formula, columns=named),
-    )
+    table = frame_table(frame, Format())
+    roles = Roles(min_time=min_time, formula=formula, columns=named)
     gaps = Gaps(table, roles.missing)
     gaps.drop_outcome("event", event, "time", time)
     given = {role: values for role, values in columns.items() if role not in named}

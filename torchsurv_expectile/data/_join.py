@@ -52,10 +52,8 @@ def joined(table: Table, source: Any, id_name: str | None) -> Table:
     rows = np.array([places.get(key or "", -1) for key in own])
     if shared := [name for name in columns if table.has(name)]:
         notes.append(f"Both tables have {listing(map(repr, shared))}, so the first one's was read.")
-    index, added = (
-        pa.array(rows, mask=rows < 0),
-        {n: c for n, c in columns.items() if not table.has(n)},
-    )
+    index = pa.array(rows, mask=rows < 0)
+    added = {n: c for n, c in columns.items() if not table.has(n)}
     both = {name: table.column(name) for name in table.names}
     result = Excerpt(
         table, both | {n: c.take(index) for n, c in added.items()}, range(table.length)

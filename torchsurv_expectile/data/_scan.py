@@ -48,6 +48,11 @@ class _Survey:
     ids: list[np.ndarray] = field(default_factory=list)
     """The smallest hashes of ids, which are the same wherever an id comes again."""
 
+    @property
+    def size(self) -> tuple[int, int]:
+        """The events and the rows."""
+        return sum(t.events for t in self.tally), sum(int(t.mass.sum()) for t in self.tally)
+
     def add_levels(self, name: str, counts: Counter[str], order: list[str]) -> None:
         seen, known = self.levels.get(name, (Counter(), []))
         self.levels[name] = seen + counts, list(dict.fromkeys(known + order))
@@ -69,28 +74,20 @@ class _Reader:
         self.names = [*probe.kinds, *probe.clock, probe.named["event"]]
 
     def excerpts(self, label: str, *more: str) -> Iterator[tuple[int, Excerpt]]:
+        return progress(self._excerpts(more), label, rows=len(self.part))
+
+    def _excerpts(self, more: tuple[str, ...]) -> Iterator[tuple[int, Excerpt]]:
         names = [*self.names, *more]
         chunks = self.table.chunks(names, self.part.start, self.part.stop)
-        excerpts = (
-            (
-                first,
-                Excerpt(
-                    self.table,
-                    dict(zip(names, columns, strict=True)),
-                    range(first, first + len(columns[0])),
-                ),
-            )
-            for first, columns in read_ahead(chunks)
-        )
-        return progress(excerpts, label, rows=len(self.part))
+        for first, columns in read_ahead(chunks):
+            rows = range(first, first + len(columns[0]))
+            yield first, Excerpt(self.table, dict(zip(names, columns, strict=True)), rows)
 
     def read(self, excerpt: Excerpt, *, is_complete: bool) -> _Chunk:
         cells, probe, roles = Cells(excerpt), self.probe, self.probe.roles
-        time, name, event = (
-            read_times(cells, probe.clock, are_dates=False),
-            " or ".join(probe.clock),
-            probe.named["event"],
-        )
+        time = read_times(cells, probe.clock, are_dates=False)
+        name = " or ".join(probe.clock)
+        event = probe.named["event"]
         refuse_negative(cells, name, time, " Correct it, or set drop_negative.")
         try:
             flags = read_events(
@@ -143,26 +140,17 @@ class _Rows(ScannedRows):
         processes: Processes,
         horizon: float | None,
     ) -> None:
-        sizes = np.array(
-            [
-                [sum(t.events for t in s.tally), sum(int(t.mass.sum()) for t in s.tally)]
-                for s in surveys
-            ]
-        )
-        (events, start), (all_events, total) = (
-            sizes[: processes.rank].sum(0).tolist(),
-            sizes.sum(0).tolist(),
-        )
+        sizes = np.array([survey.size for survey in surveys])
+        events, start = sizes[: processes.rank].sum(0).tolist()
+        all_events, total = sizes.sum(0).tolist()
         shard = replace(
             processes.shard(total), start=start, stop=start + int(sizes[processes.rank, 1])
         )
         super().__init__(len(schema.terms), shard, processes.device)
-        self._reader, self._schema, self._processes, self._horizon = (
-            reader,
-            schema,
-            processes,
-            horizon,
-        )
+        self._reader = reader
+        self._schema = schema
+        self._processes = processes
+        self._horizon = horizon
         self._complete, self._passes = surveys[processes.rank].complete, 0
         self._draw = Draw.of(
             all_events, total - all_events, min(total, law_sample_size(self.width))

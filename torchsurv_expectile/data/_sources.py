@@ -89,10 +89,8 @@ class TableSource:
         check_width = _width_check(linear)
         if self.validation is not None and fraction:
             raise InputError("Give a validation table or val_fraction, not both.")
-        time, event = (
-            None if self.roles.start else self.roles.time or "time",
-            self.roles.event or "event",
-        )
+        time = None if self.roles.start else self.roles.time or "time"
+        event = self.roles.event or "event"
         roles = replace(self.roles, time=time, event=event)
         expected = [*roles.clock, event, *map(str, roles.features or ())]
         table = self._open(self.table, self.form, expected, roles.id)

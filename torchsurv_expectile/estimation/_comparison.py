@@ -37,10 +37,8 @@ def _columns(problem: Problem, estimate: Estimate, k: int, outcome: Outcome) -> 
     most = min(most, max(events // 4, 3))
     sizes = (estimate.pilot[k, SLOPES] * estimate.scale).abs()
     if int(usable.sum()) > max(events // 4, 3):  # the pilot's largest may then be noise
-        sizes, usable = (
-            (estimate.coef[k, SLOPES] * estimate.scale).abs(),
-            estimate.coef[k, SLOPES] != 0,
-        )
+        sizes = (estimate.coef[k, SLOPES] * estimate.scale).abs()
+        usable = estimate.coef[k, SLOPES] != 0
     return sizes.masked_fill_(~usable, -1).topk(min(most, int(usable.sum()))).indices.sort().values
 
 

@@ -36,12 +36,10 @@ class Estimate:
 
 def conclude(stages: Stages, lam: float, coef: Tensor, path: LambdaPath | None) -> Solution:
     """Add to a level's penalised coefficients their refit."""
-    used, identified, refit, notes = (
-        stages.usable.clone(),
-        stages.identified,
-        stages.pilot,
-        stages.notes,
-    )
+    used = stages.usable.clone()
+    identified = stages.identified
+    refit = stages.pilot
+    notes = stages.notes
     if lam > 0:
         used[SLOPES] &= ((coef != 0) | (stages.penalty(lam).strength == 0))[SLOPES]
         identified = stages.identify(used)

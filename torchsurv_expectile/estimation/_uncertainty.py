@@ -96,10 +96,8 @@ def uncertainty(
     ):
         too_few = clusters <= used.sum(1, keepdim=True)  # their sums span too few directions
         verdict = "are withheld" if too_few.any() else "are probably too narrow"
-        withheld, reasons = (
-            withheld | too_few,
-            [*reasons, f"With only {counted(clusters, 'cluster')}, the intervals {verdict}."],
-        )
+        withheld = withheld | too_few
+        reasons = [*reasons, f"With only {counted(clusters, 'cluster')}, the intervals {verdict}."]
     stderr.masked_fill_(~known | withheld, torch.nan)
     if covariance is not None:
         unknown = stderr[used].isnan()

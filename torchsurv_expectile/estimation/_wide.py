@@ -6,6 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from ..censoring._curves import LawModel
 from ..linear._identify import Identified
 from ..linear._layout import INTERCEPT, SLOPES, joined
 from ..linear._penalty import Penalty
@@ -56,10 +57,8 @@ def _cross_validated(problem: Problem, tau: float, shares: list[float]) -> tuple
 
     Each fold has its own pilot, since the pilot has already seen which features fit these rows.
     """
-    time, fold = (
-        problem.method.observed.time,
-        problem.fold_of_rows("Selecting among so many features"),
-    )
+    time = problem.method.observed.time
+    fold = problem.fold_of_rows("Selecting among so many features")
     total, predictions = time.new_zeros(len(shares)), time.new_zeros(len(shares), len(time))
     for k, (training, rows, held_out) in enumerate(problem.folds("lam")):
         stages, x = _Stages(training, tau), in_memory(rows, None)
@@ -72,50 +71,50 @@ def _cross_validated(problem: Problem, tau: float, shares: list[float]) -> tuple
     return total, predictions
 
 
-def solve_wide(problem: Problem, tau: float) -> Solution:
+def _selected(
+    problem: Problem, stages: _Stages, tau: float
+) -> tuple[float, Tensor, LambdaPath, LawModel]:
     """Every rule but the paper's is cross-validation here: a BIC would select almost nothing."""
-    stages, rule, design = _Stages(problem, tau), problem.options.lam, problem.design
+    rule, design = problem.options.lam, problem.design
+    given = problem.paper_lam if rule == "paper" else rule
+    shares = [_LEAST_SHARE ** (k / (_POINTS - 1)) for k in range(_POINTS)]
+    if not isinstance(given, str):
+        shares = [*(share for share in shares if share > given / stages.top), given / stages.top]
+    scores, held_out = _cross_validated(problem, tau, shares)
+    best = int(scores.argmin()) if isinstance(given, str) else len(shares) - 1
+    coefs = torch.stack([*stages.trace(shares)])
+    original = design.unscale(coefs).to(design.solve_device)
+    lams = original.new_tensor(shares) * stages.top
+    path = LambdaPath(
+        tau=tau,
+        lam=lams,
+        coef=original[:, SLOPES],
+        intercept=original[:, INTERCEPT],
+        bic=torch.full_like(lams, torch.nan),
+        cv=scores.to(lams),
+        exact=torch.ones_like(lams, dtype=torch.bool),
+    )
+    curves, _ = stages.method.calibrated(original[best], held_out[best])
+    return float(lams[best]), coefs[best], path, curves
+
+
+def solve_wide(problem: Problem, tau: float) -> Solution:
+    stages, device = _Stages(problem, tau), problem.design.solve_device
     coef = refit = stages.pilot
     used, lam, path, curves = stages.usable, 0.0, None, None
-    if rule:
-        shares = [_LEAST_SHARE ** (k / (_POINTS - 1)) for k in range(_POINTS)]
-        if is_given := rule == "paper" or not isinstance(rule, str):
-            last = (problem.paper_lam if isinstance(rule, str) else rule) / stages.top
-            shares = [*(share for share in shares if share > last), last]
-        scores, held_out = _cross_validated(problem, tau, shares)
-        best = len(shares) - 1 if is_given else int(scores.argmin())
-        coefs = [*stages.trace(shares)]
-        coef, lam = coefs[best], shares[best] * stages.top
+    if problem.options.lam:
+        lam, coef, path, curves = _selected(problem, stages, tau)
         used = (coef[SLOPES] != 0) | (stages.unit == 0)
-        refit, curves = (
-            stages.refit(used)[0],
-            stages.method.calibrated(design.unscale(coef), held_out[best])[0],
-        )
-        original = design.unscale(torch.stack(coefs)).to(design.solve_device)
-        lams = original.new_tensor(shares) * stages.top
-        exact = torch.ones_like(lams, dtype=torch.bool)
-        path = LambdaPath(
-            tau,
-            lams,
-            original[:, SLOPES],
-            original[:, INTERCEPT],
-            lams * torch.nan,
-            scores.to(lams),
-            exact,
-        )
-    used, pilot, coef, refit = (
-        t.to(design.solve_device) for t in (joined(used, True), stages.pilot, coef, refit)
-    )
-    identified, converged = Identified(Penalty.only(used), used, True, []), stages.solver.converged
-    notes = [] if converged else [not_converged_note(tau)]
+        refit, _ = stages.refit(used)
+    used, coef, converged = joined(used, True).to(device), coef.to(device), stages.solver.converged
     return Solution(
-        lam,
-        pilot,
-        coef,
-        Refit(tau, refit, used, 0 * coef),
-        identified,
-        path,
-        converged,
-        notes,
-        curves,
+        lam=lam,
+        pilot=stages.pilot.to(device),
+        coef=coef,
+        refit=Refit(tau, refit.to(device), used, torch.zeros_like(coef)),
+        identified=Identified(Penalty.only(used), used, True, []),
+        path=path,
+        converged=converged,
+        notes=[] if converged else [not_converged_note(tau)],
+        curves=curves,
     )

@@ -123,10 +123,8 @@ def fit_linear(
     if is_frame(x):
         from ..data._frames import read_frame
 
-        split, device = (
-            read_frame(x, event, time, columns, min_time, formula, options.method.check_width),
-            CPU,
-        )
+        split = read_frame(x, event, time, columns, min_time, formula, options.method.check_width)
+        device = CPU
     else:
         if formula is not None:
             raise InputError("A formula needs x as a data frame, whose columns have names.")

@@ -99,10 +99,8 @@ def _treatment(
     adjusted: Adjusted, outcome: Outcome, curves: Curves, options: Options
 ) -> dict[str, Any]:
     late = float(f"{weighted_quantiles(outcome.time, outcome.mass, [0.9]).item():.3g}")
-    end, times = (
-        options.treatment_horizon or options.horizon or late,
-        plot_times(outcome, curves.horizon),
-    )
+    end = options.treatment_horizon or options.horizon or late
+    times = plot_times(outcome, curves.horizon)
     return {
         "feature": adjusted.feature,
         "values": adjusted.values,

@@ -48,10 +48,8 @@ class Steps:
         design = self._design
         terms = impute(self._event, design.predict(coef).neg_().add_(self._target), self._tau)
         own = Expected(*map(design.shard.local, terms))
-        score, gram = (
-            VectorSum(design),
-            GramSum(design) if self._is_stale(terms.curvature, drift) else None,
-        )
+        score = VectorSum(design)
+        gram = GramSum(design) if self._is_stale(terms.curvature, drift) else None
         for where, x in design.blocks():
             score.add(x, own.score[where])
             if gram is not None:

@@ -88,10 +88,8 @@ class Posterior:
             (self.stiffness or 0.0) * steps.T @ steps,
         )
         pull = prior @ vector
-        value, gradient = (
-            worth * found.value - float(pull.dot(vector)) / 2,
-            worth * found.gradient - pull,
-        )
+        value = worth * found.value - float(pull.dot(vector)) / 2
+        gradient = worth * found.gradient - pull
         # The overall scale is shared between the spread's intercept and the shape's mean.
         narrowing = torch.zeros_like(vector)
         narrowing[spread.stop - 1], narrowing[shape] = -1, 1 / len(vector[shape])

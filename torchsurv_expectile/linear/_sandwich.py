@@ -61,10 +61,8 @@ class _Scores:
 
     def __init__(self, design: Design, weighted: Weighted, refits: Sequence[Refit]) -> None:
         self._design, self._refits, local = design, refits, design.shard.local
-        self._target, self._weights = (
-            local(log_time_of_events(weighted.outcome)),
-            local(weighted.weights),
-        )
+        self._target = local(log_time_of_events(weighted.outcome))
+        self._weights = local(weighted.weights)
         self._mass = local(weighted.outcome.mass)
         self._columns = [refit.used.nonzero()[:, 0] for refit in refits]
         self.breads = [self._target.new_zeros(len(index), len(index)) for index in self._columns]
@@ -96,10 +94,8 @@ def sandwich(
     slot, slots = shard.local(times.slot), times.starts[-1] if estimated else 0
     cancels = not slots or (outcome.cluster is None and outcome.has_counts)
     step = max(1, _TABLE_VALUES // max(scores.size, 1)) if cancels else slots
-    gain, carried = (
-        times.at_risk.new_zeros(scores.size, scores.size),
-        times.at_risk.new_zeros(scores.size),
-    )
+    gain = times.at_risk.new_zeros(scores.size, scores.size)
+    carried = times.at_risk.new_zeros(scores.size)
     for first in range(0, max(slots, 1), step):
         table = gain.new_zeros(min(step, slots - first), scores.size)
         for where, psi, mass in scores:

@@ -78,10 +78,8 @@ class Method(ABC):
         return self.cohort_facts()
 
     def cohort_facts(self) -> dict[str, str]:
-        facts, observed = (
-            {"Censoring": self.title, **self.weight_facts(self.diagnostics)},
-            self.observed,
-        )
+        facts = {"Censoring": self.title, **self.weight_facts(self.diagnostics)}
+        observed = self.observed
         design = []
         if observed.counts is not None and observed.has_counts:
             design.append(f"case weights count the subjects in each of {len(observed):,} rows")

@@ -34,15 +34,11 @@ def count_pairs(estimate: Tensor, outcome: Outcome) -> Pairs:
     dense = estimate[ascending].unique_consecutive(return_inverse=True)[1]
     # Half the bytes make each pass nearly twice as fast.
     small = torch.int32 if len(outcome) < 2**31 else torch.int64
-    rank, bits = (
-        torch.empty_like(dense).scatter_(0, ascending, dense).to(small),
-        int(dense[-1]).bit_length(),
-    )
-    events, leaving, mass = (
-        sets.order[outcome.event[sets.order]],
-        sets.leaving.long(),
-        outcome.case_weights,
-    )
+    rank = torch.empty_like(dense).scatter_(0, ascending, dense).to(small)
+    bits = int(dense[-1]).bit_length()
+    events = sets.order[outcome.event[sets.order]]
+    leaving = sets.leaving.long()
+    mass = outcome.case_weights
     times = sets.knots.repeat_interleave(leaving)
     first = (len(outcome) - sets.at_risk.long() + leaving).repeat_interleave(leaving)
 
@@ -64,10 +60,8 @@ def _count_ranks(rank: Tensor, mass: Tensor | None, low: Tensor, own: Tensor, bi
     rows whose rank still shares its leading bits with its own.
     """
     size = len(rank)
-    high, place = (
-        torch.full_like(own, size),
-        torch.arange(size, dtype=rank.dtype, device=rank.device),
-    )
+    high = torch.full_like(own, size)
+    place = torch.arange(size, dtype=rank.dtype, device=rank.device)
     ones = rank.new_zeros(size + 1)
 
     def follow(position: Tensor, ones_before: Tensor, bit: Tensor) -> Tensor:

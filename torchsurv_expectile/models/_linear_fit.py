@@ -157,10 +157,8 @@ class LinearFit(Fit[LinearResult]):
         """
         import pandas as pd
 
-        adjusted, times = (
-            self._adjusted(x, feature, values, case_weights=case_weights, cluster=cluster),
-            check_times(times),
-        )
+        adjusted = self._adjusted(x, feature, values, case_weights=case_weights, cluster=cluster)
+        times = check_times(times)
         within_horizon(float(times.max()) or 1e-300, self._result.record.options["horizon"])
         columns = adjusted.survival(times, check_number("level", level, below=1))
         labels = {

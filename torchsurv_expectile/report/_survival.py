@@ -150,10 +150,8 @@ def plot_calibration(fit: LinearFit, *, ax: Axes | None = None) -> Axes:
     else:
         times, groups = record.risk_groups["times"], record.risk_groups["groups"]
         at = times[k := len(times) // 2]
-        predicted, observed = (
-            [g["predicted"][k] for g in groups],
-            [g["observed"][k] for g in groups],
-        )
+        predicted = [g["predicted"][k] for g in groups]
+        observed = [g["observed"][k] for g in groups]
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=1)
     ax.plot(_numbers(predicted), _numbers(observed), "o-", clip_on=False)
     ax.set(

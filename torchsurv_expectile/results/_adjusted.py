@@ -57,11 +57,9 @@ class Adjusted:
             raise InputError(
                 f"The fit has no feature {feature!r}. {nearest(feature, schema.columns)}"
             )
-        self._model, self._outcome, self.feature = (
-            _law_for(result, effect.name),
-            outcome,
-            effect.name,
-        )
+        self._model = _law_for(result, effect.name)
+        self._outcome = outcome
+        self.feature = effect.name
         self._columns = slice(effect.columns.start, effect.columns.stop)
         self._schema, self._features = schema, features
         if values is not None and (np.ndim(values) != 1 or not len(values)):
@@ -172,10 +170,8 @@ class Adjusted:
 
 def _share_interval(share: Tensor, stderr: Tensor, confidence: float) -> tuple[Tensor, Tensor]:
     """On the logit scale, so that it stays between 0 and 1."""
-    margin, logit = (
-        _z(confidence) * stderr / (share * (1 - share)).clamp_min(1e-12),
-        share.clamp(0, 1).logit(),
-    )
+    margin = _z(confidence) * stderr / (share * (1 - share)).clamp_min(1e-12)
+    logit = share.clamp(0, 1).logit()
     return (logit - margin).sigmoid(), (logit + margin).sigmoid()
 
 

@@ -35,10 +35,8 @@ class Inference:
                 "terms than events, or was stored in format 1. Fit it again with stderr set, or "
                 "with fewer terms."
             )
-        self.refit, self._covariance = (
-            estimate.refit.cpu().numpy(),
-            np.pad(estimate.covariance.cpu().numpy(), (0, 1), constant_values=np.nan),
-        )
+        self.refit = estimate.refit.cpu().numpy()
+        self._covariance = np.pad(estimate.covariance.cpu().numpy(), (0, 1), constant_values=np.nan)
         used = np.isfinite(self.refit)
         self._places = np.where(used, used.cumsum().reshape(used.shape) - 1, -1)
 
@@ -54,10 +52,8 @@ class Inference:
 
         result = self._result
         first = 0 if result.record.options["fit_intercept"] else 1
-        names, places = (
-            [INTERCEPT_TERM, *result.schema.terms][first:],
-            np.roll(self._places, 1, 1)[:, first:].ravel(),
-        )
+        names = [INTERCEPT_TERM, *result.schema.terms][first:]
+        places = np.roll(self._places, 1, 1)[:, first:].ravel()
         index = pd.MultiIndex.from_product([result.levels, names], names=["tau", "term"])
         labels = index if result.several else index.droplevel("tau")
         return pd.DataFrame(self._block(places, places), labels, labels)
@@ -96,10 +92,8 @@ class Inference:
         a, b = levels.index(low), levels.index(high)
         z, tables = NormalDist().inv_cdf((1 + confidence) / 2), []
         for name, columns, *_ in result.schema.layout.effects:
-            difference, cross = (
-                self.refit[b, columns] - self.refit[a, columns],
-                self.between(a, b, columns),
-            )
+            difference = self.refit[b, columns] - self.refit[a, columns]
+            cross = self.between(a, b, columns)
             covariance = self.between(a, a, columns) + self.between(b, b, columns) - cross - cross.T
             stderr = np.sqrt(covariance.diagonal().clip(0))
             for j, own, error in zip(columns, difference, stderr, strict=True):

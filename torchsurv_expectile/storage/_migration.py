@@ -13,10 +13,8 @@ def upgraded(values: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, An
     """A fit in a checkpoint has no version of its own, so a format is known by what it holds."""
     if "facts" in values:
         return values
-    method, diagnostics = (
-        method_named(values["options"]["censoring"]),
-        Diagnostics(**values["diagnostics"]),
-    )
+    method = method_named(values["options"]["censoring"])
+    diagnostics = Diagnostics(**values["diagnostics"])
     facts = {"Censoring": method.title, **method.weight_facts(diagnostics)}
     notes = list(values["notes"])
     if values["options"]["horizon"] is not None:

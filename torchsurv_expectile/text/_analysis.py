@@ -83,10 +83,8 @@ def group_label(treatment: dict[str, Any], k: int) -> str:
 def treatment_table(result: LinearResult) -> list[TextTable]:
     if (found := result.record.treatment) is None:
         return []
-    rows, means = (
-        [["if everyone had", "mean (95% interval)", "difference (95% interval)", "p"]],
-        found["means"],
-    )
+    rows = [["if everyone had", "mean (95% interval)", "difference (95% interval)", "p"]]
+    means = found["means"]
     for k, p in enumerate(means["p_value"]):
         cells = (
             _interval(means, k, "restricted_mean", ""),

@@ -65,10 +65,8 @@ class DataSteps(DataOptions, _Base):
                     "x is a DataFrame: use from_frame, which keeps its columns' names."
                 )
             check_aligned(event=event, time=time, **others)
-            x, outcome = (
-                as_tensor("x", x),
-                Outcome.checked(event, time, min_time=min_time, **others),
-            )
+            x = as_tensor("x", x)
+            outcome = Outcome.checked(event, time, min_time=min_time, **others)
             if x.ndim < 2:
                 raise InputError(f"x must have shape (rows, features); got {tuple(x.shape)}.")
             check_length("x", x, len(outcome))

@@ -89,10 +89,8 @@ class NeuralSteps(AFTSteps[NeuralFit]):
         super().__init__()
         if not isinstance(encoder, nn.Module | None):
             raise InputError(f"encoder must be a torch.nn.Module; got {encoder!r:.80}.")
-        self._objective, weighting = (
-            objective_named(censoring),
-            Weighting(horizon, curve, max_weight),
-        )
+        self._objective = objective_named(censoring)
+        weighting = Weighting(horizon, curve, max_weight)
         levels, several = check_levels(tau)
         check_number("n_seeds", check_count("n_seeds", n_seeds), below=MOST_SEEDS + 1)
         check_choice(f"mode, for monitor={monitor!r},", mode or _MODES.get(monitor), ("min", "max"))
@@ -277,20 +275,16 @@ class NeuralSteps(AFTSteps[NeuralFit]):
         return {"score": score}
 
     def on_validation_end(self) -> None:
-        monitor, (logged, run) = (
-            self._options["monitor"],
-            (self.trainer.callback_metrics, self._run),
-        )
+        monitor = self._options["monitor"]
+        logged, run = (self.trainer.callback_metrics, self._run)
         if self._is_judged and monitor not in _MODES and run is not None:
             run.judges_late |= monitor not in logged
             if not run.judges_late:
                 self._judge(self.trainer.strategy.broadcast(float(logged[monitor])))
 
     def _judge_late(self, run: Run, loss: float) -> None:
-        monitor, logged = (
-            self._options["monitor"],
-            dict[str, Any](self.trainer.callback_metrics, train_loss=loss),
-        )
+        monitor = self._options["monitor"]
+        logged = dict[str, Any](self.trainer.callback_metrics, train_loss=loss)
         if monitor in _MODES or (self.trainer.enable_validation and not run.judges_late):
             return
         if monitor not in logged:
@@ -354,11 +348,9 @@ class NeuralSteps(AFTSteps[NeuralFit]):
     def _fit_of(
         self, weights: dict[str, Tensor] | None, history: list[Any], epoch: int, quick: bool = False
     ) -> NeuralFit:
-        (run, objective), origin, encoder = (
-            self._started(),
-            self._data_needs.origin,
-            self._encoder[0],
-        )
+        run, objective = self._started()
+        origin = self._data_needs.origin
+        encoder = self._encoder[0]
         network = plain_copy(self.network)
         if weights is not None:
             network.load_state_dict(weights, strict=False)

@@ -55,10 +55,8 @@ class ProximalRun:
         self._epochs, self._arrived = state["epochs"], state["arrived"]
 
     def start(self, optimizer: ProximalAdam, full_batch: bool, max_epochs: int) -> None:
-        self._optimizer, self._steady = (
-            optimizer,
-            full_batch and self._stages[0].solver.loss_is_fixed,
-        )
+        self._optimizer = optimizer
+        self._steady = full_batch and self._stages[0].solver.loss_is_fixed
         self._budget = _EPOCHS_FULL if self._steady else _EPOCHS_NOISY
         if max_epochs > 0:
             self._budget = min(self._budget, max(1, max_epochs // 2))
