@@ -177,6 +177,14 @@ class Cells:
     def labels(
         self, name: str, column: pa.ChunkedArray | None = None, most: int | None = MAX_LEVELS
     ) -> Labels:
+        column = self.table.column(name) if column is None else column
+        if (
+            not is_text(column)
+            and column.type != pa.null()
+            and len(column) > len(values := column.unique())
+        ):
+            few = self.labels(name, pa.chunked_array([values]), most)  # spelling each cell is slow
+            return few._replace(codes=few.codes[pc.index_in(column, values).to_numpy()])
         text = self.text(name, column)
         distinct = text.unique().drop_null()
         if most is not None:

@@ -10,7 +10,7 @@ from ._identify import Identified
 from ._imputed_steps import steps_for
 from ._newton import Newton
 from ._penalty import Penalty
-from ._quadratic import Quadratic
+from ._quadratic import Quadratic, product
 from ._solver import Solver
 
 MAX_STEPS = 3_000
@@ -19,7 +19,7 @@ _FINE, _COARSE = 1e-7, 1e-3
 
 
 def _norm(step: Any, gram: Any) -> float:
-    return max(float(step @ (gram @ step)), 0.0) ** 0.5
+    return max(float(step @ product(gram, step)), 0.0) ** 0.5
 
 
 class _CycleDetector:
@@ -93,8 +93,10 @@ class BuckleyJames(Solver):
             proposal = steps.propose(ahead, loss, penalty, length)
             step, move, gram = proposal - ahead, proposal - coef, steps.gram
             # Rounding in the targets limits a perfect fit.
-            floor = 1e-10 * abs(loss + float(ahead @ (gram @ ahead + 2 * length * steps.score)))
-            coef, size, pushed = proposal, _norm(move, gram), gram @ step
+            floor = 1e-10 * abs(
+                loss + float(ahead @ (product(gram, ahead) + 2 * length * steps.score))
+            )
+            coef, size, pushed = proposal, _norm(move, gram), product(gram, step)
             limit = (max(loss, floor) / self._rows) ** 0.5 * (
                 _COARSE if length < 0.1 else tolerance * length
             )

@@ -15,7 +15,8 @@ class Factor(NamedTuple):
     lower: Tensor
 
 
-def _product(gram: Tensor, coef: Tensor) -> Tensor:
+def product(gram: Tensor, coef: Tensor) -> Tensor:
+    """gram @ coef, which reads few rows of a large matrix if coef is sparse."""
     if len(coef) > 500 and len(used := coef.nonzero()[:, 0]) < len(coef) // 4:
         return coef[used] @ gram[used]
     return gram @ coef
@@ -36,7 +37,7 @@ class Quadratic:
         cls, gram: Tensor, coef: Tensor, score: Tensor, value: float, factor: Factor | None = None
     ) -> "Quadratic":
         """The quadratic that has the given value and score at ``coef``."""
-        cross = score + _product(gram, coef)
+        cross = score + product(gram, coef)
         return cls(gram, cross, value + float(coef.dot(cross + score)), factor)
 
     @property
@@ -45,14 +46,14 @@ class Quadratic:
 
     def score(self, coef: Tensor) -> Tensor:
         """−½ the gradient."""
-        return self.cross - _product(self.gram, coef)
+        return self.cross - product(self.gram, coef)
 
     def value(self, coef: Tensor) -> float:
         return self.constant - float(coef.dot(self.cross + self.score(coef)))
 
     def norm(self, step: Tensor) -> float:
         """√(stepᵀ·gram·step): the weighted size of the change in predictions."""
-        return max(float(step.dot(_product(self.gram, step))), 0.0) ** 0.5
+        return max(float(step.dot(product(self.gram, step))), 0.0) ** 0.5
 
     def step(self, active: Tensor, pull: Tensor, ridge: Tensor) -> Tensor:
         """Solve (gram + ridge)·step = pull on the ``active`` coefficients."""
