@@ -76,6 +76,9 @@ CALLS = {
     "cv": linear(lam="cv", cv_folds=2, stderr="jackknife"),
     "impute": linear(censoring="impute", lam=1),
     "model": linear(censoring="model", lam=1, ridge="auto", spread=0, horizon=9.0),
+    "wide": lambda x, e, t: linear(censoring="model", cv_folds=2, keep=[0])(
+        x.repeat(1, 15).sin(), e, t
+    ),
     "large": linear(),
     "harrell": lambda x, e, t: tse.metrics.concordance_index(x[:, 0], e, t),
     "uno": lambda x, e, t: tse.metrics.uno_concordance_index(x[:, 0], e, t),

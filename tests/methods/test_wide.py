@@ -98,6 +98,7 @@ def test_every_route_gives_one_short_answer(cli):
     pd.DataFrame(x).add_prefix("g").assign(time=time, event=event).to_csv("a.csv", index=False)
     printed = cli("analyze a.csv --output fit --cross_validate").raw
     assert "a ridge shrinks them all" in " ".join(printed.split()) and printed.count("\n") < 80
+    assert "with each subject left out" in printed
     same_fit(tse.load("fit"), tse.fit_linear(x, event, time, **MODEL))
     sparse = train(tse.LinearAFT(censoring="model"), tse.SurvivalDataModule("a.csv"))
     same_fit(sparse, tse.fit_linear(x, event, time, censoring="model"))
