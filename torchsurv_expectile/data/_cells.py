@@ -1,6 +1,7 @@
 """Reading raw cells as numbers or as labels."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -94,8 +95,15 @@ class Labels(NamedTuple):
     stored: list[str]
     """The same, but as codes where the file has value labels."""
 
-    def counts(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        return np.bincount(self.codes[rows] + 1, minlength=len(self.spellings) + 1)[1:]
+    def counts(self, rows: np.ndarray | slice = slice(None)) -> Counter[str]:
+        """The rows with each spelling that any of them has."""
+        sizes, counts = (
+            np.bincount(self.codes[rows] + 1, minlength=len(self.spellings) + 1),
+            Counter[str](),
+        )
+        for spelling, size in zip(self.spellings, sizes[1:].tolist(), strict=True):
+            counts[spelling] += size
+        return +counts
 
     def mapped(self, values: Iterable[float], missing: float) -> np.ndarray:
         """For each row, the value that goes with its spelling."""

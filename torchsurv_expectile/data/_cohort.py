@@ -35,6 +35,7 @@ from ._outcomes import (
     read_times,
     refuse_events_at_zero,
     refuse_negative,
+    refuse_negative_times,
 )
 from ._processes import Processes
 from ._schema import INTERCEPT_TERM, Feature, Roles, Schema
@@ -133,7 +134,7 @@ class TableCohort:
         self.gaps.drop_outcome(event, events.flags, name, time)
         self.notes += events.notes + ([] if roles.start is None else span_notes(self.table, time))
         if not roles.drop_negative:
-            refuse_negative(cells, name, time, " Correct it, or set drop_negative.")
+            refuse_negative_times(cells, name, time)
         elif len(negative := np.flatnonzero(time < 0)):
             self.gaps.set_apart("A negative time", time < 0)
             note = (
@@ -226,9 +227,7 @@ class TableCohort:
         """The outcome of the usable rows. It can be taken once: a large cohort needs the room."""
         columns = self._columns
         if self.roles.min_time is None:
-            refuse_events_at_zero(
-                self.table, self.keep & (columns["time"] == 0) & (columns["event"] == 1)
-            )
+            refuse_events_at_zero(self.table, self.keep, columns["event"], columns["time"])
         if "entry" in columns and len(
             late := np.flatnonzero(self.keep & enters_late(columns["entry"], columns["time"]))
         ):

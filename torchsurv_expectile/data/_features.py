@@ -112,13 +112,10 @@ def learn_number(cells: Cells, name: str, training: np.ndarray, impute: bool) ->
 def count_levels(cells: Cells, name: str, rows: np.ndarray) -> tuple[Counter[str], list[str]]:
     """The rows with each spelling, and the order that a factor or value labels give them."""
     column = cells.table.column(name)
-    labels, counts = cells.labels(name, column), Counter[str]()
-    for spelling, count in zip(labels.spellings, labels.counts(rows).tolist(), strict=True):
-        counts[spelling] += count
     order = list(cells.table.value_labels.get(name, {}).values())
     if pa.types.is_dictionary(column.type):
         order = [label(v) for chunk in column.chunks for v in chunk.dictionary.to_pylist()]
-    return +counts, order
+    return cells.labels(name, column).counts(rows), order
 
 
 def learn_category(

@@ -55,10 +55,7 @@ def read_events(
     as_written = any(_folded(value) in literal for value in event_values or ())
     key = _folded if as_written else code
     codes = [key(spelling) for spelling in labels.spellings]
-    counts: Counter[str] = Counter()
-    for spelling, count in zip(labels.spellings, labels.counts().tolist(), strict=True):
-        counts[spelling] += count
-    counts = +counts  # a value label may be listed as missing
+    counts = labels.counts()
     seen = listing((f"{value!r} ({count:,})" for value, count in sorted(counts.items())), most=12)
     marked = {"1"} if event_values is None else set(map(key, event_values))
     flags = labels.mapped((float(c in marked) for c in codes), np.nan)
@@ -152,9 +149,15 @@ def refuse_negative(cells: Cells, name: str, values: np.ndarray, advice: str = "
         raise InputError(f"Column {name!r} is negative in {cited}.{advice}")
 
 
-def refuse_events_at_zero(table: Table, rows: np.ndarray) -> None:
-    if rows.any():
+def refuse_negative_times(cells: Cells, name: str, time: np.ndarray) -> None:
+    refuse_negative(cells, name, time, " Correct it, or set drop_negative.")
+
+
+def refuse_events_at_zero(
+    table: Table, keep: np.ndarray, event: np.ndarray, time: np.ndarray
+) -> None:
+    if len(rows := np.flatnonzero(keep & (time == 0) & (event == 1))):
         raise InputError(
-            f"An event at time 0 has no log time: {table.cite(np.flatnonzero(rows))}. Set min_time "
-            "to the least time that could have been recorded, such as half a day."
+            f"An event at time 0 has no log time: {table.cite(rows)}. Set min_time to the least "
+            "time that could have been recorded, such as half a day."
         )

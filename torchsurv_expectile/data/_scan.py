@@ -21,7 +21,12 @@ from ._cohort import TableCohort
 from ._encode import encoded_chunks, read_ahead
 from ._features import count_levels
 from ._gaps import dropped_note
-from ._outcomes import read_events, read_times, refuse_events_at_zero, refuse_negative
+from ._outcomes import (
+    read_events,
+    read_times,
+    refuse_events_at_zero,
+    refuse_negative_times,
+)
 from ._processes import Processes
 from ._schema import Origin, Roles, Schema
 from ._split import Cohort, Split, bit_sums, unordered_fingerprint
@@ -88,7 +93,7 @@ class _Reader:
         time = read_times(cells, probe.clock, are_dates=False)
         name = " or ".join(probe.clock)
         event = probe.named["event"]
-        refuse_negative(cells, name, time, " Correct it, or set drop_negative.")
+        refuse_negative_times(cells, name, time)
         try:
             flags = read_events(
                 cells, event, roles.event_values, cells.labels(event).spellings
@@ -105,7 +110,7 @@ class _Reader:
         missing = {name: rows for name, rows in missing.items() if rows.any()}
         keep = ~np.any([np.zeros(len(time), dtype=bool), *missing.values()], axis=0)
         if roles.min_time is None:
-            refuse_events_at_zero(excerpt, keep & (time == 0) & (flags == 1))
+            refuse_events_at_zero(excerpt, keep, flags, time)
         outcome = Outcome.checked(flags[keep], time[keep], min_time=roles.min_time)
         return _Chunk(
             cells, keep, outcome, {name: int(rows.sum()) for name, rows in missing.items()}

@@ -97,18 +97,8 @@ class TableSource:
         # Before the columns are read; the slack allows for those that will not be features.
         if roles.formula is None:
             check_width(len(roles.features or ()) or len(table.names) - len(roles.exclude) - 10)
-        only_sums = linear is not None and linear.method.needs_only_sums(linear)
         is_whole = not fraction and self.validation is None
-        is_large = table.streams and is_streamed(
-            table, len(roles.features or table.names) * table.length, self.stream
-        )
-        if (
-            linear
-            and only_sums
-            and is_whole
-            and is_large
-            and (split := scanned(table, roles, processes, linear.horizon))
-        ):
+        if linear and is_whole and (split := self._scanned(table, roles, processes, linear)):
             return split
         with table.explaining():
             cohort = TableCohort(table, roles, processes)
@@ -130,6 +120,15 @@ class TableSource:
         notes, gaps = cohort.notes + suspicions(training, schema), [*cohort.gaps.counts]
         origin = Origin(schema, notes, cohort.dropped, size, fraction, seed, digest, gaps)
         return Split(training, validation, origin, cohort.feature_rows(schema, ~held))
+
+    def _scanned(
+        self, table: Table, roles: Roles, processes: Processes, linear: Options
+    ) -> Split | None:
+        values = len(roles.features or table.names) * table.length
+        is_large = table.streams and is_streamed(table, values, self.stream)
+        if not (is_large and linear.method.needs_only_sums(linear)):
+            return None
+        return scanned(table, roles, processes, linear.horizon)
 
     def _validation_file(self, training: TableCohort, schema: Schema) -> Cohort:
         roles = replace(training.roles, id=None)

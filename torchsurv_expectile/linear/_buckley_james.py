@@ -10,16 +10,12 @@ from ._identify import Identified
 from ._imputed_steps import steps_for
 from ._newton import Newton
 from ._penalty import Penalty
-from ._quadratic import Quadratic, product
+from ._quadratic import Quadratic, gram_norm, product
 from ._solver import Solver
 
 MAX_STEPS = 3_000
 # Tolerances are in units of about one standard error of the coefficients.
 _FINE, _COARSE = 1e-7, 1e-3
-
-
-def _norm(step: Any, gram: Any) -> float:
-    return max(float(step @ product(gram, step)), 0.0) ** 0.5
 
 
 class _CycleDetector:
@@ -36,7 +32,7 @@ class _CycleDetector:
 
     def is_circling(self, coef: Tensor, size: float, gram: Any) -> bool:
         self._sizes.append(size)
-        circling = _norm(coef - self._start, gram) < self._least * sum(self._sizes)
+        circling = gram_norm(gram, coef - self._start) < self._least * sum(self._sizes)
         shrinking = max(self._sizes[-3:]) < min(self._sizes[0], self._record) / 2
         if shrinking:
             self._record = max(self._sizes[-3:])
@@ -96,7 +92,7 @@ class BuckleyJames(Solver):
             floor = 1e-10 * abs(
                 loss + float(ahead @ (product(gram, ahead) + 2 * length * steps.score))
             )
-            coef, size, pushed = proposal, _norm(move, gram), product(gram, step)
+            coef, size, pushed = proposal, gram_norm(gram, move), product(gram, step)
             limit = (max(loss, floor) / self._rows) ** 0.5 * (
                 _COARSE if length < 0.1 else tolerance * length
             )

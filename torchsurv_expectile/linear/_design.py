@@ -94,11 +94,6 @@ class Design:
         intercept = coef[..., INTERCEPT] - slopes @ self.shift.to(coef.device)
         return joined(slopes, intercept)
 
-    def rescale(self, coef: Tensor) -> Tensor:
-        """The inverse of ``unscale``, for one vector."""
-        coef = coef.to(self.scale.device)
-        return joined(coef[SLOPES] * self.scale, coef[INTERCEPT] + coef[SLOPES] @ self.shift)
-
     def fitted(
         self, coef: Tensor, most_rows: int = 2**22
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:

@@ -22,6 +22,10 @@ def product(gram: Tensor, coef: Tensor) -> Tensor:
     return gram @ coef
 
 
+def gram_norm(gram: Tensor, step: Tensor) -> float:
+    return max(float(step @ product(gram, step)), 0.0) ** 0.5
+
+
 @dataclass
 class Quadratic:
     """θᵀ·gram·θ − 2 crossᵀθ + constant."""
@@ -53,7 +57,7 @@ class Quadratic:
 
     def norm(self, step: Tensor) -> float:
         """√(stepᵀ·gram·step): the weighted size of the change in predictions."""
-        return max(float(step.dot(product(self.gram, step))), 0.0) ** 0.5
+        return gram_norm(self.gram, step)
 
     def step(self, active: Tensor, pull: Tensor, ridge: Tensor) -> Tensor:
         """Solve (gram + ridge)·step = pull on the ``active`` coefficients."""
