@@ -1,53 +1,80 @@
-"""What the first release computed and stored is still what users get."""
+"""What each release computed and stored is still what users get."""
 
 import json
+import pickle
 import shutil
 
 import pandas as pd
 import pytest
+import torch
 
 import torchsurv_expectile as tse
-from tests.released_calls import CALLS, COMMANDS
+from tests import released_calls, released_calls_2
+from tests.released_calls_2 import PICKLES, head_outputs, network_with_head
 from tests.support import FIXTURES, close
 
-FOLDER = FIXTURES / "release1"
-NUMBERS = json.loads((FOLDER / "numbers.json").read_text())
-ROWS = pd.read_csv(FOLDER / "rows.csv")
+RELEASES = {"release1": released_calls, "release2": released_calls_2}
+NUMBERS = {name: json.loads((FIXTURES / name / "numbers.json").read_text()) for name in RELEASES}
+CALLS = [(release, name) for release, calls in RELEASES.items() for name in calls.CALLS]
+COMMANDS = [(release, name) for release, calls in RELEASES.items() for name in calls.COMMANDS]
+RESUMED = [case for case in COMMANDS if case[1] in ("proximal", "neural")]
+SECOND = FIXTURES / "release2"
 
 
 def tolerance(name):
     """Networks compute in float32, whose rounding differs between processors."""
-    return 1e-4 if name.startswith(("neural", "loaders")) else 1e-7
+    return 1e-4 if name.startswith(("neural", "loaders", "head", "pickle")) else 1e-7
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_a_call_gives_its_released_numbers(name):
-    found = CALLS[name]()
-    assert found.keys() == NUMBERS[name].keys()
-    for key, expected in NUMBERS[name].items():
-        close(found[key], expected, tolerance(name))
+def assert_released(found, release, name):
+    assert found.keys() == NUMBERS[release][name].keys()
+    for key, expected in NUMBERS[release][name].items():
+        close(found[key], expected, tolerance(name.removeprefix("command: ")))
 
 
-def assert_released(fit, name):
-    close(fit.predict_log_time(ROWS), NUMBERS[f"command: {name}"]["log_time"], tolerance(name))
+def assert_commands_fit(fit, release, name):
+    rows = pd.read_csv(FIXTURES / release / "rows.csv")
+    assert_released({"log_time": fit.predict_log_time(rows)}, release, f"command: {name}")
 
 
-@pytest.mark.parametrize("name", COMMANDS)
-def test_a_released_checkpoint_opens(name):
+@pytest.mark.parametrize(("release", "name"), CALLS)
+def test_a_call_gives_its_released_numbers(release, name):
+    assert_released(RELEASES[release].CALLS[name](), release, name)
+
+
+@pytest.mark.parametrize(("release", "name"), COMMANDS)
+def test_a_released_checkpoint_opens(release, name):
     kind = tse.NeuralAFT if name == "neural" else tse.LinearAFT
-    model = kind.load_from_checkpoint(FOLDER / f"{name}-end.ckpt", weights_only=True)
-    assert_released(model.fitted, name)
+    model = kind.load_from_checkpoint(FIXTURES / release / f"{name}-end.ckpt", weights_only=True)
+    assert_commands_fit(model.fitted, release, name)
 
 
 @pytest.mark.parametrize(
-    ("name", "resumed"),
-    [*((name, False) for name in COMMANDS), ("proximal", True), ("neural", True)],
+    ("release", "name", "resumed"),
+    [*((*case, False) for case in COMMANDS), *((*case, True) for case in RESUMED)],
 )
 def test_a_released_config_repeats_its_fit_from_the_start_or_the_middle(
-    name, resumed, cli, blank_plots
+    release, name, resumed, cli, blank_plots
 ):
-    shutil.copy(FOLDER / "rows.csv", "rows.csv")
-    cli(
-        f"fit --config {FOLDER / name}.yaml" + f" --ckpt_path {FOLDER / name}-middle.ckpt" * resumed
-    )
-    assert_released(tse.load("fit"), name)
+    stem = FIXTURES / release / name
+    shutil.copy(stem.with_name("rows.csv"), "rows.csv")
+    cli(f"fit --config {stem}.yaml" + f" --ckpt_path {stem}-middle.ckpt" * resumed)
+    assert_commands_fit(tse.load("fit"), release, name)
+
+
+@pytest.mark.parametrize("name", PICKLES)
+def test_a_released_pickle_opens_and_can_be_pickled_again(name):
+    opened = pickle.loads((SECOND / f"{name}.pickle").read_bytes())
+    for one in (pickle.loads(pickle.dumps(opened)), opened):
+        assert_released(PICKLES[name][1](one), "release2", f"pickle: {name}")
+
+
+def test_a_released_network_opens_whole_or_from_its_state_dict():
+    whole = torch.load(SECOND / "network.pt", weights_only=False)
+    rebuilt = network_with_head(tau=[0.2, 0.8])
+    for tensor in rebuilt.state_dict().values():
+        if tensor.is_floating_point():
+            tensor.zero_()
+    rebuilt.load_state_dict(torch.load(SECOND / "state_dict.pt"), strict=True)
+    for network in (whole, rebuilt):
+        assert_released(head_outputs(network), "release2", "head: stored")
