@@ -7,7 +7,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from torchsurv_expectile.cli import main
-from torchsurv_expectile.linear import _law_fit
+from torchsurv_expectile.linear.law import _fit as _law_fit
 from torchsurv_expectile.report import _html
 
 matplotlib.use("agg")

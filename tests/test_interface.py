@@ -13,7 +13,7 @@ import sys
 import torchsurv_expectile as tse
 from tests.support import FIXTURES, ROOT
 from torchsurv_expectile.censoring._outcome import OPTIONAL_COLUMNS
-from torchsurv_expectile.methods._options import Options
+from torchsurv_expectile.linear._options import Options
 
 RECORD = FIXTURES / "interface.txt"
 LIGHTNING_HOOK = re.compile(r"on_|.*_step$|setup|teardown|transfer_|configure_")

@@ -9,6 +9,7 @@ from importlib import import_module as _import_module
 from importlib.util import find_spec as _find_spec
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from . import _pickles  # noqa: F401 - it lets earlier pickles find their classes
 from ._version import __version__ as __version__
 
 _HOMES = {
@@ -19,12 +20,12 @@ _HOMES = {
     "FitWarning": "_errors",
     "IPCWExpectileLoss": "nn._ipcw_loss",
     "ImputedExpectileLoss": "nn._imputed_loss",
-    "LambdaPath": "estimation._path",
+    "LambdaPath": "linear._solution",
     "LinearAFT": "training._linear",
     "LinearAFTHead": "nn._heads",
-    "LinearFit": "models._linear_fit",
+    "LinearFit": "fits._linear_fit",
     "NeuralAFT": "training._neural",
-    "NeuralFit": "models._neural_fit",
+    "NeuralFit": "fits._neural_fit",
     "NonCrossingHead": "nn._heads",
     "ProximalAdam": "nn._proximal_adam",
     "RefreshImputedLoss": "training._callbacks",
@@ -34,7 +35,7 @@ _HOMES = {
     "analyze": "fitting._analyze",
     "fit_linear": "fitting._linear",
     "ipcw_weights": "censoring._weights",
-    "load": "models._load",
+    "load": "fits._load",
     "restrict": "censoring._outcome",
     "simulate": "data._simulate",
     "zero_expectile_level": "data._simulate",
@@ -67,13 +68,13 @@ if _TYPE_CHECKING:
     from .data._simulate import SimulatedCohort as SimulatedCohort
     from .data._simulate import simulate as simulate
     from .data._simulate import zero_expectile_level as zero_expectile_level
-    from .estimation._path import LambdaPath as LambdaPath
+    from .fits._linear_fit import LinearFit as LinearFit
+    from .fits._load import load as load
+    from .fits._neural_fit import NeuralFit as NeuralFit
     from .fitting._analyze import analyze as analyze
     from .fitting._estimator import ExpectileSurvival as ExpectileSurvival
     from .fitting._linear import fit_linear as fit_linear
-    from .models._linear_fit import LinearFit as LinearFit
-    from .models._load import load as load
-    from .models._neural_fit import NeuralFit as NeuralFit
+    from .linear._solution import LambdaPath as LambdaPath
     from .nn._censored_head import CensoredExpectileHead as CensoredExpectileHead
     from .nn._heads import LinearAFTHead as LinearAFTHead
     from .nn._heads import NonCrossingHead as NonCrossingHead

@@ -11,8 +11,8 @@ from pytorch_lightning.accelerators import CPUAccelerator
 
 import torchsurv_expectile as tse
 from tests.support import clinic, simulated
-from torchsurv_expectile.estimation import _problem
-from torchsurv_expectile.storage import _atomic
+from torchsurv_expectile.fits.storage import _atomic
+from torchsurv_expectile.linear import _problem
 
 FIT = "fit --data.path a.csv --data.id id"
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="signals and modes")

@@ -9,7 +9,7 @@ import torchsurv_expectile as tse
 from tests.support import MODEL, close, registry, same_fit, train
 from torchsurv_expectile.censoring._outcome import Outcome
 from torchsurv_expectile.censoring._tally import Tally
-from torchsurv_expectile.data import _parquet
+from torchsurv_expectile.data.formats import _parquet
 
 FRAME = registry()
 OPTIONS = {"event_values": [2], "id": "id"}

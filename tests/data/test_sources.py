@@ -17,7 +17,8 @@ from hypothesis import strategies as st
 
 import torchsurv_expectile as tse
 from tests.support import clinic, close, read, same_fit
-from torchsurv_expectile.data import _files, _parquet, _statistics, _table
+from torchsurv_expectile.data import _table
+from torchsurv_expectile.data.formats import _files, _parquet, _statistics
 
 CLEAN = clinic(60).rename(columns={"größe": "size"})
 CLEAN["size"] = CLEAN["size"].map({"groß": "large", "klein": "small", "mittel": "very large"})

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .._errors import FitWarning, cautions, notes_among
-from ..text._layout import print_with_notes
+from ..fits.text._layout import print_with_notes
 from . import default_output
 from ._flags import parse
 

@@ -9,12 +9,12 @@ from pytorch_lightning import Trainer
 
 from .._errors import FitWarning, InputError, cautions, notes_among
 from .._progress import showing_progress
-from ..models._fit import result_of
+from ..fits._fit import result_of
+from ..fits._scores import scores
+from ..fits.storage._atomic import check_writable
+from ..fits.storage._folder import check_folder, write_folder
+from ..fits.text._layout import print_with_notes
 from ..report._html import render
-from ..scoring._scores import scores
-from ..storage._atomic import check_writable
-from ..storage._folder import check_folder, write_folder
-from ..text._layout import print_with_notes
 from ..training._datamodule import SurvivalDataModule
 from ..training._linear import LinearAFT, keep_path
 from ..training._neural import NeuralAFT

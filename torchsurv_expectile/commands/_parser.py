@@ -10,7 +10,7 @@ import yaml
 from jsonargparse import ArgumentParser
 
 from .._errors import InputError
-from ..data._encodings import as_utf8
+from ..data.formats._encodings import as_utf8
 
 
 class _UniqueKeys(yaml.SafeLoader):

@@ -14,14 +14,14 @@ from .._errors import InputError
 from ..data._processes import Processes
 from ..data._schema import Origin
 from ..data._sources import TableSource
-from ..models._fit import result_of
-from ..models._load import load
-from ..scoring._predictions import Predictions
-from ..scoring._scores import scores
-from ..storage._atomic import check_file, replacing
-from ..storage._folder import OWN_FILES
-from ..text._analysis import score_rows
-from ..text._layout import aligned, print_notes, print_with_notes
+from ..fits._fit import result_of
+from ..fits._load import load
+from ..fits._predictions import Predictions
+from ..fits._scores import scores
+from ..fits.storage._atomic import check_file, replacing
+from ..fits.storage._folder import OWN_FILES
+from ..fits.text._analysis import score_rows
+from ..fits.text._layout import aligned, print_notes, print_with_notes
 
 
 def _check_output(output: Path, fitted: Path, inputs: list[Path], overwrite: bool) -> None:

@@ -1,1 +1,1 @@
-"""Reading tables, encoding features, and simulated cohorts."""
+"""From a file to an encoded cohort, and simulated cohorts."""

@@ -10,11 +10,14 @@ import torch
 
 from .._errors import Caution, InputError, check_number, counted
 from ..censoring._outcome import LABEL_COLUMNS, Outcome, enters_late
-from ..linear._design import check_width
-from ..linear._rows import Rows
-from ._cells import MAX_LEVELS, Cells
-from ._dates import span_notes
-from ._encode import (
+from ..design._design import check_width
+from ..design._rows import Rows
+from ._processes import Processes
+from ._schema import INTERCEPT_TERM, Feature, Roles, Schema
+from ._table import Table
+from .columns._cells import MAX_LEVELS, Cells
+from .columns._dates import span_notes
+from .columns._encode import (
     TableRows,
     encode,
     feature_values,
@@ -22,12 +25,10 @@ from ._encode import (
     level_codes,
     require_features,
 )
-from ._features import Kind, count_levels, learn_category, learn_number, survey
-from ._formula import Formula
-from ._formula_text import ParsedFormula
-from ._gaps import Gaps, per_column
-from ._ids import repeated_ids, unnamed_id_notes
-from ._outcomes import (
+from .columns._features import Kind, count_levels, learn_category, learn_number, survey
+from .columns._gaps import Gaps, per_column
+from .columns._ids import repeated_ids, unnamed_id_notes
+from .columns._outcomes import (
     Events,
     censored_notes,
     code,
@@ -37,9 +38,8 @@ from ._outcomes import (
     refuse_negative,
     refuse_negative_times,
 )
-from ._processes import Processes
-from ._schema import INTERCEPT_TERM, Feature, Roles, Schema
-from ._table import Table
+from .formulas._formula import Formula
+from .formulas._text import ParsedFormula
 
 _ALSO_FEATURES = ("strata", "cluster", "entry")
 _DESIGN = ("case_weights", "cluster", "entry")

@@ -12,20 +12,20 @@ from torch import Tensor
 from .._errors import InputError, warn
 from .._tensors import CPU, as_tensor, as_vector, is_frame
 from ..censoring._outcome import Outcome, check_length
-from ..linear._rows import Rows, TensorRows
+from ..design._rows import Rows, TensorRows
 from ._arrow import as_pandas
-from ._cells import Cells, is_text
 from ._cohort import TableCohort
-from ._encode import encoded_chunks, require_features
-from ._files import open_table
-from ._gaps import Gaps
-from ._join import joined
-from ._outcomes import read_events
 from ._processes import Processes
 from ._schema import Format, Origin, Roles, Schema
 from ._split import Cohort, Split
 from ._suspicions import suspicions
 from ._table import MemoryTable, as_column, frame_table
+from .columns._cells import Cells, is_text
+from .columns._encode import encoded_chunks, require_features
+from .columns._gaps import Gaps
+from .columns._outcomes import read_events
+from .formats._files import open_table
+from .formats._join import joined
 
 
 def _with_gaps(name: str, values: Any, frame: pd.DataFrame) -> np.ndarray:

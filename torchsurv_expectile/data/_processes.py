@@ -11,7 +11,7 @@ from torch import Tensor
 from .._errors import InputError
 from .._progress import progress
 from .._tensors import CPU
-from ..linear._rows import Shard
+from ..design._rows import Shard
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")

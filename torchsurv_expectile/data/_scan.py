@@ -15,23 +15,18 @@ from .._errors import InputError
 from .._progress import progress
 from ..censoring._outcome import Outcome
 from ..censoring._tally import Tally
-from ..linear._sample import Draw, Sample, ScannedRows, law_sample_size
-from ._cells import Cells, check_level_count, is_text
+from ..design._sample import Draw, Sample, ScannedRows, law_sample_size
 from ._cohort import TableCohort
-from ._encode import encoded_chunks, read_ahead
-from ._features import count_levels
-from ._gaps import dropped_note
-from ._outcomes import (
-    read_events,
-    read_times,
-    refuse_events_at_zero,
-    refuse_negative_times,
-)
 from ._processes import Processes
 from ._schema import Origin, Roles, Schema
 from ._split import Cohort, Split, bit_sums, unordered_fingerprint
 from ._suspicions import suspicions
 from ._table import Excerpt, Table
+from .columns._cells import Cells, check_level_count, is_text
+from .columns._encode import encoded_chunks, read_ahead
+from .columns._features import count_levels
+from .columns._gaps import dropped_note
+from .columns._outcomes import read_events, read_times, refuse_events_at_zero, refuse_negative_times
 
 LEAST_ROWS = 100_000
 _PROBES, _PROBE_ROWS = 8, 2_000

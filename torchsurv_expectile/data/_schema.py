@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._errors import InputError, check_choice, check_count
 from ..censoring._outcome import OPTIONAL_COLUMNS
-from ..linear._terms import Effect, Terms
-from ._expressions import Category
-from ._formula import Formula
+from ..design._terms import Effect, Terms
+from .formulas._expressions import Category
+from .formulas._formula import Formula
 
 INTERCEPT_TERM = "(intercept)"
 Missing = Literal["drop", "impute", "refuse"]

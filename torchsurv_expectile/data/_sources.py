@@ -13,19 +13,19 @@ from .._errors import InputError, counted
 from .._tensors import CPU
 from ..censoring._outcome import Outcome
 from ..censoring._split import held_out
-from ..linear._rows import Rows, TensorRows
-from ..methods._options import Options
-from ._cells import Cells
+from ..design._rows import Rows, TensorRows
+from ..linear._options import Options
 from ._cohort import TableCohort
-from ._encode import TableRows, is_streamed, require_features
-from ._files import chosen_rows, open_table
-from ._join import joined
 from ._processes import Processes
 from ._scan import scanned
 from ._schema import Format, Origin, Roles, Schema
 from ._split import Cohort, Split, fingerprint
 from ._suspicions import date_notes, suspicions
 from ._table import Table
+from .columns._cells import Cells
+from .columns._encode import TableRows, is_streamed, require_features
+from .formats._files import chosen_rows, open_table
+from .formats._join import joined
 
 
 def _width_check(linear: Options | None) -> Callable[[int], None]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 
 from ..censoring._outcome import Outcome
-from ..linear._rows import Rows
+from ..design._rows import Rows
 from ._schema import Origin
 
 

@@ -14,11 +14,11 @@ from ..censoring._outcome import OPTIONAL_COLUMNS
 from ..data._processes import Processes
 from ..data._schema import Format, Label, Roles, reading_options
 from ..data._sources import TableSource
-from ..methods._options import LamRule, Options
-from ..methods._registry import Censoring
-from ..models._linear_fit import LinearFit
-from ..scoring._scores import scores
-from ..storage._folder import check_folder, write_folder
+from ..fits._linear_fit import LinearFit
+from ..fits._scores import scores
+from ..fits.storage._folder import check_folder, write_folder
+from ..linear._options import LamRule, Options
+from ..linear._registry import Censoring
 from ._linear import fit_linear
 from ._result import fit_split
 

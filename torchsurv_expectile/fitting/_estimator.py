@@ -3,19 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from torch import Tensor
 
 from .._errors import check_number
+from .._pickles import reduced
 from .._tensors import is_frame
 from ..censoring._outcome import Outcome, check_times
-from ..methods._options import LamRule, Names, Ridge, Spread, Stderr
-from ..methods._registry import Censoring, method_named
+from ..fits._fit import predict, result_of
+from ..linear._options import LamRule, Names, Ridge, Spread, Stderr
+from ..linear._registry import Censoring, method_named
 from ..metrics._inputs import checked
 from ..metrics._ranking import count_pairs
-from ..models._fit import predict, result_of
 from ._linear import fit_linear, structured_outcome
 
 try:
@@ -83,6 +84,9 @@ class ExpectileSurvival(BaseEstimator):
         self.tau, self.lam, self.ridge, self.censoring = tau, lam, ridge, censoring
         self.spread, self.horizon, self.formula, self.keep = spread, horizon, formula, keep
         self.gamma, self.min_time, self.stderr, self.seed = gamma, min_time, stderr, seed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(self, cast(dict[str, Any], self.__getstate__()))
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, cluster: Any = None, entry: Any = None

@@ -11,14 +11,14 @@ from .._progress import showing_progress
 from .._tensors import CPU, as_tensor, is_frame
 from ..censoring._outcome import OPTIONAL_COLUMNS, Outcome, check_length
 from ..censoring._weights import Curve
-from ..data._markers import series_name_notes
 from ..data._schema import Origin, Schema
 from ..data._split import Cohort, Split
 from ..data._suspicions import suspicions
-from ..linear._rows import TensorRows
-from ..methods._options import LamRule, Names, Options, Ridge, Spread, Stderr
-from ..methods._registry import Censoring
-from ..models._linear_fit import LinearFit
+from ..data.columns._markers import series_name_notes
+from ..design._rows import TensorRows
+from ..fits._linear_fit import LinearFit
+from ..linear._options import LamRule, Names, Options, Ridge, Spread, Stderr
+from ..linear._registry import Censoring
 from ._result import fit_split
 
 

@@ -12,20 +12,20 @@ from ..censoring._outcome import Outcome
 from ..censoring._split import weighted_quantiles
 from ..data._schema import Schema
 from ..data._split import Split
-from ..estimation._comparison import compare
-from ..estimation._estimate import Estimate, Solution, combine, solve_level
-from ..estimation._groups import two_valued
-from ..estimation._problem import Problem
-from ..linear._layout import SLOPES
-from ..linear._sample import in_memory
-from ..linear._terms import Effect
-from ..methods._options import Options
-from ..results._adjusted import Adjusted
-from ..results._checks import MOST_FEATURES, check_fit, misfit_notes
-from ..results._panels import plain, plot_times
-from ..results._record import Record
-from ..results._result import LinearResult, Prediction, linear_log_time
-from ..scoring._performance import cross_validated
+from ..design._layout import SLOPES
+from ..design._sample import in_memory
+from ..design._terms import Effect
+from ..fits._record import Record
+from ..fits._result import LinearResult, Prediction, linear_log_time
+from ..fits.analysis._adjusted import Adjusted
+from ..fits.analysis._checks import MOST_FEATURES, check_fit, misfit_notes
+from ..fits.analysis._panels import plain, plot_times
+from ..linear._comparison import compare
+from ..linear._estimate import Estimate, Solution, combine, solve_level
+from ..linear._groups import two_valued
+from ..linear._options import Options
+from ..linear._problem import Problem
+from ._performance import cross_validated
 
 
 def fit_split(split: Split, options: Options) -> LinearResult:

@@ -1,1 +1,1 @@
-"""Rows, the standardised design, penalties, and the exact solvers."""
+"""From rows to coefficients. Each way of handling censoring has a folder of its own."""

@@ -106,3 +106,9 @@ class LawNetwork(Network):
     def columns(self, x: Any) -> Tensor:
         out = self.output(x)
         return torch.column_stack([out.log_time, out.location, out.scale])
+
+
+def network_for(encoder: nn.Module | None, shape: Shape, options: Mapping[str, Any]) -> Network:
+    """The network that ``NeuralAFT``'s options ask for."""
+    kind = LawNetwork if options["censoring"] == "model" else AFTNetwork
+    return kind(encoder, shape, options)

@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 from .._errors import cautions
 from .._version import __version__
 from ..censoring._levels import central_level
-from ..models._fit import result_of
-from ..models._linear_fit import LinearFit
-from ..models._neural_fit import NeuralFit
-from ..storage._atomic import check_file, replacing
-from ..text._analysis import comparison_table, findings, performance_tables, treatment_table
-from ..text._summary import (
+from ..fits._fit import result_of
+from ..fits._linear_fit import LinearFit
+from ..fits._neural_fit import NeuralFit
+from ..fits.storage._atomic import check_file, replacing
+from ..fits.text._analysis import comparison_table, findings, performance_tables, treatment_table
+from ..fits.text._summary import (
     TextTable,
     cohort_facts,
     level_tables,

@@ -8,13 +8,13 @@ from matplotlib.ticker import MaxNLocator
 
 from .._errors import InputError, listing
 from ..censoring._levels import central_level
-from ..data._formula import Factor
 from ..data._schema import INTERCEPT_TERM
-from ..models._fit import Fit, result_of
-from ..models._linear_fit import LinearFit
-from ..models._neural_fit import NeuralFit
-from ..results._inference import Inference
-from ..text._summary import ratio_text
+from ..data.formulas._formula import Factor
+from ..fits._fit import Fit, result_of
+from ..fits._linear_fit import LinearFit
+from ..fits._neural_fit import NeuralFit
+from ..fits.analysis._inference import Inference
+from ..fits.text._summary import ratio_text
 from ._axes import GREY, legend, plain_axes, ratio_ticks, shortened
 
 MOST_FOREST_TERMS = 30

@@ -8,12 +8,12 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from .._errors import InputError, listing
-from ..linear._rows import TensorRows
-from ..linear._sample import SAMPLE_ROWS, sample_of
-from ..models._fit import Fit, predict_observed, result_of
-from ..models._linear_fit import LinearFit
-from ..results._panels import Panel, risk_panel
-from ..text._analysis import group_label
+from ..design._rows import TensorRows
+from ..design._sample import SAMPLE_ROWS, sample_of
+from ..fits._fit import Fit, predict_observed, result_of
+from ..fits._linear_fit import LinearFit
+from ..fits.analysis._panels import Panel, risk_panel
+from ..fits.text._analysis import group_label
 from ._axes import GREY, legend, plain_axes, shortened
 
 _COLOURS = ("C3", "C1", "C0", "C2", "C4", "C5")

@@ -11,7 +11,7 @@ from .._errors import InputError
 from .._tensors import CPU, as_vector
 from ..censoring._outcome import Outcome
 from ..censoring._split import generator
-from ..linear._rows import Rows
+from ..design._rows import Rows
 from ..nn._inputs import OUTCOME_KEYS, named_features
 
 _IN_ORDER = ("event", "time", "weights")

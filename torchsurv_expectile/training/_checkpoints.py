@@ -9,8 +9,8 @@ import torch
 
 from .._errors import InputError
 from ..data._schema import Origin
-from ..models._fit import Fit, result_of
-from ..storage._encoding import Stored, encode, tensor_bytes
+from ..fits._fit import Fit, result_of
+from ..fits.storage._encoding import Stored, encode, tensor_bytes
 from ._trainer import callbacks_named
 
 KEY = "torchsurv_expectile"

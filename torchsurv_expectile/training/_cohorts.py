@@ -16,10 +16,10 @@ from ..censoring._split import held_out
 from ..data._processes import Processes
 from ..data._schema import Origin, Schema
 from ..data._split import Cohort
-from ..estimation._groups import few_events, no_events_notes
-from ..linear._design import Design
-from ..linear._rows import Rows, Shard
-from ..linear._sample import sample_of
+from ..design._design import Design
+from ..design._rows import Rows, Shard
+from ..design._sample import sample_of
+from ..linear._groups import few_events, no_events_notes
 from ..nn._aft_network import Network
 from ..nn._inputs import placed
 from ..nn._loss import as_columns

@@ -11,19 +11,19 @@ from .._errors import InputError, check_choice, check_number, warn
 from .._signals import stopping_on_sigterm
 from .._tensors import CPU, exact, exact_device, without_autocast
 from ..censoring._weights import Curve
-from ..estimation._estimate import Solution, solve_level
-from ..estimation._problem import Problem
+from ..design._layout import INTERCEPT, SLOPES
+from ..fits._fit import result_of
+from ..fits._linear_fit import LinearFit
+from ..fits._load import restore
+from ..fits.storage._encoding import Stored
 from ..fitting._result import finish, fit_split
-from ..linear._layout import INTERCEPT, SLOPES
-from ..methods._options import LamRule, Names, Options, Ridge, Spread, Stderr
-from ..methods._registry import Censoring, trainable_named
-from ..models._fit import result_of
-from ..models._linear_fit import LinearFit
-from ..models._load import restore
+from ..linear._estimate import Solution, solve_level
+from ..linear._options import LamRule, Names, Options, Ridge, Spread, Stderr
+from ..linear._problem import Problem
+from ..linear._registry import Censoring, trainable_named
 from ..nn._heads import LinearAFTHead
 from ..nn._network import Standardize
 from ..nn._proximal_adam import ProximalAdam
-from ..storage._encoding import Stored
 from ._batches import unpack
 from ._callbacks import CHANGE_WEIGHTS
 from ._module import AFTModule, AFTSteps

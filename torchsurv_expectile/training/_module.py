@@ -14,13 +14,13 @@ from torch import Tensor
 from .._errors import InputError, warn
 from ..censoring._levels import central_level, check_levels
 from ..censoring._outcome import Outcome, Predicted
+from ..fits._fit import Fit, result_of
+from ..fits.storage._encoding import Stored
 from ..metrics._inputs import checked
 from ..metrics._ranking import count_pairs
 from ..metrics._residuals import expectile_scores
-from ..models._fit import Fit, result_of
 from ..nn._inputs import Form, features_in
 from ..nn._loss import as_columns
-from ..storage._encoding import Stored
 from ._batches import unpack
 from ._callbacks import NEED_WEIGHTS, BuildFirst
 from ._checkpoints import KEY, check_same_model, check_same_rows, entry_of, opened

@@ -14,21 +14,21 @@ from ..censoring._levels import check_levels
 from ..censoring._outcome import Outcome, Predicted
 from ..censoring._weights import Curve, Weighting
 from ..data._split import fingerprint
-from ..fitting._network import network_fit
-from ..methods._objectives import Objective, objective_named
-from ..methods._registry import Censoring, method_named
-from ..models._load import restore
-from ..models._neural_fit import NeuralFit
-from ..nn._aft_network import MOST_SEEDS, Network, Shape
+from ..fits._load import restore
+from ..fits._neural_fit import NeuralFit
+from ..fits._result import Training
+from ..fits.storage._encoding import Stored, prefixed, under
+from ..linear._registry import Censoring, method_named
+from ..nn._aft_network import MOST_SEEDS, Network, Shape, network_for
 from ..nn._inputs import Form, form_of
 from ..nn._network import in_dtype, output_width, plain_copy, tolerating_one_row
-from ..results._result import Training
-from ..storage._encoding import Stored, prefixed, under
 from ._batches import Batches, unpack
 from ._callbacks import CHANGE_WEIGHTS, FINISH_WEIGHTS
 from ._checkpoints import is_chosen_by_monitor, random_state, set_random_state
 from ._cohorts import LoaderCohort, ServedCohort
 from ._module import AFTModule, AFTSteps
+from ._objectives import Objective, objective_named
+from ._result import network_fit
 from ._run import Run
 from ._server import DataNeeds
 from ._stopping import Stopping
@@ -89,7 +89,7 @@ class NeuralSteps(AFTSteps[NeuralFit]):
         super().__init__()
         if not isinstance(encoder, nn.Module | None):
             raise InputError(f"encoder must be a torch.nn.Module; got {encoder!r:.80}.")
-        self._objective = objective_named(censoring)
+        objective = objective_named(censoring)
         weighting = Weighting(horizon, curve, max_weight)
         levels, several = check_levels(tau)
         check_number("n_seeds", check_count("n_seeds", n_seeds), below=MOST_SEEDS + 1)
@@ -113,7 +113,7 @@ class NeuralSteps(AFTSteps[NeuralFit]):
             DataNeeds(weighting, val_fraction=0.2, scaled=False),
         )
         self._encoder = [encoder]  # in a list, so that its weights appear once, under network
-        self.criterion = self._objective.criterion(self._options)
+        self.criterion = objective.criterion(self._options)
         self._stopping = Stopping(self._options["patience"])
         self._run: Run | None = None
         self._is_trained = False
@@ -134,7 +134,7 @@ class NeuralSteps(AFTSteps[NeuralFit]):
         return self.network.shape.form
 
     def _build(self, shape: Shape) -> None:
-        self.network = self._objective.network(self._encoder[0], shape, self._options)
+        self.network = network_for(self._encoder[0], shape, self._options)
 
     def _size_for(self, cohort: ServedCohort | LoaderCohort) -> tuple[int, Any]:
         """The number of features, if they are a table's, with some rows of x."""
@@ -191,7 +191,9 @@ class NeuralSteps(AFTSteps[NeuralFit]):
             if scales and network.standardize is not None:
                 design = cohort.scaling(network.shape.scaled or 0)
                 network.standardize.set(design.shift, design.scale)
-        objective = self._objective(method, self._levels, self.criterion)
+        objective = objective_named(self._options["censoring"])(
+            method, self._levels, self.criterion
+        )
         if scales:
             objective.start(network)
         return objective

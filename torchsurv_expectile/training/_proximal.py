@@ -9,12 +9,12 @@ from torch import Tensor
 from .._tensors import exact
 from ..censoring._outcome import Outcome, Predicted
 from ..censoring._weights import log_time_of_events
-from ..estimation._estimate import Solution, conclude
-from ..estimation._path import tune
-from ..estimation._problem import Problem, Stages
-from ..linear._layout import SLOPES, joined
-from ..linear._penalty import Penalty
-from ..methods._trainable import TrainableMethod
+from ..design._layout import SLOPES, joined
+from ..linear._estimate import Solution, conclude
+from ..linear._problem import Problem, Stages
+from ..linear._trainable import TrainableMethod
+from ..linear.solver._penalty import Penalty
+from ..linear.stages._path import tune
 from ..nn._heads import LinearAFTHead
 from ..nn._penalty import AdaptiveL1
 from ..nn._proximal_adam import ProximalAdam

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ..methods._objectives import Objective
-from ..models._neural_fit import NeuralFit
+from ..fits._neural_fit import NeuralFit
 from ._cohorts import LoaderCohort, ServedCohort
+from ._objectives import Objective
 
 
 @dataclass

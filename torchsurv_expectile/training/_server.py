@@ -16,9 +16,9 @@ from ..data._processes import Processes
 from ..data._schema import Origin
 from ..data._sources import TableSource, TensorSource
 from ..data._split import Split
-from ..linear._design import Design
-from ..linear._rows import Rows, TensorRows
-from ..methods._options import Options
+from ..design._design import Design
+from ..design._rows import Rows, TensorRows
+from ..linear._options import Options
 from ._batches import Batches
 
 _EVALUATION_VALUES = 2**19

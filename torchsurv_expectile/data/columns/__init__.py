@@ -1,0 +1,1 @@
+"""Reading a table's columns as times, events, ids and features."""

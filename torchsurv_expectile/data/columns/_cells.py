@@ -1,0 +1,312 @@
+"""Reading raw cells as numbers or as labels."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..._errors import InputError, counted
+from ..._tensors import days_note
+from .._schema import Label
+from .._table import Table, tidy
+
+MAX_LEVELS = 1_000
+_LONG = 20_000
+_FLOATS = (pa.float64(), pa.float32())
+_DEFAULT_NA = ("NA", "na", "N/A", "n/a", "NaN", "nan", "NAN", ".", "#N/A", "<NA>", "NULL", "null")
+_SPACERS = " '\u2019\u00a0\u202f"
+_OTHER_MARK = {".": ",", ",": "."}
+_BOOLEAN = r"(?i)^(true|false)$"
+_DATE = (
+    r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{2,4})\b"
+)
+_WHOLE = re.compile(r"([+-]?\d+)[.,]0{1,2}")
+
+
+def _number(mark: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}([{_OTHER_MARK[mark]}{_SPACERS}]\d{{3}})+"
+    digits = rf"(\d+|{grouped})([{mark}]\d*)?|[{mark}]\d+"
+    return rf"^[+\-−]?(({digits})([eE][+-]?\d+)?|(?i:inf|infinity))$"
+
+
+def matches(text: pa.ChunkedArray, pattern: str) -> np.ndarray:
+    """Which cells match. A missing one does not."""
+    return pc.match_substring_regex(text, pattern).fill_null(False).to_numpy()
+
+
+def is_text(column: pa.ChunkedArray) -> bool:
+    kind, types = column.type, pa.types
+    return not (
+        types.is_integer(kind)
+        or types.is_floating(kind)
+        or types.is_boolean(kind)
+        or types.is_decimal(kind)
+        or types.is_null(kind)
+    )
+
+
+def looks_numeric(text: pa.ChunkedArray) -> np.ndarray:
+    return matches(text, f"{_number('.')}|{_number(',')}")
+
+
+def plain_numbers(text: pa.ChunkedArray) -> pa.ChunkedArray | None:
+    """The usual case, which needs no patterns: every cell is a number as a program writes it."""
+    try:
+        text[:100].cast(pa.float64())  # failing on the whole of a long column is slow
+        return text.cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+
+
+def looks_boolean(text: pa.ChunkedArray) -> bool:
+    return bool(matches(text, _BOOLEAN).sum() == len(text) - text.null_count)
+
+
+def looks_like_dates(text: pa.ChunkedArray) -> bool:
+    sample = text[:10_000]
+    return bool(2 * matches(sample, _DATE).sum() > len(sample) - sample.null_count)
+
+
+def label(value: Label) -> str:
+    """One spelling for a code, which a file may hold as 2, 2.0 or 2,0."""
+    text = tidy(str(value))
+    return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
+
+
+def check_level_count(name: str, count: int) -> None:
+    if count > MAX_LEVELS:
+        raise InputError(
+            f"Column {name!r} has {count:,} different values, and a column of categories may have "
+            f"{MAX_LEVELS:,}. Group its values, or name it in id or exclude."
+        )
+
+
+class Labels(NamedTuple):
+    codes: np.ndarray
+    """Each row's position in ``spellings``, or −1 where it is missing."""
+    spellings: list[str]
+    stored: list[str]
+    """The same, but as codes where the file has value labels."""
+
+    def counts(self, rows: np.ndarray | slice = slice(None)) -> Counter[str]:
+        """The rows with each spelling that any of them has."""
+        sizes, counts = (
+            np.bincount(self.codes[rows] + 1, minlength=len(self.spellings) + 1),
+            Counter[str](),
+        )
+        for spelling, size in zip(self.spellings, sizes[1:].tolist(), strict=True):
+            counts[spelling] += size
+        return +counts
+
+    def mapped(self, values: Iterable[float], missing: float) -> np.ndarray:
+        """For each row, the value that goes with its spelling."""
+        return np.array([*values, missing])[self.codes]
+
+
+class Cells:
+    """Reads a table's columns, whole or in part, with one decimal mark for each column."""
+
+    def __init__(self, table: Table) -> None:
+        self.table, form = table, table.format
+        own = [label(value) for value in form.na_values]
+        # YAML takes "[Not Available]" for a list, and a spreadsheet hides the quote in "'--".
+        own += [text for v in own for text in (f"[{v}]", f"'{v}")]
+        own += [
+            v + end for v in own if v.lstrip("-").isdecimal() for end in (".0", ".00", ",0", ",00")
+        ]
+        self._na_text = pa.array(["", *own, *(_DEFAULT_NA if form.keep_default_na else ())])
+        self._na_numbers = [float(v) for v in own if re.fullmatch(r"[+-]?\d*\.?\d+", v)]
+        self._marks: dict[str, str] = {}
+        self._parsed: dict[str, np.ndarray] = {}
+        self._homes: dict[int, Cells] = {}
+        self._spans: dict[str, str] = {}
+        self.filled = 0
+        """How many missing cells encoding has replaced."""
+
+    @property
+    def notes(self) -> list[str]:
+        filled = (
+            f"Filled {counted(self.filled, 'missing value')} with the training rows' usual one."
+        )
+        return [*self._spans.values(), *[filled] * bool(self.filled)]
+
+    def parse_all(self, names: Sequence[str]) -> None:
+        """Parse a long table's columns of plain numbers on all cores, once."""
+        if self.table.length >= _LONG and not self.table.streams:
+            with ThreadPoolExecutor(pa.cpu_count()) as pool:
+                list(pool.map(self.is_plain, names))
+
+    def is_plain(self, name: str) -> bool:
+        """Whether a column is text that holds numbers as a program writes them. They are kept."""
+        if name in self._parsed:
+            return True
+        column, form = self.table.column(name), self._home(name).table.format
+        if self.table.streams or column.type != pa.string() or form.decimal == ",":
+            return False
+        if form.na_values or (numbers := plain_numbers(column)) is None:
+            column = self.text(name, column)
+            if (numbers := plain_numbers(column)) is None:
+                return False
+        if (
+            not form.decimal
+            and _evident_mark(column[:20]) != "."
+            and pc.any(pc.match_substring(column, ".")).as_py()
+        ):
+            return False  # 1.234 needs a closer look
+        self._parsed[name] = numbers.to_numpy()
+        return True
+
+    def text(self, name: str, column: pa.ChunkedArray | None = None) -> pa.ChunkedArray:
+        """The cells as trimmed text, null where missing."""
+        column = self.table.column(name) if column is None else column
+        if pa.types.is_floating(column.type):
+            column = pc.if_else(pc.is_nan(column), None, column)
+        text = pc.utf8_trim_whitespace(self.verbatim(name, column))
+        return pc.if_else(pc.is_in(text, self._na_text), None, text)
+
+    def verbatim(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
+        if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
+            with suppress(pa.ArrowInvalid):  # or a long id would come out as 1.2345678901e+10
+                column = column.cast(pa.int64())
+        try:
+            return column.cast(pa.string())
+        except pa.ArrowException:
+            raise InputError(
+                f"Column {name!r} holds {column.type}, which is neither numbers nor text."
+            ) from None
+
+    def labels(
+        self, name: str, column: pa.ChunkedArray | None = None, most: int | None = MAX_LEVELS
+    ) -> Labels:
+        column = self.table.column(name) if column is None else column
+        if (
+            not is_text(column)
+            and column.type != pa.null()
+            and len(column) > len(values := column.unique())
+        ):
+            few = self.labels(name, pa.chunked_array([values]), most)  # spelling each cell is slow
+            return few._replace(codes=few.codes[pc.index_in(column, values).to_numpy()])
+        text = self.text(name, column)
+        distinct = text.unique().drop_null()
+        if most is not None:
+            check_level_count(name, len(distinct))
+        codes = pc.index_in(text, distinct).fill_null(-1).to_numpy()
+        stored = [*map(label, distinct.to_pylist())]
+        meanings = self.table.value_labels.get(self.table.find(name), {})
+        spellings = [meanings.get(code, code) for code in stored]
+        if meanings:  # na_values may name a value by its label
+            absent = pc.is_in(pa.array(spellings, pa.string()), self._na_text).to_pylist()
+            codes = np.where(np.array([*absent, True])[codes], -1, codes)
+        return Labels(codes, spellings, stored)
+
+    def numbers(
+        self, name: str, column: pa.ChunkedArray | None = None, first: int = 0, advice: str = ""
+    ) -> np.ndarray:
+        """The cells as finite floats, NaN where missing. ``first`` is the row of the first cell."""
+        column = self.table.column(name) if column is None else column
+        if pa.types.is_duration(column.type):
+            self._spans[name] = days_note(f"Column {name!r}")
+            values = column.to_numpy() / np.timedelta64(1, "D")
+        elif name in self._parsed:
+            values = self._parsed[name][first : first + len(column)]
+        else:
+            if is_text(column):
+                column = self._parse(name, self.text(name, column), first, advice)
+            if column.type not in _FLOATS:
+                column = column.cast(pa.float64(), safe=False)
+            values = column.to_numpy()
+        if self._na_numbers:
+            values = np.where(
+                np.isin(values, np.array(self._na_numbers, values.dtype)), np.nan, values
+            )
+        if (infinite := np.isinf(values)).any():
+            rows = self.table.cite(first + np.flatnonzero(infinite))
+            raise InputError(f"Column {name!r} is infinite in {rows}.")
+        return values
+
+    def _parse(self, name: str, text: pa.ChunkedArray, first: int, advice: str) -> pa.ChunkedArray:
+        if name not in self._marks:
+            whole = text if len(text) == self.table.length else self.text(name)
+            home = self._home(name)
+            if home is not self and home.table.has(name):
+                self._marks[name] = home.mark(name, home.text(name))
+            else:
+                self._marks[name] = self.mark(name, whole)
+        mark = self._marks[name]
+        if mark == "." and (plain := plain_numbers(text)) is not None:
+            return plain
+        stray = np.flatnonzero(~matches(text, _number(mark)) & text.is_valid().to_numpy())
+        if len(stray):
+            if looks_boolean(text):
+                return pc.equal(pc.utf8_lower(text), "true")
+            if matches(text, "[０-９．]").any():  # as East Asian keyboards type them
+                for wide, plain_digit in zip("０１２３４５６７８９．", "0123456789.", strict=True):
+                    text = pc.replace_substring(text, wide, plain_digit)
+                return self._parse(name, text, first, advice)
+            values = text.take(stray[:6])
+            if looks_numeric(values).any():
+                advice = f"The other cells have {mark!r} as their decimal mark; use one throughout."
+            raise InputError(
+                f"Column {name!r} must hold numbers, but has other text in "
+                f"{self.table.cite(first + stray, values.to_pylist())}. "
+                + (advice or "Correct it, or list it in na_values if it means missing.")
+            )
+        text = pc.replace_substring_regex(text, f"[{_OTHER_MARK[mark]}{_SPACERS}]", "")
+        return pc.replace_substring(pc.replace_substring(text, "−", "-"), ",", ".").cast(
+            pa.float64()
+        )
+
+    def _home(self, name: str) -> "Cells":
+        source = self.table.sources.get(self.table.find(name))
+        if source is not None and id(source) not in self._homes:
+            self._homes[id(source)] = Cells(source)
+        return self if source is None else self._homes[id(source)]
+
+    def mark(self, name: str, text: pa.ChunkedArray) -> str:
+        """The decimal mark: from the options, the column's own cells, or the other columns."""
+        if self.table.format.decimal:
+            return self.table.format.decimal
+        if not matches(text, "[.,]").any():
+            return "."
+        if mark := _evident_mark(text):
+            return mark
+        doubtful = np.flatnonzero(matches(text, "[.,]") & looks_numeric(text))
+        if not len(doubtful):
+            return "."
+        example = text[int(doubtful[0])].as_py()
+        marks = set(self._evident_marks)
+        if not marks and self.table.dot_is_likely and "." in example:
+            return "."
+        if len(marks) != 1:
+            raise InputError(
+                f"Column {name!r} has {example!r} in {self.table.cite(doubtful[:1])}, which could "
+                "be a decimal or thousands. Set decimal to '.' or ','."
+            )
+        return marks.pop()
+
+    @cached_property
+    def _evident_marks(self) -> set[str]:
+        marks = set()
+        for name in self.table.names:
+            column = self.table.column(name)
+            if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+                text = self.text(name, column)
+                if looks_numeric(text).sum() == len(text) - text.null_count:
+                    marks.add(_evident_mark(text))
+        return marks - {""}
+
+
+def _evident_mark(text: pa.ChunkedArray) -> str:
+    """The mark under which more cells are numbers, or nothing if they do not tell."""
+    for cells in (text[:1_000], text):
+        dot, comma = (matches(cells, _number(mark)).sum() for mark in ".,")
+        if dot != comma:
+            return "." if dot > comma else ","
+    return ""

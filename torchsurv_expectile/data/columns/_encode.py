@@ -1,0 +1,189 @@
+"""Turning a table's rows into a feature matrix, as a schema says."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+import pyarrow as pa
+import torch
+from torch import Tensor
+
+from ..._errors import InputError, listing
+from ..._progress import progress
+from ..._tensors import CPU
+from ...design._rows import Rows, Shard, TensorRows
+from .._schema import Feature, Schema
+from .._table import CHUNK_VALUES, Table
+from ..formulas._expressions import Category, Columns
+from ._cells import Cells
+
+_T = TypeVar("_T")
+_UNSEEN = -2
+# Larger Parquet cohorts stay on disk, unless the user says otherwise.
+_IN_MEMORY_BYTES = 2**30
+
+
+def is_streamed(table: Table, values: int, stream: bool | None) -> bool:
+    return table.streams and 8 * values > _IN_MEMORY_BYTES if stream is None else stream
+
+
+def read_ahead(items: Iterator[_T]) -> Iterator[_T]:
+    """Decode the next chunk in a thread while this one is worked on."""
+    with ThreadPoolExecutor(1) as pool:
+        waiting = pool.submit(next, items, None)
+        while (item := waiting.result()) is not None:
+            waiting = pool.submit(next, items, None)
+            yield item
+
+
+def level_codes(
+    cells: Cells, feature: Feature, column: pa.ChunkedArray | None = None
+) -> np.ndarray:
+    """Each row's level: NaN where it is missing, and negative where the model never saw it."""
+    labels, key = cells.labels(feature.name, column), cells.table.key
+    places = {key(level): j for j, level in enumerate(feature.levels or ())}
+    pairs = zip(labels.spellings, labels.stored, strict=True)
+    return labels.mapped(
+        (places.get(key(s), places.get(key(code), _UNSEEN)) for s, code in pairs), np.nan
+    )
+
+
+def require_features(cells: Cells, schema: Schema) -> None:
+    for name in schema.columns:
+        if schema.is_joined and not cells.table.joined and not cells.table.has(name):
+            raise InputError(
+                f"{cells.table.label} has no feature column {name!r}. The model was fitted on two "
+                "tables: give the second with join."
+            )
+        cells.table.find(name, "feature column")
+    cells.parse_all(schema.columns)
+
+
+def feature_values(
+    cells: Cells, feature: Feature, column: pa.ChunkedArray, first: int, rows: np.ndarray | slice
+) -> np.ndarray:
+    """Numbers, or a category's codes. A missing value with no fill stays NaN."""
+    if feature.levels is None:
+        values = cells.numbers(feature.name, column, first)[rows]
+    else:
+        values = level_codes(cells, feature, column)[rows]
+        if (values < 0).any():
+            unseen = np.arange(len(column))[rows][values < 0]
+            cited = cells.table.cite(first + unseen, column.take(unseen[:6]).to_pylist())
+            raise InputError(
+                f"Column {feature.name!r} has a level that the model was not fitted on, in "
+                f"{cited}. Its levels are {listing(map(repr, feature.levels), most=12)}."
+            )
+    if feature.fill is None:
+        return values
+    missing = np.isnan(values)
+    cells.filled += int(missing.sum())
+    return np.where(missing, feature.fill, values.astype(np.float64))
+
+
+def formula_source(features: Sequence[Feature], values: Sequence[np.ndarray]) -> Columns:
+    return {
+        f.name: own.astype(np.float64) if f.levels is None else Category(own, list(f.levels))
+        for f, own in zip(features, values, strict=True)
+    }
+
+
+def encode(
+    cells: Cells,
+    schema: Schema,
+    columns: list[pa.ChunkedArray],
+    first: int,
+    keep: np.ndarray | None = None,
+) -> Tensor:
+    """The rows from ``first`` on that ``keep`` marks."""
+    rows = slice(None) if keep is None or keep.all() else np.flatnonzero(keep)
+    pairs = zip(schema.features, columns, strict=True)
+    values = [feature_values(cells, feature, column, first, rows) for feature, column in pairs]
+    terms: list[np.ndarray] = []
+    if schema.formula is not None:
+        terms = schema.formula.columns(formula_source(schema.features, values))
+        complete = np.isfinite(values).all(0)
+        for name, term in zip(schema.layout.names, terms, strict=True):
+            if (bad := complete & ~np.isfinite(term)).any():
+                cited = cells.table.cite(first + np.arange(len(columns[0]))[rows][bad])
+                raise InputError(f"The formula's {name} has no finite value in {cited}.")
+        return _side_by_side(terms)
+    for feature, own in zip(schema.features, values, strict=True):
+        if feature.levels is None:
+            terms.append(own)
+        else:
+            gap = (0 * own).astype(np.float32)
+            terms += [gap + (own == j) for j in range(1, len(feature.levels))]
+    return _side_by_side(terms)
+
+
+def _side_by_side(terms: list[np.ndarray]) -> Tensor:
+    out = np.empty((len(terms[0]), len(terms)), np.result_type(*{term.dtype for term in terms}))
+    # Transposing a slab that fits the cache is several times faster than the whole at once.
+    step = max(256, 2**16 // len(terms))
+    for first in range(0, len(out), step):
+        out[first : first + step] = np.stack([term[first : first + step] for term in terms]).T
+    return torch.from_numpy(out)
+
+
+def encoded_chunks(
+    cells: Cells,
+    schema: Schema,
+    start: int,
+    stop: int,
+    keep: np.ndarray | None = None,
+    shuffle: torch.Generator | None = None,
+) -> Iterator[tuple[int, Tensor]]:
+    """Blocks of the matrix, each with the table's row at which it starts."""
+    step = max(1_024, CHUNK_VALUES // len(schema.terms))  # one-hot columns widen a chunk
+    chunks = cells.table.chunks(schema.columns, start, stop, shuffle)
+    # A second thread must not draw from the generator that also orders the batches.
+    for first, columns in read_ahead(chunks) if cells.table.streams and shuffle is None else chunks:
+        for offset in range(0, len(columns[0]), step):
+            part, low = columns, first + offset
+            if len(columns[0]) > step:
+                part = [column[offset : offset + step] for column in columns]
+            mask = None if keep is None else keep[low : low + len(part[0])]
+            block = encode(cells, schema, part, low, mask)
+            if (unmatched := cells.table.unmatched) is not None:  # no fill stands in for these
+                lost = unmatched[low : low + len(part[0])]
+                block[torch.as_tensor(lost if mask is None else lost[mask], device=CPU)] = torch.nan
+            yield low, block
+
+
+class TableRows(Rows):
+    """This process's shard of the rows that ``keep`` marks, encoded afresh on every pass."""
+
+    def __init__(
+        self, cells: Cells, schema: Schema, keep: np.ndarray, shard: Shard, device: torch.device
+    ) -> None:
+        super().__init__(len(schema.terms), shard, device)
+        self._cells, self._schema, self._keep = cells, schema, keep
+        own = np.flatnonzero(keep)[shard.start : shard.stop]
+        self._start, self._stop = (int(own[0]), int(own[-1]) + 1) if len(own) else (0, 0)
+        self._passes = 0
+
+    def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
+        self._passes += 1
+        blocks = encoded_chunks(
+            self._cells, self._schema, self._start, self._stop, self._keep, shuffle
+        )
+        last, offset = self._start, 0
+        for first, block in progress(blocks, f"Reading, pass {self._passes}", rows=len(self.shard)):
+            between = int(np.count_nonzero(self._keep[min(first, last) : max(first, last)]))
+            last, offset = first, offset + (between if first > last else -between)
+            if len(block):
+                yield offset, block
+
+    def settled(self, stream: bool | None) -> Rows:
+        """These rows, or a copy in memory if they are to be held there."""
+        if is_streamed(self._cells.table, self.width * self.shard.total, stream):
+            return self
+        x = torch.empty(0, self.width, device=CPU)
+        for offset, block in self.blocks():
+            if not len(x):
+                x = block.new_empty(len(self.shard), self.width)
+            x = x.to(torch.promote_types(x.dtype, block.dtype))
+            x[offset : offset + len(block)] = block
+        return TensorRows(x, self.shard, self.device)

@@ -1,0 +1,177 @@
+"""Deciding what each feature column holds, and learning its levels from the training rows."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from ..._errors import Caution, InputError, counted, listing, nearest
+from .._schema import Feature, Label
+from ._cells import (
+    Cells,
+    is_text,
+    label,
+    looks_boolean,
+    looks_like_dates,
+    looks_numeric,
+    matches,
+    plain_numbers,
+)
+from ._markers import is_id_name, may_mean_missing
+from ._outcomes import code
+
+Kind = Literal["number", "category", "unused"]
+# A few values such as "2 copies" are categories; more than this many are a measurement.
+_MEASURED_VALUES = 20
+_WITH_UNIT = r"^[<>≤≥$€£]? ?[+-]?\d[\d.,]* ?[^\d]*$"
+# Digits and then letters, as in an id, and not as in a number with its unit.
+_CODE = r"^\d+[-_/][A-Za-z]+$|^\d{3,}[A-Z]{3,}$"
+_FEW_ROWS = 10
+_ID_ADVICE = "If it is an id, name it in id or exclude."
+_ADVICE = (
+    "Correct it, list it in na_values if it means missing, or name the column in categorical or "
+    "exclude."
+)
+
+
+class Survey(NamedTuple):
+    kind: Kind
+    missing: np.ndarray
+    """One bit for each row."""
+    note: str = ""
+
+
+def _kind_of_text(cells: Cells, name: str, column: pa.ChunkedArray) -> Kind:
+    if cells.is_plain(name):
+        return "number"
+    text = cells.text(name, column)
+    if plain_numbers(text) is not None:
+        return "number"
+    present, distinct = len(text) - text.null_count, len(text.unique().drop_null())
+    numeric = int(looks_numeric(text).sum())
+    if numeric == present or looks_boolean(text):
+        return "number"
+    if distinct == present > 2 and (is_id_name(name) or matches(text, _CODE).sum() == present):
+        return "unused"
+    if looks_like_dates(text):
+        raise InputError(
+            f"Column {name!r} holds dates. Turn it into a number, such as an age, or name it in "
+            "exclude."
+        )
+    if 2 * numeric >= present or (
+        distinct > _MEASURED_VALUES and matches(text, _WITH_UNIT).sum() == present
+    ):
+        return "number"
+    if distinct == present > 2:
+        return "unused"
+    return "number" if numeric else "category"
+
+
+def survey(cells: Cells, name: str, kind: Kind | None) -> Survey:
+    """Find a column's kind, unless it is given, and its missing cells. Stray text is refused."""
+    column, is_declared = cells.table.column(name), kind is not None
+    if pa.types.is_duration(column.type):
+        kind = "number"
+    if kind is None and name in cells.table.value_labels:
+        kind = "category"
+    if kind is None and pa.types.is_dictionary(column.type):  # a factor, whatever its labels
+        kind = "unused" if _kind_of_text(cells, name, column) == "unused" else "category"
+    kind = kind or (_kind_of_text(cells, name, column) if is_text(column) else "number")
+    note = ""
+    if kind == "number":
+        values = cells.numbers(name, column, advice=_ADVICE)
+        missing = np.isnan(values)
+        if len(values) > 20 and values[0] in (0, 1) and (np.diff(values) == 1).all():
+            note = Caution(f"Feature {name!r} only counts the rows. {_ID_ADVICE}")
+        elif is_id_name(name) and not (values[~missing] % 1).any() and len(np.unique(values)) > 20:
+            note = Caution(f"Feature {name!r} looks like an id. {_ID_ADVICE}")
+    elif kind == "category":
+        labels = cells.labels(name, column)
+        missing, levels = labels.codes < 0, len(labels.spellings)
+        if not is_declared and levels > 20 and (is_id_name(name) or 2 * levels > (~missing).sum()):
+            note = Caution(
+                f"Feature {name!r} looks like an id: it has {levels:,} levels. {_ID_ADVICE}"
+            )
+    else:
+        missing = np.zeros(len(column), dtype=bool)
+        note = f"Column {name!r} has different text in every row, so it is not used as a feature."
+    return Survey(kind, np.packbits(missing), note)
+
+
+def learn_number(cells: Cells, name: str, training: np.ndarray, impute: bool) -> Feature:
+    if not impute:
+        return Feature(name)
+    values = cells.numbers(name)[training].astype(np.float64)
+    if np.isnan(values).all():
+        raise InputError(f"Column {name!r} has no value in the training rows to impute from.")
+    return Feature(name, fill=float(np.nanmedian(values)))
+
+
+def count_levels(cells: Cells, name: str, rows: np.ndarray) -> tuple[Counter[str], list[str]]:
+    """The rows with each spelling, and the order that a factor or value labels give them."""
+    column = cells.table.column(name)
+    order = list(cells.table.value_labels.get(name, {}).values())
+    if pa.types.is_dictionary(column.type):
+        order = [label(v) for chunk in column.chunks for v in chunk.dictionary.to_pylist()]
+    return cells.labels(name, column).counts(rows), order
+
+
+def learn_category(
+    name: str,
+    counts: Counter[str],
+    order: list[str],
+    key: Callable[[str], str],
+    impute: bool,
+    reference: Label | None,
+) -> tuple[Feature, list[str]]:
+    spellings: dict[str, Counter[str]] = {}
+    for spelling, count in sorted(counts.items()):
+        spellings.setdefault(key(spelling), Counter())[spelling] += count
+    if not spellings:
+        raise InputError(f"Column {name!r} has no value in the training rows.")
+    keys = sorted(spellings)
+    if all(k.removeprefix("-").isdecimal() for k in keys):
+        keys.sort(key=int)
+    if order:
+        keys.sort(key=[*map(key, order)].index)
+    if reference is not None:
+        wanted = key(label(reference))
+        wanted = next((k for k in keys if code(k) == code(wanted) and wanted not in keys), wanted)
+        if wanted not in keys:
+            raise InputError(f"Column {name!r} has no level {reference!r}. {nearest(wanted, keys)}")
+        keys.sort(key=lambda k: k != wanted)
+    levels = [spellings[k].most_common(1)[0][0] for k in keys]
+    commonest = max(range(len(keys)), key=lambda j: spellings[keys[j]].total())
+    notes = []
+    if merged := [" = ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]:
+        notes.append(
+            f"In {name!r}, labels that differ only in letter case were joined: {listing(merged)}. "
+            "Set match_case to keep them apart."
+        )
+    if lone := [repr(*group) for group in spellings.values() if group.total() == 1]:
+        notes.append(f"In {name!r}, only one row has {listing(lone)}. Check for typing errors.")
+    if len(levels) == 1:
+        notes.append(f"Constant, so it has no coefficient: {name!r}.")
+    notes += _level_notes(name, levels, [spellings[k].total() for k in keys], reference is not None)
+    return Feature(name, levels, commonest if impute else None), notes
+
+
+def _level_notes(name: str, levels: list[str], sizes: list[int], is_chosen: bool) -> list[str]:
+    notes: list[str] = []
+    if len(levels) > 1 and (odd := [level for level in levels if may_mean_missing(level)]):
+        note = (
+            f"In {name!r}, {listing(map(repr, odd))} is a level of its "
+            f"own{', and the reference' * (levels[0] in odd)}. If it means missing, list it in "
+            "na_values."
+        )
+        notes.append(Caution(note) if levels[0] in odd else note)
+    is_rare = sizes[0] < _FEW_ROWS and 10 * sizes[0] < sum(sizes) and max(sizes) >= _FEW_ROWS
+    if is_rare and not is_chosen:
+        note = (
+            f"The reference level of {name!r}, {levels[0]!r}, has only {counted(sizes[0], 'row')}, "
+            "so every comparison with it is uncertain. Choose another with reference."
+        )
+        notes.append(Caution(note))
+    return notes

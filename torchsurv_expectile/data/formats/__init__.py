@@ -1,0 +1,1 @@
+"""Opening a file of each format as a table of raw cells."""

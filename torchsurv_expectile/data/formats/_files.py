@@ -1,0 +1,194 @@
+"""Opening a table. A file's first bytes say what it is, whatever it is called."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Sequence
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..._errors import InputError, listing
+from ..._tensors import is_frame
+from .._arrow import as_pandas
+from .._schema import Format
+from .._table import Excerpt, Table, frame_table
+from ..columns._cells import Cells, label
+from ._delimited import read_delimited
+from ._parquet import ParquetTable
+from ._statistics import package_of, read_statistics
+
+MAX_UNPACKED_BYTES = 2**31
+_PACKED: dict[bytes, tuple[str, Callable[..., Any]]] = {
+    rb"\x1f\x8b": ("gzip", gzip.open),
+    rb"BZh\d1AY": ("bzip2", bz2.open),
+    rb"\xfd7zXZ": ("xz", lzma.open),
+}
+_FROM_PYTHON = "Read it in Python, and pass the data frame or save it as Parquet."
+_UNREAD = {
+    rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as xlsx or CSV.",
+    rb"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it first.",
+    rb"7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar[\0 ]": "an archive of 7z, rar or tar. Unpack it first.",
+    rb"RD[XAB][23]\n|[XB]\n\0\0\0|A\n[23]\n\d{6}\n": (
+        "R's own format (.rds or .RData). In R, load it and save the table with write.csv."
+    ),
+    rb"(?i)(\s|%[^\n]*\n)*+@relation\s": (
+        "an ARFF file. Read it with scipy.io.arff, and save it as CSV."
+    ),
+    rb"ARROW1\0|FEA1": f"a Feather file. {_FROM_PYTHON}",
+    rb"\x89HDF": f"an HDF5 file. {_FROM_PYTHON}",
+    rb"\x93NUMPY|\x80[\x02-\x05]": f"a NumPy or pickle file. {_FROM_PYTHON}",
+    rb"SQLite format 3\0": "an SQLite database. Export one table as CSV.",
+    rb'\s*(\[\s*)?\{\s*"': f"JSON. {_FROM_PYTHON}",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|table)": (
+        "HTML or XML. Open it in a spreadsheet, and save it as CSV."
+    ),
+    rb"(?s:.{40})ASCII SPSS PORT FILE": "an SPSS portable file. Save it as .sav or CSV.",
+    rb"%PDF": "a PDF, not a table.",
+}
+
+
+def open_table(source: Any, form: Format, expected: Sequence[str]) -> Table:
+    """A data frame, a file or a Parquet folder. ``expected`` names help to find the header."""
+    if is_frame(source):
+        return frame_table(as_pandas(source), form)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"A table must be a path or a data frame; got {type(source).__name__}.")
+    path = Path(source).expanduser()
+    try:
+        table = _open_path(path, form, expected)
+    except FileNotFoundError:
+        where = "" if path.is_absolute() else f" Relative paths start from {Path.cwd()}."
+        raise InputError(f"There is no file {path}.{where}") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
+    if not table.length:
+        raise InputError(f"{path} has no rows below its header.")
+    return table
+
+
+def chosen_rows(table: Table) -> Table:
+    """Those that ``where`` asks for."""
+    if not (where := table.format.where):
+        return table
+    cells, keep = Cells(table), np.ones(table.length, dtype=bool)
+    for name, values in where.items():
+        labels = cells.labels(table.find(name), most=None)
+        wanted = {table.key(label(v)) for v in values}
+        keys = [*map(table.key, labels.spellings)]
+        keys = keys if wanted <= {*keys} else [*map(table.key, labels.stored)]
+        if absent := wanted - {*keys}:
+            raise InputError(
+                f"where asks for {listing(map(repr, sorted(absent)))}, but {name!r} holds "
+                f"{listing(map(repr, labels.spellings), most=12)}."
+            )
+        keep &= labels.mapped((key in wanted for key in keys), False)
+    if not keep.any():
+        raise InputError(f"No row of {table.label} has all that where asks for.")
+    mask = pa.array(keep)
+    chosen = Excerpt(
+        table, {n: table.column(n).filter(mask) for n in table.names}, np.flatnonzero(keep)
+    )
+    chosen.unmatched = None if table.unmatched is None else table.unmatched[keep]
+    chosen.aside |= {table.find(name) for name, values in where.items() if len(values) == 1}
+    chosen.notes.append(
+        f"where chose {chosen.length:,} of the {table.length:,} rows, by {listing(where)}."
+    )
+    return chosen
+
+
+def _open_path(path: Path, form: Format, expected: Sequence[str]) -> Table:
+    if path.is_dir():
+        return ParquetTable(path, form)
+    with path.open("rb", buffering=0) as file:
+        if file.seekable():
+            if _is_parquet(file.read(5)):
+                return ParquetTable(path, form)
+            file.seek(0)
+        raw = file.read()
+    name = str(path)
+    if raw.startswith(b"PK\x03\x04") and (member := _only_member(raw, name)) is not None:
+        raw = member
+    for start, (kind, opener) in _PACKED.items():
+        if re.match(start, raw):
+            raw = _unpacked(raw, name, kind, opener)
+    return _read_bytes(raw, name, form, expected)
+
+
+def _is_parquet(start: bytes) -> bool:
+    return start.startswith(b"PAR1") and not 32 <= start[:5][-1] < 127  # PAR1 is also a gene's name
+
+
+def _read_bytes(raw: bytes, name: str, form: Format, expected: Sequence[str]) -> Table:
+    if raw.startswith(b"PK\x03\x04"):
+        from ._excel import read_excel
+
+        if _only_member(raw, name) is not None:
+            raise InputError(f"{name} is an archive within an archive. Unpack it first.")
+        return read_excel(raw, name, form, expected)
+    if _is_parquet(raw):
+        raise InputError(f"{name} holds Parquet, which is read from its own file. Unpack it first.")
+    if package := package_of(raw):
+        return read_statistics(raw, package, name, form)
+    for start, kind in _UNREAD.items():
+        if re.match(start, raw[: 2**16]):
+            raise InputError(f"{name} is {kind}")
+    return read_delimited(raw, name, form, expected)
+
+
+def _too_large(name: str) -> InputError:
+    return InputError(
+        f"{name} unpacks to more than {MAX_UNPACKED_BYTES / 2**30:g} GiB, which is the limit. "
+        "Save the cohort as Parquet, which is streamed."
+    )
+
+
+def _unpacked(raw: bytes, name: str, kind: str, opener: Callable[..., Any]) -> bytes:
+    try:
+        # Measure first, keeping nothing, so that a refusal takes little memory.
+        with opener(io.BytesIO(raw)) as file:
+            while file.read(2**20):
+                if file.tell() > MAX_UNPACKED_BYTES:
+                    raise _too_large(name)
+            file.seek(0)
+            return file.read()
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"{name} is a damaged or incomplete {kind} file: {error}.") from None
+
+
+def _only_member(raw: bytes, name: str) -> bytes | None:
+    """The one table in a zip archive, or None if the archive is a workbook."""
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        members = archive.infolist()
+        if sum(member.file_size for member in members) > MAX_UNPACKED_BYTES:
+            raise _too_large(name)
+        if any(member.filename.startswith("xl/") for member in members):
+            return None
+        if "content.xml" in archive.namelist():
+            raise InputError(f"{name} is an OpenDocument file. Save it as xlsx or CSV.")
+        tables = [m.filename for m in members if not m.is_dir() and not _is_extra(m.filename)]
+        if len(tables) != 1:
+            raise InputError(
+                f"{name} is a zip archive of {len(tables)} files ({listing(tables)}), not of one "
+                "table. Unpack it first."
+            )
+        return archive.read(tables[0])
+    except (zipfile.BadZipFile, zlib.error, EOFError):
+        raise InputError(f"{name} is a damaged or incomplete xlsx or zip file.") from None
+    except RuntimeError as error:  # a password, or a rare method of compression
+        raise InputError(
+            f"{name} cannot be unpacked here ({error!s:.100}). Unpack it first."
+        ) from None
+
+
+def _is_extra(member: str) -> bool:
+    path = PurePosixPath(member.casefold())
+    return path.name.startswith((".", "readme", "licen")) or path.parts[0] == "__macosx"

@@ -1,0 +1,239 @@
+"""A Parquet file, or a folder of them. A small one is read once, and a large one on every pass."""
+
+import bisect
+import itertools
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.dataset as ds
+import pyarrow.parquet as pq
+import torch
+
+from ..._errors import InputError, listing
+from ..._tensors import CPU
+from .._arrow import end_to_end, plain_column
+from .._schema import Format
+from .._table import Table, chunk_rows
+
+# A table with at most this many cells is held in memory.
+_HELD_CELLS = 2**25
+# These formats keep deleted and replaced rows in their Parquet files.
+_WITH_LOGS = {
+    "_delta_log": "a Delta Lake",
+    ".hoodie": "a Hudi",
+    "metadata/*.metadata.json": "an Iceberg",
+}
+
+
+class _Part(NamedTuple):
+    path: Path
+    metadata: Any
+    names: set[str]
+    keys: dict[str, Any]
+    """The values in the names of its folders."""
+    start: int
+
+
+@contextmanager
+def _opened(path: Path, metadata: Any = None) -> Iterator[pq.ParquetFile]:
+    try:
+        # A buffer makes pyarrow read page by page, however large a row group is.
+        with pq.ParquetFile(path, metadata=metadata, buffer_size=2**18, pre_buffer=False) as file:
+            yield file
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{path} cannot be read as Parquet: {error}") from None
+
+
+def _files(folder: Path) -> list[tuple[Path, dict[str, Any]]]:
+    """In order of name, without hidden ones and markers such as ``_SUCCESS``."""
+    whole = folder.resolve()
+    roots = [
+        whole,
+        *(up.parent for up in (whole, *whole.parents) if "=" in up.name or up.name == "data"),
+    ]
+    for (marker, kind), root in itertools.product(_WITH_LOGS.items(), roots):
+        if any(root.glob(marker)):
+            raise InputError(
+                f"{root} is {kind} table (it has {marker}), whose files also hold deleted rows. "
+                "Read it with its own library, and pass the data frame or save it as Parquet."
+            )
+    try:
+        # A given schema spares the opening of any file, and lets the parts differ.
+        paths = ds.dataset(folder, pa.schema([]), "parquet").files
+        keys = {
+            part.split("=")[0]
+            for path in paths
+            for part in Path(path).relative_to(folder).parts[:-1]
+            if "=" in part
+        }
+        hive = ds.partitioning(pa.schema(dict.fromkeys(sorted(keys), pa.string())), flavor="hive")
+        # A file that links also lead to counts once, in its own place.
+        by_links = sorted(
+            map(Path, paths),
+            key=lambda path: (path.resolve() == whole / path.relative_to(folder), -len(path.parts)),
+        )
+        files = [
+            (path, ds.get_partition_keys(hive.parse(f"/{path.relative_to(folder).as_posix()}")))
+            for path in sorted({path.resolve(): path for path in by_links}.values())
+        ]
+    except pa.ArrowException as error:
+        raise InputError(f"{folder} cannot be read as a folder of Parquet files: {error}") from None
+    for link in (Path(top, name) for top, _, names in os.walk(folder) for name in names):
+        if link.name[0] not in "._" and not link.exists():
+            raise InputError(f"{link} is a link that leads nowhere, so rows may be missing.")
+    if not files:
+        raise InputError(f"The folder {folder} holds no Parquet file.")
+    return files
+
+
+class ParquetTable(Table):
+    streams = True
+
+    def __init__(self, path: Path, form: Format) -> None:
+        self._parts: list[_Part] = []
+        counts, length, pandas = Counter[str](), 0, None
+        for name, keys in _files(path.absolute()) if path.is_dir() else [(path, {})]:
+            with _opened(name) as file:
+                schema, metadata = file.schema_arrow, file.metadata
+            if len(set(schema.names)) < len(schema.names):
+                super().__init__(str(name), schema.names, 0, form)  # it names the repeated column
+            if not metadata.num_rows:
+                continue
+            pandas = pandas or schema.pandas_metadata
+            self._parts.append(_Part(name, metadata, set(schema.names), keys, length))
+            counts.update(dict.fromkeys([*schema.names, *keys], 1))
+            length += metadata.num_rows
+        pandas = pandas or {"index_columns": [], "columns": []}
+        indexes = [name for name in pandas["index_columns"] if isinstance(name, str)]
+        self._ranges: dict[str, range] = {}
+        for index in pandas["index_columns"] if len(self._parts) == 1 else ():
+            # An index in even steps, such as ids from 1, is stored only as a description.
+            if isinstance(index, dict) and index["name"] and index["name"] not in counts:
+                steps = range(index["start"], index["stop"], index["step"])
+                self._ranges |= {str(index["name"]): steps} if len(steps) == length else {}
+        self._stored, self._held = [*counts, *self._ranges], dict[str, pa.ChunkedArray]()
+        super().__init__(str(path), self._stored, length, form)
+        self._factors = {
+            c["field_name"] for c in pandas["columns"] if c["pandas_type"] == "categorical"
+        }
+        partial = [
+            name for name in counts if counts[name] < len(self._parts) and name not in indexes
+        ]
+        # Where pandas split a frame by a column, that was a feature of the frame.
+        in_files = {c["field_name"] for c in pandas["columns"]}.union(
+            *(part.names for part in self._parts)
+        )
+        folders = sorted({key for part in self._parts for key in part.keys} - in_files)
+        self.aside = {
+            self.find(name)
+            for name in [*indexes, *self._ranges, *partial, *folders]
+            if name and self.has(name)
+        }
+        if partial:
+            self.notes.append(
+                f"Only some files of {path} have {listing(map(repr, partial))}, so it is not used "
+                "unless it is named."
+            )
+        if folders:
+            self.notes.append(
+                f"The folders' names give {listing(map(repr, folders))}, which is used only if it "
+                "is named."
+            )
+
+    def row_name(self, row: int) -> str:
+        part = self._parts[bisect.bisect_right(self._parts, row, key=lambda part: part.start) - 1]
+        where = ""
+        if len(self._parts) > 1:
+            where = f" of {part.path.relative_to(Path(self.label).absolute()).as_posix()}"
+        return f"row {row - part.start + 1}{where}"
+
+    @property
+    def _is_small(self) -> bool:
+        return self.length * len(self.names) <= _HELD_CELLS
+
+    def column(self, name: str) -> pa.ChunkedArray:
+        stored = self._stored[self.place(name)]
+        if (steps := self._ranges.get(stored)) is not None:
+            return pa.chunked_array([np.arange(steps.start, steps.stop, steps.step)])
+        if not self._is_small:
+            return self._read([stored])[stored]
+        if not self._held:
+            self._held = self._read(self._stored)
+        return self._held[stored]
+
+    def _read(self, stored: list[str]) -> dict[str, pa.ChunkedArray]:
+        pieces = []
+        for part in self._parts:
+            with _opened(part.path, part.metadata) as file:
+                rows = file.read([name for name in stored if name in part.names])
+            pieces.append(_columns(part, rows, stored, part.metadata.num_rows))
+        columns = self._typed(stored, map(end_to_end, zip(*pieces, strict=True)))
+        return dict(zip(stored, columns, strict=True))
+
+    def _typed(
+        self, stored: list[str], columns: Iterable[pa.ChunkedArray]
+    ) -> list[pa.ChunkedArray]:
+        return [
+            _as_factor(c) if name in self._factors else c
+            for name, c in zip(stored, columns, strict=True)
+        ]
+
+    def chunks(
+        self, names: Sequence[str], start: int, stop: int, shuffle: torch.Generator | None = None
+    ) -> Iterator[tuple[int, list[pa.ChunkedArray]]]:
+        if self._is_small and shuffle is None:
+            yield from super().chunks(names, start, stop)
+            return
+        stored, groups = [self._stored[self.place(name)] for name in names], []
+        for part in self._parts:
+            first = part.start
+            for group in range(part.metadata.num_row_groups):
+                rows = part.metadata.row_group(group).num_rows
+                groups += [(part, group, first)] * (first < stop and first + rows > start)
+                first += rows
+        if shuffle is not None:
+            order = torch.randperm(len(groups), generator=shuffle, device=CPU)
+            groups = [groups[k] for k in order.tolist()]
+        for part, group, first in groups:
+            with _opened(part.path, part.metadata) as file:
+                wanted = [name for name in dict.fromkeys(stored) if name in part.names]
+                for batch in file.iter_batches(chunk_rows(len(names)), [group], wanted):
+                    low, high = max(start, first), min(stop, first + len(batch))
+                    if low < high:
+                        rows = pa.table(batch[low - first : high - first])
+                        yield low, self._typed(stored, _columns(part, rows, stored, high - low))
+                    if (first := first + len(batch)) >= stop:
+                        break
+
+
+def _columns(
+    part: _Part, rows: pa.Table, stored: Sequence[str], length: int
+) -> list[pa.ChunkedArray]:
+    """A column that the file lacks comes from its folder's name, or is missing."""
+    own = dict(zip(rows.column_names, rows.columns, strict=True))
+    return [
+        plain_column(own[name])
+        if name in own
+        else pa.chunked_array([pa.repeat(part.keys.get(name), length)])
+        for name in stored
+    ]
+
+
+def _as_factor(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Parquet keeps a pandas categorical of numbers as plain numbers."""
+    if (
+        pa.types.is_dictionary(column.type)
+        or pa.types.is_nested(column.type)
+        or pa.types.is_null(column.type)
+    ):
+        return column
+    levels = column.unique().drop_null().sort()
+    codes = pc.index_in(column, levels).combine_chunks()
+    return pa.chunked_array([pa.DictionaryArray.from_arrays(codes, levels.cast(pa.string()))])

@@ -1,0 +1,1 @@
+"""Formulas: their text, their expressions and the columns that they stand for."""

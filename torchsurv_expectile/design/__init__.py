@@ -1,0 +1,1 @@
+"""The design matrix: blocks of rows, their scaling, and sums over blocks and processes."""

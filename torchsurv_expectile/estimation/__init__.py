@@ -1,1 +1,0 @@
-"""The two stages of a linear fit, the choice of λ, and standard errors."""

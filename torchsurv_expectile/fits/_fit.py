@@ -1,0 +1,273 @@
+"""What linear and neural fits share: predictions, survival curves and saving."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, RandomSampler, SubsetRandomSampler, WeightedRandomSampler
+
+from .._alignment import check_aligned
+from .._errors import InputError, check_number, warn
+from .._pickles import reduced
+from .._tensors import as_tensor, back_to, is_frame, is_pandas
+from ..censoring._curves import Curves, quantiles_at
+from ..censoring._outcome import Outcome, check_length, check_times
+from ..censoring._weights import Diagnostics
+from ..data._schema import Schema
+from ..nn._inputs import Form, device_of, features_in
+from ._export import Predictor, export
+from ._result import Prediction, Result, beyond_horizon_notes, missing_features_note, within_horizon
+from .analysis._checks import cumulative_hazards
+from .storage._folder import check_folder, write_folder
+from .storage._pickling import pickled, unpickled
+from .text._render import as_html, as_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_R = TypeVar("_R", bound=Result, covariant=True)
+
+
+class Fit(Generic[_R]):
+    """A fitted model.
+
+    Each ``predict_`` method takes a data frame or a file, whose columns are matched by name; a pair
+    of them, to be joined by id; a tensor or array in the order of ``terms``; or a DataLoader.
+    Results are float64, on the input's device. A row with a missing feature gets NaN, and a
+    warning.
+    """
+
+    def __init__(self, result: _R) -> None:
+        self._result = result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the stored format, so it opens wherever a fitted folder would."""
+        return reduced(self, vars(self) | {"_result": pickled(self._result)})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(state["_result"], dict):
+            self._result = cast(_R, unpickled(state["_result"]))
+        else:  # the second release pickled the result itself, with a second name for its estimate
+            vars(self).pop("_estimate", None)
+
+    @property
+    def tau(self) -> float | tuple[float, ...]:
+        """The level, or the levels if a sequence was given."""
+        return self._result.levels if self._result.several else self._result.levels[0]
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the encoded features. A category's level is ``column=level``."""
+        return self._result.schema.terms
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """How far the fitted cohort's follow-up reaches."""
+        return self._result.record.diagnostics
+
+    @property
+    def notes(self) -> list[str]:
+        """Everything that the fit warned of."""
+        return self._result.notes
+
+    def predict_log_time(self, x: Any) -> Tensor:
+        """The expectile of log time: shape (n,), or (n, k) for a sequence of levels."""
+        found, device = predict(self._result, x)
+        return back_to(found.log_time if self._result.several else found.central, device)
+
+    def predict_time(self, x: Any) -> Tensor:
+        """exp of ``predict_log_time``. At τ = 0.5 it is the geometric mean of the time."""
+        return self.predict_log_time(x).exp()
+
+    def predict_survival(self, x: Any, times: Any, *, given: Any = None) -> Tensor:
+        """The probability of surviving beyond each of ``times``: shape (n, T).
+
+        With ``censoring="model"`` it comes from the fitted law. Otherwise it shifts the residuals'
+        Kaplan-Meier curve by the prediction at the level nearest 0.5, and stays flat past the
+        largest residual. Beyond a horizon it is NaN, with a warning.
+
+        Here and below, ``given`` is a time that the subjects are known to have outlived: one for
+        all, or one for each. All times still count from 0.
+        """
+        curves, device = self._curves(x, given)
+        for note in beyond_horizon_notes(curves, times := check_times(times)):
+            warn(note)
+        return back_to(curves.at(times), device)
+
+    def predict_quantile(self, x: Any, q: Any, *, given: Any = None) -> Tensor:
+        """The time by which a share ``q`` has had the event: shape (n,), or (n, m) for several.
+
+        It is NaN where the curve ends first, as at a horizon.
+        """
+        curves, device = self._curves(x, given)
+        return back_to(quantiles_at(curves, q), device)
+
+    def predict_median(self, x: Any, *, given: Any = None) -> Tensor:
+        """The median time, shape (n,); NaN if the curve ends before it falls to a half."""
+        return self.predict_quantile(x, 0.5, given=given)
+
+    def predict_interval(self, x: Any, *, level: float = 0.9, given: Any = None) -> Tensor:
+        """An equal-tailed interval for the time itself, shape (n, 2); NaN at an end not reached."""
+        curves, device = self._curves(x, given)
+        return back_to(curves.interval(check_number("level", level, below=1)), device)
+
+    def predict_restricted_mean(self, x: Any, horizon: float, *, given: Any = None) -> Tensor:
+        """The mean time lived up to ``horizon``, which is the area under the curve: shape (n,)."""
+        curves, device = self._curves(x, given)
+        return back_to(curves.restricted_mean(within_horizon(horizon, curves.horizon)), device)
+
+    def residuals(self, x: Any, event: Any, time: Any, *, entry: Any = None) -> "pd.DataFrame":
+        """One row for each subject.
+
+        ``log_time`` is log(time) less the prediction at the level nearest 0.5, and so a lower bound
+        if the row is censored. ``cox_snell`` is the predicted cumulative hazard while the subject
+        was observed. ``martingale`` is the event less that, and ``deviance`` a more symmetric form.
+        """
+        import pandas as pd
+
+        (_, central, curves), outcome = predict_observed(self._result, x, event, time, entry=entry)
+        start, end = cumulative_hazards(
+            curves, followed := outcome.censored_at(self._result.record.options["horizon"])
+        )
+        hazard, seen = end - start, followed.event.double()
+        deviance = (2 * (hazard - seen - torch.xlogy(seen, hazard))).clamp_min(0).sqrt()
+        columns = {
+            "log_time": followed.time.log() - central,
+            "cox_snell": hazard,
+            "martingale": seen - hazard,
+            "deviance": (seen - hazard).sign() * deviance,
+        }
+        index = x.index if is_pandas(x, "DataFrame") else None
+        return pd.DataFrame({name: values.cpu().numpy() for name, values in columns.items()}, index)
+
+    def _curves(self, x: Any, given: Any) -> tuple[Curves, torch.device]:
+        found, device = predict(self._result, x)
+        if given is None:
+            return found.curves, device
+        check_aligned(x=x, given=given)
+        start = check_times(given, "given")
+        if len(start) not in (1, len(found.central)):
+            raise InputError(f"given must be one time, or one for each row; got {len(start):,}.")
+        for note in beyond_horizon_notes(found.curves, start.unique()):
+            warn(note)
+        return found.curves.given(start), device
+
+    def as_module(self, times: Any = None) -> nn.Module:
+        """A plain module, a copy, from a tensor in the order of ``terms`` to float32 log times.
+
+        With ``times`` it returns a pair: the log times, and the survival at those times.
+        """
+        return Predictor(self._result, times)
+
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        times: Any = None,
+        example: Any = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write ``as_module`` for any batch size, as torch.export's ``.pt2`` or as ``.onnx``.
+
+        The input is ``x``, and the outputs are ``log_time`` and ``survival``. ``example`` is a
+        batch that gives the input's type and shape: by default float32 rows of the terms.
+        """
+        export(self._result, Path(path).expanduser(), times, example, overwrite=overwrite)
+
+    def __str__(self) -> str:
+        return as_text(self._result)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._result)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the fitted folder, whole or not at all.
+
+        An earlier fitted folder there is replaced only with ``overwrite``.
+        """
+        path = Path(path).expanduser()
+        check_folder(path, overwrite=overwrite)
+        write_folder(path, self._result, {}, overwrite=overwrite)
+
+
+def result_of(fit: Fit[_R]) -> _R:
+    """The plain value behind a fit, which the rest of the package reads."""
+    return fit._result  # noqa: SLF001 - users see only the fit
+
+
+def predict(result: Result, x: Any) -> tuple[Prediction, torch.device]:
+    """From a user's rows, with the device that they are on."""
+    parts = []
+    for batch in _batches(x, result.form) if isinstance(x, DataLoader) else [x]:
+        is_list = result.form == "list" and isinstance(batch, list)
+        x = batch if is_list else features_of(result.schema, batch)
+        parts.append(result.predict(x))
+    if not parts:
+        raise InputError("The loader gave no batch.")
+    prediction = parts[0] if len(parts) == 1 else Prediction.joined(parts)
+    if lost := int(prediction.central.isnan().sum()):
+        warn(missing_features_note(lost))
+    return prediction, device_of(x) or prediction.central.device
+
+
+def _batches(loader: DataLoader, form: Form | None) -> Iterator[Any]:
+    shuffles = isinstance(
+        loader.sampler, RandomSampler | SubsetRandomSampler | WeightedRandomSampler
+    )
+    if shuffles or loader.drop_last:
+        raise InputError(
+            "This loader shuffles or drops rows, so predictions could not be matched to them. "
+            "Use shuffle=False and drop_last=False."
+        )
+    return (features_in(batch, form) for batch in loader)
+
+
+def design_column(schema: Schema, x: Any, role: str, given: Any) -> Any:
+    """Case weights, clusters or entry times: as given, or from the column that the fit used."""
+    name = schema.design_columns.get(role) if given is None else given
+    if isinstance(name, str) and is_frame(x):
+        from ..data._arrow import as_pandas
+
+        if name in (frame := as_pandas(x)).columns:
+            return frame[name]
+    if given is None and name is not None and role != "cluster":
+        warn(f"The fit had {role} in {name!r}, which x lacks, so this result ignores it.")
+    return given
+
+
+def predict_observed(
+    result: Result, x: Any, event: Any, time: Any, **columns: Any
+) -> tuple[Prediction, Outcome]:
+    """The prediction for a user's rows, with their outcome on its device."""
+    columns = {k: design_column(result.schema, x, k, given) for k, given in columns.items()}
+    check_aligned(x=x, event=event, time=time, **columns)
+    outcome = Outcome.checked(event, time, min_time=result.schema.min_time, **columns)
+    prediction, _ = predict(result, x)
+    check_length("x", prediction.central, len(outcome))
+    return prediction, outcome.to(prediction.central.device)
+
+
+def _is_source(x: Any) -> bool:
+    """A file, or a pair of tables to be joined."""
+    parts = x if isinstance(x, tuple) and len(x) == 2 else [x]
+    return all(isinstance(part, str | os.PathLike) or is_frame(part) for part in parts)
+
+
+def features_of(schema: Schema, x: Any) -> Any:
+    if isinstance(x, Mapping | tuple) and not schema.features:
+        return x  # for a network's own encoder
+    if is_frame(x) or is_pandas(x, "Series") or _is_source(x):
+        from ..data._frames import encode_named
+
+        x = encode_named(x, schema)
+    x, width = as_tensor("x", x), len(schema.terms)
+    if schema.features and (x.ndim != 2 or x.shape[1] != width):
+        raise InputError(
+            f"x must have shape (rows, {width}), with one column for each of the fit's terms; got "
+            f"{tuple(x.shape)}."
+        )
+    return x

@@ -1,0 +1,159 @@
+"""A fitted model as a plain value: its record, and how it predicts."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError, check_number, counted, listing, ranked
+from .._tensors import exact
+from ..censoring._curves import CurveModel, Curves
+from ..censoring._levels import central_level, check_levels
+from ..data._schema import Schema
+from ..design._layout import INTERCEPT, SLOPES
+from ..linear._estimate import Estimate
+from ..linear._method import Method
+from ..linear._registry import method_named
+from ..nn._aft_network import Network
+from ..nn._inputs import Form, device_of
+from ..nn._network import evaluating
+from ._record import Record
+
+_BATCH_VALUES = 2**19
+
+
+def missing_features_note(count: int) -> str:
+    return f"{counted(count, 'row')} with a missing feature got no prediction."
+
+
+def within_horizon(end: float, horizon: float | None) -> float:
+    if (end := check_number("horizon", end)) > (horizon or end):
+        raise InputError(
+            f"This fit ends at its horizon of {horizon:g}, so it says nothing of time {end:g}."
+        )
+    return end
+
+
+def beyond_horizon_notes(curves: Curves, times: Tensor) -> list[str]:
+    if not (late := times[times > curves.horizon].tolist()):
+        return []
+    return [
+        f"This fit ends at its horizon of {curves.horizon:g}, so survival at "
+        f"{listing(f'{time:g}' for time in late)} is left empty."
+    ]
+
+
+class Prediction(NamedTuple):
+    """All is NaN for a row with a missing feature."""
+
+    log_time: Tensor
+    """Shape (n, k)."""
+    central: Tensor
+    """Shape (n,), at the level nearest 0.5."""
+    curves: Curves
+
+    @classmethod
+    def of(
+        cls, x: Any, log_time: Tensor, levels: Sequence[float], model: CurveModel
+    ) -> "Prediction":
+        log_time = exact(log_time)
+        log_time.masked_fill_(~log_time.isfinite().all(1, keepdim=True), torch.nan)
+        central = log_time[:, central_level(levels)]
+        return cls(log_time, central, model.curves(x, central))
+
+    @classmethod
+    def joined(
+        cls, parts: Sequence["Prediction"], gather: Callable[[Tensor], Tensor] = lambda rows: rows
+    ) -> "Prediction":
+        columns = ((p.log_time, p.central, p.curves.location, p.curves.scale) for p in parts)
+        log_time, central, location, scale = (
+            gather(torch.cat(column)) for column in zip(*columns, strict=True)
+        )
+        return cls(log_time, central, replace(parts[0].curves, location=location, scale=scale))
+
+
+def linear_log_time(coef: Tensor, x: Tensor) -> Tensor:
+    coef = exact(coef, x.device)
+    blocks = x.split(max(1, 2**22 // x.shape[1]))  # no float64 copy of the whole
+    return torch.cat([exact(b) @ coef[:, SLOPES].T + coef[:, INTERCEPT] for b in blocks])
+
+
+@dataclass
+class Result(ABC):
+    kind: ClassVar[str]
+    record: Record
+
+    @cached_property
+    def levels(self) -> tuple[float, ...]:
+        return check_levels(self.record.options["tau"])[0]
+
+    @property
+    def several(self) -> bool:
+        """Whether the levels came as a sequence, which adds an axis to what users get."""
+        return isinstance(self.record.options["tau"], list)
+
+    @property
+    def schema(self) -> Schema:
+        return self.record.origin.schema
+
+    @property
+    def method(self) -> type[Method]:
+        return method_named(self.record.options["censoring"])
+
+    @property
+    def form(self) -> Form | None:
+        """What held the features in training."""
+        return "tensor"
+
+    @property
+    def notes(self) -> list[str]:
+        return ranked([*self.record.origin.notes, *self.record.notes])
+
+    @abstractmethod
+    def predict(self, x: Any) -> Prediction:
+        """From encoded features."""
+
+
+@dataclass
+class LinearResult(Result):
+    kind = "linear"
+    estimate: Estimate
+
+    def predict(self, x: Tensor) -> Prediction:
+        log_time = linear_log_time(self.estimate.coef, x)
+        return Prediction.of(x, log_time, self.levels, self.record.curve_model)
+
+
+class Training(NamedTuple):
+    history: list[dict[str, float | None]]
+    best_epoch: int
+    encoder: str | None
+    """The class's name of a user's own encoder, for messages only."""
+
+
+@dataclass
+class NeuralResult(Result):
+    kind = "neural"
+    network: Network
+    training: Training
+
+    @property
+    def form(self) -> Form | None:
+        return self.network.shape.form
+
+    def predict(self, x: Any) -> Prediction:
+        network, batches, count = self.network, [x], len(self.levels)
+        if (device := device_of(x)) not in (None, network.last_weight.device):
+            network = copy.deepcopy(network).to(device)  # the user's own stays where it is
+        if isinstance(x, Tensor):
+            batches = list(x.split(min(8_192, max(16, _BATCH_VALUES // x.shape[1:].numel()))))
+        with evaluating(network):
+            out = torch.cat([network.columns(batch) for batch in batches])
+        if isinstance(x, Tensor) and self.schema.features:  # an encoder might hide a NaN
+            out = out.masked_fill(~x.isfinite().all(1, keepdim=True), torch.nan)
+        return Prediction.of(out[:, count:], out[:, :count], self.levels, self.record.curve_model)

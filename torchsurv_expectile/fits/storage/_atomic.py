@@ -1,0 +1,140 @@
+"""Replacing a file or a folder in one step, so that a crash leaves the old one whole."""
+
+import ctypes
+import errno
+import os
+import shutil
+import stat
+import sys
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ..._errors import InputError
+
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
+# Some shares answer so when they have no such thing, which is no failure to write.
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES, errno.EPERM)
+
+
+class Immovable(OSError):
+    """A folder could not be renamed, and is as it was."""
+
+
+def previous(path: Path) -> Path:
+    """Where the old folder waits, on a system that cannot swap two folders."""
+    return path.with_name(f".{path.name}.previous")
+
+
+def refuse_input(path: Path, inputs: Iterable[Path]) -> None:
+    for source in inputs:
+        if path.exists() and source.exists() and path.samefile(source):
+            raise InputError(f"{path} is an input, and is never replaced. Choose another output.")
+        if source.is_dir() and path.resolve().is_relative_to(source.resolve()):
+            raise InputError(f"{path} is inside the input {source}. Choose another output.")
+
+
+def check_writable(path: Path) -> None:
+    existing = next(parent for parent in path.resolve().parents if parent.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+        raise InputError(f"{path} cannot be written: {existing} is not a writable folder.")
+
+
+def check_file(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    refuse_input(path, inputs)
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is not a regular file. Give a file's name.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Set overwrite to replace it, or choose another output.")
+    check_writable(path)
+
+
+def is_movable(folder: Path) -> bool:
+    """Swapping the working folder would leave the user's shell in a deleted one."""
+    folder = folder.resolve()
+    if not folder.is_dir():
+        return True
+    is_pinned = os.path.ismount(folder) or Path.cwd().is_relative_to(folder)
+    return not is_pinned and os.access(folder.parent, os.W_OK | os.X_OK)
+
+
+def draft_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+
+
+def start_like(draft: Path, old: Path) -> None:
+    """Make a file's draft with the old one's permissions, before anything is written to it."""
+    if old.is_file():
+        draft.touch(0o600)
+        with suppress(OSError):  # some shares have neither
+            draft.chmod(stat.S_IMODE(old.stat().st_mode) | stat.S_IWUSR)
+            if os.name == "posix":
+                os.chown(draft, -1, old.stat().st_gid)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A hidden sibling to fill with a file or a folder, which then takes the place of ``path``."""
+    path = path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = draft_of(path)
+    try:
+        start_like(draft, path)
+        yield draft
+        for part in [*draft.iterdir(), draft] if draft.is_dir() else [draft]:
+            _sync(part)
+        if not path.is_dir():
+            _replace_file(draft, path)
+        elif not _swap(draft, path):
+            _replace_folder(draft, path)
+        _sync(path.parent)
+    finally:
+        if draft.is_dir():
+            shutil.rmtree(draft, ignore_errors=True)
+        else:
+            draft.unlink(missing_ok=True)
+
+
+def _replace_file(draft: Path, path: Path) -> None:
+    try:
+        draft.replace(path)
+    except OSError as error:
+        if error.errno != errno.EBUSY:  # a file that is mounted into a container
+            raise
+        shutil.copyfile(draft, path)
+
+
+def _replace_folder(draft: Path, path: Path) -> None:
+    # What an interrupted save left may hold the only copy of the user's own files.
+    waiting = draft_of(path).with_suffix(".previous") if previous(path).exists() else previous(path)
+    try:
+        path.rename(waiting)
+    except OSError as error:
+        raise Immovable(error.errno, error.strerror, str(path)) from None
+    try:
+        draft.rename(path)
+    except BaseException:
+        waiting.rename(path)
+        raise
+    shutil.rmtree(waiting, ignore_errors=True)
+
+
+def _sync(path: Path) -> None:
+    if os.name != "posix" or path.is_symlink():
+        return
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
+
+
+def _swap(one: Path, other: Path) -> bool:
+    """Exchange two folders in one system call, where Linux and the file system can."""
+    call = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
+    return bool(call and not call(_AT_FDCWD, bytes(one), _AT_FDCWD, bytes(other), _RENAME_EXCHANGE))

@@ -1,0 +1,189 @@
+"""The fitted folder on disk: JSON and safetensors, with checksums. See docs/format.md."""
+
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
+from fnmatch import fnmatch
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+
+from ..._errors import InputError, warn
+from ..._version import __version__
+from .._result import LinearResult, Result
+from ..analysis._coefficients import coefficient_table
+from ._atomic import (
+    Immovable,
+    check_writable,
+    is_movable,
+    previous,
+    refuse_input,
+    replacing,
+    start_like,
+)
+from ._encoding import Stored, encode, tensor_bytes
+
+FORMAT, FORMAT_VERSION = "torchsurv-expectile", 2
+_VALUES, _TENSORS = "model.json", "model.safetensors"
+# These describe the model, so they go when it is replaced. Anything else is the user's, and stays.
+OWN_FILES = (_VALUES, _TENSORS, "coefficients.csv", "config.yaml", "report.html")
+_OWN_SCORES = ("test-*.json", "validate-*.json")
+# What systems and tools leave in a folder that its owner takes for empty.
+_LITTER = (
+    ".DS_Store",
+    "._*",
+    "Thumbs.db",
+    "desktop.ini",
+    ".directory",
+    ".gitkeep",
+    ".gitignore",
+    ".ipynb_checkpoints",
+    "lost+found",
+    ".*.partial",
+)
+
+
+def _digest(values: dict[str, Any]) -> str:
+    """Of the content, so that other line ends or indentation do no harm."""
+    content = {key: value for key, value in values.items() if key != "sha256"}
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _is_own(name: str) -> bool:
+    return any(fnmatch(name, pattern) for pattern in (*OWN_FILES, *_OWN_SCORES))
+
+
+def _is_litter(name: str) -> bool:
+    return any(fnmatch(name, pattern) for pattern in _LITTER)
+
+
+def _is_fitted(path: Path) -> bool:
+    try:
+        with (path / _VALUES).open("rb") as file:
+            return FORMAT.encode() in file.read(200)
+    except OSError:
+        return False
+
+
+def check_folder(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    """Refuse a place that is not free for a fitted folder. Call it before ``write_folder``."""
+    inputs = list(inputs)
+    refuse_input(path, inputs)
+    if path.exists() and not path.is_dir():
+        raise InputError(f"{path} is a file. The output of a fit is a folder.")
+    if path.exists() and (entries := [e for e in path.iterdir() if not _is_litter(e.name)]):
+        if not _is_fitted(path):
+            raise InputError(f"{path} holds files and is not a fitted folder. Choose a new one.")
+        if not overwrite:
+            raise InputError(
+                f"{path} holds an earlier fit. Set overwrite to replace it, or choose a new folder."
+            )
+        for entry in entries:
+            if _is_own(entry.name):
+                refuse_input(entry, inputs)
+    check_writable(path if is_movable(path) else path / _VALUES)
+
+
+def _link(source: str, target: str) -> None:
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copy2(source, target)
+
+
+def write_folder(path: Path, result: Result, texts: dict[str, str], *, overwrite: bool) -> None:
+    # A logger may have put files there since the caller's check; only a fit must not be lost.
+    if _is_fitted(path):
+        check_folder(path, overwrite=overwrite)
+    if isinstance(result, LinearResult):
+        from ._spreadsheet import frame_csv
+
+        texts = {"coefficients.csv": frame_csv(coefficient_table(result)), **texts}
+    values, tensors = encode(result)
+    blob = tensor_bytes(tensors)
+    values = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        **values,
+        "tensors_sha256": hashlib.sha256(blob).hexdigest(),
+    }
+    text = json.dumps(values | {"sha256": _digest(values)}, indent=1, allow_nan=False) + "\n"
+    files = {name: content.encode() for name, content in {_VALUES: text, **texts}.items()}
+    files[_TENSORS] = blob
+    if (waiting := previous(path.resolve())).exists():
+        warn(
+            f"An interrupted save left {waiting}. Take any files of your own from it, and delete "
+            "it."
+        )
+    if is_movable(path):
+        with suppress(Immovable):
+            return _swap_in(path, files)
+    return _write_within(path, files)
+
+
+def _swap_in(path: Path, files: dict[str, bytes]) -> None:
+    def own(folder: str, names: list[str]) -> list[str]:
+        return [*filter(_is_own, names)] if folder == str(path) else []
+
+    with replacing(path) as draft:
+        if path.exists():
+            shutil.copytree(path, draft, symlinks=True, ignore=own, copy_function=_link)
+        draft.mkdir(exist_ok=True)
+        for name, content in files.items():
+            start_like(draft / name, path / name)
+            (draft / name).write_bytes(content)
+
+
+def _write_within(path: Path, files: dict[str, bytes]) -> None:
+    """For a folder that must stay where it is. Every file is written before any is replaced."""
+    with ExitStack() as stack:
+        for name, content in files.items():
+            stack.enter_context(replacing(path / name)).write_bytes(content)
+    for entry in path.iterdir():
+        if _is_own(entry.name) and entry.name not in files:
+            entry.unlink()
+
+
+def _read(path: Path, name: str) -> bytes:
+    try:
+        return (path / name).read_bytes()
+    except (FileNotFoundError, NotADirectoryError):
+        waiting = previous(path.resolve())
+        hint = f" A save was interrupted; the earlier fit is in {waiting}." * waiting.exists()
+        raise InputError(f"{path} is not a whole fitted folder: it has no {name}.{hint}") from None
+
+
+def check_version(version: object, holder: str) -> None:
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{holder} has the newer format {version}, and this version ({__version__}) reads up "
+            f"to {FORMAT_VERSION}. Upgrade {FORMAT}."
+        )
+
+
+def read_folder(path: Path) -> Stored:
+    text = _read(path, _VALUES)
+    try:
+        values = json.loads(text)
+    except (ValueError, RecursionError):
+        raise InputError(f"{path / _VALUES} is cut short or damaged: it is not JSON.") from None
+    if not isinstance(values, dict) or values.get("format") != FORMAT:
+        raise InputError(f"{path / _VALUES} was not written by {FORMAT}.")
+    check_version(values.get("format_version"), str(path))
+    if values.get("sha256") != _digest(values):
+        raise InputError(f"{path / _VALUES} was edited or damaged: its checksum does not match.")
+    blob = _read(path, _TENSORS)
+    if values.get("tensors_sha256") != hashlib.sha256(blob).hexdigest():
+        raise InputError(
+            f"{path / _TENSORS} is cut short, edited or from another fit: its checksum does not "
+            "match."
+        )
+    try:
+        return values, safetensors.torch.load(blob)
+    except safetensors.SafetensorError as error:
+        raise InputError(f"{path / _TENSORS} is damaged: {error}") from None

@@ -1,0 +1,49 @@
+"""A whole result, for the terminal or for a notebook."""
+
+from html import escape
+
+from ..._errors import cautions
+from .._result import LinearResult, NeuralResult, Result
+from ._analysis import comparison_table, performance_tables, treatment_table
+from ._layout import aligned, labelled, wrapped
+from ._summary import TextTable, cohort_facts, level_tables, reading_guide, training_text
+
+
+def _parts(result: Result) -> list[TextTable | str]:
+    if isinstance(result, NeuralResult):
+        return [training_text(result)]
+    assert isinstance(result, LinearResult)
+    later = comparison_table(result) + treatment_table(result) + performance_tables(result)
+    return [*level_tables(result), " ".join(reading_guide(result)), *later]
+
+
+def as_text(result: Result) -> str:
+    parts = ["\n".join(f"{name:<10} {fact}" for name, fact in cohort_facts(result).items())]
+    parts += [wrapped(labelled(note)) for note in cautions(result.notes)]
+    for part in _parts(result):
+        lines = (
+            [wrapped(part)]
+            if isinstance(part, str)
+            else [part.title, aligned(part.rows), wrapped(part.footnote)]
+        )
+        parts.append("\n".join(filter(None, lines)))
+    return "\n\n".join(parts)
+
+
+def _row(cells: list[str], tag: str) -> str:
+    first = f'<th style="text-align:left">{escape(cells[0])}</th>'
+    return f"<tr>{first}{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells[1:])}</tr>"
+
+
+def as_html(result: Result) -> str:
+    facts = "".join(_row([name, fact], "td") for name, fact in cohort_facts(result).items())
+    parts = [
+        f"<table>{facts}</table>",
+        *(f"<p><b>{escape(labelled(note))}</b></p>" for note in result.notes),
+    ]
+    for part in _parts(result):
+        if isinstance(part, TextTable):
+            rows = _row(part.rows[0], "th") + "".join(_row(row, "td") for row in part.rows[1:])
+            parts.append(f"<p><b>{escape(part.title)}</b></p><table>{rows}</table>")
+        parts.append(f"<p>{escape(part if isinstance(part, str) else part.footnote)}</p>")
+    return "\n".join(parts)

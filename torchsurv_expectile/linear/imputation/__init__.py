@@ -1,0 +1,1 @@
+"""Buckley-James imputation: censored rows completed from the residuals' own curve."""

@@ -1,0 +1,209 @@
+"""Choosing a cohort's law: its shape, the terms of its spread, and the prior on its slopes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from ..._errors import InputError
+from ...censoring._curves import LawModel
+from ...censoring._law import ErrorLaw
+from ...censoring._outcome import Outcome
+from ...censoring._split import weighted_quantiles
+from ...design._design import Design
+from ...design._layout import INTERCEPT, SLOPES, joined
+from ...design._products import add_gram
+from ...design._rows import TensorRows
+from ...design._sample import SAMPLE_ROWS, Sample, sample_of
+from ._completion import TailTable
+from ._likelihood import LinearLaw
+from ._posterior import Mode, Posterior
+from ._spread import with_chosen_spread, with_named_spread
+
+_KNOTS = 4
+# The weak prior's standard deviation, in the errors' scale, for one of a feature.
+_PRIOR_SD = 2.0
+
+
+class FittedLaw:
+    """The law of a cohort. Its form is chosen on ``sample``, and it is then fitted to all rows.
+
+    ``spread`` holds the columns that the spread depends on, or the effects to choose from.
+    ``ridge`` is on the scale of the summed loss, and acts on the slopes that ``penalised`` marks.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        outcome: Outcome,
+        sample: Sample,
+        *,
+        spread: Tensor | Sequence[range],
+        ridge: float | Literal["auto"],
+        penalised: Tensor,
+        needs_information: bool = True,
+    ) -> None:
+        if not sample.outcome.event.any():
+            raise InputError("No event comes before the horizon. Choose a later one.")
+        self._sample, self._penalised, self.ridge = sample, penalised, 0.0
+        self._rows = design.shard.total
+        self._chose_spread = not isinstance(spread, Tensor)
+        self._local = design.on(TensorRows(sample.x))
+        posterior, mode = self._logistic(ridge)
+        posterior, mode = self._bent(posterior, mode)
+        if not isinstance(spread, Tensor):
+            mode = with_chosen_spread(posterior, mode, sample.x, spread)
+        elif len(spread):
+            mode = posterior.mode(
+                with_named_spread(posterior, mode.law, sample.x, spread), rough=True
+            )
+        if not sample.is_whole:
+            stiffness = _stiffness(outcome)
+            posterior = replace(
+                posterior,
+                design=design,
+                outcome=outcome,
+                stiffness=stiffness,
+                guide=(self._local, sample.outcome),
+                needs_information=needs_information,
+            )
+        self.posterior, self.mode = posterior, posterior.mode(mode.law)
+        self.law = self.mode.law
+        self.table = TailTable(self.law.errors.to(design.rows.device))
+
+    def on_terms(self, selected: Tensor) -> Mode:
+        """The law refitted without the other terms, unless the user put them in the spread."""
+        law, used = self.law, self.posterior.used & selected
+        if torch.equal(used, self.posterior.used):
+            return self.mode
+        if self._chose_spread:
+            kept = selected[law.columns]
+            law = law.with_spread_on(law.columns[kept], law.limits[:, kept])
+        location = law.location * joined(used, True)
+        location[INTERCEPT] += (law.location - location)[SLOPES] @ self._centre()
+        return replace(self.posterior, used=used).mode(replace(law, location=location))
+
+    def _centre(self) -> Tensor:
+        design = self._local
+        return ((design.mean - design.shift) / design.scale).to(design.solve_device)
+
+    def _weak_prior(self) -> Tensor:
+        """The features' correlations, so that no choice of reference level changes the prior."""
+        design, (x, outcome, _) = self._local, self._sample
+        z = (x - design.mean).div_(design.scale)
+        prior = torch.eye(design.width, dtype=z.dtype, device=z.device) * 1e-6
+        add_gram(prior, z, outcome.mass / outcome.mass.sum())
+        if not self._sample.is_whole:  # a rare level may have escaped the sample
+            prior.diagonal().clamp_min_(1)
+        return prior.to(design.solve_device)
+
+    def _reach(self) -> Tensor:
+        design, x = self._local, self._sample.x
+        low, high = x.amin(0), x.amax(0)
+        reach = (high - design.mean).maximum(design.mean - low) / design.scale
+        # No feature can lie further from its mean than this.
+        return reach.masked_fill_(low == high, self._rows**0.5).to(design.solve_device)
+
+    def _logistic(self, ridge: float | Literal["auto"]) -> tuple[Posterior, Mode]:
+        """The log-logistic fit. The prior is in units of its scale, so they are found in turn."""
+        design, outcome = self._local, self._sample.outcome
+        seen = outcome.time > 0
+        log_time, mass = outcome.time[seen].log(), outcome.mass[seen]
+        centre = float(mass.dot(log_time) / mass.sum())
+        events = mass * outcome.event[seen]
+        scale = max(float(events.dot((log_time - centre) ** 2) / events.sum()) ** 0.5, 1e-2)
+        zeros = design.scale.new_zeros(design.width).to(design.solve_device)
+        law = LinearLaw(
+            joined(zeros, centre),
+            zeros.new_tensor([math.log(0.7 * scale)]),
+            ErrorLaw(zeros.new_tensor([-1.0, 1.0]), zeros.new_zeros(2)),
+            zeros.new_zeros(0, dtype=torch.int64),
+            zeros.new_zeros(2, 0),
+        )
+        shrinkage = design.width / scale**2 if ridge == "auto" else 0.0
+        prior = self._weak_prior()
+        posterior = Posterior(
+            design, outcome, prior, ~design.constant, 1e-2 * scale, reach=self._reach()
+        )
+        for is_first in [True] + [False] * (7 if ridge else 1):
+            # A ridge is a precision times the errors' variance, here the logistic law's.
+            unit = math.pi**2 / 3 * scale**2
+            shrinkage = shrinkage if isinstance(ridge, str) else ridge / unit
+            precision = (shrinkage * self._penalised.to(zeros)).diag() + prior / (
+                _PRIOR_SD * scale
+            ) ** 2
+            posterior = replace(posterior, precision=precision)
+            if is_first and (step := len(outcome) // max(30 * design.width, 2_000)) > 3:
+                # The long first steps cost far less on a part of the rows.
+                part = design.on(TensorRows(self._sample.x[::step].contiguous()))
+                if (own := outcome[::step]).events > design.width:
+                    law = replace(posterior, design=part, outcome=own).mode(law, rough=True).law
+            mode = posterior.mode(law, rough=True)
+            law, self.ridge = mode.law, shrinkage * unit if isinstance(ridge, str) else ridge
+            before, scale = scale, math.exp(law.spread[INTERCEPT])
+            if isinstance(ridge, str):
+                earlier, shrinkage = shrinkage, self._likeliest_shrinkage(mode, shrinkage, scale)
+                if (
+                    abs(math.log(shrinkage / earlier)) < 0.1
+                    and abs(math.log(scale / before)) < 0.05
+                ):
+                    break
+            elif abs(math.log(scale / before)) < 0.05:
+                break
+        return posterior, mode
+
+    def _likeliest_shrinkage(self, mode: Mode, current: float, scale: float) -> float:
+        """The prior's precision that maximises the marginal likelihood, by Laplace's method."""
+        index = (self._penalised & mode.free[: len(self._penalised)]).nonzero()[:, 0]
+        if not len(index):
+            return current
+        # With the other parameters integrated out, each of these directions stands alone.
+        variances, directions = torch.linalg.eigh(mode.covariance()[index[:, None], index])
+        information = (1 / variances - current).clamp_min(0)
+        pull = mode.law.location[index] @ directions / variances
+        candidates = torch.logspace(-1, 6, 141, dtype=pull.dtype, device=pull.device) / scale**2
+        total = information + candidates[:, None]
+        evidence = (pull.square() / total + (candidates[:, None] / total).log()).sum(1) / 2
+        # The last term keeps some of every effect where the evidence levels off.
+        return float(candidates[(evidence - 0.5 * candidates.log()).argmax()])
+
+    def _bent(self, posterior: Posterior, mode: Mode) -> tuple[Posterior, Mode]:
+        """Free the shape, with knots that span the events' errors."""
+        outcome, law = posterior.outcome, mode.law
+        z = (outcome.time.log() - self._local.predict(law.location)) / math.exp(
+            law.spread[INTERCEPT]
+        )
+        events = outcome[outcome.event]
+        low, high = weighted_quantiles(z[outcome.event], events.mass, [0.05, 0.95]).tolist()
+        middle, half = (low + high) / 2, max((high - low) / 2, 1.0)
+        knots = torch.linspace(
+            middle - half, middle + half, _KNOTS, dtype=z.dtype, device=law.spread.device
+        )
+        posterior = replace(posterior, stiffness=_stiffness(outcome))
+        law = replace(law, errors=ErrorLaw(knots, torch.zeros_like(knots)))
+        return posterior, posterior.mode(law, rough=True)
+
+
+def law_on_prediction(central: Tensor, outcome: Outcome, horizon: float | None) -> LawModel:
+    """The law up to a horizon, with another model's prediction as its one feature."""
+    return law_on_columns(central[:, None], outcome, horizon)._replace(on_prediction=True)
+
+
+def law_on_columns(x: Tensor, outcome: Outcome, horizon: float | None) -> LawModel:
+    sample = sample_of(TensorRows(x), outcome.censored_at(horizon), SAMPLE_ROWS)
+    design = Design(
+        TensorRows(sample.x), ["prediction"] * x.shape[1], centre=True, counts=sample.outcome.counts
+    )
+    none = torch.zeros(0, dtype=torch.int64, device=design.solve_device)
+    sample = sample._replace(chosen=None)
+    fitted = FittedLaw(
+        design, sample.outcome, sample, spread=none, ridge=0, penalised=~design.constant
+    )
+    return fitted.law.in_original_units(design, horizon)
+
+
+def _stiffness(outcome: Outcome) -> float:
+    return 0.03 * outcome.effective_events + 5

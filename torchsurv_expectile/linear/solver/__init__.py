@@ -1,0 +1,1 @@
+"""Exact minimisers of an expectile loss plus a penalty, whatever the censoring."""

@@ -1,0 +1,216 @@
+"""The exact solver for a weighted expectile loss: proximal Newton on an updated Gram matrix."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+
+import torch
+from torch import Tensor
+
+from ...censoring._expectile import asymmetry
+from ...design._design import Design
+from ...design._layout import INTERCEPT, joined
+from ...design._quadratic import Quadratic
+from ...design._sums import GramSum, VectorSum
+from ._near import NearRows
+from ._penalty import Penalty
+from ._solver import Solver
+
+MAX_STEPS = 200
+_NEARBY_STEPS = 8
+_LARGE = 50_000
+_TOLERANCE = 1e-9
+
+
+class Newton(Solver):
+    """Minimises Σ w ρ(y − z·θ) plus a penalty.
+
+    Given the residuals' signs the loss is a quadratic. That is built once, and afterwards only the
+    rows whose sign has changed are added to it again.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        target: Tensor,
+        weight: Tensor,
+        tau: float,
+        start: Tensor,
+        spread: float = 0.0,
+    ) -> None:
+        """``spread`` is the residuals' rough size at ``start``, if that is near the solution."""
+        self.design, self.tau = design, tau
+        self._target, self._weight = design.shard.local(target), design.shard.local(weight)
+        self._negative = torch.zeros_like(self._target, dtype=torch.bool)
+        # At τ = 0.5 the signs do not matter, so the quadratic is the loss everywhere.
+        self.sketch_is_exact = tau == 0.5
+        self.coef = start
+        self._measured: Tensor | None = None
+        """Where the gradient was last taken from the rows themselves."""
+        self._least_curvature = min(tau, 1 - tau) * float(
+            weight.masked_fill(weight == 0, torch.inf).min()
+        )
+
+        gram, self._near = GramSum(design), NearRows(design, spread, 1 / 10)
+        for where, x, prediction in design.fitted(start):
+            residual = self._target[where] - prediction
+            self._negative[where] = negative = residual < 0
+            curvature = self._weight[where] * asymmetry(negative, tau, x.dtype)
+            gram.add(x, curvature, self._target[where])
+            self._near.offer(where, x, residual, curvature)
+        self.quadratic = gram.total()
+
+    @property
+    def spread(self) -> float:
+        """The weighted root mean square of the residuals."""
+        return (max(self.loss(self.coef), 0) / self.quadratic.total_curvature) ** 0.5
+
+    def solve(self, penalty: Penalty, start: Tensor | None = None) -> Tensor:
+        if start is not None and not torch.equal(start, self.coef):
+            self._move(start, measure=False)
+        for _ in range(MAX_STEPS):
+            proposal = self.sketch(penalty, self.coef)
+            if self._measured is self.coef and self._is_optimal(proposal, penalty):
+                return proposal
+            if self.sketch_is_exact and self._is_within_reach(proposal):
+                return proposal
+            last, size = self.coef, self.quadratic.norm(proposal - self.coef)
+            before = self.loss(last) + penalty.value(last) + 1e-13 * abs(self.quadratic.constant)
+            # A full step can overshoot at an extreme level, and then cycle for ever.
+            trials = _halvings(last, proposal)
+            if self._near.is_kept:
+                settled, is_solution = self._settle_nearby(proposal, penalty)
+                if is_solution:
+                    return settled
+                trials = chain([(1.0, settled)], trials)
+            for length, trial in trials:
+                self._move(trial, measure=True)
+                if self.loss(trial) + penalty.value(trial) <= before - 1e-4 * length * size**2:
+                    break
+        self.converged = False
+        return self.coef
+
+    def _settle_nearby(self, coef: Tensor, penalty: Penalty) -> tuple[Tensor, bool]:
+        """The solution if only rows with a residual near 0 changed sign. It reads no others.
+
+        If no other row can have changed, that is the solution itself, and the solver moves there.
+        """
+        near, quadratic = self._near, replace(self.quadratic, gram=self.quadratic.gram.clone())
+        index, blocks = near.index(), near.design()
+        target, weight, negative = self._target[index], self._weight[index], self._negative[index]
+        for _ in range(_NEARBY_STEPS):
+            change = _SignChanges(blocks, self.tau, target, weight, negative)
+            for where, x, prediction in blocks.fitted(coef):
+                change.add(where, x, target[where] < prediction)
+            if not change.apply(quadratic):
+                if not self._is_within_reach(coef):
+                    break
+                self.quadratic, self.coef, self._negative[index] = quadratic, coef, negative
+                return coef, True
+            coef = penalty.minimise(quadratic, coef)
+        return coef, False
+
+    def _is_within_reach(self, coef: Tensor) -> bool:
+        """Whether ``coef`` is so near the last measured point that a pass would add nothing."""
+        if self._measured is None:
+            return False
+        size = self.quadratic.norm(coef - self._measured)
+        if self.sketch_is_exact:  # only rounding grows with the step
+            return self.design.shard.total > _LARGE and size < 0.05 * max(self.loss(coef), 0) ** 0.5
+        # One row's term is at most the whole sum, which bounds how far its prediction can move.
+        return self._near.holds_all_within(size / self._least_curvature**0.5)
+
+    def distance(self, coef: Tensor, penalty: Penalty) -> float:
+        self._move(coef, measure=True)
+        return float((self.sketch(penalty, coef) - coef).abs().max())
+
+    def _is_optimal(self, proposal: Tensor, penalty: Penalty) -> bool:
+        """Check the optimality conditions, with the gradient that was measured on the rows."""
+        quadratic, coef = self.quadratic, self.coef
+        floor = 1e-4 * abs(quadratic.constant)  # rounding in the targets limits a perfect fit
+        tolerance = _TOLERANCE * max(self.loss(coef), floor) ** 0.5
+        distance = penalty.distance(coef, quadratic.score(coef))
+        scale = (quadratic.gram.diagonal().abs() + penalty.ridge).sqrt()
+        return (
+            bool((distance <= 10 * tolerance * scale).all())
+            and quadratic.norm(proposal - coef) <= tolerance
+        )
+
+    def _move(self, coef: Tensor, *, measure: bool) -> None:
+        """One pass that makes the quadratic agree with the loss at ``coef``.
+
+        With ``measure``, the gradient and the loss come from the residuals themselves. That is
+        independent of the Gram matrix, so it also corrects the rounding of the normal equations.
+        """
+        design, tau = self.design, self.tau
+        change = _SignChanges(design, tau, self._target, self._weight, self._negative)
+        score, loss = VectorSum(design), self._target.new_zeros(1)
+        near = NearRows(design, self.spread if self._near.is_kept else 0.0, 1 / 30)
+        self._near = near  # the old rows can go before the new ones come
+        for where, x, prediction in design.fitted(coef):
+            weight, residual = self._weight[where], self._target[where] - prediction
+            negative = residual < 0
+            if not self.sketch_is_exact:
+                change.add(where, x, negative)
+                near.offer(where, x, residual, weight)
+            if measure:
+                pull = asymmetry(negative, tau, x.dtype).mul_(weight).mul_(residual)
+                score.add(x, pull)
+                loss += pull.dot(residual)
+        change.apply(self.quadratic)
+        if measure:
+            value = float(design.shard.sum(loss))
+            gram, factor = self.quadratic.gram, self.quadratic.factor
+            self.quadratic = Quadratic.through(gram, coef, score.total(), value, factor)
+        self.coef, self._measured = coef, coef if measure else None
+
+
+def started_nearby(
+    design: Design, target: Tensor, weight: Tensor, tau: float, fit_intercept: bool
+) -> Newton:
+    """A solver at the weighted mean; on a large cohort, at a subsample's solution."""
+    start, n = target.new_zeros(design.width + 1).to(design.solve_device), len(target)
+    if fit_intercept:
+        start[INTERCEPT] = float(weight.dot(target) / weight.sum())
+    sample = min(max(n // 40, min(n // 15, 150 * design.width)), 2**22 // (design.width + 1))
+    if tau == 0.5 or n < 40_000 or sample < 20 * design.width:
+        return Newton(design, target, weight, tau, start)
+    index = weight.nonzero()[:, 0]
+    index = index[:: max(1, len(index) // sample)].contiguous()
+    rough = Newton(design.on(design.rows.select(index)), target[index], weight[index], tau, start)
+    ridge = 1e-6 * rough.quadratic.total_curvature
+    start = rough.solve(Penalty.only(joined(~design.constant, fit_intercept), ridge))
+    return Newton(design, target, weight, tau, start, rough.spread)
+
+
+def _halvings(start: Tensor, end: Tensor) -> Iterator[tuple[float, Tensor]]:
+    yield 1.0, end
+    for k in range(1, 30):
+        yield 0.5**k, start + 0.5**k * (end - start)
+
+
+class _SignChanges:
+    """What the rows whose residual has changed sign add to a quadratic. It updates ``negative``."""
+
+    def __init__(
+        self, design: Design, tau: float, target: Tensor, weight: Tensor, negative: Tensor
+    ) -> None:
+        self._design, self._gap = design, 1 - 2 * tau
+        self._target, self._weight, self._negative = target, weight, negative
+        self._sum, self._count = GramSum(design), 0
+
+    def add(self, where: slice, x: Tensor, negative: Tensor) -> None:
+        turned = negative.to(torch.int8) - self._negative[where].to(torch.int8)
+        change = self._gap * self._weight[where] * turned
+        self._count += self._sum.add(x, change, self._target[where])
+        self._negative[where] = negative
+
+    def apply(self, quadratic: Quadratic) -> bool:
+        if not self._design.shard.sum(self._target.new_tensor([self._count])):
+            return False
+        total = self._sum.total()
+        quadratic.gram += total.gram
+        quadratic.factor = None
+        quadratic.cross = quadratic.cross + total.cross
+        quadratic.constant += total.constant
+        return True

@@ -1,0 +1,1 @@
+"""The paper's estimator: events weighted by the inverse chance of being observed."""

@@ -1,0 +1,1 @@
+"""The fitted law for more features than events, without any p × p matrix."""

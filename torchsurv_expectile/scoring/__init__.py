@@ -1,1 +1,0 @@
-"""Using a result on a cohort: its predictions and its scores."""
