@@ -13,6 +13,14 @@ from .._tensors import as_tensor, exact
 from ._kaplan_meier import StepCurve
 from ._law import ErrorLaw, ShiftedLaw
 
+# Blocks bound the memory of the integration points, and of the features' float64 copy.
+_AREA_BLOCK_ROWS = 4_096
+_FEATURE_BLOCK_VALUES = 2**22
+# A smooth curve is integrated in pieces between these logits, with this many points in each.
+_LOGIT_LIMIT = 15.0
+_LOGIT_STEP = 1.5
+_GAUSS_POINTS = 5
+
 
 @dataclass(frozen=True)
 class Curves:
@@ -47,18 +55,20 @@ class Curves:
         return self._from_zero(times.maximum(start)) / self._from_zero(start)
 
     def _from_zero(self, times: Tensor) -> Tensor:
+        """S(t) = P(ε > (log t − location) / scale), whatever the ``start``."""
         location = self.location[:, None]
-        survival = self.errors.to(times.device).at((times.log() - location) / self.scale[:, None])
+        errors = self.errors.to(times.device)
+        survival = errors.at((times.log() - location) / self.scale[:, None])
         return survival.masked_fill_(location.isnan() | (times > self.horizon), torch.nan)
 
     def quantile(self, shares: Sequence[float] | Tensor) -> Tensor:
         """Shape (n, m): the times by which these shares have had the event."""
-        times = self._quantile(
-            torch.as_tensor(shares, dtype=torch.float64, device=self.location.device)
-        )
+        shares = torch.as_tensor(shares, dtype=torch.float64, device=self.location.device)
+        times = self._quantile(shares)
         return times.masked_fill_(times > self.horizon, torch.nan)
 
     def _quantile(self, shares: Tensor) -> Tensor:
+        """The t at which S(t) / S(start) = 1 − share, whatever the ``horizon``."""
         if self.start is not None:
             alive = self._from_zero(self.start[:, None])
             shares = (1 - alive * (1 - shares)).masked_fill_(alive == 0, torch.nan)
@@ -67,28 +77,48 @@ class Curves:
 
     def restricted_mean(self, end: float) -> Tensor:
         """Shape (n,), the mean of min(T, end): the area under each curve."""
-        blocks = (self[first : first + 4_096] for first in range(0, len(self.location) or 1, 4_096))
-        return torch.cat([block.area(end) for block in blocks])
+        # With no subjects there is one empty block, since cat refuses an empty list.
+        firsts = range(0, max(len(self.location), 1), _AREA_BLOCK_ROWS)
+        return torch.cat([self[first : first + _AREA_BLOCK_ROWS].area(end) for first in firsts])
 
     def area(self, end: float) -> Tensor:
-        """A step curve is cut at its steps, and a smooth one at quantiles, for Gauss's rule."""
-        location, device = self.location[:, None], self.location.device
-        if isinstance(self.errors, StepCurve):
-            edges, count = (location + self.errors.knots.to(device)).exp(), 1
+        """Shape (n,): start + ∫ S(t) / S(start) dt from start to ``end``, by Gauss's rule.
+
+        On the pieces of a step curve, one point each is exact.
+        """
+        edges = self._piece_edges(end)
+        count = 1 if isinstance(self.errors, StepCurve) else _GAUSS_POINTS
+        points, weights = map(edges.new_tensor, np.polynomial.legendre.leggauss(count))
+        half_widths = edges.diff()[..., None] / 2
+        heights = self.at((edges[:, :-1, None] + half_widths * (1 + points)).flatten(1))
+        start = edges[:, 0]
+        return start + (heights * (half_widths * weights).flatten(1)).sum(1)
+
+    def _piece_edges(self, end: float) -> Tensor:
+        """Shape (n, pieces + 1): the times that cut each curve from its start to ``end``.
+
+        A step curve is cut at its steps, and a smooth one at quantiles.
+        """
+        location = self.location[:, None]
+        errors = self.errors.to(location.device)
+        if isinstance(errors, StepCurve):
+            cuts = (location + errors.knots).exp()
         else:
-            logits = torch.arange(-15.0, 16, 1.5, dtype=torch.float64, device=device)
-            edges = (location + self.scale[:, None] * self.errors.to(device).inverse(logits)).exp()
-            count = 5
-        start = (0 * location if self.start is None else self.start[:, None]).clamp_max(end)
-        edges = torch.cat([start, edges.clamp_max(end).maximum(start), 0 * location + end], dim=1)
-        points, weights = (
-            location.new_tensor(part) for part in np.polynomial.legendre.leggauss(count)
-        )
-        widths = edges.diff()[..., None] / 2
-        heights = self.at((edges[:, :-1, None] + widths * (1 + points)).flatten(1))
-        return start[:, 0] + (heights * (widths * weights).flatten(1)).sum(1)
+            logits = torch.arange(
+                -_LOGIT_LIMIT,
+                _LOGIT_LIMIT + _LOGIT_STEP / 2,
+                _LOGIT_STEP,
+                dtype=torch.float64,
+                device=location.device,
+            )
+            cuts = (location + self.scale[:, None] * errors.inverse(logits)).exp()
+        zero = 0 * location  # NaN for a subject with no prediction
+        start = zero if self.start is None else self.start[:, None]
+        start = start.clamp_max(end)
+        return torch.cat([start, cuts.clamp_max(end).maximum(start), zero + end], dim=1)
 
     def interval(self, probability: float) -> Tensor:
+        """Shape (n, 2): the times between which the central ``probability`` of events fall."""
         tail = (1 - probability) / 2
         return self.quantile([tail, 1 - tail])
 
@@ -96,7 +126,8 @@ class Curves:
 def quantiles_at(curves: Curves, q: Any) -> Tensor:
     """For a user's share or shares: shape (n,), or (n, m)."""
     shares = as_tensor("q", q)
-    times = curves.quantile([check_number("q", one, below=1) for one in shares.flatten().tolist()])
+    checked = [check_number("q", share, below=1) for share in shares.flatten().tolist()]
+    times = curves.quantile(checked)
     return times if shares.ndim else times[:, 0]
 
 
@@ -127,12 +158,16 @@ class LawModel(NamedTuple):
     """Of the slopes and intercept, then the spread's, and then the shape's ``log_slopes``."""
 
     def spread_features(self, x: Tensor) -> Tensor:
+        """Shape (n, s): the features that the scale depends on, held within their limits."""
         x = exact(x[:, self.spread_columns.to(x.device)])
         return x.clamp(*self.spread_limits.to(x.device))
 
     def curves(self, x: Any, central: Tensor) -> Curves:
-        x, device = central[:, None] if self.on_prediction else x, central.device
-        blocks = x.split(max(1, 2**22 // x.shape[1]))  # no float64 copy of the whole
+        """For features (n, p) and central predictions (n,). A NaN prediction gives a NaN curve."""
+        if self.on_prediction:
+            x = central[:, None]
+        device = central.device
+        blocks = x.split(max(1, _FEATURE_BLOCK_VALUES // x.shape[1]))
         location = torch.cat([exact(block) @ self.slopes.to(device) for block in blocks])
         location = (location + float(self.intercept)).masked_fill_(central.isnan(), torch.nan)
         spread = self.spread_features(x) @ self.spread_slopes.to(device)

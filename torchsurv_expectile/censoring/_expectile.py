@@ -15,11 +15,18 @@ def expectile_loss(residual: Tensor, tau: float | Tensor) -> Tensor:
 
 
 def expectile(ascending: Tensor, mass: Tensor, tau: float) -> Tensor:
-    """The point e that minimises Σ mass · ρ(value − e), exactly."""
-    below, moment = mass.cumsum(0), (mass * ascending).cumsum(0)
+    """The point e that minimises Σ mass · ρ(value − e), exactly, for vectors of equal length.
+
+    It is the mean of the values under the weights (1 − τ) · mass below e and τ · mass above it.
+    """
+    mass_below = mass.cumsum(0)
+    moment_below = (mass * ascending).cumsum(0)
+
+    def tilted(below: Tensor) -> Tensor:
+        return (1 - tau) * below + tau * (below[-1] - below)
+
     # Candidate j takes values 0 to j as negative residuals. The right one is the last that does
     # not fall below value j.
-    candidates = ((1 - tau) * moment + tau * (moment[-1] - moment)) / (
-        (1 - tau) * below + tau * (below[-1] - below)
-    )
-    return candidates[((candidates >= ascending).sum() - 1).clamp_min(0)]
+    candidates = tilted(moment_below) / tilted(mass_below)
+    last = (candidates >= ascending).sum() - 1
+    return candidates[last.clamp_min(0)]

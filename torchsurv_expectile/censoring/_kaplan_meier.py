@@ -20,15 +20,19 @@ class StepCurve(NamedTuple):
         return torch.cat([self.values.new_ones(1), self.values])[steps]
 
     def at(self, points: Tensor) -> Tensor:
+        """S(t), after any step at t."""
         return self.after(torch.searchsorted(self.knots, points.contiguous(), right=True))
 
     def before(self, points: Tensor) -> Tensor:
+        """S(t−), before any step at t."""
         return self.after(torch.searchsorted(self.knots, points.contiguous()))
 
     def quantile(self, probability: Tensor) -> Tensor:
         """The first knot by which ``probability`` has fallen, or NaN if it never does."""
-        # The slack keeps a product that is exactly 1/2 on paper from missing the median.
-        steps = torch.searchsorted(1 - self.values, probability.nan_to_num(2) - 1e-12)
+        # A NaN share becomes one that is never reached. The slack keeps a product that is exactly
+        # 1/2 on paper from missing the median.
+        wanted = probability.nan_to_num(2) - 1e-12
+        steps = torch.searchsorted(1 - self.values, wanted)
         return torch.cat([self.knots, self.knots.new_full((1,), torch.nan)])[steps]
 
     def thinned(self, most: int) -> "StepCurve":
@@ -60,9 +64,11 @@ class RiskSets(NamedTuple):
         return torch.empty_like(self.order).scatter_(0, self.order, self.is_knot.cumsum(0))
 
     def kaplan_meier(self) -> StepCurve:
+        """S(t) = Π (1 − leaving / at_risk) over the knots up to t."""
         return StepCurve(self.knots, running_product((self.at_risk - self.leaving) / self.at_risk))
 
     def fleming_harrington(self) -> StepCurve:
+        """S(t) = exp(−Σ leaving / at_risk) over the knots up to t."""
         return StepCurve(self.knots, (self.leaving / self.at_risk).cumsum(0).neg_().exp_())
 
 
@@ -72,34 +78,47 @@ def risk_sets(outcome: Outcome, *, of_censoring: bool = False) -> RiskSets:
     At a tied time the events come first. Those censored then were still at risk of the event, and
     those with an event were no longer at risk of censoring. A row is at risk only after its entry.
     """
-    event, time = outcome.event, outcome.time
-    order = torch.cat([event.nonzero()[:, 0], (~event).nonzero()[:, 0]])
-    order = order.gather(0, argsort(time.gather(0, order), overwrite=True))
-    falls = event.gather(0, order) ^ of_censoring
-    position = falls.nonzero()[:, 0]
-    knots, leaving = time.gather(0, order.gather(0, position)).unique_consecutive(
+    time = outcome.time
+    order = _time_order(outcome)
+    falls = outcome.event.gather(0, order) ^ of_censoring
+
+    # Positions count along that order, so all the rows from a knot's first on are at risk.
+    fall_positions = falls.nonzero()[:, 0]
+    knots, leaving = time.gather(0, order.gather(0, fall_positions)).unique_consecutive(
         return_counts=True
     )
-    first = position.gather(0, leaving.cumsum(0) - leaving)
-    is_knot = torch.zeros_like(falls).index_fill_(0, first, True)
-    leaving, at_risk = leaving.to(time.dtype), (len(time) - first).to(time.dtype)
+    knot_positions = fall_positions.gather(0, leaving.cumsum(0) - leaving)
+    is_knot = torch.zeros_like(falls).index_fill_(0, knot_positions, True)
+    leaving = leaving.to(time.dtype)
+    at_risk = (len(time) - knot_positions).to(time.dtype)
+
     if outcome.case_weights is not None:
         mass = outcome.case_weights.gather(0, order)
-        knot = is_knot.cumsum(0).gather(0, position) - 1
-        leaving = torch.zeros_like(leaving).index_add_(0, knot, mass.gather(0, position))
-        at_risk = from_the_end(mass).gather(0, first)
+        knot_of_fall = is_knot.cumsum(0).gather(0, fall_positions) - 1
+        leaving = torch.zeros_like(leaving)
+        leaving.index_add_(0, knot_of_fall, mass.gather(0, fall_positions))
+        at_risk = from_the_end(mass).gather(0, knot_positions)
     if outcome.entry is not None:
         entry, by_entry = outcome.entry.sort()
-        waiting = from_the_end(outcome.mass[by_entry])[torch.searchsorted(entry, knots)]
-        at_risk = at_risk - waiting
+        yet_to_enter = from_the_end(outcome.mass[by_entry])[torch.searchsorted(entry, knots)]
+        at_risk = at_risk - yet_to_enter
     if outcome.case_weights is not None or outcome.entry is not None:
         at_risk = at_risk.maximum(leaving).clamp_min(1e-300)  # rounding, and rows of weight 0
     return RiskSets(knots, leaving, at_risk, order, is_knot)
 
 
+def _time_order(outcome: Outcome) -> Tensor:
+    """The rows in order of time. The sort is stable, so events stay first within a tie."""
+    event = outcome.event
+    events_first = torch.cat([event.nonzero()[:, 0], (~event).nonzero()[:, 0]])
+    by_time = argsort(outcome.time.gather(0, events_first), overwrite=True)
+    return events_first.gather(0, by_time)
+
+
 def from_the_end(values: Tensor) -> Tensor:
-    """The sums from each row on, and then 0."""
-    return running_sum(torch.cat([values, values.new_zeros(1, *values.shape[1:])]).flip(0)).flip(0)
+    """The sums from each row on, and then 0: shape (n + 1, ...)."""
+    zero = values.new_zeros(1, *values.shape[1:])
+    return running_sum(torch.cat([values, zero]).flip(0)).flip(0)
 
 
 def kaplan_meier(outcome: Outcome, *, of_censoring: bool = False) -> StepCurve:

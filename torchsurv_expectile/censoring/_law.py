@@ -10,6 +10,13 @@ from torch.nn.functional import pad, softplus
 
 # softplus turns linear at this point, where that is exact in float64.
 _LINEAR = 40
+# ``inverse`` starts from a grid that runs from 1.5 times the knots' range below the first knot to
+# as far above the last. From so near, a few of Newton's steps are enough.
+_GRID_MARGIN = 1.5
+_GRID_POINTS = 129
+_NEWTON_STEPS = 4
+# An infinite z would give ∞ − ∞ in h. At this size the probability is already 0 or 1.
+_LARGEST_Z = 1e9
 
 
 class Basis(NamedTuple):
@@ -22,6 +29,7 @@ class Basis(NamedTuple):
 
 
 def log_survival(logit: Tensor) -> Tensor:
+    """log(1 − sigmoid(logit))."""
     return -softplus(logit, threshold=_LINEAR)
 
 
@@ -29,8 +37,12 @@ def log_survival(logit: Tensor) -> Tensor:
 class ErrorLaw:
     """P(ε ≤ z) = sigmoid(h(z)), with h(0) = 0.
 
-    The slope of h is exp(``log_slopes``) at evenly spaced ``knots``, and levels off beyond them.
-    Between knots it moves along a sigmoid, because corners would stall Newton's method. Equal
+    The slope of h is s = exp(``log_slopes``) at K evenly spaced ``knots``, and levels off beyond
+    them. Between knots it moves along a sigmoid, because corners would stall Newton's method:
+
+        h′(z) = s₀ + Σₖ (sₖ₊₁ − sₖ) · rampₖ(z),    rampₖ(z) = sigmoid(rateₖ · (z − middleₖ)),
+
+    where middleₖ lies halfway between knots k and k + 1, and rateₖ is 4 over their distance. Equal
     slopes give the logistic law.
     """
 
@@ -41,57 +53,77 @@ class ErrorLaw:
         return ErrorLaw(self.knots.to(device), self.log_slopes.to(device))
 
     def _ramps(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The sigmoids' integrals from 0, the sigmoids themselves, and their steepness.
+        """The ramps' integrals from 0 to z and their values, (K − 1, n), and rates, (K − 1, 1).
 
-        Each has a row for each sigmoid: arithmetic along a short last axis is several times slower.
+        Each has a row for each ramp: arithmetic along a short last axis is several times slower.
         """
         rate = (4 / self.knots.diff())[:, None]
-        at_zero = (self.knots[1:] + self.knots[:-1])[:, None] * (rate / -2)
-        inner = torch.addcmul(at_zero, rate, z.reshape(1, -1))
-        area = softplus(inner, threshold=_LINEAR) - softplus(at_zero, threshold=_LINEAR)
-        return area / rate, inner.sigmoid(), rate
+        twice_middle = (self.knots[1:] + self.knots[:-1])[:, None]
+        at_zero = twice_middle * (rate / -2)
+        at_z = torch.addcmul(at_zero, rate, z.reshape(1, -1))
+        area = softplus(at_z, threshold=_LINEAR) - softplus(at_zero, threshold=_LINEAR)
+        return area / rate, at_z.sigmoid(), rate
 
     def logit_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """h(z) and h′(z)."""
-        (area, ramp, _), slopes = self._ramps(z), self.log_slopes.exp()
-        first, steps = slopes[0], (slopes[1:] - slopes[:-1])[None]
-        return torch.addcmul((steps @ area).view_as(z), first, z), (steps @ ramp).view_as(z) + first
+        """h(z) and h′(z), each in the shape of z."""
+        area, ramp, _ = self._ramps(z)
+        slopes = self.log_slopes.exp()
+        first_slope = slopes[0]
+        changes = (slopes[1:] - slopes[:-1])[None]
+        logit = torch.addcmul((changes @ area).view_as(z), first_slope, z)
+        slope = (changes @ ramp).view_as(z) + first_slope
+        return logit, slope
 
     def logit(self, z: Tensor) -> Tensor:
         return self.logit_and_slope(z)[0]
 
     def basis(self, z: Tensor, *, twists: bool = True) -> Basis:
-        """For a vector z. Each part is also the derivative with respect to ``log_slopes``."""
-        (area, ramp, rate), slopes = self._ramps(z), self.log_slopes.exp()
-        # A ramp hands the slope over from one knot to the next.
-        handover = (slopes[1:].diag(1) - pad(slopes[:-1], (0, 1)).diag())[:-1].T
-        bend = (1 - ramp).mul_(ramp).mul_(rate)
-        twist = bend * (1 - 2 * ramp) * rate if twists else bend[:, :0]
-        parts = [handover @ part for part in (area, ramp, bend, twist)]
-        parts[0][0] += slopes[0] * z
-        parts[1][0] += slopes[0]
-        return Basis(*parts)
+        """h, h′, h″ and h‴ at a vector z, each split into the K terms that the slopes multiply.
+
+        Term k is also the derivative with respect to ``log_slopes[k]``. Without ``twists``, the
+        terms of h‴ have no columns.
+        """
+        area, ramp, rate = self._ramps(z)
+        ramp_slope = (1 - ramp).mul_(ramp).mul_(rate)
+        ramp_bend = ramp_slope * (1 - 2 * ramp) * rate if twists else ramp_slope[:, :0]
+
+        # Ramp k hands the slope over from knot k to knot k + 1.
+        slopes = self.log_slopes.exp()
+        gained = slopes[1:].diag(1)
+        lost = pad(slopes[:-1], (0, 1)).diag()
+        handover = (gained - lost)[:-1].T
+
+        logit = handover @ area
+        logit[0] += slopes[0] * z
+        slope = handover @ ramp
+        slope[0] += slopes[0]
+        return Basis(logit, slope, bend=handover @ ramp_slope, twist=handover @ ramp_bend)
 
     def inverse(self, logit: Tensor) -> Tensor:
         """The z at which h(z) = ``logit``: Newton's steps from the nearest point of a grid."""
-        grid, logits = self._grid
-        z = grid[torch.searchsorted(logits, logit.contiguous()).clamp_max(len(grid) - 1)]
-        for _ in range(4):
-            found, slope = self.logit_and_slope(z)
-            z = z + (logit - found) / slope
+        grid, grid_logits = self._grid
+        z = grid[torch.searchsorted(grid_logits, logit.contiguous()).clamp_max(len(grid) - 1)]
+        for _ in range(_NEWTON_STEPS):
+            reached, slope = self.logit_and_slope(z)
+            z = z + (logit - reached) / slope
         return z
 
     @cached_property
     def _grid(self) -> tuple[Tensor, Tensor]:
-        steps = torch.linspace(-1.5, 2.5, 129, dtype=self.knots.dtype, device=self.knots.device)
-        grid = self.knots[0] + steps * (self.knots[-1] - self.knots[0])
+        """Evenly spaced points z, and h at each."""
+        knots = self.knots
+        shares = torch.linspace(
+            -_GRID_MARGIN, 1 + _GRID_MARGIN, _GRID_POINTS, dtype=knots.dtype, device=knots.device
+        )
+        grid = knots[0] + shares * (knots[-1] - knots[0])
         return grid, self.logit(grid)
 
     def at(self, z: Tensor) -> Tensor:
         """P(ε > z)."""
-        return self.logit(z.clamp(-1e9, 1e9)).neg().sigmoid()
+        return self.logit(z.clamp(-_LARGEST_Z, _LARGEST_Z)).neg().sigmoid()
 
     def quantile(self, probability: Tensor) -> Tensor:
+        """The z at which P(ε ≤ z) = ``probability``."""
         return self.inverse(probability.logit())
 
 
@@ -105,7 +137,7 @@ class ShiftedLaw(ErrorLaw):
     offset: Tensor
 
     def to(self, device: torch.device) -> "ShiftedLaw":
-        return ShiftedLaw(*(part.to(device) for part in (self.knots, self.log_slopes, self.offset)))
+        return ShiftedLaw(self.knots.to(device), self.log_slopes.to(device), self.offset.to(device))
 
     def logit_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
         logit, slope = super().logit_and_slope(z)

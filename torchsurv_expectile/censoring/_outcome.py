@@ -36,39 +36,55 @@ def check_outcome(
             "and check that the arguments run (event, time)."
         )
     event = event.bool()
-    if not (usable := (time >= 0) & (time < torch.inf)).all():
-        raise InputError(f"time must be finite and not negative: {bad_rows(~usable, time)}.")
+    _check_not_negative("time", time)
     if min_time is not None:
         time = time.clamp_min(check_number("min_time", min_time))
-    if needs_log and (at_zero := event & (time == 0)).any():
+    if needs_log:
+        _check_no_event_at_zero(event, time)
+    return event, time
+
+
+def _check_not_negative(name: str, values: Tensor) -> None:
+    usable = (values >= 0) & (values < torch.inf)
+    if not usable.all():
+        raise InputError(f"{name} must be finite and not negative: {bad_rows(~usable, values)}.")
+
+
+def _check_no_event_at_zero(event: Tensor, time: Tensor) -> None:
+    at_zero = event & (time == 0)
+    if at_zero.any():
         raise InputError(
             f"An event at time 0 has no log time: {bad_rows(at_zero, time)}. Set min_time to the "
             "least time that could have been recorded, such as half a day."
         )
-    return event, time
 
 
 def enters_late(entry: Any, time: Any) -> Any:
+    """Whether each row enters no earlier than its time. An entry of 0 is never too late."""
     return (entry >= time) & (entry > 0)
 
 
 def check_times(times: Any, name: str = "times") -> Tensor:
+    """One or more times that a user asks about, as a float64 vector."""
     times = as_tensor(name, times)
-    times = exact(as_vector(name, times[None] if times.ndim == 0 else times))
+    if times.ndim == 0:
+        times = times[None]
+    times = exact(as_vector(name, times))
     if not len(times) or not ((times >= 0) & times.isfinite()).all():
         raise InputError(f"{name} must be finite and not negative; got {listing(times.tolist())}.")
     return times
 
 
 def check_weights(name: str, weights: Tensor) -> None:
-    if not (usable := (weights >= 0) & (weights < torch.inf)).all():
-        raise InputError(f"{name} must be finite and not negative: {bad_rows(~usable, weights)}.")
+    _check_not_negative(name, weights)
 
 
 def _label_codes(name: str, values: Any) -> Tensor:
+    """Each row's label as its rank among the distinct labels."""
     labels = np.asarray(values.cpu() if isinstance(values, Tensor) else values)
     try:
-        missing = bool((labels != labels).any()) or (labels.dtype == object and None in labels)
+        has_nan = bool((labels != labels).any())
+        missing = has_nan or (labels.dtype == object and None in labels)
         codes = np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
     except TypeError:
         missing = True
@@ -98,6 +114,7 @@ class Outcome:
     def checked(
         cls, event: Any, time: Any, *, min_time: float | None = None, **optional: Any
     ) -> "Outcome":
+        """From a user's columns. ``optional`` holds the other fields, of which any may be None."""
         check_aligned(event=event, time=time, **optional)
         event, time = check_outcome(event, time, min_time=min_time)
         columns = {}
@@ -110,13 +127,20 @@ class Outcome:
                 columns[name] = exact(as_vector(name, values), time.device)
                 check_weights(name, columns[name])
             check_length(name, columns[name], len(time))
-        if (entry := columns.get("entry")) is not None and (late := enters_late(entry, time)).any():
-            raise InputError(f"entry must come before time: {bad_rows(late, entry)}.")
+        if "entry" in columns:
+            late = enters_late(columns["entry"], time)
+            if late.any():
+                raise InputError(
+                    f"entry must come before time: {bad_rows(late, columns['entry'])}."
+                )
         return cls(event, time, **columns)
 
     @classmethod
     def joined(cls, parts: Sequence["Outcome"]) -> "Outcome":
-        return cls(**{k: torch.cat([part.columns[k] for part in parts]) for k in parts[0].columns})
+        columns = {}
+        for name in parts[0].columns:
+            columns[name] = torch.cat([part.columns[name] for part in parts])
+        return cls(**columns)
 
     @property
     def columns(self) -> dict[str, Tensor]:
@@ -135,6 +159,7 @@ class Outcome:
         return self.map(lambda values: values.to(exact_device(device)))
 
     def restricted(self, horizon: float | None) -> "Outcome":
+        """The outcome of min(T, horizon): reaching the horizon counts as an event there."""
         if horizon is None:
             return self
         reached = self.event.bool() | (self.time >= horizon)
@@ -153,9 +178,14 @@ class Outcome:
         return values if self.case_weights is None else values * self.case_weights
 
     def unit_sums(self, values: Tensor) -> Tensor:
-        """Rows of ``values`` summed over independent units. Their squares add up to a variance."""
+        """Rows of ``values`` summed over independent units. Their squares add up to a variance.
+
+        Shape (n, m) gives (clusters, m), or (n, m) without clusters. A row that counts c subjects
+        stands for c independent units, so it is multiplied by √c.
+        """
         if self.cluster is None:
-            return values * (self.mass.sqrt() if self.has_counts else self.mass)[:, None]
+            factor = self.mass.sqrt() if self.has_counts else self.mass
+            return values * factor[:, None]
         labels, cluster = self.cluster.unique(return_inverse=True)
         totals = values.new_zeros(len(labels), values.shape[1])
         return totals.index_add_(0, cluster, values * self.mass[:, None])
@@ -177,21 +207,30 @@ class Outcome:
 
     @property
     def worth(self) -> float:
-        """How many observations one unit of case weight is worth, whatever their scale."""
+        """How many observations one unit of case weight is worth, whatever their scale.
+
+        It is 1 for counts, and Σc / Σc² for other case weights c.
+        """
         return 1.0 if self.has_counts else float(self.mass.sum() / self.mass.square().sum())
 
     @property
     def events(self) -> int:
+        """The subjects with an event if rows count subjects, and else such rows of weight > 0."""
         mass = self.weighted(self.event)
-        return int((mass if self.has_counts else mass > 0).sum())
+        if self.has_counts:
+            return int(mass.sum())
+        return int((mass > 0).sum())
 
     @property
     def effective_events(self) -> float:
+        """How many observations the events are worth together."""
         return self.worth * float(self.weighted(self.event).sum())
 
     def for_batches(self, weights: Tensor | None) -> "Outcome":
         """Labels stay behind: the censoring ``weights`` carry what a loss needs of them."""
-        numbers = {k: v for k, v in self.columns.items() if k not in LABEL_COLUMNS}
+        numbers = {
+            name: values for name, values in self.columns.items() if name not in LABEL_COLUMNS
+        }
         return replace(Outcome(**numbers), weights=weights)
 
     def require_event(self) -> None:

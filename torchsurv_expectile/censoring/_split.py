@@ -11,63 +11,90 @@ from torch import Tensor
 from .._tensors import CPU, running_sum
 from ._outcome import Outcome
 
+# Above this many values, NumPy's faster sort repays the copy that it needs.
+_NUMPY_SORT_VALUES = 2**14
+# Rounding must not keep a sum that reaches a share exactly on paper from reaching it.
+_ALMOST_ONE = 1 - 1e-12
+
 
 def generator(seed: int) -> torch.Generator:
     """Draws are made on the CPU, so that a seed gives the same split on every device."""
     return torch.Generator(CPU).manual_seed(seed)
 
 
-def _shuffled_units(outcome: Outcome, seed: int) -> tuple[list[Tensor], Tensor | slice]:
-    """Those with an event and those without, and each row's unit: itself, or its cluster."""
-    draws, event = generator(seed), outcome.event.cpu()
-    unit: Tensor | slice = slice(None)
+def _shuffled_units(outcome: Outcome, seed: int) -> tuple[Tensor, Tensor, Tensor | slice]:
+    """The units with an event and those without, each in random order, and each row's unit.
+
+    A unit is a cluster, or a row if there are no clusters.
+    """
+    has_event = outcome.event.cpu()
+    unit_of_row: Tensor | slice = slice(None)
     if outcome.cluster is not None:
         labels, codes = outcome.cluster.cpu().unique(return_inverse=True)
-        event = torch.zeros_like(labels, dtype=torch.bool).index_fill_(0, codes[event], True)
-        unit = codes
-    groups = [event.nonzero()[:, 0], (~event).nonzero()[:, 0]]
-    return [rows[torch.randperm(len(rows), generator=draws, device=CPU)] for rows in groups], unit
+        clusters_of_events = codes[has_event]
+        has_event = torch.zeros_like(labels, dtype=torch.bool)
+        has_event.index_fill_(0, clusters_of_events, True)
+        unit_of_row = codes
+    draws = generator(seed)
+    with_event = _shuffled(has_event.nonzero()[:, 0], draws)
+    without_event = _shuffled((~has_event).nonzero()[:, 0], draws)
+    return with_event, without_event, unit_of_row
+
+
+def _shuffled(units: Tensor, draws: torch.Generator) -> Tensor:
+    return units[torch.randperm(len(units), generator=draws, device=CPU)]
 
 
 def folds(outcome: Outcome, count: int, seed: int) -> Tensor:
     """Each row's fold, from 0 to ``count`` − 1."""
-    groups, unit = _shuffled_units(outcome, seed)
-    order = torch.cat(groups)
+    with_event, without_event, unit_of_row = _shuffled_units(outcome, seed)
+    order = torch.cat([with_event, without_event])
     dealt = torch.arange(len(order), device=CPU) % count
-    return torch.empty_like(order).scatter_(0, order, dealt)[unit].to(outcome.event.device)
+    fold_of_unit = torch.empty_like(order).scatter_(0, order, dealt)
+    return fold_of_unit[unit_of_row].to(outcome.event.device)
 
 
 def held_out(outcome: Outcome, fraction: float, seed: int) -> Tensor:
     """A mask of about ``fraction`` of the rows. Given two events, each side gets at least one."""
     if fraction == 0:
         return torch.zeros_like(outcome.event)
-    groups, unit = _shuffled_units(outcome, seed)
-    mask = torch.zeros(sum(map(len, groups)), dtype=torch.bool, device=CPU)
-    for rows, least in zip(groups, (1, 0), strict=True):
-        count = min(max(round(fraction * len(rows)), least), max(len(rows) - 1, 0))
-        mask[rows[:count]] = True
-    return mask[unit].to(outcome.event.device)
+    with_event, without_event, unit_of_row = _shuffled_units(outcome, seed)
+    is_held_out = torch.zeros(len(with_event) + len(without_event), dtype=torch.bool, device=CPU)
+    for units, fewest in ((with_event, 1), (without_event, 0)):
+        wanted = max(round(fraction * len(units)), fewest)
+        all_but_one = max(len(units) - 1, 0)
+        is_held_out[units[: min(wanted, all_but_one)]] = True
+    return is_held_out[unit_of_row].to(outcome.event.device)
 
 
 def bootstrap_sample(outcome: Outcome, draws: torch.Generator) -> tuple[Tensor, Outcome]:
     """Ascending rows and their outcome. It draws whole clusters, and counted subjects singly."""
-    device, size = outcome.event.device, len(outcome)
     if outcome.cluster is not None:
-        labels, unit = outcome.cluster.cpu().unique(return_inverse=True)
-        drawn = torch.randint(len(labels), labels.shape, generator=draws, device=CPU)
-        repeats = drawn.bincount(minlength=len(labels))[unit]
-        index = torch.arange(size, device=CPU).repeat_interleave(repeats).to(device)
+        rows = _draw_clusters(outcome.cluster, draws)
     elif outcome.case_weights is not None and outcome.has_counts:
-        counts = outcome.case_weights.cpu().numpy()
-        seed = int(torch.randint(2**31, (), generator=draws, device=CPU))
-        drawn = outcome.time.new_tensor(
-            np.random.default_rng(seed).multinomial(int(counts.sum()), counts / counts.sum())
-        )
-        index = drawn.nonzero()[:, 0]
-        return index, replace(outcome, case_weights=drawn)[index]
+        counts = outcome.time.new_tensor(_draw_counts(outcome.case_weights, draws))
+        outcome = replace(outcome, case_weights=counts)
+        rows = counts.nonzero()[:, 0]
     else:
-        index = torch.randint(size, (size,), generator=draws, device=CPU).sort().values.to(device)
-    return index, outcome[index]
+        size = len(outcome)
+        rows = torch.randint(size, (size,), generator=draws, device=CPU).sort().values
+    rows = rows.to(outcome.event.device)
+    return rows, outcome[rows]
+
+
+def _draw_clusters(cluster: Tensor, draws: torch.Generator) -> Tensor:
+    """Each row, repeated as often as its cluster is drawn."""
+    labels, cluster_of_row = cluster.cpu().unique(return_inverse=True)
+    drawn = torch.randint(len(labels), labels.shape, generator=draws, device=CPU)
+    repeats = drawn.bincount(minlength=len(labels))[cluster_of_row]
+    return torch.arange(len(cluster), device=CPU).repeat_interleave(repeats)
+
+
+def _draw_counts(case_weights: Tensor, draws: torch.Generator) -> np.ndarray:
+    """How often each row is drawn, when each subject that it counts is drawn singly."""
+    counts = case_weights.cpu().numpy()
+    seed = int(torch.randint(2**31, (), generator=draws, device=CPU))
+    return np.random.default_rng(seed).multinomial(int(counts.sum()), counts / counts.sum())
 
 
 def quantile_groups(values: Tensor, count: int) -> list[Tensor]:
@@ -79,16 +106,24 @@ def quantile_groups(values: Tensor, count: int) -> list[Tensor]:
 
 
 def weighted_quantiles(values: Tensor, mass: Tensor, shares: Sequence[float]) -> Tensor:
-    """The first values that reach each share of the mass, along the first axis."""
-    if values.is_cpu and values.numel() > 2**14 and mass.min() == mass.max():
-        ranks = [max(math.ceil(share * len(mass) * (1 - 1e-12)) - 1, 0) for share in shares]
-        columns = np.array(values.numpy().T, order="C")
-        columns.sort()  # NumPy's is ten times as fast, since it keeps no order
-        return torch.from_numpy(np.ascontiguousarray(columns[..., ranks].T))
+    """The first values that reach each share of the mass, along the first axis.
+
+    For m shares and ``mass`` of shape (n,), values of shape (n,) give (m,), and (n, p) give (m, p).
+    """
+    if values.is_cpu and values.numel() > _NUMPY_SORT_VALUES and mass.min() == mass.max():
+        return _unweighted_quantiles(values, shares)
     ascending, order = values.sort(dim=0)
     reached = running_sum(mass[order])
-    places = [(reached < share * reached[-1] * (1 - 1e-12)).sum(0) for share in shares]
-    return ascending.gather(0, torch.stack(places))
+    total = reached[-1]
+    ranks = [(reached < share * total * _ALMOST_ONE).sum(0) for share in shares]
+    return ascending.gather(0, torch.stack(ranks))
+
+
+def _unweighted_quantiles(values: Tensor, shares: Sequence[float]) -> Tensor:
+    ranks = [max(math.ceil(share * len(values) * _ALMOST_ONE) - 1, 0) for share in shares]
+    columns = np.array(values.numpy().T, order="C")
+    columns.sort()  # NumPy's is ten times as fast, since it keeps no order
+    return torch.from_numpy(np.ascontiguousarray(columns[..., ranks].T))
 
 
 def spread_out(total: int, count: int) -> Tensor:

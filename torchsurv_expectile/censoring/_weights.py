@@ -43,6 +43,8 @@ def percent(coverage: float) -> int:
 
 
 class Weighted(NamedTuple):
+    """A cohort's censoring weights, of shape (n,), with what a user should know of them."""
+
     outcome: Outcome
     """The outcome that the weights belong to: cut at the horizon, if there is one."""
     weights: Tensor
@@ -70,69 +72,70 @@ class Weighting:
         return sets.kaplan_meier() if self.curve == "kaplan-meier" else sets.fleming_harrington()
 
     def censoring_curve(self, outcome: Outcome) -> StepCurve:
+        """Ĝ, the survival curve of the censoring time, with all strata pooled."""
         return self._estimate(risk_sets(outcome, of_censoring=True))
 
     def weigh(self, outcome: Outcome) -> Weighted:
+        """The weights w = δ / Ĝ(Y−) of the outcome cut at the horizon, capped at ``max_weight``.
+
+        The outcome's own ``weights``, if it has any, take the place of 1 / Ĝ(Y−).
+        """
         self._refuse_conflicts(outcome)
         outcome = outcome.restricted(self.horizon)
         outcome.require_event()
-        weights = torch.empty_like(outcome.time)
-        for _, rows in strata_of(outcome):
-            sets = risk_sets(stratum := outcome[rows], of_censoring=True)
-            weights[rows] = invert(stratum.event, self._estimate(sets).after(sets.passed()))
-        coverage = min(1.0, float(outcome.weighted(weights).sum() / outcome.mass.sum()))
-        if outcome.entry is not None:  # the weights do not allow for it, but this curve does
-            coverage = 1 - float(kaplan_meier(outcome).values[-1])
-        notes, clipped = list[str](), 0
+        weights = self._weights_by_stratum(outcome)
+        coverage = _coverage(outcome, weights)
+
+        notes: list[str] = []
         if outcome.weights is not None:
             weights = outcome.weights * outcome.event
             if not weights.any():
                 raise InputError("weights is 0 for every event, so nothing can be estimated.")
-            if unused := int(((outcome.weights > 0) & ~outcome.event).sum()):
-                notes.append(
-                    Caution(
-                        "weights replaces the censoring weights, so it was ignored for "
-                        f"{counted(unused, 'censored row')} and nothing else allows for "
-                        "censoring. If these are counts or propensity weights, give them as "
-                        "case_weights instead."
-                    )
-                )
-        if self.max_weight is not None and (clipped := int((weights > self.max_weight).sum())):
-            capped = weights.clamp_max(self.max_weight)
-            notes.append(
-                f"max_weight={self.max_weight:g} clipped {counted(clipped, 'weight')} (the largest "
-                f"was {weights.max().item():.3g}) and removed "
-                f"{1 - (capped.sum() / weights.sum()).item():.1%} of the total weight."
-            )
-            weights = capped
-        counted_weights = outcome.weighted(weights)
-        squares = counted_weights.dot(weights if outcome.has_counts else counted_weights)
-        counts = outcome.case_weights is not None and outcome.has_counts
+            if ignored := int(((outcome.weights > 0) & ~outcome.event).sum()):
+                notes.append(_ignored_weights_note(ignored))
+
+        clipped = 0
+        if self.max_weight is not None:
+            clipped = int((weights > self.max_weight).sum())
+            if clipped:
+                notes.append(_clipping_note(weights, self.max_weight, clipped))
+                weights = weights.clamp_max(self.max_weight)
+
         diagnostics = Diagnostics(
-            rows=int(outcome.mass.sum()) if counts else len(outcome),
+            rows=_count_subjects(outcome),
             events=outcome.events,
             coverage=coverage,
-            effective_size=(counted_weights.sum() ** 2 / squares).item(),
+            effective_size=_effective_size(outcome, weights),
             max_weight=weights.max().item(),
             clipped=clipped,
         )
         return Weighted(outcome, weights, diagnostics, notes)
 
+    def _weights_by_stratum(self, outcome: Outcome) -> Tensor:
+        """δ / Ĝ(Y−), where each stratum has its own Ĝ."""
+        weights = torch.empty_like(outcome.time)
+        for _, rows in strata_of(outcome):
+            stratum = outcome[rows]
+            sets = risk_sets(stratum, of_censoring=True)
+            weights[rows] = invert(stratum.event, self._estimate(sets).after(sets.passed()))
+        return weights
+
     def weigh_held_out(self, held_out: Outcome, training: Outcome) -> tuple[Tensor, int]:
         """Weights from the training rows' curve, and the count of events that it does not reach."""
-        held_out, training = held_out.restricted(self.horizon), training.restricted(self.horizon)
+        held_out = held_out.restricted(self.horizon)
+        training = training.restricted(self.horizon)
         if held_out.weights is not None:
             weights = held_out.weights * held_out.event
         else:
             weights = torch.zeros_like(held_out.time)
-            for stratum, rows in strata_of(held_out):
-                peers = (
-                    training if training.strata is None else training[training.strata == stratum]
-                )
+            for code, rows in strata_of(held_out):
+                peers = training if training.strata is None else training[training.strata == code]
                 survival = self.censoring_curve(peers).before(held_out.time[rows])
                 weights[rows] = invert(held_out.event[rows], survival)
-        beyond = 0 if training.weights is not None else int((held_out.event & (weights == 0)).sum())
-        return weights.clamp_max(self.max_weight or torch.inf), beyond
+        beyond_curve = 0
+        if training.weights is None:
+            beyond_curve = int((held_out.event & (weights == 0)).sum())
+        return weights.clamp_max(self.max_weight or torch.inf), beyond_curve
 
     def _refuse_conflicts(self, outcome: Outcome) -> None:
         if outcome.weights is None:
@@ -144,6 +147,42 @@ class Weighting:
                 "Your own weights belong to one outcome, and horizon changes it. Cut the outcome "
                 "at the horizon first (restrict), and compute the weights from the result."
             )
+
+
+def _coverage(outcome: Outcome, weights: Tensor) -> float:
+    """The share of the event-time distribution that follow-up reaches: the mean of δ / Ĝ(Y−)."""
+    if outcome.entry is not None:  # the weights do not allow for it, but this curve does
+        return 1 - float(kaplan_meier(outcome).values[-1])
+    return min(1.0, float(outcome.weighted(weights).sum() / outcome.mass.sum()))
+
+
+def _count_subjects(outcome: Outcome) -> int:
+    if outcome.case_weights is not None and outcome.has_counts:
+        return int(outcome.case_weights.sum())
+    return len(outcome)
+
+
+def _effective_size(outcome: Outcome, weights: Tensor) -> float:
+    """(Σ cw)² / Σ cw² if the case weights c count subjects, and else (Σ cw)² / Σ (cw)²."""
+    combined = outcome.weighted(weights)
+    sum_of_squares = combined.dot(weights if outcome.has_counts else combined)
+    return (combined.sum() ** 2 / sum_of_squares).item()
+
+
+def _ignored_weights_note(count: int) -> Caution:
+    return Caution(
+        "weights replaces the censoring weights, so it was ignored for "
+        f"{counted(count, 'censored row')} and nothing else allows for censoring. If these are "
+        "counts or propensity weights, give them as case_weights instead."
+    )
+
+
+def _clipping_note(weights: Tensor, cap: float, clipped: int) -> str:
+    kept_share = (weights.clamp_max(cap).sum() / weights.sum()).item()
+    return (
+        f"max_weight={cap:g} clipped {counted(clipped, 'weight')} (the largest was "
+        f"{weights.max().item():.3g}) and removed {1 - kept_share:.1%} of the total weight."
+    )
 
 
 def strata_of(outcome: Outcome) -> Iterator[tuple[int, Tensor | slice]]:
