@@ -12,11 +12,23 @@ from ._layout import INTERCEPT, SLOPES, joined
 from ._products import column_sums, matrix_vector
 from ._rows import Rows
 
-MAX_FEATURES, MAX_WIDE_FEATURES = 10_000, 100_000
+MAX_FEATURES = 10_000
+MAX_WIDE_FEATURES = 100_000
 # Below this width, the CPU factorises faster than a GPU can launch the many small steps.
 _DEVICE_SOLVE_WIDTH = 2_000
 # Further than this many standard deviations from 0, a feature loses digits in x·β.
 _FAR = 100.0
+# A standard deviation below this share of the mean is only rounding.
+_CONSTANT = 1e-14
+# The values in a block. The moments' blocks are smaller, because each is copied and read again.
+_CPU_BLOCK_VALUES = 2**22
+_GPU_BLOCK_VALUES = 2**25
+_MOMENT_BLOCK_VALUES = 2**18
+# The least rows in a block, up to ``MAX_FEATURES`` and beyond it.
+_FEWEST_ROWS = 512
+_FEWEST_WIDE_ROWS = 16
+# With at most one slope in this many in use, reading only their columns moves far less memory.
+_SPARSE_RATIO = 10
 
 
 def check_width(width: int) -> None:
@@ -37,39 +49,66 @@ def check_wide_width(width: int) -> None:
         )
 
 
-def blocks_of(rows: Rows, values: int = 2**22) -> Iterator[tuple[slice, Tensor]]:
-    """Blocks on the working device: of cache size on a CPU, and large enough to fill a GPU."""
-    values = values if rows.device.type == "cpu" else 2**25
-    step = max(512 if rows.width <= MAX_FEATURES else 16, values // max(rows.width, 1))
-    step = step - step % torch.get_num_threads() or step
+def blocks_of(rows: Rows, values: int = _CPU_BLOCK_VALUES) -> Iterator[tuple[slice, Tensor]]:
+    """Blocks on the working device, each with its place in the shard.
+
+    On a CPU they hold about ``values`` values, to suit its cache. On a GPU they are large enough to
+    fill it.
+    """
+    step = _rows_per_block(rows, values)
     for offset, block in rows.blocks():
         for first in range(0, len(block), step):
             part = block[first : first + step]
-            yield slice(offset + first, offset + first + len(part)), part.to(rows.device)
+            start = offset + first
+            yield slice(start, start + len(part)), part.to(rows.device)
+
+
+def _rows_per_block(rows: Rows, cpu_values: int) -> int:
+    values = cpu_values if rows.device.type == "cpu" else _GPU_BLOCK_VALUES
+    fewest = _FEWEST_ROWS if rows.width <= MAX_FEATURES else _FEWEST_WIDE_ROWS
+    count = max(fewest, values // max(rows.width, 1))
+    # The products share a block between the threads only if each gets as many rows.
+    threads = torch.get_num_threads()
+    return count - count % threads if count >= threads else count
 
 
 class Design:
-    """Rows, centred (with an intercept) and divided by their standard deviations."""
+    """Rows, centred (with an intercept) and divided by their standard deviations.
+
+    A row x of p features stands for z = ((x − shift) / scale, 1), and coefficients θ of shape
+    (p + 1,) predict z·θ.
+
+    Attributes:
+        mean: Shape (p,), each feature's mean.
+        constant: Shape (p,), whether each feature is the same in every row.
+        scale: Shape (p,), the standard deviations. A constant feature gets |mean|, or 1 for zeros.
+        shift: Shape (p,), the means, or zeros if the design is not centred.
+        shifts_blocks: Whether ``blocks`` subtracts the shift, as a feature far from 0 needs.
+        offset: Shape (p,), what is left to subtract from the blocks that ``blocks`` yields.
+        solve_device: Where sums over the rows go, and the solver's small steps run.
+    """
 
     def __init__(
         self, rows: Rows, names: Sequence[str], *, centre: bool, counts: Tensor | None = None
     ) -> None:
         """``counts`` says how many subjects each row of the cohort stands for."""
-        self.rows, self.shard, self.width = rows, rows.shard, rows.width
+        self.rows = rows
+        self.shard = rows.shard
+        self.width = rows.width
         self.solve_device = CPU if rows.width < _DEVICE_SOLVE_WIDTH else rows.device
         self.mean, sd = _moments(rows, names, counts)
-        self.constant = (sd <= 1e-14 * self.mean.abs()).to(self.solve_device)
+        self.constant = (sd <= _CONSTANT * self.mean.abs()).to(self.solve_device)
         size = torch.where(self.mean == 0, 1, self.mean.abs())
         self.scale = torch.where(self.constant.to(rows.device), size, sd)
         self.shift = self.mean if centre else torch.zeros_like(self.mean)
         self.shifts_blocks = bool((self.shift.abs() > _FAR * self.scale).any())
-        # What is left to subtract from the blocks that ``blocks`` yields.
         self.offset = torch.zeros_like(self.shift) if self.shifts_blocks else self.shift
 
     def on(self, rows: Rows) -> "Design":
         """Other rows, under the same scaling."""
         other = copy.copy(self)
-        other.rows, other.shard = rows, rows.shard
+        other.rows = rows
+        other.shard = rows.shard
         return other
 
     def on_own_blocks(self, rows: Rows) -> "Design":
@@ -78,15 +117,17 @@ class Design:
         other.shifts_blocks = False
         return other
 
-    def blocks(self, most_rows: int = 2**22) -> Iterator[tuple[slice, Tensor]]:
+    def blocks(self, most_rows: int = _CPU_BLOCK_VALUES) -> Iterator[tuple[slice, Tensor]]:
         """Blocks in float64. Each may be overwritten by the next: fresh memory is slow."""
         buffer = self.scale.new_empty(0, self.width)
-        for where, x in blocks_of(self.rows, min(2**22, most_rows * self.width)):
+        for where, x in blocks_of(self.rows, min(_CPU_BLOCK_VALUES, most_rows * self.width)):
             if self.shifts_blocks or x.dtype != torch.float64:
                 if len(buffer) < len(x):
                     buffer = buffer.new_empty(x.shape)
                 x = buffer[: len(x)].copy_(x)
-            yield where, x.sub_(self.shift) if self.shifts_blocks else x
+            if self.shifts_blocks:
+                x.sub_(self.shift)
+            yield where, x
 
     def unscale(self, coef: Tensor) -> Tensor:
         """θ, or a stack of them, in the features' original units."""
@@ -95,25 +136,28 @@ class Design:
         return joined(slopes, intercept)
 
     def fitted(
-        self, coef: Tensor, most_rows: int = 2**22
+        self, coef: Tensor, most_rows: int = _CPU_BLOCK_VALUES
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """One pass: each block with its predictions."""
-        coef = coef.to(self.rows.device)
-        slopes = coef[SLOPES] / self.scale
-        intercept = coef[INTERCEPT] - slopes @ self.offset
+        """One pass: each block's place in the shard, the block, and its predictions z·θ."""
+        slopes, intercept = self._for_blocks(coef.to(self.rows.device))
         used = slopes.nonzero()[:, 0]
-        sparse = 10 * len(used) <= self.width
+        is_sparse = _SPARSE_RATIO * len(used) <= self.width
         for where, x in self.blocks(most_rows):
-            if sparse:  # reading a few columns moves far less memory
+            if is_sparse:
                 product = x.gather(1, used.expand(len(x), -1)) @ slopes[used]
             else:
                 product = matrix_vector(x, slopes)
             yield where, x, product.add_(intercept)
 
     def predict_block(self, x: Tensor, coef: Tensor) -> Tensor:
-        coef = coef.to(x.device)
+        """z·θ for a block that ``blocks`` yielded."""
+        slopes, intercept = self._for_blocks(coef.to(x.device))
+        return matrix_vector(x, slopes).add_(intercept)
+
+    def _for_blocks(self, coef: Tensor) -> tuple[Tensor, Tensor]:
+        """The slopes and the intercept for which x·slopes + intercept = z·θ in a block x."""
         slopes = coef[SLOPES] / self.scale
-        return matrix_vector(x, slopes).add_(coef[INTERCEPT] - slopes @ self.offset)
+        return slopes, coef[INTERCEPT] - slopes @ self.offset
 
     def predict(self, coef: Tensor) -> Tensor:
         """Predictions for the whole cohort."""
@@ -123,42 +167,68 @@ class Design:
         return self.shard.gather(out)
 
     def standardised(self, x: Tensor, columns: Tensor) -> Tensor:
-        """The chosen columns of a block, which ascend and are numbered as θ is."""
+        """The chosen columns of z for a block x. They ascend, and are numbered as θ is."""
         columns = columns.to(x.device)
         if len(columns) == self.width + 1:
             return joined((x - self.offset).div_(self.scale), 1.0)
-        slopes = columns[columns < self.width]
-        z = x.index_select(1, slopes).sub_(self.offset[slopes]).div_(self.scale[slopes])
-        return z if len(slopes) == len(columns) else joined(z, 1.0)
+        features = columns[columns < self.width]
+        z = x.index_select(1, features).sub_(self.offset[features]).div_(self.scale[features])
+        has_intercept = len(features) < len(columns)
+        return joined(z, 1.0) if has_intercept else z
 
 
 def _moments(rows: Rows, names: Sequence[str], counts: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Each feature's mean and sample standard deviation, in one pass that also checks it."""
-    shard, origin = rows.shard, None
-    sums = torch.zeros(2, rows.width, dtype=torch.float64, device=rows.device)
-    own, total = float(len(shard)), float(shard.total)
-    if counts is not None:
-        total, counts = float(counts.sum()), shard.local(counts)
-        own = float(counts.sum())
-    for where, x in blocks_of(rows, 2**18):
-        origin = exact(x[0]) if origin is None else origin
+    """Each feature's mean and sample standard deviation, in one pass that also checks it.
+
+    A process with n rows of mean m adds Σ (x − m)² + n · (m − mean)² to the sum of squares.
+    """
+    shard = rows.shard
+    if counts is None:
+        total_size = float(shard.total)
+        local_size = float(len(shard))
+    else:
+        total_size = float(counts.sum())
+        counts = shard.local(counts)
+        local_size = float(counts.sum())
+
+    origin, sums, squares = _sums_about_first_row(rows, counts)
+    if not (sums.isfinite().all() and squares.isfinite().all()):
+        column = int((~squares.isfinite()).nonzero()[0])
+        raise InputError(_unusable_value(rows, names, column))
+
+    divisor = local_size or 1  # a process may hold no rows
+    local_mean = origin + sums / divisor
+    mean = shard.sum(local_mean * (local_size / total_size))
+    within = squares - sums**2 / divisor
+    between = local_size * (local_mean - mean) ** 2
+    variance = shard.sum(within + between).clamp_min(0) / max(total_size - 1, 1)
+    return mean, variance.sqrt()
+
+
+def _sums_about_first_row(rows: Rows, counts: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """This process's first row x₀, Σ c (x − x₀) and Σ c (x − x₀)², where c is each row's count.
+
+    Squares about 0 would lose the digits of a feature that lies far from 0.
+    """
+    origin, sums, squares = torch.zeros(3, rows.width, dtype=torch.float64, device=rows.device)
+    for number, (where, x) in enumerate(blocks_of(rows, _MOMENT_BLOCK_VALUES)):
+        if number == 0:
+            origin = exact(x[0])
         centred = (x.double() if x.dtype == torch.bool else x) - origin
-        sums[0] += column_sums(centred) if counts is None else counts[where] @ centred
+        sums += column_sums(centred) if counts is None else counts[where] @ centred
         centred.square_()
-        sums[1] += column_sums(centred) if counts is None else counts[where] @ centred
-    if not sums.isfinite().all():
-        raise InputError(_unusable_value(rows, names, int((~sums[1].isfinite()).nonzero()[0])))
-    own_mean = sums[0] if origin is None else origin + sums[0] / (own or 1)
-    mean = shard.sum(own_mean * (own / total))
-    squares = sums[1] - sums[0] ** 2 / (own or 1) + own * (own_mean - mean) ** 2
-    return mean, (shard.sum(squares).clamp_min(0) / max(total - 1, 1)).sqrt()
+        squares += column_sums(centred) if counts is None else counts[where] @ centred
+    return origin, sums, squares
 
 
 def _unusable_value(rows: Rows, names: Sequence[str], column: int) -> str:
+    """The message for a feature whose sum of squares is not finite."""
     for where, x in blocks_of(rows):
-        if len(bad := (~x[:, column].isfinite()).nonzero()):
+        bad_rows = (~x[:, column].isfinite()).nonzero()[:, 0]
+        if len(bad_rows):
+            row = int(bad_rows[0])
             return (
-                f"x must be finite, but feature {names[column]!r} is {x[bad[0], column].item()} in "
-                f"row {rows.shard.start + where.start + int(bad[0])}. Drop or impute such rows."
+                f"x must be finite, but feature {names[column]!r} is {x[row, column].item()} in "
+                f"row {rows.shard.start + where.start + row}. Drop or impute such rows."
             )
     return f"Feature {names[column]!r} is too large to square. Give it in smaller units."

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-SLOPES, INTERCEPT = slice(None, -1), -1
+SLOPES = slice(None, -1)
+INTERCEPT = -1
 
 
 def joined(slopes: Tensor, intercept: Tensor | float) -> Tensor:

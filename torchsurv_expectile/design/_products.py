@@ -8,38 +8,50 @@ from torch import Tensor
 
 # Wider blocks have enough work in each row for the plain Gram product to be as fast.
 _NARROW = 300
+# A block of up to this many values is not worth sharing between threads.
+_SMALL = 2**15
 
 
 def _parts(x: Tensor) -> int:
+    """Into how many equal runs of rows to split a block: one for each thread, or just one."""
     threads = torch.get_num_threads()
-    split = x.is_cpu and x.numel() > 2**15 and len(x) % threads == 0 and x.is_contiguous()
-    return threads if split else 1
+    is_worth_it = x.is_cpu and x.numel() > _SMALL
+    splits_evenly = len(x) % threads == 0 and x.is_contiguous()
+    return threads if is_worth_it and splits_evenly else 1
 
 
 def matrix_vector(x: Tensor, vector: Tensor) -> Tensor:
-    """x @ vector."""
-    if (parts := _parts(x)) == 1:
+    """x @ vector, for shapes (n, p) and (p,)."""
+    parts = _parts(x)
+    if parts == 1:
         return x @ vector
-    return torch.bmm(vector.expand(parts, 1, -1), x.unflatten(0, (parts, -1)).mT).view(-1)
+    runs = x.unflatten(0, (parts, -1))
+    return torch.bmm(vector.expand(parts, 1, -1), runs.mT).view(-1)
 
 
 def vector_matrix(x: Tensor, vector: Tensor) -> Tensor:
-    """vector @ x."""
-    if (parts := _parts(x)) == 1:
+    """vector @ x, for shapes (n,) and (n, p)."""
+    parts = _parts(x)
+    if parts == 1:
         return vector @ x
-    return torch.bmm(vector.view(parts, 1, -1), x.unflatten(0, (parts, -1))).sum((0, 1))
+    runs = x.unflatten(0, (parts, -1))
+    return torch.bmm(vector.view(parts, 1, -1), runs).sum((0, 1))
 
 
 def column_sums(x: Tensor) -> Tensor:
-    return x.unflatten(0, (_parts(x), -1)).sum(1).sum(0)
+    runs = x.unflatten(0, (_parts(x), -1))
+    return runs.sum(1).sum(0)
 
 
 def add_gram(total: Tensor, x: Tensor, weight: Tensor) -> None:
-    """total += xᵀ diag(weight) x."""
-    even = len(x) - len(x) % torch.get_num_threads()
-    if x.shape[1] <= _NARROW and (parts := _parts(x[:even])) > 1:
-        split = x[:even].unflatten(0, (parts, -1))
-        total += torch.bmm((split * weight[:even].view(parts, -1, 1)).mT, split).sum(0)
-        x, weight = x[even:], weight[even:]
+    """total += xᵀ diag(weight) x, for shapes (p, p), (n, p) and (n,)."""
+    shared_rows = len(x) - len(x) % torch.get_num_threads()
+    parts = _parts(x[:shared_rows]) if x.shape[1] <= _NARROW else 1
+    if parts > 1:
+        runs = x[:shared_rows].unflatten(0, (parts, -1))
+        run_weights = weight[:shared_rows].view(parts, -1, 1)
+        total += torch.bmm((runs * run_weights).mT, runs).sum(0)
+        x = x[shared_rows:]
+        weight = weight[shared_rows:]
     if len(x):
         total.addmm_((x * weight[:, None]).T, x)

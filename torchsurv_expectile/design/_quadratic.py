@@ -8,8 +8,16 @@ from torch import Tensor
 
 from ._layout import INTERCEPT
 
+# Picking rows of a Gram matrix pays only above this size, and with under one in this many in use.
+_LARGE = 500
+_SPARSE_RATIO = 4
+# The shares of the largest curvature that are added after each failed factorisation.
+_JITTERS = (1e-13, 1e-10, 1e-7, 1e-4, 0.0)
+
 
 class Factor(NamedTuple):
+    """lower·lowerᵀ = gram + diag(ridge), on the coefficients at the positions ``active``."""
+
     active: Tensor
     ridge: Tensor
     lower: Tensor
@@ -17,12 +25,15 @@ class Factor(NamedTuple):
 
 def product(gram: Tensor, coef: Tensor) -> Tensor:
     """gram @ coef, which reads few rows of a large matrix if coef is sparse."""
-    if len(coef) > 500 and len(used := coef.nonzero()[:, 0]) < len(coef) // 4:
-        return coef[used] @ gram[used]
+    if len(coef) > _LARGE:
+        used = coef.nonzero()[:, 0]
+        if len(used) < len(coef) // _SPARSE_RATIO:
+            return coef[used] @ gram[used]
     return gram @ coef
 
 
 def gram_norm(gram: Tensor, step: Tensor) -> float:
+    """√(stepᵀ·gram·step), or 0 if rounding makes the square negative."""
     return max(float(step @ product(gram, step)), 0.0) ** 0.5
 
 
@@ -42,14 +53,16 @@ class Quadratic:
     ) -> "Quadratic":
         """The quadratic that has the given value and score at ``coef``."""
         cross = score + product(gram, coef)
-        return cls(gram, cross, value + float(coef.dot(cross + score)), factor)
+        constant = value + float(coef.dot(cross + score))
+        return cls(gram, cross, constant, factor)
 
     @property
     def total_curvature(self) -> float:
+        """The sum of the rows' weights, since the intercept's column is all ones."""
         return float(self.gram[INTERCEPT, INTERCEPT])
 
     def score(self, coef: Tensor) -> Tensor:
-        """−½ the gradient."""
+        """cross − gram·θ, which is −½ the gradient."""
         return self.cross - product(self.gram, coef)
 
     def value(self, coef: Tensor) -> float:
@@ -60,25 +73,35 @@ class Quadratic:
         return gram_norm(self.gram, step)
 
     def step(self, active: Tensor, pull: Tensor, ridge: Tensor) -> Tensor:
-        """Solve (gram + ridge)·step = pull on the ``active`` coefficients."""
-        index, step = active.nonzero()[:, 0], torch.zeros_like(pull)
+        """Solve (gram + diag(ridge))·step = pull where the mask ``active`` is true.
+
+        All have the shape of θ, and the step is 0 elsewhere.
+        """
+        index = active.nonzero()[:, 0]
+        step = torch.zeros_like(pull)
         if not len(index):
             return step
-        known = self.factor
-        if known is None or not (known.ridge.equal(ridge) and known.active.equal(index)):
-            self.factor = known = None  # it may be large
-            self.factor = known = Factor(index, ridge, self._cholesky(index, ridge))
+        lower = self._factor_for(index, ridge).lower
         # Unlike cholesky_solve, these do not copy the factor.
-        half = torch.linalg.solve_triangular(known.lower, pull[index, None], upper=False)
-        step[index] = torch.linalg.solve_triangular(known.lower.T, half, upper=True)[:, 0]
+        half = torch.linalg.solve_triangular(lower, pull[index, None], upper=False)
+        step[index] = torch.linalg.solve_triangular(lower.T, half, upper=True)[:, 0]
         return step
 
+    def _factor_for(self, index: Tensor, ridge: Tensor) -> Factor:
+        """The last factorisation if it is of the same system, and else a new one."""
+        if self.factor and self.factor.ridge.equal(ridge) and self.factor.active.equal(index):
+            return self.factor
+        self.factor = None  # it may be too large to keep beside the new one
+        self.factor = Factor(index, ridge, self._cholesky(index, ridge))
+        return self.factor
+
     def _cholesky(self, index: Tensor, ridge: Tensor) -> Tensor:
+        """The lower factor of gram + diag(ridge), on the rows and columns at ``index``."""
         block = self.gram.index_select(0, index).index_select(1, index)
         block.diagonal().add_(ridge[index])
         # On dependent columns a little extra curvature gives a long step along the flat
         # direction, which ends when a coefficient reaches 0.
-        for jitter in (1e-13, 1e-10, 1e-7, 1e-4, 0.0):
+        for jitter in _JITTERS:
             lower, failed = torch.linalg.cholesky_ex(block)
             if not failed:
                 return lower

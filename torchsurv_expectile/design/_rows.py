@@ -12,9 +12,12 @@ from ..censoring._outcome import Outcome
 
 # A selection with at most this many values is copied, to save reading its source on every pass.
 _COPIED_VALUES = 2**23
+# A larger one is picked from its source in blocks of this many values.
+_PICKED_VALUES = 2**20
 
 
 def _alone(values: Tensor) -> Tensor:
+    """The sum across processes when there is only one."""
     return values
 
 
@@ -35,6 +38,7 @@ class Shard:
         return self.sum is _alone
 
     def local(self, values: Tensor) -> Tensor:
+        """This process's part of values that have one row for each of the cohort's."""
         return values[self.start : self.stop]
 
     def gather(self, values: Tensor) -> Tensor:
@@ -50,7 +54,9 @@ class Rows(ABC):
     """This process's shard of a feature matrix, and the device that works on it."""
 
     def __init__(self, width: int, shard: Shard, device: torch.device) -> None:
-        self.width, self.shard, self.device = width, shard, exact_device(device)
+        self.width = width
+        self.shard = shard
+        self.device = exact_device(device)
 
     @abstractmethod
     def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
@@ -60,7 +66,7 @@ class Rows(ABC):
         """
 
     def outcome_at(self, where: slice, outcome: Outcome) -> Outcome:
-        """That of some rows of the block that was read last."""
+        """The outcome at ``where`` in the shard, which must lie in the block that was read last."""
         return outcome[self.shard.start + where.start : self.shard.start + where.stop]
 
     def select(self, index: Tensor) -> "Rows":
@@ -74,11 +80,14 @@ class Rows(ABC):
 
 
 class TensorRows(Rows):
+    """Rows in memory. Without a ``shard`` they are the whole cohort."""
+
     def __init__(
         self, x: Tensor, shard: Shard | None = None, device: torch.device | None = None
     ) -> None:
-        whole = Shard(0, len(x), len(x))
-        super().__init__(x.shape[1], whole if shard is None else shard, device or x.device)
+        if shard is None:
+            shard = Shard(start=0, stop=len(x), total=len(x))
+        super().__init__(x.shape[1], shard, device or x.device)
         self.x = x.detach()
 
     def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
@@ -86,14 +95,17 @@ class TensorRows(Rows):
 
 
 class _Selection(Rows):
+    """Some rows of a source, which are picked from its blocks on every pass."""
+
     def __init__(self, source: Rows, index: Tensor) -> None:
         start, stop = _positions(index, source.shard.start, source.shard.stop)
         shard = Shard(start, stop, len(index), source.shard.sum)
         super().__init__(source.width, shard, source.device)
-        self._source, self._index = source, index[start:stop] - source.shard.start
+        self._source = source
+        self._index = index[start:stop] - source.shard.start
 
     def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
-        step = max(1, 2**20 // max(self.width, 1))
+        step = max(1, _PICKED_VALUES // max(self.width, 1))
         for offset, block in self._source.blocks(shuffle):
             start, stop = _positions(self._index, offset, offset + len(block))
             for first in range(start, stop, step):
@@ -102,4 +114,5 @@ class _Selection(Rows):
 
 
 def _positions(index: Tensor, start: int, stop: int) -> list[int]:
+    """The bounds of the run of an ascending ``index`` whose values lie in [start, stop)."""
     return torch.searchsorted(index, index.new_tensor([start, stop])).tolist()

@@ -13,6 +13,10 @@ from ._design import blocks_of
 from ._rows import Rows, TensorRows
 
 SAMPLE_ROWS = 20_000
+# A law's sample holds this many values, or more if its features need the rows, up to a limit.
+_LAW_VALUES = 2**21
+_LAW_ROWS_PER_FEATURE = 20
+_MOST_LAW_ROWS = 40_000
 
 
 class Sample(NamedTuple):
@@ -37,7 +41,8 @@ class ScannedRows(Rows):
 
 def law_sample_size(width: int) -> int:
     """The rows on which a law's form is chosen."""
-    return min(max(2**21 // width, 20 * width), 40_000)
+    wanted = max(_LAW_VALUES // width, _LAW_ROWS_PER_FEATURE * width)
+    return min(wanted, _MOST_LAW_ROWS)
 
 
 class Draw(NamedTuple):
@@ -49,40 +54,49 @@ class Draw(NamedTuple):
 
     @classmethod
     def of(cls, events: int, others: int, most: int) -> "Draw":
-        """Rare events get a quarter of a sample, and case weights that make up for it."""
-        fair = most * events // (events + others)
-        count = min(events, max(fair, most // 4))
-        weight = events / count * (most - count) / others if count > fair else None
-        return cls(spread_out(events, count), spread_out(others, most - count), weight)
+        """Rare events get a quarter of a sample, and case weights that make up for it.
+
+        An event then weighs the drawn share of the other rows over the drawn share of the events.
+        """
+        proportional = most * events // (events + others)
+        drawn_events = min(events, max(proportional, most // 4))
+        drawn_others = most - drawn_events
+        event_weight = None
+        if drawn_events > proportional:
+            event_weight = events / drawn_events * drawn_others / others
+        return cls(spread_out(events, drawn_events), spread_out(others, drawn_others), event_weight)
 
     def weighted(self, outcome: Outcome) -> Outcome:
+        """The drawn rows' outcome, with the events' weight in its case weights."""
         if self.event_weight is None:
             return outcome
-        return replace(
-            outcome, case_weights=outcome.mass * torch.where(outcome.event, self.event_weight, 1.0)
-        )
+        weight = torch.where(outcome.event, self.event_weight, 1.0)
+        return replace(outcome, case_weights=outcome.mass * weight)
 
 
 def sample_of(rows: Rows, outcome: Outcome, most: int) -> Sample:
+    """The whole cohort if it has at most ``most`` rows, and else a ``Draw`` of that many.
+
+    Scanned rows give the sample that they drew themselves, whatever ``most`` is.
+    """
     if isinstance(rows, ScannedRows):
         return rows.sample()
-    index = None
-    if len(outcome) > most:
-        events, others = outcome.event.nonzero()[:, 0], (~outcome.event).nonzero()[:, 0]
-        draw = Draw.of(len(events), len(others), most)
-        index = (
-            torch.cat(
-                [events[draw.events.to(events.device)], others[draw.others.to(events.device)]]
-            )
-            .sort()
-            .values
-        )
-        outcome = draw.weighted(outcome[index])
-    return Sample(in_memory(rows, index), outcome, index)
+    if len(outcome) <= most:
+        return Sample(in_memory(rows, None), outcome, chosen=None)
+    events = outcome.event.nonzero()[:, 0]
+    others = (~outcome.event).nonzero()[:, 0]
+    draw = Draw.of(len(events), len(others), most)
+    drawn_events = events[draw.events.to(events.device)]
+    drawn_others = others[draw.others.to(others.device)]
+    chosen = torch.cat([drawn_events, drawn_others]).sort().values
+    return Sample(in_memory(rows, chosen), draw.weighted(outcome[chosen]), chosen)
 
 
 def in_memory(rows: Rows, index: Tensor | None) -> Tensor:
-    """In float64. It may be the user's own memory, so nothing may write to it."""
+    """The cohort's rows at ``index``, or all of them, in float64 and in every process.
+
+    It may be the user's own memory, so nothing may write to it.
+    """
     if index is None and isinstance(rows, TensorRows) and rows.shard.is_alone:
         return rows.x.to(rows.device).to(torch.float64)
     chosen = rows if index is None else rows.select(index)

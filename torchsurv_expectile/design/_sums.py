@@ -1,4 +1,8 @@
-"""Sums over a design's blocks and processes."""
+"""Sums over a design's blocks and processes.
+
+A block x is as ``Design.blocks`` yields it, and z is a standardised row with its 1 for the
+intercept. The sums are taken in the block's units, and standardised once at the end.
+"""
 
 from functools import cached_property
 
@@ -11,19 +15,25 @@ from ._layout import INTERCEPT, SLOPES
 from ._products import add_gram, vector_matrix
 from ._quadratic import Quadratic
 
+# On a CPU, a Gram matrix grows by this many rows for each thread at a time.
+_ROWS_PER_THREAD = 1024
+
 
 class VectorSum:
     """Σ vᵢ zᵢ over blocks and processes. For ``count`` values a row, a stack of such sums."""
 
     def __init__(self, design: Design, count: int | None = None) -> None:
         self._design = design
-        self._sum = design.scale.new_zeros(*([] if count is None else [count]), design.width + 1)
+        stack = () if count is None else (count,)
+        self._sum = design.scale.new_zeros(*stack, design.width + 1)
 
     def add(self, x: Tensor, values: Tensor) -> None:
+        """Add a block of shape (n, p), with values of shape (n,) or (n, count)."""
         self._sum[..., SLOPES] += vector_matrix(x, values) if values.ndim == 1 else values.T @ x
         self._sum[..., INTERCEPT] += values.sum(0)
 
     def total(self) -> Tensor:
+        """Shape (p + 1,) or (count, p + 1). Call it once, since it overwrites the sum."""
         design = self._design
         total = design.shard.sum(self._sum)
         total[..., SLOPES] -= total[..., INTERCEPT, None] * design.offset
@@ -42,50 +52,67 @@ class GramSum:
         return self._design.scale.new_zeros(self._design.width + 2, self._design.width + 2)
 
     def add(self, x: Tensor, weight: Tensor, target: Tensor) -> int:
-        """Add the rows whose weight is not 0, and count them."""
-        used, p = weight.nonzero()[:, 0], self._design.width
-        step = max(1024 * torch.get_num_threads(), p) if x.is_cpu else len(x)
-        is_dense = len(used) == len(x)
-        for k, index in enumerate(used.split(step) if len(used) else ()):
-            rows = slice(k * step, (k + 1) * step)
-            own, weights, targets = (
-                t[rows] if is_dense else t.index_select(0, index) for t in (x, weight, target)
-            )
-            u = x.new_empty(len(index), p + 2)
-            torch.sub(own, self._design.offset, out=u[:, :p])
-            u[:, p], u[:, p + 1] = 1, targets
-            add_gram(self._sum, u, weights)
+        """Add the rows whose weight a is not 0, and count them. Shapes: (n, p), (n,) and (n,)."""
+        used = weight.nonzero()[:, 0]
+        if not len(used):
+            return 0
+        step = len(x)
+        if x.is_cpu:
+            step = max(_ROWS_PER_THREAD * torch.get_num_threads(), self._design.width)
+        for first in range(0, len(used), step):
+            run = slice(first, first + step)
+            if len(used) == len(x):  # slices need no copy
+                self._add_all(x[run], weight[run], target[run])
+            else:
+                rows = used[run]
+                self._add_all(
+                    x.index_select(0, rows),
+                    weight.index_select(0, rows),
+                    target.index_select(0, rows),
+                )
         return len(used)
 
+    def _add_all(self, x: Tensor, weight: Tensor, target: Tensor) -> None:
+        width = self._design.width
+        extended = x.new_empty(len(x), width + 2)
+        torch.sub(x, self._design.offset, out=extended[:, :width])
+        extended[:, width] = 1
+        extended[:, width + 1] = target
+        add_gram(self._sum, extended, weight)
+
     def total(self) -> Quadratic:
-        """Σ aᵢ (targetᵢ − zᵢ·θ)², as a function of θ."""
-        design, target = self._design, self._design.width + 1
+        """Σ aᵢ (targetᵢ − zᵢ·θ)², as a function of θ. Call it once, since it overwrites the sum."""
+        design = self._design
         scale = torch.cat([design.scale, design.scale.new_ones(2)])
-        total = design.shard.sum(self._sum).div_(scale).div_(scale[:, None]).to(design.solve_device)
-        cross, constant = total[target, :target], float(total[target, target])
-        return Quadratic(total[:target, :target], cross, constant)
+        total = design.shard.sum(self._sum)
+        total = total.div_(scale).div_(scale[:, None]).to(design.solve_device)
+        return Quadratic(gram=total[:-1, :-1], cross=total[-1, :-1], constant=float(total[-1, -1]))
 
 
 class ScoreSquares:
     """Σ u uᵀ over independent subjects, or over the sums of their clusters: a sandwich's meat."""
 
     def __init__(self, design: Design, outcome: Outcome, size: int) -> None:
-        self._shard, self._counts = design.shard, outcome.has_counts
+        self._shard = design.shard
+        self._has_counts = outcome.has_counts
         self._sum = design.scale.new_zeros(size, size)
-        self._cluster = self._totals = None
+        self._cluster: Tensor | None = None
+        self._totals: Tensor | None = None
         if outcome.cluster is not None:
             labels, cluster = outcome.cluster.unique(return_inverse=True)
             self._cluster = design.shard.local(cluster)
             self._totals = design.scale.new_zeros(len(labels), size)
 
     def add(self, where: slice, scores: Tensor, mass: Tensor) -> None:
+        """Add the scores u, (n, size), and case weights, (n,), of the shard's rows at ``where``."""
         if self._totals is None or self._cluster is None:
             self.add_apart(scores, mass)
         else:
             self._totals.index_add_(0, self._cluster[where], scores * mass[:, None])
 
     def add_apart(self, scores: Tensor, mass: Tensor) -> None:
-        add_gram(self._sum, scores, mass if self._counts else mass.square())
+        """Add rows as independent units: c·uuᵀ if the case weight c is a count, else c²·uuᵀ."""
+        add_gram(self._sum, scores, mass if self._has_counts else mass.square())
 
     def total(self) -> Tensor:
         total = self._shard.sum(self._sum)

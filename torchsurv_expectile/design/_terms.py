@@ -22,6 +22,8 @@ class Effect(NamedTuple):
 
 @dataclass(frozen=True)
 class Terms:
+    """The name of each column, and the effects that the columns make up."""
+
     names: Sequence[str]
     effects: Sequence[Effect]
     grouped: bool = False
@@ -29,55 +31,73 @@ class Terms:
 
     @classmethod
     def each_alone(cls, names: Sequence[str]) -> "Terms":
+        """Terms in which every column is an effect of its own."""
         return cls(names, [Effect(name, range(j, j + 1)) for j, name in enumerate(names)])
 
     def naming(self, columns: Sequence[int]) -> list[str]:
         """The columns' names, with an effect's own name where all of its columns are there."""
-        wanted, names = set(columns), []
+        wanted = set(columns)
+        names = []
         for effect in self.effects:
-            own = [self.names[j] for j in effect.columns if j in wanted]
-            names += [effect.name] if len(own) == len(effect.columns) else own
+            if wanted.issuperset(effect.columns):
+                names.append(effect.name)
+            else:
+                names.extend(self.names[j] for j in effect.columns if j in wanted)
         return names
 
     def involving(self, name: str | int, option: str) -> list[int]:
         """The columns of a feature, in whatever terms of a formula use it; or those of a term."""
-        own = [e for e in self.effects if _loosely(str(name)) in map(_loosely, e.features)]
-        return [j for effect in own for j in effect.columns] or self.find(option, [name])
+        feature = _loosely(str(name))
+        columns: list[int] = []
+        for effect in self.effects:
+            if feature in map(_loosely, effect.features):
+                columns.extend(effect.columns)
+        return columns or self.find(option, [name])
 
     def kept(self, names: Sequence[str | int]) -> list[int]:
-        """In a formula an effect is kept whole. A feature with no term stands for its uses."""
-        known, columns = {_loosely(effect.name) for effect in self.effects}, set[int]()
+        """The ascending columns that the option ``keep`` names.
+
+        In a formula an effect is kept whole. A feature with no term stands for its uses.
+        """
+        effect_names = {_loosely(effect.name) for effect in self.effects}
+        columns: set[int] = set()
         for name in names:
-            has_term = _loosely(str(name)) in known
-            columns.update(self.find("keep", [name]) if has_term else self.involving(name, "keep"))
-        if self.grouped:
-            columns = {
-                j for e in self.effects if columns.intersection(e.columns) for j in e.columns
-            }
-        return sorted(columns)
+            if _loosely(str(name)) in effect_names:
+                columns.update(self.find("keep", [name]))
+            else:
+                columns.update(self.involving(name, "keep"))
+        return sorted(self._whole_effects(columns) if self.grouped else columns)
+
+    def _whole_effects(self, columns: set[int]) -> set[int]:
+        """All the columns of each effect that has any of these."""
+        whole: set[int] = set()
+        for effect in self.effects:
+            if columns.intersection(effect.columns):
+                whole.update(effect.columns)
+        return whole
 
     def find(self, option: str, wanted: Sequence[str | int]) -> list[int]:
         """The ascending columns of effects or terms, given by name or by position."""
-        known = {name: range(j, j + 1) for j, name in enumerate(self.names)}
-        known |= {effect.name: effect.columns for effect in self.effects}
-        loose = {_loosely(name): columns for name, columns in known.items()}
-        found: set[int] = set()
-        for one in wanted:
-            if not isinstance(one, str):
-                if not 0 <= one < len(self.names):
+        by_name = {name: range(j, j + 1) for j, name in enumerate(self.names)}
+        by_name |= {effect.name: effect.columns for effect in self.effects}
+        by_loose_name = {_loosely(name): columns for name, columns in by_name.items()}
+        chosen: set[int] = set()
+        for term in wanted:
+            if not isinstance(term, str):
+                if not 0 <= term < len(self.names):
                     raise InputError(
-                        f"{option} has position {one}, but the terms run from 0 to "
+                        f"{option} has position {term}, but the terms run from 0 to "
                         f"{len(self.names) - 1}."
                     )
-                found.add(one)
-            elif columns := known.get(one) or loose.get(_loosely(one)):
-                found.update(columns)
+                chosen.add(term)
+            elif columns := by_name.get(term) or by_loose_name.get(_loosely(term)):
+                chosen.update(columns)
             else:
-                raise InputError(
-                    f"{option} names {one!r}, which is not in the model. {nearest(one, [*known])}"
-                )
-        return sorted(found)
+                hint = nearest(term, list(by_name))
+                raise InputError(f"{option} names {term!r}, which is not in the model. {hint}")
+        return sorted(chosen)
 
 
 def _loosely(name: str) -> str:
+    """A name without its spaces and case, so that ``BS(a,df=4)`` finds ``bs(a, df=4)``."""
     return "".join(name.split()).casefold()
