@@ -12,7 +12,7 @@ from pytorch_lightning.accelerators import CPUAccelerator
 import torchsurv_expectile as tse
 from tests.support import clinic, simulated
 from torchsurv_expectile.fits.storage import _atomic
-from torchsurv_expectile.linear import _problem
+from torchsurv_expectile.linear.stages._stages import Stages
 
 FIT = "fit --data.path a.csv --data.id id"
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="signals and modes")
@@ -31,8 +31,8 @@ def fit():
 @pytest.mark.parametrize(
     ("command", "owner", "step"),
     [
-        (FIT, _problem.Stages, "penalised"),
-        ("analyze a.csv", _problem.Stages, "penalised"),
+        (FIT, Stages, "penalised"),
+        ("analyze a.csv", Stages, "penalised"),
         (f"{FIT} --model NeuralAFT", tse.NeuralAFT, "on_train_epoch_start"),
     ],
 )

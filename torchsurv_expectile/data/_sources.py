@@ -29,7 +29,7 @@ from .formats._join import joined
 
 
 def _width_check(linear: Options | None) -> Callable[[int], None]:
-    return (lambda width: None) if linear is None else linear.method.check_width
+    return (lambda width: None) if linear is None else linear.handling.check_width
 
 
 def _held_out(outcome: Outcome, fraction: float, seed: int) -> Tensor:
@@ -126,7 +126,7 @@ class TableSource:
     ) -> Split | None:
         values = len(roles.features or table.names) * table.length
         is_large = table.streams and is_streamed(table, values, self.stream)
-        if not (is_large and linear.method.needs_only_sums(linear)):
+        if not (is_large and linear.needs_only_sums):
             return None
         return scanned(table, roles, processes, linear.horizon)
 

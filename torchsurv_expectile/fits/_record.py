@@ -1,18 +1,37 @@
 """What every fitted model keeps of its cohort. None of it grows with the number of rows."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
-from torch import Tensor
-
-from ..censoring._curves import CurveModel, Curves
-from ..censoring._outcome import Outcome
+from ..censoring._curves import CurveModel
 from ..censoring._weights import Diagnostics
 from ..data._schema import Origin
-from ..linear._comparison import concordance
-from ..linear._method import Method
-from .analysis._checks import Check
-from .analysis._panels import Panel, risk_panel
+
+Numbers = list[float | None]
+"""None stands for NaN, which JSON lacks."""
+
+
+class GroupCurves(TypedDict):
+    label: str
+    size: float
+    observed: Numbers
+    predicted: Numbers
+    lower: Numbers | None
+    upper: Numbers | None
+    at_risk: Numbers | None
+
+
+class Panel(TypedDict):
+    times: list[float]
+    groups: list[GroupCurves]
+
+
+class Check(TypedDict):
+    feature: str
+    p_value: float
+    gap: float
+    """The largest difference between observed and predicted survival in a group."""
+    panel: Panel | None
 
 
 @dataclass
@@ -39,21 +58,3 @@ class Record:
     """The 2nd, 50th and 98th percentiles of each feature that has a spline."""
     two_valued: list[int] = field(default_factory=list)
     """The terms that are flags, such as 0/1 or 1/2, which plots show for one unit."""
-
-    @classmethod
-    def of(
-        cls,
-        options: dict[str, Any],
-        origin: Origin,
-        method: Method,
-        facts: dict[str, str],
-        notes: list[str],
-        model: CurveModel,
-        central: Tensor,
-        curves: Curves,
-        outcome: Outcome,
-    ) -> "Record":
-        """The last three are a sample's: its prediction at the central level, and so on."""
-        groups, score = risk_panel(central, curves, outcome), concordance(central, outcome)
-        events = method.observed.events
-        return cls(options, origin, method.diagnostics, events, notes, facts, score, model, groups)

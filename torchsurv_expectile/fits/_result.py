@@ -16,9 +16,8 @@ from ..censoring._curves import CurveModel, Curves
 from ..censoring._levels import central_level, check_levels
 from ..data._schema import Schema
 from ..design._layout import INTERCEPT, SLOPES
+from ..linear._censoring import Handling, handling_named
 from ..linear._estimate import Estimate
-from ..linear._method import Method
-from ..linear._registry import method_named
 from ..nn._aft_network import Network
 from ..nn._inputs import Form, device_of
 from ..nn._network import evaluating
@@ -102,8 +101,8 @@ class Result(ABC):
         return self.record.origin.schema
 
     @property
-    def method(self) -> type[Method]:
-        return method_named(self.record.options["censoring"])
+    def handling(self) -> Handling:
+        return handling_named(self.record.options["censoring"])
 
     @property
     def form(self) -> Form | None:

@@ -17,8 +17,8 @@ from ..data._sources import TableSource
 from ..fits._linear_fit import LinearFit
 from ..fits._scores import scores
 from ..fits.storage._folder import check_folder, write_folder
+from ..linear._censoring import Censoring
 from ..linear._options import LamRule, Options
-from ..linear._registry import Censoring
 from ._linear import fit_linear
 from ._result import fit_split
 

@@ -13,8 +13,8 @@ from .._pickles import reduced
 from .._tensors import is_frame
 from ..censoring._outcome import Outcome, check_times
 from ..fits._fit import predict, result_of
+from ..linear._censoring import Censoring, handling_named
 from ..linear._options import LamRule, Names, Ridge, Spread, Stderr
-from ..linear._registry import Censoring, method_named
 from ..metrics._inputs import checked
 from ..metrics._ranking import count_pairs
 from ._linear import fit_linear, structured_outcome
@@ -93,7 +93,7 @@ class ExpectileSurvival(BaseEstimator):
     ) -> Self:
         """``sample_weight`` is ``fit_linear``'s ``case_weights``."""
         options = self.get_params() | {"tau": check_number("tau", self.tau, below=1)}
-        if self.ridge == "auto" and not method_named(self.censoring).takes_ridge:
+        if self.ridge == "auto" and not handling_named(self.censoring).fits_law:
             options["ridge"] = 0.0
         event, time = structured_outcome(y)
         self.fit_ = fit_linear(

@@ -17,8 +17,8 @@ from ..data._suspicions import suspicions
 from ..data.columns._markers import series_name_notes
 from ..design._rows import TensorRows
 from ..fits._linear_fit import LinearFit
+from ..linear._censoring import Censoring
 from ..linear._options import LamRule, Names, Options, Ridge, Spread, Stderr
-from ..linear._registry import Censoring
 from ._result import fit_split
 
 
@@ -123,7 +123,7 @@ def fit_linear(
     if is_frame(x):
         from ..data._frames import read_frame
 
-        split = read_frame(x, event, time, columns, min_time, formula, options.method.check_width)
+        split = read_frame(x, event, time, columns, min_time, formula, options.handling.check_width)
         device = CPU
     else:
         if formula is not None:

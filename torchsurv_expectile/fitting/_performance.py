@@ -9,61 +9,76 @@ from torch import Tensor
 from .._errors import InputError
 from ..censoring._kaplan_meier import kaplan_meier
 from ..censoring._outcome import Outcome
-from ..fits._result import Prediction
+from ..fits._result import Prediction, linear_log_time
 from ..fits._scores import group_count, predict_rows, score_times
 from ..fits.analysis._panels import plain
 from ..linear._comparison import concordance
-from ..linear._problem import Problem
+from ..linear._method import Method
 from ..metrics._curves import brier, calibration_groups
 
 _TIMES = 25
 
 
-def cross_validated(
-    problem: Problem, fit: Callable[[Problem], Callable[[Tensor], Prediction]]
-) -> dict[str, Any]:
-    """``fit`` repeats everything on a fold's training rows, and gives its way to predict.
+def cross_validated(method: Method) -> dict[str, Any]:
+    """Repeat the whole fit on each fold's training rows, and score it on the others.
 
     C is the mean over folds, since their predictions are not on one scale. The Brier score and the
     calibration pool the folds, with the whole cohort's censoring curve.
     """
-    observed = problem.method.observed
-    percentiles = score_times(observed, problem.options.horizon or torch.inf)
+    problem = method.problem
+    percentiles = score_times(problem.observed, problem.options.horizon or torch.inf)
     if not percentiles or percentiles[0] == percentiles[2]:
         raise InputError(
             "cross_validate needs several different times before the end of follow-up."
         )
     first, middle, last = percentiles
-    grid = torch.linspace(first, last, _TIMES, dtype=torch.float64, device=observed.time.device)
-    times = torch.cat([grid, grid.new_tensor([middle])])
-    ranks, survival, baseline, outcomes = [], [], [], []
-    for training, rows, held_out in problem.folds("cross_validate"):
-        _, central, curves = predict_rows(fit(training), rows)
-        outcomes.append(held_out := held_out.for_batches(None))
-        ranks.append(concordance(central, held_out))
-        survival.append(curves.given(held_out.entry).at(times).nan_to_num_(0))
-        overall = kaplan_meier(training.method.observed)
-        entry = torch.zeros_like(held_out.time) if held_out.entry is None else held_out.entry
-        baseline.append(
-            (overall.at(grid) / overall.at(entry)[:, None]).nan_to_num_(0).clamp_max_(1)
-        )
-    pooled, predicted = Outcome.joined(outcomes), torch.cat(survival)
-    known = times.new_tensor([c for c in ranks if c is not None])
+    device = problem.observed.time.device
+    grid = torch.linspace(first, last, _TIMES, dtype=torch.float64, device=device)
+    times = torch.cat([grid, grid.new_tensor([middle])])  # the last is for the calibration
 
-    def integrated(curves: Tensor) -> Tensor:
+    concordances, survival, baseline, outcomes = [], [], [], []
+    for training, rows, held_out in problem.folds("cross_validate"):
+        held_out = held_out.for_batches(None)
+        prediction = predict_rows(_predictor(method.again(training)), rows)
+        outcomes.append(held_out)
+        concordances.append(concordance(prediction.central, held_out))
+        survival.append(prediction.curves.given(held_out.entry).at(times).nan_to_num_(0))
+        baseline.append(_without_features(training.observed, held_out, grid))
+    pooled = Outcome.joined(outcomes)
+    predicted = torch.cat(survival)
+    known = times.new_tensor([value for value in concordances if value is not None])
+
+    def integrated_brier(curves: Tensor) -> Tensor:
         return torch.trapezoid(brier(curves, pooled, grid), grid) / (last - first)
 
-    groups = calibration_groups(predicted[:, -1], pooled, times[-1], group_count(pooled))
+    expected, observed, shares = calibration_groups(
+        predicted[:, -1], pooled, times[-1], group_count(pooled)
+    )
     scores = {
         "concordance": known.mean(),
         "concordance_stderr": known.std() / len(known) ** 0.5,
-        "integrated_brier_score": integrated(predicted[:, :-1]),
-        "integrated_brier_score_without_features": integrated(torch.cat(baseline)),
-        "calibration_error": groups[2].dot((groups[0] - groups[1]).abs()),
+        "integrated_brier_score": integrated_brier(predicted[:, :-1]),
+        "integrated_brier_score_without_features": integrated_brier(torch.cat(baseline)),
+        "calibration_error": shares.dot((expected - observed).abs()),
     }
-    ends = {"first_time": first, "last_time": last, "at_time": middle, "folds": len(ranks)}
+    setting = {"first_time": first, "last_time": last, "at_time": middle, "folds": len(outcomes)}
     return {
-        "scores": {name: plain(score, digits=15) for name, score in scores.items()} | ends,
-        "predicted": plain(groups[0]),
-        "observed": plain(groups[1]),
+        "scores": {name: plain(score, digits=15) for name, score in scores.items()} | setting,
+        "predicted": plain(expected),
+        "observed": plain(observed),
     }
+
+
+def _predictor(method: Method) -> Callable[[Tensor], Prediction]:
+    levels = method.problem.options.levels
+    solutions = [method.solve(tau) for tau in levels]
+    coef = method.problem.design.unscale(torch.stack([solution.coef for solution in solutions]))
+    model = method.curves(solutions)
+    return lambda x: Prediction.of(x, linear_log_time(coef, x), levels, model)
+
+
+def _without_features(training: Outcome, held_out: Outcome, times: Tensor) -> Tensor:
+    """Shape (n, T): the training rows' Kaplan-Meier curve, from each held-out row's entry."""
+    curve = kaplan_meier(training)
+    entry = torch.zeros_like(held_out.time) if held_out.entry is None else held_out.entry
+    return (curve.at(times) / curve.at(entry)[:, None]).nan_to_num_(0).clamp_max_(1)

@@ -1,13 +1,11 @@
 """From a cohort that has been read to the result of its linear fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..censoring._curves import CurveModel, Curves
-from ..censoring._levels import central_level
+from ..censoring._curves import Curves
 from ..censoring._outcome import Outcome
 from ..censoring._split import weighted_quantiles
 from ..data._schema import Schema
@@ -15,75 +13,61 @@ from ..data._split import Split
 from ..design._layout import SLOPES
 from ..design._sample import in_memory
 from ..design._terms import Effect
-from ..fits._record import Record
 from ..fits._result import LinearResult, Prediction, linear_log_time
 from ..fits.analysis._adjusted import Adjusted
 from ..fits.analysis._checks import MOST_FEATURES, check_fit, misfit_notes
 from ..fits.analysis._panels import plain, plot_times
+from ..linear._choice import method_for
 from ..linear._comparison import compare
-from ..linear._estimate import Estimate, Solution, combine, solve_level
-from ..linear._groups import two_valued
+from ..linear._estimate import Estimate, combine
+from ..linear._method import Method
 from ..linear._options import Options
-from ..linear._problem import Problem
+from ..linear._solution import Solution
+from ..linear.stages._groups import two_valued
 from ._performance import cross_validated
+from ._record import record_of
 
 
 def fit_split(split: Split, options: Options) -> LinearResult:
-    problem = Problem(*split.training, split.origin.schema.layout, options)
-    return finish(problem, [solve_level(problem, tau) for tau in options.levels], split)
+    method = method_for(*split.training, split.origin.schema.layout, options)
+    return finish(method, [method.solve(tau) for tau in options.levels], split)
 
 
-def finish(problem: Problem, solutions: Sequence[Solution], split: Split) -> LinearResult:
-    options, method, schema = problem.options, problem.method, split.origin.schema
-    estimate, notes = combine(problem, solutions)
-    doubts, rival = method.doubts()
-    notes = (compare(problem, estimate, rival) if rival else []) + doubts + notes
-    model, sample = _curve_model(problem, solutions), method.sample
-    _, central, curves = Prediction.of(
-        sample.x, linear_log_time(estimate.coef, sample.x), options.levels, model
+def finish(method: Method, solutions: Sequence[Solution], split: Split) -> LinearResult:
+    """Add to the levels' solutions their errors, curves, checks and what else was asked for."""
+    problem, sample = method.problem, method.sample
+    options, schema = problem.options, split.origin.schema
+    estimate, solver_notes = combine(method, solutions)
+    account = method.account()
+    comparison = compare(method, estimate, account.rival) if account.rival else []
+    notes = list(dict.fromkeys(comparison + account.notes + solver_notes))
+    account = account._replace(notes=notes)
+
+    model = method.curves(solutions)
+    log_time = linear_log_time(estimate.coef, sample.x)
+    prediction = Prediction.of(sample.x, log_time, options.levels, model)
+    record = record_of(
+        options.given(), split.origin, problem.follow_up, account, model, prediction, sample.outcome
     )
-    record = Record.of(
-        options.given(),
-        split.origin,
-        method,
-        method.facts(),
-        notes,
-        model,
-        central,
-        curves,
-        sample.outcome,
-    )
-    if problem.is_wide:  # its own rows are ranked almost perfectly, whatever it is worth
-        record.concordance = None
     result = LinearResult(record, estimate)
+
     features = sample.x if split.features is None else in_memory(split.features, sample.chosen)
+    is_checkable = options.handling.compares_levels and not account.overfits
     # A large fit that is already in doubt does not wait for the checks.
-    if method.is_flexible and (sample.is_whole or not rival):
+    if is_checkable and (sample.is_whole or not account.rival):
+        effects = _worth_checking(schema, estimate)
         followed = sample.outcome.censored_at(options.horizon)
-        record.checks = check_fit(features, _worth_checking(schema, estimate), curves, followed)
-        record.notes += [] if rival else misfit_notes(record.checks)  # the doubts say more
+        record.checks = check_fit(features, effects, prediction.curves, followed)
+        if not account.rival:  # the doubts say more
+            record.notes += misfit_notes(record.checks)
     if options.treatment is not None:
         adjusted = Adjusted(result, features, sample.outcome, options.treatment)
-        record.treatment = _treatment(adjusted, sample.outcome, curves, options)
+        record.treatment = _treatment(adjusted, sample.outcome, prediction.curves, options)
     if options.cross_validate:
-        record.performance = cross_validated(problem, _predictor)
+        record.performance = cross_validated(method)
     record.spans = _spans(schema, features, sample.outcome)
     record.two_valued = two_valued(sample.x, step=1).tolist()
     return result
-
-
-def _curve_model(problem: Problem, solutions: Sequence[Solution]) -> CurveModel:
-    selected = torch.stack([solution.coef[SLOPES] != 0 for solution in solutions]).any(0)
-    central = solutions[central_level(problem.options.levels)]
-    return central.curves or problem.method.linear_curves(central.coef, selected)
-
-
-def _predictor(problem: Problem) -> Callable[[Tensor], Prediction]:
-    levels = problem.options.levels
-    solutions = [solve_level(problem, tau) for tau in levels]
-    coef = problem.design.unscale(torch.stack([solution.coef for solution in solutions]))
-    model = _curve_model(problem, solutions)
-    return lambda x: Prediction.of(x, linear_log_time(coef, x), levels, model)
 
 
 def _worth_checking(schema: Schema, estimate: Estimate) -> list[Effect]:
@@ -112,12 +96,14 @@ def _treatment(
 
 
 def _spans(schema: Schema, features: Tensor, outcome: Outcome) -> dict[str, list[float]]:
+    """The 2nd, 50th and 98th percentiles of each number that has a spline."""
     factors = () if schema.formula is None else schema.formula.factors
     curved = {name for factor in factors if factor.basis for name in factor.reads}
-    return {
-        name: weighted_quantiles(
-            features[:, columns.start], outcome.mass, [0.02, 0.5, 0.98]
-        ).tolist()
-        for name, columns, levels, *_ in schema.feature_effects
-        if name in curved and levels is None
-    }
+    spans = {}
+    for effect in schema.feature_effects:
+        if effect.name in curved and effect.levels is None:
+            values = features[:, effect.columns.start]
+            spans[effect.name] = weighted_quantiles(
+                values, outcome.mass, [0.02, 0.5, 0.98]
+            ).tolist()
+    return spans

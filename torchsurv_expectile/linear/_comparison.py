@@ -14,37 +14,87 @@ from ..design._rows import TensorRows
 from ..design._sample import sample_of
 from ..design._terms import Terms
 from ..metrics._ranking import count_pairs
-from ._estimate import Estimate, combine, solve_level
+from ._choice import method_for
+from ._estimate import Estimate, combine
+from ._method import Method
 from ._problem import Problem
 
 # The other fit takes a whole cohort of up to this many rows, or else a sample.
 _MOST_ROWS, _SAMPLE_ROWS = 3_000, 1_500
 _MOST_TERMS, _MOST_SAMPLED_TERMS = 30, 10
+_EVENTS_PER_TERM = 4
 # Sizes of z: an effect that is found, and one so clear that it should have been.
 _FOUND, _CLEAR = 1.96, 3.0
 _LEAST_GAIN = 0.02
 
 
 def concordance(central: Tensor, outcome: Outcome) -> float | None:
+    """Harrell's C, or None if no pair of rows can be compared."""
     pairs = count_pairs(central, outcome)
     return pairs.concordance().item() if pairs.comparable.any() else None
 
 
-def _columns(problem: Problem, estimate: Estimate, k: int, outcome: Outcome) -> Tensor:
-    """The terms that get a coefficient of their own in the other fit."""
-    usable, events = ~problem.design.constant, int(outcome.event.sum())
+def compare(method: Method, estimate: Estimate, censoring: str) -> list[str]:
+    """A note on what differs at the central level, if anything does."""
+    problem = method.problem
+    k = central_level(problem.options.levels)
+    most_rows = _MOST_ROWS if problem.size <= _MOST_ROWS else _SAMPLE_ROWS
+    x, outcome, _ = sample_of(TensorRows(method.sample.x), method.sample.outcome, most_rows)
+    is_whole = len(x) == problem.size
+    columns = _compared_columns(problem, estimate, k, outcome)
+    if not len(columns):
+        return []
+
+    coef = estimate.coef[k, SLOPES]
+    features = x[:, columns.to(x.device)]
+    rest = coef.index_fill(0, columns, 0)
+    if rest.any():  # the other terms are adjusted for as one
+        features = torch.column_stack([features, x @ rest.to(x.device)])
+    try:
+        other = _other_fit(problem, censoring, features, outcome, is_whole)
+    except InputError:  # a check must never cost the user the fit
+        return []
+
+    assert other.stderr is not None
+    stderr = 0 * coef if estimate.stderr is None else estimate.stderr[k, SLOPES]
+    compared = slice(len(columns))
+    differences = _differences(
+        coef[columns], stderr[columns], other.coef[0, compared], other.stderr[0, compared]
+    )
+    faults = [
+        phrase.format(listing(problem.terms.names[j] for j in columns[marked].tolist()))
+        for phrase, marked in differences.items()
+        if marked.any()
+    ]
+    ours = concordance(x @ coef.to(x.device), outcome)
+    theirs = concordance(features @ other.coef[0, SLOPES].to(x.device), outcome)
+    if ours is None or theirs is None or not (faults or theirs - ours > _LEAST_GAIN):
+        return []
+    where = "" if is_whole else f" on a sample of {len(x):,} rows"
+    return [
+        Caution(
+            f"Beside censoring={censoring!r}{where}, the weights "
+            f"{' and '.join(faults or ['rank worse'])}; C is {ours:.2f} against {theirs:.2f}."
+        )
+    ]
+
+
+def _compared_columns(problem: Problem, estimate: Estimate, k: int, outcome: Outcome) -> Tensor:
+    """The terms with the largest effects, which get a coefficient of their own in the other fit."""
+    supported = max(int(outcome.event.sum()) // _EVENTS_PER_TERM, 3)
     most = _MOST_TERMS if len(outcome) == problem.size else _MOST_SAMPLED_TERMS
-    most = min(most, max(events // 4, 3))
-    sizes = (estimate.pilot[k, SLOPES] * estimate.scale).abs()
-    if int(usable.sum()) > max(events // 4, 3):  # the pilot's largest may then be noise
-        sizes = (estimate.coef[k, SLOPES] * estimate.scale).abs()
-        usable = estimate.coef[k, SLOPES] != 0
-    return sizes.masked_fill_(~usable, -1).topk(min(most, int(usable.sum()))).indices.sort().values
+    slopes, usable = estimate.pilot[k, SLOPES], ~problem.design.constant
+    if int(usable.sum()) > supported:  # the pilot's largest may then be noise
+        slopes = estimate.coef[k, SLOPES]
+        usable = slopes != 0
+    sizes = (slopes * estimate.scale).abs().masked_fill_(~usable, -1)
+    return sizes.topk(min(most, supported, int(usable.sum()))).indices.sort().values
 
 
 def _other_fit(
     problem: Problem, censoring: Any, x: Tensor, outcome: Outcome, is_whole: bool
 ) -> Estimate:
+    """The unpenalised fit at the central level."""
     tau = problem.options.levels[central_level(problem.options.levels)]
     options = replace(
         problem.options,
@@ -58,59 +108,24 @@ def _other_fit(
         spread="auto" if is_whole else None,  # a large cohort must not wait for the choice
     )
     terms = Terms.each_alone([str(j) for j in range(x.shape[1])])
-    other = Problem(TensorRows(x), replace(outcome, strata=None, weights=None), terms, options)
-    return combine(other, [solve_level(other, tau)])[0]
+    method = method_for(TensorRows(x), replace(outcome, strata=None, weights=None), terms, options)
+    estimate, _ = combine(method, [method.solve(tau)])
+    return estimate
 
 
 def _differences(
-    ours: Tensor, own_error: Tensor, theirs: Tensor, error: Tensor
+    ours: Tensor, our_stderr: Tensor, theirs: Tensor, their_stderr: Tensor
 ) -> dict[str, Tensor]:
-    z, apart = (theirs / error).abs(), (ours - theirs).abs() / error
-    is_found = ours.abs() > _FOUND * own_error
+    """For each way in which the weights may mislead, the terms for which they do."""
+    their_z = (theirs / their_stderr).abs()
+    is_apart = (ours - theirs).abs() / their_stderr > _FOUND
+    is_found = ours.abs() > _FOUND * our_stderr
     # A sign that the weights are sure of counts even where the other fit only leans against it.
-    is_reversed = (ours * theirs < 0) & ((z > _FOUND) | (is_found & ~(z < 1)))
-    is_missed = ~is_reversed & ~is_found & (z > _CLEAR) & ((apart > _FOUND) | (ours == 0))
-    is_invented = ~is_reversed & is_found & (z < _FOUND) & (apart > _FOUND)
+    is_reversed = (ours * theirs < 0) & ((their_z > _FOUND) | (is_found & ~(their_z < 1)))
+    is_missed = ~is_reversed & ~is_found & (their_z > _CLEAR) & (is_apart | (ours == 0))
+    is_invented = ~is_reversed & is_found & (their_z < _FOUND) & is_apart
     return {
         "reverse the sign of {}": is_reversed,
         "lose the effect of {}": is_missed,
         "find an effect of {} that it does not": is_invented,
     }
-
-
-def compare(problem: Problem, estimate: Estimate, censoring: str) -> list[str]:
-    """A note on what differs at the central level, if anything does."""
-    sample, k = problem.method.sample, central_level(problem.options.levels)
-    rows = _MOST_ROWS if problem.size <= _MOST_ROWS else _SAMPLE_ROWS
-    x, outcome, _ = sample_of(TensorRows(sample.x), sample.outcome, rows)
-    coef, columns = estimate.coef[k, SLOPES], _columns(problem, estimate, k, outcome)
-    if not (count := len(columns)):
-        return []
-    chosen, is_whole = x[:, columns.to(x.device)], len(x) == problem.size
-    if (rest := coef.index_fill(0, columns, 0)).any():  # they are adjusted for as one
-        chosen = torch.column_stack([chosen, x @ rest.to(x.device)])
-    try:
-        other = _other_fit(problem, censoring, chosen, outcome, is_whole)
-    except InputError:  # a check must never cost the user the fit
-        return []
-    assert other.stderr is not None
-    own_error = 0 * coef if estimate.stderr is None else estimate.stderr[k, SLOPES]
-    found = _differences(
-        coef[columns], own_error[columns], other.coef[0, :count], other.stderr[0, :count]
-    )
-    said = [
-        phrase.format(listing(problem.terms.names[j] for j in columns[marked].tolist()))
-        for phrase, marked in found.items()
-        if marked.any()
-    ]
-    ours = concordance(x @ coef.to(x.device), outcome)
-    theirs = concordance(chosen @ other.coef[0, SLOPES].to(x.device), outcome)
-    if ours is None or theirs is None or not (said or theirs - ours > _LEAST_GAIN):
-        return []
-    where = "" if is_whole else f" on a sample of {len(x):,} rows"
-    return [
-        Caution(
-            f"Beside censoring={censoring!r}{where}, the weights "
-            f"{' and '.join(said or ['rank worse'])}; C is {ours:.2f} against {theirs:.2f}."
-        )
-    ]

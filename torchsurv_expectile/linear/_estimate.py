@@ -6,14 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..design._layout import SLOPES
-from ._groups import few_events, no_events_notes
-from ._problem import Problem, Stages
-from ._solution import Solution, not_converged_note
-from .solver._solver import Refit
-from .stages._path import LambdaPath, along_path, tune
-from .stages._uncertainty import uncertainty
-from .wide._stages import solve_wide
+from ._method import Method
+from ._solution import LambdaPath, Solution
 
 
 @dataclass
@@ -34,56 +28,26 @@ class Estimate:
     converged: bool
 
 
-def conclude(stages: Stages, lam: float, coef: Tensor, path: LambdaPath | None) -> Solution:
-    """Add to a level's penalised coefficients their refit."""
-    used = stages.usable.clone()
-    identified = stages.identified
-    refit = stages.pilot
-    notes = stages.notes
-    if lam > 0:
-        used[SLOPES] &= ((coef != 0) | (stages.penalty(lam).strength == 0))[SLOPES]
-        identified = stages.identify(used)
-        refit = stages.solver.solve(identified.penalty)
-    if not (converged := stages.solver.converged):
-        notes = [*notes, not_converged_note(stages.tau)]
-    if path is None and stages.problem.options.path and lam > 0:
-        _, path = along_path(stages, lam)  # last, so that asking for it changes nothing else
-    refitted = Refit(stages.tau, refit, used, identified.penalty.ridge)
-    return Solution(lam, stages.pilot, coef, refitted, identified, path, converged, notes)
-
-
-def solve_level(problem: Problem, tau: float) -> Solution:
-    if problem.is_wide:
-        return solve_wide(problem, tau)
-    stages = Stages(problem, tau)
-    lam, path = tune(stages)
-    return conclude(stages, lam, stages.penalised(lam), path)
-
-
-def combine(problem: Problem, solutions: Sequence[Solution]) -> tuple[Estimate, list[str]]:
-    """The estimate, and the notes for the user."""
-    design, method = problem.design, problem.method
-    lams, refits = [s.lam for s in solutions], [s.refit for s in solutions]
-    groups = []
-    if not problem.is_wide:
-        groups = few_events(
-            problem.terms, design.rows, method.observed, method.sample, problem.options.horizon
-        )
-    found = uncertainty(problem, lams, refits, [s.identified for s in solutions], groups)
-    tables = [torch.stack([s.pilot, s.coef, s.refit.coef]) for s in solutions]
-    pilot, coef, refit = design.unscale(torch.stack(tables, dim=1))
+def combine(method: Method, solutions: Sequence[Solution]) -> tuple[Estimate, list[str]]:
+    """The levels' solutions in original units, with their standard errors; and their notes."""
+    design = method.problem.design
+    uncertainty = method.uncertainty(solutions)
+    pilot = design.unscale(torch.stack([solution.pilot for solution in solutions]))
+    coef = design.unscale(torch.stack([solution.coef for solution in solutions]))
+    refit = design.unscale(torch.stack([solution.refit.coef for solution in solutions]))
+    used = torch.stack([solution.refit.used for solution in solutions])
     estimate = Estimate(
-        lam=coef.new_tensor(lams),
+        lam=coef.new_tensor([solution.lam for solution in solutions]),
         pilot=pilot,
         coef=coef,
-        refit=refit.masked_fill_(~torch.stack([r.used for r in refits]), torch.nan),
-        stderr=found.stderr,
-        covariance=found.covariance,
-        frequency=found.frequency,
+        refit=refit.masked_fill_(~used, torch.nan),
+        stderr=uncertainty.stderr,
+        covariance=uncertainty.covariance,
+        frequency=uncertainty.frequency,
         scale=design.scale.to(coef.device),
         paths=[solution.path for solution in solutions if solution.path is not None],
-        stderr_method=found.kind,
+        stderr_method=uncertainty.kind,
         converged=all(solution.converged for solution in solutions),
     )
-    notes = no_events_notes(groups) + method.notes() + [note for s in solutions for note in s.notes]
-    return estimate, list(dict.fromkeys(notes + found.notes))
+    notes = [note for solution in solutions for note in solution.notes]
+    return estimate, [*notes, *uncertainty.notes]

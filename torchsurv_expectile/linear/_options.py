@@ -8,8 +8,7 @@ from typing import Any, Literal, get_args
 from .._errors import InputError, check_choice, check_count, check_number
 from ..censoring._levels import check_levels
 from ..censoring._weights import Curve, Weighting
-from ._method import Method
-from ._registry import Censoring, method_named
+from ._censoring import Censoring, Handling, handling_named
 
 LamRule = Literal["bic", "aic", "cv", "paper"]
 Stderr = Literal["auto", "sandwich", "bootstrap", "jackknife"]
@@ -53,7 +52,6 @@ class Options:
     cross_validate: bool
     levels: tuple[float, ...] = field(init=False)
     several: bool = field(init=False)
-    method: type[Method] = field(init=False)
     weighting: Weighting = field(init=False)
 
     @classmethod
@@ -65,7 +63,18 @@ class Options:
         """The options as plain values."""
         return {f.name: getattr(self, f.name) for f in fields(self) if f.init}
 
+    @property
+    def handling(self) -> Handling:
+        return handling_named(self.censoring)
+
+    @property
+    def needs_only_sums(self) -> bool:
+        """Whether the fit can do without holding each row's outcome."""
+        resamples = self.stderr in ("bootstrap", "jackknife") or self.lam == "cv"
+        return self.handling.fits_law and not (resamples or self.cross_validate)
+
     def __post_init__(self) -> None:
+        """Check each option, and bring it to its plain form."""
         self.levels, self.several = check_levels(self.tau)
         self.tau = list(self.levels) if self.several else self.levels[0]
         if not isinstance(self.lam, str):
@@ -75,9 +84,10 @@ class Options:
                 f"lam must be 'bic', 'cv', 'paper', 'aic' or a number; got {self.lam!r}."
             )
         self.gamma = check_number("gamma", self.gamma)
-        self.fit_intercept, self.standardize = bool(self.fit_intercept), bool(self.standardize)
+        self.fit_intercept = bool(self.fit_intercept)
+        self.standardize = bool(self.standardize)
         self.path = bool(self.path)
-        self.method = method_named(self.censoring)
+        handling_named(self.censoring)
         self.weighting = Weighting(self.horizon, self.curve, self.max_weight)
         self.horizon, self.max_weight = self.weighting.horizon, self.weighting.max_weight
         check_choice("stderr", self.stderr, (*get_args(Stderr), None))
@@ -92,6 +102,10 @@ class Options:
             self.ridge = check_number("ridge", self.ridge, or_equal=True)
         self.keep = None if self.keep is None else _names("keep", self.keep)
         self.cross_validate = bool(self.cross_validate)
+        self._check_treatment()
+        self._check_support()
+
+    def _check_treatment(self) -> None:
         if not isinstance(self.treatment, str | None):
             raise InputError(
                 f"treatment must be the name of a feature; got {self.treatment!r:.40}."
@@ -102,4 +116,22 @@ class Options:
                 raise InputError(
                     "treatment_horizon needs a treatment, and cannot pass the horizon."
                 )
-        self.method.check(self)
+
+    def _check_support(self) -> None:
+        """Refuse what the way of handling censoring cannot do."""
+        needs_law = {
+            "spread": isinstance(self.spread, list),
+            "ridge": bool(self.ridge),
+            "treatment": self.treatment is not None,
+        }
+        for name, is_given in needs_law.items():
+            if is_given and not self.handling.fits_law:
+                raise InputError(
+                    f"{name} needs censoring='model'; censoring={self.censoring!r} does not take "
+                    "it."
+                )
+        if self.stderr == "sandwich" and self.censoring == "impute":
+            raise InputError(
+                "stderr='sandwich' holds for a fitted law or weights only. With "
+                "censoring='impute', use 'bootstrap' or 'jackknife'."
+            )

@@ -1,5 +1,6 @@
-"""What a solver found at one level."""
+"""What a method found: each level's coefficients and path, and their uncertainty."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,6 +48,18 @@ class Solution(NamedTuple):
     notes: list[str]
     curves: CurveModel | None = None
     """If they come from this level's own held-out predictions."""
+
+
+class Uncertainty(NamedTuple):
+    """Of the refits, in original units. Each part is None if it was not computed."""
+
+    kind: str | None = None
+    stderr: Tensor | None = None
+    """Shape (k, p + 1)."""
+    covariance: Tensor | None = None
+    frequency: Tensor | None = None
+    """Shape (k, p), the share of bootstrap samples that selected each term."""
+    notes: Sequence[str] = ()
 
 
 def not_converged_note(tau: float) -> str:

@@ -19,7 +19,7 @@ from ..data._split import Cohort
 from ..design._design import Design
 from ..design._rows import Rows, Shard
 from ..design._sample import sample_of
-from ..linear._groups import few_events, no_events_notes
+from ..linear.stages._groups import few_events, no_events_notes
 from ..nn._aft_network import Network
 from ..nn._inputs import placed
 from ..nn._loss import as_columns

@@ -17,10 +17,11 @@ from ..fits._linear_fit import LinearFit
 from ..fits._load import restore
 from ..fits.storage._encoding import Stored
 from ..fitting._result import finish, fit_split
-from ..linear._estimate import Solution, solve_level
+from ..linear._censoring import Censoring
+from ..linear._choice import method_for
+from ..linear._method import Method
 from ..linear._options import LamRule, Names, Options, Ridge, Spread, Stderr
-from ..linear._problem import Problem
-from ..linear._registry import Censoring, trainable_named
+from ..linear._solution import Solution
 from ..nn._heads import LinearAFTHead
 from ..nn._network import Standardize
 from ..nn._proximal_adam import ProximalAdam
@@ -69,7 +70,8 @@ class LinearSteps(AFTSteps[LinearFit]):
         cross_validate: Repeat the whole fit in folds, to measure how well it predicts.
     """
 
-    _of_one_fit = ("_run", "_problem")
+    _of_one_fit = ("_run", "_method")
+    _method: Method | None = None
 
     def __init__(
         self,
@@ -101,8 +103,11 @@ class LinearSteps(AFTSteps[LinearFit]):
         super().__init__()
         self._linear = Options.among(locals())
         check_choice("solver", solver, get_args(Solver))
-        if solver == "proximal":
-            trainable_named(censoring, "solver='proximal'")
+        if solver == "proximal" and self._linear.handling.fits_law:
+            raise InputError(
+                f"solver='proximal' does not support censoring={censoring!r}. Use 'impute' or "
+                "'ipcw'."
+            )
         self.save_hyperparameters()
         own: dict[str, Any] = {"solver": solver, "polish": bool(polish)}
         own |= {"proximal_lr": check_number("proximal_lr", proximal_lr)}
@@ -116,7 +121,6 @@ class LinearSteps(AFTSteps[LinearFit]):
             linear=self._linear,
         )
         self._configure(self._linear.given() | own, needs)
-        self._problem: Problem | None = None
         self._mean_size = 1.0
         self._run: ProximalRun | None = None
         self._exact: LinearFit | None = None
@@ -156,14 +160,15 @@ class LinearSteps(AFTSteps[LinearFit]):
         training, _, origin, _ = self._served.split
         self._data_needs.origin, options = origin, self._options
         with progress_of(self.trainer):
-            self._problem = problem = Problem(*training, origin.schema.layout, self._linear)
+            self._method = method_for(*training, origin.schema.layout, self._linear)
+            problem = self._method.problem
             self._build(problem.design.width, self.trainer.strategy.root_device)
             self.standardize.set(problem.design.shift, problem.design.scale)
             if self.automatic_optimization:
                 if problem.terms.grouped and self._linear.lam:
                     raise InputError("solver='proximal' cannot select the effects of a formula.")
                 self._run = ProximalRun(
-                    problem, self.head, options["polish"], options["proximal_lr"]
+                    self._method, self.head, options["polish"], options["proximal_lr"]
                 )
 
     def configure_optimizers(self) -> ProximalAdam:
@@ -200,20 +205,20 @@ class LinearSteps(AFTSteps[LinearFit]):
     def on_fit_end(self) -> None:
         self._solve()
         self._take(self.fitted)  # a callback may have changed the head
-        self._problem = self._run = self._exact = None  # they hold the cohort
+        self._method = self._run = self._exact = None  # they hold the cohort
 
     def _solve(self) -> None:
         """Finish the fit from wherever it stands."""
-        if self._fitted is None and self._problem is not None:
+        if self._fitted is None and self._method is not None:
             with progress_of(self.trainer), stopping_on_sigterm():
                 if self._run is None:
-                    self._finish([solve_level(self._problem, tau) for tau in self._levels])
+                    self._finish([self._method.solve(tau) for tau in self._levels])
                 else:
                     self._finish(self._run.cut_short())
 
     def _finish(self, solutions: list[Solution]) -> None:
-        assert self._problem is not None and self._served is not None
-        fit = LinearFit(finish(self._problem, solutions, self._served.split))
+        assert self._method is not None and self._served is not None
+        fit = LinearFit(finish(self._method, solutions, self._served.split))
         self._take(fit)
         self.trainer.should_stop = True
         self._publish(fit)

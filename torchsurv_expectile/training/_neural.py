@@ -18,7 +18,7 @@ from ..fits._load import restore
 from ..fits._neural_fit import NeuralFit
 from ..fits._result import Training
 from ..fits.storage._encoding import Stored, prefixed, under
-from ..linear._registry import Censoring, method_named
+from ..linear._censoring import Censoring, FollowUp, handling_named
 from ..nn._aft_network import MOST_SEEDS, Network, Shape, network_for
 from ..nn._inputs import Form, form_of
 from ..nn._network import in_dtype, output_width, plain_copy, tolerating_one_row
@@ -113,7 +113,7 @@ class NeuralSteps(AFTSteps[NeuralFit]):
             DataNeeds(weighting, val_fraction=0.2, scaled=False),
         )
         self._encoder = [encoder]  # in a list, so that its weights appear once, under network
-        self.criterion = objective.criterion(self._options)
+        self.criterion = objective.criterion(levels, self._options["min_time"])
         self._stopping = Stopping(self._options["patience"])
         self._run: Run | None = None
         self._is_trained = False
@@ -187,13 +187,12 @@ class NeuralSteps(AFTSteps[NeuralFit]):
         network = self.network
         with progress_of(self.trainer):
             outcome = cohort.outcome(network)
-            method = method_named(self._options["censoring"])(self._data_needs.weighting, outcome)
+            censoring = self._options["censoring"]
+            follow_up = FollowUp(handling_named(censoring), self._data_needs.weighting, outcome)
             if scales and network.standardize is not None:
                 design = cohort.scaling(network.shape.scaled or 0)
                 network.standardize.set(design.shift, design.scale)
-        objective = objective_named(self._options["censoring"])(
-            method, self._levels, self.criterion
-        )
+        objective = objective_named(censoring)(follow_up, self._levels, self.criterion)
         if scales:
             objective.start(network)
         return objective
@@ -204,7 +203,7 @@ class NeuralSteps(AFTSteps[NeuralFit]):
         assert run is not None
         if run.objective is None:
             run.objective = self._read(run.cohort, scales=run.is_new)
-            seen = fingerprint(run.objective.method.observed, in_any_order=True)
+            seen = fingerprint(run.objective.follow_up.observed, in_any_order=True)
             goes_on = not run.is_new and run.resumed is None
             if goes_on and (self._trained_on not in (None, seen) or self._has_other_scale(run)):
                 run.notes.append(

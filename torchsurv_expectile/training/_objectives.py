@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -11,36 +12,47 @@ from torch import Tensor
 from .._tensors import CPU, exact
 from ..censoring._curves import CurveModel, NetworkLaw
 from ..censoring._expectile import expectile
+from ..censoring._imputation import error_distribution, error_expectile, gehan_loss
+from ..censoring._kaplan_meier import StepCurve
 from ..censoring._law import ShiftedLaw
 from ..censoring._levels import central_level
 from ..censoring._outcome import Outcome, Predicted
-from ..linear._registry import method_named
-from ..linear._trainable import TrainableMethod
-from ..linear.law._method import Model, tail_fact, tail_notes
-from ..nn._aft_network import AFTNetwork, LawNetwork, Network
+from ..censoring._weights import beyond_curve_note, invert
+from ..linear._censoring import FollowUp, handling_named
+from ..linear._method import Account
+from ..linear._residual_curves import curves_around
+from ..linear.law._tail import share_beyond_follow_up, tail_fact, tail_notes
+from ..linear.weights._follow_up import follow_up_cautions
+from ..linear.weights._method import held_out_loss
+from ..nn._aft_network import AFTNetwork, LawNetwork
 from ..nn._censored_head import law_of, start_at
+from ..nn._imputed_loss import ImputedExpectileLoss
+from ..nn._ipcw_loss import IPCWExpectileLoss
 from ..nn._loss import CensoredLoss
+
+# The share of the law's tail is taken from about this many rows.
+_TAIL_ROWS = 20_000
 
 
 class Conclusion(NamedTuple):
     central: Tensor
     """The cohort's final predictions at the central level."""
     curves: CurveModel
-    facts: dict[str, str]
-    notes: list[str]
+    account: Account
 
 
 class Objective(ABC):
     """For one training cohort."""
 
-    network: ClassVar[type[Network]]
-
-    def __init__(self, method: Any, levels: tuple[float, ...], criterion: Any) -> None:
-        self.method, self._levels, self._criterion = method, levels, criterion
+    def __init__(self, follow_up: FollowUp, levels: tuple[float, ...], criterion: Any) -> None:
+        self.follow_up = follow_up
+        self._levels = levels
+        self._criterion = criterion
         self._central = central_level(levels)
 
     @classmethod
-    def criterion(cls, options: dict[str, Any]) -> CensoredLoss | None:
+    def criterion(cls, levels: tuple[float, ...], min_time: float | None) -> CensoredLoss | None:
+        """The loss as a module, unless the network's head has its own."""
         return None
 
     @abstractmethod
@@ -75,59 +87,119 @@ class Objective(ABC):
 
 
 class LossObjective(Objective):
-    method: TrainableMethod
-    network = AFTNetwork
+    """A network of log times, trained on a loss module. The proximal solver uses these too."""
+
+    loss_class: ClassVar[type[CensoredLoss]]
 
     @classmethod
-    def criterion(cls, options: dict[str, Any]) -> CensoredLoss:
-        method: Any = method_named(options["censoring"])
-        levels = options["tau"] if isinstance(options["tau"], list) else [options["tau"]]
-        return method.criterion(
-            tau=levels, reduction="sum", min_time=options["min_time"], validate=False
-        )
+    def criterion(cls, levels: tuple[float, ...], min_time: float | None) -> CensoredLoss:
+        return cls.loss_class(tau=levels, reduction="sum", min_time=min_time, validate=False)
+
+    @abstractmethod
+    def marginal_law(self) -> tuple[Tensor, Tensor]:
+        """Log times and their masses, whatever the features."""
+
+    @abstractmethod
+    def batch_loss(self, log_time: Tensor, batch: Outcome) -> Tensor:
+        """Summed over the rows."""
 
     def start(self, network: AFTNetwork) -> None:
-        values, mass = self.method.marginal_law()
+        values, mass = self.marginal_law()
         values, order = values.sort()
         location = expectile(values, mass[order], self._levels[self._central])
         spread = (mass[order].dot((values - location) ** 2) / mass.sum()).sqrt()
         network.location.fill_(float(location))
         network.scale.fill_(float(spread) or 1.0)
 
-    def refresh(self, predict: Callable[[], Predicted]) -> None:
-        self.method.refresh(self._criterion, predict)
-
     def loss(
         self, network: AFTNetwork, forward: Callable[[Any], Tensor], x: Any, batch: Outcome
     ) -> Tensor:
         if network.seeds == 1:
-            return self.method.batch_loss(self._criterion, forward(x), batch)
-        log_time, batch = network(x, apart=True), Outcome.joined([batch] * network.seeds)
-        return self.method.batch_loss(self._criterion, log_time, batch) / network.seeds
+            return self.batch_loss(forward(x), batch)
+        repeated = Outcome.joined([batch] * network.seeds)
+        return self.batch_loss(network(x, apart=True), repeated) / network.seeds
+
+    def _conclusion(self, central: Tensor, outcome: Outcome, notes: list[str]) -> Conclusion:
+        central = exact(central, outcome.time.device)
+        curves = curves_around(central.clone(), outcome, self.follow_up.horizon)
+        return Conclusion(central, curves, Account(self.follow_up.facts(), notes))
+
+
+class WeightedObjective(LossObjective):
+    loss_class = IPCWExpectileLoss
+
+    def marginal_law(self) -> tuple[Tensor, Tensor]:
+        outcome = self.follow_up.restricted
+        weights = outcome.weighted(self.follow_up.weighted.weights)
+        return outcome.time[outcome.event].log(), weights[outcome.event]
+
+    def batch_loss(self, log_time: Tensor, batch: Outcome) -> Tensor:
+        batch = batch.restricted(self.follow_up.horizon)
+        weight = batch.weights
+        if weight is None:  # a user's own loader brings none
+            time = exact(batch.time).clamp_min(self._criterion.min_time or 0)
+            self._censoring_curve = self._censoring_curve.to(time.device)
+            weight = invert(batch.event.bool().to(time.device), self._censoring_curve.before(time))
+        weight = weight.clamp_max(self.follow_up.weighting.max_weight or torch.inf)
+        return self._criterion(log_time, batch.event, batch.time, batch.weighted(weight))
+
+    @cached_property
+    def _censoring_curve(self) -> StepCurve:
+        return self.follow_up.weighting.censoring_curve(self.follow_up.restricted)
 
     def score(self, seen: Predicted) -> float:
-        if not seen.outcome.restricted(self.method.weighting.horizon).event.any():
+        if not seen.outcome.restricted(self.follow_up.horizon).event.any():
             return math.nan
-        return self.method.scorer(seen.outcome, self._levels)(seen.log_time)
+        return held_out_loss(self.follow_up, seen.outcome, self._levels)(seen.log_time)
 
     def held_out_notes(self, held_out: Outcome) -> list[str]:
-        return self.method.held_out_notes(held_out)
+        _, beyond = self.follow_up.weighting.weigh_held_out(held_out, self.follow_up.observed)
+        return [beyond_curve_note(beyond)] if beyond else []
 
     def conclude(self, network: AFTNetwork, seen: Predicted) -> Conclusion:
-        method, central, outcome = self.method, seen.log_time[:, self._central], seen.outcome
-        shift = method.final_shift(central, outcome, self._levels[self._central])
+        notes = follow_up_cautions(self.follow_up) + self.follow_up.weighted.notes
+        return self._conclusion(seen.log_time[:, self._central], seen.outcome, notes)
+
+
+class ImputedObjective(LossObjective):
+    loss_class = ImputedExpectileLoss
+
+    def marginal_law(self) -> tuple[Tensor, Tensor]:
+        outcome = self.follow_up.restricted
+        return error_distribution(outcome.event, outcome.time.log())
+
+    def refresh(self, predict: Callable[[], Predicted]) -> None:
+        log_time, observed = predict()
+        outcome = observed.restricted(self.follow_up.horizon)
+        self._criterion.refresh(log_time, outcome.event, outcome.time)
+
+    def batch_loss(self, log_time: Tensor, batch: Outcome) -> Tensor:
+        batch = batch.restricted(self.follow_up.horizon)
+        return self._criterion(log_time, batch.event, batch.time)
+
+    def score(self, seen: Predicted) -> float:
+        """Gehan's loss. The imputed one moves with the residuals' law, so it compares no models."""
+        outcome = seen.outcome.restricted(self.follow_up.horizon)
+        if not outcome.event.any():
+            return math.nan
+        residual = outcome.time.log() - seen.log_time[:, self._central]
+        return gehan_loss(outcome.event, residual).item()
+
+    def conclude(self, network: AFTNetwork, seen: Predicted) -> Conclusion:
+        """The validation score is blind to a constant, so the residuals' expectile is added."""
+        central = seen.log_time[:, self._central]
+        outcome = seen.outcome.restricted(self.follow_up.horizon)
+        residual = outcome.time.log() - central
+        shift = float(error_expectile(outcome.event, residual, self._levels[self._central]))
         network.location += shift
-        central = exact(central + shift, outcome.time.device)
-        curves = method.curve_model(central.clone(), outcome)
-        return Conclusion(central, curves, method.facts(), method.notes())
+        return self._conclusion(central + shift, seen.outcome, [])
 
 
 class LawObjective(Objective):
-    method: Model
-    network = LawNetwork
+    """A network whose head learns the law of the times along with their expectiles."""
 
     def start(self, network: LawNetwork) -> None:
-        start_at(network.head, self.method.observed, self.method.weighting.horizon)
+        start_at(network.head, self.follow_up.observed, self.follow_up.horizon)
 
     def loss(
         self, network: LawNetwork, forward: Callable[[Any], Tensor], x: Any, batch: Outcome
@@ -144,26 +216,32 @@ class LawObjective(Objective):
         return torch.column_stack([out.log_time, losses])
 
     def score(self, seen: Predicted) -> float:
-        if not seen.outcome.censored_at(self.method.weighting.horizon).event.any():
+        if not seen.outcome.censored_at(self.follow_up.horizon).event.any():
             return math.nan
         return float(seen.log_time[:, -1].sum() / seen.outcome.mass.sum())
 
     def conclude(self, network: LawNetwork, seen: Predicted) -> Conclusion:
-        method, law = self.method, law_of(network.head, torch.float32)
+        law = law_of(network.head, torch.float32)
         errors = ShiftedLaw(*(exact(t, CPU) for t in (law.knots, law.log_slopes, law.offset)))
-        model = NetworkLaw(errors, method.weighting.horizon)
+        model = NetworkLaw(errors, self.follow_up.horizon)
         columns = exact(seen.log_time, seen.outcome.time.device)
         central = columns[:, self._central]
-        step = -(-len(central) // 20_000)
+        step = math.ceil(len(central) / _TAIL_ROWS)
         curves = model.curves(columns[::step, -2:], central[::step])
-        beyond = method.share_beyond_follow_up(curves, seen.outcome[::step])
-        facts = method.cohort_facts() | {"Tail": tail_fact(beyond)}
-        return Conclusion(central, model, facts, [*method.weighted.notes, *tail_notes(beyond)])
+        beyond = share_beyond_follow_up(self.follow_up, curves, seen.outcome[::step])
+        facts = self.follow_up.facts() | {"Tail": tail_fact(beyond)}
+        return Conclusion(central, model, Account(facts, tail_notes(beyond)))
 
 
 def _arguments(batch: Outcome) -> dict[str, Any]:
     return {name: getattr(batch, name) for name in ("event", "time", "case_weights", "entry")}
 
 
+LOSS_OBJECTIVES: dict[str, type[LossObjective]] = {
+    "ipcw": WeightedObjective,
+    "impute": ImputedObjective,
+}
+
+
 def objective_named(censoring: str) -> type[Objective]:
-    return LossObjective if issubclass(method_named(censoring), TrainableMethod) else LawObjective
+    return LawObjective if handling_named(censoring).fits_law else LOSS_OBJECTIVES[censoring]

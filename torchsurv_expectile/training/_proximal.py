@@ -10,14 +10,17 @@ from .._tensors import exact
 from ..censoring._outcome import Outcome, Predicted
 from ..censoring._weights import log_time_of_events
 from ..design._layout import SLOPES, joined
-from ..linear._estimate import Solution, conclude
-from ..linear._problem import Problem, Stages
-from ..linear._trainable import TrainableMethod
+from ..linear._method import Method
+from ..linear._problem import Problem
+from ..linear._solution import Solution
 from ..linear.solver._penalty import Penalty
+from ..linear.stages._method import TwoStageMethod, conclude
 from ..linear.stages._path import tune
+from ..linear.stages._stages import Stages
 from ..nn._heads import LinearAFTHead
 from ..nn._penalty import AdaptiveL1
 from ..nn._proximal_adam import ProximalAdam
+from ._objectives import LOSS_OBJECTIVES
 
 STEPS_PER_EPOCH = 100
 # Epochs in a stage: the most for full batches, which stop when they arrive, and for noisy steps.
@@ -28,19 +31,20 @@ _ARRIVED = 1e-7
 class ProximalRun:
     """Follows a head through the pilot stage and the penalised one."""
 
-    def __init__(self, problem: Problem, head: LinearAFTHead, polish: bool, lr: float) -> None:
+    def __init__(self, method: Method, head: LinearAFTHead, polish: bool, lr: float) -> None:
+        assert isinstance(method, TwoStageMethod)
+        problem = method.problem
         self._problem, self._head, self._polish, self._lr = problem, head, polish, lr
-        self._stages = [Stages(problem, tau) for tau in problem.options.levels]
+        self._stages = [Stages(method, tau) for tau in problem.options.levels]
         self._penalties = [stages.identified.penalty for stages in self._stages]
         self._tuned: list[Any] = []
         self._epochs, self._arrived = 0, True
         if head.bias is not None:
-            outcome, weights, *_ = problem.method.weighted
+            outcome, weights, *_ = problem.follow_up.weighted
             head.bias.data.fill_(float(weights.dot(log_time_of_events(outcome)) / weights.sum()))
         levels = problem.options.levels
-        assert isinstance(problem.method, TrainableMethod)
-        self._method = problem.method
-        self._criterion = self._method.criterion(tau=levels, reduction="sum", validate=False)
+        kind = LOSS_OBJECTIVES[problem.options.censoring]
+        self._objective = kind(problem.follow_up, levels, kind.criterion(levels, None))
         self._is_refreshed = False
 
     def state(self) -> dict[str, Any]:
@@ -63,16 +67,16 @@ class ProximalRun:
         self._hand_over()
 
     def loss(self, log_time: Tensor, batch: Outcome, *, starts_epoch: bool) -> Tensor:
-        method, design = self._method, self._problem.design
+        design = self._problem.design
 
         def predict() -> Predicted:
             columns = [design.predict(coef) for coef in self.coefs()]
-            return Predicted(torch.stack(columns, dim=1), method.observed)
+            return Predicted(torch.stack(columns, dim=1), self._problem.observed)
 
         if starts_epoch or not self._is_refreshed:
-            method.refresh(self._criterion, predict)
+            self._objective.refresh(predict)
             self._is_refreshed = True
-        return method.batch_loss(self._criterion, log_time, batch)
+        return self._objective.batch_loss(log_time, batch)
 
     def ridge(self) -> Tensor | float:
         """The term that stands in for a pilot that is not identified, on the mean's scale."""

@@ -12,8 +12,8 @@ from ..data._schema import Origin
 from ..design._rows import TensorRows
 from ..design._sample import SAMPLE_ROWS, sample_of
 from ..fits._neural_fit import NeuralFit
-from ..fits._record import Record
-from ..fits._result import NeuralResult, Training
+from ..fits._result import NeuralResult, Prediction, Training
+from ..fitting._record import record_of
 from ..nn._aft_network import Network
 from ._objectives import Objective
 
@@ -31,13 +31,14 @@ def network_fit(
     seen = predict(network)
     if not seen.log_time.isfinite().all():
         raise InputError("Training diverged. Check that x is finite, or lower lr.")
-    central, model, facts, own_notes = objective.conclude(network, seen)
-    rest = exact(seen.log_time[:, len(network.levels) :], central.device)
-    x, outcome, _ = sample_of(
-        TensorRows(torch.column_stack([central, rest])), seen.outcome, SAMPLE_ROWS
-    )
-    curves = model.curves(x[:, 1:], x[:, 0])
-    record = Record.of(
-        options, origin, objective.method, facts, own_notes + notes, model, x[:, 0], curves, outcome
+    central, model, account = objective.conclude(network, seen)
+    account = account._replace(notes=account.notes + notes)
+    for_curves = exact(seen.log_time[:, len(network.levels) :], central.device)
+    columns = TensorRows(torch.column_stack([central, for_curves]))
+    sample = sample_of(columns, seen.outcome, SAMPLE_ROWS)
+    central, for_curves = sample.x[:, 0], sample.x[:, 1:]
+    prediction = Prediction(central[:, None], central, model.curves(for_curves, central))
+    record = record_of(
+        options, origin, objective.follow_up, account, model, prediction, sample.outcome
     )
     return NeuralFit(NeuralResult(record, network.cpu().eval(), training))

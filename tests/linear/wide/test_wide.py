@@ -15,6 +15,7 @@ from torchsurv_expectile.fitting._analyze import _FIT_DEFAULTS
 from torchsurv_expectile.linear._options import Options
 from torchsurv_expectile.linear._problem import Problem
 from torchsurv_expectile.linear.law._fit import law_on_prediction
+from torchsurv_expectile.linear.wide._law import WideLaw
 from torchsurv_expectile.linear.wide._row_space import _Likelihood
 
 
@@ -51,9 +52,9 @@ def test_leaving_a_subject_out_is_near_a_refit_without_it(copies):
     cluster = torch.arange(40).repeat_interleave(copies)
     outcome = tse.censoring._outcome.Outcome(event, time, cluster=cluster if copies > 1 else None)
     terms = Terms.each_alone(list(map(str, range(300))))
-    method = Problem(TensorRows(x), outcome, terms, Options.among(_FIT_DEFAULTS | MODEL)).method
-    likelihood = _Likelihood(method.space, outcome, law_on_prediction(0 * time, outcome, None))
-    basis = method.space.basis
+    law = WideLaw(Problem(TensorRows(x), outcome, terms, Options.among(_FIT_DEFAULTS | MODEL)))
+    likelihood = _Likelihood(law.space, outcome, law_on_prediction(0 * time, outcome, None))
+    basis = law.space.basis
     whole, gaps = likelihood.fit(500.0, 0 * basis[0]), []
     for subject in range(10):
         likelihood._mass, row = (cluster != subject).double(), copies * subject

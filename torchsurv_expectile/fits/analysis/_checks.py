@@ -1,7 +1,6 @@
 """Checks of fit: observed against predicted survival, within groups of each feature."""
 
 from collections.abc import Sequence
-from typing import TypedDict
 
 import torch
 from torch import Tensor
@@ -11,7 +10,8 @@ from ...censoring._curves import Curves
 from ...censoring._outcome import Outcome
 from ...censoring._split import weighted_quantiles
 from ...design._terms import Effect
-from ._panels import Panel, panel
+from .._record import Check
+from ._panels import panel
 
 MOST_FEATURES = 30
 _MOST_PANELS, _MOST_LEVELS = 4, 5
@@ -19,14 +19,6 @@ _MOST_PANELS, _MOST_LEVELS = 4, 5
 _FALSE_ALARMS, _LEAST_GAP = 0.01, 0.05
 # A cell expects at least this many events, or counts as if it did.
 _LEAST_EXPECTED = 5.0
-
-
-class Check(TypedDict):
-    feature: str
-    p_value: float
-    gap: float
-    """The largest difference between observed and predicted survival in a group."""
-    panel: Panel | None
 
 
 def cumulative_hazards(curves: Curves, outcome: Outcome) -> tuple[Tensor, Tensor]:

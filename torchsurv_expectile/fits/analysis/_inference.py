@@ -78,7 +78,7 @@ class Inference:
         import pandas as pd
 
         result, levels = self._result, self._result.levels
-        if not result.method.is_flexible:
+        if not result.handling.compares_levels:
             raise InputError(
                 f"censoring={result.record.options['censoring']!r} assumes that every level has "
                 "the same effects, so it cannot compare them. Use censoring='model'."

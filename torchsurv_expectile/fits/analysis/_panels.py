@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, TypedDict
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,25 +13,10 @@ from ...censoring._curves import Curves
 from ...censoring._kaplan_meier import RiskSets, risk_sets
 from ...censoring._outcome import Outcome
 from ...censoring._split import quantile_groups
+from .._record import GroupCurves, Panel
 
 _TIMES, _TYPICAL_ROWS = 40, 150
 THIRDS = {1: ["all"], 2: ["shorter", "longer"], 3: ["shortest", "middle", "longest"]}
-Numbers = list[float | None]
-
-
-class GroupCurves(TypedDict):
-    label: str
-    size: float
-    observed: Numbers
-    predicted: Numbers
-    lower: Numbers | None
-    upper: Numbers | None
-    at_risk: Numbers | None
-
-
-class Panel(TypedDict):
-    times: list[float]
-    groups: list[GroupCurves]
 
 
 def plain(values: Tensor, digits: int = 4) -> Any:

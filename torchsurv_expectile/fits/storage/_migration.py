@@ -5,17 +5,17 @@ from typing import Any
 from torch import Tensor
 
 from ...censoring._weights import Diagnostics
-from ...linear._registry import method_named
-from ..analysis._panels import THIRDS, GroupCurves, plain
+from ...linear._censoring import handling_named
+from .._record import GroupCurves
+from ..analysis._panels import THIRDS, plain
 
 
 def upgraded(values: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:
     """A fit in a checkpoint has no version of its own, so a format is known by what it holds."""
     if "facts" in values:
         return values
-    method = method_named(values["options"]["censoring"])
-    diagnostics = Diagnostics(**values["diagnostics"])
-    facts = {"Censoring": method.title, **method.weight_facts(diagnostics)}
+    handling = handling_named(values["options"]["censoring"])
+    facts = handling.facts(Diagnostics(**values["diagnostics"]))
     notes = list(values["notes"])
     if values["options"]["horizon"] is not None:
         notes.append(

@@ -28,7 +28,7 @@ def _differences(result: LinearResult) -> Any:
     if (
         len(result.levels) < 2
         or result.estimate.covariance is None
-        or not result.method.is_flexible
+        or not result.handling.compares_levels
     ):
         return None
     table = Inference(result).level_differences(None, None, 0.95)

@@ -187,6 +187,15 @@ class FittedLaw:
         return posterior, posterior.mode(law, rough=True)
 
 
+def require_different_times(outcome: Outcome) -> None:
+    times = outcome.time[outcome.weighted(outcome.event) > 0]
+    if len(times) and times.min() == times.max():
+        raise InputError(
+            f"Every event is at time {float(times[0]):g}, so no law can be fitted to them. "
+            "Check the time column, or choose a later horizon."
+        )
+
+
 def law_on_prediction(central: Tensor, outcome: Outcome, horizon: float | None) -> LawModel:
     """The law up to a horizon, with another model's prediction as its one feature."""
     return law_on_columns(central[:, None], outcome, horizon)._replace(on_prediction=True)

@@ -1,231 +1,188 @@
-"""A censored row is completed from a fitted law, whose spread may depend on the features."""
+"""A censored row is completed from a fitted law, whose spread may depend on the features.
+
+The law is fitted first, by likelihood. The loss is then Σᵢ E[ρ_τ(log Tᵢ − zᵢ·θ) | what was seen of
+row i], which is fixed, smooth and convex.
+"""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
 
-from ..._errors import Caution, InputError, listing
-from ...censoring._curves import CurveModel, Curves
+from ..._errors import Caution, listing
+from ...censoring._curves import CurveModel
 from ...censoring._outcome import Outcome
 from ...censoring._tally import Tally
-from ...censoring._weights import Diagnostics, Weighting
-from ...design._design import Design, check_wide_width
+from ...design._layout import SLOPES
 from ...design._rows import Rows
 from ...design._sample import Sample, law_sample_size, sample_of
-from ...design._terms import Terms
-from .._method import LEAST_EVENTS, Method, refuse_weight_options
+from .._method import Account
+from .._problem import Problem
+from .._solution import Solution
 from ..solver._identify import Identified
 from ..solver._penalty import Penalty
 from ..solver._solver import Refit, Solver
-from ..weights._method import Weights
+from ..stages._groups import LEAST_EVENTS, Group
+from ..stages._loss import Criterion, Scorer, log_loss_criterion
+from ..stages._method import TwoStageMethod
 from ._completed import CompletedNewton, CompletedRows
 from ._completion import TailTable
-from ._fit import FittedLaw
+from ._fit import FittedLaw, require_different_times
 from ._posterior import definite_factor
 from ._sandwich import law_sandwich
+from ._tail import share_beyond_follow_up, tail_fact, tail_notes
 
-if TYPE_CHECKING:
-    from .._options import Options
-
+# A group with this many subjects has a standard error from its first event.
 _LEAST_ROWS = 15
 
 
-def tail_fact(share: float) -> str:
-    return f"{share:.0%} of the completed times lie beyond follow-up"
-
-
-def tail_notes(share: float) -> list[str]:
-    note = (
-        f"{tail_fact(share)}, where the data cannot check the law. Directions of effects and "
-        "curves within follow-up hold, but long predicted times and differences between levels "
-        "rest on its tail. Effects up to a horizon do not."
-    )
-    return [note] if share >= 0.5 else []
-
-
-class Model(Method):
-    score_name = "likelihood"
-    title = "completed from a fitted law"
-    takes_ridge = True
-    check_width = staticmethod(check_wide_width)
-
-    def __init__(self, weighting: Weighting, observed: Outcome) -> None:
-        refuse_weight_options("model", weighting, observed)
-        super().__init__(weighting, observed)
-        self._followed = observed.censored_at(weighting.horizon)
-        self._law_covariance: Tensor | None = None
-        # With nothing to complete, this is ordinary expectile regression: every weight is 1.
-        is_complete = observed.entry is None and bool(self.outcome.event.all())
-        is_held = not isinstance(observed, Tally)
-        self._ordinary = Weights(weighting, observed) if is_complete and is_held else None
-
-    @classmethod
-    def check(cls, options: "Options") -> None:
-        pass
-
-    @classmethod
-    def needs_only_sums(cls, options: "Options") -> bool:
-        resamples = options.stderr in ("bootstrap", "jackknife") or options.lam == "cv"
-        return not (resamples or options.cross_validate)
-
-    @classmethod
-    def weight_facts(cls, diagnostics: Diagnostics) -> dict[str, str]:
-        return {}
-
-    def prepare(self, design: Design, terms: Terms, options: "Options") -> None:
-        super().prepare(design, terms, options)
-        if self._ordinary is not None:
-            self._ordinary.prepare(design, terms, options)
-        horizon, ridge = self.weighting.horizon, options.ridge
-        # The law counts observations, and the loss sums the case weights as they are.
-        ridge = ridge if isinstance(ridge, str) else ridge * self.observed.worth
-        self.require_spread_of_times()
-        self._is_wide = int((~design.constant).sum()) >= self.diagnostics.events
-        spread: Any = [effect.columns for effect in terms.effects if not effect.margins]
-        if options.spread != "auto":
-            columns = terms.find(
-                "spread", options.spread if isinstance(options.spread, list) else []
-            )
-            spread = torch.tensor(columns, dtype=torch.int64, device=design.solve_device)
-            spread = spread[~design.constant[spread]]
-        self._law = law = FittedLaw(
-            design,
-            self._followed,
-            self.sample._replace(outcome=self.sample.outcome.censored_at(horizon)),
-            spread=spread,
-            ridge="auto" if self._is_wide and not ridge else ridge,
-            penalised=self.penalised,
-            needs_information=options.stderr is not None or options.lam in ("bic", "aic"),
+class LawMethod(TwoStageMethod):
+    def __init__(self, problem: Problem, choose: Callable[[Problem], TwoStageMethod]) -> None:
+        super().__init__(problem, choose)
+        design, horizon = problem.design, problem.options.horizon
+        self._followed = problem.observed.censored_at(horizon)
+        self._needs_ridge = int((~design.constant).sum()) >= problem.follow_up.diagnostics.events
+        self._fitted = self._fit_law()
+        self._rows = CompletedRows(
+            design, self._followed, self._fitted.law, self._fitted.table, horizon
         )
-        self._rows = CompletedRows(design, self._followed, law.law, law.table, horizon)
-        self.scores_sets = self._ordinary is None and not self._is_wide
-
-    def require_spread_of_times(self) -> None:
-        seen = self.sample.outcome.censored_at(self.weighting.horizon)
-        times = seen.time[seen.weighted(seen.event) > 0]
-        if len(times) and times.min() == times.max():
-            raise InputError(
-                f"Every event is at time {float(times[0]):g}, so no law can be fitted to them. "
-                "Check the time column, or choose a later horizon."
-            )
+        self._law_covariance: Tensor | None = None
+        # The law counts observations, and the loss sums the case weights as they are.
+        self._ridge_size = self._fitted.ridge / problem.observed.worth
+        self.ridge = self._ridge_size * problem.penalised.to(torch.float64)
 
     @cached_property
     def sample(self) -> Sample:
-        return sample_of(self.design.rows, self.observed, law_sample_size(self.design.width))
+        design = self.problem.design
+        return sample_of(design.rows, self.problem.observed, law_sample_size(design.width))
 
-    @cached_property
-    def _beyond_follow_up(self) -> float:
-        x, outcome, _ = self.sample
-        curves = self._law.law.in_original_units(self.design, None).curves(x, x[:, 0])
-        return self.share_beyond_follow_up(curves, outcome)
+    def _fit_law(self) -> FittedLaw:
+        problem, options = self.problem, self.problem.options
+        sample = self.sample._replace(outcome=self.sample.outcome.censored_at(options.horizon))
+        require_different_times(sample.outcome)
+        ridge = options.ridge
+        if not isinstance(ridge, str):
+            ridge *= problem.observed.worth
+        return FittedLaw(
+            problem.design,
+            self._followed,
+            sample,
+            spread=self._spread(),
+            ridge="auto" if self._needs_ridge and not ridge else ridge,
+            penalised=problem.penalised,
+            needs_information=options.stderr is not None or options.lam in ("bic", "aic"),
+        )
 
-    def share_beyond_follow_up(self, curves: Curves, outcome: Outcome) -> float:
-        """The share of some rows whose time the law puts after the cohort's last."""
-        last = self.observed.time[self.observed.mass > 0].max()
-        if last >= (self.weighting.horizon or torch.inf):
-            return 0.0
-        chance = curves.given(outcome.time).at(last[None])[:, 0]
-        chance = chance.nan_to_num_(0).masked_fill_(outcome.event, 0)
-        return float(outcome.weighted(chance).sum() / outcome.mass.sum())
+    def _spread(self) -> Tensor | list[range]:
+        """The columns that the user named, or the effects to choose from."""
+        problem, asked = self.problem, self.problem.options.spread
+        if asked == "auto":
+            return [effect.columns for effect in problem.terms.effects if not effect.margins]
+        named = problem.terms.find("spread", asked if isinstance(asked, list) else [])
+        columns = torch.tensor(named, dtype=torch.int64, device=problem.design.solve_device)
+        return columns[~problem.design.constant[columns]]
 
-    def facts(self) -> dict[str, str]:
-        names = self.terms.naming(self._law.law.columns.tolist())
-        spread = f"depends on {listing(names, most=10)}" if names else "the same for everyone"
-        if self.options.spread == "auto":
-            spread += " (chosen from the data)" if names else " (no strong evidence otherwise)"
-        facts = super().facts() | {"Spread": spread}
-        facts["Tail"] = tail_fact(self._beyond_follow_up)
-        if not self.sample.is_whole:
-            binned = "; follow-up from binned times" * isinstance(self.observed, Tally)
-            facts["Sample"] = (
-                f"the law's form, checks and plots are from {len(self.sample.x):,} rows{binned}"
+    def solver(self, tau: float) -> Solver:
+        solver = CompletedNewton(self._rows, tau, self.problem.options.fit_intercept)
+        solver.converged = self._fitted.mode.converged
+        return solver
+
+    def identify(self, gram: Tensor, used: Tensor) -> Identified:
+        """A ridge determines every coefficient, though with too many none has an interval."""
+        if not self._ridge_size:
+            return super().identify(gram, used)
+        count, events = int(used.sum()), self.problem.follow_up.diagnostics.events
+        notes = []
+        if self._needs_ridge and not self.problem.options.ridge:
+            notes.append(
+                f"There are more coefficients ({count:,}) than events ({events:,}), so a ridge "
+                "was added, by marginal likelihood."
             )
-        if self._law.ridge:
-            chosen = not isinstance(self.options.ridge, float) or not self.options.ridge
-            facts["Ridge"] = (
-                f"{self._law.ridge / self.observed.worth:.3g}"
-                + " (by marginal likelihood)" * chosen
-            )
-        return facts
+        undetermined = used if count > events else torch.zeros_like(used)
+        return Identified(Penalty.only(used, self.ridge), undetermined, count > events, notes)
 
-    def notes(self) -> list[str]:
-        notes = super().notes() + tail_notes(self._beyond_follow_up)
-        if not self.options.fit_intercept:
+    def criterion(self, solver: Solver, pilot: Refit) -> Criterion:
+        """The deviance is Wald's θ̃ₒᵀ Vₒ⁻¹ θ̃ₒ, for the pilot's terms o that a point leaves out."""
+        size = self.problem.follow_up.restricted.effective_events
+        if self._needs_ridge:
+            return log_loss_criterion(solver, size)
+        estimate = pilot.coef[pilot.used]
+
+        @cache
+        def covariance() -> Tensor:  # a fold of cross-validation never asks for it
+            matrix, _ = self.sandwich([pilot])
+            matrix.diagonal().mul_(1 + 1e-9)
+            return matrix
+
+        def wald(coef: Tensor) -> float:
+            out = (coef[pilot.used] == 0).nonzero()[:, 0]
+            factor, _ = definite_factor(covariance()[out[:, None], out])
+            return float(estimate[out] @ torch.cholesky_solve(estimate[out, None], factor))
+
+        return Criterion(size, wald, scores_sets=True)
+
+    def fold_scorer(self, rows: Rows, held_out: Outcome, tau: float) -> Scorer:
+        """The completed loss of the held-out rows, under the training rows' law."""
+        design, horizon = self.problem.design.on(rows), self.problem.options.horizon
+        completed = CompletedRows(
+            design, held_out.censored_at(horizon), self._fitted.law, self._fitted.table, horizon
+        )
+        return lambda coef: completed.loss(coef, tau) / len(held_out)
+
+    def sandwich(self, refits: Sequence[Refit]) -> tuple[Tensor, list[str]]:
+        size = sum(int(refit.used.sum()) for refit in refits)
+        covariance = law_sandwich(self._rows, self._fitted.mode, refits)
+        self._law_covariance = covariance[size:, size:]
+        return covariance[:size, :size], []
+
+    def can_measure(self, group: Group) -> bool:
+        """Censored rows inform the law too, so a large group needs few events."""
+        return group.events >= LEAST_EVENTS or (group.events > 0 and group.rows >= _LEAST_ROWS)
+
+    def curves(self, solutions: Sequence[Solution]) -> CurveModel:
+        """The law, refitted on the terms that any level selected."""
+        design, options = self.problem.design, self.problem.options
+        selected = torch.stack([solution.coef[SLOPES] != 0 for solution in solutions]).any(0)
+        mode = self._fitted.on_terms(selected)
+        covariance = self._law_covariance if mode is self._fitted.mode else None
+        if covariance is None and options.stderr is not None and not self._needs_ridge:
+            table = TailTable(mode.law.errors.to(design.rows.device))
+            rows = CompletedRows(design, self._followed, mode.law, table, options.horizon)
+            covariance = law_sandwich(rows, mode, [])
+        return mode.law.in_original_units(design, options.horizon, covariance)
+
+    def account(self) -> Account:
+        problem, sample = self.problem, self.sample
+        law = self._fitted.law.in_original_units(problem.design, None)
+        curves = law.curves(sample.x, sample.x[:, 0])
+        beyond = share_beyond_follow_up(problem.follow_up, curves, sample.outcome)
+        notes = self.group_notes() + tail_notes(beyond)
+        if not problem.options.fit_intercept:
             notes.append(
                 "The law always has an intercept, so its curves and medians need not agree with "
                 "predicted times that have none."
             )
-        if not self._law.mode.converged:
+        if not self._fitted.mode.converged:
             notes.append(Caution("The law's fit did not converge, so the results are approximate."))
-        return notes
+        return Account(self._facts(beyond), notes)
 
-    def solver(self, tau: float, *, rough: bool) -> Solver:
-        if self._ordinary is not None:
-            return self._ordinary.solver(tau, rough=rough)
-        solver = CompletedNewton(self._rows, tau, self.options.fit_intercept)
-        solver.converged = self._law.mode.converged
-        return solver
-
-    @property
-    def ridge(self) -> Tensor:
-        return self._law.ridge / self.observed.worth * self.penalised.to(torch.float64)
-
-    def identify(self, gram: Tensor, used: Tensor) -> Identified:
-        if not self._law.ridge:
-            return super().identify(gram, used)
-        penalty, is_wide = Penalty.only(used, self.ridge), int(used.sum()) > self.diagnostics.events
-        note = (
-            f"There are more coefficients ({int(used.sum()):,}) than events "
-            f"({self.diagnostics.events:,}), so a ridge was added, by marginal likelihood."
-        )
-        notes = [note] if self._is_wide and not self.options.ridge else []
-        return Identified(penalty, used if is_wide else torch.zeros_like(used), is_wide, notes)
-
-    def deviance(self, solver: Solver, pilot: Refit) -> Callable[[Tensor], float]:
-        """The Wald statistic of the terms that are left out."""
-        if not self.scores_sets:
-            return super().deviance(solver, pilot)
-        covariance, _ = self.sandwich([pilot])
-        covariance.diagonal().mul_(1 + 1e-9)
-        estimate = pilot.coef[pilot.used]
-
-        def wald(coef: Tensor) -> float:
-            out = (coef[pilot.used] == 0).nonzero()[:, 0]
-            factor, _ = definite_factor(covariance[out[:, None], out])
-            return float(estimate[out] @ torch.cholesky_solve(estimate[out, None], factor))
-
-        return wald
-
-    def fold_scorer(self, rows: Rows, held_out: Outcome, tau: float) -> Callable[[Tensor], float]:
-        """The completed loss of the held-out rows, under the training rows' law."""
-        if self._ordinary is not None and held_out.restricted(self.weighting.horizon).event.all():
-            return self._ordinary.fold_scorer(rows, held_out, tau)
-        law, horizon = self._law, self.weighting.horizon
-        design, followed = self.design.on(rows), held_out.censored_at(horizon)
-        completed = CompletedRows(design, followed, law.law, law.table, horizon)
-        return lambda coef: completed.loss(coef, tau) / len(held_out)
-
-    def sandwich(self, refits: Sequence[Refit]) -> tuple[Tensor, list[str]]:
-        if self._ordinary is not None:
-            return self._ordinary.sandwich(refits)
-        size = sum(int(refit.used.sum()) for refit in refits)
-        covariance = law_sandwich(self._rows, self._law.mode, refits)
-        self._law_covariance = covariance[size:, size:]
-        return covariance[:size, :size], []
-
-    def can_measure(self, events: float, rows: float) -> bool:
-        """Censored rows inform the law too, so a large group needs few events."""
-        return events >= LEAST_EVENTS or (events > 0 and rows >= _LEAST_ROWS)
-
-    def linear_curves(self, central: Tensor, selected: Tensor) -> CurveModel:
-        mode, horizon = self._law.on_terms(selected), self.weighting.horizon
-        covariance = self._law_covariance if mode is self._law.mode else None
-        if covariance is None and self.options.stderr is not None and not self._is_wide:
-            table = TailTable(mode.law.errors.to(self.design.rows.device))
-            covariance = law_sandwich(
-                CompletedRows(self.design, self._followed, mode.law, table, horizon), mode, []
-            )
-        return mode.law.in_original_units(self.design, horizon, covariance)
+    def _facts(self, beyond: float) -> dict[str, str]:
+        problem, options = self.problem, self.problem.options
+        facts = problem.follow_up.facts()
+        names = problem.terms.naming(self._fitted.law.columns.tolist())
+        spread = f"depends on {listing(names, most=10)}" if names else "the same for everyone"
+        if options.spread == "auto":
+            spread += " (chosen from the data)" if names else " (no strong evidence otherwise)"
+        facts["Spread"] = spread
+        facts["Tail"] = tail_fact(beyond)
+        if not self.sample.is_whole:
+            rows = len(self.sample.x)
+            facts["Sample"] = f"the law's form, checks and plots are from {rows:,} rows"
+            if isinstance(problem.observed, Tally):
+                facts["Sample"] += "; follow-up from binned times"
+        if self._ridge_size:
+            facts["Ridge"] = f"{self._ridge_size:.3g}"
+            if options.ridge in ("auto", 0):
+                facts["Ridge"] += " (by marginal likelihood)"
+        return facts

@@ -1,7 +1,6 @@
 """The bootstrap and the grouped jackknife. Each resample has its own curve and scaling."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,76 +10,91 @@ from ..._progress import progress
 from ...censoring._outcome import Outcome
 from ...censoring._split import bootstrap_sample, folds, generator
 from ...design._layout import SLOPES
-from .._problem import Problem, Stages
+from .._problem import Problem
+from .._solution import Uncertainty
+from ._loss import Loss
+from ._stages import Stages
 
 
-class Resampled(NamedTuple):
-    stderr: Tensor
-    """Shape (k, p + 1), of the refit, in original units."""
-    covariance: Tensor | None
-    """Of the coefficients in ``used``."""
-    frequency: Tensor | None
-    """Shape (k, p), the share of bootstrap samples that selected each feature."""
-    notes: list[str]
+def resample(
+    loss: Loss, kind: str, lams: Sequence[float], used: Tensor, *, is_joint: bool
+) -> Uncertainty:
+    """Refit the coefficients in ``used``, of shape (k, p + 1), on each of B resamples.
+
+    With s = Σ (θᵦ − θ̄)² over the m resamples that determine a coefficient, its variance is
+    s / (m − 1) by the bootstrap, and s (B − 1) / m by the jackknife.
+    """
+    problem, is_bootstrap = loss.problem, kind == "bootstrap"
+    count = problem.options.n_resamples
+    if not is_bootstrap:
+        count = min(count, problem.follow_up.clusters or problem.size)
+    refits, selected = _refits(loss, lams, used, count, is_bootstrap)
+
+    determined = refits.isfinite().sum(0)
+    centred = refits - refits.nanmean(0)
+    squares = centred.square().nansum(0)
+    variance = squares / (determined - 1) if is_bootstrap else squares * (count - 1) / determined
+    stderr = variance.sqrt().masked_fill_(determined < max(2, count // 2), torch.nan)
+    covariance = None
+    if is_joint:  # the resamples' correlations, with those standard errors
+        scaled = centred[:, used].nan_to_num_(0) * (stderr / squares.sqrt()).nan_to_num_(0)[used]
+        covariance = scaled.T @ scaled
+
+    notes = []
+    lost = count - int(determined[used].min()) if used.any() else 0
+    if lost:
+        notes.append(
+            f"Up to {lost} of {count} resamples could not determine a coefficient and were left "
+            "out of its standard error, which may be too small. Some features have few events."
+        )
+    frequency = selected.nanmean(0) if is_bootstrap and any(lams) else None
+    return Uncertainty(kind, stderr, covariance, frequency, notes)
 
 
-def _samples(problem: Problem, bootstrap: bool, count: int) -> Iterator[tuple[Tensor, Outcome]]:
-    observed, seed = problem.method.observed, problem.options.seed
-    if bootstrap:
-        draws = generator(seed)
-        yield from (bootstrap_sample(observed, draws) for _ in range(count))
-        return
+def _refits(
+    loss: Loss, lams: Sequence[float], used: Tensor, count: int, is_bootstrap: bool
+) -> tuple[Tensor, Tensor]:
+    """Each resample's refits, (B, k, p + 1), and the terms that it selects anew, (B, k, p).
+
+    Both are NaN where a resample could not tell.
+    """
+    problem = loss.problem
+    refits = torch.full((count, *used.shape), torch.nan, dtype=torch.float64, device=used.device)
+    selected = torch.full_like(refits[..., SLOPES], torch.nan)
+    if is_bootstrap:
+        samples = progress(_bootstrap_samples(problem, count), "Bootstrap", count)
+    else:
+        samples = progress(_jackknife_samples(problem, count), "Jackknife", count)
+    for b, (index, outcome) in enumerate(samples):
+        if not outcome.weighted(problem.follow_up.weighted.weights[index]).any():
+            continue
+        resampled = loss.again(problem.resampled(index, outcome))
+        for k, (tau, lam) in enumerate(zip(problem.options.levels, lams, strict=True)):
+            stages = Stages(resampled, tau)
+            if is_bootstrap and lam > 0:
+                selected[b, k] = stages.penalised(lam)[SLOPES] != 0
+            identified = stages.identify(used[k])
+            refit = resampled.problem.design.unscale(stages.solver.solve(identified.penalty))
+            if stages.solver.converged:
+                unknown = identified.undetermined | ~stages.usable
+                refits[b, k] = refit.masked_fill_(unknown, torch.nan)
+    return refits, selected
+
+
+def _bootstrap_samples(problem: Problem, count: int) -> Iterator[tuple[Tensor, Outcome]]:
+    draws = generator(problem.options.seed)
+    for _ in range(count):
+        yield bootstrap_sample(problem.observed, draws)
+
+
+def _jackknife_samples(problem: Problem, count: int) -> Iterator[tuple[Tensor, Outcome]]:
+    observed = problem.observed
     if observed.case_weights is not None and observed.has_counts and observed.cluster is None:
         raise InputError(
             "stderr='jackknife' leaves out whole rows, so it does not support case_weights that "
             "are counts. Use 'sandwich' or 'bootstrap'."
         )
-    group = folds(problem.method.outcome, count, seed)
+    group = folds(problem.follow_up.restricted, count, problem.options.seed)
     for k in range(count):
-        yield (index := (group != k).nonzero()[:, 0]), observed[index]
-
-
-def resample(
-    problem: Problem, lams: Sequence[float], used: Tensor, *, bootstrap: bool, is_joint: bool
-) -> Resampled:
-    """Refit the coefficients in ``used`` on each resample; the bootstrap also selects again."""
-    options = problem.options
-    units = problem.method.clusters or problem.size
-    count = options.n_resamples if bootstrap else min(options.n_resamples, units)
-    refits = torch.full((count, *used.shape), torch.nan, dtype=torch.float64, device=used.device)
-    selected = torch.full_like(refits[..., SLOPES], torch.nan)
-    samples = _samples(problem, bootstrap, count)
-    for b, (index, outcome) in enumerate(
-        progress(samples, "Bootstrap" if bootstrap else "Jackknife", count)
-    ):
-        if not outcome.weighted(problem.method.weighted.weights[index]).any():
-            continue
-        sample = problem.resampled(index, outcome)
-        for k, (tau, lam) in enumerate(zip(options.levels, lams, strict=True)):
-            stages = Stages(sample, tau)
-            if bootstrap and lam > 0:
-                selected[b, k] = stages.penalised(lam)[SLOPES] != 0
-            identified = stages.identify(used[k])
-            refit = sample.design.unscale(stages.solver.solve(identified.penalty))
-            if stages.solver.converged:
-                refits[b, k] = refit.masked_fill_(
-                    identified.undetermined | ~stages.usable, torch.nan
-                )
-
-    kept = refits.isfinite().sum(0)
-    squares = (refits - refits.nanmean(0)).square_().nansum(0)
-    variance = squares / (kept - 1) if bootstrap else squares * (count - 1) / kept
-    stderr = variance.sqrt().masked_fill_(kept < max(2, count // 2), torch.nan)
-    covariance = None
-    if is_joint:
-        centred = (refits - refits.nanmean(0))[:, used].nan_to_num_(0)
-        scaled = centred * (stderr / squares.sqrt()).nan_to_num_(0)[used]
-        covariance = scaled.T @ scaled
-    notes = []
-    if used.any() and (lost := count - int(kept[used].min())):
-        notes.append(
-            f"Up to {lost} of {count} resamples could not determine a coefficient and were left "
-            "out of its standard error, which may be too small. Some features have few events."
-        )
-    frequency = selected.nanmean(0) if bootstrap and any(lams) else None
-    return Resampled(stderr, covariance, frequency, notes)
+        index = (group != k).nonzero()[:, 0]
+        yield index, observed[index]

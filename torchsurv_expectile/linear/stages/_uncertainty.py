@@ -1,17 +1,16 @@
 """The covariance of a fit's refits, and which of their standard errors can be believed."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._errors import counted, listing
 from ...design._layout import INTERCEPT
-from .._groups import Group
-from .._problem import Problem
-from ..solver._identify import Identified
+from .._solution import Solution, Uncertainty
 from ..solver._solver import Refit
+from ._groups import Group
+from ._loss import Loss
 from ._resampling import resample
 
 # Beyond this many coefficients, each level is taken alone and only standard errors are kept.
@@ -19,38 +18,81 @@ MOST_JOINT = 2_000
 _ENOUGH_CLUSTERS = 30
 
 
-class Uncertainty(NamedTuple):
-    kind: str | None
-    stderr: Tensor | None
-    covariance: Tensor | None
-    frequency: Tensor | None
-    notes: list[str]
+def uncertainty(
+    loss: Loss, kind: str, solutions: Sequence[Solution], too_small: Sequence[Group]
+) -> Uncertainty:
+    """Standard errors of the given ``kind``, with NaN for those that cannot be believed.
+
+    ``too_small`` are the groups of subjects that have too few events for one.
+    """
+    follow_up = loss.problem.follow_up
+    refits = [solution.refit for solution in solutions]
+    used = torch.stack([refit.used for refit in refits])
+    known = used & ~torch.stack([solution.identified.undetermined for solution in solutions])
+    # A fit through every event has no residuals to measure its noise by.
+    known &= used.sum(1, keepdim=True) < follow_up.diagnostics.events
+    is_underdetermined = any(solution.identified.wide for solution in solutions)
+    is_joint = int(used.sum()) <= MOST_JOINT and not is_underdetermined
+
+    if kind == "sandwich":
+        found = _by_sandwich(loss, refits, used, known, is_joint=is_joint)
+    else:
+        lams = [solution.lam for solution in solutions]
+        found = resample(loss, kind, lams, used, is_joint=is_joint)
+        if not torch.equal(known, used):  # another note says why resamples were lost
+            found = found._replace(notes=[])
+
+    for_groups, group_notes = _withheld_for_groups(too_small, used)
+    for_clusters, cluster_notes = _withheld_for_clusters(follow_up.clusters, used)
+    assert found.stderr is not None
+    found.stderr.masked_fill_(~known | for_groups | for_clusters, torch.nan)
+    if found.covariance is not None:
+        unknown = found.stderr[used].isnan()
+        found.covariance.masked_fill_(unknown | unknown[:, None], torch.nan)
+    return found._replace(notes=[*found.notes, *group_notes, *cluster_notes])
 
 
-def _sandwich(problem: Problem, refits: Sequence[Refit]) -> tuple[Tensor, list[str]]:
-    """In original units."""
-    design, (covariance, notes) = problem.design, problem.method.sandwich(refits)
-    covariance, start = covariance.to(design.solve_device), 0
+def _by_sandwich(
+    loss: Loss, refits: Sequence[Refit], used: Tensor, known: Tensor, *, is_joint: bool
+) -> Uncertainty:
+    stderr = torch.full_like(used, torch.nan, dtype=torch.float64)
+    covariance, notes = None, list[str]()
+    if is_joint:
+        covariance, notes = _sandwich_in_original_units(loss, refits)
+        stderr[used] = covariance.diagonal().sqrt()
+    else:
+        for k in known.any(1).nonzero()[:, 0].tolist():
+            alone, notes = _sandwich_in_original_units(loss, refits[k : k + 1])
+            stderr[k, used[k]] = alone.diagonal().sqrt()
+    return Uncertainty("sandwich", stderr, covariance, None, notes)
+
+
+def _sandwich_in_original_units(loss: Loss, refits: Sequence[Refit]) -> tuple[Tensor, list[str]]:
+    """A V Aᵀ, where A undoes the standardising of each level's used coefficients."""
+    design = loss.problem.design
+    covariance, notes = loss.sandwich(refits)
+    covariance = covariance.to(design.solve_device)
+    start = 0
     for refit in refits:
-        own = slice(start, start := start + int(refit.used.sum()))
+        level = slice(start, start + int(refit.used.sum()))
         for side in (covariance, covariance.T):
-            full = side.new_zeros(len(side), len(refit.used))
-            full[:, refit.used] = side[:, own]
-            side[:, own] = design.unscale(full)[:, refit.used]
+            padded = side.new_zeros(len(side), len(refit.used))
+            padded[:, refit.used] = side[:, level]
+            side[:, level] = design.unscale(padded)[:, refit.used]
+        start = level.stop
     return (covariance + covariance.T) / 2, notes
 
 
-def _withheld(problem: Problem, groups: Sequence[Group], used: Tensor) -> tuple[Tensor, list[str]]:
-    withheld, named = torch.zeros_like(used), []
+def _withheld_for_groups(groups: Sequence[Group], used: Tensor) -> tuple[Tensor, list[str]]:
+    withheld = torch.zeros_like(used)
+    named = []
     for group in groups:
         columns = list(group.columns)
-        if not problem.method.can_measure(group.events, group.rows):
-            fitted = used[:, columns].any(1)
-            withheld[:, columns] = True
-            withheld[:, INTERCEPT] |= fitted & group.is_reference
-            named += [f"{group.label} ({counted(int(group.events), 'event')})"] * bool(
-                group.events and fitted.any()
-            )
+        is_fitted = used[:, columns].any(1)
+        withheld[:, columns] = True
+        withheld[:, INTERCEPT] |= is_fitted & group.is_reference
+        if group.events and is_fitted.any():  # a group with none has a caution of its own
+            named.append(f"{group.label} ({counted(int(group.events), 'event')})")
     note = (
         f"Intervals and p-values that rest on {listing(named)} are withheld: with so few events "
         "they would be far too confident. Join rare levels, or choose another reference."
@@ -58,48 +100,12 @@ def _withheld(problem: Problem, groups: Sequence[Group], used: Tensor) -> tuple[
     return withheld, [note] if named else []
 
 
-def uncertainty(
-    problem: Problem,
-    lams: Sequence[float],
-    refits: Sequence[Refit],
-    identified: Sequence[Identified],
-    groups: Sequence[Group],
-) -> Uncertainty:
-    kind: str | None = problem.options.stderr
-    notes: list[str] = []
-    if kind == "auto":
-        kind, notes = problem.method.automatic_stderr()
-    if kind is None:
-        return Uncertainty(None, None, None, None, notes)
-    used = torch.stack([refit.used for refit in refits])
-    known = used & ~torch.stack([one.undetermined for one in identified])
-    # A fit through every event has no residuals to measure its noise by.
-    known &= used.sum(1, keepdim=True) < problem.method.diagnostics.events
-    is_joint = int(used.sum()) <= MOST_JOINT and not any(one.wide for one in identified)
-    stderr = torch.full_like(used, torch.nan, dtype=torch.float64)
-    covariance = frequency = None
-    if kind != "sandwich":
-        found = resample(problem, lams, used, bootstrap=kind == "bootstrap", is_joint=is_joint)
-        stderr, covariance, frequency, lost = found
-        notes += lost if torch.equal(known, used) else []
-    elif is_joint:
-        covariance, notes = _sandwich(problem, refits)
-        stderr[used] = covariance.diagonal().sqrt()
-    else:
-        for k in known.any(1).nonzero()[:, 0].tolist():
-            alone, notes = _sandwich(problem, refits[k : k + 1])
-            stderr[k, used[k]] = alone.diagonal().sqrt()
-    withheld, reasons = _withheld(problem, groups, used)
-    if (
-        0 < (clusters := problem.method.clusters) < _ENOUGH_CLUSTERS
-        or 0 < clusters <= used.sum(1).max()
-    ):
-        too_few = clusters <= used.sum(1, keepdim=True)  # their sums span too few directions
-        verdict = "are withheld" if too_few.any() else "are probably too narrow"
-        withheld = withheld | too_few
-        reasons = [*reasons, f"With only {counted(clusters, 'cluster')}, the intervals {verdict}."]
-    stderr.masked_fill_(~known | withheld, torch.nan)
-    if covariance is not None:
-        unknown = stderr[used].isnan()
-        covariance.masked_fill_(unknown | unknown[:, None], torch.nan)
-    return Uncertainty(kind, stderr, covariance, frequency, notes + reasons)
+def _withheld_for_clusters(clusters: int, used: Tensor) -> tuple[Tensor, list[str]]:
+    """No more clusters than coefficients have sums that span too few directions."""
+    if not clusters:
+        return torch.zeros_like(used), []
+    too_few = clusters <= used.sum(1, keepdim=True)
+    if clusters >= _ENOUGH_CLUSTERS and not too_few.any():
+        return too_few, []
+    verdict = "are withheld" if too_few.any() else "are probably too narrow"
+    return too_few, [f"With only {counted(clusters, 'cluster')}, the intervals {verdict}."]

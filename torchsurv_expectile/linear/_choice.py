@@ -1,0 +1,55 @@
+"""The one place where a cohort's method is chosen."""
+
+from ..censoring._outcome import Outcome
+from ..censoring._tally import Tally
+from ..design._design import check_wide_width, check_width
+from ..design._rows import Rows
+from ..design._terms import Terms
+from ._method import Method
+from ._options import Options
+from ._problem import Problem
+from ._uncensored import UncensoredImputation, UncensoredLaw
+from .imputation._method import ImputationMethod
+from .law._method import LawMethod
+from .stages._method import TwoStageMethod
+from .weights._method import WeightsMethod
+from .wide._method import WideMethod
+
+_MOST_WIDE_ROWS, _LEAST_WIDE_TERMS = 10_000, 10
+
+
+def method_for(rows: Rows, outcome: Outcome, terms: Terms, options: Options) -> Method:
+    if _suits_wide(outcome, terms, options):
+        check_wide_width(rows.width)
+        return WideMethod(Problem(rows, outcome, terms, options))
+    check_width(rows.width)
+    return _two_stage_method(Problem(rows, outcome, terms, options))
+
+
+def _suits_wide(outcome: Outcome, terms: Terms, options: Options) -> bool:
+    """Whether the terms outnumber the events, and nothing is asked that a wide fit lacks."""
+    is_plain = options.fit_intercept and not terms.grouped and not isinstance(options.spread, list)
+    return (
+        options.handling.fits_law
+        and is_plain
+        and options.stderr in ("auto", None)
+        and len(outcome) <= _MOST_WIDE_ROWS
+        and not isinstance(outcome, Tally)
+        and len(terms.names) >= max(outcome.censored_at(options.horizon).events, _LEAST_WIDE_TERMS)
+    )
+
+
+def _two_stage_method(problem: Problem) -> TwoStageMethod:
+    """Folds and resamples come back here, since one may happen to have no censored row."""
+    observed = problem.observed
+    is_uncensored = (
+        bool(problem.follow_up.restricted.event.all())
+        and observed.entry is None
+        and not isinstance(observed, Tally)  # the ordinary solver needs each row's time
+    )
+    kind: type[TwoStageMethod] = WeightsMethod
+    if problem.options.censoring == "impute":
+        kind = UncensoredImputation if is_uncensored else ImputationMethod
+    elif problem.options.censoring == "model":
+        kind = UncensoredLaw if is_uncensored else LawMethod
+    return kind(problem, _two_stage_method)

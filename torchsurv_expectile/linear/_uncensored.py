@@ -1,0 +1,46 @@
+"""With nothing to complete, every method is ordinary expectile regression: each weight is 1."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ..censoring._outcome import Outcome
+from ..design._rows import Rows
+from ._problem import Problem
+from .imputation._method import ImputationMethod
+from .law._method import LawMethod
+from .solver._solver import Refit, Solver
+from .stages._loss import Criterion, Scorer, log_loss_criterion
+from .weights._method import weighted_sandwich, weighted_scorer, weighted_solver
+
+
+def _is_uncensored(problem: Problem, held_out: Outcome) -> bool:
+    return bool(held_out.restricted(problem.options.horizon).event.all())
+
+
+class UncensoredLaw(LawMethod):
+    """The law still gives the curves and the ridge."""
+
+    def solver(self, tau: float) -> Solver:
+        return weighted_solver(self.problem, tau)
+
+    def criterion(self, solver: Solver, pilot: Refit) -> Criterion:
+        return log_loss_criterion(solver, self.problem.follow_up.restricted.effective_events)
+
+    def fold_scorer(self, rows: Rows, held_out: Outcome, tau: float) -> Scorer:
+        if _is_uncensored(self.problem, held_out):
+            return weighted_scorer(self.problem, rows, held_out, tau)
+        return super().fold_scorer(rows, held_out, tau)
+
+    def sandwich(self, refits: Sequence[Refit]) -> tuple[Tensor, list[str]]:
+        return weighted_sandwich(self.problem, refits)
+
+
+class UncensoredImputation(ImputationMethod):
+    def solver(self, tau: float) -> Solver:
+        return weighted_solver(self.problem, tau)
+
+    def fold_scorer(self, rows: Rows, held_out: Outcome, tau: float) -> Scorer:
+        if _is_uncensored(self.problem, held_out):
+            return weighted_scorer(self.problem, rows, held_out, tau)
+        return super().fold_scorer(rows, held_out, tau)

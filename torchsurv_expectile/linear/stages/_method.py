@@ -1,0 +1,87 @@
+"""The whole procedure that the weights, imputation and the fitted law share."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+from torch import Tensor
+
+from ...design._layout import SLOPES
+from ...design._sample import SAMPLE_ROWS, Sample, sample_of
+from .._method import Method
+from .._problem import Problem
+from .._solution import LambdaPath, Solution, Uncertainty, not_converged_note
+from ..solver._solver import Refit
+from ._groups import LEAST_EVENTS, Group, few_events, no_events_notes
+from ._loss import Loss
+from ._path import along_path, tune
+from ._stages import Stages
+from ._uncertainty import uncertainty
+
+# A cohort with more values than the first is sampled down to about the second.
+_WHOLE_VALUES, _SAMPLE_VALUES, _LEAST_SAMPLE_ROWS = 2**24, 2**19, 4_000
+
+
+class TwoStageMethod(Method, Loss):
+    """A subclass gives its ``Loss``, its curves and its account."""
+
+    def __init__(self, problem: Problem, choose: Callable[[Problem], "TwoStageMethod"]) -> None:
+        self.problem = problem
+        self._choose = choose
+
+    def again(self, problem: Problem) -> "TwoStageMethod":
+        return self._choose(problem)
+
+    @cached_property
+    def sample(self) -> Sample:
+        design, observed = self.problem.design, self.problem.observed
+        most = SAMPLE_ROWS
+        if len(observed) > SAMPLE_ROWS or len(observed) * design.width > _WHOLE_VALUES:
+            most = min(max(_SAMPLE_VALUES // design.width, _LEAST_SAMPLE_ROWS), SAMPLE_ROWS)
+        return sample_of(design.rows, observed, most)
+
+    def solve(self, tau: float) -> Solution:
+        stages = Stages(self, tau)
+        lam, path = tune(stages)
+        return conclude(stages, lam, stages.penalised(lam), path)
+
+    def uncertainty(self, solutions: Sequence[Solution]) -> Uncertainty:
+        asked = self.problem.options.stderr
+        kind = "sandwich" if asked == "auto" else asked
+        return self.uncertainty_by(kind, solutions)
+
+    def uncertainty_by(self, kind: str | None, solutions: Sequence[Solution]) -> Uncertainty:
+        if kind is None:
+            return Uncertainty()
+        too_small = [group for group in self._sparse_groups if not self.can_measure(group)]
+        return uncertainty(self, kind, solutions, too_small)
+
+    def can_measure(self, group: Group) -> bool:
+        """Whether a group of subjects has enough in it for a standard error."""
+        return group.events >= LEAST_EVENTS
+
+    @cached_property
+    def _sparse_groups(self) -> list[Group]:
+        problem = self.problem
+        rows, horizon = problem.design.rows, problem.options.horizon
+        return few_events(problem.terms, rows, problem.observed, self.sample, horizon)
+
+    def group_notes(self) -> list[str]:
+        return no_events_notes(self._sparse_groups)
+
+
+def conclude(stages: Stages, lam: float, coef: Tensor, path: LambdaPath | None) -> Solution:
+    """Add to a level's penalised coefficients their refit, which has no lasso."""
+    used = stages.usable.clone()
+    identified = stages.identified
+    refit = stages.pilot
+    if lam > 0:
+        is_spared = stages.penalty(lam).strength == 0
+        used[SLOPES] &= ((coef != 0) | is_spared)[SLOPES]
+        identified = stages.identify(used)
+        refit = stages.solver.solve(identified.penalty)
+    converged = stages.solver.converged
+    notes = stages.notes if converged else [*stages.notes, not_converged_note(stages.tau)]
+    if path is None and stages.problem.options.path and lam > 0:
+        _, path = along_path(stages, lam)  # last, so that asking for it changes nothing else
+    refitted = Refit(stages.tau, refit, used, identified.penalty.ridge)
+    return Solution(lam, stages.pilot, coef, refitted, identified, path, converged, notes)

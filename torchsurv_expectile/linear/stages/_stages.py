@@ -1,0 +1,80 @@
+"""The paper's two stages at one level: the pilot, and then the adaptive lasso."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..._errors import listing
+from ...design._layout import SLOPES, joined
+from ...nn._penalty import adaptive_strength
+from ..solver._group_penalty import GroupPenalty
+from ..solver._identify import Identified, constant_among_events
+from ..solver._penalty import Penalty
+from ._loss import Loss
+
+
+class Stages:
+    """The pilot θ̃ minimises the loss. The second stage adds λ Σⱼ |θ̃ⱼ|^(−γ) |θⱼ| to it.
+
+    Coefficients have shape (p + 1,), the intercept last, and are on the standardised scale.
+    """
+
+    def __init__(self, loss: Loss, tau: float) -> None:
+        self.loss = loss
+        self.problem = loss.problem
+        self.tau = tau
+        self.solver = loss.solver(tau)
+        constant = self._constant_terms()
+        self.usable = joined(~constant, self.problem.options.fit_intercept)
+        self.identified = self.identify(self.usable)
+        self.solver.begin(self.identified)
+        self.notes = self.identified.notes + self._constant_notes(constant)
+
+    def _constant_terms(self) -> Tensor:
+        options, gram = self.problem.options, self.solver.quadratic.gram
+        if options.fit_intercept or options.standardize:
+            return self.problem.design.constant | constant_among_events(gram)
+        return gram.diagonal()[SLOPES] == 0  # a column of ones is the user's own intercept
+
+    def _constant_notes(self, constant: Tensor) -> list[str]:
+        everywhere = self.problem.design.constant
+        kinds = {"": constant & everywhere, " among the events": constant & ~everywhere}
+        notes = []
+        for where, marked in kinds.items():
+            names = [repr(self.problem.terms.names[j]) for j in marked.nonzero()[:, 0].tolist()]
+            if names:
+                notes.append(f"Constant{where}, so given coefficient 0: {listing(names)}.")
+        return notes
+
+    def identify(self, used: Tensor) -> Identified:
+        return self.loss.identify(self.solver.quadratic.gram, used & self.usable)
+
+    @cached_property
+    def pilot(self) -> Tensor:
+        return self.solver.pilot(self.identified)
+
+    def penalty(self, lam: float) -> Penalty:
+        """The second stage's penalty. A formula's effects enter and leave as groups."""
+        if lam == 0:
+            return self.identified.penalty
+        problem, gamma = self.problem, self.problem.options.gamma
+        unpenalised = Penalty.only(self.usable, self.loss.ridge)
+        if problem.groups is not None:
+            return GroupPenalty.adaptive(unpenalised, problem.groups, self.pilot, lam, gamma)
+        strength = adaptive_strength(self.pilot[SLOPES], lam, gamma)
+        if not problem.options.standardize:  # the same penalty, written for original units
+            strength *= problem.design.scale.to(strength.device) ** (gamma - 1)
+        penalised = joined(problem.penalised, False)
+        strength = torch.where(penalised, joined(strength, 0.0), unpenalised.strength)
+        return Penalty(strength, unpenalised.ridge)
+
+    def penalised(self, lam: float) -> Tensor:
+        """The second stage's coefficients."""
+        if lam == 0:
+            return self.pilot
+        penalty = self.penalty(lam)
+        start = None if self.solver.loss_is_fixed else self.pilot
+        if self.identified.wide:  # from the dense pilot, features would leave a few at a time
+            start = penalty.minimise(self.solver.quadratic, torch.zeros_like(self.pilot))
+        return self.solver.solve(penalty, start)
