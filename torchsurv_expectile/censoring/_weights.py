@@ -212,6 +212,12 @@ def beyond_curve_note(count: int) -> str:
     )
 
 
+def warn_beyond_curve(event: Tensor, weights: Tensor) -> None:
+    """Warn of any events to which ``invert`` gave weight 0."""
+    if count := int((event & (weights == 0)).sum()):
+        warn(beyond_curve_note(count))
+
+
 def ipcw_weights(
     event: Any,
     time: Any,

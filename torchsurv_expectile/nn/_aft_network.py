@@ -18,6 +18,8 @@ MOST_SEEDS = 32
 
 
 class Shape(NamedTuple):
+    """What a network has to know of its input before it can be built."""
+
     scaled: int | None
     """The number of features that are standardised, or None if the input is left as it is."""
     encoded: int
@@ -36,13 +38,18 @@ class Network(nn.Module):
     def __init__(self, encoder: nn.Module | None, shape: Shape, options: Mapping[str, Any]) -> None:
         super().__init__()
         self.levels, self.several = check_levels(options["tau"])
-        self.shape, self.seeds = shape, options.get("n_seeds", 1)
+        self.shape = shape
+        self.seeds = options.get("n_seeds", 1)
         self.standardize = None if shape.scaled is None else Standardize(shape.scaled)
+        encoders: list[nn.Module]
         if encoder is None:
-            sizes = shape.scaled or 0, options["hidden"], options["dropout"]
-            encoders: list[nn.Module] = [mlp(*sizes) for _ in range(self.seeds)]
+            width = shape.scaled or 0
+            encoders = [
+                mlp(width, options["hidden"], options["dropout"]) for _ in range(self.seeds)
+            ]
         else:
-            encoders = [encoder, *(copy.deepcopy(encoder) for _ in range(self.seeds - 1))]
+            copies = [copy.deepcopy(encoder) for _ in range(self.seeds - 1)]
+            encoders = [encoder, *copies]
         self.encoder = encoders[0] if self.seeds == 1 else Members(encoders)
 
     @property
@@ -50,6 +57,7 @@ class Network(nn.Module):
         raise NotImplementedError
 
     def _encoded(self, x: Any, apart: bool) -> Tensor:
+        """The head's input. With ``apart``, the rows come once for each seed's encoder."""
         if self.standardize is not None:
             x = self.standardize(x)
         x = in_dtype(x, self.last_weight.dtype)
@@ -90,8 +98,13 @@ class LawNetwork(Network):
 
     def __init__(self, encoder: nn.Module | None, shape: Shape, options: Mapping[str, Any]) -> None:
         super().__init__(encoder, shape, options)
-        given = {name: options[name] for name in ("tau", "horizon", "min_time")}
-        self.head = CensoredExpectileHead(shape.encoded * self.seeds, **given, validate=False)
+        self.head = CensoredExpectileHead(
+            shape.encoded * self.seeds,
+            tau=options["tau"],
+            horizon=options["horizon"],
+            min_time=options["min_time"],
+            validate=False,
+        )
 
     @property
     def last_weight(self) -> Tensor:

@@ -19,9 +19,13 @@ from ._tails import Tails
 
 # How fast each part learns, beside the location. They were chosen on public cohorts, and stored
 # weights depend on them.
-_SPREAD_GAIN, _SHAPE_GAIN, _OFFSET_GAIN = 0.2, 0.5, 0.3
+_SPREAD_GAIN = 0.2
+_SHAPE_GAIN = 0.5
+_OFFSET_GAIN = 0.3
+# A row's log scale stays within this of the cohort's.
 _MOST_LOG_SPREAD = 3.0
-_SOFTPLUS_OF_ONE = math.log(math.e - 1)
+# softplus is 1 here, so an offset of 0 leaves a gap between levels as the law has it.
+_NO_STRETCH = math.log(math.e - 1)
 
 
 class CensoredExpectileHead(nn.Module):
@@ -68,13 +72,14 @@ class CensoredExpectileHead(nn.Module):
         self._settings = Settings(
             levels,
             several,
-            None if horizon is None else check_number("horizon", horizon),
-            None if min_time is None else check_number("min_time", min_time),
-            bool(validate),
+            horizon=None if horizon is None else check_number("horizon", horizon),
+            min_time=None if min_time is None else check_number("min_time", min_time),
+            validate=bool(validate),
         )
-        self._ascending, self._centre = ascending, central_level(ascending)
+        self._ascending = ascending
+        self._centre = central_level(ascending)
         self._ranks = [ascending.index(level) for level in levels]
-        outputs = 2 + len(levels)
+        outputs = 2 + len(levels)  # the location, the scale, and an offset for each level
         self.weight = nn.Parameter(torch.zeros(outputs, check_count("in_features", in_features)))
         self.bias = nn.Parameter(torch.zeros(outputs))
         self.bends = nn.Parameter(torch.zeros(KNOTS))
@@ -98,63 +103,87 @@ class CensoredExpectileHead(nn.Module):
     ) -> Self:
         """A head that starts at the training cohort's Kaplan-Meier curve, in any unit of time."""
         head = cls(in_features, tau=tau, horizon=horizon, min_time=min_time, validate=validate)
-        columns = {"case_weights": case_weights, "entry": entry}
-        start_at(head, Outcome.checked(event, time, min_time=min_time, **columns), horizon)
+        outcome = Outcome.checked(
+            event, time, min_time=min_time, case_weights=case_weights, entry=entry
+        )
+        start_at(head, outcome, horizon)
         return head
 
     def extra_repr(self) -> str:
-        levels, several, *_ = self._settings
-        return f"in_features={self.weight.shape[1]}, tau={list(levels) if several else levels[0]}"
+        levels = self._settings.levels
+        tau = list(levels) if self._settings.several else levels[0]
+        return f"in_features={self.weight.shape[1]}, tau={tau}"
 
     def forward(self, features: Tensor) -> HeadOutput:
-        """From shape (n, in_features)."""
+        """From shape (n, in_features). Each log time is location + scale · (its expectile of ε)."""
         if features.ndim != 2 or features.shape[1] != self.weight.shape[1]:
             raise InputError(
                 f"features must have shape (rows, {self.weight.shape[1]}); got "
                 f"{tuple(features.shape)}."
             )
         dtype = torch.promote_types(self.weight.dtype, torch.float32)
+        horizon = self._settings.horizon
         with without_autocast(features.device):
-            # A row for each output: the many small operations then run on contiguous vectors.
-            raw = torch.addmm(
-                self.bias.to(dtype)[:, None], self.weight.to(dtype), features.to(dtype).T
-            )
-            (shift, spread), offsets = raw[:2], raw[2:].T
-            centre, log_unit, _ = self.start.to(dtype)
-            location = torch.addcmul(centre, shift, log_unit.exp())
-            bounded = (spread * (_SPREAD_GAIN / _MOST_LOG_SPREAD)).tanh()
-            scale = torch.add(log_unit, bounded, alpha=_MOST_LOG_SPREAD).exp()
+            location, scale, offsets = self._outputs(features.to(dtype))
             law = law_of(self, dtype)
-            tails, cap = Tails.of(law), None
-            fixed_location, fixed_scale = location.detach()[:, None], scale.detach()[:, None]
-            if (horizon := self._settings.horizon) is not None:
-                cap = (math.log(horizon) - fixed_location) / fixed_scale
+            tails = Tails.of(law)
+            cap = None
+            if horizon is not None:
+                cap = (math.log(horizon) - location.detach()[:, None]) / scale.detach()[:, None]
             points = self._points(tails, cap, offsets)
             log_time = torch.addcmul(location[:, None], scale[:, None], points)
             if horizon is not None:
                 log_time = log_time.clamp_max(math.log(horizon))
+        if not self._settings.several:
+            log_time = log_time[:, 0]
         parts = Parts(law.knots, law.log_slopes, law.offset, points, cap, tails, self._settings)
-        return HeadOutput(
-            log_time if self._settings.several else log_time[:, 0], location, scale, parts
-        )
+        return HeadOutput(log_time, location, scale, parts)
+
+    def _outputs(self, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The location and the scale, each of shape (n,), and the levels' offsets, (n, k).
+
+        From the linear outputs shift and spread, and the cohort's centre and unit,
+
+            location = centre + unit · shift,
+            scale = unit · exp(most · tanh(gain · spread / most)).
+        """
+        dtype = features.dtype
+        # A row for each output: the many small operations then run on contiguous vectors.
+        linear = torch.addmm(self.bias.to(dtype)[:, None], self.weight.to(dtype), features.T)
+        shift, spread = linear[:2]
+        offsets = linear[2:].T
+        centre, log_unit, _ = self.start.to(dtype)
+        location = torch.addcmul(centre, shift, log_unit.exp())
+        bounded = (spread * (_SPREAD_GAIN / _MOST_LOG_SPREAD)).tanh()
+        scale = torch.add(log_unit, bounded, alpha=_MOST_LOG_SPREAD).exp()
+        return location, scale, offsets
 
     def _points(self, tails: Tails, cap: Tensor | None, offsets: Tensor) -> Tensor:
-        """The expectiles in units of ε. The offsets move the central one, and stretch the gaps."""
-        own, k = tails.expectiles(offsets.new_tensor(self._ascending), cap), self._centre
-        central = torch.add(own[:, k : k + 1], offsets[:, :1], alpha=_OFFSET_GAIN)
+        """Shape (n, k): the expectiles in units of ε, in the order of the user's levels.
+
+        The first offset moves the law's central expectile. Each other one stretches a gap between
+        neighbouring levels by a positive factor, so they cannot cross.
+        """
+        expectiles = tails.expectiles(offsets.new_tensor(self._ascending), cap)
+        centre = slice(self._centre, self._centre + 1)
+        central = torch.add(expectiles[:, centre], offsets[:, :1], alpha=_OFFSET_GAIN)
         if len(self._ranks) == 1:
             return central
-        stretch = softplus(offsets[:, 1:] * _OFFSET_GAIN + _SOFTPLUS_OF_ONE)
-        steps = pad(((own[:, 1:] - own[:, :-1]).clamp_min(0) * stretch).cumsum(1), (1, 0))
-        return (central + (steps - steps[:, k : k + 1]))[:, self._ranks]
+        stretch = softplus(offsets[:, 1:] * _OFFSET_GAIN + _NO_STRETCH)
+        gaps = (expectiles[:, 1:] - expectiles[:, :-1]).clamp_min(0) * stretch
+        above_lowest = pad(gaps.cumsum(1), (1, 0))
+        ascending = central + (above_lowest - above_lowest[:, centre])
+        return ascending[:, self._ranks]
 
 
 def law_of(head: CensoredExpectileHead, dtype: torch.dtype) -> ShiftedLaw:
+    """The head's law of ε: the one that it started at, with the learnt bends in its slopes."""
     log_slopes = torch.add(head.log_slopes.to(dtype), head.bends.to(dtype), alpha=_SHAPE_GAIN)
     return ShiftedLaw(head.knots.to(dtype), log_slopes, head.start[2].to(dtype))
 
 
 def start_at(head: CensoredExpectileHead, outcome: Outcome, horizon: float | None) -> None:
+    """Set the head's buffers to the cohort's marginal law up to the horizon."""
     followed = outcome.censored_at(horizon)
     if horizon is not None and outcome.event.any() and not followed.event.any():
         raise InputError(

@@ -49,6 +49,7 @@ class ExactState(nn.Module):
             if prefix + name in state_dict:
                 setattr(self, name, buffer.new_empty(state_dict[prefix + name].shape))
         for name in self._changing:
-            if (table := state_dict.pop(prefix + name, None)) is not None:
+            table = state_dict.pop(prefix + name, None)
+            if table is not None:
                 setattr(self, name, table.to(getattr(self, name).device, copy=True))
         super()._load_from_state_dict(state_dict, prefix, *args)

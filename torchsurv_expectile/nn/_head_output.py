@@ -17,9 +17,13 @@ from ._tails import Tails
 
 # The expectile loss's weight beside the likelihood, in units of each row's scale.
 _EXPECTILE_WEIGHT = 0.1
+# It stands in for a time of 0, whose logarithm would spoil the gradient.
+_LEAST_TIME = 1e-30
 
 
 class Settings(NamedTuple):
+    """The head's checked options."""
+
     levels: tuple[float, ...]
     several: bool
     horizon: float | None
@@ -69,7 +73,7 @@ class HeadOutput(NamedTuple):
         The expectile loss is in units of each row's scale, and trains only the corrections. A
         censored row counts at the one time whose gradient is that expected under the law.
         """
-        rows = _Rows(self, event, time, case_weights, entry)
+        rows = _Rows(self, _batch_outcome(self, event, time, case_weights, entry))
         with without_autocast(self.scale.device):
             losses = torch.add(
                 rows.likelihood_loss(), rows.expectile_loss(), alpha=_EXPECTILE_WEIGHT
@@ -90,95 +94,124 @@ class HeadOutput(NamedTuple):
         ``case_weights`` multiply the rows' terms, and ``entry`` is when each subject came under
         observation. ``"mean"`` divides the sum by the rows, and ``"none"`` gives shape (n,).
         """
-        rows = _Rows(self, event, time, case_weights, entry)
+        rows = _Rows(self, _batch_outcome(self, event, time, case_weights, entry))
         with without_autocast(self.scale.device):
             return rows.reduced(rows.likelihood_loss(), reduction)
 
     def survival(self, times: Any) -> Tensor:
         """The probabilities of surviving beyond ``times``: shape (n, T). NaN beyond a horizon."""
-        if self.private.settings.validate and not torch.compiler.is_compiling():
+        settings = self.private.settings
+        if settings.validate and not torch.compiler.is_compiling():
             check_times(times)
         times = torch.atleast_1d(_tensor("times", times)).flatten()
         times = times.to(self.scale.dtype).to(self.scale.device)
-        z = (times.clamp_min(1e-30).log() - self.location[:, None]) / self.scale[:, None]
+        log_times = times.clamp_min(_LEAST_TIME).log()
+        z = (log_times - self.location[:, None]) / self.scale[:, None]
         with without_autocast(z.device):
             survival = self.private.law.at(z).masked_fill(times == 0, 1)
-        return survival.masked_fill(times > (self.private.settings.horizon or torch.inf), torch.nan)
+        return survival.masked_fill(times > (settings.horizon or torch.inf), torch.nan)
 
     def quantile(self, q: Any) -> Tensor:
         """The time by which a share ``q`` has had the event: shape (n,), or (n, m) for several."""
-        parts, (_, location, scale, _) = self.private, self
-        law = ShiftedLaw(*map(exact, (parts.knots, parts.log_slopes, parts.offset)))
-        curves = Curves(law, exact(location), exact(scale), parts.settings.horizon or torch.inf)
-        return back_to(quantiles_at(curves, q), scale.device).to(scale.dtype)
+        parts = self.private
+        law = ShiftedLaw(exact(parts.knots), exact(parts.log_slopes), exact(parts.offset))
+        horizon = parts.settings.horizon or torch.inf
+        curves = Curves(law, exact(self.location), exact(self.scale), horizon)
+        return back_to(quantiles_at(curves, q), self.scale.device).to(self.scale.dtype)
 
 
 def _tensor(name: str, values: Any) -> Tensor:
+    """``as_tensor``, which goes through NumPy, or a form of it that can be compiled."""
     if torch.compiler.is_compiling() and not isinstance(values, Tensor):
         return torch.tensor(values)
     return as_tensor(name, values)
 
 
-class _Rows:
-    """A batch's outcome in units of ε, cut at the horizon."""
+def _batch_outcome(
+    out: HeadOutput, event: Any, time: Any, case_weights: Any, entry: Any
+) -> Outcome:
+    """The checked outcome of the rows that gave ``out``, censored at the horizon."""
+    settings = out.private.settings
+    given = {"event": event, "time": time, "case_weights": case_weights, "entry": entry}
+    columns = {
+        name: as_vector(name, values) for name, values in given.items() if values is not None
+    }
+    rows = len(out.scale)
+    if len(columns["time"]) != rows:
+        raise InputError(f"time has {len(columns['time']):,} rows, but the head got {rows:,}.")
+    for name, values in columns.items():
+        check_length(name, values, rows)
+    if settings.validate and not torch.compiler.is_compiling():
+        Outcome.checked(**columns, min_time=settings.min_time)
+    if not columns["time"].is_floating_point():
+        columns["time"] = columns["time"].to(out.scale.dtype)
+    if settings.min_time is not None:
+        columns["time"] = columns["time"].clamp_min(settings.min_time)
+    return Outcome(**columns).censored_at(settings.horizon)
 
-    def __init__(
-        self, out: HeadOutput, event: Any, time: Any, case_weights: Any, entry: Any
-    ) -> None:
-        self._out, self._parts, settings = out, out.private, out.private.settings
-        given = {"event": event, "time": time, "case_weights": case_weights, "entry": entry}
-        columns = {name: as_vector(name, v) for name, v in given.items() if v is not None}
-        if len(columns["time"]) != len(out.scale):
-            raise InputError(
-                f"time has {len(columns['time']):,} rows, but the head got {len(out.scale):,}."
-            )
-        for name, values in columns.items():
-            check_length(name, values, len(out.scale))
-        if settings.validate and not torch.compiler.is_compiling():
-            Outcome.checked(**columns, min_time=settings.min_time)
-        if not columns["time"].is_floating_point():
-            columns["time"] = columns["time"].to(out.scale.dtype)
-        if settings.min_time is not None:
-            columns["time"] = columns["time"].clamp_min(settings.min_time)
-        outcome = Outcome(**columns).censored_at(settings.horizon)
-        like, self._event = out.scale, outcome.event.bool().to(out.scale.device)
+
+class _Rows:
+    """A batch's outcome in units of ε: z = (log time − location) / scale."""
+
+    def __init__(self, out: HeadOutput, outcome: Outcome) -> None:
+        self._out = out
+        self._parts = out.private
+        dtype, device = out.scale.dtype, out.scale.device
+        self._event = outcome.event.bool().to(device)
         self._z, self._weight = self._standardised(outcome.time)
         if outcome.case_weights is not None:
-            self._weight = self._weight * outcome.case_weights.to(like.dtype).to(like.device)
+            self._weight = self._weight * outcome.case_weights.to(dtype).to(device)
         self._entry = None if outcome.entry is None else self._standardised(outcome.entry)
 
     def _standardised(self, time: Tensor) -> tuple[Tensor, Tensor]:
         """z, and whether the time is above 0. A time of 0 says nothing, and gets a harmless z."""
-        _, location, scale, _ = self._out
+        location, scale = self._out.location, self._out.scale
         time = time.to(scale.dtype).to(scale.device)
         known = time != 0
         return torch.where(known, time.log() - location, 0) / scale, known
 
     def likelihood_loss(self) -> Tensor:
+        """Shape (n,): −log S(z) − δ · log hazard(z) + log S(entry), where S = 1 − sigmoid(h)."""
         law = self._parts.law
         logit, slope = law.logit_and_slope(self._z)
         # An event's density is its survival times the hazard, F · h′ / scale.
-        hazard = (slope / self._out.scale).log() - softplus(-logit)
-        losses = softplus(logit) - hazard * self._event
+        log_hazard = (slope / self._out.scale).log() - softplus(-logit)
+        losses = softplus(logit) - log_hazard * self._event
         if self._entry is not None:
-            z, late = self._entry
-            losses = losses - softplus(law.logit(z)) * late
+            entry, enters_late = self._entry
+            losses = losses - softplus(law.logit(entry)) * enters_late
         return losses
 
     def expectile_loss(self) -> Tensor:
-        points, cap, tails = self._parts.points, self._parts.cap, self._parts.tails
-        tau, fixed = points.new_tensor(self._parts.settings.levels), points.detach()
-        z = self._z.detach()[:, None]
-        seen = z - fixed
-        seen = seen * asymmetry(seen < 0, tau, seen.dtype)
-        scores = torch.where(self._event[:, None], seen, tails.scores(fixed, tau, z, cap))
-        if self._entry is not None:
-            # A late entrant shares its weight with those like it who did not live to enter.
-            start, late = (part.detach()[:, None] for part in self._entry)
-            shared = tails.at(start)[0] * (scores - tails.scores(fixed, tau, start, cap))
-            scores = torch.where(late, shared + tails.scores(fixed, tau, None, cap), scores)
-        completed = fixed + scores / asymmetry(scores < 0, tau, scores.dtype)
+        """Shape (n,): ρ(completed − point), summed over the levels.
+
+        The completed value is the one whose score a · (completed − point) is the row's expected
+        score, with a = |τ − 1{completed < point}|. It has no gradient.
+        """
+        points = self._parts.points
+        fixed_points = points.detach()
+        tau = points.new_tensor(self._parts.settings.levels)
+        scores = self._expected_scores(fixed_points, tau)
+        completed = fixed_points + scores / asymmetry(scores < 0, tau, scores.dtype)
         return expectile_loss(completed - points, tau).sum(1)
+
+    def _expected_scores(self, points: Tensor, tau: Tensor) -> Tensor:
+        """Shape (n, k): a · (z − point) for an event, and its mean over ε > z for the others."""
+        tails, cap = self._parts.tails, self._parts.cap
+        z = self._z.detach()[:, None]
+        residual = z - points
+        event_scores = residual * asymmetry(residual < 0, tau, residual.dtype)
+        censored_scores = tails.scores(points, tau, z, cap)
+        scores = torch.where(self._event[:, None], event_scores, censored_scores)
+        if self._entry is None:
+            return scores
+
+        # A late entrant shares its weight with those like it who did not live to enter.
+        entry, enters_late = (part.detach()[:, None] for part in self._entry)
+        lives_to_enter, _ = tails.at(entry)
+        surprise = scores - tails.scores(points, tau, entry, cap)
+        late_scores = lives_to_enter * surprise + tails.scores(points, tau, None, cap)
+        return torch.where(enters_late, late_scores, scores)
 
     def reduced(self, losses: Tensor, reduction: Reduction) -> Tensor:
         check_choice("reduction", reduction, get_args(Reduction))

@@ -14,11 +14,22 @@ from ..censoring._levels import central_level, check_levels
 from ..censoring._marginal import marginal_expectiles
 from ..censoring._outcome import Outcome
 
+# softplus(0.5) is nearly 1, so an output of 0 leaves a gap at about its usual size.
+_SOFTPLUS_SHIFT = 0.5
+# No gap starts below this share of its usual size, since softplus never reaches 0.
+_LEAST_STRETCH = 1e-3
+
 
 def _cohort_expectiles(event: Any, time: Any, tau: Any, min_time: float | None) -> Tensor:
     outcome = Outcome.checked(event, time, min_time=min_time)
     outcome.require_event()
-    return marginal_expectiles(outcome, check_levels(tau)[0]).cpu()
+    levels, _ = check_levels(tau)
+    return marginal_expectiles(outcome, levels).cpu()
+
+
+def _inverse_softplus(values: Tensor) -> Tensor:
+    """log(exp(values) − 1), in a form that cannot overflow."""
+    return values + (1 - (-values).exp()).log()
 
 
 class LinearAFTHead(nn.Module):
@@ -44,7 +55,8 @@ class LinearAFTHead(nn.Module):
         super().__init__()
         levels, several = check_levels(tau)
         axis = (len(levels),) if several else ()
-        self.weight = nn.Parameter(torch.zeros(*axis, check_count("in_features", in_features)))
+        in_features = check_count("in_features", in_features)
+        self.weight = nn.Parameter(torch.zeros(*axis, in_features))
         self.bias = nn.Parameter(torch.zeros(axis)) if fit_intercept else None
 
     @classmethod
@@ -107,17 +119,29 @@ class NonCrossingHead(nn.Module):
     ) -> Self:
         """A head whose levels start at the training cohort's expectiles, in any unit of time."""
         head = cls(in_features, tau=tau)
-        start, k = _cohort_expectiles(event, time, tau, min_time).sort().values, head._centre
-        shares = (start.diff() / start.new_tensor(head._gaps)).clamp_min(1e-3)
-        gaps = shares + (1 - (-shares).exp()).log() - 0.5  # undoes forward's softplus
+        expectiles = _cohort_expectiles(event, time, tau, min_time).sort().values
+        stretches = (expectiles.diff() / expectiles.new_tensor(head._gaps)).clamp_min(
+            _LEAST_STRETCH
+        )
+        gap_biases = _inverse_softplus(stretches) - _SOFTPLUS_SHIFT
+        centre = head._centre
+        bias = torch.cat([gap_biases[:centre], expectiles[centre, None], gap_biases[centre:]])
         assert head.linear.bias is not None
-        head.linear.bias.data.copy_(torch.cat([gaps[:k], start[k : k + 1], gaps[k:]]))
+        head.linear.bias.data.copy_(bias)
         return head
 
     def forward(self, x: Tensor) -> Tensor:
-        out = list(self.linear(x).unbind(-1))
-        for k in range(self._centre + 1, len(out)):
-            out[k] = out[k - 1] + self._gaps[k - 1] * functional.softplus(out[k] + 0.5)
+        """From shape (n, in_features) to (n, k).
+
+        Going outwards from the central level, each level is its inner neighbour plus or minus
+        gap · softplus(u + 0.5), where u is its own linear output.
+        """
+        outputs = self.linear(x).unbind(-1)
+        log_times = list(outputs)
+        for k in range(self._centre + 1, len(outputs)):
+            stretch = functional.softplus(outputs[k] + _SOFTPLUS_SHIFT)
+            log_times[k] = log_times[k - 1] + self._gaps[k - 1] * stretch
         for k in reversed(range(self._centre)):
-            out[k] = out[k + 1] - self._gaps[k] * functional.softplus(out[k] + 0.5)
-        return torch.stack([out[rank] for rank in self._ranks], dim=-1)
+            stretch = functional.softplus(outputs[k] + _SOFTPLUS_SHIFT)
+            log_times[k] = log_times[k + 1] - self._gaps[k] * stretch
+        return torch.stack([log_times[rank] for rank in self._ranks], dim=-1)

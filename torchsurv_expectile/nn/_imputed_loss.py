@@ -13,6 +13,7 @@ from ..censoring._imputation import error_distribution, expected, tail_means
 from ..censoring._outcome import Outcome
 from ._loss import CensoredLoss, Reduction, as_columns
 
+# A larger cohort's table is thinned to this many, so that the module's state stays small.
 _MOST_ATOMS = 4096
 
 
@@ -60,32 +61,28 @@ class ImputedExpectileLoss(CensoredLoss):
         self._store("errors", self._tables(estimate, outcome))
 
     def _tables(self, estimate: Tensor, outcome: Outcome) -> Tensor:
+        """Shape (k, 4, atoms): the ``_error_table`` of each level's residuals."""
         estimate = exact(as_tensor("estimate", estimate), outcome.time.device)
+        columns = as_columns(estimate, len(outcome), len(self._levels)).T
         tables = []
-        for tau, column in zip(
-            self._levels, as_columns(estimate, len(outcome), len(self._levels)).T, strict=True
-        ):
-            if not (finite := column.isfinite()).all():
+        for tau, column in zip(self._levels, columns, strict=True):
+            finite = column.isfinite()
+            if not finite.all():
                 raise InputError(
                     f"estimate is not finite: {bad_rows(~finite, column)}. Training has diverged; "
                     "lower the learning rate or scale the features."
                 )
-            atoms, mass = error_distribution(outcome.event, outcome.time.log() - column)
-            # At a fixed point the law's expectile is 0. Left off-centre, it would push every
-            # censored row one way for a whole epoch, and heavy censoring would overshoot.
-            atoms = atoms - expectile(atoms, mass, tau)
-            table = torch.cat([atoms[None], tail_means(atoms, mass, tau)])
-            if len(atoms) > _MOST_ATOMS:
-                spread = torch.arange(_MOST_ATOMS, device=atoms.device) * (len(atoms) - 1)
-                table = table[:, spread // (_MOST_ATOMS - 1)]
-            tables.append(table)
+            tables.append(_error_table(outcome, column, tau))
         # Ties differ between levels. Repeating the last atom evens the lengths and changes nothing.
         width = max(table.shape[1] for table in tables)
-        padded = [torch.cat([t, t[:, -1:].expand(4, width - t.shape[1])], dim=1) for t in tables]
-        return torch.stack(padded)
+        return torch.stack([_padded(table, width) for table in tables])
 
     def forward(self, estimate: Tensor, event: Any, time: Any) -> Tensor:
-        """The loss of log times ``estimate``."""
+        """The loss of log times ``estimate``, of shape (n,) or (n, k).
+
+        Each row adds E[a · (ε − move)²], where ε is its residual or what that may turn out to be,
+        a = |τ − 1{ε < 0}|, and move is the change in its estimate.
+        """
         if self.training and not len(self.errors):
             raise InputError(
                 "Call refresh(estimate, event, time) on the whole training cohort before the "
@@ -99,12 +96,32 @@ class ImputedExpectileLoss(CensoredLoss):
             warn("The loss has not been refreshed, so this value uses the batch's own residuals.")
             tables = self._tables(estimate, Outcome.checked(event, time))
         tables = tables.to(estimate.dtype).to(estimate.device)
-        log_time, losses = self._log(time, estimate), []
+        log_time = self._log(time, estimate)
+        losses = []
         for k, tau in enumerate(self._levels):
             current = estimate[:, k].detach()
             residual = log_time - current
-            passed = torch.searchsorted(tables[k, 0], residual, right=True)
-            terms = expected(event, residual, tau, tables[k, 1:], passed)
+            atoms, tails = tables[k, 0], tables[k, 1:]
+            passed = torch.searchsorted(atoms, residual, right=True)
+            terms = expected(event, residual, tau, tails, passed)
             move = estimate[:, k] - current  # 0 in value; it carries the gradient
             losses.append(terms.loss - 2 * terms.score * move + terms.curvature * move.square())
         return self._reduce(torch.stack(losses, dim=1))
+
+
+def _error_table(outcome: Outcome, estimate: Tensor, tau: float) -> Tensor:
+    """Shape (4, atoms): the atoms of the residuals' law, and then their three ``tail_means``."""
+    atoms, mass = error_distribution(outcome.event, outcome.time.log() - estimate)
+    # At a fixed point the law's expectile is 0. Left off-centre, it would push every censored row
+    # one way for a whole epoch, and heavy censoring would overshoot.
+    atoms = atoms - expectile(atoms, mass, tau)
+    table = torch.cat([atoms[None], tail_means(atoms, mass, tau)])
+    if len(atoms) <= _MOST_ATOMS:
+        return table
+    kept = torch.arange(_MOST_ATOMS, device=atoms.device) * (len(atoms) - 1) // (_MOST_ATOMS - 1)
+    return table[:, kept]
+
+
+def _padded(table: Tensor, width: int) -> Tensor:
+    repeats = table[:, -1:].expand(len(table), width - table.shape[1])
+    return torch.cat([table, repeats], dim=1)

@@ -14,7 +14,9 @@ OUTCOME_KEYS = ("event", "time", "weight", "weights", "case_weights", "entry")
 
 
 def form_of(x: Any) -> Form:
-    return "tensor" if isinstance(x, Tensor) else "list" if isinstance(x, list | tuple) else "other"
+    if isinstance(x, Tensor):
+        return "tensor"
+    return "list" if isinstance(x, list | tuple) else "other"
 
 
 def named_features(batch: Mapping[str, Any]) -> Any:
@@ -29,13 +31,16 @@ def features_in(batch: Any, form: Form | None) -> Any:
     """From a batch with or without its outcome, for a network that was trained on this form."""
     if isinstance(batch, Mapping):
         is_wrapped = form in ("tensor", "list") or isinstance(batch.get("x"), Mapping)
-        return named_features(batch) if is_wrapped or {"event", "time"} <= batch.keys() else batch
+        has_outcome = "event" in batch and "time" in batch
+        return named_features(batch) if is_wrapped or has_outcome else batch
     if not isinstance(batch, list | tuple):
         return batch
-    return batch if form == "list" and form_of(batch[0]) != "list" else batch[0]
+    is_input_itself = form == "list" and form_of(batch[0]) != "list"
+    return batch if is_input_itself else batch[0]
 
 
 def device_of(x: Any) -> torch.device | None:
+    """The device of the first tensor in an input, however deeply it is nested."""
     parts = tree_leaves(dict(x) if isinstance(x, Mapping) else x)
     return next((part.device for part in parts if isinstance(part, Tensor)), None)
 

@@ -6,12 +6,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._errors import InputError, warn
+from .._errors import InputError
 from .._tensors import as_vector, exact_device
 from ..censoring._expectile import expectile_loss
 from ..censoring._kaplan_meier import StepCurve
 from ..censoring._outcome import Outcome, check_length, check_weights
-from ..censoring._weights import Curve, Weighting, beyond_curve_note, invert
+from ..censoring._weights import Curve, Weighting, invert, warn_beyond_curve
 from ._loss import CensoredLoss, Reduction
 
 
@@ -85,12 +85,14 @@ class IPCWExpectileLoss(CensoredLoss):
             if self._checks:
                 check_weights("weight", weight)
         weight = weight.to(estimate.dtype).to(estimate.device)
+        log_time = self._log(time, estimate)
         # Masking the residual, not the loss, keeps log 0 out of the gradient.
-        residual = torch.where(event[:, None], self._log(time, estimate)[:, None] - estimate, 0)
+        residual = torch.where(event[:, None], log_time[:, None] - estimate, 0)
         losses = [expectile_loss(residual[:, k], tau) for k, tau in enumerate(self._levels)]
         return self._reduce(weight[:, None] * torch.stack(losses, dim=1))
 
     def _weights(self, event: Tensor, time: Tensor) -> Tensor:
+        """δ / Ĝ(Y−) for a batch, from the stored censoring curve."""
         if not len(self.curve_time):
             raise InputError(
                 "The loss needs the whole cohort's censoring weights: pass weight (from "
@@ -102,6 +104,6 @@ class IPCWExpectileLoss(CensoredLoss):
         curve = StepCurve(knots, self._stored("curve_survival", device))
         event = event.to(device)
         weight = invert(event, curve.before(time.to(device)))
-        if self._checks and (beyond := int((event & (weight == 0)).sum())):
-            warn(beyond_curve_note(beyond))
+        if self._checks:
+            warn_beyond_curve(event, weight)
         return weight

@@ -19,7 +19,8 @@ def as_columns(estimate: Tensor, rows: int, levels: int) -> Tensor:
     """``estimate`` with shape (rows, levels). It is never broadcast."""
     if estimate.shape == (rows, levels):
         return estimate
-    if levels == 1 and (estimate.shape == (rows,) or (rows == 1 and estimate.ndim == 0)):
+    has_one_per_row = estimate.shape == (rows,) or (rows == 1 and estimate.ndim == 0)
+    if levels == 1 and has_one_per_row:
         return estimate.reshape(rows, 1)
     raise InputError(
         f"estimate must have shape ({rows}, {levels}), with a row for each subject and a column "
@@ -73,6 +74,7 @@ class CensoredLoss(ExactState):
 
     @staticmethod
     def _log(time: Tensor, like: Tensor) -> Tensor:
+        """log(time), taken in the wider of the two types, in ``like``'s type and device."""
         wide = time.to(torch.promote_types(time.dtype, like.dtype))
         return wide.log().to(like.dtype).to(like.device)
 

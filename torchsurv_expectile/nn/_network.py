@@ -46,8 +46,10 @@ def evaluating(network: nn.Module) -> Iterator[None]:
 @contextmanager
 def tolerating_one_row(network: nn.Module, rows: int) -> Iterator[None]:
     """One row has no batch statistics, so batch normalisation uses its running ones for it."""
-    norms = [m for m in network.modules() if isinstance(m, _BatchNorm)] if rows == 1 else []
-    norms = [norm.eval() for norm in norms if norm.training]
+    modules = network.modules() if rows == 1 else ()
+    norms = [module for module in modules if isinstance(module, _BatchNorm) and module.training]
+    for norm in norms:
+        norm.eval()
     try:
         yield
     finally:
@@ -84,16 +86,19 @@ class Standardize(nn.Module):
 
     def set(self, shift: Tensor, scale: Tensor) -> None:
         coarse = shift.float()
-        self.shift.copy_(torch.stack([coarse, (shift - coarse).float()]))
+        fine = (shift - coarse).float()
+        self.shift.copy_(torch.stack([coarse, fine]))
         self.scale.copy_(scale.float())
 
     def forward(self, x: Tensor) -> Tensor:
-        x = x if x.is_floating_point() else x.to(self.scale.dtype)
+        if not x.is_floating_point():
+            x = x.to(self.scale.dtype)
         if x.device == self.scale.device:
             return (x - self.shift[0]).sub_(self.shift[1]).div_(self.scale)
         # For a device without float64, rows are centred on the CPU and only then sent there.
-        shift, scale = self.shift.to(x.device), self.scale.to(x.device)
-        return back_to((x - shift[0]).sub_(shift[1]).div_(scale), self.scale.device)
+        coarse, fine = self.shift.to(x.device)
+        standardised = (x - coarse).sub_(fine).div_(self.scale.to(x.device))
+        return back_to(standardised, self.scale.device)
 
 
 class Members(nn.Module):
@@ -113,9 +118,13 @@ class Members(nn.Module):
 
 def plain_copy(network: _M) -> _M:
     """A copy in which any pruning is permanent. A pruned layer cannot be copied as it is."""
-    attributes = (value for module in network.modules() for value in vars(module).values())
-    derived = {id(t): t.detach() for t in attributes if isinstance(t, Tensor) and not t.is_leaf}
-    copied = copy.deepcopy(network, derived)
+    # deepcopy refuses a tensor that was computed from others, unless its memo has a copy already.
+    memo = {}
+    for module in network.modules():
+        for value in vars(module).values():
+            if isinstance(value, Tensor) and not value.is_leaf:
+                memo[id(value)] = value.detach()
+    copied = copy.deepcopy(network, memo)
     for module in copied.modules():
         for name, _ in list(module.named_buffers(recurse=False)):
             stem = name.removesuffix("_mask")

@@ -11,22 +11,27 @@ from .._tensors import as_tensor
 
 def adaptive_strength(pilot: Tensor, lam: float, gamma: float) -> Tensor:
     """λ |pilot|^(−γ). A pilot of exactly 0 gives ∞, which keeps its feature out even at λ = 0."""
-    return torch.where(
-        pilot == 0, torch.inf, lam * pilot.abs() ** -gamma if lam else 0 * pilot.abs()
-    )
+    # At λ = 0, a tiny pilot's power could overflow, and 0 · ∞ is NaN.
+    strength = lam * pilot.abs() ** -gamma if lam else 0 * pilot.abs()
+    return torch.where(pilot == 0, torch.inf, strength)
 
 
 def l1_value(coef: Tensor, strength: Tensor) -> Tensor:
+    """Σ strength · |coef|, where a coefficient of 0 adds 0 even at infinite strength."""
     return (torch.where(coef == 0, 0, strength) * coef.abs()).sum()
 
 
 def l1_prox(coef: Tensor, step: float | Tensor, strength: Tensor) -> Tensor:
+    """Soft thresholding: sign(coef) · (|coef| − step · strength)₊."""
     threshold = torch.where(strength.isinf(), strength, step * strength)  # ∞ · 0 is NaN
     return coef - coef.clamp(-threshold, threshold)
 
 
 def l1_distance(coef: Tensor, gradient: Tensor, strength: Tensor) -> Tensor:
-    """Per coordinate, how far the loss's gradient is from what optimality requires."""
+    """Per coordinate, how far the loss's gradient is from what optimality requires.
+
+    It is |gradient + strength · sign(coef)|, or (|gradient| − strength)₊ where coef is 0.
+    """
     at_zero = (gradient.abs() - strength).clamp_min(0)
     return torch.where(coef == 0, at_zero, (gradient + strength.copysign(coef)).abs())
 
@@ -57,9 +62,8 @@ class AdaptiveL1(nn.Module):
             raise InputError("pilot must be finite; the unpenalised fit has diverged.")
         lam = check_number("lam", lam, or_equal=True) / check_count("n_rows", n_rows)
         pilot = pilot.to(torch.promote_types(pilot.dtype, torch.float32))
-        self.register_buffer(
-            "strength", adaptive_strength(pilot, lam, check_number("gamma", gamma))
-        )
+        gamma = check_number("gamma", gamma)
+        self.register_buffer("strength", adaptive_strength(pilot, lam, gamma))
 
     def forward(self, coef: Tensor) -> Tensor:
         """The penalty's value."""
@@ -75,6 +79,7 @@ class AdaptiveL1(nn.Module):
 
 
 def matching(strength: Tensor, coef: Tensor) -> Tensor:
+    """``strength`` in the shape, type and device of ``coef``. Only axes of length 1 may differ."""
     if strength.shape != coef.shape and strength.squeeze().shape != coef.squeeze().shape:
         raise InputError(
             f"pilot has shape {tuple(strength.shape)}, but the coefficients it penalises have "

@@ -1,6 +1,7 @@
 """Adam followed by the penalty's proximal step."""
 
 from collections.abc import Callable, Mapping
+from itertools import chain
 from typing import Any
 
 import torch
@@ -62,7 +63,8 @@ class ProximalAdam(torch.optim.Optimizer):
 
     def penalize(self, parameter: Tensor, penalty: AdaptiveL1) -> None:
         """Set a parameter's penalty from the next step on, as when the pilot stage ends."""
-        if not any(parameter is p for group in self.param_groups for p in group["params"]):
+        optimised = chain.from_iterable(group["params"] for group in self.param_groups)
+        if not any(parameter is other for other in optimised):
             raise InputError("A penalised parameter must be among the optimiser's parameters.")
         self.state[parameter]["strength"] = matching(penalty.strength, parameter)
 
@@ -79,17 +81,26 @@ class ProximalAdam(torch.optim.Optimizer):
         return loss
 
     def _update(self, parameter: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
-        state, (beta1, beta2) = self.state[parameter], group["betas"]
+        """θ ← prox(θ − size · m̂), where size = lr / (√v̂ + eps).
+
+        m̂ and v̂ are the running means of the gradient and of its square, with Adam's correction.
+        """
+        state = self.state[parameter]
         if "step" not in state:
             state["step"] = 0
             for name in ("exp_avg", "exp_avg_sq", "max_exp_avg_sq"):
                 state[name] = torch.zeros_like(parameter)
         state["step"] += 1
-        state["exp_avg"].lerp_(gradient, 1 - beta1)
+
+        beta1, beta2 = group["betas"]
+        mean = state["exp_avg"].lerp_(gradient, 1 - beta1)
         square = state["exp_avg_sq"].lerp_(gradient.square(), 1 - beta2)
         if group["amsgrad"]:
             square = torch.maximum(state["max_exp_avg_sq"], square, out=state["max_exp_avg_sq"])
-        size = group["lr"] / ((square / (1 - beta2 ** state["step"])).sqrt_() + group["eps"])
-        parameter.addcmul_(size, state["exp_avg"], value=-1 / (1 - beta1 ** state["step"]))
+        mean_correction = 1 - beta1 ** state["step"]
+        square_correction = 1 - beta2 ** state["step"]
+
+        size = group["lr"] / ((square / square_correction).sqrt_() + group["eps"])
+        parameter.addcmul_(size, mean, value=-1 / mean_correction)
         if "strength" in state:
             parameter.copy_(l1_prox(parameter, size, state["strength"].to(parameter.device)))

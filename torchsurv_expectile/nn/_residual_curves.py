@@ -40,13 +40,16 @@ class ResidualCurves(ExactState):
     ) -> Self:
         """From the model's predictions in eval mode, for the training cohort or a held-out one."""
         check_aligned(log_time=log_time, event=event, time=time)
-        outcome, curves = Outcome.checked(event, time, min_time=min_time), cls()
+        outcome = Outcome.checked(event, time, min_time=min_time)
         outcome.require_event()
         log_time = exact(as_vector("log_time", log_time), outcome.time.device)
         check_length("log_time", log_time, len(outcome))
-        if not (finite := log_time.isfinite()).all():
+        finite = log_time.isfinite()
+        if not finite.all():
             raise InputError(f"log_time must be finite: {bad_rows(~finite, log_time)}.")
-        knots, values = residual_curve(replace(outcome, time=outcome.time.log() - log_time))
+        residuals = replace(outcome, time=outcome.time.log() - log_time)
+        knots, values = residual_curve(residuals)
+        curves = cls()
         curves._store("knots", knots)
         curves._store("values", values)
         return curves
@@ -64,6 +67,7 @@ class ResidualCurves(ExactState):
     def _curves(self, log_time: Tensor) -> Curves:
         if not len(self.knots):
             raise InputError("Build it with ResidualCurves.from_cohort(log_time, event, time).")
-        errors = StepCurve(*(self._stored(name, log_time.device) for name in ("knots", "values")))
+        device = log_time.device
+        errors = StepCurve(self._stored("knots", device), self._stored("values", device))
         location = exact(log_time)
         return Curves(errors, location, torch.ones_like(location))
