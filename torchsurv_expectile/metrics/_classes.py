@@ -45,16 +45,22 @@ class _CohortMetric(Metric):
         self.rows.append(self.columns.new_zeros(0))
 
     def update(self, estimate: Any, event: Any, time: Any) -> None:
+        """Keep a batch's rows: the estimate's columns, then the event, then the time."""
         check_aligned(estimate=estimate, event=event, time=time)
         estimate = as_tensor("estimate", estimate)
-        if estimate.numel():
-            columns = estimate.shape[1] if estimate.ndim == 2 else 1
-            if len(self.rows) > 1:  # other columns would garble the rows that are kept
-                columns = int(self.columns)
-            estimate, outcome = checked(estimate, event, time, columns)
-            rows = torch.column_stack([estimate, outcome.event, outcome.time])
-            self.rows.append(rows.flatten().view(torch.int64).to(self.device))
-            self.columns = self.columns.clamp_min(columns)
+        if not estimate.numel():
+            return
+        columns = estimate.shape[1] if estimate.ndim == 2 else 1
+        if self._has_batches():  # other columns would garble the rows that are kept
+            columns = int(self.columns)
+        estimate, outcome = checked(estimate, event, time, columns)
+        rows = torch.column_stack([estimate, outcome.event, outcome.time])
+        self.rows.append(rows.flatten().view(torch.int64).to(self.device))
+        self.columns = self.columns.clamp_min(columns)
+
+    def _has_batches(self) -> bool:
+        """Whether ``rows`` holds more than the empty tensor that ``reset`` puts there."""
+        return len(self.rows) > 1
 
     def compute(self) -> Tensor:
         return self._scored(dim_zero_cat(self.rows))
@@ -62,16 +68,19 @@ class _CohortMetric(Metric):
     def _scored(self, bits: Tensor) -> Tensor:
         rows = bits.to(exact_device(bits.device)).view(torch.float64)
         rows = rows.view(-1, int(self.columns) + 2)
-        return self._score(rows[:, :-2], rows[:, -2], rows[:, -1].contiguous())
+        estimate, event, time = rows[:, :-2], rows[:, -2], rows[:, -1]
+        return self._score(estimate, event, time.contiguous())
 
     def forward(self, estimate: Any, event: Any, time: Any) -> Tensor:
         """Keep the rows, and return their own score, or NaN if they cannot support one.
 
         torchmetrics' version copies all earlier rows each time, and loses them if a batch fails.
         """
-        self.rows, before = list(self.rows), len(self.rows)  # a collection may share the list
+        self.rows = list(self.rows)  # a collection may share the list
+        earlier = len(self.rows)
         self.update(estimate, event, time)
-        bits = dim_zero_cat([self.rows[0][:0], *self.rows[before:]])
+        empty = self.rows[0][:0]  # an empty batch adds no tensor of its own
+        bits = dim_zero_cat([empty, *self.rows[earlier:]])
         if self.dist_sync_on_step and self.distributed_available_fn():
             gather = self.dist_sync_fn or gather_all_tensors
             bits = dim_zero_cat(gather(bits, group=self.process_group))
@@ -83,8 +92,9 @@ class _CohortMetric(Metric):
                 self._shape, torch.nan, dtype=torch.float64, device=exact_device(self.device)
             )
         except InputError:
-            self.rows = self.rows[:before]
-            self.columns = self.columns if before > 1 else torch.ones_like(self.columns)
+            self.rows = self.rows[:earlier]
+            if not self._has_batches():
+                self.columns = torch.ones_like(self.columns)
             raise
         self._forward_cache = score.squeeze() if score.numel() == 1 else score
         return self._forward_cache

@@ -15,13 +15,15 @@ from ._inputs import Training, censoring_curve, checked, still_followed, undefin
 
 
 def _checked(survival: Any, event: Any, time: Any, times: Any) -> tuple[Tensor, Outcome, Tensor]:
+    """The probabilities, of shape (n, T), with the outcome and the times on their device."""
     times = check_times(times)
     survival, outcome = checked(survival, event, time, len(times))
-    if (outside := (survival - 0.5).abs() > 0.5).any():
-        worst = survival.gather(1, outside.long().argmax(1, keepdim=True))[:, 0]
+    outside = (survival - 0.5).abs() > 0.5
+    if outside.any():
+        first_outside = survival.gather(1, outside.long().argmax(1, keepdim=True))[:, 0]
         raise InputError(
             "survival must hold probabilities, as from predict_survival, not log times: "
-            f"{bad_rows(outside.any(1), worst)}."
+            f"{bad_rows(outside.any(1), first_outside)}."
         )
     return survival, outcome, times.to(survival.device)
 
@@ -45,33 +47,43 @@ def brier_score(
         >>> brier_score([[0.5], [1.0]], [1, 1], [1, 3], [2]).tolist()
         [0.125]
     """
-    return brier(*_checked(survival, event, time, times), training)
+    survival, outcome, times = _checked(survival, event, time, times)
+    return brier(survival, outcome, times, training)
 
 
 def _status(
-    outcome: Outcome, curve: StepCurve, at: Tensor, died: Tensor
+    outcome: Outcome, curve: StepCurve, at: Tensor, event_weight: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Who is alive at a time, the weight of each known status, and each row's share of the mean.
+    """Who is alive at a time t, the weight of each known status, and each row's share of the mean.
 
-    With delayed entry, only those who had entered count, and their chance of being followed runs
-    from their entry.
+    The weight is 1 / Ĝ(t) for the living, and ``event_weight``, δ / Ĝ(Y−), for the others. With
+    delayed entry, only those who had entered count, and their chance of being followed runs from
+    their entry. All three have shape (n,).
     """
-    alive, mass = outcome.time > at, outcome.mass
-    weight = torch.where(alive, 1 / still_followed(curve, at[None]), died)
+    alive = outcome.time > at
+    weight = torch.where(alive, 1 / still_followed(curve, at[None]), event_weight)
+    mass = outcome.mass
     if outcome.entry is not None:
-        mass, weight = mass * (outcome.entry < at), weight * curve.at(outcome.entry)
+        mass = mass * (outcome.entry < at)
+        weight = weight * curve.at(outcome.entry)
     return alive, weight, mass / mass.sum()
 
 
 def brier(survival: Tensor, outcome: Outcome, times: Tensor, training: Training = None) -> Tensor:
-    """With delayed entry, ``survival`` is given that each row was alive at its entry."""
-    curve, scores = censoring_curve(outcome, training), []
+    """Shape (T,): the weighted mean of (1{Y > t} − S(t))², for ``survival`` of shape (n, T).
+
+    With delayed entry, ``survival`` is given that each row was alive at its entry.
+    """
+    curve = censoring_curve(outcome, training)
     still_followed(curve, times)
-    died = invert(outcome.event, curve.before(outcome.time))
-    for at, column in zip(times, survival.T, strict=True):
-        alive, weight, share = _status(outcome, curve, at, died)
-        scores.append((share * weight * (alive.double() - column) ** 2)[share > 0].sum())
-    return torch.stack(scores)
+    event_weight = invert(outcome.event, curve.before(outcome.time))
+
+    def score(at: Tensor, predicted: Tensor) -> Tensor:
+        alive, weight, share = _status(outcome, curve, at, event_weight)
+        terms = share * weight * (alive.double() - predicted) ** 2
+        return terms[share > 0].sum()
+
+    return torch.stack([score(at, column) for at, column in zip(times, survival.T, strict=True)])
 
 
 def integrated_brier_score(
@@ -95,15 +107,18 @@ def calibration_error(
     group's absolute gap counts by its size. Even a perfect model scores about √(groups / n) / 3.
     The result is NaN, with a warning, where a group's follow-up ends too early.
     """
-    return calibration(*_checked(survival, event, time, times), check_count("groups", groups))
+    survival, outcome, times = _checked(survival, event, time, times)
+    return calibration(survival, outcome, times, check_count("groups", groups))
 
 
 def calibration(survival: Tensor, outcome: Outcome, times: Tensor, groups: int) -> Tensor:
+    """Shape (T,): Σ share · |observed − predicted| over the groups at each time."""
     still_followed(censoring_curve(outcome, None), times)
     scores = []
     for at, column in zip(times, survival.T, strict=True):
         predicted, observed, share = calibration_groups(column, outcome, at, groups)
-        if (gap := share.dot((observed - predicted).abs())).isnan():
+        gap = share.dot((observed - predicted).abs())
+        if gap.isnan():
             gap = undefined(f"One group's follow-up ends before time {at.item():g}", column)
         scores.append(gap)
     return torch.stack(scores)
@@ -112,24 +127,31 @@ def calibration(survival: Tensor, outcome: Outcome, times: Tensor, groups: int) 
 def calibration_groups(survival: Tensor, outcome: Outcome, at: Tensor, groups: int) -> Tensor:
     """Shape (3, groups): each one's predicted and observed survival, and its share of the rows."""
     if outcome.entry is not None:
-        survival, outcome = survival[outcome.entry < at], outcome[outcome.entry < at]
-    found = []
+        has_entered = outcome.entry < at
+        survival = survival[has_entered]
+        outcome = outcome[has_entered]
+    summaries = []
     for rows in quantile_groups(survival, groups):
         group = outcome[rows]
-        if group.entry is None:
-            observed = kaplan_meier(group).at(at[None])[0]
-        else:  # Kaplan-Meier would run from time 0, and the predictions run from each entry
-            curve = censoring_curve(outcome, None)
-            alive, weight, share = _status(
-                group, curve, at, invert(group.event, curve.before(group.time))
-            )
-            observed = (share * weight).dot(alive.double()) / share.dot(weight)
-        observed = observed.masked_fill((observed > 0) & (group.time.max() < at), torch.nan)
         mass = group.mass.sum()
-        found.append(
-            torch.stack(
-                [group.mass.dot(survival[rows]) / mass, observed, mass / outcome.mass.sum()]
-            )
-        )
-    table = torch.stack(found, dim=1) if found else survival.new_full((3, 1), torch.nan)
-    return table[:, table[2] != 0]
+        predicted = group.mass.dot(survival[rows]) / mass
+        observed = _observed_survival(group, outcome, at)
+        summaries.append(torch.stack([predicted, observed, mass / outcome.mass.sum()]))
+    if not summaries:
+        return survival.new_full((3, 1), torch.nan)
+    table = torch.stack(summaries, dim=1)
+    _, _, share = table
+    return table[:, share != 0]
+
+
+def _observed_survival(group: Outcome, cohort: Outcome, at: Tensor) -> Tensor:
+    """The share of a group that outlives a time, or NaN if its follow-up ends too early to tell."""
+    if group.entry is None:
+        observed = kaplan_meier(group).at(at[None])[0]
+    else:  # Kaplan-Meier would run from time 0, and the predictions run from each entry
+        curve = censoring_curve(cohort, None)
+        event_weight = invert(group.event, curve.before(group.time))
+        alive, weight, share = _status(group, curve, at, event_weight)
+        observed = (share * weight).dot(alive.double()) / share.dot(weight)
+    is_unknown = (observed > 0) & (group.time.max() < at)
+    return observed.masked_fill(is_unknown, torch.nan)

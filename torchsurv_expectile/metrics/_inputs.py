@@ -29,12 +29,14 @@ def checked(
     if not len(time):
         raise Unsupported("There are no rows to score.")
     estimate = as_columns(estimate, len(time), columns)
-    if not (finite := estimate.isfinite().all(1)).all():
+    finite = estimate.isfinite().all(1)
+    if not finite.all():
         raise InputError(f"estimate must be finite: {bad_rows(~finite, estimate.sum(1))}.")
     return Predicted(estimate, Outcome(event, time).to(estimate.device))
 
 
 def censoring_curve(outcome: Outcome, training: Training) -> StepCurve:
+    """Ĝ, from the ``training`` cohort if there is one, and else from the scored outcome."""
     if training is None:
         return kaplan_meier(outcome, of_censoring=True)
     if not isinstance(training, tuple | list) or len(training) != 2:
@@ -46,7 +48,8 @@ def censoring_curve(outcome: Outcome, training: Training) -> StepCurve:
 def still_followed(curve: StepCurve, times: Tensor) -> Tensor:
     """G at each time, which must be one that somebody was followed beyond."""
     survival = curve.at(times)
-    if (ended := survival == 0).any():
+    ended = survival == 0
+    if ended.any():
         raise Unsupported(
             f"Follow-up ends at {curve.knots[-1].item():g}, so it cannot support a score at "
             f"{listing(f'{t:g}' for t in times[ended].tolist())}. Choose earlier times."
@@ -55,5 +58,6 @@ def still_followed(curve: StepCurve, times: Tensor) -> Tensor:
 
 
 def undefined(reason: str, like: Tensor) -> Tensor:
+    """Warn, and give a NaN in the type and on the device of ``like``."""
     warn(f"{reason}, so the score is NaN.")
     return like.new_full((), torch.nan)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._errors import check_number, warn
+from .._errors import check_number
 from .._tensors import argsort, as_tensor
 from ..censoring._kaplan_meier import from_the_end, risk_sets
 from ..censoring._outcome import Outcome, check_times
-from ..censoring._weights import beyond_curve_note, invert
+from ..censoring._weights import invert, warn_beyond_curve
 from ._inputs import Training, censoring_curve, checked, still_followed, undefined
 
 
@@ -18,76 +18,111 @@ class Pairs(NamedTuple):
 
     time: Tensor
     comparable: Tensor
+    """All of them."""
     discordant: Tensor
+    """Those with a lower estimate than the event's."""
     tied: Tensor
+    """Those with the same estimate."""
 
     def concordance(self, weight: Tensor | int = 1) -> Tensor:
+        """1 − Σ w · (discordant + tied / 2) / Σ w · comparable, with a weight w for each event."""
         total = (weight * self.comparable).sum()
         if total == 0:
             return undefined("No subject is known to have outlived an event", self.time)
-        return 1 - (weight * (2 * self.discordant + self.tied)).sum().double() / (2 * total)
+        # Doubling keeps counts whole, and so exact.
+        twice_wrong = (weight * (2 * self.discordant + self.tied)).sum()
+        return 1 - twice_wrong.double() / (2 * total)
 
 
 def count_pairs(estimate: Tensor, outcome: Outcome) -> Pairs:
-    """In order of time, those who outlive an event are a run of rows that goes on to the last."""
-    sets, ascending = risk_sets(Outcome(outcome.event, outcome.time)), argsort(estimate)
-    dense = estimate[ascending].unique_consecutive(return_inverse=True)[1]
-    # Half the bytes make each pass nearly twice as fast.
-    small = torch.int32 if len(outcome) < 2**31 else torch.int64
-    rank = torch.empty_like(dense).scatter_(0, ascending, dense).to(small)
-    bits = int(dense[-1]).bit_length()
+    """The pairs of each event, in order of time. A pair counts by its two case weights.
+
+    In that order, those who outlive an event are a run of rows that goes on to the last.
+    """
+    sets = risk_sets(Outcome(outcome.event, outcome.time))
+    rank, bits = _dense_ranks(estimate)
+    mass = outcome.case_weights
     events = sets.order[outcome.event[sets.order]]
     leaving = sets.leaving.long()
-    mass = outcome.case_weights
     times = sets.knots.repeat_interleave(leaving)
-    first = (len(outcome) - sets.at_risk.long() + leaving).repeat_interleave(leaving)
+    first_survivor = (len(outcome) - sets.at_risk.long() + leaving).repeat_interleave(leaving)
 
-    def from_row(start: Tensor, order: Tensor) -> Tensor:
-        weights = None if mass is None else mass[order]
-        return _count_ranks(rank[order], weights, start.to(small), rank[events], bits)
+    def count_from(start: Tensor, order: Tensor) -> Tensor:
+        ordered_mass = None if mass is None else mass[order]
+        return _count_ranks(rank[order], ordered_mass, start.to(rank.dtype), rank[events], bits)
 
-    counts = from_row(first, sets.order)
+    counts = count_from(first_survivor, sets.order)
     if outcome.entry is not None:  # those who had not yet entered cannot be compared
-        entry, order = outcome.entry.sort()
-        counts -= from_row(torch.searchsorted(entry, times), order)
-    return Pairs(times, *(counts if mass is None else counts * mass[events]))
+        entry, by_entry = outcome.entry.sort()
+        counts -= count_from(torch.searchsorted(entry, times), by_entry)
+    if mass is not None:
+        counts = counts * mass[events]
+    comparable, discordant, tied = counts
+    return Pairs(times, comparable, discordant, tied)
 
 
-def _count_ranks(rank: Tensor, mass: Tensor | None, low: Tensor, own: Tensor, bits: int) -> Tensor:
-    """Of the rows from each ``low`` on: all, those below the ``own`` rank, and those equal to it.
+def _dense_ranks(estimate: Tensor) -> tuple[Tensor, int]:
+    """Each estimate's rank among the distinct ones, and how many bits the highest rank takes."""
+    order = argsort(estimate)
+    _, ascending_ranks = estimate[order].unique_consecutive(return_inverse=True)
+    rank = torch.empty_like(order).scatter_(0, order, ascending_ranks)
+    # Half the bytes make each pass nearly twice as fast.
+    dtype = torch.int32 if len(estimate) < 2**31 else torch.int64
+    return rank.to(dtype), int(ascending_ranks[-1]).bit_length()
 
-    It is a wavelet matrix. One stable partition for each bit of the ranks narrows every run to the
-    rows whose rank still shares its leading bits with its own.
+
+def _count_ranks(
+    rank: Tensor, mass: Tensor | None, start: Tensor, event_rank: Tensor, bits: int
+) -> Tensor:
+    """Of the rows from each event's ``start`` on: all, those of lower rank, and those of its rank.
+
+    ``rank`` and ``mass`` have shape (n,), ``start`` and ``event_rank`` have (events,), and the
+    result has (3, events). Without a ``mass``, each row counts 1.
+
+    It is a wavelet matrix. For each bit of the ranks, from the highest, a stable partition puts the
+    rows with a 0 before those with a 1. Each event's run, from ``start`` to ``stop``, follows the
+    rows that share its bit. If that bit is 1, the rows that it leaves behind have a lower rank.
     """
     size = len(rank)
-    high = torch.full_like(own, size)
-    place = torch.arange(size, dtype=rank.dtype, device=rank.device)
-    ones = rank.new_zeros(size + 1)
+    stop = torch.full_like(event_rank, size)
+    positions = torch.arange(size, dtype=rank.dtype, device=rank.device)
+    ones = rank.new_zeros(size + 1)  # how many rows before each position have the bit set
 
-    def follow(position: Tensor, ones_before: Tensor, bit: Tensor) -> Tensor:
+    def partitioned(position: Tensor, ones_before: Tensor, bit: Tensor) -> Tensor:
+        """Where a position goes: to ``zeros_before`` if its bit is 0, else past all the zeros."""
+        all_zeros = size - ones[-1]
         zeros_before = position - ones_before
-        return zeros_before + bit * (size - ones[-1] + ones_before - zeros_before)
+        return zeros_before + bit * (all_zeros + ones_before - zeros_before)
 
-    def in_run(values: Tensor | None) -> Tensor:
+    def sum_over_runs(values: Tensor | None) -> Tensor:
         if values is None:
-            return (high - low).long()
+            return (stop - start).long()
         sums = from_the_end(values)
-        return sums.index_select(0, low) - sums.index_select(0, high)
+        return sums.index_select(0, start) - sums.index_select(0, stop)
 
-    every = in_run(mass)
-    lower = torch.zeros_like(own if mass is None else every)
-    for shift in reversed(range(bits if len(own) else 0)):
-        bit, own_bit = (rank >> shift) & 1, (own >> shift) & 1
+    comparable = sum_over_runs(mass)
+    if not len(event_rank):
+        return comparable.new_zeros(3, 0)
+    lower = torch.zeros_like(event_rank if mass is None else comparable)
+    for shift in reversed(range(bits)):
+        bit = (rank >> shift) & 1
+        event_bit = (event_rank >> shift) & 1
         torch.cumsum(bit, 0, dtype=rank.dtype, out=ones[1:])
-        ones_low, ones_high = ones.index_select(0, low), ones.index_select(0, high)
-        lower += own_bit * (
-            high - ones_high - low + ones_low if mass is None else in_run(mass * (1 - bit))
-        )
-        low, high = follow(low, ones_low, own_bit), follow(high, ones_high, own_bit)
-        moves = follow(place, ones[:-1], bit).long()
+        ones_at_start = ones.index_select(0, start)
+        ones_at_stop = ones.index_select(0, stop)
+        if mass is None:
+            lower += event_bit * (stop - ones_at_stop - start + ones_at_start)
+        else:
+            lower += event_bit * sum_over_runs(mass * (1 - bit))
+
+        start = partitioned(start, ones_at_start, event_bit)
+        stop = partitioned(stop, ones_at_stop, event_bit)
+        moves = partitioned(positions, ones[:-1], bit).long()
         rank = torch.empty_like(rank).scatter_(0, moves, rank)
-        mass = None if mass is None else torch.empty_like(mass).scatter_(0, moves, mass)
-    return torch.stack([every, lower.to(every.dtype), in_run(mass)])
+        if mass is not None:
+            mass = torch.empty_like(mass).scatter_(0, moves, mass)
+    tied = sum_over_runs(mass)
+    return torch.stack([comparable, lower.to(comparable.dtype), tied])
 
 
 def concordance_index(estimate: Any, event: Any, time: Any) -> Tensor:
@@ -133,10 +168,10 @@ def uno_concordance_index(
 
 
 def uno(pairs: Pairs, outcome: Outcome, end: float, training: Training = None) -> Tensor:
-    counts = pairs.time < end
-    weight = invert(counts, censoring_curve(outcome, training).before(pairs.time))
-    if beyond := int((counts & (weight == 0)).sum()):
-        warn(beyond_curve_note(beyond))
+    """The concordance of the events before ``end``, each with the weight 1 / Ĝ(Y−)²."""
+    is_counted = pairs.time < end
+    weight = invert(is_counted, censoring_curve(outcome, training).before(pairs.time))
+    warn_beyond_curve(is_counted, weight)
     return pairs.concordance(weight**2)
 
 
@@ -154,24 +189,34 @@ def time_dependent_auc(
         times: Shape (T,).
         training: The ``(event, time)`` that Ĝ is estimated from; by default the scored cohort's.
     """
-    times, estimate = check_times(times), as_tensor("estimate", estimate)
+    times = check_times(times)
+    estimate = as_tensor("estimate", estimate)
     columns = len(times) if estimate.ndim == 2 and estimate.shape[1] > 1 else 1
-    return auc(*checked(estimate, event, time, columns), times, training)
+    estimate, outcome = checked(estimate, event, time, columns)
+    return auc(estimate, outcome, times, training)
 
 
 def auc(estimate: Tensor, outcome: Outcome, times: Tensor, training: Training = None) -> Tensor:
-    curve, event, time = censoring_curve(outcome, training), outcome.event, outcome.time
+    """Shape (T,): the weighted share of case-control pairs where the control is rated higher.
+
+    ``estimate`` has shape (n, 1) or (n, T). Tied estimates count a half.
+    """
+    event, time = outcome.event, outcome.time
+    curve = censoring_curve(outcome, training)
     still_followed(curve, times.to(time.device))
-    weight, scores = outcome.weighted(invert(event, curve.before(time))), []
+    weight = outcome.weighted(invert(event, curve.before(time)))
+    scores = []
     for at, column in zip(times.tolist(), estimate.expand(-1, len(times)).T, strict=True):
-        case = event & (time <= at)
-        controls, order = column[time > at].sort()
-        if not len(controls) or not case.any():
+        is_case = event & (time <= at)
+        is_control = time > at
+        if not is_case.any() or not is_control.any():
             scores.append(undefined(f"There is no event by time {at:g}, or nobody after it", time))
             continue
-        beyond = from_the_end(outcome.mass[time > at][order])
-        above = sum(
-            beyond[torch.searchsorted(controls, column[case], right=r)] for r in (False, True)
-        )
-        scores.append((weight[case] * above).sum() / (2 * beyond[0] * weight[case].sum()))
+        controls, order = column[is_control].sort()
+        mass_from = from_the_end(outcome.mass[is_control][order])
+        # The controls at or above a case, and then those above it: ties come once, the rest twice.
+        twice_above = mass_from[torch.searchsorted(controls, column[is_case])]
+        twice_above += mass_from[torch.searchsorted(controls, column[is_case], right=True)]
+        twice_all_pairs = 2 * mass_from[0] * weight[is_case].sum()
+        scores.append((weight[is_case] * twice_above).sum() / twice_all_pairs)
     return torch.stack(scores)

@@ -6,12 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import warn
 from ..censoring._expectile import expectile_loss
 from ..censoring._imputation import gehan_loss
 from ..censoring._levels import check_levels
 from ..censoring._outcome import Outcome
-from ..censoring._weights import Weighting, beyond_curve_note, invert
+from ..censoring._weights import Weighting, invert, warn_beyond_curve
 from ._inputs import Training, censoring_curve, checked, undefined
 
 
@@ -40,7 +39,8 @@ def expectile_score(
     """
     levels, several = check_levels(tau)
     estimate, outcome = checked(estimate, event, time, len(levels), needs_log=True)
-    scores = expectile_scores(estimate, outcome, levels, Weighting(horizon).horizon, training)
+    checked_horizon = Weighting(horizon).horizon
+    scores = expectile_scores(estimate, outcome, levels, checked_horizon, training)
     return scores if several else scores[0]
 
 
@@ -51,18 +51,20 @@ def expectile_scores(
     horizon: float | None,
     training: Training = None,
 ) -> Tensor:
+    """Shape (k,): the mean of δ / Ĝ(Y−) · ρ(log Y − estimate), with Y cut at the horizon."""
     cut = outcome.restricted(horizon)
     weight = invert(cut.event, censoring_curve(outcome, training).before(cut.time))
-    if beyond := int((cut.event & (weight == 0)).sum()):
-        warn(beyond_curve_note(beyond))
+    warn_beyond_curve(cut.event, weight)
     if not cut.event.any():
         return undefined("There is no event", estimate).repeat(len(levels))
-    return weighted_loss(estimate, cut.time, cut.weighted(weight) / cut.mass.mean(), levels)
+    weight = cut.weighted(weight) / cut.mass.mean()
+    return weighted_loss(estimate, cut.time, weight, levels)
 
 
 def weighted_loss(
     estimate: Tensor, time: Tensor, weight: Tensor, levels: Sequence[float]
 ) -> Tensor:
+    """Shape (k,): Σ weight · ρ(log time − estimate) / n, for estimates of shape (n, k)."""
     residual = (time.log()[:, None] - estimate).masked_fill_(weight[:, None] == 0, 0)
     losses = [expectile_loss(column, tau) for column, tau in zip(residual.T, levels, strict=True)]
     return torch.stack(losses) @ weight / len(time)
