@@ -12,6 +12,7 @@ from ...censoring._outcome import Outcome
 
 # The table is even in the logit of the probability, and reaches probabilities of 1e-13.
 _REACH, _STEP = 30.0, 0.05
+_EXPECTILE_STEPS = 4
 
 
 class Tail(NamedTuple):
@@ -25,7 +26,11 @@ class Tail(NamedTuple):
     """E[(ε − z)²], given ε > z."""
 
     def capped(self, cap: "Tail | None") -> "Tail":
-        """The same for min(ε, cap), where no z is beyond its cap."""
+        """The same for min(ε, c), where no z is beyond its cap c.
+
+        With r = P(ε > c | ε > z), the first moment loses r · first(c), and the second loses
+        r · (second(c) + 2 (c − z) first(c)).
+        """
         if cap is None:
             return self
         reach = (cap.log_survival - self.log_survival).exp()
@@ -33,57 +38,85 @@ class Tail(NamedTuple):
         return self._replace(first=self.first - reach * cap.first, second=second)
 
     def about(self, point: Tensor) -> Tensor:
-        """Shape (3, n): E[(ε − point)ᵏ] for k = 0, 1 and 2."""
+        """Shape (3, n): E[(ε − point)ᵏ] given ε > z, for k = 0, 1 and 2."""
         gap = self.z - point
         mean = gap + self.first
         return torch.stack([torch.ones_like(gap), mean, gap * (mean + self.first) + self.second])
 
 
+def _integral_beyond(z: Tensor, values: Tensor, derivative: Tensor, remainder: Tensor) -> Tensor:
+    """From each z on, by the trapezoid rule with its end correction.
+
+    ``remainder`` is the integral from the last z on.
+    """
+    gap = z.diff()
+    pieces = gap * (values[1:] + values[:-1]) / 2 - gap**2 * derivative.diff() / 12
+    return torch.cat([pieces, remainder[None]]).flip(0).cumsum(0).flip(0)
+
+
+def _hermite_cubics(values: Tensor, rates: Tensor) -> Tensor:
+    """The cubics on [0, 1] that join successive rows of ``values`` with the given derivatives.
+
+    Shape (m, k) becomes (m − 1, 4 k): the k coefficients of each power, from the constant up.
+    """
+    rise = values.diff(dim=0)
+    left, right = rates[:-1], rates[1:]
+    quadratic = 3 * rise - 2 * left - right
+    cubic = left + right - 2 * rise
+    return torch.cat([values[:-1], left, quadratic, cubic], dim=1)
+
+
 class TailTable:
-    """The tail integrals of one law, tabulated once and read by cubic interpolation."""
+    """The tail integrals of one law, tabulated once and read by cubic interpolation.
+
+    With S(z) = P(ε > z), I₁(z) = ∫ S and I₂(z) = 2 ∫ I₁, both from z on, the moments of a ``Tail``
+    are mₖ = Iₖ / S. Their derivatives are mₖ′ = hazard · mₖ − k mₖ₋₁, where m₀ = 1.
+    """
 
     def __init__(self, law: ErrorLaw) -> None:
-        self.law, count = law, round(2 * _REACH / _STEP) + 1
+        self.law = law
+        count = round(2 * _REACH / _STEP) + 1
         logit = torch.linspace(-_REACH, _REACH, count, dtype=torch.float64, device=law.knots.device)
         z = law.inverse(logit)
-        slope, survival, gap = law.logit_and_slope(z)[1], logit.neg().sigmoid(), z.diff()
+        _, slope = law.logit_and_slope(z)
+        survival = logit.neg().sigmoid()
         hazard = (1 - survival) * slope
 
-        def integral(values: Tensor, derivative: Tensor, beyond: Tensor) -> Tensor:
-            """From each z on, by the trapezoid rule with its end correction."""
-            pieces = gap * (values[1:] + values[:-1]) / 2 - gap**2 * derivative.diff() / 12
-            return torch.cat([pieces, beyond[None]]).flip(0).cumsum(0).flip(0)
+        # Past the table the tail is exponential, with the last slope as its rate.
+        first = _integral_beyond(z, survival, -hazard * survival, survival[-1] / slope[-1])
+        second = 2 * _integral_beyond(z, first, -survival, first[-1] / slope[-1])
+        moments = torch.stack([first, second], dim=1) / survival[:, None]
+        lower_moments = torch.stack([torch.ones_like(z), 2 * moments[:, 0]], dim=1)
+        derivatives = hazard[:, None] * moments - lower_moments
+        z_per_step = _STEP / slope[:, None]
+        self._cubics = _hermite_cubics(moments, derivatives * z_per_step)
 
-        first = integral(survival, -hazard * survival, survival[-1] / slope[-1])
-        second = 2 * integral(first, -survival, first[-1] / slope[-1])
-        values = torch.stack([first, second], dim=1) / survival[:, None]
-        lower = torch.stack([torch.ones_like(z), 2 * values[:, 0]], dim=1)
-        rates = (hazard[:, None] * values - lower) * (_STEP / slope[:, None])
-        rise, left, right = values.diff(dim=0), rates[:-1], rates[1:]
-        cubic = [values[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise]
-        self._cubics = torch.cat(cubic, dim=1)
         self.start = z[0]
-        self.variance = float(values[0, 1] - values[0, 0] ** 2)
-        self.mean = float(z[0] + values[0, 0])
+        self.variance = float(moments[0, 1] - moments[0, 0] ** 2)
+        self.mean = float(z[0] + moments[0, 0])
 
     def expectile(self, tau: float) -> float:
+        """The root e of (1 − τ)(mean − e) + (2τ − 1) S(e) m₁(e), by a few of Newton's steps."""
+        if tau == 0.5:
+            return self.mean
         point = self.start.new_tensor([self.mean])
-        for _ in range(0 if tau == 0.5 else 4):
+        for _ in range(_EXPECTILE_STEPS):
             tail = self.at(point)
             above = (2 * tau - 1) * tail.log_survival.exp()
-            point = point + ((1 - tau) * (self.mean - point) + above * tail.first) / (
-                1 - tau + above
-            )
+            score = (1 - tau) * (self.mean - point) + above * tail.first
+            point = point + score / (1 - tau + above)
         return float(point)
 
     def at(self, z: Tensor) -> Tail:
+        """The tail beyond each point of a vector."""
         logit = self.law.logit(z)
         place = (logit.clamp(-_REACH, _REACH - 1e-9) + _REACH) / _STEP
         cubic = self._cubics.index_select(0, place.nan_to_num().long()).view(-1, 4, 2)
-        within, value = place.frac()[:, None], cubic[:, 3]
+        within = place.frac()[:, None]
+        moments = cubic[:, 3]
         for power in (2, 1, 0):
-            value = torch.addcmul(cubic[:, power], value, within)
-        first, second = value.T
+            moments = torch.addcmul(cubic[:, power], moments, within)
+        first, second = moments.T
         before = (self.start - z).clamp_min(0)  # no mass lies before the table
         return Tail(z, log_survival(logit), first + before, second + before * (2 * first + before))
 
@@ -94,23 +127,31 @@ class _Unseen:
     def __init__(
         self, table: TailTable, z: Tensor, location: Tensor, scale: Tensor, horizon: float | None
     ) -> None:
-        self._table, self._location, self._scale, self._cap = table, location, scale, None
+        self._table, self._location, self._scale = table, location, scale
+        self._cap = None
         if horizon is not None:
             self._cap = table.at((location.new_tensor(horizon).log() - location) / scale)
-            z = z.minimum(self._cap.z)
-        self.tail = table.at(z).capped(self._cap)
+        self.tail = self._tail_beyond(z)
         self._units = torch.stack([torch.ones_like(scale), scale, scale.square()])
 
+    def _tail_beyond(self, z: Tensor) -> Tail:
+        if self._cap is not None:
+            z = z.minimum(self._cap.z)
+        return self._table.at(z).capped(self._cap)
+
     def expected(self, prediction: Tensor, tau: float) -> Tensor:
-        """Shape (3, n), the fields of ``Expected``."""
-        point, tail, cap = (prediction - self._location) / self._scale, self.tail, self._cap
-        terms = (1 - tau) * tail.about(point)
-        if tau != 0.5:  # the part of the tail that lies above the prediction weighs τ instead
-            start = point.maximum(tail.z)
-            upper = self._table.at(start if cap is None else start.minimum(cap.z)).capped(cap)
-            share = (upper.log_survival - tail.log_survival).exp()
-            share = share if cap is None else share * (point <= cap.z)
-            terms += (2 * tau - 1) * share * upper.about(point)
+        """Shape (3, n), the fields of ``Expected``.
+
+        For the residual r and k = 0, 1 and 2 they are (1 − τ) E[rᵏ] + (2τ − 1) E[rᵏ 1{r ≥ 0}].
+        """
+        point = (prediction - self._location) / self._scale
+        terms = (1 - tau) * self.tail.about(point)
+        if tau != 0.5:
+            above = self._tail_beyond(point.maximum(self.tail.z))
+            chance_above = (above.log_survival - self.tail.log_survival).exp()
+            if self._cap is not None:
+                chance_above = chance_above * (point <= self._cap.z)
+            terms += (2 * tau - 1) * chance_above * above.about(point)
         return terms * self._units
 
 
@@ -134,22 +175,29 @@ class Completion:
             z = ((time.log() - location[rows]) / scale[rows]).maximum(table.start)
             return _Unseen(table, z, location[rows], scale[rows], horizon)
 
-        self._log_time, self._unseen_rows = outcome.time.log(), (~outcome.event).nonzero()[:, 0]
-        self._censored = beyond(outcome.time[self._unseen_rows], self._unseen_rows)
-        self._empty = (outcome.time == 0).nonzero()[:, 0]
+        self._log_time = outcome.time.log()
+        self._censored_rows = (~outcome.event).nonzero()[:, 0]
+        self._censored = beyond(outcome.time[self._censored_rows], self._censored_rows)
+        self._empty_rows = (outcome.time == 0).nonzero()[:, 0]
         self._entered = self._whole = None
         if outcome.entry is not None:
             self._entered = beyond(outcome.entry, slice(None))
             self._whole = beyond(torch.zeros_like(outcome.entry), slice(None))
 
     def expected(self, prediction: Tensor, tau: float) -> Expected:
-        residual, rows = self._log_time - prediction, self._unseen_rows
+        """Each row's terms f at its predicted log time, all of shape (n,).
+
+        With delayed entry they become E[f] + P(T > entry) · (f − E[f | T > entry]).
+        """
+        residual = self._log_time - prediction
         side = asymmetry(residual < 0, tau, residual.dtype)
         terms = torch.stack([side, side * residual, side * residual.square()])
+        rows = self._censored_rows
         if len(rows):
             terms.index_copy_(1, rows, self._censored.expected(prediction[rows], tau))
         if self._entered is not None and self._whole is not None:
             terms -= self._entered.expected(prediction, tau)
             terms *= self._entered.tail.log_survival.exp()
             terms += self._whole.expected(prediction, tau)
-        return Expected(*terms.index_fill_(1, self._empty, 0))  # censored at 0: nothing is known
+        terms.index_fill_(1, self._empty_rows, 0)  # of a row censored at 0, nothing is known
+        return Expected(*terms)

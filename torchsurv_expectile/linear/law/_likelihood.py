@@ -17,9 +17,13 @@ from ...design._sums import GramSum, VectorSum
 
 # Arithmetic on this many rows at a time stays in the cache.
 _ROWS = 32_768
+# A time of 0 says nothing. Its error is put here, so far out in the tail that every term vanishes.
+_LOWEST_ERROR = -1e6
 
 
 class Block(NamedTuple):
+    """Some consecutive rows, with the location and scale that a law gives to each."""
+
     where: slice
     x: Tensor
     outcome: Outcome
@@ -31,7 +35,11 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class LinearLaw:
-    """log T = z·location + exp(c·spread) · ε, for standardised z and some of its columns c."""
+    """log T = z·location + exp(c·spread) · ε, for standardised z and some of its columns c.
+
+    With p features and s ``columns``, ``location`` has shape (p + 1,) and ``spread`` (s + 1,),
+    each with its intercept last. The law's shape is the K log slopes of ``errors``.
+    """
 
     location: Tensor
     spread: Tensor
@@ -43,8 +51,9 @@ class LinearLaw:
     @property
     def parts(self) -> tuple[slice, slice, slice]:
         """Where the location, the spread and the shape stand in ``vector``."""
-        first, second = len(self.location), len(self.location) + len(self.spread)
-        return slice(first), slice(first, second), slice(second, None)
+        spread_start = len(self.location)
+        shape_start = spread_start + len(self.spread)
+        return slice(spread_start), slice(spread_start, shape_start), slice(shape_start, None)
 
     @property
     def vector(self) -> Tensor:
@@ -57,9 +66,8 @@ class LinearLaw:
 
     def with_spread_on(self, columns: Tensor, limits: Tensor) -> "LinearLaw":
         """Other ascending columns, with their limits. Those that stay keep their slopes."""
-        slopes = torch.zeros_like(self.location[SLOPES]).index_copy_(
-            0, self.columns, self.spread[SLOPES]
-        )
+        slopes = torch.zeros_like(self.location[SLOPES])
+        slopes.index_copy_(0, self.columns, self.spread[SLOPES])
         spread = joined(slopes[columns], self.spread[INTERCEPT])
         return replace(self, spread=spread, columns=columns, limits=limits)
 
@@ -69,26 +77,25 @@ class LinearLaw:
         for where, x, location in design.fitted(self.location, _ROWS):
             features = torch.ones_like(location)[:, None]
             if len(self.columns):
-                features = _columns(
-                    design.standardised(x, self.columns).clamp_(*limits).T, features.T
-                )
-            own = design.rows.outcome_at(where, outcome)
-            yield Block(where, x, own, location, (features * spread).sum(1).exp_(), features)
+                clipped = design.standardised(x, self.columns).clamp_(*limits)
+                features = _columns(clipped.T, features.T)
+            scale = (features * spread).sum(1).exp_()
+            yield Block(where, x, design.rows.outcome_at(where, outcome), location, scale, features)
 
     def in_original_units(
         self, design: Design, horizon: float | None, covariance: Tensor | None = None
     ) -> LawModel:
-        location, columns = design.unscale(self.location).to(CPU), self.columns.to(CPU)
-        shift, scale = design.shift.to(CPU)[columns], design.scale.to(CPU)[columns]
-        slopes = self.spread[SLOPES].to(CPU) / scale
+        """The same law on the CPU, for features that are not standardised.
+
+        ``covariance`` is that of ``vector``, and changes units with it.
+        """
+        location = design.unscale(self.location).to(CPU)
+        columns = self.columns.to(CPU)
+        shift = design.shift.to(CPU)[columns]
+        scale = design.scale.to(CPU)[columns]
+        spread_slopes = self.spread[SLOPES].to(CPU) / scale
         if covariance is not None:
-            one = [
-                torch.eye(len(p), dtype=p.dtype, device=CPU)
-                for p in (self.location, self.spread, self.errors.knots)
-            ]
-            by_spread = one[1][:, SLOPES] / scale
-            by_spread = joined(by_spread, one[1][:, INTERCEPT] - by_spread @ shift)
-            change = torch.block_diag(design.unscale(one[0]), by_spread, one[2])
+            change = self._change_of_units(design, shift, scale)
             covariance = change.T @ covariance.to(CPU) @ change
         return LawModel(
             self.errors.to(CPU),
@@ -96,22 +103,45 @@ class LinearLaw:
             location[INTERCEPT],
             columns,
             self.limits.to(CPU) * scale + shift,
-            slopes,
-            self.spread[INTERCEPT].to(CPU) - slopes @ shift,
+            spread_slopes,
+            self.spread[INTERCEPT].to(CPU) - spread_slopes @ shift,
             horizon,
             covariance=covariance,
         )
 
+    def _change_of_units(self, design: Design, shift: Tensor, scale: Tensor) -> Tensor:
+        """The matrix J for which ``vector`` @ J is in the original units.
+
+        ``shift`` and ``scale`` are those of the spread's columns.
+        """
+
+        def identity(part: Tensor) -> Tensor:
+            return torch.eye(len(part), dtype=part.dtype, device=CPU)
+
+        spread = identity(self.spread)
+        spread_slopes = spread[:, SLOPES] / scale
+        spread_intercept = spread[:, INTERCEPT] - spread_slopes @ shift
+        return torch.block_diag(
+            design.unscale(identity(self.location)),
+            joined(spread_slopes, spread_intercept),
+            identity(self.errors.knots),
+        )
+
 
 class RowTerms(NamedTuple):
-    """Rows' log likelihoods, and their derivatives in the location, log scale and shape."""
+    """Rows' log likelihoods, and their derivatives in the location, log scale and shape.
+
+    The last three fields are None unless the curvature was asked for.
+    """
 
     value: Tensor
+    """Shape (n,)."""
     score: Tensor
     """Shape (n, 2 + K)."""
     location_row: Tensor | None = None
     """Shape (n, 2 + K): the derivative of ``score`` with respect to the location."""
     scale_row: Tensor | None = None
+    """Shape (n, 2 + K): the derivative of ``score`` with respect to the log scale."""
     shape_block: Tensor | None = None
     """Shape (K, K): the second derivatives in the shape, summed with the case weights."""
 
@@ -119,45 +149,67 @@ class RowTerms(NamedTuple):
 def row_terms(errors: ErrorLaw, block: Block, *, curvature: bool) -> RowTerms:
     """Delayed entry divides by the chance of living to it, as a censored row would multiply."""
     outcome = block.outcome
-    terms = _terms(errors, block, outcome.event, outcome.time, curvature)
+    at_exit = _terms(errors, block, outcome.event, outcome.time, curvature)
     if outcome.entry is None:
-        return terms
-    before = _terms(errors, block, torch.zeros_like(outcome.event), outcome.entry, curvature)
-    return RowTerms(
-        *(a - b for a, b in zip(terms, before, strict=True) if a is not None and b is not None)
-    )
+        return at_exit
+    at_entry = _terms(errors, block, torch.zeros_like(outcome.event), outcome.entry, curvature)
+    differences = []
+    for exit_term, entry_term in zip(at_exit, at_entry, strict=True):
+        if exit_term is not None and entry_term is not None:
+            differences.append(exit_term - entry_term)
+    return RowTerms(*differences)
 
 
 def _terms(
     errors: ErrorLaw, block: Block, event: Tensor, time: Tensor, curvature: bool
 ) -> RowTerms:
-    # A time of 0 says nothing: so far out in the tail, every term below vanishes.
-    z = ((time.log() - block.location) / block.scale).clamp_min_(-1e6)
-    basis, seen, inverse = errors.basis(z, twists=curvature), event.to(z.dtype), 1 / block.scale
-    logit, slope, bend = basis.logit.sum(0), basis.slope.sum(0), basis.bend.sum(0)
-    failed, relative_bend, share = logit.sigmoid(), bend / slope, basis.slope / slope
-    pull = seen - (1 + seen) * failed
-    value = seen * (logit + (slope * inverse).log()) + (1 + seen) * log_survival(logit)
-    by_z = pull * slope + seen * relative_bend
-    by_shape = torch.addcmul(pull * basis.logit, seen, share)
-    score = _columns(-by_z * inverse, -by_z * z - seen, by_shape)
+    """Each row's log likelihood ℓ for its log time, with its derivatives.
+
+    With location μ, scale σ, event δ, z = (log time − μ) / σ and F = sigmoid(h(z)),
+
+        ℓ     = δ (h + log(h′ / σ)) + (1 + δ) log(1 − F)
+        ∂ℓ/∂h = δ − (1 + δ) F
+        ∂ℓ/∂z = h′ ∂ℓ/∂h + δ h″ / h′.
+
+    The rest is the chain rule, with ∂z/∂μ = −1 / σ and ∂z/∂log σ = −z. The derivative of h in the
+    k-th log slope is the k-th row of its basis. Below, ``by_a_b`` stands for ∂²ℓ/∂a∂b, and what
+    involves the shape is (K, n).
+    """
+    z = ((time.log() - block.location) / block.scale).clamp_min_(_LOWEST_ERROR)
+    delta = event.to(z.dtype)
+    inverse_scale = 1 / block.scale
+    basis = errors.basis(z, twists=curvature)
+    logit = basis.logit.sum(0)
+    slope = basis.slope.sum(0)
+    bend = basis.bend.sum(0)
+    failed = logit.sigmoid()
+    relative_bend = bend / slope
+    slope_share = basis.slope / slope
+
+    value = delta * (logit + (slope * inverse_scale).log()) + (1 + delta) * log_survival(logit)
+    by_logit = delta - (1 + delta) * failed
+    by_z = by_logit * slope + delta * relative_bend
+    by_shape = torch.addcmul(by_logit * basis.logit, delta, slope_share)
+    score = _columns(-by_z * inverse_scale, -by_z * z - delta, by_shape)
     if not curvature:
         return RowTerms(value, score)
-    stiffness = (1 + seen) * failed * (1 - failed)
-    twist = basis.twist.sum(0) / slope - relative_bend.square()
-    by_z_z = pull * bend - stiffness * slope.square() + seen * twist
+
+    logit_information = (1 + delta) * failed * (1 - failed)
+    relative_bend_rate = basis.twist.sum(0) / slope - relative_bend.square()
+    by_z_z = by_logit * bend - logit_information * slope.square() + delta * relative_bend_rate
     by_z_shape = (
-        pull * basis.slope
-        - stiffness * slope * basis.logit
-        + seen * (basis.bend / slope - relative_bend * share)
+        by_logit * basis.slope
+        - logit_information * slope * basis.logit
+        + delta * (basis.bend / slope - relative_bend * slope_share)
     )
-    mixed, mass = z * by_z_z + by_z, block.outcome.mass
-    location_row = _columns(by_z_z * inverse, mixed, -by_z_shape) * inverse[:, None]
-    scale_row = _columns(mixed * inverse, z * mixed, -z * by_z_shape)
+    mixed = z * by_z_z + by_z  # σ ∂²ℓ/∂μ∂log σ
+    location_row = _columns(by_z_z * inverse_scale, mixed, -by_z_shape) * inverse_scale[:, None]
+    scale_row = _columns(mixed * inverse_scale, z * mixed, -z * by_z_shape)
+    mass = block.outcome.mass
     shape_block = (
         (by_shape @ mass).diag()
-        - (basis.logit * (mass * stiffness)) @ basis.logit.T
-        - (share * (mass * seen)) @ share.T
+        - (basis.logit * (mass * logit_information)) @ basis.logit.T
+        - (slope_share * (mass * delta)) @ slope_share.T
     )
     return RowTerms(value, score, location_row, scale_row, shape_block)
 
@@ -168,11 +220,16 @@ def _columns(*parts: Tensor) -> Tensor:
 
 
 def beyond_location(block: Block, derivatives: Tensor) -> Tensor:
-    """Derivatives in (location, log scale, shape), as those in the spread's and shape's parts."""
+    """Derivatives in (location, log scale, shape), as those in the spread's and shape's parts.
+
+    Shape (n, 2 + K) becomes (n, s + 1 + K).
+    """
     return _columns(block.spread_features.T * derivatives[:, 1], derivatives[:, 2:].T)
 
 
 class Likelihood(NamedTuple):
+    """A log likelihood, with its derivatives in ``LinearLaw.vector``."""
+
     value: float
     gradient: Tensor
     information: Tensor | None
@@ -180,27 +237,45 @@ class Likelihood(NamedTuple):
 
 
 def likelihood(law: LinearLaw, design: Design, outcome: Outcome, *, curvature: bool) -> Likelihood:
-    """One pass over the rows."""
-    errors, terms_of_spread = law.errors.to(design.rows.device), len(law.spread)
-    size = terms_of_spread + len(errors.knots)
-    sums = design.scale.new_zeros(size + 2, size)  # the value, the gradient, and the Hessian
-    by_location, crossed, gram = VectorSum(design), VectorSum(design, size), GramSum(design)
+    """Σ massᵢ ℓᵢ with its gradient, and with ``curvature`` its information, in one pass.
+
+    The location can have many terms, so its sums are the design's. The "rest" are the few
+    parameters of the spread and the shape.
+    """
+    errors = law.errors.to(design.rows.device)
+    spread_size = len(law.spread)
+    rest_size = spread_size + len(errors.knots)
+    # These three share a tensor, so that the processes add them up in one exchange.
+    sums = design.scale.new_zeros(rest_size + 2, rest_size)
+    value, rest_gradient, rest_hessian = _unpacked(sums)
+    location_gradient = VectorSum(design)
+    location_hessian = GramSum(design)
+    cross_hessian = VectorSum(design, rest_size)
     for block in law.blocks(design, outcome):
-        terms, mass = row_terms(errors, block, curvature=curvature), block.outcome.mass
-        sums[0, 0] += mass.dot(terms.value)
-        sums[1] += mass @ beyond_location(block, terms.score)
-        by_location.add(block.x, mass * terms.score[:, 0])
+        terms = row_terms(errors, block, curvature=curvature)
+        mass = block.outcome.mass
+        value += mass.dot(terms.value)
+        rest_gradient += mass @ beyond_location(block, terms.score)
+        location_gradient.add(block.x, mass * terms.score[:, 0])
         if terms.location_row is not None and terms.scale_row is not None:
-            gram.add(block.x, mass * terms.location_row[:, 0], torch.zeros_like(mass))
-            crossed.add(block.x, beyond_location(block, terms.location_row * mass[:, None]))
+            location_hessian.add(block.x, mass * terms.location_row[:, 0], torch.zeros_like(mass))
+            cross_hessian.add(block.x, beyond_location(block, terms.location_row * mass[:, None]))
             by_scale = beyond_location(block, terms.scale_row * mass[:, None])
-            sums[2 : 2 + terms_of_spread] += block.spread_features.T @ by_scale
+            rest_hessian[:spread_size] += block.spread_features.T @ by_scale
         if terms.shape_block is not None:
-            sums[2 + terms_of_spread :, terms_of_spread:] += terms.shape_block
-    sums = design.shard.sum(sums).to(design.solve_device)
-    value, gradient = float(sums[0, 0]), torch.cat([by_location.total(), sums[1]])
+            rest_hessian[spread_size:, spread_size:] += terms.shape_block
+
+    value, rest_gradient, rest_hessian = _unpacked(design.shard.sum(sums).to(design.solve_device))
+    gradient = torch.cat([location_gradient.total(), rest_gradient])
     if not curvature:
-        return Likelihood(value, gradient, None)
-    rest, cross = sums[2:].triu() + sums[2:].triu(1).T, crossed.total()
-    rows = torch.cat([gram.total().gram, cross.T], dim=1), torch.cat([cross, rest], dim=1)
-    return Likelihood(value, gradient, torch.cat(rows).neg_())
+        return Likelihood(float(value), gradient, None)
+    rest_hessian = rest_hessian.triu() + rest_hessian.triu(1).T
+    cross = cross_hessian.total()
+    location_rows = torch.cat([location_hessian.total().gram, cross.T], dim=1)
+    rest_rows = torch.cat([cross, rest_hessian], dim=1)
+    return Likelihood(float(value), gradient, torch.cat([location_rows, rest_rows]).neg_())
+
+
+def _unpacked(sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Views of a value, a gradient and a Hessian in one tensor of shape (m + 2, m)."""
+    return sums[0, 0], sums[1], sums[2:]

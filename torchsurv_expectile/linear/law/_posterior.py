@@ -9,6 +9,7 @@ from torch import Tensor
 from ...censoring._outcome import Outcome
 from ...design._design import Design
 from ...design._layout import INTERCEPT, SLOPES, joined
+from ..solver._line_search import MOST_HALVINGS, ROUNDING, SUFFICIENT_GAIN
 from ._likelihood import Likelihood, LinearLaw, likelihood
 
 MAX_STEPS = 100
@@ -20,12 +21,15 @@ _LARGE = 50_000
 _COSTLY = 2**25
 # A curvature is kept while each step is at most this share of the last.
 _GOOD_RATE = 0.3
+# How far a step takes the row that it moves most, in units of the scale.
 _SHORT_MOVE, _FAR_MOVE, _MOST_MOVE = 0.05, 0.5, 10.0
 # The prior's standard deviation for the change in log scale over a feature's whole range.
 _SPREAD_SD = 2.5
 
 
 class Mode(NamedTuple):
+    """Where a search ended. ``free`` marks the entries of the law's ``vector`` that it fitted."""
+
     law: LinearLaw
     value: float
     information: Tensor
@@ -34,14 +38,19 @@ class Mode(NamedTuple):
 
     def covariance(self) -> Tensor:
         """The inverse of the information, with 0 for what was held fixed."""
-        index, covariance = self.free.nonzero()[:, 0], torch.zeros_like(self.information)
+        index = self.free.nonzero()[:, 0]
+        covariance = torch.zeros_like(self.information)
         factor, _ = definite_factor(self.information[index[:, None], index])
         covariance[index[:, None], index] = torch.cholesky_inverse(factor)
         return covariance
 
 
 def definite_factor(matrix: Tensor) -> tuple[Tensor, bool]:
-    """The Cholesky factor, after damping if it is needed, and whether it was."""
+    """The Cholesky factor, after damping if it is needed, and whether it was.
+
+    Damping scales the matrix to a unit diagonal, and there replaces each eigenvalue by its
+    absolute value, kept away from 0. Newton's step then always goes uphill.
+    """
     lower, failed = torch.linalg.cholesky_ex(matrix)
     if not failed:
         return lower, False
@@ -51,8 +60,38 @@ def definite_factor(matrix: Tensor) -> tuple[Tensor, bool]:
     return torch.linalg.cholesky(mirrored) * size[:, None], True
 
 
+class _Tolerances(NamedTuple):
+    """When the search for a mode may stop, and when it should save on curvatures."""
+
+    is_costly: bool
+    last_step: float
+    """In standard errors."""
+    last_move: float
+    """In units of the scale."""
+    near: float
+    """A curvature from this near the mode, in squared standard errors, can stand for the mode's."""
+
+    @classmethod
+    def of(cls, design: Design, parameters: int, rough: bool) -> "_Tolerances":
+        rows = design.shard.total
+        is_large = rows > _LARGE
+        is_costly = is_large or rows * design.width**2 > _COSTLY
+        near = 1e-3 * rows**0.5 * parameters if is_large else 1e-4
+        if rough:
+            last_step = _LAST_COSTLY_ROUGH_STEP if is_costly else _LAST_ROUGH_STEP
+            return cls(is_costly, last_step, _FAR_MOVE, near)
+        last_step = _LAST_LARGE_STEP if is_large else _LAST_STEP
+        return cls(is_costly, last_step, _SHORT_MOVE, near)
+
+
 @dataclass(frozen=True)
 class Posterior:
+    """The log posterior of a law's ``vector`` v: worth · Σ massᵢ ℓᵢ − ½ vᵀ P v − ½ b².
+
+    P is the precision of a normal prior, and the barrier b is ``least_scale`` over the law's
+    overall scale.
+    """
+
     design: Design
     outcome: Outcome
     precision: Tensor
@@ -71,39 +110,49 @@ class Posterior:
     """Whether the mode's information must be the cohort's own."""
 
     def at(self, law: LinearLaw, *, curvature: bool = True, guessed: bool = False) -> Likelihood:
-        """A ``guessed`` curvature is the guide's."""
-        found = likelihood(law, self.design, self.outcome, curvature=curvature and not guessed)
+        """The log posterior and its derivatives. A ``guessed`` curvature is the guide's."""
+        data = likelihood(law, self.design, self.outcome, curvature=curvature and not guessed)
         if guessed and self.guide is not None:
-            information = likelihood(law, *self.guide, curvature=True).information
-            assert information is not None
-            ratio = float(self.outcome.mass.sum() / self.guide[1].mass.sum())
-            found = found._replace(information=information.mul_(ratio))
+            data = data._replace(information=self._scaled_information(law, *self.guide))
         worth = self.outcome.worth
-        vector, (_, spread, shape) = law.vector, law.parts
-        steps = torch.eye(len(vector[shape]), dtype=vector.dtype, device=vector.device).diff(dim=0)
-        prior = torch.block_diag(
-            self.precision,
-            vector.new_zeros(1, 1),
-            joined((law.limits.diff(dim=0)[0] / _SPREAD_SD).square(), 0.0).diag(),
-            (self.stiffness or 0.0) * steps.T @ steps,
-        )
-        pull = prior @ vector
-        value = worth * found.value - float(pull.dot(vector)) / 2
-        gradient = worth * found.gradient - pull
-        # The overall scale is shared between the spread's intercept and the shape's mean.
-        narrowing = torch.zeros_like(vector)
-        narrowing[spread.stop - 1], narrowing[shape] = -1, 1 / len(vector[shape])
+        vector = law.vector
+
+        prior = self._prior_precision(law)
+        prior_pull = prior @ vector
+        narrowing = _narrowing(law)
         barrier = self.least_scale * float(narrowing.dot(vector).exp())
-        value, gradient = value - barrier**2 / 2, gradient - barrier**2 * narrowing
-        if found.information is None:
+
+        value = worth * data.value - float(prior_pull.dot(vector)) / 2 - barrier**2 / 2
+        gradient = worth * data.gradient - prior_pull - barrier**2 * narrowing
+        if data.information is None:
             return Likelihood(value, gradient, None)
-        information = found.information.mul_(worth).addr_(
-            narrowing, narrowing, alpha=2 * barrier**2
-        )
+        information = data.information.mul_(worth)
+        information.addr_(narrowing, narrowing, alpha=2 * barrier**2)
         return Likelihood(value, gradient, information.add_(prior))
 
+    def _scaled_information(self, law: LinearLaw, design: Design, outcome: Outcome) -> Tensor:
+        """A sample's information, scaled up to the cohort's weight."""
+        information = likelihood(law, design, outcome, curvature=True).information
+        assert information is not None
+        return information.mul_(float(self.outcome.mass.sum() / outcome.mass.sum()))
+
+    def _prior_precision(self, law: LinearLaw) -> Tensor:
+        """P. It leaves the intercepts free, and acts on differences between the shape's slopes."""
+        shape = law.errors.log_slopes
+        differences = torch.eye(len(shape), dtype=shape.dtype, device=shape.device).diff(dim=0)
+        ranges = law.limits.diff(dim=0)[0]
+        return torch.block_diag(
+            self.precision,
+            shape.new_zeros(1, 1),
+            joined((ranges / _SPREAD_SD).square(), 0.0).diag(),
+            (self.stiffness or 0.0) * differences.T @ differences,
+        )
+
     def free(self, law: LinearLaw) -> Tensor:
-        """A free shape takes over the overall scale from the spread's intercept."""
+        """Which entries of ``vector`` are fitted.
+
+        A free shape takes over the overall scale from the spread's intercept.
+        """
         spread = torch.ones_like(law.spread, dtype=torch.bool)
         spread[INTERCEPT] = self.stiffness is None
         shape = torch.full_like(law.errors.knots, self.stiffness is not None, dtype=torch.bool)
@@ -116,47 +165,90 @@ class Posterior:
         """
         if self.reach is None:
             return 0.0
-        return float(
-            (step[law.parts[0]][SLOPES].abs() * self.reach).max() / law.spread[INTERCEPT].exp()
-        )
+        location, _, _ = law.parts
+        moves = step[location][SLOPES].abs() * self.reach
+        return float(moves.max() / law.spread[INTERCEPT].exp())
 
     def mode(self, law: LinearLaw, *, rough: bool = False) -> Mode:
-        rows, free = self.design.shard.total, self.free(law)
-        is_costly = rows * self.design.width**2 > _COSTLY or rows > _LARGE
-        last = _LAST_LARGE_STEP if rows > _LARGE else _LAST_STEP
-        if rough:
-            last = _LAST_COSTLY_ROUGH_STEP if is_costly else _LAST_ROUGH_STEP
-        is_guessed = is_costly and self.guide is not None
-        index, here, earlier = free.nonzero()[:, 0], self.at(law, guessed=is_guessed), torch.inf
-        # A curvature from this near the mode, in squared standard errors, can stand for the mode's.
-        near, is_known = 1e-3 * rows**0.5 * len(index) if rows > _LARGE else 1e-4, False
+        """The maximum, by Newton's method from ``law``.
+
+        With gradient g and information H on the free parameters, the step is H⁻¹g. Its ``gain``,
+        gᵀH⁻¹g, is its squared length in standard errors, and twice the rise that it promises.
+
+        Where H is costly, the first one is the guide's, and one is kept for as long as the steps
+        shrink quickly. A ``rough`` search stops sooner, and returns whichever H it has.
+        """
+        free = self.free(law)
+        index = free.nonzero()[:, 0]
+        tolerances = _Tolerances.of(self.design, len(index), rough)
+        is_guessed = tolerances.is_costly and self.guide is not None
+        owes_information = needs_information = self.needs_information and not rough
+        here = self.at(law, guessed=is_guessed)
+        previous_gain = torch.inf
         for _ in range(MAX_STEPS):
             if here.information is not None:
                 information = here.information
-                factor, damped = definite_factor(information[index[:, None], index])
+                factor, is_damped = definite_factor(information[index[:, None], index])
             step = torch.zeros_like(here.gradient)
             step[index] = torch.cholesky_solve(here.gradient[index, None], factor)[:, 0]
-            gain, move = float(step.dot(here.gradient)), self._move(law, step) if is_costly else 0
-            is_short = move <= (_FAR_MOVE if rough else _SHORT_MOVE)
+            gain = float(step.dot(here.gradient))
+            move = self._move(law, step) if tolerances.is_costly else 0.0
+            is_short = move <= tolerances.last_move
+
             if here.information is not None:
-                is_known = not is_guessed and is_short and gain < max(near, last**2)
+                is_near = is_short and gain < max(tolerances.near, tolerances.last_step**2)
+                owes_information = needs_information and (is_guessed or not is_near)
                 is_guessed = False
-            is_owed = not is_known and self.needs_information and not rough
-            if gain <= last**2 and is_short and not is_owed:
+            if gain <= tolerances.last_step**2 and is_short and not owes_information:
                 final = law.moved_to(law.vector + step)
                 return Mode(final, here.value + gain / 2, information, free, True)
-            length = 1 / max(1.0, move / _MOST_MOVE, float(step[law.parts[0].stop :].abs().max()))
-            is_steady = (
-                not damped and move <= _FAR_MOVE and gain < min(0.1 * rows, _GOOD_RATE**2 * earlier)
-            )
-            keeps = is_costly and is_steady and not (is_owed and gain < 100 * near)
-            for _ in range(30):
-                trial = law.moved_to(law.vector + length * step)
-                there = self.at(trial, curvature=not keeps)
-                if there.value >= here.value + 1e-4 * length * gain - 1e-13 * abs(here.value):
-                    break
-                length, keeps = length / 2, False
-            else:
+
+            is_shrinking = gain < min(0.1 * self.design.shard.total, _GOOD_RATE**2 * previous_gain)
+            is_steady = is_shrinking and not is_damped and move <= _FAR_MOVE
+            # The next point is likely to be near enough for its curvature to be the mode's.
+            is_due = owes_information and gain < 100 * tolerances.near
+            keeps_curvature = tolerances.is_costly and is_steady and not is_due
+            accepted = self._line_search(law, here.value, step, gain, move, keeps_curvature)
+            if accepted is None:
                 break
-            law, here, earlier = trial, there, gain
+            law, here = accepted
+            previous_gain = gain
         return Mode(law, here.value, information, free, False)
+
+    def _line_search(
+        self,
+        law: LinearLaw,
+        value: float,
+        step: Tensor,
+        gain: float,
+        move: float,
+        keeps_curvature: bool,
+    ) -> tuple[LinearLaw, Likelihood] | None:
+        """The first point that rises enough above ``value`` as the step is halved, if one does.
+
+        No step moves a row by more than ``_MOST_MOVE``, or a term of the spread or the shape by
+        more than 1. A step that has to be halved shows that the curvature needs renewing.
+        """
+        _, spread, _ = law.parts
+        largest_change = float(step[spread.start :].abs().max())
+        length = 1 / max(1.0, move / _MOST_MOVE, largest_change)
+        for _ in range(MOST_HALVINGS):
+            trial = law.moved_to(law.vector + length * step)
+            there = self.at(trial, curvature=not keeps_curvature)
+            if there.value >= value + SUFFICIENT_GAIN * length * gain - ROUNDING * abs(value):
+                return trial, there
+            length /= 2
+            keeps_curvature = False
+        return None
+
+
+def _narrowing(law: LinearLaw) -> Tensor:
+    """The u for which u·``vector`` is minus the log of the overall scale.
+
+    That scale is shared between the spread's intercept and the mean of the shape.
+    """
+    _, spread, shape = law.parts
+    narrowing = torch.zeros_like(law.vector)
+    narrowing[spread][INTERCEPT] = -1
+    narrowing[shape] = 1 / len(law.errors.log_slopes)
+    return narrowing

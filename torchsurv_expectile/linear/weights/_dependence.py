@@ -12,22 +12,35 @@ from ...censoring._weights import strata_of
 def censoring_scores(x: Tensor, outcome: Outcome) -> Tensor:
     """For each column, the z of a log-rank test for the hazard of censoring, within strata.
 
-    Of the expected and the observed variance it takes the larger, so that a rare or skewed feature
-    raises no false alarm.
+    With h the hazard of censoring, Λ its running sum and x̄ a stratum's mean under the weights
+    massᵢ eᵢ, it is U / √V, where
+
+        U = Σ massᵢ (1 − δᵢ − Λ(Yᵢ)) (xᵢ − x̄)
+        V = Σ massᵢ vᵢ (xᵢ − x̄)², with massᵢ squared unless it is a count.
+
+    The expected variance has vᵢ = eᵢ, the sum of h (1 − h) while row i is at risk, and the observed
+    one has vᵢ = (1 − δᵢ) (1 − h(Yᵢ)). It takes the larger, so that a rare or skewed feature raises
+    no false alarm. ``x`` has shape (n, p), and the result (p,).
     """
-    score, variances = x.new_zeros(x.shape[1]), x.new_zeros(2, x.shape[1])
+    score = x.new_zeros(x.shape[1])
+    variances = x.new_zeros(2, x.shape[1])
     for _, rows in strata_of(outcome):
         stratum = outcome[rows]
-        sets, censored = risk_sets(stratum, of_censoring=True), (~stratum.event).to(x.dtype)
-        hazard, passed = pad(sets.leaving / sets.at_risk, (1, 0)), sets.passed()
+        sets = risk_sets(stratum, of_censoring=True)
+        passed = sets.passed()
+        hazard = pad(sets.leaving / sets.at_risk, (1, 0))
+        censored = (~stratum.event).to(x.dtype)
         # Where everyone left is censored at once, as at a study's end, there is nothing to learn.
         expected = (hazard * (1 - hazard)).cumsum(0)[passed]
         observed = censored * (1 - hazard[passed])
         mass = stratum.mass
-        if (total := mass.dot(expected)) > 0:
+        total = mass.dot(expected)
+        if total > 0:
             centred = x[rows] - (mass * expected) @ x[rows] / total
-            score += (mass * (censored - hazard.cumsum(0)[passed])) @ centred
-            squared = mass if outcome.has_counts else mass.square()
-            variances += (torch.stack([expected, observed]) * squared) @ centred.square_()
+            martingale = censored - hazard.cumsum(0)[passed]
+            score += (mass * martingale) @ centred
+            variance_mass = mass if outcome.has_counts else mass.square()
+            variances += (torch.stack([expected, observed]) * variance_mass) @ centred.square_()
     variance = variances.amax(0)
-    return torch.where(variance > 1e-20 * x.abs().amax(0).square(), score / variance.sqrt(), 0)
+    varies = variance > 1e-20 * x.abs().amax(0).square()
+    return torch.where(varies, score / variance.sqrt(), 0)

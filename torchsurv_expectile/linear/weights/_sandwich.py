@@ -27,6 +27,7 @@ from ...censoring._weights import Weighted, log_time_of_events, strata_of
 from ...design._design import Design
 from ...design._products import add_gram
 from ...design._sums import ScoreSquares
+from ..solver._bread import around
 from ..solver._solver import Refit
 
 # The sums K take this many values at most. More censoring times than fit take more passes.
@@ -39,13 +40,17 @@ class _CensoringTimes(NamedTuple):
     slot: Tensor
     """For each row, that of the last censoring time that it was at risk for, or −1."""
     leaving: Tensor
+    """For each slot, d."""
     at_risk: Tensor
+    """For each slot, R."""
     starts: list[int]
     """The slot at which each stratum starts, and then the end."""
 
     @classmethod
     def of(cls, outcome: Outcome) -> "_CensoringTimes":
-        slot, counts, starts = torch.empty_like(outcome.time, dtype=torch.int64), [], [0]
+        slot = torch.empty_like(outcome.time, dtype=torch.int64)
+        counts = []
+        starts = [0]
         for _, rows in strata_of(outcome):
             sets = risk_sets(outcome[rows], of_censoring=True)
             passed = sets.passed()
@@ -57,20 +62,27 @@ class _CensoringTimes(NamedTuple):
 
 
 class _Scores:
-    """Passes over the rows' scores ψ. The first also sums each level's curvature."""
+    """Passes over the rows' scores ψ. The first also sums each level's curvature.
+
+    At one level, ψᵢ = wᵢ |τ − 1{rᵢ < 0}| rᵢ zᵢ for the residual r. A pass gives each block's place,
+    its scores of shape (n, size) with the levels side by side, and its case weights.
+    """
 
     def __init__(self, design: Design, weighted: Weighted, refits: Sequence[Refit]) -> None:
-        self._design, self._refits, local = design, refits, design.shard.local
+        self._design, self._refits = design, refits
+        local = design.shard.local
         self._target = local(log_time_of_events(weighted.outcome))
         self._weights = local(weighted.weights)
         self._mass = local(weighted.outcome.mass)
         self._columns = [refit.used.nonzero()[:, 0] for refit in refits]
         self.breads = [self._target.new_zeros(len(index), len(index)) for index in self._columns]
-        self.size, self._is_first = sum(map(len, self._columns)), True
+        self.size = sum(map(len, self._columns))
+        self._is_first = True
 
     def __iter__(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
         for where, x in self._design.blocks():
-            scores, mass = [], self._mass[where]
+            mass = self._mass[where]
+            scores = []
             for refit, index, bread in zip(self._refits, self._columns, self.breads, strict=True):
                 z = self._design.standardised(x, index)
                 residual = self._target[where] - z @ refit.coef[index].to(z.device)
@@ -89,15 +101,18 @@ def sandwich(
 
     Unless the weights were ``estimated`` by the cohort's own curve, they count as fixed.
     """
-    outcome, shard, scores = weighted.outcome, design.shard, _Scores(design, weighted, refits)
-    times, squares = _CensoringTimes.of(outcome), ScoreSquares(design, outcome, scores.size)
-    slot, slots = shard.local(times.slot), times.starts[-1] if estimated else 0
+    outcome, shard = weighted.outcome, design.shard
+    scores = _Scores(design, weighted, refits)
+    times = _CensoringTimes.of(outcome)
+    squares = ScoreSquares(design, outcome, scores.size)
+    slot = shard.local(times.slot)
+    slots = times.starts[-1] if estimated else 0
     cancels = not slots or (outcome.cluster is None and outcome.has_counts)
-    step = max(1, _TABLE_VALUES // max(scores.size, 1)) if cancels else slots
-    gain = times.at_risk.new_zeros(scores.size, scores.size)
+    slots_per_pass = max(1, _TABLE_VALUES // max(scores.size, 1)) if cancels else slots
+    correction = times.at_risk.new_zeros(scores.size, scores.size)
     carried = times.at_risk.new_zeros(scores.size)
-    for first in range(0, max(slots, 1), step):
-        table = gain.new_zeros(min(step, slots - first), scores.size)
+    for first in range(0, max(slots, 1), slots_per_pass):
+        table = correction.new_zeros(min(slots_per_pass, slots - first), scores.size)
         for where, psi, mass in scores:
             if first == 0 and cancels:
                 squares.add(where, psi, mass)
@@ -105,23 +120,36 @@ def sandwich(
             inside = ((place >= 0) & (place < len(table))).nonzero()[:, 0]
             table.index_add_(0, place[inside], psi[inside].mul_(mass[inside, None]))
         table = shard.sum(table)
-        for start, stop in pairwise(times.starts):
-            low, high = max(start, first), min(stop, first + len(table))
-            if low < high:
-                part = table[low - first : high - first]
-                part.copy_(running_sum(part))
-                if start < first:
-                    part += carried
-                carried = part[-1].clone()
-        leaving, at_risk = (
-            counts[first : first + len(table)] for counts in (times.leaving, times.at_risk)
-        )
+        carried = _accumulate_within_strata(table, first, times.starts, carried)
+        leaving = times.leaving[first : first + len(table)]
+        at_risk = times.at_risk[first : first + len(table)]
         table /= at_risk[:, None]  # it now holds K
         if cancels:
-            add_gram(gain, table, leaving * (1 + leaving / at_risk))
+            add_gram(correction, table, leaving * (1 + leaving / at_risk))
         else:
             _add_influences(squares, scores, table, times, slot, shard.local(outcome.event))
-    return around(squares.total() - gain, [shard.sum(bread) for bread in scores.breads], refits)
+    meat = squares.total() - correction
+    return around(meat, [shard.sum(bread) for bread in scores.breads], refits)
+
+
+def _accumulate_within_strata(
+    table: Tensor, first: int, starts: Sequence[int], carried: Tensor
+) -> Tensor:
+    """Turn the sums of ψ in the slots from ``first`` on into Σ{Yᵢ > s} ψᵢ, in place.
+
+    ``carried`` is the last row of the table before, for a stratum that began there. It returns
+    what to carry to the next.
+    """
+    for start, stop in pairwise(starts):
+        low = max(start, first)
+        high = min(stop, first + len(table))
+        if low < high:
+            part = table[low - first : high - first]
+            part.copy_(running_sum(part))
+            if start < first:
+                part += carried
+            carried = part[-1].clone()
+    return carried
 
 
 def _add_influences(
@@ -132,25 +160,15 @@ def _add_influences(
     slot: Tensor,
     event: Tensor,
 ) -> None:
-    """With clusters or sampling weights nothing cancels, so each ξ is formed."""
-    steps = table * (times.leaving / times.at_risk)[:, None]
-    # A last row of zeros serves those who were never at risk of censoring.
-    paid = [from_the_end(steps[start:stop])[:-1] for start, stop in pairwise(times.starts)]
-    table, owed = (pad(part, (0, 0, 0, 1)) for part in (table, torch.cat(paid)))
-    for where, psi, mass in scores:
-        own = slot[where]
-        squares.add(where, psi + table[own] * ~event[where, None] - owed[own], mass)
-
-
-def around(meat: Tensor, breads: Sequence[Tensor], refits: Sequence[Refit]) -> Tensor:
-    """A⁻¹ meat A⁻¹, where A has each level's summed curvature, and its ridge, on the diagonal.
-
-    Any further rows of the meat are those of parameters that need no bread.
-    """
-    blocks = [
-        bread + refit.ridge[refit.used].diag().to(bread.device)
-        for bread, refit in zip(breads, refits, strict=True)
+    """With clusters or sampling weights nothing cancels, so each ξ is formed from K's ``table``."""
+    increments = table * (times.leaving / times.at_risk)[:, None]
+    by_stratum = [
+        from_the_end(increments[start:stop])[:-1] for start, stop in pairwise(times.starts)
     ]
-    rest = torch.eye(len(meat) - sum(map(len, blocks)), dtype=meat.dtype, device=meat.device)
-    bread = torch.block_diag(*blocks, rest)
-    return torch.linalg.solve(bread, torch.linalg.solve(bread, meat).T)
+    # A last row of zeros serves those who were never at risk of censoring, whose slot is −1.
+    table = pad(table, (0, 0, 0, 1))
+    compensator = pad(torch.cat(by_stratum), (0, 0, 0, 1))
+    for where, psi, mass in scores:
+        last_slot = slot[where]
+        influence = psi + table[last_slot] * ~event[where, None] - compensator[last_slot]
+        squares.add(where, influence, mass)
