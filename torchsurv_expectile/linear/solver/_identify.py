@@ -27,15 +27,22 @@ class Identified(NamedTuple):
 
 
 def constant_among_events(gram: Tensor) -> Tensor:
+    """Shape (p,): the features whose variance, by the events' Gram matrix, is only rounding."""
     total = gram[INTERCEPT, INTERCEPT]
-    mean, square = gram[INTERCEPT, SLOPES] / total, gram.diagonal()[SLOPES] / total
+    mean = gram[INTERCEPT, SLOPES] / total
+    square = gram.diagonal()[SLOPES] / total
     return square - mean**2 <= 1e-13 * square.clamp_min(1e-10)
 
 
 def identify(gram: Tensor, used: Tensor, events: int, names: Sequence[str]) -> Identified:
-    """Examine the events' Gram matrix on the coefficients in ``used``."""
+    """Examine the events' Gram matrix on the coefficients in ``used``.
+
+    Scaled to a unit diagonal, its squared Cholesky pivots are the shares of each column that the
+    earlier ones leave unexplained.
+    """
     total = float(gram[INTERCEPT, INTERCEPT])
-    undetermined, index = torch.zeros_like(used), used.nonzero()[:, 0]
+    index = used.nonzero()[:, 0]
+    undetermined = torch.zeros_like(used)
     if len(index) > events:
         note = (
             f"There are more coefficients ({len(index):,}) than events ({events:,}), so the "

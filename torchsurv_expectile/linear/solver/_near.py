@@ -9,6 +9,9 @@ from ...design._design import Design
 from ...design._rows import Rows
 
 _MOST_VALUES = 2**24
+# Under a normal law, a small share q of the residuals lies within √(π/2) · q deviations of 0.
+_MARGIN_PER_SHARE = 1.25
+_SPARE_ROOM = 1.3
 
 
 class NearRows(Rows):
@@ -18,14 +21,17 @@ class NearRows(Rows):
         super().__init__(design.width, design.shard, design.rows.device)
         self.is_kept = spread > 0
         share = min(share, _MOST_VALUES / (design.width * design.shard.total))
-        self._source, self._room = design, int(1.3 * share * len(design.shard))
-        self._margin = 1.25 * share * spread  # that share, under a normal law
+        self._source = design
+        self._room = int(_SPARE_ROOM * share * len(design.shard))
+        self._margin = _MARGIN_PER_SHARE * share * spread
         self._indices: list[Tensor] = []
         self._blocks: list[Tensor] = []
 
     def offer(self, where: slice, x: Tensor, residual: Tensor, weight: Tensor) -> None:
+        """Copy the block's rows that are near 0 and have weight, while there is room."""
         if self.is_kept and self._room > 0:
-            index = ((residual.abs() < self._margin) & (weight != 0)).nonzero()[: self._room, 0]
+            is_near = (residual.abs() < self._margin) & (weight != 0)
+            index = is_near.nonzero()[: self._room, 0]
             self._room -= len(index)
             self._indices.append(index + where.start)
             self._blocks.append(x.index_select(0, index))
@@ -36,14 +42,16 @@ class NearRows(Rows):
         return distance < self._margin and not self.shard.sum(full)
 
     def index(self) -> Tensor:
+        """Where the copied rows stand among this process's rows."""
         return torch.cat([torch.zeros(0, dtype=torch.int64, device=self.device), *self._indices])
 
     def design(self) -> Design:
         return self._source.on_own_blocks(self)
 
     def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
-        offset, step = 0, max(1, len(self._blocks) // 8)
-        for first in range(0, len(self._blocks), step):  # many small blocks would be slow
+        step = max(1, len(self._blocks) // 8)  # many small blocks would be slow
+        offset = 0
+        for first in range(0, len(self._blocks), step):
             block = torch.cat(self._blocks[first : first + step])
             yield offset, block
             offset += len(block)

@@ -1,6 +1,5 @@
 """The exact solver for a weighted expectile loss: proximal Newton on an updated Gram matrix."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 
@@ -12,6 +11,7 @@ from ...design._design import Design
 from ...design._layout import INTERCEPT, joined
 from ...design._quadratic import Quadratic
 from ...design._sums import GramSum, VectorSum
+from ._line_search import ROUNDING, SUFFICIENT_GAIN, halvings
 from ._near import NearRows
 from ._penalty import Penalty
 from ._solver import Solver
@@ -20,13 +20,19 @@ MAX_STEPS = 200
 _NEARBY_STEPS = 8
 _LARGE = 50_000
 _TOLERANCE = 1e-9
+# The shares of the rows that are copied as near 0: at the start, and after a step, when less moves.
+_FIRST_NEAR_SHARE, _LATER_NEAR_SHARE = 1 / 10, 1 / 30
+# A start from a subsample pays off from this many rows, if it has this many for each feature.
+_LEAST_SAMPLED_ROWS, _LEAST_ROWS_PER_FEATURE = 40_000, 20
+_MOST_SAMPLE_VALUES = 2**22
 
 
 class Newton(Solver):
     """Minimises Σ w ρ(y − z·θ) plus a penalty.
 
-    Given the residuals' signs the loss is a quadratic. That is built once, and afterwards only the
-    rows whose sign has changed are added to it again.
+    Here ρ(r) = |τ − 1{r < 0}| r², the ``target`` y and the ``weight`` w have shape (n,), and θ has
+    shape (p + 1,). Given the residuals' signs the loss is a quadratic. That is built once, and
+    afterwards only the rows whose sign has changed are added to it again.
     """
 
     def __init__(
@@ -47,14 +53,15 @@ class Newton(Solver):
         self.coef = start
         self._measured: Tensor | None = None
         """Where the gradient was last taken from the rows themselves."""
-        self._least_curvature = min(tau, 1 - tau) * float(
-            weight.masked_fill(weight == 0, torch.inf).min()
-        )
+        least_weight = float(weight.masked_fill(weight == 0, torch.inf).min())
+        self._least_curvature = min(tau, 1 - tau) * least_weight
 
-        gram, self._near = GramSum(design), NearRows(design, spread, 1 / 10)
+        gram = GramSum(design)
+        self._near = NearRows(design, spread, _FIRST_NEAR_SHARE)
         for where, x, prediction in design.fitted(start):
             residual = self._target[where] - prediction
-            self._negative[where] = negative = residual < 0
+            negative = residual < 0
+            self._negative[where] = negative
             curvature = self._weight[where] * asymmetry(negative, tau, x.dtype)
             gram.add(x, curvature, self._target[where])
             self._near.offer(where, x, residual, curvature)
@@ -66,6 +73,7 @@ class Newton(Solver):
         return (max(self.loss(self.coef), 0) / self.quadratic.total_curvature) ** 0.5
 
     def solve(self, penalty: Penalty, start: Tensor | None = None) -> Tensor:
+        """Each step minimises the penalised quadratic, and then updates the signs in one pass."""
         if start is not None and not torch.equal(start, self.coef):
             self._move(start, measure=False)
         for _ in range(MAX_STEPS):
@@ -74,10 +82,11 @@ class Newton(Solver):
                 return proposal
             if self.sketch_is_exact and self._is_within_reach(proposal):
                 return proposal
-            last, size = self.coef, self.quadratic.norm(proposal - self.coef)
-            before = self.loss(last) + penalty.value(last) + 1e-13 * abs(self.quadratic.constant)
+            last = self.coef
+            size = self.quadratic.norm(proposal - last)
+            before = self.loss(last) + penalty.value(last) + ROUNDING * abs(self.quadratic.constant)
             # A full step can overshoot at an extreme level, and then cycle for ever.
-            trials = _halvings(last, proposal)
+            trials = halvings(last, proposal)
             if self._near.is_kept:
                 settled, is_solution = self._settle_nearby(proposal, penalty)
                 if is_solution:
@@ -85,7 +94,8 @@ class Newton(Solver):
                 trials = chain([(1.0, settled)], trials)
             for length, trial in trials:
                 self._move(trial, measure=True)
-                if self.loss(trial) + penalty.value(trial) <= before - 1e-4 * length * size**2:
+                after = self.loss(trial) + penalty.value(trial)
+                if after <= before - SUFFICIENT_GAIN * length * size**2:
                     break
         self.converged = False
         return self.coef
@@ -95,17 +105,20 @@ class Newton(Solver):
 
         If no other row can have changed, that is the solution itself, and the solver moves there.
         """
-        near, quadratic = self._near, replace(self.quadratic, gram=self.quadratic.gram.clone())
-        index, blocks = near.index(), near.design()
+        quadratic = replace(self.quadratic, gram=self.quadratic.gram.clone())
+        index = self._near.index()
+        design = self._near.design()
         target, weight, negative = self._target[index], self._weight[index], self._negative[index]
         for _ in range(_NEARBY_STEPS):
-            change = _SignChanges(blocks, self.tau, target, weight, negative)
-            for where, x, prediction in blocks.fitted(coef):
+            change = _SignChanges(design, self.tau, target, weight, negative)
+            for where, x, prediction in design.fitted(coef):
                 change.add(where, x, target[where] < prediction)
             if not change.apply(quadratic):
                 if not self._is_within_reach(coef):
                     break
-                self.quadratic, self.coef, self._negative[index] = quadratic, coef, negative
+                self.quadratic = quadratic
+                self.coef = coef
+                self._negative[index] = negative
                 return coef, True
             coef = penalty.minimise(quadratic, coef)
         return coef, False
@@ -144,15 +157,18 @@ class Newton(Solver):
         """
         design, tau = self.design, self.tau
         change = _SignChanges(design, tau, self._target, self._weight, self._negative)
-        score, loss = VectorSum(design), self._target.new_zeros(1)
-        near = NearRows(design, self.spread if self._near.is_kept else 0.0, 1 / 30)
-        self._near = near  # the old rows can go before the new ones come
+        score = VectorSum(design)
+        loss = self._target.new_zeros(1)
+        # The old rows can go before the new ones come.
+        spread = self.spread if self._near.is_kept else 0.0
+        self._near = NearRows(design, spread, _LATER_NEAR_SHARE)
         for where, x, prediction in design.fitted(coef):
-            weight, residual = self._weight[where], self._target[where] - prediction
+            weight = self._weight[where]
+            residual = self._target[where] - prediction
             negative = residual < 0
             if not self.sketch_is_exact:
                 change.add(where, x, negative)
-                near.offer(where, x, residual, weight)
+                self._near.offer(where, x, residual, weight)
             if measure:
                 pull = asymmetry(negative, tau, x.dtype).mul_(weight).mul_(residual)
                 score.add(x, pull)
@@ -162,31 +178,35 @@ class Newton(Solver):
             value = float(design.shard.sum(loss))
             gram, factor = self.quadratic.gram, self.quadratic.factor
             self.quadratic = Quadratic.through(gram, coef, score.total(), value, factor)
-        self.coef, self._measured = coef, coef if measure else None
+        self.coef = coef
+        self._measured = coef if measure else None
 
 
 def started_nearby(
     design: Design, target: Tensor, weight: Tensor, tau: float, fit_intercept: bool
 ) -> Newton:
     """A solver at the weighted mean; on a large cohort, at a subsample's solution."""
-    start, n = target.new_zeros(design.width + 1).to(design.solve_device), len(target)
+    start = target.new_zeros(design.width + 1).to(design.solve_device)
     if fit_intercept:
         start[INTERCEPT] = float(weight.dot(target) / weight.sum())
-    sample = min(max(n // 40, min(n // 15, 150 * design.width)), 2**22 // (design.width + 1))
-    if tau == 0.5 or n < 40_000 or sample < 20 * design.width:
+    sample_size = _sample_size(len(target), design.width)
+    if tau == 0.5 or not sample_size:
         return Newton(design, target, weight, tau, start)
     index = weight.nonzero()[:, 0]
-    index = index[:: max(1, len(index) // sample)].contiguous()
+    index = index[:: max(1, len(index) // sample_size)].contiguous()
     rough = Newton(design.on(design.rows.select(index)), target[index], weight[index], tau, start)
-    ridge = 1e-6 * rough.quadratic.total_curvature
+    ridge = 1e-6 * rough.quadratic.total_curvature  # the sample may leave a feature undetermined
     start = rough.solve(Penalty.only(joined(~design.constant, fit_intercept), ridge))
     return Newton(design, target, weight, tau, start, rough.spread)
 
 
-def _halvings(start: Tensor, end: Tensor) -> Iterator[tuple[float, Tensor]]:
-    yield 1.0, end
-    for k in range(1, 30):
-        yield 0.5**k, start + 0.5**k * (end - start)
+def _sample_size(rows: int, width: int) -> int:
+    """150 rows a feature, but between a 40th and a 15th of the cohort. 0 if it would not pay."""
+    wanted = max(rows // 40, min(rows // 15, 150 * width))
+    size = min(wanted, _MOST_SAMPLE_VALUES // (width + 1))
+    if rows < _LEAST_SAMPLED_ROWS or size < _LEAST_ROWS_PER_FEATURE * width:
+        return 0
+    return size
 
 
 class _SignChanges:
@@ -195,9 +215,11 @@ class _SignChanges:
     def __init__(
         self, design: Design, tau: float, target: Tensor, weight: Tensor, negative: Tensor
     ) -> None:
-        self._design, self._gap = design, 1 - 2 * tau
+        self._design = design
+        self._gap = 1 - 2 * tau  # a residual that turns negative weighs 1 − τ in place of τ
         self._target, self._weight, self._negative = target, weight, negative
-        self._sum, self._count = GramSum(design), 0
+        self._sum = GramSum(design)
+        self._count = 0
 
     def add(self, where: slice, x: Tensor, negative: Tensor) -> None:
         turned = negative.to(torch.int8) - self._negative[where].to(torch.int8)
@@ -206,6 +228,7 @@ class _SignChanges:
         self._negative[where] = negative
 
     def apply(self, quadratic: Quadratic) -> bool:
+        """Add the changes in place, and say whether any process had one."""
         if not self._design.shard.sum(self._target.new_tensor([self._count])):
             return False
         total = self._sum.total()

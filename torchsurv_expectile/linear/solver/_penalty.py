@@ -9,6 +9,10 @@ from torch import Tensor
 from ...design._layout import SLOPES, joined
 from ...design._quadratic import Quadratic
 from ...nn._penalty import l1_distance, l1_value
+from ._line_search import ROUNDING
+
+# This many coefficients may always enter in one round.
+_LEAST_ROOM = 10
 
 
 @dataclass(frozen=True)
@@ -56,35 +60,41 @@ class Penalty:
         """
         half = self.strength / 2
         free = half == 0
-        coef, settled = self.allowed(start), False
         size = quadratic.gram.diagonal().abs().sqrt()
-        slack = 1e-13 * size * abs(quadratic.constant) ** 0.5
+        slack = ROUNDING * size * abs(quadratic.constant) ** 0.5
+        coef = self.allowed(start)
+        is_settled = False
         for _ in range(100 + 10 * len(coef)):
             score = quadratic.score(coef) - self.ridge * coef
-            active, sign = (coef != 0) | free, coef.sign()
-            entering = torch.zeros_like(active)
-            if settled:
-                excess = (
-                    ((score.abs() - half - slack) / size).masked_fill_(active, 0).nan_to_num_(0)
-                )
-                if not (count := int((excess > 0).sum())):
+            active = (coef != 0) | free
+            sign = coef.sign()
+            if is_settled:
+                entering = _worst_violations((score.abs() - half - slack) / size, active)
+                if entering is None:
                     break
-                entering[excess.topk(min(count, max(10, int(active.sum())))).indices] = True
                 sign = torch.where(entering, score.sign(), sign)
+            else:
+                entering = torch.zeros_like(active)
             pull = score - torch.where(sign == 0, 0, half) * sign
             while True:
                 step = quadratic.step(active | entering, pull, self.ridge)
-                if not (wrong := entering & (step * sign <= 0)).any():
+                wrong_way = entering & (step * sign <= 0)
+                if not wrong_way.any():
                     break
-                entering &= ~wrong
-            if settled and not entering.any():
+                entering &= ~wrong_way
+            if is_settled and not entering.any():
                 break  # in exact arithmetic one always enters, so the excess was rounding
-            coef, settled = self._advance(quadratic, coef, step, free)
+            coef, is_settled = self._advance(quadratic, coef, step, free)
         return coef
 
     def _advance(
         self, quadratic: Quadratic, coef: Tensor, step: Tensor, free: Tensor
     ) -> tuple[Tensor, bool]:
+        """The next point, and whether it is the whole step, as it is when no sign changes.
+
+        Otherwise it is the better of two: the step as far as the first coefficient that reaches 0,
+        and the whole step with all that cross 0 put there.
+        """
         target = coef + step
         crossing = (coef * target < 0) & ~free
         if not crossing.any():
@@ -93,4 +103,21 @@ class Penalty:
         first = reach.min()
         stopped = (coef + first * step).masked_fill_(reach == first, 0)
         projected = target.masked_fill_(crossing, 0)
-        return min(projected, stopped, key=lambda c: quadratic.value(c) + self.value(c)), False
+        better = min(projected, stopped, key=lambda at: quadratic.value(at) + self.value(at))
+        return better, False
+
+
+def _worst_violations(excess: Tensor, active: Tensor) -> Tensor | None:
+    """A mask of the zeros whose pull most exceeds their strength, or None if none's does.
+
+    Beyond the first few, they at most double the active set, which keeps the linear systems small.
+    It overwrites ``excess``.
+    """
+    excess.masked_fill_(active, 0).nan_to_num_(0)
+    count = int((excess > 0).sum())
+    if not count:
+        return None
+    room = max(_LEAST_ROOM, int(active.sum()))
+    entering = torch.zeros_like(active)
+    entering[excess.topk(min(count, room)).indices] = True
+    return entering

@@ -11,9 +11,12 @@ from ._penalty import Penalty
 
 
 class Solver(ABC):
+    """Coefficients have shape (p + 1,): the standardised features' slopes, and the intercept."""
+
     converged = True
     """It turns false when a solution does not meet the optimality conditions."""
     sketch_is_exact = False
+    """Whether the loss is its ``quadratic`` everywhere."""
     loss_is_fixed = True
     """If the loss follows the coefficients instead, a solution depends on where it starts."""
     quadratic: Quadratic
@@ -27,12 +30,14 @@ class Solver(ABC):
         """Called once before any ``solve``, with what the cohort determines."""
 
     def pilot(self, identified: Identified) -> Tensor:
+        """The fit without the lasso, from which the adaptive strengths come."""
         return self.solve(identified.penalty)
 
     def anchor(self, pilot: Tensor) -> None:
         """Called before a path, so that ``loss`` can compare its points."""
 
     def path_point(self, penalty: Penalty, previous: Tensor) -> Tensor:
+        """The solution that follows ``previous`` on a path, where a rougher one may do."""
         return self.solve(penalty)
 
     def sketch(self, penalty: Penalty, start: Tensor) -> Tensor:
@@ -43,6 +48,7 @@ class Solver(ABC):
         return self.quadratic.value(coef)
 
     def score(self, coef: Tensor) -> Tensor:
+        """−½ the gradient of ``loss``."""
         return self.quadratic.score(coef)
 
     def distance(self, coef: Tensor, penalty: Penalty) -> float:
