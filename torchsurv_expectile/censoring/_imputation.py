@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +12,7 @@ from ._outcome import Outcome
 
 # Identical rows can get predictions that differ in the last bit, depending on where they stand in
 # a matrix product. Moving censored residuals up by this keeps ties in their events-first order.
-_TIE_MARGIN = 1e-10
+TIE_MARGIN = 1e-10
 _CURVE_KNOTS = 512
 
 
@@ -26,8 +25,9 @@ class Expected(NamedTuple):
 
 
 def _residual_sets(event: Tensor, residual: Tensor) -> RiskSets:
-    ordered = torch.where(event, residual, residual + _TIE_MARGIN)
-    return risk_sets(Outcome(event | (ordered == ordered.max()), ordered))
+    """The largest residual counts as an event, so that the masses add up to 1."""
+    shifted = torch.where(event, residual, residual + TIE_MARGIN)
+    return risk_sets(Outcome(event | (shifted == shifted.max()), shifted))
 
 
 def error_distribution(event: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,7 +45,7 @@ def residual_curve(residuals: Outcome) -> StepCurve:
 
     It overwrites them: this is where a large cohort's memory peaks.
     """
-    residuals.time.add_(~residuals.event, alpha=_TIE_MARGIN)
+    residuals.time.add_(~residuals.event, alpha=TIE_MARGIN)
     return kaplan_meier(residuals).thinned(_CURVE_KNOTS)
 
 
@@ -54,7 +54,10 @@ def _masses(curve: StepCurve) -> Tensor:
 
 
 def tail_means(atoms: Tensor, mass: Tensor, tau: float) -> Tensor:
-    """Shape (3, atoms): the fields of ``Expected``, given that ε is at least each atom."""
+    """Shape (3, atoms): the fields of ``Expected``, given that ε is at least each atom.
+
+    For ascending atoms eⱼ with masses mⱼ, entry (k, i) is Σ{j ≥ i} mⱼ aⱼ eⱼᵏ / Σ{j ≥ i} mⱼ.
+    """
     atoms, mass = atoms.flip(0), mass.flip(0)
     terms = atoms.new_empty(3, len(atoms))
     torch.mul(asymmetry(atoms < 0, tau, atoms.dtype), mass, out=terms[0])
@@ -71,61 +74,25 @@ def expected(
     ``passed`` counts the atoms at or below each residual. A row censored at time 0 has residual
     −∞ and adds nothing.
     """
-    own = event | (passed >= tails.shape[1])
-    passed = passed.clamp_max(tails.shape[1] - 1)
-    unseen = residual == -torch.inf
-    term, parts = asymmetry(residual < 0, tau, residual.dtype), []
+    is_exact = event | (passed >= tails.shape[1])
+    next_atom = passed.clamp_max(tails.shape[1] - 1)
+    is_empty = residual == -torch.inf
+    term = asymmetry(residual < 0, tau, residual.dtype)
+    parts = []
     for tail in tails:
-        parts.append(torch.where(own, term, tail.gather(0, passed)).masked_fill_(unseen, 0))
+        part = torch.where(is_exact, term, tail.gather(0, next_atom))
+        parts.append(part.masked_fill_(is_empty, 0))
         term *= residual
     return Expected(*parts)
 
 
 def impute(event: Tensor, residual: Tensor, tau: float) -> Expected:
-    """One Buckley-James refresh of a whole cohort."""
+    """One Buckley-James refresh of a whole cohort, under its own residuals' Kaplan-Meier law."""
     sets = _residual_sets(event, residual)
     curve, passed = sets.kaplan_meier(), sets.passed()
     del sets  # several values a row: a large cohort needs the room
-    return expected(event, residual, tau, tail_means(curve.knots, _masses(curve), tau), passed)
-
-
-class ImputerOfFew:
-    """``impute`` in NumPy and in few calls, for one cohort with no time of 0.
-
-    It gives each row's curvature and score, and the summed loss. Tied events are taken one at a
-    time, which gives the same law.
-    """
-
-    def __init__(self, event: np.ndarray, tau: float) -> None:
-        self._event, self._tau, self._margin = event, tau, _TIE_MARGIN * ~event
-        self._halves = np.full(len(event), 0.5)
-
-    def __call__(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        ordered = residual + self._margin
-        order = ordered.argsort()
-        falls = self._event[order]
-        falls[-1] = True
-        places = falls.nonzero()[0]
-        rows = order[places]
-        atoms, mass = ordered[rows], 1 / (len(order) - places)
-        mass[1:] *= (1 - mass[:-1]).cumprod()
-        # Each atom follows the censored rows whose tail it starts.
-        runs = places + 1
-        runs[1:] -= places[:-1] + 1
-        terms = np.empty((4, len(atoms)))
-        terms[0], terms[1] = 1, np.where(atoms < 0, 1 - self._tau, self._tau)
-        terms[3] = np.multiply(terms[1], atoms, out=terms[2]) * atoms
-        sums = (terms * mass)[:, ::-1].cumsum(1)[:, ::-1]
-        tails = sums / sums[0]
-
-        def of_rows(k: int) -> np.ndarray:
-            values = np.empty(len(order))
-            values[order] = tails[k].repeat(runs)
-            values[rows] = terms[k]
-            return values
-
-        loss = float(tails[3] @ (runs - 1) + terms[3].sum())
-        return self._halves if self._tau == 0.5 else of_rows(1), of_rows(2), loss
+    tails = tail_means(curve.knots, _masses(curve), tau)
+    return expected(event, residual, tau, tails, passed)
 
 
 def gehan_loss(event: Tensor, residual: Tensor) -> Tensor:

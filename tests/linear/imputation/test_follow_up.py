@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 import torchsurv_expectile as tse
 from tests.support import R, close, convex_fit, pbc, same_fit, simulated, tied_outcomes
 from torchsurv_expectile import _progress
-from torchsurv_expectile.censoring._imputation import ImputerOfFew, impute
+from torchsurv_expectile.censoring._imputation import impute
+from torchsurv_expectile.linear.imputation._imputer import ImputerOfFew
 
 IMPUTE = {"censoring": "impute", "stderr": None}
 
