@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import pandas as pd
@@ -25,18 +26,17 @@ def plain_column(column: pa.ChunkedArray) -> pa.ChunkedArray:
 def end_to_end(pieces: Sequence[pa.ChunkedArray]) -> pa.ChunkedArray:
     """One column from files whose types for it may differ. Text holds anything."""
     if len({piece.type for piece in pieces}) == 1:
-        return pa.chunked_array(
-            [chunk for piece in pieces for chunk in piece.chunks], pieces[0].type
-        )
+        chunks = list(chain.from_iterable(piece.chunks for piece in pieces))
+        return pa.chunked_array(chunks, pieces[0].type)
     try:
         tables = [pa.table([piece], ["x"]) for piece in pieces]
         return pa.concat_tables(tables, promote_options="permissive").column(0)
     except pa.ArrowException:
         pass
-    kinds, types = [piece.type for piece in pieces], pa.types
-    if any(map(types.is_boolean, kinds)) and any(
-        types.is_integer(k) or types.is_floating(k) for k in kinds
-    ):
+    types = pa.types
+    kinds = [piece.type for piece in pieces]
+    has_numbers = any(types.is_integer(kind) or types.is_floating(kind) for kind in kinds)
+    if has_numbers and any(map(types.is_boolean, kinds)):
         return end_to_end([p.cast(pa.int8()) if types.is_boolean(p.type) else p for p in pieces])
     if not any(types.is_nested(kind) or types.is_duration(kind) for kind in kinds):
         with suppress(pa.ArrowException):

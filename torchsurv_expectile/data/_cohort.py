@@ -15,6 +15,7 @@ from ..design._rows import Rows
 from ._processes import Processes
 from ._schema import INTERCEPT_TERM, Feature, Roles, Schema
 from ._table import Table
+from .columns._candidates import default_features, formula_as_roles, named_features
 from .columns._cells import MAX_LEVELS, Cells
 from .columns._dates import span_notes
 from .columns._encode import (
@@ -41,14 +42,16 @@ from .columns._outcomes import (
 from .formulas._formula import Formula
 from .formulas._text import ParsedFormula
 
-_ALSO_FEATURES = ("strata", "cluster", "entry")
 _DESIGN = ("case_weights", "cluster", "entry")
-_MOST_REPEATED, _MANY_NEGATIVE = 10_000_000, 0.05
+_MOST_REPEATED = 10_000_000  # rows, once each is repeated by its case weight
+_MANY_NEGATIVE = 0.05  # a share of the rows
 LevelCounts = dict[str, tuple[Counter[str], list[str]]]
 
 
 def _one_or_more(names: list[str]) -> str | list[str] | None:
-    return names[0] if len(names) == 1 else names or None
+    if len(names) == 1:
+        return names[0]
+    return names or None
 
 
 class TableCohort:
@@ -62,7 +65,10 @@ class TableCohort:
         schema: Schema | None = None,
         gaps: Gaps | None = None,
     ) -> None:
-        self.cells, self.table, self.roles, self.processes = Cells(table), table, roles, processes
+        self.cells = Cells(table)
+        self.table = table
+        self.roles = roles
+        self.processes = processes
         self.notes = list(table.notes)
         self.gaps = gaps or Gaps(table, roles.missing)
         self.keep = self.gaps.keep
@@ -74,32 +80,36 @@ class TableCohort:
         self.named = self._find_roles()
         self._formula = None
         if roles.formula is not None and schema is None:
-            self._formula = parsed = ParsedFormula(
-                roles.formula, lambda n: table.find(n, "feature column")
+            self._formula = ParsedFormula(
+                roles.formula, lambda name: table.find(name, "feature column")
             )
-            chosen = {
-                name: level for name, level in parsed.categorical.items() if level is not None
-            }
-            self.roles = roles = replace(
-                roles,
-                formula=None,
-                features=parsed.columns,
-                categorical=[*roles.categorical, *parsed.categorical],
-                reference={**roles.reference, **chosen},
-            )
+            self.roles = formula_as_roles(roles, self._formula)
         self._events: Events | None = None
         if roles.event is not None:
             self._read_outcome(None if schema is None else schema.censored_values)
         self._read_optional_columns()
+        self._read_features(schema)
+        self._report_gaps()
+        self.ids_repeat = "id" in self.named and self._cluster_by_id()
+        if schema is None and not {"id", "cluster"} & self.named.keys():
+            used = {*self.named.values(), *self.kinds}
+            self._id_notes = unnamed_id_notes(self.cells, used, self.keep)
+        self.notes += self._id_notes
+
+    def _read_features(self, schema: Schema | None) -> None:
         if schema is None:
-            self.kinds = self._survey(self._candidates(), roles.missing == "impute", strict=False)
-        else:
-            require_features(self.cells, schema)
-            kinds: dict[str, Kind | None] = {
-                f.name: "number" if f.levels is None else "category" for f in schema.features
-            }
-            self._survey(kinds, schema.features[0].fill is not None, strict=True)
-        for name in roles.complete:
+            impute = self.roles.missing == "impute"
+            self.kinds = self._survey(self._candidates(), impute, strict=False)
+            return
+        require_features(self.cells, schema)
+        kinds: dict[str, Kind | None] = {
+            feature.name: "number" if feature.levels is None else "category"
+            for feature in schema.features
+        }
+        self._survey(kinds, impute=schema.features[0].fill is not None, strict=True)
+
+    def _report_gaps(self) -> None:
+        for name in self.roles.complete:
             self.gaps.drop(name, self.cells.text(name).is_null().to_numpy())
         self.notes += self.gaps.report() + self.cells.notes
         if self._filled:
@@ -107,12 +117,6 @@ class TableCohort:
                 "Filled missing values with the training rows' median or commonest level, which "
                 f"standard errors do not allow for. Per column: {per_column(self._filled)}."
             )
-        self.ids_repeat = "id" in self.named and self._cluster_by_id()
-        if schema is None and not {"id", "cluster"} & self.named.keys():
-            self._id_notes = unnamed_id_notes(
-                self.cells, {*self.named.values(), *self.kinds}, self.keep
-            )
-        self.notes += self._id_notes
 
     def _find_roles(self) -> dict[str, str]:
         roles = self.roles
@@ -124,18 +128,24 @@ class TableCohort:
         return named
 
     def _read_outcome(self, censored_values: Sequence[str] | None) -> None:
-        cells, roles, event, clock = self.cells, self.roles, self.named["event"], self.clock
-        time = read_times(cells, clock, are_dates=roles.start is not None)
-        name = (
-            " or ".join(clock) if roles.start is None else f"{' or '.join(clock[1:])} - {clock[0]}"
-        )
-        self._events = events = read_events(cells, event, roles.event_values, censored_values)
+        """Read the times and events, and drop the rows that lack one."""
+        cells, roles, clock = self.cells, self.roles, self.clock
+        event = self.named["event"]
+        are_dates = roles.start is not None
+        time = read_times(cells, clock, are_dates=are_dates)
+        name = f"{' or '.join(clock[1:])} - {clock[0]}" if are_dates else " or ".join(clock)
+        events = read_events(cells, event, roles.event_values, censored_values)
+        self._events = events
         self._columns |= {"time": time, "event": events.flags}
         self.gaps.drop_outcome(event, events.flags, name, time)
-        self.notes += events.notes + ([] if roles.start is None else span_notes(self.table, time))
+        self.notes += events.notes
+        if are_dates:
+            self.notes += span_notes(self.table, time)
         if not roles.drop_negative:
             refuse_negative_times(cells, name, time)
-        elif len(negative := np.flatnonzero(time < 0)):
+            return
+        negative = np.flatnonzero(time < 0)
+        if len(negative):
             self.gaps.set_apart("A negative time", time < 0)
             note = (
                 f"Dropped {counted(len(negative), 'row')} with a negative time: "
@@ -145,15 +155,15 @@ class TableCohort:
 
     def _cluster_by_id(self) -> bool:
         """Whether ids repeat and now are the clusters."""
-        is_free = "cluster" not in self._columns
-        if (
-            found := repeated_ids(self.cells, self.named["id"], self.keep, as_clusters=is_free)
-        ) is None:
+        as_clusters = "cluster" not in self._columns
+        repeats = repeated_ids(self.cells, self.named["id"], self.keep, as_clusters=as_clusters)
+        if repeats is None:
             return False
-        self.notes.append(found.note)
-        if is_free:
-            self._columns["cluster"], self.labels["cluster"] = found.clusters, []
-        return is_free
+        self.notes.append(repeats.note)
+        if as_clusters:
+            self._columns["cluster"] = repeats.clusters
+            self.labels["cluster"] = []
+        return as_clusters
 
     def _read_optional_columns(self) -> None:
         cells, named, columns = self.cells, self.named, self._columns
@@ -171,35 +181,23 @@ class TableCohort:
             self.gaps.drop(name, np.isnan(columns[role]))
 
     def _candidates(self) -> dict[str, Kind | None]:
+        """The columns that may be features, each with its kind if the user declared one."""
         table, roles = self.table, self.roles
-        taken = {name: role for role, name in self.named.items() if role not in _ALSO_FEATURES}
-        taken |= dict.fromkeys(self.clock, "time")
         excluded = {table.find(name, "column to exclude") for name in roles.exclude}
         declared = {table.find(name) for name in (*roles.categorical, *roles.reference)}
-        if roles.features is not None:
-            names = [table.find(name, "feature column") for name in roles.features]
-            for name in names:
-                if name in taken:
-                    raise InputError(f"{name!r} is the {taken[name]}, so it cannot be a feature.")
-            if self._formula is None and {*names, *taken}.isdisjoint(table.joined):
-                names += table.joined  # nothing else would use the second table
+        if roles.features is None:
+            names, notes = default_features(self.cells, self.named, self.clock, excluded)
+            self.notes += notes
         else:
-            # A stratum is usually a feature too; the other roles are only if they are named.
-            roled = {name for role, name in self.named.items() if role != "strata"}
-            roled |= {*self.clock, *table.aside}
-            names = [name for name in table.names if name not in roled]
-            for name in sorted(table.unnamed.intersection(names) - excluded):
-                excluded.add(name)
-                if self.cells.text(name).null_count < table.length:
-                    self.notes.append(
-                        f"Column {table.place(name) + 1} has no name, so it is taken for an index "
-                        "and not used as a feature."
-                    )
+            names = named_features(
+                table, roles.features, self.named, self.clock, has_formula=self._formula is not None
+            )
         return {n: "category" if n in declared else None for n in names if n not in excluded}
 
     def _survey(
         self, kinds: dict[str, Kind | None], impute: bool, *, strict: bool
     ) -> dict[str, Kind]:
+        """The kind of each usable column. With ``strict``, none is left out or remarked on."""
         self.cells.parse_all([name for name in kinds if kinds[name] != "category"])
         surveys = self.processes.map(
             lambda n: survey(self.cells, n, kinds[n]), [*kinds], "Checking"
@@ -208,15 +206,17 @@ class TableCohort:
         for name, (kind, bits, note) in zip(kinds, surveys, strict=True):
             missing = np.unpackbits(bits, count=self.table.length).view(bool)
             if missing.all() and not strict and self.roles.features is None:
-                kind, note = "unused", f"Column {name!r} is empty, so it is not used as a feature."
+                kind = "unused"
+                note = f"Column {name!r} is empty, so it is not used as a feature."
                 self.empty.append(name)
             if note and not strict:
                 self.notes.append(note)
             if kind != "unused":
                 used[name] = kind
                 self.gaps.drop_feature(name, missing, is_filled=impute)
-                if impute and (count := np.count_nonzero(missing & self.keep)):
-                    self._filled[name] = int(count)
+                filled = np.count_nonzero(missing & self.keep) if impute else 0
+                if filled:
+                    self._filled[name] = int(filled)
         return used
 
     @property
@@ -228,13 +228,13 @@ class TableCohort:
         columns = self._columns
         if self.roles.min_time is None:
             refuse_events_at_zero(self.table, self.keep, columns["event"], columns["time"])
-        if "entry" in columns and len(
-            late := np.flatnonzero(self.keep & enters_late(columns["entry"], columns["time"]))
-        ):
-            raise InputError(
-                f"Column {self.named['entry']!r} must come before the time, on the same clock, "
-                f"but does not in {self.table.cite(late)}."
-            )
+        if "entry" in columns:
+            late = np.flatnonzero(self.keep & enters_late(columns["entry"], columns["time"]))
+            if len(late):
+                raise InputError(
+                    f"Column {self.named['entry']!r} must come before the time, on the same clock, "
+                    f"but does not in {self.table.cite(late)}."
+                )
         kept = self.take_columns()
         codes = {role: kept.pop(role).long() for role in self.labels}
         return replace(Outcome.checked(**kept, min_time=self.roles.min_time), **codes)
@@ -257,7 +257,8 @@ class TableCohort:
         level_counts: LevelCounts | None = None,
     ) -> Schema:
         """The schema, with levels and fills from the training rows alone."""
-        cells, roles, form, rows = self.cells, self.roles, self.table.format, self.mask(training)
+        cells, roles = self.cells, self.roles
+        rows = self.mask(training)
         references = {self.table.find(name): level for name, level in roles.reference.items()}
         impute = roles.missing == "impute"
 
@@ -268,12 +269,23 @@ class TableCohort:
             return learn_category(name, seen, order, self.table.key, impute, references.get(name))
 
         learnt = self.processes.map(learn, [*self.kinds], "Learning levels")
-        self.notes += [note for _, notes in learnt for note in notes]
+        for _, notes in learnt:
+            self.notes += notes
         features = [feature for feature, _ in learnt if feature.terms or self._formula]
-        events = self._events
-        schema = Schema(
+        schema = self._schema(features, self._learn_formula(features, rows, counts))
+        if not schema.terms:
+            raise InputError(" ".join([f"{self.table.label} has no feature to use.", *self.notes]))
+        term, count = Counter([*schema.terms, INTERCEPT_TERM]).most_common(1)[0]
+        if count > 1:
+            raise InputError(f"Two terms of the model would be called {term!r}. Rename a column.")
+        return schema
+
+    def _schema(self, features: list[Feature], formula: Formula | None) -> Schema:
+        """What was learnt, together with how the table was read."""
+        roles, form, events = self.roles, self.table.format, self._events
+        return Schema(
             features,
-            formula=self._learn_formula(features, rows, counts),
+            formula=formula,
             design_columns={role: name for role, name in self.named.items() if role in _DESIGN},
             id=self.named.get("id"),
             time=None if roles.start else _one_or_more(self.clock),
@@ -292,12 +304,6 @@ class TableCohort:
             keep_default_na=form.keep_default_na,
             match_case=form.match_case,
         )
-        if not schema.terms:
-            raise InputError(" ".join([f"{self.table.label} has no feature to use.", *self.notes]))
-        term, count = Counter([*schema.terms, INTERCEPT_TERM]).most_common(1)[0]
-        if count > 1:
-            raise InputError(f"Two terms of the model would be called {term!r}. Rename a column.")
-        return schema
 
     def learn_as_part_of(self, levels: LevelCounts) -> tuple[Schema, list[str]]:
         """The schema and the notes for a larger table, given its counts of levels and events."""
@@ -309,10 +315,10 @@ class TableCohort:
         notes = [note for note in self.notes if note not in counted_here]
         notes += [Caution(f"In a sample, {note}") for note in self.gaps.notes + self._id_notes]
         if events.event_values is not None:
-            counts, marks = levels[name][0], {*map(code, events.event_values)}
-            censored = sorted(
-                {*(events.censored_values or ()), *(v for v in counts if code(v) not in marks)}
-            )
+            counts, _ = levels[name]
+            marks = set(map(code, events.event_values))
+            unmarked = {value for value in counts if code(value) not in marks}
+            censored = sorted(unmarked.union(events.censored_values or ()))
             notes = [note for note in notes if note not in events.notes]
             notes += censored_notes(name, events.event_values, censored, counts)
             schema = replace(schema, censored_values=censored)
@@ -322,7 +328,7 @@ class TableCohort:
         self, features: list[Feature], rows: np.ndarray, counts: np.ndarray | None
     ) -> Formula | None:
         """Knots and means count each row as often as ``counts`` says."""
-        if (parsed := self._formula) is None:
+        if self._formula is None:
             return None
         index = np.flatnonzero(rows)
         if counts is not None and not (counts % 1).any() and counts.sum() <= _MOST_REPEATED:
@@ -330,7 +336,7 @@ class TableCohort:
         values = [
             feature_values(self.cells, f, self.table.column(f.name), 0, index) for f in features
         ]
-        formula = parsed.learn(
+        formula = self._formula.learn(
             formula_source(features, values), lambda bad: self.table.cite(np.unique(index[bad]))
         )
         check_width(formula.width())

@@ -27,14 +27,14 @@ from .columns._outcomes import read_events
 from .formats._files import open_table
 from .formats._join import joined
 
+_TEXT_OR_OBJECTS = "OUT"  # NumPy's codes for those kinds of dtype
+_STAND_IN_TIME = 1e300
+
 
 def _with_gaps(name: str, values: Any, frame: pd.DataFrame) -> np.ndarray:
     """Numbers with NaN where one is missing. Events may be words, as in a file."""
-    if (
-        not isinstance(values, Tensor)
-        and np.ndim(values) == 1
-        and np.asarray(values).dtype.kind in "OUT"
-    ):
+    is_vector = not isinstance(values, Tensor) and np.ndim(values) == 1
+    if is_vector and np.asarray(values).dtype.kind in _TEXT_OR_OBJECTS:
         check_length(name, values, len(frame))
         column = as_column(values)
         cells = Cells(MemoryTable("x", [name], [column], frame.index, Format()))
@@ -43,6 +43,11 @@ def _with_gaps(name: str, values: Any, frame: pd.DataFrame) -> np.ndarray:
         if column.null_count or pa.types.is_duration(column.type):
             return cells.numbers(name).astype(np.float64)
     return as_vector(name, values).detach().cpu().double().numpy()
+
+
+def _has_one_float_type(frame: pd.DataFrame) -> bool:
+    dtypes = set(frame.dtypes)
+    return len(dtypes) == 1 and dtypes.pop() in (np.float32, np.float64)
 
 
 def read_frame(
@@ -59,7 +64,8 @@ def read_frame(
     if formula is None:
         check_width(frame.shape[1])
     named = {role: name for role, name in columns.items() if isinstance(name, str)}
-    event, time = _with_gaps("event", event, frame), _with_gaps("time", time, frame)
+    event = _with_gaps("event", event, frame)
+    time = _with_gaps("time", time, frame)
     check_length("event", event, len(time))
     check_length("x", frame, len(time))
     table = frame_table(frame, Format())
@@ -68,18 +74,20 @@ def read_frame(
     gaps.drop_outcome("event", event, "time", time)
     given = {role: values for role, values in columns.items() if role not in named}
     # A dropped row gets values that pass the checks, so that other rows keep their numbers.
-    stand_ins = np.nan_to_num(event, posinf=np.inf), np.where(np.isnan(time), 1e300, time)
-    outcome = Outcome.checked(*stand_ins, min_time=min_time, **given)
+    filled_event = np.nan_to_num(event, posinf=np.inf)
+    filled_time = np.where(np.isnan(time), _STAND_IN_TIME, time)
+    outcome = Outcome.checked(filled_event, filled_time, min_time=min_time, **given)
     outcome.require_event()
+
     cohort = TableCohort(table, roles, Processes(), gaps=gaps)
     outcome = outcome.to(CPU)[torch.from_numpy(cohort.keep)]
-    if own := cohort.take_columns():
-        outcome = Outcome.checked(min_time=None, **outcome.columns | own)
+    if frame_columns := cohort.take_columns():
+        outcome = Outcome.checked(min_time=None, **outcome.columns | frame_columns)
     counts = outcome.case_weights
     schema = cohort.learn(None, None if counts is None else counts.numpy())
-    kinds = set(frame.dtypes)
-    plain = len(kinds) == 1 and kinds.pop() in (np.float32, np.float64) and not schema.formula
-    if plain and not cohort.dropped and len(schema.terms) == frame.shape[1]:
+
+    keeps_shape = not cohort.dropped and len(schema.terms) == frame.shape[1]
+    if keeps_shape and not schema.formula and _has_one_float_type(frame):
         rows: Rows = TensorRows(as_tensor("x", frame.to_numpy()))  # a view, where pandas has one
     else:
         check_width(len(schema.terms))

@@ -33,7 +33,8 @@ class Processes:
     def shard(self, total: int) -> Shard:
         if self.size == 1:
             return Shard(0, total, total)
-        start, stop = (total * rank // self.size for rank in (self.rank, self.rank + 1))
+        start = total * self.rank // self.size
+        stop = total * (self.rank + 1) // self.size
         return Shard(start, stop, total, self.sum)
 
     def gather(self, value: _T) -> list[_T]:
@@ -52,9 +53,12 @@ class Processes:
             except InputError as error:
                 done.append(error)
                 break
-        parts, results = self.gather(done), []
+        done_by_rank = self.gather(done)
+        results = []
         for k in range(len(items)):
-            if isinstance(result := parts[k % self.size][k // self.size], InputError):
+            turn, rank = divmod(k, self.size)
+            result = done_by_rank[rank][turn]
+            if isinstance(result, InputError):
                 raise result
             results.append(result)
         return results

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,8 @@ from .columns._gaps import dropped_note
 from .columns._outcomes import read_events, read_times, refuse_events_at_zero, refuse_negative_times
 
 LEAST_ROWS = 100_000
-_PROBES, _PROBE_ROWS = 8, 2_000
+_PROBES = 8
+_PROBE_ROWS = 2_000
 _SAMPLED_IDS = 100_000
 
 
@@ -51,12 +53,18 @@ class _Survey:
     @property
     def size(self) -> tuple[int, int]:
         """The events and the rows."""
-        return sum(t.events for t in self.tally), sum(int(t.mass.sum()) for t in self.tally)
+        events = sum(tally.events for tally in self.tally)
+        rows = sum(int(tally.mass.sum()) for tally in self.tally)
+        return events, rows
+
+    def add_bits(self, bits: tuple[int, int]) -> None:
+        self.bits = self.bits[0] + bits[0], self.bits[1] + bits[1]
 
     def add_levels(self, name: str, counts: Counter[str], order: list[str]) -> None:
-        seen, known = self.levels.get(name, (Counter(), []))
-        self.levels[name] = seen + counts, list(dict.fromkeys(known + order))
-        check_level_count(name, len(self.levels[name][0]))
+        earlier_counts, earlier_order = self.levels.get(name, (Counter(), []))
+        counts = earlier_counts + counts
+        self.levels[name] = counts, list(dict.fromkeys(earlier_order + order))
+        check_level_count(name, len(counts))
 
 
 class _Chunk(NamedTuple):
@@ -70,7 +78,9 @@ class _Reader:
     """Reads this process's chunks as a probe of the table was read."""
 
     def __init__(self, table: Table, probe: TableCohort, processes: Processes) -> None:
-        self.table, self.probe, self.part = table, probe, processes.shard(table.length)
+        self.table = table
+        self.probe = probe
+        self.part = processes.shard(table.length)
         self.names = [*probe.kinds, *probe.clock, probe.named["event"]]
 
     def excerpts(self, label: str, *more: str) -> Iterator[tuple[int, Excerpt]]:
@@ -84,54 +94,67 @@ class _Reader:
             yield first, Excerpt(self.table, dict(zip(names, columns, strict=True)), rows)
 
     def read(self, excerpt: Excerpt, *, is_complete: bool) -> _Chunk:
-        cells, probe, roles = Cells(excerpt), self.probe, self.probe.roles
+        """A chunk's usable rows. With ``is_complete``, an earlier pass found no gaps in it."""
+        cells = Cells(excerpt)
+        probe = self.probe
         time = read_times(cells, probe.clock, are_dates=False)
-        name = " or ".join(probe.clock)
-        event = probe.named["event"]
-        refuse_negative_times(cells, name, time)
+        time_name = " or ".join(probe.clock)
+        refuse_negative_times(cells, time_name, time)
+        flags = self._event_flags(cells)
+        missing = {time_name: np.isnan(time), probe.named["event"]: np.isnan(flags)}
+        if not is_complete:
+            for name, kind in probe.kinds.items():
+                if kind == "number":
+                    missing[name] = np.isnan(cells.numbers(name))
+                else:
+                    missing[name] = cells.labels(name).codes < 0
+        keep = np.ones(len(time), dtype=bool)
+        gaps = {}
+        for name, rows in missing.items():
+            if rows.any():
+                keep &= ~rows
+                gaps[name] = int(rows.sum())
+        if probe.roles.min_time is None:
+            refuse_events_at_zero(excerpt, keep, flags, time)
+        outcome = Outcome.checked(flags[keep], time[keep], min_time=probe.roles.min_time)
+        return _Chunk(cells, keep, outcome, gaps)
+
+    def _event_flags(self, cells: Cells) -> np.ndarray:
+        name = self.probe.named["event"]
         try:
-            flags = read_events(
-                cells, event, roles.event_values, cells.labels(event).spellings
-            ).flags
+            spellings = cells.labels(name).spellings
+            return read_events(cells, name, self.probe.roles.event_values, spellings).flags
         except InputError as error:
             raise InputError(
-                f"{error} The counts are of one block, from {excerpt.row_name(0)}."
+                f"{error} The counts are of one block, from {cells.table.row_name(0)}."
             ) from None
-        missing = {name: np.isnan(time), event: np.isnan(flags)}
-        for name, kind in () if is_complete else probe.kinds.items():
-            missing[name] = (
-                np.isnan(cells.numbers(name)) if kind == "number" else cells.labels(name).codes < 0
-            )
-        missing = {name: rows for name, rows in missing.items() if rows.any()}
-        keep = ~np.any([np.zeros(len(time), dtype=bool), *missing.values()], axis=0)
-        if roles.min_time is None:
-            refuse_events_at_zero(excerpt, keep, flags, time)
-        outcome = Outcome.checked(flags[keep], time[keep], min_time=roles.min_time)
-        return _Chunk(
-            cells, keep, outcome, {name: int(rows.sum()) for name, rows in missing.items()}
-        )
 
     def survey(self, horizon: float | None) -> _Survey:
-        found, named = _Survey(), self.probe.named
+        """Check this process's rows in one pass, and count their outcomes, gaps and levels."""
+        survey = _Survey()
+        named = self.probe.named
+        id_columns = [named["id"]] if "id" in named else []
         categories = [name for name, kind in self.probe.kinds.items() if kind == "category"]
-        for first, excerpt in self.excerpts("Checking", *[named["id"]] if "id" in named else []):
+        for first, excerpt in self.excerpts("Checking", *id_columns):
             cells, keep, outcome, gaps = self.read(excerpt, is_complete=False)
-            found.tally = [Tally.of([*found.tally, outcome], horizon)]
-            found.gaps.update(gaps)
-            found.complete |= {first} if keep.all() else set()
-            own = bit_sums(outcome)
-            found.bits = found.bits[0] + own[0], found.bits[1] + own[1]
+            survey.tally = [Tally.of([*survey.tally, outcome], horizon)]
+            survey.gaps.update(gaps)
+            if keep.all():
+                survey.complete.add(first)
+            survey.add_bits(bit_sums(outcome))
             for name in (*categories, named["event"]):
-                found.add_levels(name, *count_levels(cells, name, keep))
+                survey.add_levels(name, *count_levels(cells, name, keep))
             if "id" in named:
                 ids = cells.text(named["id"]).drop_null()
-                found.ids_repeat |= len(ids.unique()) < len(ids)
+                survey.ids_repeat |= len(ids.unique()) < len(ids)
                 hashes = pd.util.hash_array(ids.to_numpy(), categorize=False)
-                found.ids.append(hashes[hashes < 2.0**64 * _SAMPLED_IDS / self.table.length])
-        return found
+                survey.ids.append(hashes[hashes < 2.0**64 * _SAMPLED_IDS / self.table.length])
+        return survey
 
 
 class _Rows(ScannedRows):
+    """This process's usable rows, read from disk with their outcomes on every pass."""
+
     def __init__(
         self,
         reader: _Reader,
@@ -143,23 +166,23 @@ class _Rows(ScannedRows):
         sizes = np.array([survey.size for survey in surveys])
         events, start = sizes[: processes.rank].sum(0).tolist()
         all_events, total = sizes.sum(0).tolist()
-        shard = replace(
-            processes.shard(total), start=start, stop=start + int(sizes[processes.rank, 1])
-        )
+        stop = start + int(sizes[processes.rank, 1])
+        shard = replace(processes.shard(total), start=start, stop=stop)
         super().__init__(len(schema.terms), shard, processes.device)
         self._reader = reader
         self._schema = schema
         self._processes = processes
         self._horizon = horizon
-        self._complete, self._passes = surveys[processes.rank].complete, 0
-        self._draw = Draw.of(
-            all_events, total - all_events, min(total, law_sample_size(self.width))
-        )
+        self._complete = surveys[processes.rank].complete
+        self._passes = 0
+        sample_size = min(total, law_sample_size(self.width))
+        self._draw = Draw.of(all_events, total - all_events, sample_size)
         self._before = events, start - events
         self._sample: Sample | None = None
 
     def _read(self) -> Iterator[tuple[int, Tensor, Outcome]]:
-        self._passes, offset = self._passes + 1, 0
+        self._passes += 1
+        offset = 0
         for first, excerpt in self._reader.excerpts(f"Reading, pass {self._passes}"):
             cells, keep, outcome, _ = self._reader.read(
                 excerpt, is_complete=first in self._complete
@@ -171,7 +194,8 @@ class _Rows(ScannedRows):
 
     def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
         """The first whole pass also draws the sample."""
-        passed, drawn = list(self._before), []
+        passed = list(self._before)
+        drawn = []
         for offset, x, outcome in self._read():
             if self._sample is None:
                 index = self._drawn(outcome.event, passed)
@@ -182,7 +206,7 @@ class _Rows(ScannedRows):
             if len(x):
                 yield offset, x
         if self._sample is None:
-            parts = [one for part in self._processes.gather(drawn) for one in part]
+            parts = chain.from_iterable(self._processes.gather(drawn))
             xs, outcomes, places = zip(*parts, strict=True)
             outcome = self._draw.weighted(Outcome.joined(outcomes)).to(self.device)
             self._sample = Sample(torch.cat(xs).to(self.device), outcome, torch.cat(places))
@@ -190,15 +214,17 @@ class _Rows(ScannedRows):
     def _drawn(self, event: Tensor, passed: list[int]) -> Tensor:
         """A block's rows in the sample. It adds to the events and the others ``passed``."""
         chosen = []
-        for k, (places, marked) in enumerate(zip(self._draw[:2], (event, ~event), strict=True)):
-            rows, own = marked.nonzero()[:, 0], places - passed[k]
-            chosen.append(rows[own[(own >= 0) & (own < len(rows))]])
+        groups = (self._draw.events, event), (self._draw.others, ~event)
+        for k, (places, marked) in enumerate(groups):
+            rows = marked.nonzero()[:, 0]
+            local = places - passed[k]
+            chosen.append(rows[local[(local >= 0) & (local < len(rows))]])
             passed[k] += len(rows)
         return torch.cat(chosen).sort().values
 
     def outcome_at(self, where: slice, outcome: Outcome) -> Outcome:
-        offset, own = self._block
-        return own[where.start - offset : where.stop - offset]
+        offset, block_outcome = self._block
+        return block_outcome[where.start - offset : where.stop - offset]
 
     def sample(self) -> Sample:
         if self._sample is None:
@@ -237,22 +263,34 @@ def _probe(table: Table, roles: Roles) -> TableCohort | None:
     return None if has_text or probe.empty or probe.ids_repeat else probe
 
 
+def _merged(surveys: list[_Survey]) -> _Survey:
+    """The survey of the whole table, from those of its processes."""
+    whole = _Survey()
+    for survey in surveys:
+        whole.tally += survey.tally
+        whole.gaps += survey.gaps
+        whole.add_bits(survey.bits)
+        whole.ids_repeat |= survey.ids_repeat
+        whole.ids += survey.ids
+        for name, (counts, order) in survey.levels.items():
+            whole.add_levels(name, counts, order)
+    return whole
+
+
 def scanned(
     table: Table, roles: Roles, processes: Processes, horizon: float | None
 ) -> Split | None:
     """None for a cohort whose design, or whose columns, need every row's outcome at hand."""
-    if table.length < LEAST_ROWS or (probe := _probe(table, roles)) is None:
+    if table.length < LEAST_ROWS:
+        return None
+    probe = _probe(table, roles)
+    if probe is None:
         return None
     reader = _Reader(table, probe, processes)
     surveys = processes.map(lambda _: reader.survey(horizon), range(processes.size), "Checking")
-    whole = _Survey(bits=(sum(s.bits[0] for s in surveys), sum(s.bits[1] for s in surveys)))
-    for survey in surveys:
-        whole.tally += survey.tally
-        whole.gaps += survey.gaps
-        for name, found in survey.levels.items():
-            whole.add_levels(name, *found)
-    ids = np.concatenate([np.zeros(0, np.uint64), *(part for s in surveys for part in s.ids)])
-    if any(survey.ids_repeat for survey in surveys) or len(np.unique(ids)) < len(ids):
+    whole = _merged(surveys)
+    ids = np.concatenate([np.zeros(0, np.uint64), *whole.ids])
+    if whole.ids_repeat or len(np.unique(ids)) < len(ids):
         return None
     tally = Tally.of(whole.tally, horizon)
     tally.require_event()
@@ -268,8 +306,5 @@ def scanned(
     seen = probe.take_outcome()
     notes += suspicions(Cohort(probe.rows(schema, None, stream=False), seen), schema)
     digest = unordered_fingerprint(rows.shard.total, whole.bits)
-    return Split(
-        Cohort(rows, tally),
-        None,
-        Origin(schema, notes, dropped, fingerprint=digest, gaps=[*whole.gaps]),
-    )
+    origin = Origin(schema, notes, dropped, fingerprint=digest, gaps=list(whole.gaps))
+    return Split(Cohort(rows, tally), None, origin)

@@ -22,10 +22,15 @@ Names = str | Sequence[str]
 
 def _plain_list(given: Any) -> list[Any]:
     """One value or several, from Python, NumPy or pandas, as plain values without NaN."""
-    given = given.tolist() if hasattr(given, "tolist") else given
-    values = [given] if isinstance(given, Label) else given
-    values = [one for v in values for one in (v if isinstance(v, list) else [v])]
-    return [v.item() if hasattr(v, "item") else v for v in values if v is not None and v == v]
+    if hasattr(given, "tolist"):
+        given = given.tolist()
+    if isinstance(given, Label):
+        given = [given]
+    values = []
+    for entry in given:
+        values += entry if isinstance(entry, list) else [entry]
+    present = [value for value in values if value is not None and value == value]
+    return [value.item() if hasattr(value, "item") else value for value in present]
 
 
 @dataclass(frozen=True)
@@ -97,13 +102,14 @@ class Roles:
                     f"With a table, {name} must be the name of a column; got {column!r:.40}."
                 )
         for name in ("event_values", "features", "exclude", "categorical"):
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 object.__setattr__(self, name, _plain_list(value))
 
     @property
     def clock(self) -> list[str]:
         """The columns that the time comes from, any start first."""
-        return [name for part in (self.start, self.end, self.time) for name in names_in(part)]
+        return names_in(self.start) + names_in(self.end) + names_in(self.time)
 
 
 def names_in(given: Names | None) -> list[str]:
@@ -113,9 +119,8 @@ def names_in(given: Names | None) -> list[str]:
 def reading_options(given: Mapping[str, Any]) -> tuple[Roles, Format]:
     """From a function's arguments of the same names, where None stands for the default."""
     given = {name: value for name, value in given.items() if value is not None}
-    roles, form = (
-        {f.name: given[f.name] for f in fields(k) if f.name in given} for k in (Roles, Format)
-    )
+    roles = {option.name: given[option.name] for option in fields(Roles) if option.name in given}
+    form = {option.name: given[option.name] for option in fields(Format) if option.name in given}
     columns = {name: given[name] for name in OPTIONAL_COLUMNS if name in given}
     return Roles(**roles, columns=columns), Format(**form)
 
@@ -182,30 +187,33 @@ class Schema:
     def layout(self) -> Terms:
         if self.formula is not None:
             return self.formula.layout()
-        effects, start = [], 0
+        names: list[str] = []
+        effects = []
         for feature in self.features:
-            stop = start + len(feature.terms)
-            effects.append(Effect(feature.name, range(start, stop), feature.levels))
-            start = stop
-        return Terms([term for feature in self.features for term in feature.terms], effects)
+            start = len(names)
+            names += feature.terms
+            effects.append(Effect(feature.name, range(start, len(names)), feature.levels))
+        return Terms(names, effects)
 
     @property
     def feature_effects(self) -> Sequence[Effect]:
         """The features, and their columns before any formula."""
-        return (self if self.formula is None else replace(self, formula=None)).layout.effects
+        plain = self if self.formula is None else replace(self, formula=None)
+        return plain.layout.effects
 
     def from_features(self, x: Tensor) -> Tensor:
         """The model's terms, from rows that were encoded without the formula."""
         if self.formula is None:
             return x
-        values, source = x.cpu().numpy(), dict[str, np.ndarray | Category]()
-        for name, columns, levels, *_ in self.feature_effects:
-            own = values[:, columns.start : columns.stop]
-            source[name] = (
-                own[:, 0]
-                if levels is None
-                else Category(own @ np.arange(1.0, len(levels)), list(levels))
-            )
+        values = x.cpu().numpy()
+        source: dict[str, np.ndarray | Category] = {}
+        for effect in self.feature_effects:
+            block = values[:, effect.columns.start : effect.columns.stop]
+            if effect.levels is None:
+                source[effect.name] = block[:, 0]
+            else:
+                codes = block @ np.arange(1.0, len(effect.levels))  # the reference has no column
+                source[effect.name] = Category(codes, list(effect.levels))
         return x.new_tensor(np.stack(self.formula.columns(source), axis=1))
 
     @property

@@ -45,13 +45,27 @@ def _errors(draws: np.random.Generator, law: Errors, count: int) -> np.ndarray:
 
 
 def _log_follow_up(log_time: np.ndarray, rate: float) -> float:
-    """The log c at which C ~ U[0, c] censors the given share, which is E min(T / c, 1)."""
+    """The log c at which C ~ U[0, c] censors the given share, which is E min(T / c, 1).
+
+    With m sorted times and c between the j-th and the next, m · rate = S_j / c + (m − j), where
+    S_j is the sum of the first j. So c = S_j / (m · rate − (m − j)).
+    """
     ascending = np.sort(log_time)
-    # With c at the j-th time, the earlier ones add T / c and the others add 1.
+    wanted = rate * len(ascending)
     log_sums = np.logaddexp.accumulate(ascending)
     later = np.arange(len(ascending))[::-1]
-    j = np.count_nonzero(np.exp(log_sums - ascending) + later > rate * len(ascending)) - 1
-    return float(log_sums[j] - math.log(rate * len(ascending) - later[j]))
+    censored_at_each_time = np.exp(log_sums - ascending) + later
+    j = np.count_nonzero(censored_at_each_time > wanted) - 1
+    return float(log_sums[j] - math.log(wanted - later[j]))
+
+
+def _population_log_times(
+    intercept: float, beta: np.ndarray, sd: np.ndarray, errors: Errors
+) -> np.ndarray:
+    """A large sample with a fixed seed. x·β is normal, with mean Σ β and SD ‖β · sd‖."""
+    draws = np.random.default_rng(0)
+    linear = draws.normal(intercept + beta.sum(), np.linalg.norm(beta * sd), _CALIBRATION_DRAWS)
+    return linear + _errors(draws, errors, len(linear))
 
 
 def simulate(
@@ -85,7 +99,8 @@ def simulate(
         >>> round(1 - cohort.event.double().mean().item(), 2), round(cohort.follow_up)
         (0.25, 20)
     """
-    n, p = check_count("n", n), check_count("p", p)
+    n = check_count("n", n)
+    p = check_count("p", p)
     check_choice("errors", errors, get_args(Errors))
     rate = check_number("censoring_rate", censoring_rate, or_equal=True, below=1)
     intercept = check_number("intercept", intercept, above=-math.inf)
@@ -101,17 +116,21 @@ def simulate(
     x *= sd
     x += 1
     error = _errors(draws, errors, n)
-    log_time, log_end = intercept + x @ beta + error, math.inf
+    log_time = intercept + x @ beta + error
+    log_end = math.inf
     if rate:
-        fixed = np.random.default_rng(0)
-        linear = fixed.normal(intercept + beta.sum(), np.linalg.norm(beta * sd), _CALIBRATION_DRAWS)
-        log_end = _log_follow_up(linear + _errors(fixed, errors, len(linear)), rate)
+        log_end = _log_follow_up(_population_log_times(intercept, beta, sd, errors), rate)
     log_censoring = log_end + np.log1p(-draws.random(n))
     time = np.exp(np.minimum(log_time, log_censoring))
-    arrays = {"x": x, "event": log_time <= log_censoring, "time": time}
-    arrays |= {"log_time": log_time, "error": error, "coef": beta}
-    tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
-    return SimulatedCohort(**tensors, follow_up=math.exp(log_end))
+    return SimulatedCohort(
+        x=torch.from_numpy(x),
+        event=torch.from_numpy(log_time <= log_censoring),
+        time=torch.from_numpy(time),
+        log_time=torch.from_numpy(log_time),
+        error=torch.from_numpy(error),
+        coef=torch.from_numpy(beta),
+        follow_up=math.exp(log_end),
+    )
 
 
 def zero_expectile_level(sample: Any) -> float:

@@ -27,6 +27,9 @@ from .columns._encode import TableRows, is_streamed, require_features
 from .formats._files import chosen_rows, open_table
 from .formats._join import joined
 
+# Before the columns are read, this many are allowed for that will not be features.
+_SPARE_COLUMNS = 10
+
 
 def _width_check(linear: Options | None) -> Callable[[int], None]:
     return (lambda width: None) if linear is None else linear.handling.check_width
@@ -48,6 +51,8 @@ def _rows_to_score(origin: Origin, outcome: Outcome, stage: str) -> tuple[Tensor
 
 @dataclass
 class TableSource:
+    """A file or data frame, with the options that say how to read it."""
+
     table: Any
     validation: Any
     roles: Roles
@@ -69,12 +74,13 @@ class TableSource:
             match_case=schema.match_case,
         )
         id_name = self.roles.id or schema.id
-        expected = [*schema.columns, *[id_name or ""] * (self.join is not None)]
+        expected = schema.columns
+        if self.join is not None:
+            expected = [*expected, id_name or ""]
         table = self._open(self.table if source is None else source, form, expected, id_name)
         if is_scored and not form.where:  # the same endpoint as was fitted
-            table.format = replace(
-                form, where={k: v for k, v in schema.where.items() if table.has(k)}
-            )
+            where = {name: values for name, values in schema.where.items() if table.has(name)}
+            table.format = replace(form, where=where)
             table = chosen_rows(table)
         return table
 
@@ -94,31 +100,43 @@ class TableSource:
         roles = replace(self.roles, time=time, event=event)
         expected = [*roles.clock, event, *map(str, roles.features or ())]
         table = self._open(self.table, self.form, expected, roles.id)
-        # Before the columns are read; the slack allows for those that will not be features.
         if roles.formula is None:
-            check_width(len(roles.features or ()) or len(table.names) - len(roles.exclude) - 10)
-        is_whole = not fraction and self.validation is None
-        if linear and is_whole and (split := self._scanned(table, roles, processes, linear)):
-            return split
+            least_width = len(table.names) - len(roles.exclude) - _SPARE_COLUMNS
+            check_width(len(roles.features or ()) or least_width)
+        if linear and not fraction and self.validation is None:
+            split = self._scanned(table, roles, processes, linear)
+            if split is not None:
+                return split
         with table.explaining():
             cohort = TableCohort(table, roles, processes)
             outcome = cohort.take_outcome()
-        digest, held = fingerprint(outcome), _held_out(outcome, fraction, seed).numpy()
+        digest = fingerprint(outcome)
+        held = _held_out(outcome, fraction, seed).numpy()
         counts = None if outcome.case_weights is None else outcome.case_weights.numpy()[~held]
-        schema, validation = cohort.learn(~held, counts), None
+        schema = cohort.learn(~held, counts)
         check_width(len(schema.terms))
+
+        validation = None
         if self.validation is not None:
             validation = self._validation_file(cohort, schema)
-        elif held.any() and (known := cohort.with_known_levels(schema, held)).any():
-            validation = Cohort(
-                cohort.rows(schema, known, self.stream), outcome[torch.as_tensor(known, device=CPU)]
-            )
+        elif held.any():
+            known = cohort.with_known_levels(schema, held)
+            if known.any():
+                rows = cohort.rows(schema, known, self.stream)
+                validation = Cohort(rows, outcome[torch.as_tensor(known, device=CPU)])
         if held.any():
             outcome = outcome[torch.as_tensor(~held, device=CPU)]
         training = Cohort(cohort.rows(schema, ~held, self.stream), outcome)
-        size = len(validation.outcome) if validation else 0
-        notes, gaps = cohort.notes + suspicions(training, schema), [*cohort.gaps.counts]
-        origin = Origin(schema, notes, cohort.dropped, size, fraction, seed, digest, gaps)
+        origin = Origin(
+            schema,
+            notes=cohort.notes + suspicions(training, schema),
+            dropped=cohort.dropped,
+            held_out=len(validation.outcome) if validation else 0,
+            val_fraction=fraction,
+            seed=seed,
+            fingerprint=digest,
+            gaps=list(cohort.gaps.counts),
+        )
         return Split(training, validation, origin, cohort.feature_rows(schema, ~held))
 
     def _scanned(
@@ -136,25 +154,24 @@ class TableSource:
         outcome = cohort.take_outcome()
         cohort.require_known_levels(schema)
         if outcome.strata is not None:
-            own, known = cohort.labels["strata"], training.labels["strata"]
-            if new := set(own) - set(known):
+            strata = cohort.labels["strata"]
+            known = training.labels["strata"]
+            if new := set(strata) - set(known):
                 raise InputError(f"The training rows have no stratum {min(new)!r} to validate by.")
-            codes = outcome.strata.new_tensor([known.index(label) for label in own])
+            codes = outcome.strata.new_tensor([known.index(label) for label in strata])
             outcome = replace(outcome, strata=codes[outcome.strata])
         training.notes += [type(note)(f"Validation table: {note}") for note in cohort.notes]
         return Cohort(cohort.rows(schema, None, self.stream), outcome)
 
-    def scored(self, origin: Origin, processes: Processes, stage: str) -> tuple[Cohort, list[str]]:
+    def _scoring_roles(self, table: Table, origin: Origin, stage: str) -> Roles:
+        """The roles that were given now, and otherwise those of the fit."""
         schema, given = origin.schema, self.roles
-        if given.event_values is not None:
-            schema = replace(schema, censored_values=None)
-        source = self.validation if stage == "validate" else None
-        table = self.open(schema, source, is_scored=True)
-        design = {k: v for k, v in given.columns.items() if k not in ("strata", "weights")}
+        fitted_design = {k: name for k, name in schema.design_columns.items() if table.has(name)}
+        design = {k: name for k, name in given.columns.items() if k not in ("strata", "weights")}
         clock: Roles | Schema = given if given.clock else schema
         # An earlier release split rows with one id apart, and that split must be repeated.
-        id_name = given.id or schema.id if schema.ids_repeat or stage == "test" else None
-        roles = Roles(
+        id_name = (given.id or schema.id) if schema.ids_repeat or stage == "test" else None
+        return Roles(
             time=None if clock.start else clock.time or "time",
             start=clock.start,
             end=clock.end,
@@ -164,10 +181,19 @@ class TableSource:
             event_values=given.event_values or schema.event_values,
             min_time=given.min_time or schema.min_time,
             missing=given.missing,
-            columns={k: v for k, v in schema.design_columns.items() if table.has(v)} | design,
+            columns=fitted_design | design,
             # The fit's split can be repeated only on the very rows that it kept.
             complete=[name for name in origin.gaps if stage == "validate" and table.has(name)],
         )
+
+    def scored(self, origin: Origin, processes: Processes, stage: str) -> tuple[Cohort, list[str]]:
+        """The rows to score a fitted model on, and notes on them."""
+        schema = origin.schema
+        if self.roles.event_values is not None:
+            schema = replace(schema, censored_values=None)
+        source = self.validation if stage == "validate" else None
+        table = self.open(schema, source, is_scored=True)
+        roles = self._scoring_roles(table, origin, stage)
         with table.explaining():
             cohort = TableCohort(table, roles, processes, schema)
             outcome = cohort.take_outcome()
@@ -196,6 +222,8 @@ class TableSource:
 
 @dataclass
 class TensorSource:
+    """Features and an outcome that are already tensors."""
+
     x: Tensor
     outcome: Outcome
     validation: "TensorSource | None" = None
@@ -212,19 +240,25 @@ class TensorSource:
     def split(
         self, processes: Processes, fraction: float, seed: int, linear: Options | None
     ) -> Split:
+        """The training rows, and those that were given or are held out for validation."""
         _width_check(linear)(self.x.shape[1])
         if self.validation is not None and fraction:
             raise InputError("Give validation rows or val_fraction, not both.")
         held = _held_out(self.outcome, fraction, seed)
-        training, validation = self.cohort(processes, ~held if held.any() else None), None
+        training = self.cohort(processes, ~held if held.any() else None)
+        validation = None
         if self.validation is not None:
             validation = self.validation.cohort(processes)
         elif held.any():
             validation = self.cohort(processes, held)
         schema = Schema.unnamed(self.x.shape[1] if self.x.ndim == 2 else 0, self.min_time)
-        size = len(validation.outcome) if validation else 0
         origin = Origin(
-            schema, suspicions(training, schema), 0, size, fraction, seed, fingerprint(self.outcome)
+            schema,
+            notes=suspicions(training, schema),
+            held_out=len(validation.outcome) if validation else 0,
+            val_fraction=fraction,
+            seed=seed,
+            fingerprint=fingerprint(self.outcome),
         )
         return Split(training, validation, origin)
 

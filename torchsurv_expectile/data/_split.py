@@ -35,6 +35,7 @@ def fingerprint(outcome: Outcome, *, in_any_order: bool = False) -> str:
 
 
 def bit_sums(outcome: Outcome) -> tuple[int, int]:
+    """The sums of the times' bit patterns, over all rows and over events. Order plays no part."""
     bits = outcome.time.cpu().contiguous().view(torch.int64)
     return int(bits.sum()), int(bits[outcome.event.cpu()].sum())
 

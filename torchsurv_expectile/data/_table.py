@@ -41,7 +41,9 @@ class Table:
 
     def __init__(self, label: str, header: Sequence[str], length: int, form: Format) -> None:
         check_columns(len(header), label)
-        self.label, self.length, self.format = label, length, form
+        self.label = label
+        self.length = length
+        self.format = form
         self.notes: list[str] = []
         self.dot_is_likely = True
         """Whether 1.234 may be taken for a decimal when nothing else in the table tells."""
@@ -61,13 +63,16 @@ class Table:
         self._exact = {name: j for j, name in enumerate(self.names)}
         self._places = {self.key(name): j for j, name in enumerate(self.names)}
         if len(self._places) < len(self.names):
-            counts = Counter(map(self.key, self.names))
-            twice = dict.fromkeys(name for name in self.names if counts[self.key(name)] > 1)
-            by_case = len(twice) > len(set(map(self.key, twice)))
-            raise InputError(
-                f"{label} has more than one column called {listing(map(repr, twice))}. Rename "
-                f"one{', or set match_case' if by_case else ''}."
-            )
+            raise self._repeated_names()
+
+    def _repeated_names(self) -> InputError:
+        counts = Counter(map(self.key, self.names))
+        repeated = dict.fromkeys(name for name in self.names if counts[self.key(name)] > 1)
+        differ_by_case = len(repeated) > len(set(map(self.key, repeated)))
+        return InputError(
+            f"{self.label} has more than one column called {listing(map(repr, repeated))}. Rename "
+            f"one{', or set match_case' if differ_by_case else ''}."
+        )
 
     def key(self, text: str) -> str:
         """What two spellings of one name or label have in common."""
@@ -109,11 +114,13 @@ class Table:
 
     def excerpt(self, names: Sequence[str], starts: Sequence[int], rows: int) -> "Excerpt":
         """A run of rows from each start."""
-        runs = [
-            columns for start in starts for _, columns in self.chunks(names, start, start + rows)
-        ]
-        columns = dict(zip(names, map(end_to_end, zip(*runs, strict=True)), strict=True))
-        return Excerpt(self, columns, np.add.outer(starts, np.arange(rows)).ravel())
+        runs = []
+        for start in starts:
+            runs += [columns for _, columns in self.chunks(names, start, start + rows)]
+        pieces_by_column = zip(*runs, strict=True)
+        columns = dict(zip(names, map(end_to_end, pieces_by_column), strict=True))
+        row_numbers = np.add.outer(starts, np.arange(rows)).ravel()
+        return Excerpt(self, columns, row_numbers)
 
     def row_name(self, row: int) -> str:
         raise NotImplementedError
@@ -125,7 +132,8 @@ class Table:
         self, names: Sequence[str], start: int, stop: int, shuffle: torch.Generator | None = None
     ) -> Iterator[tuple[int, list[pa.ChunkedArray]]]:
         """Runs of rows that cover ``start`` to ``stop``, each with its first row."""
-        columns, step = [self.column(name) for name in names], chunk_rows(len(names))
+        columns = [self.column(name) for name in names]
+        step = chunk_rows(len(names))
         for first in range(start, stop, step):
             yield first, [column[first : min(first + step, stop)] for column in columns]
 
@@ -144,7 +152,8 @@ class MemoryTable(Table):
         form: Format,
     ) -> None:
         super().__init__(label, header, len(row_numbers), form)
-        self._columns, self._row_numbers = columns, row_numbers
+        self._columns = columns
+        self._row_numbers = row_numbers
 
     def row_name(self, row: int) -> str:
         return f"row {self._row_numbers[row]}"
@@ -158,10 +167,14 @@ class Excerpt(MemoryTable):
 
     def __init__(self, source: Table, columns: dict[str, pa.ChunkedArray], rows: Any) -> None:
         super().__init__(source.label, [*columns], [*columns.values()], rows, source.format)
-        self._source, self.dot_is_likely = source, source.dot_is_likely
-        self.notes, self.value_labels = list(source.notes), dict(source.value_labels)
-        self.unnamed, self.aside = set(source.unnamed), set(source.aside)
-        self.joined, self.sources = source.joined, source.sources
+        self._source = source
+        self.dot_is_likely = source.dot_is_likely
+        self.notes = list(source.notes)
+        self.value_labels = dict(source.value_labels)
+        self.unnamed = set(source.unnamed)
+        self.aside = set(source.aside)
+        self.joined = source.joined
+        self.sources = source.sources
 
     def row_name(self, row: int) -> str:
         return self._source.row_name(int(self._row_numbers[row]))
@@ -184,6 +197,7 @@ def as_column(values: Any) -> pa.ChunkedArray:
 
 
 def frame_table(frame: pd.DataFrame, form: Format) -> Table:
+    """A data frame's columns, and the named levels of its index as columns that are set aside."""
     check_columns(frame.shape[1], "The table")
     columns = [as_column(column) for _, column in frame.items()]
     header = list(map(str, frame.columns))
@@ -203,11 +217,13 @@ def find_header(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> tuple
     It is the row with the most expected names, or else the first that is mostly filled.
     """
     wanted = {tidy(name).casefold() for name in expected}
-    found = [len(wanted & {tidy(cell).casefold() for cell in row}) for row in rows]
+    matches = [len(wanted & {tidy(cell).casefold() for cell in row}) for row in rows]
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    most, widest = max(found), max(filled)
-    best = [k for k in range(len(rows)) if found[k] == most]
-    return next((k for k in best if 2 * filled[k] > widest), best[0]), most
+    most_matches = max(matches)
+    widest = max(filled)
+    candidates = [k for k in range(len(rows)) if matches[k] == most_matches]
+    mostly_filled = [k for k in candidates if 2 * filled[k] > widest]
+    return (mostly_filled or candidates)[0], most_matches
 
 
 def has_only(header: Sequence[str], expected: Sequence[str]) -> bool:

@@ -18,7 +18,7 @@ from .._schema import Label
 from .._table import Table, tidy
 
 MAX_LEVELS = 1_000
-_LONG = 20_000
+_LONG = 20_000  # rows, from which threads pay
 _FLOATS = (pa.float64(), pa.float32())
 _DEFAULT_NA = ("NA", "na", "N/A", "n/a", "NaN", "nan", "NAN", ".", "#N/A", "<NA>", "NULL", "null")
 _SPACERS = " '\u2019\u00a0\u202f"
@@ -31,6 +31,7 @@ _WHOLE = re.compile(r"([+-]?\d+)[.,]0{1,2}")
 
 
 def _number(mark: str) -> str:
+    """The pattern of a number with this decimal mark, perhaps with its thousands grouped."""
     grouped = rf"[1-9]\d{{0,2}}([{_OTHER_MARK[mark]}{_SPACERS}]\d{{3}})+"
     digits = rf"(\d+|{grouped})([{mark}]\d*)?|[{mark}]\d+"
     return rf"^[+\-−]?(({digits})([eE][+-]?\d+)?|(?i:inf|infinity))$"
@@ -42,7 +43,8 @@ def matches(text: pa.ChunkedArray, pattern: str) -> np.ndarray:
 
 
 def is_text(column: pa.ChunkedArray) -> bool:
-    kind, types = column.type, pa.types
+    kind = column.type
+    types = pa.types
     return not (
         types.is_integer(kind)
         or types.is_floating(kind)
@@ -77,7 +79,8 @@ def looks_like_dates(text: pa.ChunkedArray) -> bool:
 def label(value: Label) -> str:
     """One spelling for a code, which a file may hold as 2, 2.0 or 2,0."""
     text = tidy(str(value))
-    return whole[1] if (whole := _WHOLE.fullmatch(text)) else text
+    whole = _WHOLE.fullmatch(text)
+    return whole[1] if whole else text
 
 
 def check_level_count(name: str, count: int) -> None:
@@ -97,10 +100,8 @@ class Labels(NamedTuple):
 
     def counts(self, rows: np.ndarray | slice = slice(None)) -> Counter[str]:
         """The rows with each spelling that any of them has."""
-        sizes, counts = (
-            np.bincount(self.codes[rows] + 1, minlength=len(self.spellings) + 1),
-            Counter[str](),
-        )
+        sizes = np.bincount(self.codes[rows] + 1, minlength=len(self.spellings) + 1)
+        counts: Counter[str] = Counter()
         for spelling, size in zip(self.spellings, sizes[1:].tolist(), strict=True):
             counts[spelling] += size
         return +counts
@@ -110,19 +111,29 @@ class Labels(NamedTuple):
         return np.array([*values, missing])[self.codes]
 
 
+def _na_spellings(na_values: Sequence[Label]) -> list[str]:
+    """The user's markers of missing values, in every form that a file may give them."""
+    markers = [label(value) for value in na_values]
+    spellings = list(markers)
+    for marker in markers:
+        # YAML takes "[Not Available]" for a list, and a spreadsheet hides the quote in "'--".
+        spellings += [f"[{marker}]", f"'{marker}"]
+        if marker.lstrip("-").isdecimal():
+            spellings += [marker + zeros for zeros in (".0", ".00", ",0", ",00")]
+    return spellings
+
+
 class Cells:
     """Reads a table's columns, whole or in part, with one decimal mark for each column."""
 
     def __init__(self, table: Table) -> None:
-        self.table, form = table, table.format
-        own = [label(value) for value in form.na_values]
-        # YAML takes "[Not Available]" for a list, and a spreadsheet hides the quote in "'--".
-        own += [text for v in own for text in (f"[{v}]", f"'{v}")]
-        own += [
-            v + end for v in own if v.lstrip("-").isdecimal() for end in (".0", ".00", ",0", ",00")
+        self.table = table
+        markers = _na_spellings(table.format.na_values)
+        defaults = _DEFAULT_NA if table.format.keep_default_na else ()
+        self._na_text = pa.array(["", *markers, *defaults])
+        self._na_numbers = [
+            float(text) for text in markers if re.fullmatch(r"[+-]?\d*\.?\d+", text)
         ]
-        self._na_text = pa.array(["", *own, *(_DEFAULT_NA if form.keep_default_na else ())])
-        self._na_numbers = [float(v) for v in own if re.fullmatch(r"[+-]?\d*\.?\d+", v)]
         self._marks: dict[str, str] = {}
         self._parsed: dict[str, np.ndarray] = {}
         self._homes: dict[int, Cells] = {}
@@ -132,10 +143,11 @@ class Cells:
 
     @property
     def notes(self) -> list[str]:
-        filled = (
-            f"Filled {counted(self.filled, 'missing value')} with the training rows' usual one."
-        )
-        return [*self._spans.values(), *[filled] * bool(self.filled)]
+        notes = list(self._spans.values())
+        if self.filled:
+            filled = counted(self.filled, "missing value")
+            notes.append(f"Filled {filled} with the training rows' usual one.")
+        return notes
 
     def parse_all(self, names: Sequence[str]) -> None:
         """Parse a long table's columns of plain numbers on all cores, once."""
@@ -147,13 +159,16 @@ class Cells:
         """Whether a column is text that holds numbers as a program writes them. They are kept."""
         if name in self._parsed:
             return True
-        column, form = self.table.column(name), self._home(name).table.format
+        column = self.table.column(name)
+        form = self._home(name).table.format
         if self.table.streams or column.type != pa.string() or form.decimal == ",":
             return False
-        if form.na_values or (numbers := plain_numbers(column)) is None:
+        numbers = None if form.na_values else plain_numbers(column)
+        if numbers is None:
             column = self.text(name, column)
-            if (numbers := plain_numbers(column)) is None:
-                return False
+            numbers = plain_numbers(column)
+        if numbers is None:
+            return False
         if (
             not form.decimal
             and _evident_mark(column[:20]) != "."
@@ -185,14 +200,13 @@ class Cells:
     def labels(
         self, name: str, column: pa.ChunkedArray | None = None, most: int | None = MAX_LEVELS
     ) -> Labels:
+        """The cells as categories, of which there may be ``most``."""
         column = self.table.column(name) if column is None else column
-        if (
-            not is_text(column)
-            and column.type != pa.null()
-            and len(column) > len(values := column.unique())
-        ):
-            few = self.labels(name, pa.chunked_array([values]), most)  # spelling each cell is slow
-            return few._replace(codes=few.codes[pc.index_in(column, values).to_numpy()])
+        if not is_text(column) and column.type != pa.null():
+            values = column.unique()
+            if len(values) < len(column):  # spelling each cell is slow
+                few = self.labels(name, pa.chunked_array([values]), most)
+                return few._replace(codes=few.codes[pc.index_in(column, values).to_numpy()])
         text = self.text(name, column)
         distinct = text.unique().drop_null()
         if most is not None:
@@ -223,15 +237,16 @@ class Cells:
                 column = column.cast(pa.float64(), safe=False)
             values = column.to_numpy()
         if self._na_numbers:
-            values = np.where(
-                np.isin(values, np.array(self._na_numbers, values.dtype)), np.nan, values
-            )
-        if (infinite := np.isinf(values)).any():
+            markers = np.array(self._na_numbers, values.dtype)
+            values = np.where(np.isin(values, markers), np.nan, values)
+        infinite = np.isinf(values)
+        if infinite.any():
             rows = self.table.cite(first + np.flatnonzero(infinite))
             raise InputError(f"Column {name!r} is infinite in {rows}.")
         return values
 
-    def _parse(self, name: str, text: pa.ChunkedArray, first: int, advice: str) -> pa.ChunkedArray:
+    def _column_mark(self, name: str, text: pa.ChunkedArray) -> str:
+        """The decimal mark of the whole column, of which ``text`` may be a part."""
         if name not in self._marks:
             whole = text if len(text) == self.table.length else self.text(name)
             home = self._home(name)
@@ -239,8 +254,13 @@ class Cells:
                 self._marks[name] = home.mark(name, home.text(name))
             else:
                 self._marks[name] = self.mark(name, whole)
-        mark = self._marks[name]
-        if mark == "." and (plain := plain_numbers(text)) is not None:
+        return self._marks[name]
+
+    def _parse(self, name: str, text: pa.ChunkedArray, first: int, advice: str) -> pa.ChunkedArray:
+        """Numbers, or true and false, from text. Any other text is refused with ``advice``."""
+        mark = self._column_mark(name, text)
+        plain = plain_numbers(text) if mark == "." else None
+        if plain is not None:
             return plain
         stray = np.flatnonzero(~matches(text, _number(mark)) & text.is_valid().to_numpy())
         if len(stray):
@@ -259,15 +279,18 @@ class Cells:
                 + (advice or "Correct it, or list it in na_values if it means missing.")
             )
         text = pc.replace_substring_regex(text, f"[{_OTHER_MARK[mark]}{_SPACERS}]", "")
-        return pc.replace_substring(pc.replace_substring(text, "−", "-"), ",", ".").cast(
-            pa.float64()
-        )
+        text = pc.replace_substring(text, "−", "-")
+        text = pc.replace_substring(text, ",", ".")
+        return text.cast(pa.float64())
 
     def _home(self, name: str) -> "Cells":
+        """After a join, the cells of the table that the column came from."""
         source = self.table.sources.get(self.table.find(name))
-        if source is not None and id(source) not in self._homes:
+        if source is None:
+            return self
+        if id(source) not in self._homes:
             self._homes[id(source)] = Cells(source)
-        return self if source is None else self._homes[id(source)]
+        return self._homes[id(source)]
 
     def mark(self, name: str, text: pa.ChunkedArray) -> str:
         """The decimal mark: from the options, the column's own cells, or the other columns."""

@@ -8,88 +8,120 @@ import pyarrow as pa
 
 from ..._errors import Caution, InputError
 from .._table import Table
-from ._cells import Cells, is_text, looks_numeric
+from ._cells import Cells, Labels, is_text, looks_numeric
 
-_MOST_DAY_COUNT, _LONGEST_LIFE = 80_000, 36_525
+_MOST_DAY_COUNT = 80_000
+_CENTURY_DAYS = 36_525
 _TIME_OF_DAY = r"[ T:]+(\d\d?:\d\d(?::[\d.]+)?(?: ?[AaPp][Mm])?)$"
+# The forms in which the day cannot be taken for the month.
 _PLAIN = [
     "%Y-%m-%d",
     "%Y%m%d",
-    *(f"%d{gap}{m}{gap}{y}" for gap in ("", "-") for m in ("%b", "%B") for y in ("%Y", "%y")),
+    *("%d%b%Y", "%d%b%y", "%d%B%Y", "%d%B%y"),
+    *("%d-%b-%Y", "%d-%b-%y", "%d-%B-%Y", "%d-%B-%y"),
     "%b-%d-%Y",
     "%B-%d-%Y",
 ]
-_ORDERS = {True: ["%d-%m-%Y", "%d-%m-%y"], False: ["%m-%d-%Y", "%m-%d-%y"]}
+_DAY_FIRST = ["%d-%m-%Y", "%d-%m-%y"]
+_MONTH_FIRST = ["%m-%d-%Y", "%m-%d-%y"]
+
+_Reading = dict[str, np.ndarray]
+"""For each column, the days that its spellings stand for under one order of day and month."""
 
 
 def are_packed_dates(values: np.ndarray) -> bool:
     """Dates written as 20240131."""
-    if (values < 19_000_101).any() or not len(known := values[~np.isnan(values)]):
+    if (values < 19_000_101).any():
         return False
-    day, month = known % 100, known // 100 % 100
-    return bool(((known < 22e6) & (day >= 1) & (day <= 31) & (month >= 1) & (month <= 12)).all())
+    known = values[~np.isnan(values)]
+    if not len(known):
+        return False
+    day = known % 100
+    month = known // 100 % 100
+    is_date = (known < 22_000_000) & (day >= 1) & (day <= 31) & (month >= 1) & (month <= 12)
+    return bool(is_date.all())
 
 
 def _days(dates: pd.Series) -> np.ndarray:
     """NaN for a year that is a slip or a placeholder, such as 0217 or 9999."""
     dates = pd.to_datetime(dates, utc=True)
-    seconds = (
-        dates.where(dates.dt.year.between(1_700, 2_200)).dt.tz_localize(None).to_numpy("M8[ms]")
-    )
-    return (seconds - np.datetime64(0, "ms")) / np.timedelta64(1, "D")
+    plausible = dates.where(dates.dt.year.between(1_700, 2_200))
+    moments = plausible.dt.tz_localize(None).to_numpy("M8[ms]")
+    return (moments - np.datetime64(0, "ms")) / np.timedelta64(1, "D")
 
 
 def _parsed(spellings: Sequence[str], day_first: bool) -> np.ndarray:
     """Days, or NaN. A column has one form: a spreadsheet that converts some cells swaps them."""
     text = pd.Series(spellings, dtype=object)
     is_whole = text.str.match(r"\d{4}-\d\d-\d\d")  # ISO 8601 would also take a bare year
-    found = [
-        _days(pd.to_datetime(text.where(is_whole), format="ISO8601", errors="coerce", utc=True))
-    ]
-    if not np.isnan(found[0]).any():
-        return found[0]
+    iso = _days(pd.to_datetime(text.where(is_whole), format="ISO8601", errors="coerce", utc=True))
+    if not np.isnan(iso).any():
+        return iso
     clock = "1970-01-01 " + text.str.extract(_TIME_OF_DAY)[0].fillna("0:00")
     hours = _days(pd.to_datetime(clock, format="mixed", errors="coerce"))
     date = text.str.replace(_TIME_OF_DAY, "", regex=True).str.replace(r"[-/., ]+", "-", regex=True)
-    for form in _PLAIN + _ORDERS[day_first]:
+    attempts = [iso]
+    for form in _PLAIN + (_DAY_FIRST if day_first else _MONTH_FIRST):
         dates = pd.to_datetime(date, format=form, errors="coerce")
         if "%y" in form:  # follow-up has not ended in the future
-            dates = dates.where(
-                dates.dt.year <= pd.Timestamp.now().year + 1, dates - pd.DateOffset(years=100)
-            )
-        found.append(_days(dates) + hours)
-    return min(found, key=lambda days: np.isnan(days).sum())
+            is_past = dates.dt.year <= pd.Timestamp.now().year + 1
+            dates = dates.where(is_past, dates - pd.DateOffset(years=100))
+        attempts.append(_days(dates) + hours)
+    return min(attempts, key=lambda days: np.isnan(days).sum())
 
 
 def read_dates(cells: Cells, names: Sequence[str]) -> list[np.ndarray]:
     """Each column as days, NaN where missing. All have one order of day and month."""
-    table, given = cells.table, cells.table.format.day_first
-    counted = {name: numbers for name in names if (numbers := _day_counts(cells, name)) is not None}
-    dated = [name for name in names if name not in counted]
-    if dated and (plain := [name for name in counted if not np.isnan(counted[name]).all()]):
+    days = {}
+    for name in names:
+        counts = _day_counts(cells, name)
+        if counts is not None:
+            days[name] = counts
+    dated = [name for name in names if name not in days]
+    plain = [name for name in days if not np.isnan(days[name]).all()]
+    if dated and plain:
         raise InputError(f"Column {dated[0]!r} holds dates, but {plain[0]!r} holds plain numbers.")
+
     labels = {name: cells.labels(name, most=None) for name in dated}
-    readings = [
-        {name: _parsed(own.spellings, order) for name, own in labels.items()}
-        for order in ([True, False] if given is None else [given])
-    ]
-    readings.sort(key=lambda reading: sum(np.isnan(days).sum() for days in reading.values()))
-    for name, days in readings[0].items():
-        if len(rows := np.flatnonzero(labels[name].mapped(np.isnan(days), False))):
+    day_first = cells.table.format.day_first
+    orders = [True, False] if day_first is None else [day_first]
+    readings = []
+    for order in orders:
+        readings.append({name: _parsed(labels[name].spellings, order) for name in labels})
+    readings.sort(key=_count_unread)
+    best, rival = readings[0], readings[-1]
+    _refuse_unread(cells.table, labels, best)
+    if not _count_unread(rival):
+        _refuse_ambiguous(labels, best, rival)
+    for name in labels:
+        days[name] = labels[name].mapped(best[name], np.nan)
+    return [days[name] for name in names]
+
+
+def _count_unread(reading: _Reading) -> int:
+    return sum(np.isnan(days).sum() for days in reading.values())
+
+
+def _refuse_unread(table: Table, labels: dict[str, Labels], reading: _Reading) -> None:
+    for name, days in reading.items():
+        rows = np.flatnonzero(labels[name].mapped(np.isnan(days), False))
+        if len(rows):
             values = [labels[name].spellings[code] for code in labels[name].codes[rows[:6]]]
             raise InputError(
                 f"Column {name!r} must hold whole dates in one form, but has other text in "
                 f"{table.cite(rows, values)}. Correct it, or list it in na_values if it means "
                 "missing."
             )
-    if not any(np.isnan(days).any() for days in readings[-1].values()):
-        for name, days in readings[0].items():
-            if len(differs := np.flatnonzero(days != readings[-1][name])):
-                raise InputError(
-                    f"In {name!r}, {labels[name].spellings[differs[0]]!r} could have the day or "
-                    "the month first, and no date tells. Set day_first to true or false."
-                )
-    return [counted[n] if n in counted else labels[n].mapped(readings[0][n], np.nan) for n in names]
+
+
+def _refuse_ambiguous(labels: dict[str, Labels], reading: _Reading, rival: _Reading) -> None:
+    for name, days in reading.items():
+        differing = np.flatnonzero(days != rival[name])
+        if len(differing):
+            raise InputError(
+                f"In {name!r}, {labels[name].spellings[differing[0]]!r} could have the day or "
+                "the month first, and no date tells. Set day_first to true or false."
+            )
 
 
 def _day_counts(cells: Cells, name: str) -> np.ndarray | None:
@@ -97,15 +129,15 @@ def _day_counts(cells: Cells, name: str) -> np.ndarray | None:
     column = cells.table.column(name)
     if is_text(column) and not pa.types.is_duration(column.type):
         text = cells.text(name, column)
-        if (present := len(text) - text.null_count) and 2 * looks_numeric(text).sum() <= present:
+        present = len(text) - text.null_count
+        if present and 2 * looks_numeric(text).sum() <= present:
             return None
     numbers = cells.numbers(name, column).astype(np.float64)
     known = numbers[~np.isnan(numbers)]
     if (known > 1e7).any() and (known < 1e8).all():  # 20240131
         return None
-    if (abs(known) > _MOST_DAY_COUNT).any() or (
-        len(known) and ((known >= 1_900) & (known < 2_100)).all()
-    ):
+    are_years = len(known) > 0 and ((known >= 1_900) & (known < 2_100)).all()
+    if are_years or (abs(known) > _MOST_DAY_COUNT).any():
         raise InputError(
             f"Column {name!r} holds numbers such as {known.max():g}, which are neither whole dates "
             "nor counts of days. Write the dates as 2024-01-31, or give durations as time."
@@ -115,13 +147,14 @@ def _day_counts(cells: Cells, name: str) -> np.ndarray | None:
 
 def span_notes(table: Table, days: np.ndarray) -> list[str]:
     """Refuses spans that show the dates to have been misread."""
-    if (backwards := np.flatnonzero(days < 0)).size > max(5, 0.2 * len(days)):
+    backwards = np.flatnonzero(days < 0)
+    if len(backwards) > max(5, 0.2 * len(days)):
         raise InputError(
             f"The end comes before the start in {table.cite(backwards)}. Check their order, and "
             "write the dates as 2024-01-31: a year of two digits is taken to stand last."
         )
-    long = np.flatnonzero(days > _LONGEST_LIFE)
+    long = np.flatnonzero(days > _CENTURY_DAYS)
     note = (
         f"Follow-up is over a century in {table.cite(long)}. List a placeholder date in na_values."
     )
-    return [Caution(note)] * bool(len(long))
+    return [Caution(note)] if len(long) else []

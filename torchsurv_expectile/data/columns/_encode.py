@@ -25,14 +25,20 @@ _IN_MEMORY_BYTES = 2**30
 
 
 def is_streamed(table: Table, values: int, stream: bool | None) -> bool:
-    return table.streams and 8 * values > _IN_MEMORY_BYTES if stream is None else stream
+    """As the user chose, or else whether so many float64 values had better stay on disk."""
+    if stream is not None:
+        return stream
+    return table.streams and 8 * values > _IN_MEMORY_BYTES
 
 
 def read_ahead(items: Iterator[_T]) -> Iterator[_T]:
     """Decode the next chunk in a thread while this one is worked on."""
     with ThreadPoolExecutor(1) as pool:
         waiting = pool.submit(next, items, None)
-        while (item := waiting.result()) is not None:
+        while True:
+            item = waiting.result()
+            if item is None:
+                return
             waiting = pool.submit(next, items, None)
             yield item
 
@@ -41,12 +47,14 @@ def level_codes(
     cells: Cells, feature: Feature, column: pa.ChunkedArray | None = None
 ) -> np.ndarray:
     """Each row's level: NaN where it is missing, and negative where the model never saw it."""
-    labels, key = cells.labels(feature.name, column), cells.table.key
+    labels = cells.labels(feature.name, column)
+    key = cells.table.key
     places = {key(level): j for j, level in enumerate(feature.levels or ())}
-    pairs = zip(labels.spellings, labels.stored, strict=True)
-    return labels.mapped(
-        (places.get(key(s), places.get(key(code), _UNSEEN)) for s, code in pairs), np.nan
-    )
+    codes = []
+    for spelling, stored in zip(labels.spellings, labels.stored, strict=True):
+        by_stored_code = places.get(key(stored), _UNSEEN)
+        codes.append(places.get(key(spelling), by_stored_code))
+    return labels.mapped(codes, np.nan)
 
 
 def require_features(cells: Cells, schema: Schema) -> None:
@@ -83,10 +91,13 @@ def feature_values(
 
 
 def formula_source(features: Sequence[Feature], values: Sequence[np.ndarray]) -> Columns:
-    return {
-        f.name: own.astype(np.float64) if f.levels is None else Category(own, list(f.levels))
-        for f, own in zip(features, values, strict=True)
-    }
+    source: dict[str, np.ndarray | Category] = {}
+    for feature, column in zip(features, values, strict=True):
+        if feature.levels is None:
+            source[feature.name] = column.astype(np.float64)
+        else:
+            source[feature.name] = Category(column, list(feature.levels))
+    return source
 
 
 def encode(
@@ -96,7 +107,7 @@ def encode(
     first: int,
     keep: np.ndarray | None = None,
 ) -> Tensor:
-    """The rows from ``first`` on that ``keep`` marks."""
+    """The matrix (rows, terms) of the cells that ``keep`` marks. ``first`` is their first row."""
     rows = slice(None) if keep is None or keep.all() else np.flatnonzero(keep)
     pairs = zip(schema.features, columns, strict=True)
     values = [feature_values(cells, feature, column, first, rows) for feature, column in pairs]
@@ -105,16 +116,17 @@ def encode(
         terms = schema.formula.columns(formula_source(schema.features, values))
         complete = np.isfinite(values).all(0)
         for name, term in zip(schema.layout.names, terms, strict=True):
-            if (bad := complete & ~np.isfinite(term)).any():
+            bad = complete & ~np.isfinite(term)
+            if bad.any():
                 cited = cells.table.cite(first + np.arange(len(columns[0]))[rows][bad])
                 raise InputError(f"The formula's {name} has no finite value in {cited}.")
         return _side_by_side(terms)
-    for feature, own in zip(schema.features, values, strict=True):
+    for feature, column in zip(schema.features, values, strict=True):
         if feature.levels is None:
-            terms.append(own)
+            terms.append(column)
         else:
-            gap = (0 * own).astype(np.float32)
-            terms += [gap + (own == j) for j in range(1, len(feature.levels))]
+            nan_if_missing = (0 * column).astype(np.float32)
+            terms += [nan_if_missing + (column == j) for j in range(1, len(feature.levels))]
     return _side_by_side(terms)
 
 
@@ -139,16 +151,21 @@ def encoded_chunks(
     step = max(1_024, CHUNK_VALUES // len(schema.terms))  # one-hot columns widen a chunk
     chunks = cells.table.chunks(schema.columns, start, stop, shuffle)
     # A second thread must not draw from the generator that also orders the batches.
-    for first, columns in read_ahead(chunks) if cells.table.streams and shuffle is None else chunks:
+    if cells.table.streams and shuffle is None:
+        chunks = read_ahead(chunks)
+    unmatched = cells.table.unmatched
+    for first, columns in chunks:
         for offset in range(0, len(columns[0]), step):
-            part, low = columns, first + offset
+            part = columns
             if len(columns[0]) > step:
                 part = [column[offset : offset + step] for column in columns]
-            mask = None if keep is None else keep[low : low + len(part[0])]
+            low = first + offset
+            rows = slice(low, low + len(part[0]))
+            mask = None if keep is None else keep[rows]
             block = encode(cells, schema, part, low, mask)
-            if (unmatched := cells.table.unmatched) is not None:  # no fill stands in for these
-                lost = unmatched[low : low + len(part[0])]
-                block[torch.as_tensor(lost if mask is None else lost[mask], device=CPU)] = torch.nan
+            if unmatched is not None:  # no fill stands in for these
+                lost = unmatched[rows] if mask is None else unmatched[rows][mask]
+                block[torch.as_tensor(lost, device=CPU)] = torch.nan
             yield low, block
 
 
@@ -159,9 +176,12 @@ class TableRows(Rows):
         self, cells: Cells, schema: Schema, keep: np.ndarray, shard: Shard, device: torch.device
     ) -> None:
         super().__init__(len(schema.terms), shard, device)
-        self._cells, self._schema, self._keep = cells, schema, keep
-        own = np.flatnonzero(keep)[shard.start : shard.stop]
-        self._start, self._stop = (int(own[0]), int(own[-1]) + 1) if len(own) else (0, 0)
+        self._cells = cells
+        self._schema = schema
+        self._keep = keep
+        rows = np.flatnonzero(keep)[shard.start : shard.stop]
+        self._start = int(rows[0]) if len(rows) else 0
+        self._stop = int(rows[-1]) + 1 if len(rows) else 0
         self._passes = 0
 
     def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
@@ -169,10 +189,13 @@ class TableRows(Rows):
         blocks = encoded_chunks(
             self._cells, self._schema, self._start, self._stop, self._keep, shuffle
         )
-        last, offset = self._start, 0
+        last = self._start
+        offset = 0
         for first, block in progress(blocks, f"Reading, pass {self._passes}", rows=len(self.shard)):
+            # Shuffled blocks come in any order, so the offset moves either way.
             between = int(np.count_nonzero(self._keep[min(first, last) : max(first, last)]))
-            last, offset = first, offset + (between if first > last else -between)
+            offset += between if first > last else -between
+            last = first
             if len(block):
                 yield offset, block
 

@@ -29,6 +29,8 @@ _WITH_UNIT = r"^[<>≤≥$€£]? ?[+-]?\d[\d.,]* ?[^\d]*$"
 # Digits and then letters, as in an id, and not as in a number with its unit.
 _CODE = r"^\d+[-_/][A-Za-z]+$|^\d{3,}[A-Z]{3,}$"
 _FEW_ROWS = 10
+# A column is suspected of being an id only if it has more values than this.
+_ID_VALUES = 20
 _ID_ADVICE = "If it is an id, name it in id or exclude."
 _ADVICE = (
     "Correct it, list it in na_values if it means missing, or name the column in categorical or "
@@ -44,56 +46,75 @@ class Survey(NamedTuple):
 
 
 def _kind_of_text(cells: Cells, name: str, column: pa.ChunkedArray) -> Kind:
+    """What a column of text holds. Mixed text counts as numbers, so that reading refuses it."""
     if cells.is_plain(name):
         return "number"
     text = cells.text(name, column)
     if plain_numbers(text) is not None:
         return "number"
-    present, distinct = len(text) - text.null_count, len(text.unique().drop_null())
+    present = len(text) - text.null_count
+    distinct = len(text.unique().drop_null())
+    all_differ = distinct == present and present > 2
     numeric = int(looks_numeric(text).sum())
     if numeric == present or looks_boolean(text):
         return "number"
-    if distinct == present > 2 and (is_id_name(name) or matches(text, _CODE).sum() == present):
+    if all_differ and (is_id_name(name) or matches(text, _CODE).sum() == present):
         return "unused"
     if looks_like_dates(text):
         raise InputError(
             f"Column {name!r} holds dates. Turn it into a number, such as an age, or name it in "
             "exclude."
         )
-    if 2 * numeric >= present or (
-        distinct > _MEASURED_VALUES and matches(text, _WITH_UNIT).sum() == present
-    ):
+    if 2 * numeric >= present:
         return "number"
-    if distinct == present > 2:
+    if distinct > _MEASURED_VALUES and matches(text, _WITH_UNIT).sum() == present:
+        return "number"
+    if all_differ:
         return "unused"
     return "number" if numeric else "category"
 
 
-def survey(cells: Cells, name: str, kind: Kind | None) -> Survey:
-    """Find a column's kind, unless it is given, and its missing cells. Stray text is refused."""
-    column, is_declared = cells.table.column(name), kind is not None
+def _kind_of(cells: Cells, name: str, column: pa.ChunkedArray, declared: Kind | None) -> Kind:
     if pa.types.is_duration(column.type):
-        kind = "number"
-    if kind is None and name in cells.table.value_labels:
-        kind = "category"
-    if kind is None and pa.types.is_dictionary(column.type):  # a factor, whatever its labels
-        kind = "unused" if _kind_of_text(cells, name, column) == "unused" else "category"
-    kind = kind or (_kind_of_text(cells, name, column) if is_text(column) else "number")
-    note = ""
+        return "number"
+    if declared is not None:
+        return declared
+    if name in cells.table.value_labels:
+        return "category"
+    if pa.types.is_dictionary(column.type):  # a factor, whatever its labels
+        return "unused" if _kind_of_text(cells, name, column) == "unused" else "category"
+    return _kind_of_text(cells, name, column) if is_text(column) else "number"
+
+
+def _numeric_id_note(name: str, values: np.ndarray, missing: np.ndarray) -> str:
+    if len(values) > _ID_VALUES and values[0] in (0, 1) and (np.diff(values) == 1).all():
+        return Caution(f"Feature {name!r} only counts the rows. {_ID_ADVICE}")
+    if not is_id_name(name):
+        return ""
+    are_whole = not (values[~missing] % 1).any()
+    if are_whole and len(np.unique(values)) > _ID_VALUES:
+        return Caution(f"Feature {name!r} looks like an id. {_ID_ADVICE}")
+    return ""
+
+
+def _category_id_note(name: str, levels: int, missing: np.ndarray) -> str:
+    if levels > _ID_VALUES and (is_id_name(name) or 2 * levels > (~missing).sum()):
+        return Caution(f"Feature {name!r} looks like an id: it has {levels:,} levels. {_ID_ADVICE}")
+    return ""
+
+
+def survey(cells: Cells, name: str, declared: Kind | None) -> Survey:
+    """Find a column's kind, unless it is given, and its missing cells. Stray text is refused."""
+    column = cells.table.column(name)
+    kind = _kind_of(cells, name, column, declared)
     if kind == "number":
         values = cells.numbers(name, column, advice=_ADVICE)
         missing = np.isnan(values)
-        if len(values) > 20 and values[0] in (0, 1) and (np.diff(values) == 1).all():
-            note = Caution(f"Feature {name!r} only counts the rows. {_ID_ADVICE}")
-        elif is_id_name(name) and not (values[~missing] % 1).any() and len(np.unique(values)) > 20:
-            note = Caution(f"Feature {name!r} looks like an id. {_ID_ADVICE}")
+        note = _numeric_id_note(name, values, missing)
     elif kind == "category":
         labels = cells.labels(name, column)
-        missing, levels = labels.codes < 0, len(labels.spellings)
-        if not is_declared and levels > 20 and (is_id_name(name) or 2 * levels > (~missing).sum()):
-            note = Caution(
-                f"Feature {name!r} looks like an id: it has {levels:,} levels. {_ID_ADVICE}"
-            )
+        missing = labels.codes < 0
+        note = "" if declared else _category_id_note(name, len(labels.spellings), missing)
     else:
         missing = np.zeros(len(column), dtype=bool)
         note = f"Column {name!r} has different text in every row, so it is not used as a feature."
@@ -114,7 +135,9 @@ def count_levels(cells: Cells, name: str, rows: np.ndarray) -> tuple[Counter[str
     column = cells.table.column(name)
     order = list(cells.table.value_labels.get(name, {}).values())
     if pa.types.is_dictionary(column.type):
-        order = [label(v) for chunk in column.chunks for v in chunk.dictionary.to_pylist()]
+        order = []
+        for chunk in column.chunks:
+            order += map(label, chunk.dictionary.to_pylist())
     return cells.labels(name, column).counts(rows), order
 
 
@@ -126,6 +149,11 @@ def learn_category(
     impute: bool,
     reference: Label | None,
 ) -> tuple[Feature, list[str]]:
+    """A category's levels, with the reference first, and notes on them.
+
+    Spellings with the same ``key`` are one level, which is named by the commonest of them. The
+    levels follow ``order`` if there is one, and are otherwise sorted as numbers or as text.
+    """
     spellings: dict[str, Counter[str]] = {}
     for spelling, count in sorted(counts.items()):
         spellings.setdefault(key(spelling), Counter())[spelling] += count
@@ -137,36 +165,54 @@ def learn_category(
     if order:
         keys.sort(key=[*map(key, order)].index)
     if reference is not None:
-        wanted = key(label(reference))
-        wanted = next((k for k in keys if code(k) == code(wanted) and wanted not in keys), wanted)
-        if wanted not in keys:
-            raise InputError(f"Column {name!r} has no level {reference!r}. {nearest(wanted, keys)}")
-        keys.sort(key=lambda k: k != wanted)
+        reference_key = _find_level(name, keys, reference, key)
+        keys.remove(reference_key)
+        keys.insert(0, reference_key)
     levels = [spellings[k].most_common(1)[0][0] for k in keys]
-    commonest = max(range(len(keys)), key=lambda j: spellings[keys[j]].total())
+    sizes = [spellings[k].total() for k in keys]
+    commonest = sizes.index(max(sizes))
+    notes = _spelling_notes(name, list(spellings.values()))
+    notes += _level_notes(name, levels, sizes, is_chosen=reference is not None)
+    return Feature(name, levels, commonest if impute else None), notes
+
+
+def _find_level(name: str, keys: list[str], level: Label, key: Callable[[str], str]) -> str:
+    """The key of a level as it is written, or else as another way of saying yes or no."""
+    wanted = key(label(level))
+    if wanted in keys:
+        return wanted
+    for candidate in keys:
+        if code(candidate) == code(wanted):
+            return candidate
+    raise InputError(f"Column {name!r} has no level {level!r}. {nearest(wanted, keys)}")
+
+
+def _spelling_notes(name: str, groups: list[Counter[str]]) -> list[str]:
+    """Each group counts the spellings of one level."""
     notes = []
-    if merged := [" = ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]:
+    if merged := [" = ".join(map(repr, group)) for group in groups if len(group) > 1]:
         notes.append(
             f"In {name!r}, labels that differ only in letter case were joined: {listing(merged)}. "
             "Set match_case to keep them apart."
         )
-    if lone := [repr(*group) for group in spellings.values() if group.total() == 1]:
+    if lone := [repr(*group) for group in groups if group.total() == 1]:
         notes.append(f"In {name!r}, only one row has {listing(lone)}. Check for typing errors.")
-    if len(levels) == 1:
-        notes.append(f"Constant, so it has no coefficient: {name!r}.")
-    notes += _level_notes(name, levels, [spellings[k].total() for k in keys], reference is not None)
-    return Feature(name, levels, commonest if impute else None), notes
+    return notes
 
 
 def _level_notes(name: str, levels: list[str], sizes: list[int], is_chosen: bool) -> list[str]:
+    """Notes on a constant, on levels that may mean missing, and on a rare reference."""
     notes: list[str] = []
-    if len(levels) > 1 and (odd := [level for level in levels if may_mean_missing(level)]):
+    if len(levels) == 1:
+        notes.append(f"Constant, so it has no coefficient: {name!r}.")
+    elif doubtful := [level for level in levels if may_mean_missing(level)]:
+        is_reference = levels[0] in doubtful
+        role = "a level of its own, and the reference" if is_reference else "a level of its own"
         note = (
-            f"In {name!r}, {listing(map(repr, odd))} is a level of its "
-            f"own{', and the reference' * (levels[0] in odd)}. If it means missing, list it in "
-            "na_values."
+            f"In {name!r}, {listing(map(repr, doubtful))} is {role}. If it means missing, list it "
+            "in na_values."
         )
-        notes.append(Caution(note) if levels[0] in odd else note)
+        notes.append(Caution(note) if is_reference else note)
     is_rare = sizes[0] < _FEW_ROWS and 10 * sizes[0] < sum(sizes) and max(sizes) >= _FEW_ROWS
     if is_rare and not is_chosen:
         note = (

@@ -1,6 +1,7 @@
 """Which rows of a table are dropped, and why."""
 
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,8 @@ _TELLING_ROWS = 5
 
 
 def per_column(counts: dict[str, int]) -> str:
-    return listing((f"{n} {c:,}" for n, c in Counter(counts).most_common()), most=30)
+    entries = (f"{name} {count:,}" for name, count in Counter(counts).most_common())
+    return listing(entries, most=30)
 
 
 def dropped_note(dropped: int, rows: int, counts: dict[str, int]) -> str:
@@ -23,9 +25,20 @@ def dropped_note(dropped: int, rows: int, counts: dict[str, int]) -> str:
     )
 
 
+class _Imbalance(NamedTuple):
+    """Gaps that fall on the events, or on the censored rows, and seldom on the others."""
+
+    rows: str
+    """As a message names them."""
+    is_total: bool
+
+
 class Gaps:
+    """Collects the rows to drop, and cautions where dropping them depends on the outcome."""
+
     def __init__(self, table: Table, policy: Missing) -> None:
-        self._table, self._policy = table, policy
+        self._table = table
+        self._policy = policy
         self.keep = np.ones(table.length, dtype=bool)
         self.counts: dict[str, int] = {}
         self.notes: list[str] = []
@@ -45,13 +58,15 @@ class Gaps:
         self.keep &= ~rows
 
     def _doubt(self, cause: str, rows: np.ndarray) -> None:
-        if found := self._one_sided(rows):
-            self.notes.append(
-                Caution(f"{cause} takes away {found[0]}, and few others. That biases the fit.")
-            )
+        if imbalance := self._one_sided(rows):
+            note = f"{cause} takes away {imbalance.rows}, and few others. That biases the fit."
+            self.notes.append(Caution(note))
 
     def drop(self, name: str, missing: np.ndarray) -> None:
-        if not missing.any() or not (missing := missing & ~self._apart).any():
+        if not missing.any():
+            return
+        missing = missing & ~self._apart
+        if not missing.any():
             return
         if self._policy == "refuse":
             cited = self._table.cite(np.flatnonzero(missing))
@@ -60,9 +75,9 @@ class Gaps:
         self.keep &= ~missing
 
     def drop_feature(self, name: str, missing: np.ndarray, *, is_filled: bool) -> None:
-        if found := self._one_sided(missing):
+        if imbalance := self._one_sided(missing):
             note = (
-                f"{name!r} is missing for {found[0]}, so it seems to be known only after the "
+                f"{name!r} is missing for {imbalance.rows}, so it seems to be known only after the "
                 "outcome, and it biases the fit. Leave it out, as with exclude."
             )
             self.notes.append(Caution(note))
@@ -70,14 +85,16 @@ class Gaps:
             self.drop(name, missing)
 
     def drop_outcome(self, event_name: str, event: np.ndarray, name: str, time: np.ndarray) -> None:
-        self._event, missing = event, np.isnan(time)
-        if found := self._one_sided(missing):
+        """Drop rows without a time or event. It is refused if all of one outcome lack a time."""
+        self._event = event
+        missing = np.isnan(time)
+        if imbalance := self._one_sided(missing):
             message = (
-                f"The time {name!r} is missing for {found[0]}, so dropping them would bias the "
-                "fit. Everyone needs a time: give a list of columns, such as the days to death "
+                f"The time {name!r} is missing for {imbalance.rows}, so dropping them would bias "
+                "the fit. Everyone needs a time: give a list of columns, such as the days to death "
                 "and to the last contact, and the first with a value counts."
             )
-            if found[1]:
+            if imbalance.is_total:
                 raise InputError(message)
             self.notes.append(Caution(message))
         if self._table.unmatched is not None:
@@ -93,14 +110,17 @@ class Gaps:
         self.drop(name, missing)
         self.drop(event_name, np.isnan(event))
 
-    def _one_sided(self, missing: np.ndarray) -> tuple[str, bool] | None:
-        """If most of the events lack a value and few others do, or the reverse; and whether all."""
+    def _one_sided(self, missing: np.ndarray) -> _Imbalance | None:
+        """Whether the shares of gaps among events and censored rows differ by more than a half."""
         if self._event is None or not missing.any():
             return None
-        sides = [missing[(self._event == flag) & ~self._apart] for flag in (0, 1)]
-        for own, other, noun in zip(sides, sides[::-1], ("censored rows", "events"), strict=True):
-            if own.sum() >= _TELLING_ROWS and len(other) and own.mean() > 0.5 + other.mean():
-                return f"{int(own.sum()):,} of the {len(own):,} {noun}", bool(own.all())
+        censored = missing[(self._event == 0) & ~self._apart]
+        events = missing[(self._event == 1) & ~self._apart]
+        sides = (censored, events, "censored rows"), (events, censored, "events")
+        for side, other, noun in sides:
+            if side.sum() >= _TELLING_ROWS and len(other) and side.mean() > 0.5 + other.mean():
+                rows = f"{int(side.sum()):,} of the {len(side):,} {noun}"
+                return _Imbalance(rows, is_total=bool(side.all()))
         return None
 
     def report(self) -> list[str]:
@@ -109,5 +129,7 @@ class Gaps:
                 f"No row of {self._table.label} is complete. Missing values per column: "
                 f"{per_column(self.counts)}. Leave out such columns, or set missing to 'impute'."
             )
+        if not self.counts:
+            return list(self.notes)
         dropped = int((~self.keep & ~self._apart).sum())
-        return self.notes + [dropped_note(dropped, len(self.keep), self.counts)] * bool(self.counts)
+        return [*self.notes, dropped_note(dropped, len(self.keep), self.counts)]

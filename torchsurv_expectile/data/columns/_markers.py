@@ -22,7 +22,9 @@ _NO_EVENT = re.compile(
 
 
 def words_of(name: str) -> list[str]:
-    return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    """In lower case. A capital inside a name, as in patientId, starts a word."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.findall(r"[a-z]+", spaced.casefold())
 
 
 def may_mean_missing(label: str) -> bool:

@@ -1,7 +1,8 @@
 """Reading the time and event columns."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..._errors import Caution, InputError, listing
 from .._schema import Label
 from .._table import Table
-from ._cells import Cells, is_text, label, looks_like_dates
+from ._cells import Cells, Labels, is_text, label, looks_like_dates
 from ._dates import are_packed_dates, read_dates
 from ._markers import censoring_name_notes, may_mean_missing, means_death, means_no_event
 
@@ -36,6 +37,34 @@ def code(value: Label) -> str:
     return _FLAGS.get(_folded(value), _folded(value))
 
 
+def _is_described_by_codes(labels: Labels, event_values: Sequence[Label] | None) -> bool:
+    """A column with value labels may be described by them or by its codes."""
+    if event_values:
+        return set(map(_folded, labels.spellings)).isdisjoint(map(_folded, event_values))
+    return not set(map(code, labels.spellings)) <= {"0", "1"}
+
+
+def _comparison_key(labels: Labels, event_values: Sequence[Label] | None) -> Callable[[Label], str]:
+    """F and N both say "no", but where a column has both, they are codes for two things."""
+    literal = {_folded(spelling) for spelling in labels.spellings}
+    as_written = any(_folded(value) in literal for value in event_values or ())
+    return _folded if as_written else code
+
+
+def _require_flags(name: str, counts: Counter[str], contents: str) -> None:
+    """Without ``event_values``, a column must say yes or no, with yes for an event."""
+    if "cnsr" in name.casefold():
+        raise InputError(
+            f"In CDISC's {name!r}, 0 is the event and the other values are censoring. It holds "
+            f"{contents}. Set event_values to 0, or to whatever marks an event here."
+        )
+    if not set(map(code, counts)) <= {"0", "1"}:
+        raise InputError(
+            f"Column {name!r} holds these values (and counts): {contents}. Say which of them mark "
+            "an event with event_values; the others count as censored."
+        )
+
+
 def read_events(
     cells: Cells,
     name: str,
@@ -45,49 +74,40 @@ def read_events(
     """With ``censored_values``, as a fitted model has them, any third value is refused."""
     labels = cells.labels(name)
     shown = labels.spellings
-    # A column with value labels may be described by them or by its codes.
-    if not {*map(_folded, shown)} & {*map(_folded, event_values or ())} and (
-        event_values or {*map(code, shown)} - {"0", "1"}
-    ):
+    if _is_described_by_codes(labels, event_values):
         labels = labels._replace(spellings=labels.stored)
-    # F and N both say "no", but where a column has both, they are codes for two things.
-    literal = {_folded(spelling) for spelling in labels.spellings}
-    as_written = any(_folded(value) in literal for value in event_values or ())
-    key = _folded if as_written else code
+    key = _comparison_key(labels, event_values)
     codes = [key(spelling) for spelling in labels.spellings]
-    counts = labels.counts()
-    seen = listing((f"{value!r} ({count:,})" for value, count in sorted(counts.items())), most=12)
     marked = {"1"} if event_values is None else set(map(key, event_values))
-    flags = labels.mapped((float(c in marked) for c in codes), np.nan)
+    is_event = [value in marked for value in codes]
+    flags = labels.mapped(map(float, is_event), np.nan)
+    shown_events = list(compress(shown, is_event))
+    counts = labels.counts()
+    entries = (f"{value!r} ({count:,})" for value, count in sorted(counts.items()))
+    contents = listing(entries, most=12)
+
     if event_values is None:
-        if "cnsr" in name.casefold():
-            raise InputError(
-                f"In CDISC's {name!r}, 0 is the event and the other values are censoring. It holds "
-                f"{seen}. Set event_values to 0, or to whatever marks an event here."
-            )
-        if not set(map(key, counts)) <= {"0", "1"}:
-            raise InputError(
-                f"Column {name!r} holds these values (and counts): {seen}. Say which of them mark "
-                "an event with event_values; the others count as censored."
-            )
-        flag = next((s for s, c in zip(shown, codes, strict=True) if c == "1"), "1")
+        _require_flags(name, counts, contents)
+        flag = shown_events[0] if shown_events else "1"
         notes = censoring_name_notes(name) or _event_notes(name, [flag])
         return Events(flags, None, None, notes, flag)
+
     events = [label(value) for value in event_values]
     censored = sorted(value for value in counts if key(value) not in marked)
     if censored_values is not None:
         if not set(map(key, counts)) <= marked | set(map(key, censored_values)):
             raise InputError(
-                f"Column {name!r} holds {seen}, but in the fitted cohort {listing(events)} marked "
-                f"an event and {listing(censored_values) or 'nothing'} censoring. Say which values "
-                "mark an event here with event_values."
+                f"Column {name!r} holds {contents}, but in the fitted cohort {listing(events)} "
+                f"marked an event and {listing(censored_values) or 'nothing'} censoring. Say which "
+                "values mark an event here with event_values."
             )
         return Events(flags, events, censored, censored_notes(name, events, censored, counts))
+
     absent = listing(repr(value) for value in events if key(value) not in codes)
-    if not marked & set(codes):
-        raise InputError(f"event_values has {absent or 'nothing'}, but {name!r} holds {seen}.")
+    if not any(is_event):
+        raise InputError(f"event_values has {absent or 'nothing'}, but {name!r} holds {contents}.")
     notes = [f"event_values has {absent}, which {name!r} never holds."] if absent else []
-    notes += _event_notes(name, [s for s, c in zip(shown, codes, strict=True) if c in marked])
+    notes += _event_notes(name, shown_events)
     return Events(flags, events, censored, notes + censored_notes(name, events, censored, counts))
 
 
@@ -100,32 +120,34 @@ def _event_notes(name: str, marks: list[str]) -> list[str]:
 def censored_notes(
     name: str, events: list[str], censored: list[str], counts: Counter[str]
 ) -> list[str]:
-    is_death = any(map(means_death, events))
-    doubtful = {
-        "If it means that the outcome is not known, list it in na_values.": [
-            v for v in censored if may_mean_missing(v) or (v in ("9", "-1") and len(censored) > 1)
-        ],
-        "If it is an event too, add it to event_values.": [
-            v for v in censored if is_death and means_death(v)
-        ],
-    }
-    return [
-        Caution(
-            f"In {name!r}, {listing(f'{v!r} ({counts[v]:,})' for v in values)} counts as "
-            f"censored. {advice}"
-        )
-        for advice, values in doubtful.items()
-        if values
-    ]
+    """Cautions on values that count as censored, but look like a missing value or a death."""
+    unknown_codes = ("9", "-1") if len(censored) > 1 else ()
+    unknown = [value for value in censored if may_mean_missing(value) or value in unknown_codes]
+    deaths = list(filter(means_death, censored)) if any(map(means_death, events)) else []
+    notes: list[str] = []
+    for values, advice in (
+        (unknown, "If it means that the outcome is not known, list it in na_values."),
+        (deaths, "If it is an event too, add it to event_values."),
+    ):
+        if values:
+            named = listing(f"{value!r} ({counts[value]:,})" for value in values)
+            notes.append(Caution(f"In {name!r}, {named} counts as censored. {advice}"))
+    return notes
 
 
 def read_times(cells: Cells, names: Sequence[str], *, are_dates: bool) -> np.ndarray:
     """From the first column that has a value. Among dates, the first column is the start."""
-    columns = read_dates(cells, names) if are_dates else [_durations(cells, name) for name in names]
-    time, *others = columns[are_dates:]
+    if are_dates:
+        start, *ends = read_dates(cells, names)
+        return _first_present(ends) - start
+    return _first_present([_durations(cells, name) for name in names])
+
+
+def _first_present(columns: list[np.ndarray]) -> np.ndarray:
+    values, *others = columns
     for other in others:
-        time = np.where(np.isnan(time), other, time)
-    return time - columns[0] if are_dates else time
+        values = np.where(np.isnan(values), other, values)
+    return values
 
 
 def _durations(cells: Cells, name: str) -> np.ndarray:
@@ -144,7 +166,8 @@ def _durations(cells: Cells, name: str) -> np.ndarray:
 
 
 def refuse_negative(cells: Cells, name: str, values: np.ndarray, advice: str = "") -> None:
-    if len(rows := np.flatnonzero(values < 0)):
+    rows = np.flatnonzero(values < 0)
+    if len(rows):
         cited = cells.table.cite(rows, values[rows[:6]].tolist())
         raise InputError(f"Column {name!r} is negative in {cited}.{advice}")
 
@@ -156,7 +179,8 @@ def refuse_negative_times(cells: Cells, name: str, time: np.ndarray) -> None:
 def refuse_events_at_zero(
     table: Table, keep: np.ndarray, event: np.ndarray, time: np.ndarray
 ) -> None:
-    if len(rows := np.flatnonzero(keep & (time == 0) & (event == 1))):
+    rows = np.flatnonzero(keep & (time == 0) & (event == 1))
+    if len(rows):
         raise InputError(
             f"An event at time 0 has no log time: {table.cite(rows)}. Set min_time to the least "
             "time that could have been recorded, such as half a day."

@@ -26,13 +26,23 @@ from .._table import (
 from ._encodings import as_utf8
 
 _DELIMITERS = ("\t", ";", ",", "|")
-_SAMPLE_ROWS, _SAMPLE_BYTES = 100, 2**22
+_SAMPLE_ROWS = 100
+_SAMPLE_BYTES = 2**22
 _SPACES = re.compile(rb'("(?:[^"\\\n]|\\.)*")|[ \t]+')
 
 
+class _Score(NamedTuple):
+    """How well a delimiter suits a file. Scores are compared field by field."""
+
+    matches: int
+    """The expected names that the header has."""
+    regular: float
+    """The share of rows as wide as the header, or −1 if it has no match and does not split."""
+    splits: bool
+
+
 class _Layout(NamedTuple):
-    fit: tuple[int, float, bool]
-    """Expected names found, the share of rows as wide as the header, and whether it splits."""
+    score: _Score
     delimiter: str
     header: list[str]
     row: int
@@ -43,6 +53,7 @@ class _Layout(NamedTuple):
 
 
 def _layout(sample: str, delimiter: str, form: Format, expected: Sequence[str]) -> _Layout | None:
+    """The header and the score that a delimiter gives, or None if the sample has no such row."""
     reader = csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=True)
     rows, ends = [], []
     try:
@@ -54,13 +65,16 @@ def _layout(sample: str, delimiter: str, form: Format, expected: Sequence[str]) 
     first = (form.header_row or 1) - 1
     if first >= len(rows):
         return None
-    row, found = find_header(rows[first : first + 1 if form.header_row else None], expected)
-    row += first
-    widths = [len(cells) for cells in rows[row + 1 :] if "".join(cells).strip()]
+    candidates = [rows[first]] if form.header_row else rows[first:]
+    position, matches = find_header(candidates, expected)
+    row = first + position
     header = rows[row]
+    widths = [len(cells) for cells in rows[row + 1 :] if "".join(cells).strip()]
     regular = widths.count(len(header)) / len(widths) if widths else 1.0
-    fit = (found, regular if found or len(header) > 1 else -1.0, len(header) > 1)
-    return _Layout(fit, delimiter, header, row + 1, ends[row], (widths or [len(header)])[0])
+    splits = len(header) > 1
+    score = _Score(matches, regular if matches or splits else -1.0, splits)
+    width = widths[0] if widths else len(header)
+    return _Layout(score, delimiter, header, row + 1, ends[row], width)
 
 
 def _tabbed(text: bytes) -> bytes:
@@ -68,7 +82,7 @@ def _tabbed(text: bytes) -> bytes:
     text = re.sub(rb"(?m)^[ \t]+|[ \t]+$", b"", text)
     if b'"' not in text:
         return re.sub(rb"[ \t]+", b"\t", text)
-    return _SPACES.sub(lambda found: (found[1] or b"\t").replace(b'\\"', b'""'), text)
+    return _SPACES.sub(lambda match: (match[1] or b"\t").replace(b'\\"', b'""'), text)
 
 
 def _with_spaces(
@@ -77,34 +91,46 @@ def _with_spaces(
     """The text split at spaces, if that finds more names or nothing else splits it."""
     head = text[:_SAMPLE_BYTES]
     runs = _layout(_tabbed(head).decode(errors="ignore"), "\t", form, expected)
-    if runs is None or not (
-        runs.fit[0] > best.fit[0] or (len(best.header) == 1 and runs.fit > best.fit)
-    ):
+    if runs is None:
+        return text, best
+    finds_more = runs.score.matches > best.score.matches
+    splits_better = len(best.header) == 1 and runs.score > best.score
+    if not (finds_more or splits_better):
         return text, best
     # With single spaces, two in a row are an empty cell.
     single = _layout(head.replace(b" ", b"\t").decode(errors="ignore"), "\t", form, expected)
     if (
         single is not None
         and all(single.header[1:])
-        and single.fit > runs.fit
-        and single.fit[1] == 1
+        and single.score > runs.score
+        and single.score.regular == 1
     ):
         return text, single._replace(delimiter=" ")
     return _tabbed(text), runs
 
 
-def read_delimited(raw: bytes, label: str, form: Format, expected: Sequence[str]) -> Table:
-    text, notes = as_utf8(raw, label, form.encoding, expected)
+def _best_layout(
+    text: bytes, label: str, form: Format, expected: Sequence[str]
+) -> tuple[bytes, _Layout]:
+    """The text and its layout. Where runs of spaces part the cells, they have become tabs."""
     sample = text[:_SAMPLE_BYTES].decode(errors="ignore")
     if not sample.strip():
         raise InputError(f"{label} is empty.")
-    delimiters = form.delimiter or _DELIMITERS
-    layouts = [found for d in delimiters if (found := _layout(sample, d, form, expected))]
+    delimiters = [form.delimiter] if form.delimiter else _DELIMITERS
+    tried = [_layout(sample, delimiter, form, expected) for delimiter in delimiters]
+    layouts = [layout for layout in tried if layout is not None]
     if not layouts:
         raise InputError(f"{label} has no header in row {form.header_row or 1}.")
-    layout = max(layouts, key=lambda candidate: candidate.fit)
-    if not form.delimiter and (len(layout.header) == 1 or not layout.fit[0]):
-        text, layout = _with_spaces(text, layout, form, expected)
+    best = max(layouts, key=lambda layout: layout.score)
+    if not form.delimiter and (len(best.header) == 1 or not best.score.matches):
+        return _with_spaces(text, best, form, expected)
+    return text, best
+
+
+def read_delimited(raw: bytes, label: str, form: Format, expected: Sequence[str]) -> Table:
+    """A table whose cells are all text, without its empty rows."""
+    text, notes = as_utf8(raw, label, form.encoding, expected)
+    text, layout = _best_layout(text, label, form, expected)
     check_columns(len(layout.header), label)
     start = 0
     for _ in range(layout.lines):
@@ -112,10 +138,12 @@ def read_delimited(raw: bytes, label: str, form: Format, expected: Sequence[str]
 
     header, delimiter = layout.header, layout.delimiter
     width = len(header)
-    if layout.width == width + 1 or (layout.width < width and not any(header[layout.width :])):
+    has_extra_cell = layout.width == width + 1
+    lacks_unnamed_cells = layout.width < width and not any(header[layout.width :])
+    if has_extra_cell or lacks_unnamed_cells:
         width = layout.width
     columns, numbers = _parse(text, start, layout, width, label)
-    if width > len(header):
+    if has_extra_cell:
         if _blank(columns[-1]).all():  # each row ends with a delimiter
             columns.pop()
         elif _are_row_names(columns[0], delimiter != "," or text[start : start + 1] == b'"'):
@@ -123,10 +151,7 @@ def read_delimited(raw: bytes, label: str, form: Format, expected: Sequence[str]
         else:
             raise _ragged(label, int(numbers[0]), width, len(header))
 
-    empty = np.ones(len(numbers), dtype=bool)
-    for column in columns:
-        if empty.any():
-            empty &= _blank(column)
+    empty = _blank_rows(columns, len(numbers))
     if len(columns) == 1:  # there, an empty line before the end is a missing value
         empty = np.logical_and.accumulate(empty[::-1])[::-1]
     elif empty.any() and has_only(header, expected):
@@ -136,7 +161,9 @@ def read_delimited(raw: bytes, label: str, form: Format, expected: Sequence[str]
             empty[empty] = [delimiter.encode() not in lines[row] for row in rows]
     if empty.any():
         keep = pa.array(~empty)
-        columns, numbers = [column.filter(keep) for column in columns], numbers[~empty]
+        columns = [column.filter(keep) for column in columns]
+        numbers = numbers[~empty]
+
     table = MemoryTable(label, header[: len(columns)], columns, numbers, form)
     table.notes += notes + empty_rows_note(label, layout.row, numbers)
     table.dot_is_likely = delimiter == "," or len(columns) == 1
@@ -202,6 +229,15 @@ def _parse(
 
 def _blank(column: pa.ChunkedArray) -> np.ndarray:
     return pc.equal(pc.utf8_trim_whitespace(column), "").to_numpy()
+
+
+def _blank_rows(columns: list[pa.ChunkedArray], length: int) -> np.ndarray:
+    blank = np.ones(length, dtype=bool)
+    for column in columns:
+        if not blank.any():
+            break
+        blank &= _blank(column)
+    return blank
 
 
 def _are_row_names(column: pa.ChunkedArray, plausible: bool) -> bool:

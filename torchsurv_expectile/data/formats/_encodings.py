@@ -16,6 +16,7 @@ _OTHERS = [
     *(f"cp125{k}" for k in range(7)),
     "cp874",
 ]
+_SAMPLE_BYTES = 2**20
 _CELL = re.compile(rb'[^,;\t\r\n"]+')
 # In western text, a character beyond ASCII is mostly a letter among plain ones, or a unit's sign.
 _FOREIGN = re.compile(
@@ -31,6 +32,7 @@ _MARKS = (
 
 
 def _encodings(raw: bytes) -> list[str]:
+    """The encodings to try, from a byte order mark or from the zero bytes of UTF-16."""
     for mark, name in _MARKS:
         if raw.startswith(mark):
             return [name]
@@ -43,16 +45,17 @@ def _encodings(raw: bytes) -> list[str]:
 def _is_mostly_utf8(raw: bytes) -> bool:
     """Windows-1252 would take such a file, and garble every accent in it."""
     text = raw.decode(errors="replace")
-    return len(text) - len(text.encode("ascii", "ignore")) >= 2 * text.count("\ufffd")
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    undecoded = text.count("\ufffd")
+    return beyond_ascii >= 2 * undecoded
 
 
 def as_utf8(
     raw: bytes, label: str, encoding: str | None, expected: Sequence[str] = ()
 ) -> tuple[bytes, list[str]]:
     """The text in UTF-8 with plain line ends, and a note if its encoding was a guess."""
-    for k, name in enumerate(
-        [encoding] if encoding else _spelling(raw, expected) + _encodings(raw)
-    ):
+    candidates = [encoding] if encoding else _spelling(raw, expected) + _encodings(raw)
+    for attempt, name in enumerate(candidates):
         try:
             text = raw if name == "utf-8" and raw.isascii() else raw.decode(name).encode()
         except LookupError:
@@ -70,13 +73,10 @@ def as_utf8(
         text = text.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
         if b"\r" in text:
             text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        notes: list[str] = []
-        if k:
-            guess = (
-                f"{label} is not UTF-8, so it was read as Windows-1252. Set encoding if it is not."
-            )
-            notes = [Caution(guess + other) if (other := _likelier(raw)) else guess]
-        return text if text.endswith(b"\n") else text + b"\n", notes
+        notes = [_fallback_note(raw, label)] if attempt else []
+        if not text.endswith(b"\n"):
+            text += b"\n"
+        return text, notes
     if not encoding and b"\0" in raw:
         raise InputError(
             f"{label} is not text, nor a known kind of table. Save it as CSV or Parquet."
@@ -87,29 +87,38 @@ def as_utf8(
     )
 
 
+def _fallback_note(raw: bytes, label: str) -> str:
+    note = f"{label} is not UTF-8, so it was read as Windows-1252. Set encoding if it is not."
+    suggestion = _likelier(raw)
+    return Caution(note + suggestion) if suggestion else note
+
+
 def _likelier(raw: bytes) -> str:
     """A sentence with the encodings that the text looks like, unless it looks western."""
-    cells = dict.fromkeys(cell for cell in _CELL.findall(raw[: 2**20]) if not cell.isascii())
+    head = raw[:_SAMPLE_BYTES]
+    cells = dict.fromkeys(cell for cell in _CELL.findall(head) if not cell.isascii())
     sample = b" ".join([*cells][:200])
     if not _FOREIGN.search(sample.decode("windows-1252", "replace")):
         return ""
     from charset_normalizer import from_bytes
 
     # On a few words the detector has no language to go by, unless they are repeated.
-    found = [
-        m.encoding
-        for text in ((sample + b" ") * 10, sample)
-        for m in from_bytes(text, cp_isolation=_OTHERS)
-    ]
-    names = [name for name in dict.fromkeys(found) if name != "cp1252"][:3]
-    shown = [f"{name} ({next(iter(cells)).decode(name, 'replace')!r:.30})" for name in names]
+    detected = []
+    for text in ((sample + b" ") * 10, sample):
+        detected += [match.encoding for match in from_bytes(text, cp_isolation=_OTHERS)]
+    names = [name for name in dict.fromkeys(detected) if name != "cp1252"][:3]
+    example = next(iter(cells))
+    shown = [f"{name} ({example.decode(name, 'replace')!r:.30})" for name in names]
     return f" Its encoding may be {' or '.join(shown)}." if shown else ""
 
 
 def _spelling(raw: bytes, expected: Sequence[str]) -> list[str]:
     """The encoding in which the file has the user's own column names, if that tells."""
-    head, names = raw[: 2**20], [name for name in expected[:100] if not name.isascii()]
-    for encoding in ["utf-8", "windows-1252", *_OTHERS] if names else []:
+    names = [name for name in expected[:100] if not name.isascii()]
+    if not names:
+        return []
+    head = raw[:_SAMPLE_BYTES]
+    for encoding in ["utf-8", "windows-1252", *_OTHERS]:
         if all(name in head.decode(encoding, "replace") for name in names):
             return [encoding] if encoding in _OTHERS else []
     return []

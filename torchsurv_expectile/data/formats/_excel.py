@@ -34,8 +34,10 @@ _WITHOUT_VALUE = re.compile(
 def _shown(cell: Any) -> Any:
     """A cell's value, with the leading zeros that its format shows, as in an id of 007."""
     value = cell.value
-    if type(value) is int and len(form := cell.number_format) > 1 and not form.strip("0"):
-        return str(value).zfill(len(form))
+    if type(value) is int:
+        digits = cell.number_format
+        if len(digits) > 1 and not digits.strip("0"):
+            return str(value).zfill(len(digits))
     return None if isinstance(value, str) and not value.strip() else value
 
 
@@ -43,7 +45,8 @@ def _rows(sheet: Any, label: str) -> Iterator[list[Any]]:
     sheet.reset_dimensions()  # the stated size is often wrong
     count = 0
     for cells in sheet.iter_rows():
-        if (count := count + len(cells) + 1) > MAX_CELLS:
+        count += len(cells) + 1
+        if count > MAX_CELLS:
             raise _too_large(label)
         values = [_shown(cell) for cell in cells]
         while values and values[-1] is None:
@@ -64,7 +67,8 @@ def read_excel(raw: bytes, label: str, form: Format, expected: Sequence[str]) ->
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # styles that it cannot keep
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            table, sheet = _read_book(book, label, form, expected)
+            sheet, header_position = _find_sheet(book, label, form, expected)
+            table = _read_sheet(sheet, header_position, label, form, expected)
             table.notes += _formula_notes(raw, sheet, table)
             return table
     except InputError:
@@ -73,27 +77,38 @@ def read_excel(raw: bytes, label: str, form: Format, expected: Sequence[str]) ->
         raise InputError(f"{label} cannot be read as an xlsx workbook: {error}") from None
 
 
-def _read_book(book: Any, label: str, form: Format, expected: Sequence[str]) -> tuple[Table, Any]:
+def _find_sheet(book: Any, label: str, form: Format, expected: Sequence[str]) -> tuple[Any, int]:
+    """The sheet with the most expected names, and the position of its header."""
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if form.sheet is not None and form.sheet not in sheets:
         raise InputError(f"{label} has no sheet {form.sheet!r}. {nearest(form.sheet, [*sheets])}")
     first = (form.header_row or 1) - 1
-    stop, headers = form.header_row or _SAMPLE_ROWS, {}
-    for title in sheets if form.sheet is None else [form.sheet]:
+    stop = form.header_row or _SAMPLE_ROWS
+    titles = list(sheets) if form.sheet is None else [form.sheet]
+    positions: dict[str, int] = {}
+    matches: dict[str, int] = {}
+    for title in titles:
         sample = [_text(row) for row in itertools.islice(_rows(sheets[title], label), first, stop)]
         if any(sample):
-            headers[title] = find_header(sample, expected)
-    if not headers:
+            positions[title], matches[title] = find_header(sample, expected)
+    if not matches:
         raise InputError(f"{label} is empty.")
-    most = max(found for _, found in headers.values())
-    title, *rivals = [title for title, (_, found) in headers.items() if found == most]
-    if rivals and most:
+    most = max(matches.values())
+    best = [title for title, count in matches.items() if count == most]
+    if len(best) > 1 and most:
         raise InputError(
-            f"{label} has these columns on several sheets: {listing(map(repr, [title, *rivals]))}. "
+            f"{label} has these columns on several sheets: {listing(map(repr, best))}. "
             "Choose one with sheet."
         )
-    numbered = enumerate(_rows(sheets[title], label), start=1)
-    header_row, header = next(itertools.islice(numbered, first + headers[title][0], None))
+    return sheets[best[0]], first + positions[best[0]]
+
+
+def _read_sheet(
+    sheet: Any, header_position: int, label: str, form: Format, expected: Sequence[str]
+) -> Table:
+    """The rows below the header, numbered as the spreadsheet shows them."""
+    numbered = enumerate(_rows(sheet, label), start=1)
+    header_row, header = next(itertools.islice(numbered, header_position, None))
     body = {number: row for number, row in numbered if row}
     if body and has_only(_text(header), expected):
         body = {number: body.get(number, []) for number in range(header_row + 1, max(body) + 1)}
@@ -106,7 +121,7 @@ def _read_book(book: Any, label: str, form: Format, expected: Sequence[str]) -> 
     numbers = np.array([*body])
     table = MemoryTable(label, _text(header) + [""] * (width - len(header)), columns, numbers, form)
     table.notes += empty_rows_note(label, header_row, numbers)
-    return table, sheets[title]
+    return table
 
 
 def _formula_notes(raw: bytes, sheet: Any, table: Table) -> list[str]:

@@ -26,6 +26,7 @@ from ._parquet import ParquetTable
 from ._statistics import package_of, read_statistics
 
 MAX_UNPACKED_BYTES = 2**31
+_ZIP = b"PK\x03\x04"
 _PACKED: dict[bytes, tuple[str, Callable[..., Any]]] = {
     rb"\x1f\x8b": ("gzip", gzip.open),
     rb"BZh\d1AY": ("bzip2", bz2.open),
@@ -75,16 +76,19 @@ def open_table(source: Any, form: Format, expected: Sequence[str]) -> Table:
 
 
 def chosen_rows(table: Table) -> Table:
-    """Those that ``where`` asks for."""
-    if not (where := table.format.where):
+    """The rows that the format's ``where`` asks for, by their labels or else by their codes."""
+    where = table.format.where
+    if not where:
         return table
-    cells, keep = Cells(table), np.ones(table.length, dtype=bool)
+    cells = Cells(table)
+    keep = np.ones(table.length, dtype=bool)
     for name, values in where.items():
         labels = cells.labels(table.find(name), most=None)
-        wanted = {table.key(label(v)) for v in values}
-        keys = [*map(table.key, labels.spellings)]
-        keys = keys if wanted <= {*keys} else [*map(table.key, labels.stored)]
-        if absent := wanted - {*keys}:
+        wanted = {table.key(label(value)) for value in values}
+        keys = [table.key(spelling) for spelling in labels.spellings]
+        if not wanted.issubset(keys):
+            keys = [table.key(code) for code in labels.stored]
+        if absent := wanted.difference(keys):
             raise InputError(
                 f"where asks for {listing(map(repr, sorted(absent)))}, but {name!r} holds "
                 f"{listing(map(repr, labels.spellings), most=12)}."
@@ -93,9 +97,8 @@ def chosen_rows(table: Table) -> Table:
     if not keep.any():
         raise InputError(f"No row of {table.label} has all that where asks for.")
     mask = pa.array(keep)
-    chosen = Excerpt(
-        table, {n: table.column(n).filter(mask) for n in table.names}, np.flatnonzero(keep)
-    )
+    columns = {name: table.column(name).filter(mask) for name in table.names}
+    chosen = Excerpt(table, columns, np.flatnonzero(keep))
     chosen.unmatched = None if table.unmatched is None else table.unmatched[keep]
     chosen.aside |= {table.find(name) for name, values in where.items() if len(values) == 1}
     chosen.notes.append(
@@ -114,8 +117,10 @@ def _open_path(path: Path, form: Format, expected: Sequence[str]) -> Table:
             file.seek(0)
         raw = file.read()
     name = str(path)
-    if raw.startswith(b"PK\x03\x04") and (member := _only_member(raw, name)) is not None:
-        raw = member
+    if raw.startswith(_ZIP):
+        member = _only_member(raw, name)
+        if member is not None:
+            raw = member
     for start, (kind, opener) in _PACKED.items():
         if re.match(start, raw):
             raw = _unpacked(raw, name, kind, opener)
@@ -123,11 +128,12 @@ def _open_path(path: Path, form: Format, expected: Sequence[str]) -> Table:
 
 
 def _is_parquet(start: bytes) -> bool:
-    return start.startswith(b"PAR1") and not 32 <= start[:5][-1] < 127  # PAR1 is also a gene's name
+    """PAR1 is also a gene's name, but in text a printable character follows it."""
+    return start.startswith(b"PAR1") and not ord(" ") <= start[:5][-1] <= ord("~")
 
 
 def _read_bytes(raw: bytes, name: str, form: Format, expected: Sequence[str]) -> Table:
-    if raw.startswith(b"PK\x03\x04"):
+    if raw.startswith(_ZIP):
         from ._excel import read_excel
 
         if _only_member(raw, name) is not None:

@@ -3,7 +3,7 @@
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,10 +22,30 @@ _MANY_UNMATCHED = 0.2
 Columns = dict[str, pa.ChunkedArray]
 
 
+class _Subjects(NamedTuple):
+    """The second table, with a row for each subject."""
+
+    ids: list[str | None]
+    columns: Columns
+    notes: list[str]
+
+
 def _ids(table: Table, name: str) -> list[str | None]:
     labels = Cells(table).labels(name, most=None)
     keys: list[str | None] = [*map(table.key, labels.stored), None]
     return [keys[code] for code in labels.codes]
+
+
+def _open_second(source: Any, first: Table, id_name: str) -> Table:
+    # The overrides of the layout describe the first table.
+    form = replace(first.format, delimiter=None, decimal=None, header_row=None, sheet=None)
+    has_unnamed_index = is_pandas(source, "DataFrame") and source.index.names == [None]
+    if has_unnamed_index and not source.index.equals(pd.RangeIndex(len(source))):
+        source = source.rename_axis("(index)")
+    other = open_table(source, form, [id_name])
+    if is_frame(source):
+        other.label = "the second table"
+    return other
 
 
 def joined(table: Table, source: Any, id_name: str | None) -> Table:
@@ -33,53 +53,50 @@ def joined(table: Table, source: Any, id_name: str | None) -> Table:
     if id_name is None:
         raise InputError("join needs id, the column that names the subjects in both tables.")
     id_name = table.find(id_name, "id column")
-    own = _ids(table, id_name)
-    wanted = {key for key in own if key is not None}
-    # The overrides of the layout describe the first table.
-    form = replace(table.format, delimiter=None, decimal=None, header_row=None, sheet=None)
-    if (
-        is_pandas(source, "DataFrame")
-        and source.index.names == [None]
-        and not source.index.equals(pd.RangeIndex(len(source)))
-    ):
-        source = source.rename_axis("(index)")
-    other = open_table(source, form, [id_name])
-    other.label = "the second table" if is_frame(source) else other.label
-    theirs, columns, notes = _subjects(other, id_name, wanted)
-    places = {key: k for k, key in enumerate(theirs) if key is not None}
-    if twice := [key for key, n in Counter(theirs).items() if n > 1 and key in wanted]:
-        raise InputError(f"{other.label} has more than one row for {listing(map(repr, twice))}.")
-    rows = np.array([places.get(key or "", -1) for key in own])
+    ids = _ids(table, id_name)
+    wanted = {key for key in ids if key is not None}
+    other = _open_second(source, table, id_name)
+    other_ids, columns, notes = _subjects(other, id_name, wanted)
+    if repeated := [key for key, n in Counter(other_ids).items() if n > 1 and key in wanted]:
+        raise InputError(f"{other.label} has more than one row for {listing(map(repr, repeated))}.")
     if shared := [name for name in columns if table.has(name)]:
         notes.append(f"Both tables have {listing(map(repr, shared))}, so the first one's was read.")
-    index = pa.array(rows, mask=rows < 0)
-    added = {n: c for n, c in columns.items() if not table.has(n)}
-    both = {name: table.column(name) for name in table.names}
-    result = Excerpt(
-        table, both | {n: c.take(index) for n, c in added.items()}, range(table.length)
-    )
-    result.unmatched, result.joined = rows < 0, [name for name in added if name not in other.aside]
-    result.sources = dict.fromkeys(both, table) | dict.fromkeys(added, other)
-    result.aside |= other.aside & added.keys()
-    result.value_labels |= {n: v for n, v in other.value_labels.items() if n in added}
+
+    places = {key: k for k, key in enumerate(other_ids) if key is not None}
+    rows = np.array([places.get(key or "", -1) for key in ids])
+    unmatched = rows < 0
+    result = _with_columns(table, other, columns, rows)
     note = (
         f"Joined {other.label} by {id_name!r}: {len(wanted & places.keys()):,} subjects match, "
         f"{len(wanted - places.keys()):,} are only in the first table, and "
         f"{len(places.keys() - wanted):,} only in the second."
     )
-    if (rows < 0).any():
-        note += f" Without a match: {table.cite(np.flatnonzero(rows < 0))}."
-    result.notes += [
-        *other.notes,
-        *notes,
-        Caution(note) if (rows < 0).mean() > _MANY_UNMATCHED else note,
-    ]
+    if unmatched.any():
+        note += f" Without a match: {table.cite(np.flatnonzero(unmatched))}."
+    if unmatched.mean() > _MANY_UNMATCHED:
+        note = Caution(note)
+    result.notes += [*other.notes, *notes, note]
     return result
 
 
-def _subjects(
-    other: Table, id_name: str, wanted: set[str]
-) -> tuple[list[str | None], Columns, list[str]]:
+def _with_columns(table: Table, other: Table, columns: Columns, rows: np.ndarray) -> Table:
+    """Add the columns that the table lacks. ``rows`` has each row's place in them, or −1."""
+    unmatched = rows < 0
+    index = pa.array(rows, mask=unmatched)
+    existing = {name: table.column(name) for name in table.names}
+    added = {name: column.take(index) for name, column in columns.items() if not table.has(name)}
+    result = Excerpt(table, existing | added, range(table.length))
+    result.unmatched = unmatched
+    result.joined = [name for name in added if name not in other.aside]
+    result.sources = dict.fromkeys(existing, table) | dict.fromkeys(added, other)
+    result.aside |= other.aside & added.keys()
+    result.value_labels |= {
+        name: meanings for name, meanings in other.value_labels.items() if name in added
+    }
+    return result
+
+
+def _subjects(other: Table, id_name: str, wanted: set[str]) -> _Subjects:
     """The second table's ids, and its other columns with a row for each."""
     names = [other.find(id_name)] if other.has(id_name) else other.names[:_ID_COLUMNS]
     matches = {
@@ -94,12 +111,8 @@ def _subjects(
             or name in other.aside
             or 2 * matches[name] > min(len(wanted), other.length)
         )
-        return (
-            matches[name] > 0,
-            is_named,
-            is_likely,
-            name not in other.unnamed and name != "(index)",
-        )
+        has_name = name not in other.unnamed and name != "(index)"
+        return matches[name] > 0, is_named, is_likely, has_name
 
     key = max(matches, key=rank)
     in_header = len(wanted.intersection(other.key(label(name)) for name in other.names))
@@ -112,48 +125,54 @@ def _subjects(
     if in_header >= matches[key]:
         return _transposed(other, wanted)
     rest = [name for name in other.names if name != key and name not in other.unnamed]
-    return _ids(other, key), {name: other.column(name) for name in rest}, []
+    return _Subjects(_ids(other, key), {name: other.column(name) for name in rest}, [])
 
 
-def _transposed(other: Table, wanted: set[str]) -> tuple[list[str | None], Columns, list[str]]:
+def _transposed(other: Table, wanted: set[str]) -> _Subjects:
     """The first column names the features. Others before the first subject only describe them."""
     check_columns(other.length, f"{other.label}, with its rows as columns,")
-    cells, first = Cells(other), next(iter(sorted(other.aside)), other.names[0])
-    subjects = [name for name in other.names if name != first]
-    matched = [name for name in subjects if other.key(label(name)) in wanted]
+    cells = Cells(other)
+    first = min(other.aside, default=other.names[0])
     if other.key(label(first)) in wanted:
         raise InputError(f"{other.label} needs a first column that names its rows.")
-    shapes = {(len(name), name[:1]) for name in matched}
-    start = next(
-        k for k, name in enumerate(subjects) if name in matched or (len(name), name[:1]) in shapes
-    )
-    names, notes = _distinct(other, cells.text(first).to_pylist())
-    ids: list[str | None] = [other.key(label(name)) for name in subjects[start:]]
-    cells.parse_all(subjects[start:])
+    rest = [name for name in other.names if name != first]
+    # A subject whom the cohort lacks is known by the length and the first character of the id.
+    shapes = {(len(name), name[:1]) for name in rest if other.key(label(name)) in wanted}
+    start = next(k for k, name in enumerate(rest) if (len(name), name[:1]) in shapes)
+    subjects = rest[start:]
+    features, notes = _distinct(other, cells.text(first).to_pylist())
+    ids: list[str | None] = [other.key(label(name)) for name in subjects]
+    columns = dict(zip(features, _rows_as_columns(cells, subjects), strict=True))
+    return _Subjects(ids, columns, notes)
+
+
+def _rows_as_columns(cells: Cells, names: list[str]) -> list[pa.ChunkedArray]:
+    """Each row of these columns as a column: of numbers if all cells are, and otherwise of text."""
+    cells.parse_all(names)
     with suppress(InputError):
-        values = np.stack([cells.numbers(name) for name in subjects[start:]], axis=1)
-        return (
-            ids,
-            {n: pa.chunked_array([row]) for n, row in zip(names, values, strict=True)},
-            notes,
-        )
-    text = pa.concat_arrays(
-        [
-            chunk
-            for name in subjects[start:]
-            for chunk in cells.text(name).cast(pa.large_string()).chunks
-        ]
+        values = np.stack([cells.numbers(name) for name in names], axis=1)
+        return [pa.chunked_array([row]) for row in values]
+    chunks = []
+    for name in names:
+        chunks += cells.text(name).cast(pa.large_string()).chunks
+    by_column = pa.concat_arrays(chunks)
+    del chunks  # a wide table's text is large
+    width = len(names)
+    by_row = pa.chunked_array(
+        [by_column.take(np.arange(len(by_column)).reshape(width, -1).T.ravel())]
     )
-    by_row = pa.chunked_array([text.take(np.arange(len(text)).reshape(len(ids), -1).T.ravel())])
-    return ids, {n: by_row[k * len(ids) : (k + 1) * len(ids)] for k, n in enumerate(names)}, notes
+    return [by_row[k * width : (k + 1) * width] for k in range(cells.table.length)]
 
 
 def _distinct(table: Table, names: list[str | None]) -> tuple[list[str], list[str]]:
     """Gene symbols repeat, and some are empty."""
-    seen, distinct = Counter[str](), []
-    for name in (label(name or "(no name)") for name in names):
-        seen[key := table.key(name)] += 1
+    seen: Counter[str] = Counter()
+    distinct = []
+    for spelling in names:
+        name = label(spelling or "(no name)")
+        key = table.key(name)
+        seen[key] += 1
         distinct.append(name if seen[key] == 1 else f"{name} ({seen[key]})")
     repeats = len(names) - len(seen)
     note = f"In {table.label}, {counted(repeats, 'row')} repeat a name, and were numbered."
-    return distinct, [note] * bool(repeats)
+    return distinct, [note] if repeats else []

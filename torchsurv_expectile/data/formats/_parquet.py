@@ -4,7 +4,7 @@ import bisect
 import itertools
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -51,55 +51,92 @@ def _opened(path: Path, metadata: Any = None) -> Iterator[pq.ParquetFile]:
         raise InputError(f"{path} cannot be read as Parquet: {error}") from None
 
 
-def _files(folder: Path) -> list[tuple[Path, dict[str, Any]]]:
-    """In order of name, without hidden ones and markers such as ``_SUCCESS``."""
-    whole = folder.resolve()
-    roots = [
-        whole,
-        *(up.parent for up in (whole, *whole.parents) if "=" in up.name or up.name == "data"),
-    ]
+def _refuse_logged_tables(folder: Path) -> None:
+    """The folder may be such a table's root, or one of its partitions or its data folder."""
+    resolved = folder.resolve()
+    roots = [resolved]
+    for ancestor in (resolved, *resolved.parents):
+        if "=" in ancestor.name or ancestor.name == "data":
+            roots.append(ancestor.parent)
     for (marker, kind), root in itertools.product(_WITH_LOGS.items(), roots):
         if any(root.glob(marker)):
             raise InputError(
                 f"{root} is {kind} table (it has {marker}), whose files also hold deleted rows. "
                 "Read it with its own library, and pass the data frame or save it as Parquet."
             )
+
+
+def _refuse_broken_links(folder: Path) -> None:
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            link = Path(parent, name)
+            if name[0] not in "._" and not link.exists():
+                raise InputError(f"{link} is a link that leads nowhere, so rows may be missing.")
+
+
+def _hive_partitioning(folder: Path, paths: list[Path]) -> ds.Partitioning:
+    """It reads the values in folder names such as ``site=3`` as text."""
+    keys = set()
+    for path in paths:
+        folders = path.relative_to(folder).parts[:-1]
+        keys |= {name.split("=")[0] for name in folders if "=" in name}
+    return ds.partitioning(pa.schema(dict.fromkeys(sorted(keys), pa.string())), flavor="hive")
+
+
+def _each_once(folder: Path, paths: list[Path]) -> list[Path]:
+    """In order of name. A file that links also lead to counts once, in its own place."""
+    resolved = folder.resolve()
+
+    def preference(path: Path) -> tuple[bool, int]:
+        is_own_place = path.resolve() == resolved / path.relative_to(folder)
+        return is_own_place, -len(path.parts)
+
+    preferred = {path.resolve(): path for path in sorted(paths, key=preference)}
+    return sorted(preferred.values())
+
+
+def _files(folder: Path) -> list[tuple[Path, dict[str, Any]]]:
+    """Each file with its folders' values, but no hidden ones or markers such as ``_SUCCESS``."""
+    _refuse_logged_tables(folder)
+    files = []
     try:
         # A given schema spares the opening of any file, and lets the parts differ.
-        paths = ds.dataset(folder, pa.schema([]), "parquet").files
-        keys = {
-            part.split("=")[0]
-            for path in paths
-            for part in Path(path).relative_to(folder).parts[:-1]
-            if "=" in part
-        }
-        hive = ds.partitioning(pa.schema(dict.fromkeys(sorted(keys), pa.string())), flavor="hive")
-        # A file that links also lead to counts once, in its own place.
-        by_links = sorted(
-            map(Path, paths),
-            key=lambda path: (path.resolve() == whole / path.relative_to(folder), -len(path.parts)),
-        )
-        files = [
-            (path, ds.get_partition_keys(hive.parse(f"/{path.relative_to(folder).as_posix()}")))
-            for path in sorted({path.resolve(): path for path in by_links}.values())
-        ]
+        paths = [Path(name) for name in ds.dataset(folder, pa.schema([]), "parquet").files]
+        hive = _hive_partitioning(folder, paths)
+        for path in _each_once(folder, paths):
+            partition = hive.parse(f"/{path.relative_to(folder).as_posix()}")
+            files.append((path, ds.get_partition_keys(partition)))
     except pa.ArrowException as error:
         raise InputError(f"{folder} cannot be read as a folder of Parquet files: {error}") from None
-    for link in (Path(top, name) for top, _, names in os.walk(folder) for name in names):
-        if link.name[0] not in "._" and not link.exists():
-            raise InputError(f"{link} is a link that leads nowhere, so rows may be missing.")
+    _refuse_broken_links(folder)
     if not files:
         raise InputError(f"The folder {folder} holds no Parquet file.")
     return files
 
 
+def _range_indexes(pandas: dict[str, Any], taken: Container[str], length: int) -> dict[str, range]:
+    """pandas stores an index in even steps, such as ids from 1, only as a description."""
+    ranges = {}
+    for index in pandas["index_columns"]:
+        if isinstance(index, dict) and index["name"] and index["name"] not in taken:
+            steps = range(index["start"], index["stop"], index["step"])
+            if len(steps) == length:
+                ranges[str(index["name"])] = steps
+    return ranges
+
+
 class ParquetTable(Table):
+    """The rows of its files, end to end. Opening it reads only their metadata."""
+
     streams = True
 
     def __init__(self, path: Path, form: Format) -> None:
         self._parts: list[_Part] = []
-        counts, length, pandas = Counter[str](), 0, None
-        for name, keys in _files(path.absolute()) if path.is_dir() else [(path, {})]:
+        files_with: Counter[str] = Counter()
+        length = 0
+        pandas = None
+        files = _files(path.absolute()) if path.is_dir() else [(path, {})]
+        for name, keys in files:
             with _opened(name) as file:
                 schema, metadata = file.schema_arrow, file.metadata
             if len(set(schema.names)) < len(schema.names):
@@ -108,29 +145,35 @@ class ParquetTable(Table):
                 continue
             pandas = pandas or schema.pandas_metadata
             self._parts.append(_Part(name, metadata, set(schema.names), keys, length))
-            counts.update(dict.fromkeys([*schema.names, *keys], 1))
+            files_with.update(dict.fromkeys([*schema.names, *keys], 1))
             length += metadata.num_rows
         pandas = pandas or {"index_columns": [], "columns": []}
-        indexes = [name for name in pandas["index_columns"] if isinstance(name, str)]
-        self._ranges: dict[str, range] = {}
-        for index in pandas["index_columns"] if len(self._parts) == 1 else ():
-            # An index in even steps, such as ids from 1, is stored only as a description.
-            if isinstance(index, dict) and index["name"] and index["name"] not in counts:
-                steps = range(index["start"], index["stop"], index["step"])
-                self._ranges |= {str(index["name"]): steps} if len(steps) == length else {}
-        self._stored, self._held = [*counts, *self._ranges], dict[str, pa.ChunkedArray]()
+        self._ranges = _range_indexes(pandas, files_with, length) if len(self._parts) == 1 else {}
+        self._stored = [*files_with, *self._ranges]
+        self._held: dict[str, pa.ChunkedArray] = {}
         super().__init__(str(path), self._stored, length, form)
         self._factors = {
-            c["field_name"] for c in pandas["columns"] if c["pandas_type"] == "categorical"
+            column["field_name"]
+            for column in pandas["columns"]
+            if column["pandas_type"] == "categorical"
         }
+        self._set_aside(path, pandas, files_with)
+
+    def _set_aside(self, path: Path, pandas: dict[str, Any], files_with: Counter[str]) -> None:
+        """Indexes, folders' values and columns that some files lack are used only when named."""
+        indexes = [name for name in pandas["index_columns"] if isinstance(name, str)]
         partial = [
-            name for name in counts if counts[name] < len(self._parts) and name not in indexes
+            name
+            for name, count in files_with.items()
+            if count < len(self._parts) and name not in indexes
         ]
         # Where pandas split a frame by a column, that was a feature of the frame.
-        in_files = {c["field_name"] for c in pandas["columns"]}.union(
-            *(part.names for part in self._parts)
-        )
-        folders = sorted({key for part in self._parts for key in part.keys} - in_files)
+        in_files = {column["field_name"] for column in pandas["columns"]}
+        in_folders: set[str] = set()
+        for part in self._parts:
+            in_files |= part.names
+            in_folders.update(part.keys)
+        folders = sorted(in_folders - in_files)
         self.aside = {
             self.find(name)
             for name in [*indexes, *self._ranges, *partial, *folders]
@@ -160,7 +203,8 @@ class ParquetTable(Table):
 
     def column(self, name: str) -> pa.ChunkedArray:
         stored = self._stored[self.place(name)]
-        if (steps := self._ranges.get(stored)) is not None:
+        if stored in self._ranges:
+            steps = self._ranges[stored]
             return pa.chunked_array([np.arange(steps.start, steps.stop, steps.step)])
         if not self._is_small:
             return self._read([stored])[stored]
@@ -181,23 +225,31 @@ class ParquetTable(Table):
         self, stored: list[str], columns: Iterable[pa.ChunkedArray]
     ) -> list[pa.ChunkedArray]:
         return [
-            _as_factor(c) if name in self._factors else c
-            for name, c in zip(stored, columns, strict=True)
+            _as_factor(column) if name in self._factors else column
+            for name, column in zip(stored, columns, strict=True)
         ]
 
-    def chunks(
-        self, names: Sequence[str], start: int, stop: int, shuffle: torch.Generator | None = None
-    ) -> Iterator[tuple[int, list[pa.ChunkedArray]]]:
-        if self._is_small and shuffle is None:
-            yield from super().chunks(names, start, stop)
-            return
-        stored, groups = [self._stored[self.place(name)] for name in names], []
+    def _row_groups(self, start: int, stop: int) -> list[tuple[_Part, int, int]]:
+        """Those with rows from ``start`` to ``stop``: each one's file, number and first row."""
+        groups = []
         for part in self._parts:
             first = part.start
             for group in range(part.metadata.num_row_groups):
                 rows = part.metadata.row_group(group).num_rows
-                groups += [(part, group, first)] * (first < stop and first + rows > start)
+                if first < stop and first + rows > start:
+                    groups.append((part, group, first))
                 first += rows
+        return groups
+
+    def chunks(
+        self, names: Sequence[str], start: int, stop: int, shuffle: torch.Generator | None = None
+    ) -> Iterator[tuple[int, list[pa.ChunkedArray]]]:
+        """Runs of rows, each with its first row. ``shuffle`` draws the order of the row groups."""
+        if self._is_small and shuffle is None:
+            yield from super().chunks(names, start, stop)
+            return
+        stored = [self._stored[self.place(name)] for name in names]
+        groups = self._row_groups(start, stop)
         if shuffle is not None:
             order = torch.randperm(len(groups), generator=shuffle, device=CPU)
             groups = [groups[k] for k in order.tolist()]
@@ -205,11 +257,13 @@ class ParquetTable(Table):
             with _opened(part.path, part.metadata) as file:
                 wanted = [name for name in dict.fromkeys(stored) if name in part.names]
                 for batch in file.iter_batches(chunk_rows(len(names)), [group], wanted):
-                    low, high = max(start, first), min(stop, first + len(batch))
+                    low = max(start, first)
+                    high = min(stop, first + len(batch))
                     if low < high:
                         rows = pa.table(batch[low - first : high - first])
                         yield low, self._typed(stored, _columns(part, rows, stored, high - low))
-                    if (first := first + len(batch)) >= stop:
+                    first += len(batch)
+                    if first >= stop:
                         break
 
 
@@ -217,10 +271,10 @@ def _columns(
     part: _Part, rows: pa.Table, stored: Sequence[str], length: int
 ) -> list[pa.ChunkedArray]:
     """A column that the file lacks comes from its folder's name, or is missing."""
-    own = dict(zip(rows.column_names, rows.columns, strict=True))
+    in_file = dict(zip(rows.column_names, rows.columns, strict=True))
     return [
-        plain_column(own[name])
-        if name in own
+        plain_column(in_file[name])
+        if name in in_file
         else pa.chunked_array([pa.repeat(part.keys.get(name), length)])
         for name in stored
     ]

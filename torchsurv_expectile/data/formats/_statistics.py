@@ -2,6 +2,9 @@
 
 import io
 import re
+from typing import Any
+
+import pandas as pd
 
 from ..._errors import Caution, InputError, listing, require_extra
 from .._schema import Format
@@ -38,32 +41,36 @@ def read_statistics(raw: bytes, package: str, name: str, form: Format) -> Table:
             raise InputError(f"{name} has more than {MAX_CELLS:,} cells. Save it as Parquet.")
         frame, meta = read(io.BytesIO(raw), encoding=form.encoding, dates_as_pandas_datetime=True)
     except (library.ReadstatError, library.PyreadstatError, UnicodeError, OverflowError) as error:
-        hint = " Set encoding." * ("encod" in str(error) or isinstance(error, UnicodeError))
+        is_encoding = "encod" in str(error) or isinstance(error, UnicodeError)
+        hint = " Set encoding." if is_encoding else ""
         raise InputError(
             f"{name} cannot be read as a {_NAMES[package]} file: {error}.{hint}"
         ) from None
     columns = [as_column(column) for _, column in frame.items()]
     table = MemoryTable(name, list(frame.columns), columns, range(1, len(frame) + 1), form)
     for column, meanings in meta.variable_value_labels.items():
-        seen = set(frame[column].dropna()) - {""}
-        if seen <= meanings.keys() or (seen <= {0, 1} and seen & meanings.keys()):
-            codes = sorted(seen)
-            table.value_labels[table.find(column)] = {
-                label(c): label(meanings.get(c, "")) or label(c) for c in codes
-            }
-            continue
-        known = {label(value) for value in form.na_values}
-        odd = [
-            c
-            for c in seen & meanings.keys()
-            if may_mean_missing(meanings[c]) and label(c) not in known
-        ]
-        if odd:
-            named = listing(f"{label(code)} ({meanings[code]})" for code in odd)
-            table.notes.append(
-                Caution(
-                    f"In {column!r}, {named} is read as a value. If it means missing, list it in "
-                    "na_values."
-                )
-            )
+        _add_value_labels(table, column, frame[column], meanings)
     return table
+
+
+def _add_value_labels(table: Table, name: str, values: pd.Series, meanings: dict[Any, str]) -> None:
+    """Labels make a column categories if they cover it. Otherwise they may mark missing values."""
+    codes = set(values.dropna()) - {""}
+    labelled = codes & meanings.keys()
+    if codes <= meanings.keys() or (codes <= {0, 1} and labelled):
+        table.value_labels[table.find(name)] = {
+            label(code): label(meanings.get(code, "")) or label(code) for code in sorted(codes)
+        }
+        return
+    declared = {label(value) for value in table.format.na_values}
+    doubtful = [
+        code
+        for code in labelled
+        if may_mean_missing(meanings[code]) and label(code) not in declared
+    ]
+    if doubtful:
+        named = listing(f"{label(code)} ({meanings[code]})" for code in doubtful)
+        note = (
+            f"In {name!r}, {named} is read as a value. If it means missing, list it in na_values."
+        )
+        table.notes.append(Caution(note))

@@ -7,7 +7,8 @@ import numpy as np
 from ..._errors import InputError
 
 _ARGUMENTS = {"bs": ("df", "knots", "degree"), "cr": ("df", "knots"), "poly": ("degree",)}
-_MOST_COLUMNS, _MOST_DEGREE = 50, 10
+_MOST_COLUMNS = 50
+_MOST_DEGREE = 10
 
 
 def _transform(kind: str) -> Any:
@@ -16,24 +17,37 @@ def _transform(kind: str) -> Any:
     return TRANSFORMS[kind]
 
 
-def learn_basis(
-    kind: str, values: np.ndarray, args: list[Any], options: dict[str, Any]
-) -> dict[str, Any]:
-    kind = "cr" if kind == "ns" else kind  # both are natural cubic splines
+def _checked_options(kind: str, args: list[Any], options: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a call in a formula, all by name."""
     options = dict(zip(_ARGUMENTS[kind], args, strict=False)) | options
-    allowed = {*_ARGUMENTS[kind], *(() if kind == "poly" else ("lower_bound", "upper_bound"))}
+    allowed = set(_ARGUMENTS[kind])
+    if kind != "poly":
+        allowed |= {"lower_bound", "upper_bound"}
     options.pop("constraints", None)  # the intercept is always left out
     if unknown := options.keys() - allowed:
         raise InputError(f"{kind} takes {', '.join(sorted(allowed))}; got {min(unknown)}.")
     if np.ndim(options.get("knots") or []) != 1:
         raise InputError("knots must be a list, as in knots=[50, 65].")
-    sizes = [options.get("df") or 0, 5 * options.get("degree", 0), len(options.get("knots") or ())]
+    degree_as_columns = _MOST_COLUMNS // _MOST_DEGREE * options.get("degree", 0)
+    sizes = [options.get("df") or 0, degree_as_columns, len(options.get("knots") or ())]
     if max(sizes) > _MOST_COLUMNS:
         raise InputError(f"{kind} may have {_MOST_COLUMNS} columns, and degree {_MOST_DEGREE}.")
+    return options
+
+
+def learn_basis(
+    kind: str, values: np.ndarray, args: list[Any], options: dict[str, Any]
+) -> dict[str, Any]:
+    """A spline's knots, or the recurrence of orthogonal polynomials, from values of shape (n,)."""
+    kind = "cr" if kind == "ns" else kind  # both are natural cubic splines
+    options = _checked_options(kind, args, options)
     state: dict[str, Any] = {}
     if kind == "poly":
         _transform(kind)(values, **options, _state=state)
-        return {"kind": kind} | {k: [float(v[j]) for j in sorted(v)] for k, v in state.items()}
+        basis: dict[str, Any] = {"kind": kind}
+        for name, by_degree in state.items():
+            basis[name] = [float(by_degree[degree]) for degree in sorted(by_degree)]
+        return basis
     if kind == "cr":
         if options.get("df") is None and options.get("knots") is None:
             raise InputError("cr and ns need df or knots, as in ns(age, df=3).")
@@ -47,33 +61,38 @@ def learn_basis(
 
 
 def basis_width(basis: dict[str, Any]) -> int:
+    """The number of columns. A spline has one fewer than its basis, for the intercept."""
     if basis["kind"] == "poly":
         return len(basis["alpha"])
-    return len(basis["knots"]) - (basis["degree"] + 2 if basis["kind"] == "bs" else 1)
+    if basis["kind"] == "bs":
+        return len(basis["knots"]) - basis["degree"] - 2
+    return len(basis["knots"]) - 1
 
 
 def basis_columns(basis: dict[str, Any], values: np.ndarray) -> list[np.ndarray]:
     """Beyond its end knots a B-spline stays level, and a natural spline goes on in a line."""
-    kind, known = basis["kind"], np.isfinite(values)
+    kind = basis["kind"]
+    known = np.isfinite(values)
     if basis_width(basis) > _MOST_COLUMNS + _MOST_DEGREE or basis.get("degree", 0) > _MOST_DEGREE:
         raise InputError(f"{kind} has too many columns.")
     filled = np.where(known, values, 0)
     if kind == "poly":
         state = {name: dict(enumerate(basis[name])) for name in ("alpha", "norms2")}
-        columns = list(
-            np.asarray(_transform(kind)(filled, degree=basis_width(basis), _state=state)).T
-        )
+        matrix = _transform(kind)(filled, degree=basis_width(basis), _state=state)
+        columns = list(np.asarray(matrix).T)
     else:
-        knots = basis["knots"]
-        state = {"knots": knots, "lower_bound": knots[0], "upper_bound": knots[-1]}
-        if kind == "bs":
-            found = _transform("bs")(
-                filled, degree=basis["degree"], extrapolation="clip", _state=state
-            )
-            columns = list(found.values())
-        else:  # without the first, which the intercept makes redundant
-            found = _transform("cr")(
-                filled, knots=knots[1:-1], _state=state | {"constraints": None, "cyclic": False}
-            )
-            columns = list(found.values())[1:]
+        columns = _spline_columns(basis, filled)
     return [np.where(known, column, np.nan) for column in columns]
+
+
+def _spline_columns(basis: dict[str, Any], values: np.ndarray) -> list[np.ndarray]:
+    knots = basis["knots"]
+    state = {"knots": knots, "lower_bound": knots[0], "upper_bound": knots[-1]}
+    if basis["kind"] == "bs":
+        columns = _transform("bs")(
+            values, degree=basis["degree"], extrapolation="clip", _state=state
+        )
+        return list(columns.values())
+    state |= {"constraints": None, "cyclic": False}
+    columns = _transform("cr")(values, knots=knots[1:-1], _state=state)
+    return list(columns.values())[1:]  # the intercept makes the first redundant

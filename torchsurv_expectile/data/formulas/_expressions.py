@@ -119,17 +119,7 @@ def evaluate(node: ast.expr, columns: Columns, moments: dict[str, list[float]]) 
         case ast.Constant(int() | float() as number):
             return np.float64(number)
         case ast.Compare(ast.Name(name), [kind], [ast.Constant(str(level))]):
-            column = columns[name]
-            known = (
-                [one.casefold() for one in column.levels] if isinstance(column, Category) else []
-            )
-            if level.casefold() not in known:
-                raise InputError(
-                    f"The formula compares {name!r} with {level!r}, which it never holds."
-                )
-            return (
-                _COMPARISONS[type(kind)](column[0], known.index(level.casefold())) + 0 * column[0]
-            )
+            return _compare_level(name, columns[name], _COMPARISONS[type(kind)], level)
         case ast.Compare(left, [kind], [right]):
             sides = value(left), value(right)
             return _COMPARISONS[type(kind)](*sides) + 0 * (sides[0] + sides[1])  # NaN stays NaN
@@ -140,7 +130,8 @@ def evaluate(node: ast.expr, columns: Columns, moments: dict[str, list[float]]) 
         case ast.Call(ast.Name(name), [argument], []) if name in _PLAIN:
             return _PLAIN[name](value(argument))
         case ast.Call(ast.Name(name), [argument], []) if name in _SCALINGS:
-            values, key = value(argument), ast.unparse(argument)
+            values = value(argument)
+            key = ast.unparse(argument)
             if key not in moments:
                 moments[key] = [float(np.mean(values)), float(np.std(values, ddof=1)) or 1.0]
             mean, sd = moments[key]
@@ -148,7 +139,19 @@ def evaluate(node: ast.expr, columns: Columns, moments: dict[str, list[float]]) 
     raise _refusal(node)
 
 
+def _compare_level(
+    name: str, column: np.ndarray | Category, compare: Callable[..., Any], level: str
+) -> np.ndarray:
+    """1 or 0 for each row of a category, and NaN where it is missing."""
+    if isinstance(column, Category):
+        levels = [known.casefold() for known in column.levels]
+        if level.casefold() in levels:
+            return compare(column.codes, levels.index(level.casefold())) + 0 * column.codes
+    raise InputError(f"The formula compares {name!r} with {level!r}, which it never holds.")
+
+
 def _numbers(name: str, column: np.ndarray | Category) -> np.ndarray:
+    """A category can be calculated with if its levels are numbers."""
     if not isinstance(column, Category):
         return column
     try:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-from itertools import product
+from itertools import chain, product
 from typing import Any
 
 import numpy as np
@@ -29,8 +29,10 @@ class Factor:
         return columns_in(parse(self.expression))
 
     def labels(self, full: bool) -> list[str]:
+        """The names of its columns. With ``full``, a category's reference level has one too."""
         if self.levels is not None:
-            return [f"{self.name}={level}" for level in self.levels[not full :]]
+            levels = self.levels if full else self.levels[1:]
+            return [f"{self.name}={level}" for level in levels]
         if self.basis is not None:
             return [f"{self.name}[{j + 1}]" for j in range(basis_width(self.basis))]
         return [self.name]
@@ -38,7 +40,9 @@ class Factor:
     def columns(self, source: Columns, full: bool) -> list[np.ndarray]:
         if self.levels is not None:
             codes = source[self.reads[0]][0]
-            return [0 * codes + (codes == j) for j in range(not full, len(self.levels))]
+            first = 0 if full else 1
+            nan_if_missing = 0 * codes
+            return [nan_if_missing + (codes == j) for j in range(first, len(self.levels))]
         values = evaluate(parse(self.expression), source, dict(self.moments))
         return [values] if self.basis is None else basis_columns(self.basis, values)
 
@@ -52,7 +56,8 @@ class Formula:
 
     @classmethod
     def restored(cls, values: dict[str, Any]) -> "Formula":
-        formula = cls(values["text"], [Factor(**one) for one in values["factors"]], values["terms"])
+        factors = [Factor(**factor) for factor in values["factors"]]
+        formula = cls(values["text"], factors, values["terms"])
         for factor in formula.factors:
             _ = factor.reads  # it refuses what a formula may not hold
         return formula
@@ -64,39 +69,41 @@ class Formula:
         """
         present = {frozenset(), *map(frozenset, self.terms)}
         coded = [(self.factors[k], frozenset(term) - {k} not in present) for k in term]
-        return coded, all(full and factor.levels is not None for factor, full in coded)
+        spans_intercept = all(full and factor.levels is not None for factor, full in coded)
+        return coded, 1 if spans_intercept else 0
 
     def layout(self) -> Terms:
+        """The name of each column, and an effect for each term."""
         names: list[str] = []
         effects = []
         for term in self.terms:
-            (coded, skipped), start = self._coded(term), len(names)
-            names += [":".join(parts) for parts in product(*(f.labels(full) for f, full in coded))][
-                skipped:
-            ]
-            effects.append(
-                Effect(
-                    ":".join(factor.name for factor, _ in coded),
-                    range(start, len(names)),
-                    coded[0][0].levels if len(term) == 1 else None,
-                    [k for k, other in enumerate(self.terms) if set(other) < set(term)],
-                    [name for factor, _ in coded for name in factor.reads],
-                )
-            )
+            coded, skipped = self._coded(term)
+            start = len(names)
+            combinations = product(*(factor.labels(full) for factor, full in coded))
+            names += [":".join(labels) for labels in combinations][skipped:]
+            factors = [factor for factor, _ in coded]
+            name = ":".join(factor.name for factor in factors)
+            levels = factors[0].levels if len(factors) == 1 else None
+            margins = [k for k, other in enumerate(self.terms) if set(other) < set(term)]
+            reads = list(chain.from_iterable(factor.reads for factor in factors))
+            effects.append(Effect(name, range(start, len(names)), levels, margins, reads))
         return Terms(names, effects, grouped=True)
 
     def width(self) -> int:
-        return sum(
-            int(np.prod([float(len(f.labels(full))) for f, full in self._coded(t)[0]]))
-            for t in self.terms
-        )
+        """A bound on the number of columns, found without listing those of interactions."""
+        total = 0
+        for term in self.terms:
+            coded, _ = self._coded(term)
+            sizes = [float(len(factor.labels(full))) for factor, full in coded]
+            total += int(np.prod(sizes))
+        return total
 
     def columns(self, source: Columns) -> list[np.ndarray]:
         """A value that a function does not have, such as the log of 0, comes out as NaN or ±∞."""
-        found = []
+        columns = []
         with np.errstate(all="ignore"):
             for term in self.terms:
                 coded, skipped = self._coded(term)
-                parts = product(*(factor.columns(source, full) for factor, full in coded))
-                found += [reduce(np.multiply, one) for one in parts][skipped:]
-        return found
+                combinations = product(*(factor.columns(source, full) for factor, full in coded))
+                columns += [reduce(np.multiply, factors) for factors in combinations][skipped:]
+        return columns

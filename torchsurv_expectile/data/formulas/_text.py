@@ -12,35 +12,36 @@ from ._bases import learn_basis
 from ._expressions import BASES, Category, Columns, called, columns_in, evaluate, parse
 from ._formula import Factor, Formula
 
-_LONGEST, _MOST_TERMS = 20_000, 2_000
+_LONGEST = 20_000
+_MOST_TERMS = 2_000
 
 
 class ParsedFormula:
     """A user's formula, checked before any row is read. ``spelling`` gives a column's own name."""
 
     def __init__(self, text: str, spelling: Callable[[str], str]) -> None:
-        self.text, self._calls = text, dict[str, tuple[str, ast.expr, ast.expr]]()
+        self.text = text
+        self._calls: dict[str, tuple[str, ast.expr, ast.expr]] = {}
+        """For each factor: the text and the tree of its argument, and the tree of the whole."""
         self.categorical: dict[str, Any] = {}
         """The columns inside C(), each with its reference level or None."""
         self._terms = [
             [self._add(expression, spelling) for expression in term] for term in _terms_of(text)
         ]
-        self.columns = list(
-            dict.fromkeys(
-                name for _, inner, _ in self._calls.values() for name in columns_in(inner)
-            )
-        )
+        columns = []
+        for _, inner, _ in self._calls.values():
+            columns += columns_in(inner)
+        self.columns = list(dict.fromkeys(columns))
 
     def _add(self, text: str, spelling: Callable[[str], str]) -> str:
-        node = inner = parse(text)
+        """Check and record one factor, and return its name."""
+        node = parse(text)
+        inner = node
         if isinstance(node, ast.Call) and called(node) in (*BASES, "C") and node.args:
             inner = node.args[0]
         if not columns_in(inner):
             raise InputError(f"The formula's term {text!r} uses no column.")
-        functions = {id(part.func) for part in ast.walk(inner) if isinstance(part, ast.Call)}
-        for part in ast.walk(inner):
-            if isinstance(part, ast.Name) and id(part) not in functions:
-                part.id = spelling(part.id)
+        _respell_columns(inner, spelling)
         if isinstance(node, ast.Call) and called(node) == "C":
             if not isinstance(inner, ast.Name | ast.Compare):
                 raise InputError(f"C takes a column, as in C(stage); got {text!r}.")
@@ -53,30 +54,43 @@ class ParsedFormula:
 
     def learn(self, source: Columns, cite: Callable[[np.ndarray], str]) -> Formula:
         """From the training rows' columns. ``cite`` names some of those rows."""
-        factors = []
-        for name, (expression, inner, node) in self._calls.items():
-            if isinstance(node, ast.Name) and isinstance(column := source[name], Category):
-                factors.append(Factor(name, expression, column.levels))
-                continue
-            moments: dict[str, list[float]] = {}
-            with np.errstate(all="ignore"):
-                values = evaluate(inner, source, moments)
-            if len(bad := np.flatnonzero(~np.isfinite(values))):
-                raise InputError(f"The formula's {name} has no finite value in {cite(bad)}.")
-            basis = None
-            if isinstance(node, ast.Call) and called(node) in BASES:
-                basis = _basis(name, node, values)
-            factors.append(Factor(name, expression, None, basis, moments))
+        factors = [self._learn_factor(name, source, cite) for name in self._calls]
         places = {factor.name: k for k, factor in enumerate(factors)}
         # A category with one level has no columns.
-        single = {f.name for f in factors if f.levels is not None and len(f.levels) < 2}
-        terms = dict.fromkeys(
-            tuple(places[n] for n in t) for t in self._terms if not single.intersection(t)
-        )
-        return Formula(self.text, factors, [list(term) for term in terms])
+        constant = {f.name for f in factors if f.levels is not None and len(f.levels) < 2}
+        terms = [term for term in self._terms if constant.isdisjoint(term)]
+        distinct = dict.fromkeys(tuple(places[name] for name in term) for term in terms)
+        return Formula(self.text, factors, [list(term) for term in distinct])
+
+    def _learn_factor(
+        self, name: str, source: Columns, cite: Callable[[np.ndarray], str]
+    ) -> Factor:
+        expression, inner, node = self._calls[name]
+        if isinstance(node, ast.Name):
+            column = source[name]
+            if isinstance(column, Category):
+                return Factor(name, expression, column.levels)
+        moments: dict[str, list[float]] = {}
+        with np.errstate(all="ignore"):
+            values = evaluate(inner, source, moments)
+        bad = np.flatnonzero(~np.isfinite(values))
+        if len(bad):
+            raise InputError(f"The formula's {name} has no finite value in {cite(bad)}.")
+        basis = None
+        if isinstance(node, ast.Call) and called(node) in BASES:
+            basis = _basis(name, node, values)
+        return Factor(name, expression, None, basis, moments)
+
+
+def _respell_columns(node: ast.expr, spelling: Callable[[str], str]) -> None:
+    functions = {id(part.func) for part in ast.walk(node) if isinstance(part, ast.Call)}
+    for part in ast.walk(node):
+        if isinstance(part, ast.Name) and id(part) not in functions:
+            part.id = spelling(part.id)
 
 
 def _terms_of(text: str) -> list[list[str]]:
+    """The text of each factor of each term, without the intercept."""
     import formulaic
 
     if not isinstance(text, str) or len(text) > _LONGEST:
@@ -112,24 +126,31 @@ def _terms_of(text: str) -> list[list[str]]:
 
 
 def _refuse_explosion(text: str) -> None:
-    """A short formula can stand for millions of interactions, so their number is bounded first."""
+    """A short formula can stand for millions of interactions, so their number is estimated first.
+
+    Each open bracket has a count of the terms in its finished summands, and one for the summand
+    being read. Crossing a terms with b gives (a + 1)(b + 1) − 1.
+    """
     from formulaic.parser.algos import tokenize
 
     try:
         tokens = [(token.token, token.kind and token.kind.value) for token in tokenize(text)]
     except Exception:  # the parser will say what is wrong
         return
-    sums, products = [0.0], [0.0]
+    sums = [0.0]
+    products = [0.0]
     for (token, kind), (before, _) in zip(tokens, [("", None), *tokens], strict=False):
         size = 1.0
         if token == "(":
-            sums, products = [*sums, 0.0], [*products, 0.0]
+            sums.append(0.0)
+            products.append(0.0)
             continue
         if token == ")" and len(sums) > 1:
             size = sums.pop() + products.pop()
         elif kind == "operator":
             if token[0] in "+-":
-                sums[-1], products[-1] = sums[-1] + products[-1], 0
+                sums[-1] += products[-1]
+                products[-1] = 0
             continue
         if before in ("**", "^") and token.isdecimal():
             products[-1] = products[-1] ** min(int(token), 20) / 50  # most products repeat
