@@ -13,22 +13,27 @@ def check_aligned(**given: Any) -> None:
 
 
 def alignment_notes(**given: Any) -> list[str]:
+    """Refuse pandas objects whose indexes disagree, or caution where they may still be in order."""
     indexes = {name: v.index for name, v in given.items() if is_pandas(v, "Series", "DataFrame")}
-    for (name, one), (other_name, other) in combinations(indexes.items(), 2):
-        if len(one) != len(other) or one.equals(other):
+    for (name, index), (other_name, other) in combinations(indexes.items(), 2):
+        if len(index) != len(other) or index.equals(other):
             continue
-        shared = one.to_flat_index().isin(other.to_flat_index())
+        shared = index.to_flat_index().isin(other.to_flat_index())
         pair = f"{name} and {other_name}"
         remedy = f"Align them, or pass {other_name}.to_numpy() to match rows by position."
         if shared.all():
             raise InputError(f"{pair} have the same index in different orders. {remedy}")
         if not shared.any():
             continue
-        found = f"{pair} have different indexes: only {name} has {one[~shared].tolist()[0]!r}."
-        if (~shared).sum() == 1 or not (_counts_rows(one) or _counts_rows(other)):
-            raise InputError(f"{found} {remedy}")
+        difference = (
+            f"{pair} have different indexes: only {name} has {index[~shared].tolist()[0]!r}."
+        )
+        if (~shared).sum() == 1 or not (_counts_rows(index) or _counts_rows(other)):
+            raise InputError(f"{difference} {remedy}")
         # That is also what reset_index leaves, with every row in its right place.
-        return [Caution(f"{found} Their rows were matched by position; check that they agree.")]
+        return [
+            Caution(f"{difference} Their rows were matched by position; check that they agree.")
+        ]
     return []
 
 

@@ -24,6 +24,7 @@ class Caution(str):
 
 
 def ranked(notes: Iterable[str]) -> list[str]:
+    """The distinct notes, with the cautions first."""
     return sorted(dict.fromkeys(notes), key=lambda note: not isinstance(note, Caution))
 
 
@@ -36,12 +37,13 @@ def warn(message: str) -> None:
     level = 1
     frame: FrameType | None = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(__package__):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(FitWarning(message), stacklevel=level)
 
 
 def notes_among(caught: Iterable[warnings.WarningMessage]) -> list[str]:
-    return [one.message.args[0] for one in caught if isinstance(one.message, FitWarning)]
+    return [entry.message.args[0] for entry in caught if isinstance(entry.message, FitWarning)]
 
 
 def require_extra(module: str, extra: str, purpose: str) -> ModuleType:
@@ -58,7 +60,8 @@ def listing(items: Iterable[Any], total: int | None = None, *, most: int = 5) ->
     """Join the first few items, and count the rest."""
     items = list(items)
     rest = (len(items) if total is None else total) - most
-    return ", ".join(map(str, items[:most])) + (f" and {rest:,} more" if rest > 0 else "")
+    shown = ", ".join(map(str, items[:most]))
+    return f"{shown} and {rest:,} more" if rest > 0 else shown
 
 
 def counted(count: int, noun: str) -> str:
@@ -86,7 +89,8 @@ def check_number(
         number = math.nan if isinstance(value, str | bool) else float(value)
     except (TypeError, ValueError, RuntimeError):
         number = math.nan
-    if not (number > above or (or_equal and number == above)) or not number < below:
+    is_above = number >= above if or_equal else number > above
+    if not (is_above and number < below):
         lower = f"at least {above:g}" if or_equal else f"above {above:g}"
         upper = "" if below == math.inf else f" and below {below:g}"
         raise InputError(f"{name} must be a finite number {lower}{upper}; got {value!r}.")

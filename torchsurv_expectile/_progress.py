@@ -9,7 +9,8 @@ from operator import length_hint
 from typing import Any, TypeVar
 
 _T = TypeVar("_T")
-DELAY_SECONDS, _SILENT_SECONDS = 2.0, 10.0
+DELAY_SECONDS = 2.0
+_SILENT_SECONDS = 10.0
 _enabled = ContextVar("progress", default=False)
 
 
@@ -24,14 +25,15 @@ def showing_progress(enabled: bool = True) -> Iterator[None]:
 
 def _mentioned_if_long(items: Iterable[_T], label: str, total: int) -> Iterator[_T]:
     """Without bars, one line in the log says why a call has not returned."""
-    start, is_said = time.monotonic(), False
+    start = time.monotonic()
+    is_due = bool(total)
     for done, item in enumerate(items):
-        if not is_said and total and (spent := time.monotonic() - start) > _SILENT_SECONDS:
-            is_said = True
+        spent = time.monotonic() - start
+        if is_due and spent > _SILENT_SECONDS:
+            is_due = False
+            remaining = spent * (total / max(done, 1) - 1)
             message = "%s: %d of %d done, and perhaps %.0f s to go. progress=True shows bars."
-            logging.getLogger(__package__).warning(
-                message, label, done, total, spent * (total / max(done, 1) - 1)
-            )
+            logging.getLogger(__package__).warning(message, label, done, total, remaining)
         yield item
 
 

@@ -50,13 +50,18 @@ def as_tensor(name: str, values: Any) -> Tensor:
     if array.dtype.kind not in "biuf":
         seen = listing(dict.fromkeys(map(repr, array.ravel()[:1000].tolist())))
         raise InputError(f"{name} must hold numbers; it holds {seen}.")
+    return torch.from_numpy(_for_torch(array))
+
+
+def _for_torch(array: np.ndarray) -> np.ndarray:
+    """The array with a dtype and strides that torch can view, copied only if it must be."""
     if array.dtype.kind == "u" or not array.dtype.isnative or array.dtype.itemsize > 8:
         array = array.astype(np.float64)
     if any(stride < 0 or stride % array.itemsize for stride in array.strides):
         array = array.copy()
     if not array.flags.writeable:
         array = np.asarray(_Borrowed(array))
-    return torch.from_numpy(array)
+    return array
 
 
 class _Borrowed:
@@ -119,6 +124,7 @@ def argsort(values: Tensor, *, overwrite: bool = False) -> Tensor:
     It sorts the bit patterns: torch has a radix sort for integers that is several times faster.
     """
     bits = (values.add_(0.0) if overwrite else values + 0.0).view(torch.int64)  # −0 becomes +0
+    # Negative floats grow in magnitude as they fall, so all but their sign bit is flipped.
     bits ^= (bits >> 63).bitwise_and_(torch.iinfo(torch.int64).max)
     return bits.argsort(stable=True)
 

@@ -41,6 +41,14 @@ def _run(args: Sequence[str]) -> None:
         run(args)
 
 
+def _input_error_behind(error: BaseException) -> InputError | None:
+    """The error itself or one of its causes, since jsonargparse wraps them."""
+    cause: BaseException | None = error
+    while cause is not None and not isinstance(cause, InputError):
+        cause = cause.__cause__
+    return cause
+
+
 def main(args: Sequence[str] | None = None) -> None:
     """Run the command line. Bad input exits with status 2, and a failed write with status 1."""
     if hasattr(sys.stdout, "reconfigure"):  # a name that the terminal lacks must not lose a fit
@@ -54,9 +62,7 @@ def main(args: Sequence[str] | None = None) -> None:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (OSError, ValueError) as error:
-        cause: BaseException | None = error
-        while cause is not None and not isinstance(cause, InputError):  # jsonargparse wraps them
-            cause = cause.__cause__
+        cause = _input_error_behind(error)
         if cause is None and isinstance(error, ValueError):
             raise
         print(f"error: {cause or error}", file=sys.stderr)

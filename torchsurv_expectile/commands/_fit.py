@@ -4,12 +4,13 @@ import sys
 import warnings
 import zipfile
 from pathlib import Path
+from typing import Any
 
 from pytorch_lightning import Trainer
 
 from .._errors import FitWarning, InputError, cautions, notes_among
 from .._progress import showing_progress
-from ..fits._fit import result_of
+from ..fits._fit import Fit, result_of
 from ..fits._scores import scores
 from ..fits.storage._atomic import check_writable
 from ..fits.storage._folder import check_folder, write_folder
@@ -30,6 +31,22 @@ def checkpoints_of(output: Path) -> Path:
     return output.with_name(f"{output.name}.checkpoints")
 
 
+def _check_monitors(trainer: Trainer) -> None:
+    for callback in trainer.early_stopping_callbacks:
+        if callback.monitor not in _LOGGED:
+            raise InputError(
+                f"monitor must be one of {', '.join(_LOGGED)}; got {callback.monitor!r}."
+            )
+
+
+def _validation_scores(fitted: Fit[Any], data: SurvivalDataModule) -> dict[str, float] | None:
+    server = server_of(data)
+    if not server or not server.served:
+        return None
+    validation = server.served.split.validation
+    return scores(result_of(fitted), validation) if validation else None
+
+
 def fit(
     trainer: Trainer,
     model: LinearAFT | NeuralAFT,
@@ -41,17 +58,17 @@ def fit(
     overwrite: bool,
     ckpt_path: Path | None,
 ) -> None:
+    """Check the output before training, and write it from the first process alone."""
     if ckpt_path is not None and not zipfile.is_zipfile(ckpt_path):
         raise InputError(f"{ckpt_path} is missing, cut short, or not a checkpoint.")
-    for callback in trainer.early_stopping_callbacks:
-        if callback.monitor not in _LOGGED:
-            raise InputError(
-                f"monitor must be one of {', '.join(_LOGGED)}; got {callback.monitor!r}."
-            )
-    last, finished = (checkpoints_of(output) / name for name in ("last.ckpt", "finished"))
+    _check_monitors(trainer)
+    checkpoints = checkpoints_of(output)
+    last = checkpoints / "last.ckpt"
+    finished = checkpoints / "finished"
     if trainer.is_global_zero:
         check_folder(output, overwrite=overwrite, inputs=inputs)
-        if trainer.checkpoint_callback and trainer.checkpoint_callback.dirpath == str(last.parent):  # type: ignore[attr-defined]
+        saver = trainer.checkpoint_callback
+        if saver and saver.dirpath == str(checkpoints):  # type: ignore[attr-defined]
             check_writable(last)
         if last.exists() and not (finished.exists() or ckpt_path or overwrite):
             raise InputError(
@@ -66,12 +83,12 @@ def fit(
         warnings.simplefilter("always", FitWarning)
         trainer.fit(model, datamodule=data, ckpt_path=ckpt_path, weights_only=True)
         fitted = model.fitted
-        server = server_of(data)
-        validation = server and server.served and server.served.split.validation
-        found = validation and scores(result_of(fitted), validation)
+        validation_scores = _validation_scores(fitted, data)
     if not trainer.is_global_zero:
         return
-    text = f"{fitted}\n\nValidation\n{score_text(found)}" if found else str(fitted)
+    text = str(fitted)
+    if validation_scores:
+        text += f"\n\nValidation\n{score_text(validation_scores)}"
     print_with_notes(text, [*fitted.notes, *notes_among(caught)], cautions(fitted.notes))
     sys.stdout.flush()
     texts = {"config.yaml": config, "report.html": render(fitted)}

@@ -32,12 +32,13 @@ def _words(tokens: Sequence[str]) -> list[str]:
             return [str(word) for word in yaml.load(text, yaml.BaseLoader)]
         except yaml.YAMLError:
             return list(tokens)
-    return [word.strip() for token in tokens for word in token.split(",") if word.strip()]
+    words = ",".join(tokens).split(",")
+    return [word.strip() for word in words if word.strip()]
 
 
 def _markers(tokens: Sequence[str]) -> list[str]:
     """Brackets may be a list's or a marker's own. A marker is found with or without them."""
-    return [word.strip(' []"') for token in tokens for word in token.split(",")]
+    return [word.strip(' []"') for word in ",".join(tokens).split(",")]
 
 
 def _levels(tokens: Sequence[str]) -> Any:
@@ -52,11 +53,18 @@ def _one_or_more(tokens: Sequence[str]) -> Any:
 
 def _spread(tokens: Sequence[str]) -> Any:
     words = _words(tokens)
-    return "auto" if words == ["auto"] else None if words in (["none"], ["null"]) else words
+    if words == ["auto"]:
+        return "auto"
+    if words in (["none"], ["null"]):
+        return None
+    return words
 
 
 def _references(tokens: Sequence[str]) -> dict[str, str]:
-    words = [word for t in tokens for word in re.split(",(?=[^,]*(?:=|: ))", t.strip("{}[]"))]
+    """From `a=1 b=2`, `a=1,b=2` or `{a: 1, b: 2}`. A comma splits only before another pair."""
+    words = []
+    for token in tokens:
+        words += re.split(",(?=[^,]*(?:=|: ))", token.strip("{}[]"))
     pairs = [re.split("=|: ", word, maxsplit=1) for word in words]
     if any(len(pair) != 2 for pair in pairs):
         raise InputError(f"--reference and --where take column=value; got {' '.join(tokens)!r}.")
@@ -151,7 +159,10 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _help(flags: dict[str, Flag]) -> str:
-    shown = {f"--{k} {flag.metavar}{' ...' * flag.several}": flag.help for k, flag in flags.items()}
+    shown = {}
+    for name, flag in flags.items():
+        ellipsis = " ..." if flag.several else ""
+        shown[f"--{name} {flag.metavar}{ellipsis}"] = flag.help
     width = max(map(len, shown)) + 2
     lines = "".join(f"  {name:<{width}}{text}\n" for name, text in shown.items())
     more = "" if flags is FLAGS else "\n--help-all lists the other options, such as --cluster.\n"
@@ -177,4 +188,7 @@ def parse(args: Sequence[str]) -> dict[str, Any]:
         else:
             parser.add_argument(*spellings, type=flag.read, nargs="?", const=True)
     given = vars(parser.parse_args(args))
-    return {k: FLAGS[k].read(v) if k in FLAGS and FLAGS[k].several else v for k, v in given.items()}
+    for name, tokens in given.items():
+        if name in FLAGS and FLAGS[name].several:
+            given[name] = FLAGS[name].read(tokens)
+    return given

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.plugins.environments import LightningEnvironment
@@ -39,10 +40,11 @@ class _Parser(Parser, LightningArgumentParser):
     def format_help(self, *args: Any) -> str:
         """The help of ``fit`` ends with both models' options, which jsonargparse keeps apart."""
         parts = [super().format_help(*args)]
-        for kind in (LinearAFT, NeuralAFT) if "--model" in self._option_string_actions else ():
-            parser = Parser(description="", usage=SUPPRESS, add_help=False)
-            parser.add_class_arguments(kind, "model")
-            parts.append(f"With --model {kind.__name__}:\n{parser.format_help()}")
+        if "--model" in self._option_string_actions:
+            for kind in (LinearAFT, NeuralAFT):
+                parser = Parser(description="", usage=SUPPRESS, add_help=False)
+                parser.add_class_arguments(kind, "model")
+                parts.append(f"With --model {kind.__name__}:\n{parser.format_help()}")
         return "\n".join(parts)
 
 
@@ -71,15 +73,17 @@ class _CLI(LightningCLI):
         )
 
     def _add_subcommands(self, parser: LightningArgumentParser, **kwargs: Any) -> None:
-        subcommands, self._subcommand_parsers = parser.add_subcommands(), {}
+        subcommands = parser.add_subcommands()
+        self._subcommand_parsers = {}
         for name, text in _COMMANDS.items():
-            self._subcommand_parsers[name] = own = self.init_parser(**kwargs[name])
-            add_output_arguments(own, name)
+            subparser = self.init_parser(**kwargs[name])
+            self._subcommand_parsers[name] = subparser
+            add_output_arguments(subparser, name)
             if name == "fit":
-                self._add_fit_arguments(own)
+                self._add_fit_arguments(subparser)
             else:
-                add_use_arguments(own, name)
-            subcommands.add_subcommand(name, own, help=text)
+                add_use_arguments(subparser, name)
+            subcommands.add_subcommand(name, subparser, help=text)
 
     def _add_fit_arguments(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
@@ -114,32 +118,38 @@ class _CLI(LightningCLI):
         else:
             use(subcommand, options, source, configs)
 
+    def _build_trainer(self, options: Any, output: Path) -> Trainer:
+        """Unless the user chose otherwise, it is quiet and saves checkpoints beside the output."""
+        given = options.callbacks or []
+        callbacks = given if isinstance(given, list) else [given]
+        checkpointing = options.enable_checkpointing
+        has_saver = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
+        if checkpointing is None:  # the exact solver takes one step, so there is nothing to resume
+            checkpointing = has_saver or self.model.automatic_optimization
+        if checkpointing and not has_saver:
+            folder = checkpoints_of(output)
+            callbacks.append(ModelCheckpoint(folder, "last", enable_version_counter=False))
+        if not options.enable_progress_bar:
+            callbacks.append(QuietProgress())
+        try:
+            return self.instantiate_trainer(
+                callbacks=callbacks, enable_checkpointing=checkpointing, **_one_device(options)
+            )
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"trainer: {error}") from None
+
     def _fit(self, options: dict[str, Any], table: Any, inputs: list[Path]) -> None:
+        """Build the Trainer and fit. The saved config is one that starts the same fit afresh."""
         if table is None:
             raise InputError(
                 "Give the cohort's file with --data.path, or a --config that names it."
             )
         self.model = options["model"]
         output = options["output"] or default_output(table)
-        given = options["trainer"].callbacks or []
-        callbacks = given if isinstance(given, list) else [given]
-        wanted = options["trainer"].enable_checkpointing
-        own = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
-        if wanted is None:  # the exact solver takes one step, so there is nothing to resume
-            wanted = own or self.model.automatic_optimization
-        if wanted and not own:
-            folder = checkpoints_of(output)
-            callbacks.append(ModelCheckpoint(folder, "last", enable_version_counter=False))
-        if not options["trainer"].enable_progress_bar:
-            callbacks.append(QuietProgress())
-        try:
-            self.trainer = self.instantiate_trainer(
-                callbacks=callbacks, enable_checkpointing=wanted, **_one_device(options["trainer"])
-            )
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise InputError(f"trainer: {error}") from None
+        self.trainer = self._build_trainer(options["trainer"], output)
         saved = self.config["fit"].clone()
-        saved.overwrite, saved.ckpt_path = False, None
+        saved.overwrite = False
+        saved.ckpt_path = None
         fit(
             self.trainer,
             self.model,
@@ -162,7 +172,8 @@ def _one_device(trainer: Any) -> dict[str, Any]:
     )
     if is_asked or is_launched:
         return {}
-    if (tasks := os.environ.get("SLURM_NTASKS", "1")) == "1" or trainer.plugins:
+    tasks = os.environ.get("SLURM_NTASKS", "1")
+    if tasks == "1" or trainer.plugins:
         return {"devices": 1}
     advice = "To share the work, set --trainer.devices and --trainer.strategy ddp."
     if os.environ.get("SLURM_PROCID", "0") != "0":

@@ -27,9 +27,9 @@ def described(command: str) -> dict[str, Any]:
     return {"description": COMMANDS[command], "usage": f"{PROGRAM} {command} [options]"}
 
 
-def add_output_arguments(own: ArgumentParser, name: str) -> None:
-    own.add_argument("--output", type=str | None, help=_OUTPUTS[name])
-    own.add_argument(
+def add_output_arguments(parser: ArgumentParser, name: str) -> None:
+    parser.add_argument("--output", type=str | None, help=_OUTPUTS[name])
+    parser.add_argument(
         "--overwrite",
         action=ActionYesNo,
         nargs="?",
@@ -39,6 +39,7 @@ def add_output_arguments(own: ArgumentParser, name: str) -> None:
 
 
 def add_use_arguments(parser: ArgumentParser, command: str) -> None:
+    """The options of a command that works from a fitted folder."""
     parser.add_argument("--fitted", type=str, required=True, help="The folder that fit wrote.")
     parser.add_argument("--device", type=str, default="cpu", help="Where to compute, such as cuda.")
     parser.add_argument(
@@ -77,8 +78,11 @@ def settled(given: Namespace, *parsed: Namespace) -> tuple[dict[str, Any], Table
         if options.get(name) is not None:
             options[name] = Path(options[name]).expanduser()
     options.pop("config", None)
-    configs = [Path(c) for part in parsed for c in part.get("config") or () if c]
-    return options, cast(Any, server_of(options.pop("data"))).source, configs
+    configs = []
+    for namespace in parsed:
+        configs += [Path(config) for config in namespace.get("config") or () if config]
+    server = cast(Any, server_of(options.pop("data")))
+    return options, server.source, configs
 
 
 def use(command: str, options: dict[str, Any], source: TableSource, configs: list[Path]) -> None:

@@ -33,9 +33,10 @@ def read_config(path: Path) -> str:
     except OSError as error:
         raise InputError(f"The config {path} cannot be read: {error.strerror}.") from None
     except yaml.YAMLError as error:
-        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", error)
         where = f" at line {mark.line + 1}" if mark else ""
-        hint = " Put a Windows path in single quotes." * ("escape" in str(problem))
+        hint = " Put a Windows path in single quotes." if "escape" in str(problem) else ""
         raise InputError(f"{path} is not valid YAML{where}: {problem}.{hint}") from None
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold options, such as 'data:' and 'model:'.")
@@ -76,6 +77,7 @@ class Parser(ArgumentParser):
 
 
 def _suggestion(name: str) -> str:
+    """A sentence that names the option that was probably meant, or nothing."""
     from pytorch_lightning import Trainer
 
     from ..training._datamodule import SurvivalDataModule
@@ -83,11 +85,15 @@ def _suggestion(name: str) -> str:
     from ..training._neural import NeuralAFT
 
     classes = {"data": SurvivalDataModule, "model": LinearAFT, "trainer": Trainer}
-    known = [f"{k}.{p}" for k, kind in classes.items() for p in signature(kind).parameters]
-    neural = [f"model.{p}" for p in signature(NeuralAFT).parameters]
-    if (full := f"model.{name.removeprefix('model.')}") in {*known, *neural}:
+    known = []
+    for group, kind in classes.items():
+        known += [f"{group}.{parameter}" for parameter in signature(kind).parameters]
+    neural = [f"model.{parameter}" for parameter in signature(NeuralAFT).parameters]
+    full = f"model.{name.removeprefix('model.')}"
+    if full in known or full in neural:
         owner = "LinearAFT" if full in known else "NeuralAFT"
         return f" There is {full}, for fit with --model {owner}."
     close = [option for option in known + neural if option.endswith("." + name.split(".")[-1])]
-    close = close or get_close_matches(name if "." in name else full, known + neural, 1, 0.8)
+    if not close:
+        close = get_close_matches(name if "." in name else full, known + neural, n=1, cutoff=0.8)
     return f" Did you mean {close[0]}?" if close else ""

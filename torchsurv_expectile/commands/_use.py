@@ -25,7 +25,8 @@ from ..fits.text._layout import aligned, print_notes, print_with_notes
 
 
 def _check_output(output: Path, fitted: Path, inputs: list[Path], overwrite: bool) -> None:
-    check_file(output, overwrite=overwrite, inputs=[*inputs, *(fitted / n for n in OWN_FILES)])
+    fitted_files = [fitted / name for name in OWN_FILES]
+    check_file(output, overwrite=overwrite, inputs=[*inputs, *fitted_files])
 
 
 def _device(name: str) -> torch.device:
@@ -51,6 +52,7 @@ def predict(
     restricted_mean: float | None,
     given: float | None,
 ) -> None:
+    """Write a fitted folder's predictions for a table to ``output``, or else to standard output."""
     if source.table is None:
         raise InputError("Give the file to predict for with --data.path.")
     result = result_of(load(fitted, encoder=encoder))
@@ -78,14 +80,14 @@ def predict(
     print_notes(predictions.notes, sys.stderr)
 
 
-def score_text(found: dict[str, float]) -> str:
-    return aligned(score_rows(found))
+def score_text(values: dict[str, float]) -> str:
+    return aligned(score_rows(values))
 
 
-def score_json(found: dict[str, float]) -> str:
-    return (
-        json.dumps({k: v if math.isfinite(v) else None for k, v in found.items()}, indent=1) + "\n"
-    )
+def score_json(values: dict[str, float]) -> str:
+    """JSON has no NaN or infinity, so they become null."""
+    finite = {name: value if math.isfinite(value) else None for name, value in values.items()}
+    return json.dumps(finite, indent=1) + "\n"
 
 
 def _fitted_source(source: TableSource, fitted: Path, origin: Origin) -> TableSource:
@@ -113,11 +115,14 @@ def score(
     encoder: nn.Module | None,
     device: str,
 ) -> None:
+    """Print a fitted folder's scores and save them as JSON. ``stage`` is test or validate."""
     result = result_of(load(fitted, encoder=encoder))
     origin = result.record.origin
     if stage == "validate" and source.table is None and source.validation is None:
         source = _fitted_source(source, fitted, origin)
-    table = (source.validation if stage == "validate" else None) or source.table
+    table = source.table
+    if stage == "validate" and source.validation:
+        table = source.validation
     if table is None:
         raise InputError("Give the file to test on with --data.path.")
     path = output or fitted / f"{stage}-{Path(table).stem}.json"
@@ -125,9 +130,9 @@ def score(
     if output is not None:
         _check_output(path, fitted, inputs, overwrite)
     cohort, notes = source.scored(origin, Processes(device=_device(device)), stage)
-    found = scores(result, cohort)
-    print_with_notes(score_text(found), notes)
-    text = score_json(found).encode()
+    values = scores(result, cohort)
+    print_with_notes(score_text(values), notes)
+    text = score_json(values).encode()
     # The same scores again replace nothing.
     if not (path.is_file() and path.read_bytes() == text):
         _check_output(path, fitted, inputs, overwrite)
