@@ -1,5 +1,6 @@
 """Whole batches by index, which is some thirty times faster than collating rows."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -14,32 +15,50 @@ from ..censoring._split import generator
 from ..design._rows import Rows
 from ..nn._inputs import OUTCOME_KEYS, named_features
 
+# These columns of an outcome follow x in a batch. Any others come after them, in a dict.
 _IN_ORDER = ("event", "time", "weights")
+_RENAMED = {"weight": "weights"}
 
 
 def unpack(batch: Any) -> tuple[Any, Outcome]:
     """A batch's features, and its outcome with unchecked values."""
     if isinstance(batch, Mapping) and {"event", "time"} <= batch.keys():
-        named = {"weights" if k == "weight" else k: batch[k] for k in OUTCOME_KEYS if k in batch}
-        batch = (named_features(batch), None, None, named)
+        named = {_RENAMED.get(key, key): batch[key] for key in OUTCOME_KEYS if key in batch}
+        return named_features(batch), _outcome_of(named)
     parts = list(batch) if isinstance(batch, tuple | list) else []
-    others = parts.pop() if len(parts) > 3 and isinstance(parts[-1], Mapping) else {}
+    ends_with_dict = len(parts) > 3 and isinstance(parts[-1], Mapping)
+    others = parts.pop() if ends_with_dict else {}
     if len(parts) not in (3, 4):
         raise InputError(
             "A batch must be (x, event, time) or (x, event, time, weight), or a dict with the "
             "keys x, event and time."
         )
-    columns = dict(zip(_IN_ORDER, parts[1:], strict=False)) | dict(others)
-    return parts[0], Outcome(**{k: as_vector(k, v) for k, v in columns.items() if v is not None})
+    x, *in_order = parts
+    columns = dict(zip(_IN_ORDER, in_order, strict=False))
+    return x, _outcome_of(columns | dict(others))
+
+
+def _outcome_of(columns: dict[str, Any]) -> Outcome:
+    given = {name: values for name, values in columns.items() if values is not None}
+    return Outcome(**{name: as_vector(name, values) for name, values in given.items()})
 
 
 def map_batch(change: Callable[[Tensor], Tensor], batch: Sequence[Any]) -> tuple[Any, ...]:
-    return tuple(
-        {name: change(values) for name, values in part.items()}
-        if isinstance(part, dict)
-        else change(part)
-        for part in batch
-    )
+    """Change every tensor of a batch, including those in the dict that may end it."""
+    changed: list[Any] = []
+    for part in batch:
+        if isinstance(part, dict):
+            changed.append({name: change(values) for name, values in part.items()})
+        else:
+            changed.append(change(part))
+    return tuple(changed)
+
+
+def _batch_sizes(rows: int, count: int, size: int, processes: int) -> list[int]:
+    """How a process's rows are cut into ``count`` batches: evenly, unless it is the only one."""
+    if processes == 1:
+        return [min(size, rows - k * size) for k in range(count)]
+    return [(k + 1) * rows // count - k * rows // count for k in range(count)]
 
 
 class Batches:
@@ -47,7 +66,8 @@ class Batches:
 
     Every process gets the same number of batches, or DDP would hang, and no row is repeated to
     achieve that. With a ``seed``, the order changes each epoch: blocks from disk are shuffled, and
-    so are the rows within each.
+    so are the rows within each. An epoch passes over the rows as often as it takes to have
+    ``least_steps`` batches, and each batch goes through ``convert``.
     """
 
     def __init__(
@@ -61,17 +81,17 @@ class Batches:
         least_steps: int = 1,
         convert: Callable[[Sequence[Tensor]], tuple[Tensor, ...]] = tuple,
     ) -> None:
-        self.rows, self._seed, self._convert, self._epoch = rows, seed, convert, 0
+        self.rows = rows
+        self._seed = seed
+        self._convert = convert
+        self._epoch = 0
         columns = {} if outcome is None else outcome.columns
         self._others = [name for name in columns if name not in _IN_ORDER]
         self._columns = [rows.shard.local(column) for column in columns.values()]
-        own, total = len(rows.shard), rows.shard.total
-        count = -(-total // (size * processes))
-        if processes == 1:
-            self._sizes = [min(size, own - k * size) for k in range(count)]
-        else:
-            self._sizes = [(k + 1) * own // count - k * own // count for k in range(count)]
-        self._passes = -(-least_steps // count)
+        total = rows.shard.total
+        count = math.ceil(total / (size * processes))
+        self._sizes = _batch_sizes(len(rows.shard), count, size, processes)
+        self._passes = math.ceil(least_steps / count)
         self.is_full = count == 1
         self.mean_size = total / (count * processes)
         """What a summed loss is divided by, so that rows in a short batch count no more."""
@@ -90,30 +110,50 @@ class Batches:
         self._epoch += 1
         for _ in range(self._passes):
             for parts in self._one_pass(draws):
-                batch: tuple[Any, ...] = self._convert(parts)
-                if batch and (count := len(self._others)):
-                    batch = (*batch[:-count], dict(zip(self._others, batch[-count:], strict=True)))
-                yield batch
+                yield self._with_others_named(self._convert(parts))
+
+    def _with_others_named(self, batch: tuple[Any, ...]) -> tuple[Any, ...]:
+        count = len(self._others)
+        if not batch or not count:
+            return batch
+        others = dict(zip(self._others, batch[-count:], strict=True))
+        return (*batch[:-count], others)
+
+    def _blocks(
+        self, draws: torch.Generator | None
+    ) -> Iterator[tuple[list[Tensor], Tensor | None]]:
+        """Each block's x and outcome columns, with the order of its rows if they are shuffled."""
+        for offset, x in self.rows.blocks(draws):
+            columns = [column[offset : offset + len(x)].to(x.device) for column in self._columns]
+            order = None
+            if draws is not None:
+                order = torch.randperm(len(x), generator=draws, device=CPU).to(x.device)
+            yield [x, *columns], order
 
     def _one_pass(self, draws: torch.Generator | None) -> Iterator[Sequence[Tensor]]:
-        blocks = self.rows.blocks(draws)
-        block: list[Tensor] = []
-        order, used, length = None, 0, 0
+        """Cut the blocks into batches. A batch that spans blocks is joined from a piece of each."""
+        blocks = self._blocks(draws)
+        used = length = 0
         for size in self._sizes:
             pieces = []
-            while size:
+            wanted = size
+            while wanted:
                 if used == length:
-                    offset, x = next(blocks)
-                    used, length = 0, len(x)
-                    block = [x, *(c[offset : offset + length].to(x.device) for c in self._columns)]
-                    if draws is not None:
-                        order = torch.randperm(length, generator=draws, device=CPU).to(x.device)
-                run = slice(used, min(used + size, length))
-                pieces.append(
-                    [t[run] if order is None else t.index_select(0, order[run]) for t in block]
-                )
-                size, used = size - (run.stop - used), run.stop
+                    block, order = next(blocks)
+                    length = len(block[0])
+                    used = 0
+                stop = min(used + wanted, length)
+                pieces.append(_piece(block, order, slice(used, stop)))
+                wanted -= stop - used
+                used = stop
             if len(pieces) == 1:
                 yield pieces[0]
             else:  # with no piece, a process that has run out of rows gets an empty tuple
                 yield [torch.cat(parts) for parts in zip(*pieces, strict=True)]
+
+
+def _piece(block: list[Tensor], order: Tensor | None, rows: slice) -> list[Tensor]:
+    if order is None:
+        return [tensor[rows] for tensor in block]
+    index = order[rows]
+    return [tensor.index_select(0, index) for tensor in block]

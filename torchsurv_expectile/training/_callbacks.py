@@ -58,7 +58,8 @@ class RefreshSteps:
             )
         call = module if self._predict is None else partial(self._predict, module)
         with trainer.precision_plugin.forward_context():
-            log_time, outcome = LoaderCohort(trainer, losses[0].min_time).run(module, call)
+            cohort = LoaderCohort(trainer, losses[0].min_time)
+            log_time, outcome = cohort.run(module, call)
         for loss in losses:
             loss.refresh(log_time, outcome.event, outcome.time)
             loss.to(module.device)

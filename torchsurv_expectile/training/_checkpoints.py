@@ -1,6 +1,7 @@
 """The package's entry in a checkpoint: where the rows came from, and a fit."""
 
 import json
+import math
 from dataclasses import asdict
 from typing import Any
 
@@ -20,28 +21,34 @@ _ADDED_LATER = {"n_seeds": 1}
 
 
 def entry_of(origin: Origin | None, fit: Fit[Any] | None, state: dict[str, Any]) -> dict[str, Any]:
+    """What goes under ``KEY``. It has only plain values and tensors, for ``weights_only``."""
     values, tensors = (None, {}) if fit is None else encode(result_of(fit))
-    text = json.dumps({"version": 2, "origin": origin and asdict(origin), "fitted": values})
+    plain_origin = None if origin is None else asdict(origin)
+    text = json.dumps({"version": 2, "origin": plain_origin, "fitted": values})
     # As bytes, the fit's float64 values come through any map_location, even to MPS.
     packed = torch.frombuffer(bytearray(tensor_bytes(tensors)), dtype=torch.uint8)
     return {"json": text, "packed": packed, "state": state}
 
 
 def opened(entry: dict[str, Any]) -> tuple[Origin | None, Stored | None]:
+    """An entry's origin and its fit in the stored format, where it has them."""
     values = json.loads(entry["json"])
     origin = None if values["origin"] is None else Origin.restored(values["origin"])
     if values["fitted"] is None:
         return origin, None
     if "packed" in entry:
         tensors = safetensors.torch.load(entry["packed"].cpu().numpy().tobytes())
-    else:
+    else:  # an earlier layout of the entry
         tensors = {name: tensor.cpu() for name, tensor in entry["tensors"].items()}
     return origin, (values["fitted"], tensors)
 
 
 def check_same_model(saved: dict[str, Any], options: dict[str, Any]) -> None:
-    for name, default in (dict.fromkeys(_DEFINING) | _ADDED_LATER).items():
-        if (old := saved.get(name, default)) != (new := options.get(name, default)):
+    defaults = dict.fromkeys(_DEFINING) | _ADDED_LATER
+    for name, default in defaults.items():
+        old = saved.get(name, default)
+        new = options.get(name, default)
+        if old != new:
             raise InputError(
                 f"The checkpoint has {name}={old!r}, but this model has {new!r}. Give the options "
                 "that it was trained with."
@@ -50,7 +57,9 @@ def check_same_model(saved: dict[str, Any], options: dict[str, Any]) -> None:
 
 def check_same_rows(saved: Origin | None, current: Origin | None) -> None:
     def identity(origin: Origin | None) -> Any:
-        return origin and (origin.fingerprint, origin.schema.terms, origin.held_out, origin.seed)
+        if origin is None:
+            return None
+        return origin.fingerprint, origin.schema.terms, origin.held_out, origin.seed
 
     if identity(saved) != identity(current):
         raise InputError("The checkpoint was trained on other rows, features or another split.")
@@ -66,14 +75,17 @@ def random_state(device: torch.device) -> dict[str, Any]:
 
 def set_random_state(state: dict[str, Any], device: torch.device) -> None:
     torch.set_rng_state(state["random"].cpu())
-    if (own := state.get(f"random_{device.type}")) is not None:
-        torch.get_device_module(device).set_rng_state(own.cpu(), device)
+    device_state = state.get(f"random_{device.type}")
+    if device_state is not None:
+        torch.get_device_module(device).set_rng_state(device_state.cpu(), device)
 
 
 def is_chosen_by_monitor(trainer: Any) -> bool:
     """Whether a ``ModelCheckpoint`` is saving the current epoch as one of its best."""
-    return any(
-        saver.current_score is not None
-        and float(saver.current_score) == float(trainer.callback_metrics.get(saver.monitor, "nan"))
-        for saver in callbacks_named(trainer, "ModelCheckpoint")
-    )
+    for saver in callbacks_named(trainer, "ModelCheckpoint"):
+        if saver.current_score is None:
+            continue
+        logged = trainer.callback_metrics.get(saver.monitor, math.nan)
+        if float(saver.current_score) == float(logged):
+            return True
+    return False

@@ -32,12 +32,22 @@ from ._trainer import each_row_once, processes_of, training_loader
 _SAMPLE_EVENTS = 50_000
 # A checkpoint must not wait for a pass over a large dataset of a user's own.
 _QUICK_ROWS = 10_000
+# The notes on features look at a sample of about this many values, and at least this many rows.
+_NOTES_VALUES = 2**20
+_NOTES_ROWS = 1_000
 
 
 def on_cpu(columns: Tensor, outcome: Outcome) -> Predicted:
     """One batch, to be kept until all have been seen."""
-    columns = as_columns(columns, len(outcome), columns.shape[1] if columns.ndim == 2 else 1)
+    width = columns.shape[1] if columns.ndim == 2 else 1
+    columns = as_columns(columns, len(outcome), width)
     return Predicted(exact(columns, CPU), outcome.map(lambda values: exact(values, CPU)))
+
+
+def _joined(parts: Sequence[Predicted], most: int | None = None) -> Predicted:
+    log_time = torch.cat([part.log_time for part in parts])
+    outcome = Outcome.joined([part.outcome for part in parts])
+    return Predicted(log_time[:most], outcome[:most])
 
 
 def gathered(
@@ -47,17 +57,11 @@ def gathered(
     most: int | None = None,
 ) -> Predicted:
     """Every process's batches, or the first ``most`` rows of each, with the outcome checked."""
-
-    def joined(parts: Sequence[Predicted], rows: slice) -> list[Predicted]:
-        if not parts:
-            return []
-        log_times, outcomes = zip(*parts, strict=True)
-        return [Predicted(torch.cat(log_times)[rows], Outcome.joined(outcomes)[rows])]
-
-    shards = processes.gather(joined(batches, slice(most)))
-    if not (whole := joined([part for shard in shards for part in shard], slice(None))):
+    local = _joined(batches, most) if batches else None
+    shards = [shard for shard in processes.gather(local) if shard is not None]
+    if not shards:
         raise InputError("There are no rows to score.")
-    log_time, outcome = whole[0]
+    log_time, outcome = _joined(shards)
     return Predicted(log_time, Outcome.checked(**outcome.columns, min_time=min_time))
 
 
@@ -67,11 +71,13 @@ class ServedCohort:
     is_table = True
 
     def __init__(self, served: Served) -> None:
-        self._served, self._training = served, served.split.training
+        self._served = served
+        self._training = served.split.training
 
     def example(self) -> Any:
         """Some rows of x, on the CPU, from which a network can be sized."""
-        return next(self._training.rows.blocks())[1][:2].cpu()
+        _, x = next(self._training.rows.blocks())
+        return x[:2].cpu()
 
     def origin(self, width: int) -> Origin:
         return self._served.split.origin
@@ -85,17 +91,19 @@ class ServedCohort:
     @cached_property
     def notes(self) -> list[str]:
         """What the features show that the network's loss does not."""
-        (rows, outcome), schema = self._training, self._served.split.origin.schema
+        rows, outcome = self._training
+        schema = self._served.split.origin.schema
         if not schema.features:
             return []
         outcome = outcome.restricted(self._served.needs.weighting.horizon).to(rows.device)
-        sample = sample_of(rows, outcome, max(2**20 // rows.width, 1_000))
+        sample = sample_of(rows, outcome, max(_NOTES_VALUES // rows.width, _NOTES_ROWS))
         return no_events_notes(few_events(schema.layout, rows, outcome, sample, None))
 
     @cached_property
     def _sample(self) -> Cohort:
         rows, outcome = self._training
-        if (share := _SAMPLE_EVENTS / int(outcome.event.sum())) > 0.5:
+        share = _SAMPLE_EVENTS / int(outcome.event.sum())
+        if share > 0.5:  # so large a sample would save little
             return self._training
         index = held_out(outcome, share, seed=0).nonzero()[:, 0]
         return Cohort(rows.select(index), outcome[index])
@@ -103,11 +111,13 @@ class ServedCohort:
     def predict(self, network: Network, *, sample: bool = False, quick: bool = False) -> Predicted:
         """The network's ``columns`` in eval mode, for the cohort or for a sample of a large one."""
         rows, outcome = self._sample if sample or quick else self._training
-        device, width = network.last_weight.device, len(network.levels) + network.further_columns
+        device = network.last_weight.device
+        width = len(network.levels) + network.further_columns
         parts = [torch.zeros(0, width, dtype=torch.float64, device=CPU)]
         with evaluating(network):
             for batch in filter(None, self._served.batches(rows, None)):
-                parts.append(exact(network.columns(placed(batch[0], device)), CPU))
+                columns = network.columns(placed(batch[0], device))
+                parts.append(exact(columns, CPU))
         return Predicted(rows.shard.gather(torch.cat(parts)), outcome)
 
 
@@ -117,14 +127,17 @@ class LoaderCohort:
     is_table = False
 
     def __init__(self, trainer: Trainer, min_time: float | None, loader: Any = None) -> None:
-        self._trainer, self._min_time, self._loader = trainer, min_time, loader
+        self._trainer = trainer
+        self._min_time = min_time
+        self._loader = loader
         self._processes = processes_of(trainer)
 
     def example(self) -> Any:
         loader = training_loader(self._trainer) if self._loader is None else self._loader
         if isinstance(loader, Batches):
             raise InputError("Pass the data module itself, as datamodule=, and not its loaders.")
-        return move_data_to_device(unpack(next(iter(loader)))[0], CPU)
+        x, _ = unpack(next(iter(loader)))
+        return move_data_to_device(x, CPU)
 
     def origin(self, width: int) -> Origin:
         return Origin(Schema.unnamed(width, self._min_time))
@@ -137,17 +150,21 @@ class LoaderCohort:
         return []
 
     def batches(self, most: int | None = None) -> Iterator[tuple[Any, Outcome]]:
+        """This process's rows, each once and on its device. With ``most``, a sample of them."""
         loader = self._trainer.train_dataloader if self._loader is None else self._loader
-        loader = training_loader(self._trainer) if loader is None else loader
+        if loader is None:  # Lightning has not set it up yet
+            loader = training_loader(self._trainer)
         for batch in each_row_once(loader, self._processes, most):
             if len(batch):
                 yield unpack(self._trainer.strategy.batch_to_device(batch))
 
     def scaling(self, width: int) -> Design:
         processes = self._processes
-        counts = processes.gather(sum(len(outcome) for _, outcome in self.batches()))
-        start, total = sum(counts[: processes.rank]), sum(counts)
-        shard = Shard(start, start + counts[processes.rank], total, processes.shard(total).sum)
+        count = sum(len(outcome) for _, outcome in self.batches())
+        counts = processes.gather(count)
+        start = sum(counts[: processes.rank])
+        total = sum(counts)
+        shard = Shard(start, start + count, total, processes.shard(total).sum)
         rows = _LoaderRows(self, width, shard, processes.device)
         return Design(rows, Schema.unnamed(width).terms, centre=True)
 
@@ -163,12 +180,18 @@ class LoaderCohort:
     def run(
         self, module: nn.Module, call: Callable[[Any], Tensor], most: int | None = None
     ) -> Predicted:
+        """What ``call`` gives for the x of all processes' rows, with ``module`` in eval mode."""
         with evaluating(module):
             parts = [on_cpu(call(x), outcome) for x, outcome in self.batches(most)]
         return gathered(parts, self._processes, self._min_time)
 
 
+TrainingCohort = ServedCohort | LoaderCohort
+
+
 class _LoaderRows(Rows):
+    """A loader's batches of x, as the blocks from which ``Design`` finds a scaling."""
+
     def __init__(
         self, cohort: LoaderCohort, width: int, shard: Shard, device: torch.device
     ) -> None:

@@ -107,10 +107,9 @@ class DataOptions:
         super().__init__()
         if val_fraction is not None:
             val_fraction = check_number("val_fraction", val_fraction, or_equal=True, below=1)
-        self._cohort_server = Server(
-            TableSource(path, val_path, roles, form, stream, join),
-            val_fraction,
-            None if batch_size is None else check_count("batch_size", batch_size),
-            check_count("seed", seed, 0),
-        )
+        source = TableSource(path, val_path, roles, form, stream, join)
+        if batch_size is not None:
+            batch_size = check_count("batch_size", batch_size)
+        self._cohort_server = Server(source, val_fraction, batch_size, check_count("seed", seed, 0))
         self._val_limit: float | None = None
+        """The Trainer's ``limit_val_batches``, while a fit without validation has it at 0."""

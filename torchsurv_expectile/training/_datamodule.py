@@ -28,7 +28,23 @@ else:  # see _module.py
         pass
 
 
+def _tensor_source(
+    x: Any, event: Any, time: Any, *, min_time: float | None, **columns: Any
+) -> TensorSource:
+    if is_pandas(x, "DataFrame"):
+        raise InputError("x is a DataFrame: use from_frame, which keeps its columns' names.")
+    check_aligned(event=event, time=time, **columns)
+    x = as_tensor("x", x)
+    outcome = Outcome.checked(event, time, min_time=min_time, **columns)
+    if x.ndim < 2:
+        raise InputError(f"x must have shape (rows, features); got {tuple(x.shape)}.")
+    check_length("x", x, len(outcome))
+    return TensorSource(x.detach(), outcome.to(CPU), min_time=min_time)
+
+
 class DataSteps(DataOptions, _Base):
+    """The data module's hooks, to be joined to the base class of either Lightning package."""
+
     @classmethod
     def from_frame(cls, frame: Any, *, validation: Any = None, **options: Any) -> Self:
         """From a DataFrame, and perhaps a second to validate on, with the options above."""
@@ -56,29 +72,14 @@ class DataSteps(DataOptions, _Base):
 
         ``x`` has shape (n, p), or more axes for images or sequences, which are not scaled.
         """
-
         columns = {name: values for name, values in locals().items() if name in OPTIONAL_COLUMNS}
-
-        def source(x: Any, event: Any, time: Any, **others: Any) -> TensorSource:
-            if is_pandas(x, "DataFrame"):
-                raise InputError(
-                    "x is a DataFrame: use from_frame, which keeps its columns' names."
-                )
-            check_aligned(event=event, time=time, **others)
-            x = as_tensor("x", x)
-            outcome = Outcome.checked(event, time, min_time=min_time, **others)
-            if x.ndim < 2:
-                raise InputError(f"x must have shape (rows, features); got {tuple(x.shape)}.")
-            check_length("x", x, len(outcome))
-            return TensorSource(x.detach(), outcome.to(CPU), min_time=min_time)
-
-        tensors = source(x, event, time, **columns)
+        source = _tensor_source(x, event, time, min_time=min_time, **columns)
         if validation is not None:
             if given := [name for name, values in columns.items() if values is not None]:
                 raise InputError(f"With {' or '.join(given)}, hold out rows by val_fraction.")
-            tensors.validation = source(*validation)
+            source.validation = _tensor_source(*validation, min_time=min_time)
         module = cls(val_fraction=val_fraction, batch_size=batch_size, seed=seed)
-        module._cohort_server.source = tensors
+        module._cohort_server.source = source
         return module
 
     @property
@@ -89,7 +90,9 @@ class DataSteps(DataOptions, _Base):
     def transform(self, x: Any) -> Tensor:
         """New rows, encoded and standardised as the training rows were, for your own module."""
         schema = self._served().split.origin.schema
-        x = as_tensor("x", encode_named(x, schema) if schema.named and is_frame(x) else x)
+        if schema.named and is_frame(x):
+            x = encode_named(x, schema)
+        x = as_tensor("x", x)
         if not schema.features:
             return x
         if x.shape[1:] != (len(schema.terms),):
@@ -106,22 +109,28 @@ class DataSteps(DataOptions, _Base):
         self._warn(split.origin.notes)
         if split.validation is None and self.trainer is not None:
             # Lightning warns of an empty loader, but here validation is simply optional.
-            self._val_limit, self.trainer.limit_val_batches = self.trainer.limit_val_batches, 0
+            self._val_limit = self.trainer.limit_val_batches
+            self.trainer.limit_val_batches = 0
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
         # Lightning's general walk through a batch is a noticeable part of a small step.
-        return map_batch(lambda t: placed(t, device), batch) if isinstance(batch, tuple) else batch
+        if not isinstance(batch, tuple):
+            return batch
+        return map_batch(lambda tensor: placed(tensor, device), batch)
 
     def teardown(self, stage: str) -> None:
         if self._val_limit is not None and self.trainer is not None:
-            self.trainer.limit_val_batches, self._val_limit = self._val_limit, None
+            self.trainer.limit_val_batches = self._val_limit
+            self._val_limit = None
 
     def train_dataloader(self) -> Any:
         served = self._served()
+        if not served.needs.reads_batches:
+            return [0]  # Lightning needs one batch to run a step
         with progress_of(self.trainer):
-            return served.training_batches() if served.needs.reads_batches else [0]
+            return served.training_batches()
 
     def val_dataloader(self) -> Any:
         if self._is_after_fit and self._needs.origin is not None:
@@ -129,7 +138,8 @@ class DataSteps(DataOptions, _Base):
         served = self._served()
         if served.split.validation is None:
             return []
-        (rows, outcome), training = served.split.validation, served.split.training.outcome
+        rows, outcome = served.split.validation
+        training = served.split.training.outcome
         weights, beyond = served.needs.weighting.weigh_held_out(outcome, training)
         if beyond and served.needs.scaled:  # the package's modules warn when they score
             self._warn([beyond_curve_note(beyond)])
@@ -139,21 +149,24 @@ class DataSteps(DataOptions, _Base):
         return self._scored("test")
 
     def predict_dataloader(self) -> Any:
-        server, origin, processes = self._cohort_server, self._origin(), processes_of(self.trainer)
-        return server.batches(
-            server.source.features(origin.schema, processes), None, origin, processes
-        )
+        server = self._cohort_server
+        origin = self._origin()
+        processes = processes_of(self.trainer)
+        rows = server.source.features(origin.schema, processes)
+        return server.batches(rows, None, origin, processes)
 
     @property
     def _needs(self) -> DataNeeds:
-        return needs_of(self.trainer and self.trainer.lightning_module)
+        module = None if self.trainer is None else self.trainer.lightning_module
+        return needs_of(module)
 
     @property
     def _is_after_fit(self) -> bool:
         return self.trainer is not None and self.trainer.state.fn != "fit"
 
     def _origin(self) -> Origin:
-        if not self._is_after_fit or (origin := self._needs.origin) is None:
+        origin = self._needs.origin if self._is_after_fit else None
+        if origin is None:
             raise InputError(
                 "Testing and predicting need a fitted LinearAFT or NeuralAFT, which remembers how "
                 "its rows were read. For another module, prepare new rows with transform."
@@ -167,7 +180,10 @@ class DataSteps(DataOptions, _Base):
         return self._cohort_server.served
 
     def _scored(self, stage: str) -> Batches:
-        server, origin, processes = self._cohort_server, self._origin(), processes_of(self.trainer)
+        """Rows to score after a fit, read as the module's training rows were."""
+        server = self._cohort_server
+        origin = self._origin()
+        processes = processes_of(self.trainer)
         (rows, outcome), notes = server.source.scored(origin, processes, stage)
         self._warn(notes)
         return server.batches(rows, outcome.for_batches(None), origin, processes)

@@ -33,6 +33,8 @@ from ._server import DataNeeds
 from ._trainer import callbacks_named, progress_of
 
 Solver = Literal["newton", "proximal"]
+# Lightning skips the rest of an epoch when on_train_batch_start returns this.
+_SKIP_EPOCH = -1
 
 
 class LinearSteps(AFTSteps[LinearFit]):
@@ -109,18 +111,22 @@ class LinearSteps(AFTSteps[LinearFit]):
                 "'ipcw'."
             )
         self.save_hyperparameters()
-        own: dict[str, Any] = {"solver": solver, "polish": bool(polish)}
-        own |= {"proximal_lr": check_number("proximal_lr", proximal_lr)}
-        self.automatic_optimization = proximal = solver == "proximal"
+        solver_options = {
+            "solver": solver,
+            "polish": bool(polish),
+            "proximal_lr": check_number("proximal_lr", proximal_lr),
+        }
+        is_proximal = solver == "proximal"
+        self.automatic_optimization = is_proximal
         needs = DataNeeds(
             self._linear.weighting,
             scaled=False,
             full_batch=True,
             least_steps=STEPS_PER_EPOCH,
-            reads_batches=proximal,
+            reads_batches=is_proximal,
             linear=self._linear,
         )
-        self._configure(self._linear.given() | own, needs)
+        self._configure(self._linear.given() | solver_options, needs)
         self._mean_size = 1.0
         self._run: ProximalRun | None = None
         self._exact: LinearFit | None = None
@@ -128,10 +134,9 @@ class LinearSteps(AFTSteps[LinearFit]):
     def forward(self, x: Tensor) -> Tensor:
         """Log times from unscaled, encoded features."""
         self._require_layers()
-        out = self.head(
-            self.standardize(x.to(torch.promote_types(x.dtype, self.head.weight.dtype)))
-        )
-        return out if self._several else out[:, 0]
+        dtype = torch.promote_types(x.dtype, self.head.weight.dtype)
+        log_time = self.head(self.standardize(x.to(dtype)))
+        return log_time if self._several else log_time[:, 0]
 
     def _build(self, width: int, device: torch.device = CPU) -> None:
         self.standardize = Standardize(width)
@@ -139,28 +144,29 @@ class LinearSteps(AFTSteps[LinearFit]):
         self.head = head.double() if exact_device(device) == device else head
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Give up float64 before a move to a device that has none. ``fn`` shows where it goes."""
         device = fn(torch.zeros(0, dtype=torch.int64, device=self.device)).device
         if exact_device(device) != device and self._has_layers:
             self.head.float()
         return super()._apply(fn, recurse)
 
     def _begin_fit(self) -> None:
+        """Choose the method for the cohort, and build a head on its scaling."""
         super()._begin_fit()
-        if self.trainer.is_global_zero and (
-            found := callbacks_named(self.trainer, *CHANGE_WEIGHTS)
-        ):
-            warn(
-                f"{type(found[0]).__name__} has no effect on a linear fit, which has one solution."
-            )
+        callbacks = callbacks_named(self.trainer, *CHANGE_WEIGHTS)
+        if callbacks and self.trainer.is_global_zero:
+            name = type(callbacks[0]).__name__
+            warn(f"{name} has no effect on a linear fit, which has one solution.")
         if self._served is None or not self._served.split.origin.schema.features:
             raise InputError(
                 "LinearAFT needs a whole cohort of shape (rows, features): pass a "
                 "SurvivalDataModule, such as SurvivalDataModule.from_tensors(x, event, time)."
             )
-        training, _, origin, _ = self._served.split
-        self._data_needs.origin, options = origin, self._options
+        split = self._served.split
+        rows, outcome = split.training
+        self._data_needs.origin = split.origin
         with progress_of(self.trainer):
-            self._method = method_for(*training, origin.schema.layout, self._linear)
+            self._method = method_for(rows, outcome, split.origin.schema.layout, self._linear)
             problem = self._method.problem
             self._build(problem.design.width, self.trainer.strategy.root_device)
             self.standardize.set(problem.design.shift, problem.design.scale)
@@ -168,7 +174,7 @@ class LinearSteps(AFTSteps[LinearFit]):
                 if problem.terms.grouped and self._linear.lam:
                     raise InputError("solver='proximal' cannot select the effects of a formula.")
                 self._run = ProximalRun(
-                    self._method, self.head, options["polish"], options["proximal_lr"]
+                    self._method, self.head, self._options["polish"], self._options["proximal_lr"]
                 )
 
     def configure_optimizers(self) -> ProximalAdam:
@@ -199,7 +205,8 @@ class LinearSteps(AFTSteps[LinearFit]):
     def on_train_epoch_end(self) -> None:
         if self._run is not None and self._fitted is None:
             with progress_of(self.trainer):
-                if (solutions := self._run.end_epoch()) is not None:
+                solutions = self._run.end_epoch()
+                if solutions is not None:
                     self._finish(solutions)
 
     def on_fit_end(self) -> None:
@@ -224,17 +231,23 @@ class LinearSteps(AFTSteps[LinearFit]):
         self._publish(fit)
 
     def _take(self, fit: LinearFit) -> None:
+        """Put the fit's coefficients in the head, which sees (x − shift) / scale.
+
+        So its weight is slopes · scale, and its bias is intercept + slopesᵀ shift.
+        """
         coef = result_of(fit).estimate.coef.cpu()
-        shift, scale = (exact(t, CPU) for t in (self.standardize.shift, self.standardize.scale))
+        slopes = coef[:, SLOPES]
+        shift = exact(self.standardize.shift, CPU).sum(0)
+        scale = exact(self.standardize.scale, CPU)
         dtype = self.head.weight.dtype
-        self.head.weight.data.copy_((coef[:, SLOPES] * scale).to(dtype))
+        self.head.weight.data.copy_((slopes * scale).to(dtype))
         if self.head.bias is not None:
-            self.head.bias.data.copy_(
-                (coef[:, INTERCEPT] + coef[:, SLOPES] @ shift.sum(0)).to(dtype)
-            )
+            bias = coef[:, INTERCEPT] + slopes @ shift
+            self.head.bias.data.copy_(bias.to(dtype))
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
-        return None if self._fitted is None else -1  # min_epochs must not move a finished head
+        # min_epochs must not move a finished head.
+        return None if self._fitted is None else _SKIP_EPOCH
 
     def _state(self) -> dict[str, Any]:
         return {"run": None if self._run is None else self._run.state()}

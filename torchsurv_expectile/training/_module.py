@@ -44,6 +44,11 @@ class AFTModule(LightningModule):
 
 
 class AFTSteps(_Base, Generic[_F]):
+    """A module whose layers are built from the data, and whose result is a fit of type ``_F``.
+
+    A subclass trains, and fills in the methods that say what its checkpoints hold.
+    """
+
     _of_one_fit: tuple[str, ...] = ("_run",)
     """Attributes that hold the cohort, which a copy of the module does without."""
 
@@ -56,7 +61,12 @@ class AFTSteps(_Base, Generic[_F]):
         self._fitted: _F | None = None
         self._data_needs = needs
         self._scored: list[Predicted] = []
-        self._is_built_early = self._hands_back = self._is_opening = False
+        self._is_built_early = False
+        """Whether ``BuildFirst`` has begun the fit that ``setup`` would begin."""
+        self._hands_back = False
+        """Whether this is a spawned process, which must return its fit to the main one."""
+        self._is_opening = False
+        """Whether the weights about to be loaded are a checkpoint's, which belong to its fit."""
 
     @property
     def fitted(self) -> _F:
@@ -83,7 +93,7 @@ class AFTSteps(_Base, Generic[_F]):
         trainer: Any = self.trainer
         # A subclass's own setup may have to come first.
         if type(self).setup is AFTSteps.setup or callbacks_named(trainer, *NEED_WEIGHTS):
-            others = [c for c in trainer.callbacks if not isinstance(c, BuildFirst)]
+            others = [other for other in trainer.callbacks if not isinstance(other, BuildFirst)]
             trainer.callbacks = [BuildFirst(self._build_early), *others]
         return []
 
@@ -92,13 +102,15 @@ class AFTSteps(_Base, Generic[_F]):
         self._is_built_early = True
 
     def setup(self, stage: str) -> None:
-        is_built, self._is_built_early = self._is_built_early, False
+        is_built = self._is_built_early
+        self._is_built_early = False
         if stage != "fit" or is_built:
             return
-        if not self._has_layers and (found := callbacks_named(self.trainer, *NEED_WEIGHTS)):
+        callbacks = callbacks_named(self.trainer, *NEED_WEIGHTS)
+        if callbacks and not self._has_layers:
             raise InputError(
-                f"{type(found[0]).__name__} found no layers, which are built from the data. Give "
-                "it to the Trainer, and call super() in your configure_callbacks."
+                f"{type(callbacks[0]).__name__} found no layers, which are built from the data. "
+                "Give it to the Trainer, and call super() in your configure_callbacks."
             )
         self._begin_fit()
 
@@ -135,7 +147,8 @@ class AFTSteps(_Base, Generic[_F]):
 
     def _idle_step(self) -> Tensor:
         """A loss of 0 for a process with no rows left, which must still join DDP's average."""
-        return torch.stack([0 * p.sum() for p in self.parameters() if p.requires_grad]).sum()
+        zeros = [0 * parameter.sum() for parameter in self.parameters() if parameter.requires_grad]
+        return torch.stack(zeros).sum()
 
     def _publish(self, fit: _F) -> None:
         self._fitted = fit
@@ -149,6 +162,7 @@ class AFTSteps(_Base, Generic[_F]):
             self._scored.append(on_cpu(self._scored_columns(x, outcome), outcome))
 
     def _scored_columns(self, x: Any, outcome: Outcome) -> Tensor:
+        """Shape (n, k): the log time at each level. A subclass may add columns after them."""
         return as_columns(self(x), len(outcome), len(self._levels))
 
     def test_step(self, batch: Any, batch_idx: int) -> None:
@@ -162,27 +176,36 @@ class AFTSteps(_Base, Generic[_F]):
         self._score("test", self.trainer.test_dataloaders)
 
     def _score(self, stage: str, loader: Any) -> None:
-        batches, self._scored, min_time = self._scored, [], self._options.get("min_time")
+        """Log the scores of the batches that all processes have kept, and forget them."""
+        batches = self._scored
+        self._scored = []
+        min_time = self._options.get("min_time")
         seen = gathered(batches, processes_of(self.trainer), min_time, unpadded_rows(loader))
-        central, scores = seen.log_time[:, central_level(self._levels)], {"concordance": torch.nan}
-        if central.isfinite().all():
-            scores["concordance"] = (
-                count_pairs(central.contiguous(), seen.outcome).concordance().item()
-            )
+        concordance = self._concordance(seen)
         if self.trainer.state.fn == "fit":
-            scores = self._training_scores(seen, scores["concordance"]) | scores
+            scores = self._training_scores(seen, concordance)
         else:
-            log_time, _ = checked(
-                seen.log_time, seen.outcome.event, seen.outcome.time, len(self._levels)
-            )
-            losses = expectile_scores(
-                log_time, seen.outcome, self._levels, self._options["horizon"]
-            )
-            scores = {"expectile_score": losses.sum().item()} | scores
+            scores = {"expectile_score": self._expectile_score(seen)}
+        scores["concordance"] = concordance
         for name, score in scores.items():
             self.log(f"{stage}_{name}", score, prog_bar=True, sync_dist=True)
 
+    def _concordance(self, seen: Predicted) -> float:
+        """Harrell's C at the central level, or NaN if a prediction is not finite."""
+        central = seen.log_time[:, central_level(self._levels)]
+        if not central.isfinite().all():
+            return torch.nan
+        return count_pairs(central.contiguous(), seen.outcome).concordance().item()
+
+    def _expectile_score(self, seen: Predicted) -> float:
+        """Summed over the levels."""
+        outcome = seen.outcome
+        log_time, _ = checked(seen.log_time, outcome.event, outcome.time, len(self._levels))
+        scores = expectile_scores(log_time, outcome, self._levels, self._options["horizon"])
+        return scores.sum().item()
+
     def _training_scores(self, seen: Predicted, concordance: float) -> dict[str, float]:
+        """What a validation logs during a fit, beside the concordance."""
         return {}
 
     def predict_step(self, batch: Any, batch_idx: int) -> Tensor | None:
@@ -198,6 +221,7 @@ class AFTSteps(_Base, Generic[_F]):
         raise NotImplementedError
 
     def _resume(self, state: dict[str, Any]) -> None:
+        """Bring a fit that has begun to the point at which ``_state`` was taken."""
         raise NotImplementedError
 
     def _open(
@@ -218,7 +242,8 @@ class AFTSteps(_Base, Generic[_F]):
         if KEY not in checkpoint:
             raise InputError(f"This checkpoint was not written by a {type(self).__name__}.")
         check_same_model(checkpoint["hyper_parameters"], self._options)
-        (origin, stored), state = opened(checkpoint[KEY]), checkpoint[KEY]["state"]
+        origin, stored = opened(checkpoint[KEY])
+        state = checkpoint[KEY]["state"]
         if self._trainer is not None and self.trainer.state.fn == "fit":
             check_same_rows(origin, self._data_needs.origin)
             self._resume(state)
@@ -235,17 +260,19 @@ class AFTSteps(_Base, Generic[_F]):
             )
 
     def _differs(self, state_dict: Any, prefix: str) -> bool:
-        pairs = ((own, state_dict.get(prefix + name, own)) for name, own in self.named_parameters())
-        return not all(torch.equal(own.cpu(), given.cpu().to(own.dtype)) for own, given in pairs)
+        for name, parameter in self.named_parameters():
+            given = state_dict.get(prefix + name, parameter)
+            if not torch.equal(parameter.cpu(), given.cpu().to(parameter.dtype)):
+                return True
+        return False
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        if (entry := state_dict.pop(prefix + KEY, None)) is None:
+        """Build the layers before PyTorch fills them. Only a spawned process sends an entry."""
+        entry = state_dict.pop(prefix + KEY, None)
+        if entry is None:
             self._build_for(state_dict, prefix)
-            if (
-                not self._is_opening
-                and getattr(self, "_run", None) is None
-                and self._differs(state_dict, prefix)
-            ):
+            is_from_user = not self._is_opening and getattr(self, "_run", None) is None
+            if is_from_user and self._differs(state_dict, prefix):
                 self._fitted = None  # it describes the earlier weights
             self._is_opening = False
         else:

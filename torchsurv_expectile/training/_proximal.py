@@ -12,7 +12,7 @@ from ..censoring._weights import log_time_of_events
 from ..design._layout import SLOPES, joined
 from ..linear._method import Method
 from ..linear._problem import Problem
-from ..linear._solution import Solution
+from ..linear._solution import LambdaPath, Solution
 from ..linear.solver._penalty import Penalty
 from ..linear.stages._method import TwoStageMethod, conclude
 from ..linear.stages._path import tune
@@ -24,7 +24,9 @@ from ._objectives import LOSS_OBJECTIVES
 
 STEPS_PER_EPOCH = 100
 # Epochs in a stage: the most for full batches, which stop when they arrive, and for noisy steps.
-_EPOCHS_FULL, _EPOCHS_NOISY = 200, 5
+_EPOCHS_FULL = 200
+_EPOCHS_NOISY = 5
+# A stage has arrived when the solver's distance to its solution is below this.
 _ARRIVED = 1e-7
 
 
@@ -34,15 +36,23 @@ class ProximalRun:
     def __init__(self, method: Method, head: LinearAFTHead, polish: bool, lr: float) -> None:
         assert isinstance(method, TwoStageMethod)
         problem = method.problem
-        self._problem, self._head, self._polish, self._lr = problem, head, polish, lr
-        self._stages = [Stages(method, tau) for tau in problem.options.levels]
-        self._penalties = [stages.identified.penalty for stages in self._stages]
-        self._tuned: list[Any] = []
-        self._epochs, self._arrived = 0, True
-        if head.bias is not None:
-            outcome, weights, *_ = problem.follow_up.weighted
-            head.bias.data.fill_(float(weights.dot(log_time_of_events(outcome)) / weights.sum()))
         levels = problem.options.levels
+        self._problem = problem
+        self._head = head
+        self._polish = polish
+        self._lr = lr
+        self._stages = [Stages(method, tau) for tau in levels]
+        self._penalties = [stages.identified.penalty for stages in self._stages]
+        self._tuned: list[tuple[float, LambdaPath | None]] = []
+        """Each level's λ and path. It is empty during the pilot stage."""
+        self._epochs = 0
+        """Those that the current stage has had."""
+        self._arrived = True
+        """Whether every stage that has ended reached its solution."""
+        if head.bias is not None:
+            weighted = problem.follow_up.weighted
+            total = weighted.weights.dot(log_time_of_events(weighted.outcome))
+            head.bias.data.fill_(float(total / weighted.weights.sum()))
         kind = LOSS_OBJECTIVES[problem.options.censoring]
         self._objective = kind(problem.follow_up, levels, kind.criterion(levels, None))
         self._is_refreshed = False
@@ -53,12 +63,13 @@ class ProximalRun:
 
     def restore(self, state: dict[str, Any]) -> None:
         if state["pilots"] is not None:
-            self._penalise(
-                [pilot.to(self._problem.design.solve_device) for pilot in state["pilots"]]
-            )
-        self._epochs, self._arrived = state["epochs"], state["arrived"]
+            device = self._problem.design.solve_device
+            self._penalise([pilot.to(device) for pilot in state["pilots"]])
+        self._epochs = state["epochs"]
+        self._arrived = state["arrived"]
 
     def start(self, optimizer: ProximalAdam, full_batch: bool, max_epochs: int) -> None:
+        """Set each stage's budget of epochs, which is at most half of the Trainer's."""
         self._optimizer = optimizer
         self._steady = full_batch and self._stages[0].solver.loss_is_fixed
         self._budget = _EPOCHS_FULL if self._steady else _EPOCHS_NOISY
@@ -67,6 +78,7 @@ class ProximalRun:
         self._hand_over()
 
     def loss(self, log_time: Tensor, batch: Outcome, *, starts_epoch: bool) -> Tensor:
+        """Summed over the batch's rows. An imputed loss is refreshed once in each epoch."""
         design = self._problem.design
 
         def predict() -> Predicted:
@@ -79,7 +91,10 @@ class ProximalRun:
         return self._objective.batch_loss(log_time, batch)
 
     def ridge(self) -> Tensor | float:
-        """The term that stands in for a pilot that is not identified, on the mean's scale."""
+        """The term that stands in for a pilot that is not identified, on the mean's scale.
+
+        It is Σ ridgeⱼ · weightⱼ² / n, over the levels and the features.
+        """
         ridges = torch.stack([penalty.ridge[SLOPES] for penalty in self._penalties])
         if not ridges.any():
             return 0.0
@@ -89,30 +104,36 @@ class ProximalRun:
     def end_epoch(self) -> list[Solution] | None:
         """The solutions, once both stages have ended."""
         self._epochs += 1
-        arrived = self._steady and all(
-            stages.solver.distance(coef, penalty) < _ARRIVED
-            for stages, coef, penalty in zip(
-                self._stages, self.coefs(), self._penalties, strict=True
-            )
-        )
-        solutions = self._end_stage(arrived) if arrived or self._epochs >= self._budget else None
+        arrived = self._steady and self._is_at_solution()
+        solutions = None
+        if arrived or self._epochs >= self._budget:
+            solutions = self._end_stage(arrived)
         self._hand_over()
         return solutions
 
+    def _is_at_solution(self) -> bool:
+        levels = zip(self._stages, self.coefs(), self._penalties, strict=True)
+        return all(
+            stages.solver.distance(coef, penalty) < _ARRIVED for stages, coef, penalty in levels
+        )
+
     def cut_short(self) -> list[Solution]:
         """The solutions when the Trainer stops first."""
-        while (solutions := self._end_stage(arrived=False)) is None:
-            pass
+        solutions = None
+        while solutions is None:
+            solutions = self._end_stage(arrived=False)
         return solutions
 
     def coefs(self) -> list[Tensor]:
-        weight, bias = self._head.weight, self._head.bias
-        return list(
-            exact(joined(weight, 0.0 if bias is None else bias), self._problem.design.solve_device)
-        )
+        """The head's coefficients at each level, as the exact solver holds them."""
+        bias = 0.0 if self._head.bias is None else self._head.bias
+        coefs = joined(self._head.weight, bias)
+        return list(exact(coefs, self._problem.design.solve_device))
 
     def _end_stage(self, arrived: bool) -> list[Solution] | None:
-        self._epochs, coefs = 0, self.coefs()
+        """The solutions, or None if this was the pilot stage and a penalised one must follow."""
+        self._epochs = 0
+        coefs = self.coefs()
         if self._polish and not arrived:
             lams = [lam for lam, _ in self._tuned] or [0.0] * len(coefs)
             coefs = [stages.penalised(lam) for stages, lam in zip(self._stages, lams, strict=True)]
@@ -121,19 +142,26 @@ class ProximalRun:
             self._penalise(coefs)
             if any(lam for lam, _ in self._tuned):
                 return None
+        return self._solutions(coefs)
+
+    def _solutions(self, coefs: list[Tensor]) -> list[Solution]:
         solutions = [
             conclude(stages, lam, coef, path)
             for stages, coef, (lam, path) in zip(self._stages, coefs, self._tuned, strict=True)
         ]
+        if self._arrived:
+            return solutions
         note = (
             "The proximal steps did not converge and polish is off, so the coefficients and their "
             "zeros are approximate."
         )
-        if not self._arrived:
-            return [s._replace(converged=False, notes=[*s.notes, note]) for s in solutions]
-        return solutions
+        return [
+            solution._replace(converged=False, notes=[*solution.notes, note])
+            for solution in solutions
+        ]
 
     def _penalise(self, pilots: list[Tensor]) -> None:
+        """Begin the penalised stage, with the adaptive weights of these pilots."""
         for stages, pilot in zip(self._stages, pilots, strict=True):
             stages.pilot = pilot
         self._tuned = [tune(stages) for stages in self._stages]
@@ -142,7 +170,10 @@ class ProximalRun:
         ]
 
     def _hand_over(self) -> None:
-        """Give the optimiser this stage's penalty and this epoch's learning rate."""
+        """Give the optimiser this stage's penalty and this epoch's learning rate.
+
+        Noisy steps settle as the rate falls, by cos⁴(π/2 · epochs / budget).
+        """
         self._optimizer.penalize(self._head.weight, _as_module(self._penalties, self._problem))
         decay = 1.0 if self._steady else math.cos(math.pi / 2 * self._epochs / self._budget) ** 4
         for group in self._optimizer.param_groups:
@@ -150,6 +181,7 @@ class ProximalRun:
 
 
 def _as_module(penalties: list[Penalty], problem: Problem) -> AdaptiveL1:
+    """The solver's penalties, one for each level, in the form that ``ProximalAdam`` takes."""
     strength = torch.stack([penalty.strength[SLOPES] for penalty in penalties])
     module = AdaptiveL1(torch.ones_like(strength), lam=1.0, n_rows=problem.size)
     module.strength *= strength

@@ -1,9 +1,12 @@
 """From a trained network and its cohort to a fitted model."""
 
-from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import torch
+from pytorch_lightning import Trainer
+from torch import Tensor, nn
 
 from .._errors import InputError
 from .._tensors import exact
@@ -12,33 +15,93 @@ from ..data._schema import Origin
 from ..design._rows import TensorRows
 from ..design._sample import SAMPLE_ROWS, sample_of
 from ..fits._neural_fit import NeuralFit
+from ..fits._record import Record
 from ..fits._result import NeuralResult, Prediction, Training
 from ..fitting._record import record_of
 from ..nn._aft_network import Network
-from ._objectives import Objective
+from ..nn._network import plain_copy
+from ._run import Run
+from ._stopping import Stopping
+from ._trainer import progress_of
 
 
-def network_fit(
-    network: Network,
-    predict: Callable[[Network], Predicted],
-    objective: Objective,
-    options: dict[str, Any],
-    origin: Origin,
-    training: Training,
-    notes: list[str],
-) -> NeuralFit:
-    """The fit takes ``network`` for its own. ``predict`` runs it over the training cohort."""
-    seen = predict(network)
-    if not seen.log_time.isfinite().all():
-        raise InputError("Training diverged. Check that x is finite, or lower lr.")
-    central, model, account = objective.conclude(network, seen)
-    account = account._replace(notes=account.notes + notes)
-    for_curves = exact(seen.log_time[:, len(network.levels) :], central.device)
-    columns = TensorRows(torch.column_stack([central, for_curves]))
-    sample = sample_of(columns, seen.outcome, SAMPLE_ROWS)
-    central, for_curves = sample.x[:, 0], sample.x[:, 1:]
-    prediction = Prediction(central[:, None], central, model.curves(for_curves, central))
-    record = record_of(
-        options, origin, objective.follow_up, account, model, prediction, sample.outcome
-    )
-    return NeuralFit(NeuralResult(record, network.cpu().eval(), training))
+@dataclass
+class FitMaker:
+    """Makes fits from a run that has started. Each gets its own copy of ``network``."""
+
+    trainer: Trainer
+    run: Run
+    stopping: Stopping
+    network: Network
+    encoder: nn.Module | None
+    options: dict[str, Any]
+    origin: Origin
+
+    def best(self) -> NeuralFit:
+        """The fit of the kept epoch."""
+        stopping = self.stopping
+        training = self._training(stopping.history, stopping.kept_epoch)
+        return self._fit(stopping.best_weights, training, quick=False)
+
+    def for_checkpoint(self, weights: dict[str, Tensor]) -> NeuralFit | None:
+        """A quick fit of these weights in mid-run, or None if they have diverged."""
+        run = self.run
+        stopping = self.stopping
+        now = (self.trainer.global_step, len(stopping.history))
+        if run.saved_at == now:
+            return run.saved_fit
+        history = list(stopping.history)
+        if run.rows or not history:  # an epoch is under way
+            history.append(stopping.entry(float(run.loss) / max(run.rows, 1)))
+        training = self._training(history, len(history) - 1)
+        run.saved_at = now
+        run.saved_fit = None
+        # Saving must neither change the run's random numbers, nor fail if it has diverged.
+        with torch.random.fork_rng(devices=[]), suppress(InputError):
+            run.saved_fit = self._fit(weights, training, quick=True)
+        return run.saved_fit
+
+    def _training(self, history: list[Any], epoch: int) -> Training:
+        encoder_name = None if self.encoder is None else type(self.encoder).__qualname__
+        return Training(list(history), epoch, encoder_name)
+
+    def _fit(
+        self, weights: dict[str, Tensor] | None, training: Training, *, quick: bool
+    ) -> NeuralFit:
+        """With no ``weights``, the current ones. A ``quick`` fit samples a large cohort."""
+        run = self.run
+        network = plain_copy(self.network)
+        if weights is not None:
+            network.load_state_dict(weights, strict=False)
+        with progress_of(self.trainer):
+            notes = run.cohort.notes + run.notes
+            if not quick:
+                notes += self.stopping.notes
+            seen = run.cohort.predict(network, quick=quick)
+            record = self._record(network, seen, notes)
+        return NeuralFit(NeuralResult(record, network.cpu().eval(), training))
+
+    def _record(self, network: Network, seen: Predicted, notes: list[str]) -> Record:
+        """The curves and the account of a network, from its ``columns`` for the training rows."""
+        if not seen.log_time.isfinite().all():
+            raise InputError("Training diverged. Check that x is finite, or lower lr.")
+        objective = self.run.objective
+        assert objective is not None
+        central, curve_model, account = objective.conclude(network, seen)
+        account = account._replace(notes=account.notes + notes)
+
+        curve_columns = exact(seen.log_time[:, len(network.levels) :], central.device)
+        rows = TensorRows(torch.column_stack([central, curve_columns]))
+        sample = sample_of(rows, seen.outcome, SAMPLE_ROWS)
+        sample_central = sample.x[:, 0]
+        curves = curve_model.curves(sample.x[:, 1:], sample_central)
+        prediction = Prediction(sample_central[:, None], sample_central, curves)
+        return record_of(
+            self.options,
+            self.origin,
+            objective.follow_up,
+            account,
+            curve_model,
+            prediction,
+            sample.outcome,
+        )

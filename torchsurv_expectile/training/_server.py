@@ -21,7 +21,13 @@ from ..design._rows import Rows, TensorRows
 from ..linear._options import Options
 from ._batches import Batches
 
+# A batch for evaluation has about this many values, and a narrow table counts as this wide.
 _EVALUATION_VALUES = 2**19
+_LEAST_WIDTH = 64
+# It has at least the user's batch size, or else this many rows.
+_EVALUATION_ROWS = 64
+# What stands in for a full batch when the rows are on disk.
+_STREAMED_BATCH_ROWS = 2**16
 
 
 @dataclass
@@ -34,7 +40,9 @@ class DataNeeds:
     """The package's modules take unscaled features, so that they can be given new rows."""
     full_batch: bool = False
     least_steps: int = 1
+    """An epoch repeats the rows until it has this many batches."""
     reads_batches: bool = True
+    """The exact solver does not: it takes the cohort whole."""
     linear: Options | None = None
     origin: Origin | None = None
     """Where the module's training rows came from. Later rows are read in the same way."""
@@ -59,7 +67,9 @@ class Server:
     served: "Served | None" = None
 
     def serve(self, needs: DataNeeds, processes: Processes) -> "Served":
-        source, fraction = self.source, self.val_fraction
+        """Read and split the cohort for one fit."""
+        source = self.source
+        fraction = self.val_fraction
         if fraction is None:
             fraction = needs.val_fraction if source.validation is None else 0.0
         if isinstance(source, TableSource) and source.table is None:
@@ -82,23 +92,25 @@ class Server:
         **order: Any,
     ) -> Batches:
         """Without a ``size``, batches are as large as suits evaluation."""
-        tabular = bool(origin.schema.features)
-        size = size or max(
-            self.batch_size or 64, _EVALUATION_VALUES // max(rows.width, 64) * tabular
-        )
+        is_table = bool(origin.schema.features)
+        size = size or self._evaluation_size(rows.width, is_table)
 
         def convert(batch: Any) -> tuple[Tensor, ...]:
-            batch = (scale(batch[0]), *batch[1:]) if scale and batch else batch
+            if scale and batch:
+                batch = (scale(batch[0]), *batch[1:])
             if exact_device(processes.device) == processes.device:
                 return tuple(batch)
             # Unscaled features keep their precision, and wait on the CPU until they are centred.
-            kept = batch[:1] if tabular else []
-            return (
-                *kept,
-                *(t.float() if t.dtype == torch.float64 else t for t in batch[len(kept) :]),
-            )
+            kept = 1 if is_table else 0
+            return (*batch[:kept], *map(_without_float64, batch[kept:]))
 
         return Batches(rows, outcome, size, processes=processes.size, convert=convert, **order)
+
+    def _evaluation_size(self, width: int, is_table: bool) -> int:
+        least = self.batch_size or _EVALUATION_ROWS
+        if not is_table:
+            return least
+        return max(least, _EVALUATION_VALUES // max(width, _LEAST_WIDTH))
 
 
 @dataclass
@@ -115,29 +127,56 @@ class Served:
         return Design(self.split.training.rows, self.split.origin.schema.terms, centre=True)
 
     def scaled(self, x: Tensor) -> Tensor:
-        shift, scale = self.scaling.shift, self.scaling.scale
-        return ((exact(x, shift.device) - shift) / scale).float().to(x.device)
+        """(x − shift) / scale by the training rows, computed in float64 and given in float32."""
+        scaling = self.scaling
+        centred = exact(x, scaling.shift.device) - scaling.shift
+        return centred.div_(scaling.scale).float().to(x.device)
 
     def batches(self, rows: Rows, outcome: Outcome | None, **options: Any) -> Batches:
         origin = self.split.origin
-        # Every process must join in finding the scaling, even one that gets no batch.
-        scales = self.needs.scaled and origin.schema.features and self.scaling
-        scale = self.scaled if scales else None
+        scale = None
+        if self.needs.scaled and origin.schema.features:
+            # Every process must join in finding the scaling, even one that gets no batch.
+            _ = self.scaling
+            scale = self.scaled
         return self.server.batches(rows, outcome, origin, self.processes, scale, **options)
 
     def training_batches(self) -> Batches:
-        (rows, outcome), needs, size = self.split.training, self.needs, self.server.batch_size
-        if size is None and needs.full_batch:
-            size = len(outcome) if isinstance(rows, TensorRows) else 2**16
-        size = size or min(max(len(outcome) // 20, 16), max(len(outcome) // 200, 128), 4_096)
-        outcome = outcome.for_batches(needs.weighting.weigh(outcome).weights)
-        seed, steps = self.server.seed, needs.least_steps
-        return self.batches(rows, outcome, size=size, seed=seed, least_steps=steps)
+        rows, outcome = self.split.training
+        weights = self.needs.weighting.weigh(outcome).weights
+        return self.batches(
+            rows,
+            outcome.for_batches(weights),
+            size=self._training_size(),
+            seed=self.server.seed,
+            least_steps=self.needs.least_steps,
+        )
+
+    def _training_size(self) -> int:
+        if self.server.batch_size is not None:
+            return self.server.batch_size
+        rows, outcome = self.split.training
+        if self.needs.full_batch:
+            return len(outcome) if isinstance(rows, TensorRows) else _STREAMED_BATCH_ROWS
+        return _default_batch_size(len(outcome))
+
+
+def _default_batch_size(rows: int) -> int:
+    """A twentieth of the rows, from 16 to 128; or a 200th if that is more, up to 4,096."""
+    for_small_cohort = max(rows // 20, 16)
+    for_large_cohort = max(rows // 200, 128)
+    return min(for_small_cohort, for_large_cohort, 4_096)
+
+
+def _without_float64(tensor: Tensor) -> Tensor:
+    return tensor.float() if tensor.dtype == torch.float64 else tensor
 
 
 def _resident(rows: Rows) -> Rows:
     """Rows kept on their GPU, if they take under half of its free memory."""
     if not isinstance(rows, TensorRows) or rows.device.type != "cuda":
         return rows
-    fits = 2 * rows.x.nbytes < torch.cuda.mem_get_info(rows.device)[0]
-    return TensorRows(rows.x.to(rows.device), rows.shard) if fits else rows
+    free_bytes, _ = torch.cuda.mem_get_info(rows.device)
+    if 2 * rows.x.nbytes >= free_bytes:
+        return rows
+    return TensorRows(rows.x.to(rows.device), rows.shard)

@@ -12,27 +12,37 @@ def _finite(value: float) -> float | None:
 
 @dataclass
 class Stopping:
+    """The epochs so far, and the best of them. Scores are signed so that lower is better."""
+
     patience: int | None
     history: list[dict[str, float | None]] = field(default_factory=list)
     best_score: float = math.inf
     best_epoch: int | None = None
     best_weights: dict[str, Tensor] | None = None
     latest_score: float = math.nan
+    """The validation score of the epoch under way, whichever value is monitored."""
     stalled: int = 0
+    """The number of validations since the best one."""
     unscored: bool = False
     """Whether the monitor has only ever been NaN."""
 
     def validated(self, score: float, weights: dict[str, Tensor]) -> bool:
-        """Keep the weights if the score is the lowest yet, which NaN never is. True: slow down."""
+        """Keep the weights if the score is the lowest yet, which NaN never is.
+
+        Returns whether to slow down, as is due whenever a third of the patience passes in vain.
+        """
         self.unscored |= math.isnan(score) and self.best_epoch is None
         if score < self.best_score:
-            self.best_score, self.best_epoch, self.stalled = score, len(self.history), 0
+            self.best_score = score
+            self.best_epoch = len(self.history)
             self.best_weights = weights
+            self.stalled = 0
         elif self.best_epoch is not None:
             self.stalled += 1
-        return bool(
-            self.patience and self.stalled and not self.stalled % max(2, self.patience // 3)
-        )
+        if not self.patience or not self.stalled:
+            return False
+        period = max(2, self.patience // 3)
+        return self.stalled % period == 0
 
     def end_epoch(self, loss: float) -> None:
         self.history.append(self.entry(loss))

@@ -29,8 +29,23 @@ def processes_of(trainer: Trainer | None) -> Processes:
 
 
 def progress_of(trainer: Trainer | None) -> AbstractContextManager[None]:
-    bars = trainer is not None and trainer.progress_bar_callback and trainer.is_global_zero
-    return showing_progress() if bars else nullcontext()
+    """A context in which the package's own passes show progress, if the Trainer's steps do."""
+    has_bar = trainer is not None and trainer.progress_bar_callback and trainer.is_global_zero
+    return showing_progress() if has_bar else nullcontext()
+
+
+def is_validating_a_fit(trainer: Trainer) -> bool:
+    """For validation hooks, which ``Trainer.validate`` and the sanity check also call."""
+    return trainer.state.fn == "fit" and not trainer.sanity_checking
+
+
+def is_last_epoch(trainer: Trainer) -> bool:
+    """For the hook at an epoch's end."""
+    return (
+        trainer.should_stop
+        or trainer.current_epoch + 1 == trainer.max_epochs
+        or trainer.global_step == trainer.max_steps
+    )
 
 
 def is_a(thing: object, *names: str) -> bool:
@@ -56,6 +71,12 @@ def _as_it_is(loader: Any) -> Iterable[Any]:
     return fresh
 
 
+def _unwrapped(sampler: Any) -> Any:
+    """The user's sampler, which Lightning wraps as the dataset of a distributed one."""
+    wrapper = getattr(sampler, "dataset", None)
+    return getattr(wrapper, "_sampler", sampler)
+
+
 def each_row_once(loader: Any, processes: Processes, most: int | None = None) -> Iterable[Any]:
     """This process's share of a user's loader, without the rows that it would drop or repeat.
 
@@ -63,8 +84,7 @@ def each_row_once(loader: Any, processes: Processes, most: int | None = None) ->
     """
     if type(loader) is not DataLoader or not loader.batch_size:
         return _as_it_is(loader)
-    sampler: Any = loader.sampler
-    sampler = getattr(getattr(sampler, "dataset", None), "_sampler", sampler)  # Lightning's wrapper
+    sampler = _unwrapped(loader.sampler)
     if type(sampler) is WeightedRandomSampler:
         raise InputError(
             "WeightedRandomSampler changes the cohort that the loss sees, which biases the fit. "
@@ -93,7 +113,8 @@ def unpadded_rows(loader: Any) -> int | None:
     sampler: Any = getattr(loader, "sampler", None)
     if not isinstance(sampler, DistributedSampler) or not getattr(loader, "batch_size", None):
         return None
-    return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+    total = len(sampler.dataset)  # type: ignore[arg-type]
+    return len(range(sampler.rank, total, sampler.num_replicas))
 
 
 class QuietProgress(Callback):

@@ -1,0 +1,134 @@
+"""How a network's module starts a fit: it builds its layers, and then reads the cohort."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..data._split import fingerprint
+from ..fits._neural_fit import NeuralFit
+from ..linear._censoring import FollowUp, handling_named
+from ..nn._aft_network import Network
+from ..nn._inputs import Form
+from ..nn._loss import CensoredLoss
+from ._callbacks import FINISH_WEIGHTS
+from ._cohorts import LoaderCohort, ServedCohort, TrainingCohort
+from ._module import AFTSteps
+from ._monitor import Judge, Monitor
+from ._objectives import Objective, objective_named
+from ._result import FitMaker
+from ._run import Run
+from ._sizing import feature_count, has_other_scale, new_network
+from ._stopping import Stopping
+from ._trainer import callbacks_named, progress_of
+
+
+class NeuralSetup(AFTSteps[NeuralFit]):
+    """The part of ``NeuralAFT`` that prepares what its steps work with."""
+
+    network: Network
+    """It is built from the data or from a checkpoint, and is missing until then."""
+    criterion: CensoredLoss | None
+    _encoder: list[nn.Module | None]
+    """The user's encoder. It is in a list so that its weights appear once, under ``network``."""
+    _stopping: Stopping
+    _run: Run | None
+    _is_trained: bool
+    """Whether the network has a cohort's scaling, so that a further fit goes on from it."""
+    _trained_on: str | None
+    """That cohort's fingerprint."""
+
+    @property
+    def _has_layers(self) -> bool:
+        return hasattr(self, "network")
+
+    @property
+    def _form(self) -> Form | None:
+        self._require_layers()
+        return self.network.shape.form
+
+    @property
+    def _monitor(self) -> Monitor:
+        return Monitor(self._options["monitor"], self._options["mode"])
+
+    def _cohort(self, loader: Any = None) -> TrainingCohort:
+        if self._served is None:
+            return LoaderCohort(self.trainer, self._options["min_time"], loader)
+        return ServedCohort(self._served)
+
+    def _begin_fit(self) -> None:
+        """A second fit on the same features goes on from the first one's weights and scaling."""
+        super()._begin_fit()
+        self._stopping = Stopping(self._options["patience"])
+        encoder = self._encoder[0]
+        cohort = self._cohort()
+        example = cohort.example()
+        width = feature_count(cohort, example, encoder)
+
+        earlier = self._data_needs.origin
+        origin = cohort.origin(width)
+        self._data_needs.origin = origin
+        has_same_terms = earlier is None or earlier.schema.terms == origin.schema.terms
+        self._is_trained = (
+            self._is_trained and has_same_terms and self.network.shape.scaled in (None, width)
+        )
+        self._run = self._new_run(cohort)
+        if not self._is_trained:
+            self.network = new_network(encoder, width, example, self._options)
+
+    def _new_run(self, cohort: TrainingCohort, resumed: dict[str, Any] | None = None) -> Run:
+        keeps_last = bool(callbacks_named(self.trainer, *FINISH_WEIGHTS))
+        judge = Judge(self.trainer, self._monitor, self._stopping, keeps_last)
+        return Run(cohort, judge, is_new=not self._is_trained, resumed=resumed)
+
+    def _build_untrained(self, loader: Any) -> None:
+        """Build and scale a network outside a fit, as a fit on these rows would start it."""
+        encoder = self._encoder[0]
+        cohort = self._cohort(loader)
+        with torch.inference_mode(False):
+            example = cohort.example()
+            width = feature_count(cohort, example, encoder)
+            self.network = new_network(encoder, width, example, self._options)
+            self.network.to(self.device).eval()
+        self._read(cohort, scales=True)
+
+    def _started(self) -> tuple[Run, Objective]:
+        """The current run. The first call reads the cohort, and scales a new network to it."""
+        run = self._run
+        assert run is not None
+        if run.objective is None:
+            run.objective = self._read(run.cohort, scales=run.is_new)
+            current = fingerprint(run.objective.follow_up.observed, in_any_order=True)
+            is_second_fit = not run.is_new and run.resumed is None
+            has_other_outcomes = self._trained_on not in (None, current)
+            if is_second_fit and (has_other_outcomes or has_other_scale(self.network, run.cohort)):
+                run.notes.append(
+                    "This model had been trained on other rows, and went on from those weights and "
+                    "that scaling. Unless you are fine-tuning, make a new NeuralAFT for each fit."
+                )
+            self._is_trained = True
+            self._trained_on = current
+        return run, run.objective
+
+    def _read(self, cohort: TrainingCohort, *, scales: bool) -> Objective:
+        """The cohort's objective. With ``scales``, the network takes its x's and times' scale."""
+        network = self.network
+        censoring = self._options["censoring"]
+        with progress_of(self.trainer):
+            outcome = cohort.outcome(network)
+            follow_up = FollowUp(handling_named(censoring), self._data_needs.weighting, outcome)
+            if scales and network.standardize is not None:
+                design = cohort.scaling(network.shape.scaled or 0)
+                network.standardize.set(design.shift, design.scale)
+        objective = objective_named(censoring)(follow_up, self._levels, self.criterion)
+        if scales:
+            objective.start(network)
+        return objective
+
+    def _fit_maker(self) -> FitMaker:
+        run, _ = self._started()
+        origin = self._data_needs.origin
+        assert origin is not None
+        return FitMaker(
+            self.trainer, run, self._stopping, self.network, self._encoder[0], self._options, origin
+        )
