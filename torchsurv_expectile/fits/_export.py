@@ -18,9 +18,12 @@ from ..design._layout import INTERCEPT, SLOPES
 from ._result import LinearResult, NeuralResult, Result, within_horizon
 from .storage._atomic import check_file, replacing
 
+# It stands in for time 0, which is within every horizon but is not above 0 as the check asks.
+_EARLIEST = 1e-300
+
 
 class _Affine(nn.Module):
-    """In float64, which keeps a feature near 1e9 exact."""
+    """x · weight + bias, in float64, which keeps a feature near 1e9 exact."""
 
     weight: Tensor
     bias: Tensor
@@ -35,7 +38,10 @@ class _Affine(nn.Module):
 
 
 class _Steps(nn.Module):
-    """A step curve, read by halving: ONNX has no search in a sorted list."""
+    """A step curve, read by halving: ONNX has no search in a sorted list.
+
+    S(t) = values[k], where k is the number of knots at or below log t − central.
+    """
 
     knots: Tensor
     values: Tensor
@@ -44,10 +50,12 @@ class _Steps(nn.Module):
         super().__init__()
         knots, values = model.residuals.to(CPU)
         self._bits = len(knots).bit_length()
+        # The knots count from 1, and a search that overshoots them meets infinity.
         self.register_buffer("knots", nn.functional.pad(knots, (1, 2**self._bits), value=torch.inf))
         self.register_buffer("values", nn.functional.pad(values, (1, 0), value=1))
 
     def forward(self, log_times: Tensor, x: Any, central: Tensor) -> Tensor:
+        """Shape (n, T), from ``log_times`` (T,) and ``central`` (n,)."""
         z = log_times - central[:, None].double()
         passed = torch.zeros_like(z, dtype=torch.int64)
         for bit in reversed(range(self._bits)):
@@ -57,7 +65,10 @@ class _Steps(nn.Module):
 
 
 class _Smooth(nn.Module):
-    """A smooth law, with location and scale from the features or from a network's columns."""
+    """A smooth law, with location and scale from the features or from a network's columns.
+
+    S(t) = P(ε > (log t − location) / scale), where ε follows the model's ``errors``.
+    """
 
     knots: Tensor
     log_slopes: Tensor
@@ -67,12 +78,12 @@ class _Smooth(nn.Module):
 
     def __init__(self, model: Any) -> None:
         super().__init__()
-        errors, self._is_linear = model.errors.to(CPU), isinstance(model, LawModel)
+        errors = model.errors.to(CPU)
+        offset = getattr(errors, "offset", errors.knots.new_zeros(()))
+        self._is_linear = isinstance(model, LawModel)
         self.register_buffer("knots", errors.knots.float())
         self.register_buffer("log_slopes", errors.log_slopes.float())
-        self.register_buffer(
-            "offset", getattr(errors, "offset", errors.knots.new_zeros(())).float()
-        )
+        self.register_buffer("offset", offset.float())
         if self._is_linear:
             self._on_prediction = model.on_prediction
             self.location = _Affine(model.slopes[:, None], model.intercept.view(1))
@@ -81,25 +92,37 @@ class _Smooth(nn.Module):
             self.register_buffer("limits", model.spread_limits.to(CPU, copy=True))
 
     def forward(self, log_times: Tensor, x: Tensor, central: Tensor) -> Tensor:
-        location, scale = x[:, :1], x[:, 1:]
+        """Shape (n, T). ``x`` has the features, or else a network's location and scale."""
         if self._is_linear:
-            x = central[:, None] if self._on_prediction else x
-            location, spread = self.location(x), self.spread.bias
-            if len(self.columns):
-                low, high = self.limits
-                spread = self.spread(x[:, self.columns].double().maximum(low).minimum(high))
-            scale = spread.float().exp()
+            features = central[:, None] if self._on_prediction else x
+            location = self.location(features)
+            scale = self._log_scale(features).float().exp()
+        else:
+            location, scale = x[:, :1], x[:, 1:]
         z = (log_times - location.double()).float() / scale
         return ShiftedLaw(self.knots, self.log_slopes, self.offset).at(z)
 
+    def _log_scale(self, features: Tensor) -> Tensor:
+        """Linear in the spread's features, each held within its limits."""
+        if not len(self.columns):
+            return self.spread.bias
+        low, high = self.limits
+        return self.spread(features[:, self.columns].double().maximum(low).minimum(high))
+
 
 class Predictor(nn.Module):
+    """From encoded features to log times in float32: shape (n,), or (n, k) for several levels.
+
+    With ``times``, it gives a pair: those, and the survival probabilities, of shape (n, T).
+    """
+
     log_times: Tensor | None
 
     def __init__(self, result: Result, times: Any) -> None:
         super().__init__()
-        self._count, self._central = len(result.levels), central_level(result.levels)
-        self._several, model = result.several, result.record.curve_model
+        self._count = len(result.levels)
+        self._central = central_level(result.levels)
+        self._several = result.several
         self.network = (
             copy.deepcopy(result.network).cpu() if isinstance(result, NeuralResult) else None
         )
@@ -108,50 +131,67 @@ class Predictor(nn.Module):
             self.linear = _Affine(coef[:, SLOPES].T, coef[:, INTERCEPT])
         if times is not None:
             times = check_times(times).cpu()
-            within_horizon(float(times.max()) or 1e-300, result.record.options["horizon"])
+            within_horizon(float(times.max()) or _EARLIEST, result.record.options["horizon"])
+            model = result.record.curve_model
             self.curves = _Steps(model) if isinstance(model, ResidualModel) else _Smooth(model)
         self.register_buffer("log_times", None if times is None else times.log())
         self.eval().requires_grad_(False)
 
     def forward(self, x: Any) -> Tensor | tuple[Tensor, Tensor]:
-        out = self.linear(x) if self.network is None else self.network.columns(x)
-        central = out[:, self._central]
-        log_time = (out[:, : self._count] if self._several else central).float()
+        columns = self.linear(x) if self.network is None else self.network.columns(x)
+        central = columns[:, self._central]
+        log_time = (columns[:, : self._count] if self._several else central).float()
         if self.log_times is None:
             return log_time
-        x = x if self.network is None else out[:, self._count :]
-        return log_time, self.curves(self.log_times, x, central)
+        curve_input = x if self.network is None else columns[:, self._count :]
+        return log_time, self.curves(self.log_times, curve_input, central)
 
 
 def export(result: Result, path: Path, times: Any, example: Any, *, overwrite: bool) -> None:
+    """Write the result's ``Predictor``, for any number of rows, in the format of the suffix."""
     if path.suffix not in (".pt2", ".onnx"):
         raise InputError(f"An export is written as .pt2 or .onnx, not as {path.name!r}.")
     if path.suffix == ".onnx":
         require_extra("onnxscript", "onnx", "Writing ONNX")
     check_file(path, overwrite=overwrite)
-    if example is None and not result.schema.features:
-        raise InputError("This network has its own encoder. Give a batch of its input as example.")
+    example = _two_rows(result, example)
+    rows = torch.export.Dim("rows")
+    shapes = (tree_map(lambda _: {0: rows}, example),)
+    module = Predictor(result, times)
+    with replacing(path) as draft:
+        if path.suffix == ".pt2":
+            _write_program(module, example, shapes, draft)
+        else:
+            _write_onnx(module, example, shapes, draft)
+
+
+def _two_rows(result: Result, example: Any) -> Any:
+    """An input to trace with, on the CPU. It has two rows: exporting takes a size of 1 as fixed."""
     if example is None:
+        if not result.schema.features:
+            raise InputError(
+                "This network has its own encoder. Give a batch of its input as example."
+            )
         example = torch.zeros(2, len(result.schema.terms))
     if not isinstance(example, dict | list | tuple):
         example = as_tensor("example", example)
-    # Exporting takes a size of 1 as fixed.
-    example = tree_map(lambda part: torch.cat([part[:1], part[-1:]]).cpu(), example)
-    rows = torch.export.Dim("rows")
-    shapes, module = (tree_map(lambda _: {0: rows}, example),), Predictor(result, times)
-    with replacing(path) as draft:
-        if path.suffix == ".pt2":
-            with draft.open("wb") as file:
-                program = torch.export.export(module, (example,), dynamic_shapes=shapes)
-                torch.export.save(program, file)
-        else:
-            torch.onnx.export(
-                module,
-                (example,),
-                draft,
-                dynamic_shapes=shapes,
-                input_names=["x"] if isinstance(example, Tensor) else None,
-                output_names=["log_time", "survival"][: 1 if times is None else 2],
-                external_data=False,
-                verbose=False,
-            )
+    return tree_map(lambda part: torch.cat([part[:1], part[-1:]]).cpu(), example)
+
+
+def _write_program(module: Predictor, example: Any, shapes: tuple[Any], path: Path) -> None:
+    with path.open("wb") as file:
+        program = torch.export.export(module, (example,), dynamic_shapes=shapes)
+        torch.export.save(program, file)
+
+
+def _write_onnx(module: Predictor, example: Any, shapes: tuple[Any], path: Path) -> None:
+    torch.onnx.export(
+        module,
+        (example,),
+        path,
+        dynamic_shapes=shapes,
+        input_names=["x"] if isinstance(example, Tensor) else None,
+        output_names=["log_time"] if module.log_times is None else ["log_time", "survival"],
+        external_data=False,
+        verbose=False,
+    )

@@ -24,6 +24,8 @@ from .text._layout import number_label
 
 @dataclass
 class Predictions:
+    """The predictions asked for, checked when this is made and computed as they are written."""
+
     result: Result
     table: Table
     id: str | None
@@ -36,8 +38,10 @@ class Predictions:
     device: torch.device
 
     def __post_init__(self) -> None:
-        schema, self._cells, self._lost = self.result.schema, Cells(self.table), 0
-        self._late: list[str] = []
+        schema = self.result.schema
+        self._cells = Cells(self.table)
+        self._unpredicted = 0
+        self._horizon_notes: list[str] = []
         if not schema.features:
             raise InputError("This model was not fitted on a table. Predict with it from Python.")
         with self.table.explaining():
@@ -54,13 +58,16 @@ class Predictions:
 
     @property
     def notes(self) -> list[str]:
-        notes = [*self.table.notes, *self._cells.notes, *self._late]
-        if self._lost:
-            notes.append(missing_features_note(self._lost))
+        """They are complete only after ``write``."""
+        notes = [*self.table.notes, *self._cells.notes, *self._horizon_notes]
+        if self._unpredicted:
+            notes.append(missing_features_note(self._unpredicted))
         return notes
 
     def _columns(self, prediction: Prediction) -> dict[str, Tensor]:
-        columns, curves = dict[str, Tensor](), prediction.curves
+        """One block's columns by name, in the order of the output. Each has shape (n,)."""
+        columns: dict[str, Tensor] = {}
+        curves = prediction.curves
         if self.given is not None:
             curves = curves.given(check_times(self.given, "given"))
         for tau, column in zip(self.result.levels, prediction.log_time.T, strict=True):
@@ -72,36 +79,42 @@ class Predictions:
             columns["time_lower"], columns["time_upper"] = curves.interval(self.interval).T
         for share in self.quantiles:
             columns[f"quantile_{number_label(share)}"] = curves.quantile([share])[:, 0]
-        if (end := self.restricted_mean) is not None:
+        if self.restricted_mean is not None:
+            end = self.restricted_mean
             columns[f"restricted_mean_{number_label(end)}"] = curves.restricted_mean(end)
         if len(self.times):
-            names = (f"survival_{number_label(time)}" for time in self.times)
-            columns |= zip(names, curves.at(times := check_times(self.times)).T, strict=True)
-            self._late = beyond_horizon_notes(curves, times)
+            times = check_times(self.times)
+            for time, column in zip(self.times, curves.at(times).T, strict=True):
+                columns[f"survival_{number_label(time)}"] = column
+            self._horizon_notes = beyond_horizon_notes(curves, times)
         return {name: column.cpu() for name, column in columns.items()}
 
     def _blocks(self) -> Iterator[pa.Table]:
-        table, ids = self.table, None
+        table = self.table
+        ids = None
         if self.id is not None:
             ids = pc.utf8_trim_whitespace(self._cells.verbatim(self.id, table.column(self.id)))
         blocks = encoded_chunks(self._cells, self.result.schema, 0, table.length)
         for first, x in progress(blocks, "Predicting", rows=table.length):
             prediction = self.result.predict(x.to(exact_device(self.device)))
-            self._lost += int(prediction.central.isnan().sum())
-            columns = self._columns(prediction)
-            block = pa.table({k: pa.array(v.numpy(), from_pandas=True) for k, v in columns.items()})
-            yield (
-                block if ids is None else block.add_column(0, self.id, ids[first : first + len(x)])
-            )
+            self._unpredicted += int(prediction.central.isnan().sum())
+            block = _as_table(self._columns(prediction))
+            if ids is not None:
+                block = block.add_column(0, self.id, ids[first : first + len(x)])
+            yield block
 
     def write(self, out: IO[bytes], suffix: str = ".csv") -> None:
-        if suffix.lower() == ".parquet":
-            return self._write_parquet(out)
         if suffix.lower() in (".xlsx", ".xls", ".gz", ".tsv", ".zip"):
             raise InputError(f"Predictions are written as .csv or .parquet, not {suffix}.")
-        for k, block in enumerate(self._blocks()):
-            out.write((b"" if k else header_csv(block.column_names)) + rows_csv(block))
-        return None
+        if suffix.lower() == ".parquet":
+            self._write_parquet(out)
+        else:
+            self._write_csv(out)
+
+    def _write_csv(self, out: IO[bytes]) -> None:
+        for index, block in enumerate(self._blocks()):
+            header = header_csv(block.column_names) if index == 0 else b""
+            out.write(header + rows_csv(block))
 
     def _write_parquet(self, out: IO[bytes]) -> None:
         blocks = self._blocks()
@@ -110,3 +123,9 @@ class Predictions:
             writer.write_table(first)
             for block in blocks:
                 writer.write_table(block)
+
+
+def _as_table(columns: dict[str, Tensor]) -> pa.Table:
+    """NaN becomes a missing value."""
+    arrays = {name: pa.array(column.numpy(), from_pandas=True) for name, column in columns.items()}
+    return pa.table(arrays)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..censoring._curves import Curves
 from ..censoring._outcome import Outcome
 from ..data._split import Cohort
 from ..design._design import blocks_of
@@ -15,13 +16,20 @@ from ..metrics._residuals import expectile_scores
 from ._result import Prediction, Result
 from .text._layout import number_label
 
+_PERCENTILES = (0.1, 0.5, 0.9)
+# The Brier score is integrated over this many times.
 _TIMES = 50
+# A large cohort's curves do not fit in memory at once, so this many values are taken at a time.
+_CURVE_VALUES = 2**22
+_MOST_GROUPS = 10
+_ROWS_PER_GROUP = 30
 
 
 def predict_rows(predict: Callable[[Tensor], Prediction], rows: Rows) -> Prediction:
     """Every process gets the predictions for the whole cohort."""
-    none = torch.zeros(0, rows.width, dtype=torch.float64, device=rows.device)
-    parts = [predict(x) for _, x in blocks_of(rows)] or [predict(none)]
+    parts = [predict(x) for _, x in blocks_of(rows)]
+    if not parts:  # a process with no rows must still join the others
+        parts = [predict(torch.zeros(0, rows.width, dtype=torch.float64, device=rows.device))]
     return Prediction.joined(parts, rows.shard.gather)
 
 
@@ -31,56 +39,74 @@ def score_times(outcome: Outcome, horizon: float) -> tuple[float, ...]:
     Those at the very end of follow-up are left out: nobody is left to compare with there.
     """
     time = outcome.time
-    inside = outcome[(time < time[outcome.mass > 0].max()) & (time <= horizon)]
+    end = time[outcome.mass > 0].max()
+    inside = outcome[(time < end) & (time <= horizon)]
     if not len(inside):
         return ()
     ascending, order = inside.time.sort()
     reached = inside.mass[order].cumsum(0)
-    places = torch.searchsorted(
-        reached, reached.new_tensor([0.1, 0.5, 0.9]) * reached[-1], right=True
-    )
+    targets = reached.new_tensor(_PERCENTILES) * reached[-1]
+    places = torch.searchsorted(reached, targets, right=True)
     return tuple(ascending[places].tolist())
 
 
 def scores(result: Result, cohort: Cohort) -> dict[str, float]:
-    """Ĝ is the scored cohort's own: a fitted folder holds no training rows.
+    """Every score of a fit on a cohort, by name, with the times that they refer to.
 
+    The censoring curve Ĝ is the scored cohort's own: a fitted folder holds no training rows.
     With delayed entry, the scores that have no form for it are left out.
     """
     log_time, central, curves = predict_rows(result.predict, cohort.rows)
     outcome = cohort.outcome.for_batches(None).to(log_time.device)
-    time, pairs, from_zero = outcome.time, count_pairs(central, outcome), outcome.entry is None
-    found = {"rows": len(time), "events": outcome.events, "concordance": pairs.concordance().item()}
-    if from_zero:
-        losses = expectile_scores(
-            log_time, outcome, result.levels, result.record.options["horizon"]
-        )
-        found |= zip(
-            (f"expectile_score_{number_label(t)}" for t in result.levels),
-            losses.tolist(),
-            strict=True,
-        )
-    if not (percentiles := score_times(outcome, curves.horizon)):
-        return found
-    (first, middle, last), curves = percentiles, curves.given(outcome.entry)
+    is_followed_from_zero = outcome.entry is None
+    pairs = count_pairs(central, outcome)
+    scored = {
+        "rows": len(outcome),
+        "events": outcome.events,
+        "concordance": pairs.concordance().item(),
+    }
+    if is_followed_from_zero:
+        scored |= _expectile_scores(result, log_time, outcome)
+
+    percentiles = score_times(outcome, curves.horizon)
+    if not percentiles:
+        return scored
+    first, middle, last = percentiles
+    curves = curves.given(outcome.entry)
     if first < last:
-        times = torch.linspace(first, last, _TIMES, dtype=time.dtype, device=time.device)
-        # A large cohort's curves do not fit in memory at once.
-        parts = [brier(curves.at(t), outcome, t) for t in times.split(max(1, 2**22 // len(time)))]
-        if from_zero:
-            found["uno_concordance"] = uno(pairs, outcome, last).item()
-        found["integrated_brier_score"] = torch.trapezoid(torch.cat(parts), times).item() / (
-            last - first
-        )
-        found |= {"first_time": first, "last_time": last}
-    at = time.new_tensor([middle])
-    survival = curves.at(at)
-    found["brier_score"] = brier(survival, outcome, at).item()
-    if from_zero:
-        found["auc"] = auc(central[:, None], outcome, at).item()
-    found["calibration_error"] = calibration(survival, outcome, at, group_count(outcome)).item()
-    return found | {"at_time": middle}
+        integrated = _integrated_brier(curves, outcome, first, last)
+        if is_followed_from_zero:
+            scored["uno_concordance"] = uno(pairs, outcome, last).item()
+        scored |= {"integrated_brier_score": integrated, "first_time": first, "last_time": last}
+    return scored | _scores_at(middle, central, curves, outcome)
+
+
+def _expectile_scores(result: Result, log_time: Tensor, outcome: Outcome) -> dict[str, float]:
+    losses = expectile_scores(log_time, outcome, result.levels, result.record.options["horizon"])
+    names = [f"expectile_score_{number_label(tau)}" for tau in result.levels]
+    return dict(zip(names, losses.tolist(), strict=True))
+
+
+def _integrated_brier(curves: Curves, outcome: Outcome, first: float, last: float) -> float:
+    """∫ Brier(t) dt / (last − first), from ``first`` to ``last``, by the trapezoidal rule."""
+    time = outcome.time
+    times = torch.linspace(first, last, _TIMES, dtype=time.dtype, device=time.device)
+    blocks = times.split(max(1, _CURVE_VALUES // len(time)))
+    briers = torch.cat([brier(curves.at(block), outcome, block) for block in blocks])
+    return torch.trapezoid(briers, times).item() / (last - first)
+
+
+def _scores_at(time: float, central: Tensor, curves: Curves, outcome: Outcome) -> dict[str, float]:
+    times = outcome.time.new_tensor([time])
+    survival = curves.at(times)
+    scored = {"brier_score": brier(survival, outcome, times).item()}
+    if outcome.entry is None:
+        scored["auc"] = auc(central[:, None], outcome, times).item()
+    scored["calibration_error"] = calibration(survival, outcome, times, group_count(outcome)).item()
+    scored["at_time"] = time
+    return scored
 
 
 def group_count(outcome: Outcome) -> int:
-    return min(10, max(1, len(outcome) // 30))
+    """How many groups a cohort is cut into, to measure calibration."""
+    return min(_MOST_GROUPS, max(1, len(outcome) // _ROWS_PER_GROUP))

@@ -1,5 +1,6 @@
 """The linear model as a scikit-learn estimator."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -27,7 +28,10 @@ except ImportError:
         "ExpectileSurvival needs scikit-learn: pip install 'torchsurv-expectile[sklearn]'"
     ) from None
 
+# unique_times_ is thinned to at most this many.
 _MOST_TIMES = 1_000
+# A concordance needs only the order of the times, so an event at time 0 is raised to this.
+_EARLIEST = 1e-300
 
 
 @dataclass(frozen=True)
@@ -35,14 +39,15 @@ class _Curve:
     """One subject's curve: call it at any times, or plot ``y`` against ``x``."""
 
     x: np.ndarray
-    _at: Any
+    _at: Callable[[np.ndarray], np.ndarray]
 
     @property
     def y(self) -> np.ndarray:
         return self(self.x)
 
     def __call__(self, times: Any) -> np.ndarray:
-        return self._at(np.ravel(times).astype(float)).reshape(np.shape(times))[()]
+        values = self._at(np.ravel(times).astype(float))
+        return values.reshape(np.shape(times))[()]  # one time gives a scalar
 
 
 class ExpectileSurvival(BaseEstimator):
@@ -81,9 +86,18 @@ class ExpectileSurvival(BaseEstimator):
         stderr: Stderr | None = None,
         seed: int = 0,
     ) -> None:
-        self.tau, self.lam, self.ridge, self.censoring = tau, lam, ridge, censoring
-        self.spread, self.horizon, self.formula, self.keep = spread, horizon, formula, keep
-        self.gamma, self.min_time, self.stderr, self.seed = gamma, min_time, stderr, seed
+        self.tau = tau
+        self.lam = lam
+        self.ridge = ridge
+        self.censoring = censoring
+        self.spread = spread
+        self.horizon = horizon
+        self.formula = formula
+        self.keep = keep
+        self.gamma = gamma
+        self.min_time = min_time
+        self.stderr = stderr
+        self.seed = seed
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(self, cast(dict[str, Any], self.__getstate__()))
@@ -91,7 +105,10 @@ class ExpectileSurvival(BaseEstimator):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, cluster: Any = None, entry: Any = None
     ) -> Self:
-        """``sample_weight`` is ``fit_linear``'s ``case_weights``."""
+        """Fit to features ``X`` and a structured array ``y`` of events and times.
+
+        ``sample_weight`` is ``fit_linear``'s ``case_weights``.
+        """
         options = self.get_params() | {"tau": check_number("tau", self.tau, below=1)}
         if self.ridge == "auto" and not handling_named(self.censoring).fits_law:
             options["ridge"] = 0.0
@@ -99,13 +116,16 @@ class ExpectileSurvival(BaseEstimator):
         self.fit_ = fit_linear(
             X, event, time, case_weights=sample_weight, cluster=cluster, entry=entry, **options
         )
-        self.coef_, self.intercept_ = self.fit_.coef.cpu().numpy(), self.fit_.intercept.item()
+        self.coef_ = self.fit_.coef.cpu().numpy()
+        self.intercept_ = self.fit_.intercept.item()
         times = np.unique(time[time <= (self.horizon or np.inf)])
-        self.unique_times_ = times[:: -(-len(times) // _MOST_TIMES)]
+        step = math.ceil(len(times) / _MOST_TIMES)
+        self.unique_times_ = times[::step]
         self.n_features_in_ = np.shape(X)[1]
-        names = getattr(X, "column_names", X.columns) if is_frame(X) else [None]
-        if all(isinstance(name, str) for name in names):
-            self.feature_names_in_ = np.array(names, dtype=object)
+        if is_frame(X):
+            names = getattr(X, "column_names", X.columns)
+            if all(isinstance(name, str) for name in names):
+                self.feature_names_in_ = np.array(names, dtype=object)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -115,10 +135,10 @@ class ExpectileSurvival(BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Harrell's C."""
-        estimate, _ = checked(-self.predict(X), *structured_outcome(y))
-        outcome = Outcome.checked(
-            *structured_outcome(y), min_time=1e-300, case_weights=sample_weight
-        )
+        log_time = -self.predict(X)
+        event, time = structured_outcome(y)
+        estimate, _ = checked(log_time, event, time)
+        outcome = Outcome.checked(event, time, min_time=_EARLIEST, case_weights=sample_weight)
         return count_pairs(estimate[:, 0], outcome).concordance().item()
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
@@ -132,15 +152,19 @@ class ExpectileSurvival(BaseEstimator):
     def _functions(
         self, X: Any, return_array: bool, change: Callable[[Tensor], Tensor]
     ) -> np.ndarray:
+        """Each row's survival curve after ``change``: n callables, or an array (n, T)."""
         check_is_fitted(self)
-        curves = predict(result_of(self.fit_), X)[0].curves
+        prediction, _ = predict(result_of(self.fit_), X)
+        curves = prediction.curves
 
         def at(rows: slice, times: np.ndarray) -> np.ndarray:
-            return change(curves[rows].at(check_times(times))).cpu().numpy()
+            survival = curves[rows].at(check_times(times))
+            return change(survival).cpu().numpy()
 
         if return_array:
             return at(slice(None), self.unique_times_)
-        rows = (slice(k, k + 1) for k in range(len(curves.location)))
-        return np.array(
-            [_Curve(self.unique_times_, partial(at, row)) for row in rows], dtype=object
-        )
+        functions = [
+            _Curve(self.unique_times_, partial(at, slice(row, row + 1)))
+            for row in range(len(curves.location))
+        ]
+        return np.array(functions, dtype=object)

@@ -13,8 +13,10 @@ from pathlib import Path
 
 from ..._errors import InputError
 
-_AT_FDCWD, _RENAME_EXCHANGE = -100, 2
-# Some shares answer so when they have no such thing, which is no failure to write.
+# Linux's values for renameat2: paths start from the working folder, and the two are swapped.
+_AT_FDCWD = -100
+_RENAME_EXCHANGE = 2
+# Some network shares give these errors because they have no fsync, which is no failure to write.
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES, errno.EPERM)
 
 
@@ -67,7 +69,7 @@ def start_like(draft: Path, old: Path) -> None:
     """Make a file's draft with the old one's permissions, before anything is written to it."""
     if old.is_file():
         draft.touch(0o600)
-        with suppress(OSError):  # some shares have neither
+        with suppress(OSError):  # some network shares have neither modes nor groups
             draft.chmod(stat.S_IMODE(old.stat().st_mode) | stat.S_IWUSR)
             if os.name == "posix":
                 os.chown(draft, -1, old.stat().st_gid)
@@ -75,15 +77,20 @@ def start_like(draft: Path, old: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A hidden sibling to fill with a file or a folder, which then takes the place of ``path``."""
+    """A hidden sibling to fill with a file or a folder, which then takes the place of ``path``.
+
+    It is flushed to disk first. If the block fails, it is removed and ``path`` stays as it was.
+    """
     path = path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = draft_of(path)
     try:
         start_like(draft, path)
         yield draft
-        for part in [*draft.iterdir(), draft] if draft.is_dir() else [draft]:
-            _sync(part)
+        if draft.is_dir():
+            for part in draft.iterdir():
+                _sync(part)
+        _sync(draft)
         if not path.is_dir():
             _replace_file(draft, path)
         elif not _swap(draft, path):
@@ -106,8 +113,11 @@ def _replace_file(draft: Path, path: Path) -> None:
 
 
 def _replace_folder(draft: Path, path: Path) -> None:
-    # What an interrupted save left may hold the only copy of the user's own files.
-    waiting = draft_of(path).with_suffix(".previous") if previous(path).exists() else previous(path)
+    """In two renames, between which the old folder waits under another name."""
+    waiting = previous(path)
+    if waiting.exists():
+        # What an interrupted save left may hold the only copy of the user's own files.
+        waiting = draft_of(path).with_suffix(".previous")
     try:
         path.rename(waiting)
     except OSError as error:
@@ -134,7 +144,12 @@ def _sync(path: Path) -> None:
             raise
 
 
-def _swap(one: Path, other: Path) -> bool:
-    """Exchange two folders in one system call, where Linux and the file system can."""
-    call = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
-    return bool(call and not call(_AT_FDCWD, bytes(one), _AT_FDCWD, bytes(other), _RENAME_EXCHANGE))
+def _swap(draft: Path, path: Path) -> bool:
+    """Exchange two folders in one system call. False where the system or file system cannot."""
+    if sys.platform != "linux":
+        return False
+    renameat2 = getattr(ctypes.CDLL(None), "renameat2", None)
+    if renameat2 is None:
+        return False
+    status = renameat2(_AT_FDCWD, bytes(draft), _AT_FDCWD, bytes(path), _RENAME_EXCHANGE)
+    return status == 0
