@@ -129,14 +129,13 @@ class Fit(Generic[_R]):
         """
         import pandas as pd
 
-        (_, central, curves), outcome = predict_observed(self._result, x, event, time, entry=entry)
-        start, end = cumulative_hazards(
-            curves, followed := outcome.censored_at(self._result.record.options["horizon"])
-        )
+        prediction, outcome = predict_observed(self._result, x, event, time, entry=entry)
+        followed = outcome.censored_at(self._result.record.options["horizon"])
+        start, end = cumulative_hazards(prediction.curves, followed)
         hazard, seen = end - start, followed.event.double()
         deviance = (2 * (hazard - seen - torch.xlogy(seen, hazard))).clamp_min(0).sqrt()
         columns = {
-            "log_time": followed.time.log() - central,
+            "log_time": followed.time.log() - prediction.central,
             "cox_snell": hazard,
             "martingale": seen - hazard,
             "deviance": (seen - hazard).sign() * deviance,

@@ -23,7 +23,7 @@ from ..nn._inputs import Form, device_of
 from ..nn._network import evaluating
 from ._record import Record
 
-_BATCH_VALUES = 2**19
+_BATCH_VALUES, _LEAST_BATCH, _MOST_BATCH = 2**19, 16, 8_192
 
 
 def missing_features_note(count: int) -> str:
@@ -69,10 +69,11 @@ class Prediction(NamedTuple):
     def joined(
         cls, parts: Sequence["Prediction"], gather: Callable[[Tensor], Tensor] = lambda rows: rows
     ) -> "Prediction":
-        columns = ((p.log_time, p.central, p.curves.location, p.curves.scale) for p in parts)
-        log_time, central, location, scale = (
-            gather(torch.cat(column)) for column in zip(*columns, strict=True)
-        )
+        """Batches' predictions as one. ``gather`` adds the rows of other processes."""
+        log_time = gather(torch.cat([part.log_time for part in parts]))
+        central = gather(torch.cat([part.central for part in parts]))
+        location = gather(torch.cat([part.curves.location for part in parts]))
+        scale = gather(torch.cat([part.curves.scale for part in parts]))
         return cls(log_time, central, replace(parts[0].curves, location=location, scale=scale))
 
 
@@ -146,13 +147,16 @@ class NeuralResult(Result):
         return self.network.shape.form
 
     def predict(self, x: Any) -> Prediction:
-        network, batches, count = self.network, [x], len(self.levels)
-        if (device := device_of(x)) not in (None, network.last_weight.device):
+        network, device = self.network, device_of(x)
+        if device not in (None, network.last_weight.device):
             network = copy.deepcopy(network).to(device)  # the user's own stays where it is
+        batches = [x]
         if isinstance(x, Tensor):
-            batches = list(x.split(min(8_192, max(16, _BATCH_VALUES // x.shape[1:].numel()))))
+            rows = _BATCH_VALUES // x.shape[1:].numel()
+            batches = list(x.split(min(max(rows, _LEAST_BATCH), _MOST_BATCH)))
         with evaluating(network):
             out = torch.cat([network.columns(batch) for batch in batches])
         if isinstance(x, Tensor) and self.schema.features:  # an encoder might hide a NaN
             out = out.masked_fill(~x.isfinite().all(1, keepdim=True), torch.nan)
-        return Prediction.of(out[:, count:], out[:, :count], self.levels, self.record.curve_model)
+        log_time, for_curves = out.tensor_split([len(self.levels)], dim=1)
+        return Prediction.of(for_curves, log_time, self.levels, self.record.curve_model)

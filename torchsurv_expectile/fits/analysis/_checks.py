@@ -39,15 +39,12 @@ def _group_codes(x: Tensor, mass: Tensor, effects: Sequence[Effect]) -> Tensor:
     below_top = firsts.masked_fill(firsts == firsts.amax(0), -torch.inf).amax(0)
     low, high = weighted_quantiles(firsts, mass, [1 / 3, 2 / 3]).minimum(below_top)
     codes = (firsts > low).long() + (firsts > high)
-    for k, (_, columns, levels, *_) in enumerate(effects):
-        if levels is not None:
-            own = _level_codes(x, columns)
-            order = (
-                torch.zeros(len(levels), dtype=x.dtype, device=x.device)
-                .index_add_(0, own, -mass)
-                .argsort(stable=True)
-            )
-            codes[:, k] = order.argsort()[own].clamp_max(_MOST_LEVELS - 1)
+    for k, effect in enumerate(effects):
+        if effect.levels is not None:
+            level = _level_codes(x, effect.columns)
+            sizes = x.new_zeros(len(effect.levels)).index_add_(0, level, mass)
+            rank = sizes.neg().argsort(stable=True).argsort()
+            codes[:, k] = rank[level].clamp_max(_MOST_LEVELS - 1)
     return codes
 
 
@@ -57,6 +54,7 @@ def _level_codes(x: Tensor, columns: range) -> Tensor:
 
 
 def _labelled(x: Tensor, codes: Tensor, effect: Effect) -> dict[str, Tensor]:
+    """Each group's rows, under its range of values or its level."""
     groups: dict[str, Tensor] = {}
     for code in codes.unique().tolist():
         rows = (codes == code).nonzero()[:, 0]
@@ -64,9 +62,11 @@ def _labelled(x: Tensor, codes: Tensor, effect: Effect) -> dict[str, Tensor]:
             low, high = (f"{float(end):.4g}" for end in x[rows, effect.columns.start].aminmax())
             label = low if low == high else f"{low} to {high}"
         else:
-            own = _level_codes(x[rows], effect.columns).unique().tolist()
-            label = effect.levels[own[0]] if len(own) == 1 else f"{len(own)} others"
-        groups[label + " " * sum(known.strip() == label for known in groups)] = rows
+            levels = _level_codes(x[rows], effect.columns).unique().tolist()
+            label = effect.levels[levels[0]] if len(levels) == 1 else f"{len(levels)} others"
+        while label in groups:  # rounding can give two ranges one label
+            label += " "
+        groups[label] = rows
     return groups
 
 
@@ -80,46 +80,59 @@ def check_fit(
     """
     if not effects or not outcome.event.any():
         return []
+    codes = _group_codes(x, outcome.mass, effects)
+    p_values, gaps = _tests(codes, curves, outcome)
+    checks: list[Check] = []
+    for k in sorted(range(len(effects)), key=lambda k: p_values[k]):
+        shown = None
+        if len(checks) < _MOST_PANELS:
+            shown = panel(_labelled(x, codes[:, k], effects[k]), curves, outcome)
+        checks.append(Check(feature=effects[k].name, p_value=p_values[k], gap=gaps[k], panel=shown))
+    return checks
+
+
+def _tests(codes: Tensor, curves: Curves, outcome: Outcome) -> tuple[list[float], list[float]]:
+    """For each feature, the p-value of χ² = Σ (O − E)² / V over its cells, and its largest gap.
+
+    A cell is a group in a stretch. E is the cumulative hazard that its rows spent in that stretch,
+    and a group's observed survival is exp(−Σ (O / E) · the stretches' widths).
+    """
     start, end = cumulative_hazards(curves, outcome)
-    events = outcome[outcome.event]
-    cuts = weighted_quantiles(end[outcome.event], events.mass, [0.1, 0.3, 0.5, 0.7, 0.9])
-    low, high = torch.cat([cuts.new_zeros(1), cuts]), torch.cat([cuts, end.max()[None]])
-    expected = (end[:, None].minimum(high) - start[:, None].maximum(low)).clamp_min_(0)
-    seen = outcome.event[:, None] & (end[:, None] > low) & (end[:, None] <= high)
-    excess, codes = seen.double() - expected, _group_codes(x, outcome.mass, effects)
-    members = x.new_zeros(len(x), len(effects) * _MOST_LEVELS)
-    members.scatter_(1, codes + _MOST_LEVELS * torch.arange(len(effects), device=x.device), 1)
+    event_mass = outcome.mass[outcome.event]
+    cuts = weighted_quantiles(end[outcome.event], event_mass, [0.1, 0.3, 0.5, 0.7, 0.9])
+    low = torch.cat([cuts.new_zeros(1), cuts])
+    high = torch.cat([cuts, end.max()[None]])
+    start, end = start[:, None], end[:, None]
+    expected = (end.minimum(high) - start.maximum(low)).clamp_min_(0)
+    seen = outcome.event[:, None] & (end > low) & (end <= high)
+
+    features = codes.shape[1]
+    members = expected.new_zeros(len(codes), features * _MOST_LEVELS)
+    members.scatter_(1, codes + _MOST_LEVELS * torch.arange(features, device=codes.device), 1)
+    excess, total, variance = _cell_sums(members, seen.double() - expected, expected, outcome)
+
+    squares = excess.square() / variance.clamp_min(_LEAST_EXPECTED)
+    filled_cells = (total > 0).reshape(features, -1).sum(1).clamp_min(1)
+    p_values = chi_square_tail(squares.reshape(features, -1).sum(1), filled_cells.double())
+    ratios = 1 + excess / total.clamp_min(_LEAST_EXPECTED)
+    observed = (ratios * (high - low))[:, :-1].cumsum(1).neg().exp()
+    gaps = (observed - cuts.neg().exp()).abs().reshape(features, -1).amax(1)
+    return p_values.tolist(), gaps.tolist()
+
+
+def _cell_sums(
+    members: Tensor, excess: Tensor, expected: Tensor, outcome: Outcome
+) -> tuple[Tensor, Tensor, Tensor]:
+    """O − E, E and V, each (groups, stretches), from ``members``, (n, groups), and rows' own."""
     mass = (outcome.worth * outcome.mass)[:, None]
-    parts = (
-        mass * excess,
-        mass * expected,
-        (mass if outcome.has_counts else mass.square()) * expected,
-    )
-    difference, total, variance = (members.T @ torch.cat(parts, dim=1)).chunk(3, dim=1)
+    squared = mass if outcome.has_counts else mass.square()
+    parts = torch.cat([mass * excess, mass * expected, squared * expected], dim=1)
+    difference, total, variance = (members.T @ parts).chunk(3, dim=1)
     if outcome.cluster is not None:
-        sums = [outcome.unit_sums(members * column[:, None]) for column in excess.T]
-        variance = variance.maximum(
-            outcome.worth**2
-            * torch.stack([s.var(0, correction=0) * len(s) for s in sums], dim=1).nan_to_num(0)
-        )
-    cells = (len(effects), -1)
-    statistic = (difference.square() / variance.clamp_min(_LEAST_EXPECTED)).reshape(cells).sum(1)
-    p_values = chi_square_tail(statistic, (total > 0).reshape(cells).sum(1).clamp_min(1).double())
-    ratios = 1 + difference / total.clamp_min(_LEAST_EXPECTED)
-    curve = (ratios * (high - low))[:, :-1].cumsum(1).neg().exp()
-    gaps = (curve - cuts.neg().exp()).abs().reshape(cells).amax(1)
-    order = sorted(range(len(effects)), key=p_values.tolist().__getitem__)
-    return [
-        Check(
-            feature=effects[k].name,
-            p_value=float(p_values[k]),
-            gap=float(gaps[k]),
-            panel=panel(_labelled(x, codes[:, k], effects[k]), curves, outcome)
-            if place < _MOST_PANELS
-            else None,
-        )
-        for place, k in enumerate(order)
-    ]
+        sums = [outcome.unit_sums(members * stretch[:, None]) for stretch in excess.T]
+        spreads = torch.stack([one.var(0, correction=0) * len(one) for one in sums], dim=1)
+        variance = variance.maximum(outcome.worth**2 * spreads.nan_to_num(0))
+    return difference, total, variance
 
 
 def misfit_notes(checks: Sequence[Check]) -> list[str]:

@@ -27,9 +27,8 @@ def has_ridge(result: LinearResult) -> bool:
 
 
 def caveats(result: LinearResult) -> list[str]:
-    return [_SELECTION_CAVEAT] * bool(result.estimate.lam.any()) + [_RIDGE_CAVEAT] * has_ridge(
-        result
-    )
+    found = [_SELECTION_CAVEAT] if result.estimate.lam.any() else []
+    return [*found, _RIDGE_CAVEAT] if has_ridge(result) else found
 
 
 def coefficient_table(result: LinearResult, confidence: float = 0.95) -> "pd.DataFrame":

@@ -121,10 +121,10 @@ def _record(values: dict[str, Any], tensors: dict[str, Tensor]) -> Record:
 
 
 def _linear(record: Record, values: dict[str, Any], tensors: dict[str, Tensor]) -> LinearResult:
+    """It checks the shapes, so that a damaged fit fails here and not in a prediction."""
     levels, _ = check_levels(record.options["tau"])
-    parts: dict[str, Any] = dict.fromkeys(("stderr", "covariance", "frequency")) | under(
-        "linear", tensors
-    )
+    optional = dict.fromkeys(("stderr", "covariance", "frequency"))
+    parts: dict[str, Any] = optional | under("linear", tensors)
     shape = (len(levels), len(record.origin.schema.terms) + 1)
     for name in ("pilot", "coef", "refit", "stderr"):
         if parts[name] is not None and parts[name].shape != shape:
@@ -142,6 +142,7 @@ def _linear(record: Record, values: dict[str, Any], tensors: dict[str, Tensor]) 
 def _neural(
     record: Record, values: dict[str, Any], tensors: dict[str, Tensor], encoder: nn.Module | None
 ) -> NeuralResult:
+    """The stored weights, in the built-in encoder or in a copy of the user's."""
     training, options = dict(values["neural"]), record.options
     shape, own = Shape(**training.pop("shape")), training["encoder"]
     if own is not None and encoder is None:

@@ -96,6 +96,7 @@ def _link(source: str, target: str) -> None:
 
 
 def write_folder(path: Path, result: Result, texts: dict[str, str], *, overwrite: bool) -> None:
+    """Write a result, and ``texts`` under their file names, whole or not at all."""
     # A logger may have put files there since the caller's check; only a fit must not be lost.
     if _is_fitted(path):
         check_folder(path, overwrite=overwrite)
@@ -154,7 +155,9 @@ def _read(path: Path, name: str) -> bytes:
         return (path / name).read_bytes()
     except (FileNotFoundError, NotADirectoryError):
         waiting = previous(path.resolve())
-        hint = f" A save was interrupted; the earlier fit is in {waiting}." * waiting.exists()
+        hint = ""
+        if waiting.exists():
+            hint = f" A save was interrupted; the earlier fit is in {waiting}."
         raise InputError(f"{path} is not a whole fitted folder: it has no {name}.{hint}") from None
 
 
@@ -167,6 +170,7 @@ def check_version(version: object, holder: str) -> None:
 
 
 def read_folder(path: Path) -> Stored:
+    """The values and tensors of a folder whose format and checksums are right."""
     text = _read(path, _VALUES)
     try:
         values = json.loads(text)

@@ -26,11 +26,16 @@ from ._spread import with_chosen_spread, with_named_spread
 _KNOTS = 4
 # The weak prior's standard deviation, in the errors' scale, for one of a feature.
 _PRIOR_SD = 2.0
+# The logistic fit is repeated until the logarithms of its scale and its shrinkage move by less.
+_SCALE_SETTLED, _SHRINKAGE_SETTLED = 0.05, 0.1
+_ROUNDS, _ROUNDS_WITH_RIDGE = 2, 8
+_LOGISTIC_VARIANCE = math.pi**2 / 3
 
 
 class FittedLaw:
     """The law of a cohort. Its form is chosen on ``sample``, and it is then fitted to all rows.
 
+    The form is found in three steps: a log-logistic fit, a free shape, and the spread's terms.
     ``spread`` holds the columns that the spread depends on, or the effects to choose from.
     ``ridge`` is on the scale of the summed loss, and acts on the slopes that ``penalised`` marks.
     """
@@ -48,7 +53,9 @@ class FittedLaw:
     ) -> None:
         if not sample.outcome.event.any():
             raise InputError("No event comes before the horizon. Choose a later one.")
-        self._sample, self._penalised, self.ridge = sample, penalised, 0.0
+        self._sample = sample
+        self._penalised = penalised
+        self.ridge = 0.0
         self._rows = design.shard.total
         self._chose_spread = not isinstance(spread, Tensor)
         self._local = design.on(TensorRows(sample.x))
@@ -57,43 +64,45 @@ class FittedLaw:
         if not isinstance(spread, Tensor):
             mode = with_chosen_spread(posterior, mode, sample.x, spread)
         elif len(spread):
-            mode = posterior.mode(
-                with_named_spread(posterior, mode.law, sample.x, spread), rough=True
-            )
+            widened = with_named_spread(posterior, mode.law, sample.x, spread)
+            mode = posterior.mode(widened, rough=True)
         if not sample.is_whole:
-            stiffness = _stiffness(outcome)
             posterior = replace(
                 posterior,
                 design=design,
                 outcome=outcome,
-                stiffness=stiffness,
+                stiffness=_stiffness(outcome),
                 guide=(self._local, sample.outcome),
                 needs_information=needs_information,
             )
-        self.posterior, self.mode = posterior, posterior.mode(mode.law)
+        self.posterior = posterior
+        self.mode = posterior.mode(mode.law)
         self.law = self.mode.law
         self.table = TailTable(self.law.errors.to(design.rows.device))
 
     def on_terms(self, selected: Tensor) -> Mode:
         """The law refitted without the other terms, unless the user put them in the spread."""
-        law, used = self.law, self.posterior.used & selected
+        law = self.law
+        used = self.posterior.used & selected
         if torch.equal(used, self.posterior.used):
             return self.mode
         if self._chose_spread:
             kept = selected[law.columns]
             law = law.with_spread_on(law.columns[kept], law.limits[:, kept])
         location = law.location * joined(used, True)
+        # The search starts with the same prediction for the mean subject.
         location[INTERCEPT] += (law.location - location)[SLOPES] @ self._centre()
         return replace(self.posterior, used=used).mode(replace(law, location=location))
 
     def _centre(self) -> Tensor:
+        """Shape (p,), the features' standardised means, which are 0 if there is an intercept."""
         design = self._local
         return ((design.mean - design.shift) / design.scale).to(design.solve_device)
 
     def _weak_prior(self) -> Tensor:
         """The features' correlations, so that no choice of reference level changes the prior."""
-        design, (x, outcome, _) = self._local, self._sample
-        z = (x - design.mean).div_(design.scale)
+        design, outcome = self._local, self._sample.outcome
+        z = (self._sample.x - design.mean).div_(design.scale)
         prior = torch.eye(design.width, dtype=z.dtype, device=z.device) * 1e-6
         add_gram(prior, z, outcome.mass / outcome.mass.sum())
         if not self._sample.is_whole:  # a rare level may have escaped the sample
@@ -101,62 +110,89 @@ class FittedLaw:
         return prior.to(design.solve_device)
 
     def _reach(self) -> Tensor:
+        """Shape (p,), how far each feature lies from its mean at most, in standard deviations."""
         design, x = self._local, self._sample.x
         low, high = x.amin(0), x.amax(0)
         reach = (high - design.mean).maximum(design.mean - low) / design.scale
         # No feature can lie further from its mean than this.
         return reach.masked_fill_(low == high, self._rows**0.5).to(design.solve_device)
 
-    def _logistic(self, ridge: float | Literal["auto"]) -> tuple[Posterior, Mode]:
-        """The log-logistic fit. The prior is in units of its scale, so they are found in turn."""
+    def _start(self) -> tuple[LinearLaw, float]:
+        """A logistic law without features, and the spread of the events' log times."""
         design, outcome = self._local, self._sample.outcome
         seen = outcome.time > 0
         log_time, mass = outcome.time[seen].log(), outcome.mass[seen]
         centre = float(mass.dot(log_time) / mass.sum())
         events = mass * outcome.event[seen]
-        scale = max(float(events.dot((log_time - centre) ** 2) / events.sum()) ** 0.5, 1e-2)
+        variance = float(events.dot((log_time - centre) ** 2) / events.sum())
+        scale = max(variance**0.5, 1e-2)
         zeros = design.scale.new_zeros(design.width).to(design.solve_device)
         law = LinearLaw(
-            joined(zeros, centre),
-            zeros.new_tensor([math.log(0.7 * scale)]),
-            ErrorLaw(zeros.new_tensor([-1.0, 1.0]), zeros.new_zeros(2)),
-            zeros.new_zeros(0, dtype=torch.int64),
-            zeros.new_zeros(2, 0),
+            location=joined(zeros, centre),
+            spread=zeros.new_tensor([math.log(0.7 * scale)]),
+            errors=ErrorLaw(zeros.new_tensor([-1.0, 1.0]), zeros.new_zeros(2)),
+            columns=zeros.new_zeros(0, dtype=torch.int64),
+            limits=zeros.new_zeros(2, 0),
         )
-        shrinkage = design.width / scale**2 if ridge == "auto" else 0.0
-        prior = self._weak_prior()
+        return law, scale
+
+    def _logistic(self, ridge: float | Literal["auto"]) -> tuple[Posterior, Mode]:
+        """The log-logistic fit. The prior is in units of its scale s, so they are found in turn.
+
+        The slopes' prior has precision R / (2s)², for the features' correlations R, plus a
+        shrinkage on each penalised slope. A ridge is that shrinkage times the errors' variance.
+        """
+        design = self._local
+        law, scale = self._start()
+        correlations = self._weak_prior()
+        penalised = self._penalised.to(correlations)
         posterior = Posterior(
-            design, outcome, prior, ~design.constant, 1e-2 * scale, reach=self._reach()
+            design,
+            self._sample.outcome,
+            correlations,
+            ~design.constant,
+            least_scale=1e-2 * scale,
+            reach=self._reach(),
         )
-        for is_first in [True] + [False] * (7 if ridge else 1):
-            # A ridge is a precision times the errors' variance, here the logistic law's.
-            unit = math.pi**2 / 3 * scale**2
-            shrinkage = shrinkage if isinstance(ridge, str) else ridge / unit
-            precision = (shrinkage * self._penalised.to(zeros)).diag() + prior / (
-                _PRIOR_SD * scale
-            ) ** 2
+        shrinkage = design.width / scale**2
+        for turn in range(_ROUNDS_WITH_RIDGE if ridge else _ROUNDS):
+            variance = _LOGISTIC_VARIANCE * scale**2
+            if ridge != "auto":
+                shrinkage = ridge / variance
+            self.ridge = shrinkage * variance if ridge == "auto" else ridge
+            precision = (shrinkage * penalised).diag() + correlations / (_PRIOR_SD * scale) ** 2
             posterior = replace(posterior, precision=precision)
-            if is_first and (step := len(outcome) // max(30 * design.width, 2_000)) > 3:
-                # The long first steps cost far less on a part of the rows.
-                part = design.on(TensorRows(self._sample.x[::step].contiguous()))
-                if (own := outcome[::step]).events > design.width:
-                    law = replace(posterior, design=part, outcome=own).mode(law, rough=True).law
+            if turn == 0:
+                law = self._warmed_up(posterior, law)
             mode = posterior.mode(law, rough=True)
-            law, self.ridge = mode.law, shrinkage * unit if isinstance(ridge, str) else ridge
-            before, scale = scale, math.exp(law.spread[INTERCEPT])
-            if isinstance(ridge, str):
-                earlier, shrinkage = shrinkage, self._likeliest_shrinkage(mode, shrinkage, scale)
-                if (
-                    abs(math.log(shrinkage / earlier)) < 0.1
-                    and abs(math.log(scale / before)) < 0.05
-                ):
-                    break
-            elif abs(math.log(scale / before)) < 0.05:
+            law = mode.law
+
+            new_scale = math.exp(law.spread[INTERCEPT])
+            is_settled = abs(math.log(new_scale / scale)) < _SCALE_SETTLED
+            scale = new_scale
+            if ridge == "auto":
+                likeliest = self._likeliest_shrinkage(mode, shrinkage, scale)
+                is_settled &= abs(math.log(likeliest / shrinkage)) < _SHRINKAGE_SETTLED
+                shrinkage = likeliest
+            if is_settled:
                 break
         return posterior, mode
 
+    def _warmed_up(self, posterior: Posterior, law: LinearLaw) -> LinearLaw:
+        """The long first steps cost far less on a part of the rows."""
+        design, outcome = self._local, self._sample.outcome
+        stride = len(outcome) // max(30 * design.width, 2_000)
+        if stride <= 3 or outcome[::stride].events <= design.width:
+            return law
+        part = design.on(TensorRows(self._sample.x[::stride].contiguous()))
+        return replace(posterior, design=part, outcome=outcome[::stride]).mode(law, rough=True).law
+
     def _likeliest_shrinkage(self, mode: Mode, current: float, scale: float) -> float:
-        """The prior's precision that maximises the marginal likelihood, by Laplace's method."""
+        """The prior's precision a that maximises the marginal likelihood, by Laplace's method.
+
+        Along directions with information dⱼ and pull bⱼ, its logarithm is
+        ½ Σⱼ [bⱼ² / (dⱼ + a) + log(a / (dⱼ + a))].
+        """
         index = (self._penalised & mode.free[: len(self._penalised)]).nonzero()[:, 0]
         if not len(index):
             return current
@@ -173,9 +209,8 @@ class FittedLaw:
     def _bent(self, posterior: Posterior, mode: Mode) -> tuple[Posterior, Mode]:
         """Free the shape, with knots that span the events' errors."""
         outcome, law = posterior.outcome, mode.law
-        z = (outcome.time.log() - self._local.predict(law.location)) / math.exp(
-            law.spread[INTERCEPT]
-        )
+        residual = outcome.time.log() - self._local.predict(law.location)
+        z = residual / math.exp(law.spread[INTERCEPT])
         events = outcome[outcome.event]
         low, high = weighted_quantiles(z[outcome.event], events.mass, [0.05, 0.95]).tolist()
         middle, half = (low + high) / 2, max((high - low) / 2, 1.0)
@@ -202,6 +237,7 @@ def law_on_prediction(central: Tensor, outcome: Outcome, horizon: float | None) 
 
 
 def law_on_columns(x: Tensor, outcome: Outcome, horizon: float | None) -> LawModel:
+    """A law with one spread, for a few features of shape (n, p)."""
     sample = sample_of(TensorRows(x), outcome.censored_at(horizon), SAMPLE_ROWS)
     design = Design(
         TensorRows(sample.x), ["prediction"] * x.shape[1], centre=True, counts=sample.outcome.counts
@@ -215,4 +251,5 @@ def law_on_columns(x: Tensor, outcome: Outcome, horizon: float | None) -> LawMod
 
 
 def _stiffness(outcome: Outcome) -> float:
+    """The penalty on the shape's bends. It grows with the events, so the tail stays tame."""
     return 0.03 * outcome.effective_events + 5

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...censoring._curves import Curves
+from ...censoring._outcome import Outcome
 from ...censoring._split import weighted_quantiles
 from ._likelihood import LinearLaw
 from ._posterior import Mode, Posterior, definite_factor
@@ -33,105 +35,129 @@ def with_named_spread(
     return law.with_spread_on(columns, limits.to(columns.device))
 
 
+class _Candidates(NamedTuple):
+    columns: Tensor
+    """Shape (s,), those that have enough events to be in the spread."""
+    limits: Tensor
+    """Shape (2, s)."""
+    places: list[list[int]]
+    """For each effect, where its columns stand among them."""
+
+
 def with_chosen_spread(
     posterior: Posterior, mode: Mode, x: Tensor, effects: Sequence[range]
 ) -> Mode:
-    """Add effects one at a time: a score test proposes each, and the deviance must confirm it."""
+    """Add effects one at a time: a score test proposes each, and the deviance must confirm it.
+
+    An effect of d columns must gain (d log events + 2 log terms) / the share of the law spanned.
+    """
     events, terms = posterior.outcome.effective_events, int(posterior.used.sum())
     if not 0 < _EVENTS_EACH_SLOPE * terms <= events:
         return mode
     columns, limits, candidates = _candidates(posterior, x, effects)
     # A wrong term is carried into the tail, so it costs more the less of the law the events span.
     factor = 1 / _share_spanned(posterior, mode.law)
-    needed = [factor * (len(own) * math.log(events) + 2 * math.log(terms)) for own in candidates]
+    needed = [factor * (len(one) * math.log(events) + 2 * math.log(terms)) for one in candidates]
     chosen = torch.zeros_like(columns, dtype=torch.bool)
     for _ in range(min(len(candidates), _MOST_EFFECTS)):
-        scores = _score_tests(
-            posterior, mode.law.with_spread_on(columns, limits), chosen, candidates
-        )
+        with_all = mode.law.with_spread_on(columns, limits)
+        scores = _score_tests(posterior, with_all, chosen, candidates)
         best = max(range(len(scores)), key=lambda k: scores[k] / needed[k])
         if not scores[best] > needed[best] / 2:
             break
         chosen[candidates[best]] = True
-        trial = posterior.mode(
-            mode.law.with_spread_on(columns[chosen], limits[:, chosen]), rough=True
-        )
-        confirmed = trial.converged and 2 * (trial.value - mode.value) > needed[best]
-        if not confirmed or _harms_curves(posterior, mode.law, trial.law):
+        widened = mode.law.with_spread_on(columns[chosen], limits[:, chosen])
+        trial = posterior.mode(widened, rough=True)
+        is_confirmed = trial.converged and 2 * (trial.value - mode.value) > needed[best]
+        if not is_confirmed or _harms_curves(posterior, mode.law, trial.law):
             break
         mode = trial
     return mode
 
 
-def _candidates(
-    posterior: Posterior, x: Tensor, effects: Sequence[range]
-) -> tuple[Tensor, Tensor, list[list[int]]]:
-    """The columns that have enough events, their limits, and the places of each effect's."""
-    outcome, wanted = posterior.outcome, [j for effect in effects for j in effect]
+def _candidates(posterior: Posterior, x: Tensor, effects: Sequence[range]) -> _Candidates:
+    wanted = [j for effect in effects for j in effect]
     columns = torch.tensor(wanted, dtype=torch.int64, device=posterior.used.device)
     z, limits = _standardised(posterior, x, columns)
-    mass = outcome.worth * outcome.weighted(outcome.event).to(z.dtype)
-    above = mass @ (z.clamp_(*limits) > outcome.mass @ z / outcome.mass.sum()).to(z.dtype)
-    able = (above.minimum(mass.sum() - above) >= _EVENTS_EACH_SIDE) & (limits[0] < limits[1])
-    able = able.to(columns.device) & posterior.used[columns]
-    places = {j: k for k, j in enumerate(columns[able].tolist())}
-    owned = ([places[j] for j in effect if j in places] for effect in effects)
-    return columns[able], limits.to(able.device)[:, able], [own for own in owned if own]
+    varies = limits[0] < limits[1]
+    has_events = _events_on_rarer_side(z.clamp_(*limits), posterior.outcome) >= _EVENTS_EACH_SIDE
+    is_able = (varies & has_events).to(columns.device) & posterior.used[columns]
+    place_of = {j: k for k, j in enumerate(columns[is_able].tolist())}
+    places = [[place_of[j] for j in effect if j in place_of] for effect in effects]
+    limits = limits.to(is_able.device)[:, is_able]
+    return _Candidates(columns[is_able], limits, [one for one in places if one])
+
+
+def _events_on_rarer_side(z: Tensor, outcome: Outcome) -> Tensor:
+    """For each column of z, the events above its mean or those below it, whichever are fewer."""
+    events = outcome.worth * outcome.weighted(outcome.event).to(z.dtype)
+    mean = outcome.mass @ z / outcome.mass.sum()
+    above = events @ (z > mean).to(z.dtype)
+    return above.minimum(events.sum() - above)
 
 
 def _harms_curves(posterior: Posterior, law: LinearLaw, trial: LinearLaw) -> bool:
     """Whether the trial's Brier score is clearly worse, though its likelihood is better.
 
     On the log scale a few very early deaths can outweigh the rest of follow-up. Censored rows are
-    completed from the trial itself, so that a right one is not blamed for how they were censored.
+    completed from the trial itself, so that a right one is not blamed for how they were censored:
+    a row that is alive with chance a, and predicted to be with chance s, scores s² + a (1 − 2s).
     """
     design, outcome = posterior.design, posterior.outcome
-    events, scores = outcome[outcome.event], [0.0, 0.0]
+    events = outcome[outcome.event]
     times = weighted_quantiles(events.time, events.mass, [0.2, 0.4, 0.6, 0.8, 0.95])
-    for old, new in zip(*(one.blocks(design, outcome) for one in (law, trial)), strict=True):
+
+    def brier(curves: Curves, rows: Outcome, alive: Tensor) -> float:
+        predicted = curves.given(rows.entry).at(times)
+        return float(rows.mass @ (predicted.square() + alive * (1 - 2 * predicted)).nansum(1))
+
+    before = after = 0.0
+    for old, new in zip(law.blocks(design, outcome), trial.blocks(design, outcome), strict=True):
         rows = new.outcome
-        curves = [Curves(one.errors, b.location, b.scale) for one, b in ((law, old), (trial, new))]
-        alive = (
-            curves[1]
-            .given(rows.time)
-            .at(times)
-            .masked_fill_(rows.event[:, None] & (rows.time[:, None] <= times), 0)
-        )
-        for k, own in enumerate(curves):
-            predicted = own.given(rows.entry).at(times)
-            scores[k] += float(
-                rows.mass @ (predicted.square() + alive * (1 - 2 * predicted)).nansum(1)
-            )
-    return scores[1] > _MOST_HARM * scores[0]
+        old_curves = Curves(law.errors, old.location, old.scale)
+        new_curves = Curves(trial.errors, new.location, new.scale)
+        has_died = rows.event[:, None] & (rows.time[:, None] <= times)
+        alive = new_curves.given(rows.time).at(times).masked_fill_(has_died, 0)
+        before += brier(old_curves, rows, alive)
+        after += brier(new_curves, rows, alive)
+    return after > _MOST_HARM * before
 
 
 def _share_spanned(posterior: Posterior, law: LinearLaw) -> float:
     """The share of the cohort that the law expects to fail before the last few events."""
     outcome = posterior.outcome
-    events, errors = outcome[outcome.event], law.errors.to(outcome.time.device)
-    end, total = weighted_quantiles(events.time, events.mass, [0.95]).log(), 0.0
+    events = outcome[outcome.event]
+    errors = law.errors.to(outcome.time.device)
+    end = weighted_quantiles(events.time, events.mass, [0.95]).log()
+    alive = 0.0
     for block in law.blocks(posterior.design, outcome):
-        total += float(block.outcome.mass.dot(errors.at((end - block.location) / block.scale)))
-    return max(1 - total / float(outcome.mass.sum()), 0.01)
+        alive += float(block.outcome.mass.dot(errors.at((end - block.location) / block.scale)))
+    return max(1 - alive / float(outcome.mass.sum()), 0.01)
 
 
 def _score_tests(
     posterior: Posterior, law: LinearLaw, chosen: Tensor, candidates: Sequence[list[int]]
 ) -> list[float]:
-    """χ² for each candidate. In ``law``, the spread's terms that are not chosen have slope 0."""
+    """χ² = gᵀ J⁻¹ g for each candidate, with g its gradient and J its information given the rest.
+
+    In ``law``, the spread's terms that are not chosen have slope 0.
+    """
     _, gradient, information = posterior.at(law)
     assert information is not None
     new = len(law.location) + torch.arange(len(chosen), device=chosen.device)
-    old = posterior.free(law).index_copy_(0, new, chosen).nonzero()[:, 0]
-    factor, _ = definite_factor(information[old[:, None], old])
-    explained = torch.linalg.solve_triangular(factor, information[old[:, None], new], upper=False)
-    left, gradient = information[new[:, None], new] - explained.T @ explained, gradient[new]
-    scores = (gradient.square() / left.diagonal().abs()).masked_fill_(chosen, 0).tolist()
+    fitted = posterior.free(law).index_copy_(0, new, chosen).nonzero()[:, 0]
+    factor, _ = definite_factor(information[fitted[:, None], fitted])
+    crossed = information[fitted[:, None], new]
+    explained = torch.linalg.solve_triangular(factor, crossed, upper=False)
+    left = information[new[:, None], new] - explained.T @ explained
+    gradient = gradient[new]
+    alone = (gradient.square() / left.diagonal().abs()).masked_fill_(chosen, 0).tolist()
 
-    def joint(own: list[int]) -> float:
-        factor, _ = definite_factor(left[own][:, own])
-        return float(gradient[own] @ torch.cholesky_solve(gradient[own, None], factor))
-
-    return [
-        scores[own[0]] if len(own) == 1 or not scores[own[0]] else joint(own) for own in candidates
-    ]
+    scores = []
+    for places in candidates:
+        score = alone[places[0]]
+        if len(places) > 1 and score:
+            factor, _ = definite_factor(left[places][:, places])
+            score = float(gradient[places] @ torch.cholesky_solve(gradient[places, None], factor))
+        scores.append(score)
+    return scores
