@@ -1,4 +1,4 @@
-"""Several levels, on errors whose spread depends on x. It writes levels.png."""
+"""Several levels, which lie further apart where log times spread more. It writes levels.png."""
 
 import matplotlib.pyplot as plt
 import pytorch_lightning as pl

@@ -79,6 +79,19 @@ def tied_outcomes(draw, most=25):
     return event.astype(bool), time.astype(float)
 
 
+def trial(n=800, seed=0, confounding=0.0, end=6.0):
+    """Two arms with a cured share that the drug raises, and dropout that depends on age."""
+    draws = np.random.default_rng(seed)
+    age, sex = draws.normal(size=n), draws.choice(["f", "m"], n)
+    treated = draws.random(n) < 1 / (1 + np.exp(-confounding * age))
+    true = np.exp(-0.6 * age) * draws.weibull(1.5, n)
+    true[draws.random(n) < 0.2 + 0.2 * treated] = np.inf
+    censoring = np.minimum(draws.exponential(8 * np.exp(-0.5 * age)), end)
+    arm = np.where(treated, "drug", "control")
+    frame = pd.DataFrame({"arm": arm, "age": age, "sex": sex})
+    return frame.assign(event=true <= censoring, time=np.minimum(true, censoring))
+
+
 def weights_by_definition(event, time):
     weights = event.astype(float)
     for s in np.unique(time[~event]):

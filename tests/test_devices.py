@@ -60,6 +60,16 @@ def law_head(x, event, time):
     return torch.cat([loss, out.survival(time[:2])[0], out.quantile(0.2)])
 
 
+def treatment(x, event, time):
+    x = torch.column_stack([x[:, :2], (x[:, 2] > 1).to(x.dtype)])
+    design = {"cluster": (9 * x[:, 0]).round(), "entry": time * (x[:, 1] > 1) / 2}
+    fit = tse.fit_linear(x, event, time, treatment="x2", censoring="model", lam=0, **design)
+    stored = fit._result.record.treatment
+    asked = fit.adjusted_quantile(x, "x2", 0.3, event=event, time=time, by=x[:, 0] > 1, **design)
+    numbers = [*stored["means"]["stderr"], stored["log_rank"]["p_value"], *asked["quantile"]]
+    return x.new_tensor(numbers)
+
+
 def curves(score):
     return lambda x, event, time: score(x[:, :2].sigmoid(), event, time, time.sort().values[20:22])
 
@@ -80,6 +90,7 @@ CALLS = {
         x.repeat(1, 15).sin(), e, t
     ),
     "large": linear(),
+    "treatment": treatment,
     "harrell": lambda x, e, t: tse.metrics.concordance_index(x[:, 0], e, t),
     "uno": lambda x, e, t: tse.metrics.uno_concordance_index(x[:, 0], e, t),
     "expectile": lambda x, e, t: tse.metrics.expectile_score(x[:, 0], e, t),

@@ -19,6 +19,8 @@ CALLS = [(release, name) for release, calls in RELEASES.items() for name in call
 COMMANDS = [(release, name) for release, calls in RELEASES.items() for name in calls.COMMANDS]
 RESUMED = [case for case in COMMANDS if case[1] in ("proximal", "neural")]
 SECOND = FIXTURES / "release2"
+# Calls that docs/api.md lists as corrected, with the options that still give their old numbers.
+CORRECTED = {"analyze: levels": {"spread": ["a"]}}
 
 
 def tolerance(name):
@@ -38,7 +40,10 @@ def assert_commands_fit(fit, release, name):
 
 
 @pytest.mark.parametrize(("release", "name"), CALLS)
-def test_a_call_gives_its_released_numbers(release, name):
+def test_a_call_gives_its_released_numbers(release, name, monkeypatch):
+    if name in CORRECTED:
+        cohort, options = released_calls_2.ANALYSES[short := name.removeprefix("analyze: ")]
+        monkeypatch.setitem(released_calls_2.ANALYSES, short, (cohort, options | CORRECTED[name]))
     assert_released(RELEASES[release].CALLS[name](), release, name)
 
 

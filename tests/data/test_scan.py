@@ -40,6 +40,26 @@ def test_it_gives_the_fit_in_memory(options, tmp_path):
     close(found.diagnostics.coverage, expected.diagnostics.coverage, 1e-3)
 
 
+@pytest.mark.parametrize("options", [{}, {"horizon": 3.0}])
+def test_a_treatment_is_compared_as_in_memory(options, tmp_path):
+    frame, options = FRAME[FRAME.site != "west"], OPTIONS | options | {"treatment": "site"}
+    fits = (
+        tse.analyze(written(frame, tmp_path), stream=True, **options),
+        tse.analyze(frame, **options),
+    )
+    assert "binned times" in str(fits[0])
+    found, expected = (fit._result.record.treatment for fit in fits)
+    stderr = expected["means"]["difference_stderr"][1]
+    close(found["means"]["difference"][1], expected["means"]["difference"][1], 0.05 * stderr)
+    close(found["means"]["difference_stderr"][1], stderr, 0.002 * stderr)
+    close(found["log_rank"]["chi_square"] / expected["log_rank"]["chi_square"], 1, 2e-3)
+    assert [arm["size"] for arm in found["observed"]] == [
+        arm["size"] for arm in expected["observed"]
+    ]
+    asked = fits[1].adjusted_restricted_mean(frame, "site", expected["horizon"])
+    close(asked.restricted_mean, expected["means"]["restricted_mean"])
+
+
 def test_no_tensor_has_a_value_for_each_row_and_the_passes_are_few(tmp_path, monkeypatch, cli):
     class Longest(TorchDispatchMode):
         rows = 0

@@ -45,7 +45,7 @@ def test_the_forest_shows_the_refit_for_one_standard_deviation():
     x, event, time = pbc()
     fit = tse.fit_linear(x, event, time)
     ratios = np.exp(fit.summary().refit[1:] * x.std(0, ddof=1)).dropna()
-    close(np.sort(report.plot_forest(fit, ax=axes()).lines[1].get_xdata()), np.sort(ratios))
+    close(report.plot_forest(fit, ax=axes()).lines[1].get_xdata(), ratios)
 
 
 def test_risk_groups_are_ordered_and_follow_a_right_model():
@@ -85,4 +85,12 @@ def test_a_flag_is_shown_for_one_unit_and_a_spline_against_its_median(tmp_path):
     close(ratios, times[:-1] / times[-1])
     report.write_report(fit, tmp_path / "r.html")
     headings = re.findall("<h2>(.*)</h2>", (tmp_path / "r.html").read_text(encoding="utf-8"))
-    assert headings[:2] == ["Findings", "Performance"] and "Treatment" in headings
+    assert [heading for heading in headings if heading != "Notes"] == [
+        "Findings",
+        "What was analysed",
+        "Survival in each group of arm",
+        "Effects of the features",
+        "Effects on the spread of survival times",
+        "How well the model predicts",
+        "Technical details",
+    ]

@@ -56,7 +56,7 @@ def test_two_nodes_stream_one_cohort(tmp_path):
         "-m torchsurv_expectile fit --data.path a.parquet --data.id id --data.event_values 2 "
         "--data.stream true --model.censoring model --model.lam 0 --output fit "
         "--trainer.accelerator cpu --trainer.num_nodes 2 --trainer.devices 1 --trainer.strategy "
-        "ddp"
+        "ddp --model.treatment site"
     )
     nodes = (
         "--nnodes 2 --nproc-per-node 1 --master-addr 127.0.0.1 --local-addr 127.0.0.1 "
@@ -71,7 +71,10 @@ def test_two_nodes_stream_one_cohort(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         first, second = pool.map(node, (0, 1))
     assert "binned times" in first and first.count("Wrote fit") == 1 and "Wrote" not in second
-    found, expected = tse.load(tmp_path / "fit"), tse.analyze(registry(), id="id", event_values=2)
+    found = tse.load(tmp_path / "fit")
+    expected = tse.analyze(registry(), id="id", event_values=2, treatment="site")
+    means, expected_means = (fit._result.record.treatment["means"] for fit in (found, expected))
+    close(means["restricted_mean"], expected_means["restricted_mean"], 2e-3)
     same_fit(found, expected, 1e-7)
     close(found.stderr, expected.stderr, 1e-7)
 

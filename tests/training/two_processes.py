@@ -40,6 +40,12 @@ def fits(folder, **processes):
     model = tse.LinearAFT(tau=0.1, censoring="model", lam=0, stderr=None)
     found["large model"] = run(model, datamodule=large).coef
 
+    for name, design in {"treatment": {}, "clustered treatment": {"cluster": "count"}}.items():
+        data = tse.SurvivalDataModule(folder / "a.csv", id="id", formula="age * größe", **design)
+        fit = run(tse.LinearAFT(censoring="model", lam=0, treatment="größe"), datamodule=data)
+        means = fit._result.record.treatment["means"]
+        found[name] = torch.tensor([means["restricted_mean"], means["stderr"]]).double().log()
+
     cohort, held = simulated(41), simulated(7, seed=1)
     for censoring in ("ipcw", "impute", "model"):
         torch.manual_seed(0)

@@ -19,7 +19,7 @@ from ._processes import Processes
 from ._schema import Format, Origin, Roles, Schema
 from ._split import Cohort, Split
 from ._suspicions import suspicions
-from ._table import MemoryTable, as_column, frame_table
+from ._table import MemoryTable, Table, as_column, frame_table
 from .columns._cells import Cells, is_text
 from .columns._encode import encoded_chunks, require_features
 from .columns._gaps import Gaps
@@ -31,7 +31,7 @@ _TEXT_OR_OBJECTS = "OUT"  # NumPy's codes for those kinds of dtype
 _STAND_IN_TIME = 1e300
 
 
-def _with_gaps(name: str, values: Any, frame: pd.DataFrame) -> np.ndarray:
+def with_gaps(name: str, values: Any, frame: pd.DataFrame) -> np.ndarray:
     """Numbers with NaN where one is missing. Events may be words, as in a file."""
     is_vector = not isinstance(values, Tensor) and np.ndim(values) == 1
     if is_vector and np.asarray(values).dtype.kind in _TEXT_OR_OBJECTS:
@@ -64,8 +64,8 @@ def read_frame(
     if formula is None:
         check_width(frame.shape[1])
     named = {role: name for role, name in columns.items() if isinstance(name, str)}
-    event = _with_gaps("event", event, frame)
-    time = _with_gaps("time", time, frame)
+    event = with_gaps("event", event, frame)
+    time = with_gaps("time", time, frame)
     check_length("event", event, len(time))
     check_length("x", frame, len(time))
     table = frame_table(frame, Format())
@@ -97,22 +97,25 @@ def read_frame(
     return Split(Cohort(rows, outcome), None, origin, cohort.feature_rows(schema, None))
 
 
-def encode_named(x: Any, schema: Schema) -> Any:
-    """A table, a pair of them or one row, matched by name. Without names to match, ``x`` itself."""
+def named_table(x: Any, schema: Schema) -> Table | None:
+    """A table, a pair of them or one row, opened; None if there are no names to match."""
     if isinstance(x, pd.Series):
         if not schema.named:
-            return x
+            return None
         x = pd.DataFrame([x.tolist()], columns=x.index)
     x = as_pandas(x) if is_frame(x) else x
     if not schema.named and is_frame(x) and not set(schema.columns) <= set(x.columns):
-        return x
+        return None
     if not isinstance(x, tuple):
-        table = open_table(x, schema.format, schema.columns)
-    elif schema.id is None:
+        return open_table(x, schema.format, schema.columns)
+    if schema.id is None:
         raise InputError("Two tables are joined by id, and this model was fitted without one.")
-    else:
-        first = open_table(x[0], schema.format, [schema.id, *schema.columns])
-        table = joined(first, x[1], schema.id)
+    first = open_table(x[0], schema.format, [schema.id, *schema.columns])
+    return joined(first, x[1], schema.id)
+
+
+def encode_table(table: Table, schema: Schema) -> Tensor:
+    """Every row's terms, with NaN for what is missing."""
     cells = Cells(table)
     with table.explaining():
         require_features(cells, schema)
@@ -120,3 +123,11 @@ def encode_named(x: Any, schema: Schema) -> Any:
     for note in [*table.notes, *cells.notes]:
         warn(note)
     return torch.cat(blocks) if blocks else torch.zeros(0, len(schema.terms), device=CPU)
+
+
+def encode_named(x: Any, schema: Schema) -> Any:
+    """The terms of a table whose columns are matched by name. Without names, ``x`` itself."""
+    table = named_table(x, schema)
+    if table is None:
+        return as_pandas(x) if is_frame(x) else x
+    return encode_table(table, schema)

@@ -202,7 +202,7 @@ class _Rows(ScannedRows):
                 drawn.append(
                     Sample(x[index].double(), outcome[index], self.shard.start + offset + index)
                 )
-            self._block = offset, outcome.censored_at(self._horizon).to(self.device)
+            self._block = offset, outcome.to(self.device)
             if len(x):
                 yield offset, x
         if self._sample is None:
@@ -223,6 +223,9 @@ class _Rows(ScannedRows):
         return torch.cat(chosen).sort().values
 
     def outcome_at(self, where: slice, outcome: Outcome) -> Outcome:
+        return self.observed_at(where).censored_at(self._horizon)
+
+    def observed_at(self, where: slice) -> Outcome:
         offset, block_outcome = self._block
         return block_outcome[where.start - offset : where.stop - offset]
 

@@ -38,6 +38,10 @@ class ScannedRows(Rows):
     def sample(self) -> Sample:
         """What ``sample_of`` would give for ``law_sample_size`` rows."""
 
+    @abstractmethod
+    def observed_at(self, where: slice) -> Outcome:
+        """As ``outcome_at``, but not cut at the fit's horizon."""
+
 
 def law_sample_size(width: int) -> int:
     """The rows on which a law's form is chosen."""

@@ -1,7 +1,7 @@
 """What linear and neural fits share: predictions, survival curves and saving."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
@@ -12,13 +12,14 @@ from torch.utils.data import DataLoader, RandomSampler, SubsetRandomSampler, Wei
 from .._alignment import check_aligned
 from .._errors import InputError, check_number, warn
 from .._pickles import reduced
-from .._tensors import as_tensor, back_to, is_frame, is_pandas
+from .._tensors import back_to, is_frame, is_pandas
 from ..censoring._curves import Curves, quantiles_at
 from ..censoring._outcome import Outcome, check_length, check_times
 from ..censoring._weights import Diagnostics
 from ..data._schema import Schema
 from ..nn._inputs import Form, device_of, features_in
 from ._export import Predictor, export
+from ._inputs import features_of
 from ._result import Prediction, Result, beyond_horizon_notes, missing_features_note, within_horizon
 from .analysis._checks import cumulative_hazards
 from .storage._folder import check_folder, write_folder
@@ -248,25 +249,3 @@ def predict_observed(
     prediction, _ = predict(result, x)
     check_length("x", prediction.central, len(outcome))
     return prediction, outcome.to(prediction.central.device)
-
-
-def _is_source(x: Any) -> bool:
-    """A file, or a pair of tables to be joined."""
-    parts = x if isinstance(x, tuple) and len(x) == 2 else [x]
-    return all(isinstance(part, str | os.PathLike) or is_frame(part) for part in parts)
-
-
-def features_of(schema: Schema, x: Any) -> Any:
-    if isinstance(x, Mapping | tuple) and not schema.features:
-        return x  # for a network's own encoder
-    if is_frame(x) or is_pandas(x, "Series") or _is_source(x):
-        from ..data._frames import encode_named
-
-        x = encode_named(x, schema)
-    x, width = as_tensor("x", x), len(schema.terms)
-    if schema.features and (x.ndim != 2 or x.shape[1] != width):
-        raise InputError(
-            f"x must have shape (rows, {width}), with one column for each of the fit's terms; got "
-            f"{tuple(x.shape)}."
-        )
-    return x

@@ -2,27 +2,28 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from .._alignment import check_aligned
-from .._errors import InputError, check_number, counted, warn
-from .._tensors import CPU, back_to, exact
-from ..censoring._outcome import Outcome, check_times
+from .._errors import InputError, check_number, warn
+from .._tensors import CPU, as_tensor, back_to
+from ..censoring._outcome import check_times
 from ..design._layout import INTERCEPT, SLOPES
 from ..linear._estimate import Estimate
 from ..linear._solution import LambdaPath
-from ._fit import Fit, design_column, features_of
+from ._fit import Fit
 from ._result import LinearResult, within_horizon
-from .analysis._adjusted import Adjusted
 from .analysis._coefficients import coefficient_table
-from .analysis._inference import Inference, capped_notes
+from .analysis._inference import Inference, assumed_notes, capped_notes, uncompared_notes
+from .analysis.adjusted._statistics import quantile, restricted_mean, survival
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from .analysis.adjusted._tables import AdjustedTable
 
 
 class LinearFit(Fit[LinearResult]):
@@ -103,22 +104,43 @@ class LinearFit(Fit[LinearResult]):
         """A Wald test of each effect as a whole, such as a category or a spline, at each level."""
         return Inference(self._result).term_tests()
 
+    def test_features(self) -> "pd.DataFrame":
+        """A Wald test of each feature with every term that it is part of, at each level.
+
+        In ``drug * age``, it asks whether the drug matters at any age.
+        """
+        return Inference(self._result).feature_tests()
+
+    def contrast(self, profile: Any, reference: Any, *, level: float = 0.95) -> "pd.DataFrame":
+        """The time ratio of one profile of features against another, with a row for each level.
+
+        Each profile maps features to values, or is one row of a table. A feature that neither
+        names is the same in both; if the ratio depends on its value, it must be given.
+        ``estimate`` is the difference in log time by the refit, and the other columns are as in
+        ``summary``.
+        """
+        from .analysis._contrast import contrast_table
+
+        confidence = check_number("level", level, below=1)
+        return contrast_table(self._result, profile, reference, confidence)
+
     def compare_levels(
         self, low: float | None = None, high: float | None = None, *, level: float = 0.95
     ) -> "pd.DataFrame":
-        """Whether each effect differs between short and long survivors.
+        """Whether each effect differs between a level that leans on early events and one on late.
 
         ``low`` and ``high`` are two of the fit's levels, by default its lowest and highest. Each
         term's row has its refit at both, their ``difference`` (high less low) with ``stderr``,
         ``lower``, ``upper`` and ``p_value``, and ``effect_p_value`` for its whole ``effect``. A
-        positive difference means that the term widens the spread of survival times. With a horizon
-        it need not, and a warning says so.
+        positive difference means that the term widens the spread of log times. With a horizon
+        it need not, and a warning says so. Where the events are too few to give a term its own
+        spread, its interval is NaN.
         """
-        for note in capped_notes(self._result):
+        result, confidence = self._result, check_number("level", level, below=1)
+        table = Inference(result).level_differences(low, high, confidence)
+        for note in capped_notes(result) + uncompared_notes(result) + assumed_notes(result):
             warn(note)
-        return Inference(self._result).level_differences(
-            low, high, check_number("level", level, below=1)
-        )
+        return table
 
     def check_fit(self) -> "pd.DataFrame":
         """Observed against predicted survival within groups of each feature, the worst first.
@@ -153,24 +175,48 @@ class LinearFit(Fit[LinearResult]):
         level: float = 0.95,
         case_weights: Any = None,
         cluster: Any = None,
+        event: Any = None,
+        time: Any = None,
+        entry: Any = None,
+        corrected: bool | None = None,
+        by: Any = None,
+        given: float | None = None,
     ) -> "pd.DataFrame":
         """The mean curve of the subjects in ``x`` if all had each of a feature's ``values``.
 
-        The values are by default a category's levels, or a number's few distinct ones. A data
-        frame's columns of case weights and clusters are used if the fit named them. Intervals allow
-        for the fit and for sampling ``x``. It needs ``censoring="model"``.
-        """
-        import pandas as pd
+        Where their outcome is at hand, the law's curves are corrected by it. The result is then
+        right if the law is, or if the models of who got which value and of dropout both are; and
+        with no other features it is Kaplan-Meier's. It needs ``censoring="model"``.
 
-        adjusted = self._adjusted(x, feature, values, case_weights=case_weights, cluster=cluster)
-        times = check_times(times)
+        Args:
+            x: The subjects, as for ``predict_survival``. A table's columns are used for the
+                outcome, the case weights, the clusters and the entry times if the fit named them.
+            feature: The feature whose values are compared.
+            times: The times at which to give the curves.
+            values: By default a category's levels, or a number's few distinct values. Differences
+                are from the first.
+            level: The confidence of the intervals.
+            case_weights: Shape (n,), or the name of a column; and so are the next four.
+            cluster: Labels of rows that are not independent.
+            event: With ``time``, the outcome, if ``x`` does not hold it.
+            time: The observed times.
+            entry: When each subject came under observation.
+            corrected: False uses the law alone. True refuses to, and None corrects if it can.
+            by: A column's name, or a label for each row. Each subgroup is then adjusted by itself.
+            given: A time. The results are for those who would live to it; times still count from 0.
+
+        Returns:
+            A row for each ``value`` and ``time``: ``survival`` with ``stderr``, ``lower`` and
+            ``upper``; its ``difference`` with the same three and ``p_value``; whether it was
+            ``corrected``; and whether it is ``beyond_follow_up``, where it rests on the law's tail.
+            ``by`` adds ``group``, and ``interaction_p_value`` for the same difference in each.
+        """
+        times, level = check_times(times).to(CPU), check_number("level", level, below=1)
         within_horizon(float(times.max()) or 1e-300, self._result.record.options["horizon"])
-        columns = adjusted.survival(times, check_number("level", level, below=1))
-        labels = {
-            "value": [v for v in adjusted.values for _ in times],
-            "time": times.tolist() * len(adjusted.values),
-        }
-        return pd.DataFrame(labels | {k: v.flatten().tolist() for k, v in columns.items()})
+        statistic = partial(survival, times=times, given=self._start(given), confidence=level)
+        return self._adjusted(locals()).frame(
+            "survival", statistic, {"time": times.tolist()}, level
+        )
 
     def adjusted_restricted_mean(
         self,
@@ -182,39 +228,77 @@ class LinearFit(Fit[LinearResult]):
         level: float = 0.95,
         case_weights: Any = None,
         cluster: Any = None,
+        event: Any = None,
+        time: Any = None,
+        entry: Any = None,
+        corrected: bool | None = None,
+        by: Any = None,
+        given: float | None = None,
     ) -> "pd.DataFrame":
-        """The mean time lived up to ``horizon``, adjusted as in ``adjusted_survival``.
+        """The mean time lived up to ``horizon``: the area under ``adjusted_survival``.
 
-        Each value after the first has its ``difference`` from the first, with interval and p-value.
+        The arguments and the columns are as there, with ``restricted_mean`` for ``survival``.
         """
-        import pandas as pd
-
-        adjusted = self._adjusted(x, feature, values, case_weights=case_weights, cluster=cluster)
         end = within_horizon(horizon, self._result.record.options["horizon"])
-        columns = adjusted.restricted_mean(end, check_number("level", level, below=1))
-        return pd.DataFrame(
-            {"value": adjusted.values} | {k: v.tolist() for k, v in columns.items()}
-        )
+        start, level = self._start(given), check_number("level", level, below=1)
+        if start >= end:
+            raise InputError(f"given must come before the horizon, {end:g}; got {start:g}.")
+        statistic = partial(restricted_mean, end=end, given=start, confidence=level)
+        return self._adjusted(locals()).frame("restricted_mean", statistic, {}, level)
 
-    def _adjusted(
-        self, x: Any, feature: str, values: Sequence[Any] | None, **columns: Any
-    ) -> Adjusted:
-        schema = self._result.schema
-        columns = {role: design_column(schema, x, role, given) for role, given in columns.items()}
-        check_aligned(x=x, **columns)
-        features = exact(features_of(replace(schema, formula=None), x), CPU)
-        ones, known = features.new_ones(len(features)), features.isfinite().all(1)
-        if lost := int((~known).sum()):
-            warn(f"{counted(lost, 'row')} with a missing feature did not count.")
-        if not known.any():
-            raise InputError("x has no complete row to average over.")
-        return Adjusted(
-            self._result,
-            features[known],
-            Outcome.checked(ones, ones, **columns)[known],
-            feature,
-            values,
+    def adjusted_quantile(
+        self,
+        x: Any,
+        feature: str,
+        q: Any,
+        *,
+        values: Sequence[Any] | None = None,
+        level: float = 0.95,
+        case_weights: Any = None,
+        cluster: Any = None,
+        event: Any = None,
+        time: Any = None,
+        entry: Any = None,
+        corrected: bool | None = None,
+        by: Any = None,
+        given: float | None = None,
+    ) -> "pd.DataFrame":
+        """The time by which a share ``q`` has had the event, on ``adjusted_survival``'s curves.
+
+        The arguments and the columns are as there, with ``q`` and ``quantile`` for ``time`` and
+        ``survival``. A limit that follow-up does not reach is infinite, and a quantile beyond the
+        fit's horizon is NaN.
+        """
+        shares = [
+            check_number("q", share, below=1) for share in as_tensor("q", q).flatten().tolist()
+        ]
+        if not shares:
+            raise InputError("q must hold at least one share, such as 0.5 for the median.")
+        level = check_number("level", level, below=1)
+        statistic = partial(
+            quantile,
+            shares=torch.tensor(shares, dtype=torch.float64, device=CPU),
+            given=self._start(given),
+            confidence=level,
         )
+        return self._adjusted(locals()).frame("quantile", statistic, {"q": shares}, level)
+
+    def _start(self, given: float | None) -> float:
+        start = 0.0 if given is None else check_number("given", given, or_equal=True)
+        within_horizon(start or 1e-300, self._result.record.options["horizon"])
+        return start
+
+    def _adjusted(self, arguments: dict[str, Any]) -> "AdjustedTable":
+        """From the arguments that the three adjusted methods share."""
+        from .analysis.adjusted._request import subjects_of
+        from .analysis.adjusted._tables import AdjustedTable
+
+        roles = ("event", "time", "entry", "case_weights", "cluster")
+        columns = {role: arguments[role] for role in roles}
+        x, by, corrected = arguments["x"], arguments["by"], arguments["corrected"]
+        subjects = subjects_of(self._result.schema, x, columns, by, corrected)
+        feature, values = arguments["feature"], arguments["values"]
+        return AdjustedTable(self._result, subjects, feature, values, corrected)
 
     def __repr__(self) -> str:
         selected = (self._estimate.coef[:, SLOPES] != 0).sum(1).tolist()

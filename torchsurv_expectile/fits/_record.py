@@ -1,7 +1,7 @@
 """What every fitted model keeps of its cohort. None of it grows with the number of rows."""
 
 from dataclasses import dataclass, field
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 from ..censoring._curves import CurveModel
 from ..censoring._weights import Diagnostics
@@ -34,6 +34,71 @@ class Check(TypedDict):
     panel: Panel | None
 
 
+Columns = dict[str, list[Any]]
+"""The columns of an adjusted table, each with an entry for each arm."""
+
+
+class ObservedArm(TypedDict):
+    """An arm's Kaplan-Meier curve, with its band and numbers at risk at the plot's times."""
+
+    size: float
+    events: float
+    steps: list[list[float]]
+    """The curve's times, and its values from each on. It ends at the arm's last time."""
+    lower: Numbers
+    upper: Numbers
+    at_risk: Numbers
+    median: Numbers
+    """With its 95% limits."""
+
+
+class BaselineRow(TypedDict):
+    """A number, or one value of a category or a flag."""
+
+    feature: str
+    level: str | None
+    arms: list[Numbers]
+    """For each arm, a number's quartiles; or the value's share and count."""
+    imbalance: float | None
+    """The largest standardised difference in means from the first arm."""
+
+
+class Treatment(TypedDict):
+    """A feature's values, compared. Format 2 has only the keys that are required."""
+
+    feature: str
+    values: list[Any]
+    horizon: float
+    means: Columns
+    """The restricted means up to the horizon."""
+    times: list[float]
+    curves: Columns
+    """Survival at those times."""
+    is_corrected: NotRequired[list[bool]]
+    ends: NotRequired[list[float]]
+    """Of each arm's follow-up."""
+    survival: NotRequired[Columns]
+    """At the horizon."""
+    medians: NotRequired[Columns]
+    """None where follow-up does not reach one."""
+    earlier: NotRequired[dict[str, Any]]
+    """If the horizon lies beyond follow-up: a ``horizon`` within it, with its ``means``."""
+    observed: NotRequired[list[ObservedArm]]
+    log_rank: NotRequired[dict[str, Any]]
+    """``chi_square``, ``df``, ``p_value``, and whether it ``is_robust``."""
+    baseline: NotRequired[list[BaselineRow]]
+
+
+class WithinFollowUp(TypedDict):
+    """The central level's refit for min(T, horizon), with an entry for each term."""
+
+    horizon: float
+    refit: Numbers
+    stderr: Numbers
+    rows: int | None
+    """If it is from a sample of the cohort, its size."""
+
+
 @dataclass
 class Record:
     options: dict[str, Any]
@@ -52,9 +117,20 @@ class Record:
     performance: dict[str, Any] | None = None
     """From cross-validation: its scores, and the groups of its calibration."""
     validation: dict[str, float | None] | None = None
-    treatment: dict[str, Any] | None = None
-    """A feature's values, with their adjusted curves and restricted means."""
+    treatment: Treatment | None = None
     spans: dict[str, list[float]] = field(default_factory=dict)
     """The 2nd, 50th and 98th percentiles of each feature that has a spline."""
     two_valued: list[int] = field(default_factory=list)
     """The terms that are flags, such as 0/1 or 1/2, which plots show for one unit."""
+    follow_up_end: float | None = None
+    """The last time at which enough were at risk. Format 2 lacks this field and the next two."""
+    within: WithinFollowUp | None = None
+    """If much of the fit rests on the law's tail."""
+    uncompared: list[int] | None = None
+    """The terms whose differences between levels have no interval."""
+
+    def end_of_follow_up(self) -> float:
+        """An earlier format knows only where its plots end, at the 99th percentile of the times."""
+        if self.follow_up_end is None:
+            return self.risk_groups["times"][-1]
+        return self.follow_up_end

@@ -63,8 +63,8 @@ def analyze(
             "time".
         event: The column that tells an event from censoring; by default "event".
         event_values: The values that mark an event, unless the column is 0/1 or yes/no.
-        tau: The expectile level. Give several, such as [0.2, 0.5, 0.8], to see how each effect
-            differs between short and long survivors.
+        tau: The expectile level. Give several, such as [0.2, 0.5, 0.8], to see which features
+            widen or narrow the spread of the times: 0.2 leans on early events, and 0.8 on late.
         lam: 0 keeps every feature; "bic", "aic" or "cv" selects among them.
         censoring: See ``fit_linear``.
         output: A folder to write the fitted model and its report to.

@@ -69,8 +69,8 @@ def fit_linear(
         event: Shape (n,), true for an event and false for censoring; with a frame, also yes or no.
             Or scikit-survival's structured ``y``, without ``time``.
         time: Shape (n,), the observed times.
-        tau: The expectile level in (0, 1); low levels describe short survivors. A sequence adds
-            an axis to the results.
+        tau: The expectile level in (0, 1). A low one leans on early events, and a high one on late
+            ones. A sequence adds an axis to the results.
         lam: λ on the scale of the summed loss, where 0 is no penalty; or a rule: "bic", "aic",
             "cv", or "paper" for n^0.4.
         gamma: The power γ of the adaptive weights.
@@ -91,8 +91,9 @@ def fit_linear(
         seed: For the folds and the resamples.
         path: Keep the λ path even when λ is not tuned.
         progress: Show bars on standard error during long work.
-        spread: With "model", the features that the spread of log T depends on. "auto" chooses them
-            on strong evidence, and None gives everyone one spread.
+        spread: With "model", the features that the spread of log T depends on. "auto" takes any
+            treatment; and with several levels every term, or with one those that have strong
+            evidence. None gives everyone one spread.
         ridge: With "model", add ridge · Σ βⱼ² on the standardised scale, and shrink the law to
             match. "auto" chooses it by marginal likelihood. It is for prediction, not for tests.
         keep: Features or terms, by name or position, that are never penalised.
@@ -102,10 +103,10 @@ def fit_linear(
             be a column's name.
         cluster: Shape (n,), labels of rows that are not independent, such as those of a family.
         entry: Shape (n,), with "model": when each subject came under observation.
-        treatment: With "model", a feature that is never penalised, and whose groups get adjusted
-            curves and restricted means in the summary and the report.
+        treatment: With "model", a feature that is never penalised, and whose groups get doubly
+            robust curves, restricted means and medians in the summary and the report.
         treatment_horizon: The time up to which they are compared; by default the horizon, or the
-            90th percentile of the observed times.
+            90th percentile of the observed times, or else the end of the shortest follow-up.
         cross_validate: Repeat the whole fit in ``cv_folds`` folds, and keep its ``performance``.
 
     Example:

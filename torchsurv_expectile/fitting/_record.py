@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..censoring._at_risk import AtRisk
 from ..censoring._curves import CurveModel
 from ..censoring._outcome import Outcome
 from ..data._schema import Origin
@@ -33,4 +34,6 @@ def record_of(
         concordance=None if account.overfits else concordance(prediction.central, outcome),
         curve_model=model,
         risk_groups=risk_panel(prediction.central, prediction.curves, outcome),
+        follow_up_end=AtRisk(outcome, has_counts=outcome.has_counts).end,
+        uncompared=list(account.uncompared),
     )

@@ -1,11 +1,12 @@
 """From a cohort that has been read to the result of its linear fit."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from torch import Tensor
 
-from ..censoring._curves import Curves
+from .._errors import InputError
+from ..censoring._at_risk import late_time
+from ..censoring._levels import central_level
 from ..censoring._outcome import Outcome
 from ..censoring._split import weighted_quantiles
 from ..data._schema import Schema
@@ -13,19 +14,24 @@ from ..data._split import Split
 from ..design._layout import SLOPES
 from ..design._sample import in_memory
 from ..design._terms import Effect
+from ..fits._record import WithinFollowUp
 from ..fits._result import LinearResult, Prediction, linear_log_time
-from ..fits.analysis._adjusted import Adjusted
 from ..fits.analysis._checks import MOST_FEATURES, check_fit, misfit_notes
-from ..fits.analysis._panels import plain, plot_times
+from ..fits.analysis._coefficients import has_ridge
+from ..fits.analysis._inference import uncompared_notes
+from ..fits.analysis._panels import plain
 from ..linear._choice import method_for
 from ..linear._comparison import compare
 from ..linear._estimate import Estimate, combine
 from ..linear._method import Method
 from ..linear._options import Options
 from ..linear._solution import Solution
+from ..linear._within import within_follow_up
+from ..linear.law._tail import MUCH_TAIL
 from ..linear.stages._groups import two_valued
 from ._performance import cross_validated
 from ._record import record_of
+from ._treatment import compare_arms
 
 
 def fit_split(split: Split, options: Options) -> LinearResult:
@@ -52,17 +58,23 @@ def finish(method: Method, solutions: Sequence[Solution], split: Split) -> Linea
     result = LinearResult(record, estimate)
 
     features = sample.x if split.features is None else in_memory(split.features, sample.chosen)
+    effects = _worth_checking(schema, estimate)
     is_checkable = options.handling.compares_levels and not account.overfits
     # A large fit that is already in doubt does not wait for the checks.
     if is_checkable and (sample.is_whole or not account.rival):
-        effects = _worth_checking(schema, estimate)
         followed = sample.outcome.censored_at(options.horizon)
         record.checks = check_fit(features, effects, prediction.curves, followed)
         if not account.rival:  # the doubts say more
             record.notes += misfit_notes(record.checks)
     if options.treatment is not None:
-        adjusted = Adjusted(result, features, sample.outcome, options.treatment)
-        record.treatment = _treatment(adjusted, sample.outcome, prediction.curves, options)
+        rows = problem.design.rows if split.features is None else split.features
+        record.treatment, treatment_notes = compare_arms(
+            result, rows, problem.observed, sample._replace(x=features), effects
+        )
+        record.notes += treatment_notes
+    if account.tail >= MUCH_TAIL and estimate.stderr is not None and not has_ridge(result):
+        record.within = _within(method, solutions, result)
+    record.notes += uncompared_notes(result)
     if options.cross_validate:
         record.performance = cross_validated(method)
     record.spans = _spans(schema, features, sample.outcome)
@@ -79,20 +91,26 @@ def _worth_checking(schema: Schema, estimate: Estimate) -> list[Effect]:
     return effects[:MOST_FEATURES]
 
 
-def _treatment(
-    adjusted: Adjusted, outcome: Outcome, curves: Curves, options: Options
-) -> dict[str, Any]:
-    late = float(f"{weighted_quantiles(outcome.time, outcome.mass, [0.9]).item():.3g}")
-    end = options.treatment_horizon or options.horizon or late
-    times = plot_times(outcome, curves.horizon)
-    return {
-        "feature": adjusted.feature,
-        "values": adjusted.values,
-        "horizon": end,
-        "means": {k: plain(v, digits=15) for k, v in adjusted.restricted_mean(end, 0.95).items()},
-        "times": times.tolist(),
-        "curves": {k: plain(v) for k, v in adjusted.survival(times, 0.95).items()},
-    }
+def _within(
+    method: Method, solutions: Sequence[Solution], result: LinearResult
+) -> WithinFollowUp | None:
+    """The effects up to the treatment's horizon, if follow-up reaches it, or else a late time."""
+    sample, treatment = method.sample, result.record.treatment
+    horizon = late_time(sample.outcome)
+    if treatment is not None and not any(treatment["means"]["beyond_follow_up"]):
+        horizon = treatment["horizon"]
+    elif treatment is not None and "earlier" in treatment:
+        horizon = treatment["earlier"]["horizon"]
+    try:
+        refit, stderr = within_follow_up(method, solutions[central_level(result.levels)], horizon)
+    except InputError:  # such as no event before that time; it must not cost the user the fit
+        return None
+    return WithinFollowUp(
+        horizon=horizon,
+        refit=plain(refit, digits=15),
+        stderr=plain(stderr, digits=15),
+        rows=None if sample.is_whole else len(sample.x),
+    )
 
 
 def _spans(schema: Schema, features: Tensor, outcome: Outcome) -> dict[str, list[float]]:

@@ -20,6 +20,10 @@ class Account(NamedTuple):
     """If the fit is in doubt, the ``censoring`` to compare it with."""
     overfits: bool = False
     """Whether the fitted rows flatter it so much that their scores and checks mean nothing."""
+    tail: float = 0.0
+    """The share of the completed times that lie beyond follow-up."""
+    uncompared: Sequence[int] = ()
+    """The terms whose differences between levels have no valid interval."""
 
 
 class Method(ABC):

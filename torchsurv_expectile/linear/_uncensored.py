@@ -21,6 +21,10 @@ def _is_uncensored(problem: Problem, held_out: Outcome) -> bool:
 class UncensoredLaw(LawMethod):
     """The law still gives the curves and the ridge."""
 
+    @property
+    def _compares_levels(self) -> bool:
+        return False  # no row is completed, so the law cannot pull on a difference
+
     def solver(self, tau: float) -> Solver:
         return weighted_solver(self.problem, tau)
 

@@ -1,8 +1,10 @@
 """Plots of a fit, and the HTML report. Each plot takes and returns matplotlib axes."""
 
+from ._forest import plot_forest
 from ._html import write_report
-from ._plots import plot_forest, plot_history, plot_levels, plot_path, plot_spline
-from ._survival import plot_calibration, plot_check, plot_risk_groups, plot_treatment
+from ._plots import plot_history, plot_levels, plot_path, plot_spline
+from ._survival import plot_calibration, plot_check, plot_risk_groups
+from ._treatment import plot_treatment
 
 __all__ = [
     "plot_calibration",

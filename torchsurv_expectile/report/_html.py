@@ -9,103 +9,158 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
 from matplotlib.figure import Figure
 
 from .._errors import cautions
 from .._version import __version__
-from ..censoring._levels import central_level
 from ..fits._fit import result_of
 from ..fits._linear_fit import LinearFit
 from ..fits._neural_fit import NeuralFit
 from ..fits.storage._atomic import check_file, replacing
-from ..fits.text._analysis import comparison_table, findings, performance_tables, treatment_table
-from ..fits.text._summary import (
-    TextTable,
-    cohort_facts,
-    level_tables,
-    p_text,
-    reading_guide,
-    training_text,
-)
-from ._plots import (
-    MOST_FOREST_TERMS,
-    largest_terms,
-    plot_forest,
-    plot_history,
-    plot_levels,
-    plot_path,
-    plot_spline,
-    splines,
-)
-from ._survival import (
-    checked_panels,
-    plot_calibration,
-    plot_check,
-    plot_risk_groups,
-    plot_treatment,
-)
+from ..fits.text._analysis import comparison_table, performance_tables, within_table
+from ..fits.text._findings import findings
+from ..fits.text._numbers import TextTable, p_text
+from ..fits.text._summary import cohort_facts, level_tables, reading_guide, training_text
+from ..fits.text._treatment import baseline_table, observed_table, treatment_tables
+from . import _wording
+from ._forest import forest_rows, forest_size, plot_forest, plot_paired_forest
+from ._plots import plot_history, plot_path, plot_ratio_by_level, plot_spline, splines
+from ._survival import checked_panels, panel_size, plot_calibration, plot_check, plot_risk_groups
+from ._terms import is_in_interaction, largest_terms, level_index, refits
+from ._treatment import plot_treatment, treatment_size
 
 _MOST_SMALL_PLOTS, _MOST_CHECK_PLOTS = 6, 2
+_SMALL = (3.6, 2.7)
+# The other facts are about the method, and go with the technical details.
+_COHORT_FACTS = ("Rows", "Events", "Follow-up", "Horizon", "Design")
 
 
-def _image(
-    plot: Callable[..., Any], *args: Any, size: tuple[float, float] = (7.2, 3.6), **options: Any
-) -> str:
+def _image(plot: Callable[..., Any], *args: Any, size: tuple[float, float]) -> str:
     figure = Figure(figsize=size, layout="constrained")
-    plot(*args, ax=figure.subplots(), **options)
     out = io.BytesIO()
     with warnings.catch_warnings():
         # The tables beside the plots show a name whose script the font lacks.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        figure.savefig(out, format="png", dpi=130, metadata={"Software": None})
+        plot(*args, ax=figure.subplots())
+        figure.savefig(out, format="png", dpi=150, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(out.getvalue()).decode()
 
 
+def _treatment_part(fit: LinearFit) -> dict[str, Any] | None:
+    result = result_of(fit)
+    treatment = result.record.treatment
+    if treatment is None:
+        return None
+    return {
+        "feature": treatment["feature"],
+        "baseline": baseline_table(result),
+        "figure": _image(plot_treatment, fit, size=treatment_size(treatment)),
+        "caption": _wording.treatment_caption(result),
+        "tables": observed_table(result) + treatment_tables(result),
+    }
+
+
+def _effects_part(fit: LinearFit) -> dict[str, Any]:
+    """The central level's forest, and the curves of the splines that it selected."""
+    result = result_of(fit)
+    level = level_index(result, None)
+    rows, is_paired = forest_rows(result, level), result.record.within is not None
+    size = forest_size(rows, is_paired)
+    is_selected = np.isfinite(refits(result)[0][level])
+    is_marked = is_in_interaction(result, level)
+    selected = {
+        feature: columns
+        for feature, (_, columns) in splines(fit).items()
+        if is_selected[columns].any()
+    }
+    return {
+        "forest": _image(plot_paired_forest if is_paired else plot_forest, fit, size=size),
+        "width": size[0],
+        "caption": _wording.forest_caption(result, rows),
+        "within": within_table(result),
+        "splines": [_image(plot_spline, fit, feature, size=_SMALL) for feature in selected],
+        "crossed": [feature for feature, columns in selected.items() if is_marked[columns].any()],
+    }
+
+
+def _levels_part(fit: LinearFit) -> dict[str, Any] | None:
+    result = result_of(fit)
+    if len(result.levels) == 1:
+        return None
+    columns = largest_terms(result, _MOST_SMALL_PLOTS)
+    is_marked = [is_in_interaction(result, k)[columns] for k in range(len(result.levels))]
+    return {
+        "figures": [_image(plot_ratio_by_level, fit, j, size=_SMALL) for j in columns],
+        "has_marks": np.any(is_marked),
+        "tables": comparison_table(result),
+    }
+
+
+def _checks_part(fit: LinearFit) -> dict[str, Any] | None:
+    checks = result_of(fit).record.checks
+    if not checks:
+        return None
+    rows = [["feature", "largest gap (points)", "p"]]
+    rows += [[c["feature"], f"{100 * c['gap']:.1f}", p_text(c["p_value"])] for c in checks]
+    worst = list(checked_panels(fit).items())[:_MOST_CHECK_PLOTS]
+    return {
+        "table": TextTable("", rows),
+        "figures": {
+            feature: _image(plot_check, fit, feature, size=panel_size(panel))
+            for feature, panel in worst
+        },
+    }
+
+
 def _linear_parts(fit: LinearFit) -> dict[str, Any]:
-    result, small = result_of(fit), (3.6, 2.7)
-    height = 1.0 + 0.3 * max(len(largest_terms(fit, MOST_FOREST_TERMS)), 1)
-    across = largest_terms(fit, _MOST_SMALL_PLOTS) if len(result.levels) > 1 else []
-    checks = [
-        [c["feature"], f"{100 * c['gap']:.1f}", p_text(c["p_value"])] for c in result.record.checks
-    ]
+    result = result_of(fit)
     return {
         "findings": findings(result),
+        "treatment": _treatment_part(fit),
+        "effects": _effects_part(fit),
+        "levels": _levels_part(fit),
+        "central": _wording.central_tau(result),
+        "is_extrapolated": result.record.within is not None,
+        "selection": _wording.selection_text(result),
         "performance": performance_tables(result),
-        "central": f"{result.levels[central_level(result.levels)]:g}",
-        "forest": _image(plot_forest, fit, size=(7.2, height)),
-        "tables": level_tables(result),
-        "guide": reading_guide(result),
-        "splines": [_image(plot_spline, fit, name, size=small) for name in splines(fit)],
-        "several": len(result.levels) > 1,
-        "across": [_image(plot_levels, fit, terms=[term], size=small) for term in across],
-        "comparison": comparison_table(result),
-        "treatment": treatment_table(result),
-        "adjusted": result.record.treatment and _image(plot_treatment, fit),
         "calibration": _image(plot_calibration, fit, size=(3.6, 3.4)),
-        "checks": checks and TextTable("", [["feature", "largest gap (points)", "p"], *checks]),
-        "check_plots": [
-            _image(plot_check, fit, name, size=(7.2, 4.2))
-            for name in [*checked_panels(fit)][:_MOST_CHECK_PLOTS]
-        ],
-        "path": fit.paths and _image(plot_path, fit),
+        "coefficients": level_tables(result),
+        "guide": reading_guide(result),
+        "path": fit.paths and _image(plot_path, fit, size=(7.2, 3.6)),
+        "path_caption": _wording.path_caption(result),
+        "checks": _checks_part(fit),
+    }
+
+
+def _neural_parts(fit: NeuralFit) -> dict[str, Any]:
+    return {
+        "training": training_text(result_of(fit)),
+        "history": _image(plot_history, fit, size=(5.4, 3.0)),
     }
 
 
 def render(fit: LinearFit | NeuralFit) -> str:
+    """The page: the answer, then the clinical part, then the technical details."""
     result = result_of(fit)
-    if isinstance(fit, LinearFit):
-        parts = _linear_parts(fit)
-    else:
-        parts = {"training": training_text(result_of(fit)), "history": _image(plot_history, fit)}
+    parts = _linear_parts(fit) if isinstance(fit, LinearFit) else _neural_parts(fit)
+    method = cohort_facts(result)
+    cohort = {name: method.pop(name) for name in _COHORT_FACTS if name in method}
+    ranking = method.pop("Ranking", None)
+    urgent = cautions(fit.notes)
     templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True)
     return templates.get_template("report.html").render(
-        kind=result.kind,
-        facts=cohort_facts(result),
-        notes=fit.notes,
-        cautions=cautions(fit.notes),
-        groups=_image(plot_risk_groups, fit, size=(7.2, 4.2)),
+        is_linear=isinstance(fit, LinearFit),
+        title=_wording.title(result),
+        subtitle=_wording.subtitle(result),
+        taus=[f"{tau:g}" for tau in sorted(result.levels)],
+        cohort=cohort | _wording.model_facts(result),
+        method=method,
+        ranking=ranking,
+        cautions=urgent,
+        notes=[note for note in fit.notes if note not in urgent],
+        groups=_image(plot_risk_groups, fit, size=panel_size(result.record.risk_groups)),
         options=result.record.options,
-        formula=result.schema.formula,
         version=__version__,
         **parts,
     )

@@ -4,147 +4,132 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from .._errors import InputError, listing
-from ..censoring._levels import central_level
-from ..data._schema import INTERCEPT_TERM
 from ..data.formulas._formula import Factor
-from ..fits._fit import Fit, result_of
+from ..design._layout import SLOPES
+from ..fits._fit import result_of
 from ..fits._linear_fit import LinearFit
 from ..fits._neural_fit import NeuralFit
+from ..fits._result import LinearResult
 from ..fits.analysis._inference import Inference
-from ..fits.text._summary import ratio_text
-from ._axes import GREY, legend, plain_axes, ratio_ticks, shortened
+from ._axes import GREY, SMALL_FONT, Z, legend, plain_axes, ratio_ticks, ratios, shortened
+from ._terms import (
+    is_in_interaction,
+    largest,
+    level_index,
+    refits,
+    term_label,
+    term_sizes,
+    term_steps,
+)
 
-MOST_FOREST_TERMS = 30
-_MOST_LINES = 10
-_Z = 1.959963984540054
-
-
-def _level(fit: Fit, tau: float | None) -> int:
-    levels = result_of(fit).levels
-    if tau is not None and tau not in levels:
-        raise InputError(f"tau must be one of the fit's levels, {levels}; got {tau!r}.")
-    return central_level(levels) if tau is None else levels.index(tau)
-
-
-def _units(fit: LinearFit) -> np.ndarray:
-    """One standard deviation of a measurement, and one unit of a level or a 0/1 feature."""
-    result = result_of(fit)
-    is_step = np.isin(np.arange(len(fit.terms)), result.record.two_valued)
-    is_step[[j for e in result.schema.layout.effects if e.levels for j in e.columns]] = True
-    return np.where(is_step, 1.0, result.estimate.scale.cpu().numpy())
-
-
-def _is_plain(fit: LinearFit) -> np.ndarray:
-    """False for a spline's columns, which mean nothing alone."""
-    formula, is_plain = result_of(fit).schema.formula, np.ones(len(fit.terms), dtype=bool)
-    if formula is not None:
-        for term, effect in zip(formula.terms, result_of(fit).schema.layout.effects, strict=True):
-            is_plain[effect.columns] = not any(formula.factors[k].basis for k in term)
-    return is_plain
-
-
-def largest_terms(fit: LinearFit, most: int) -> list[str]:
-    sizes = abs(np.nan_to_num(_per_unit(fit, "refit"))).max(0) * _is_plain(fit)
-    return [fit.terms[j] for j in _largest(sizes, most)]
-
-
-def _label(fit: LinearFit, j: int) -> str:
-    unit = _units(fit)[j]
-    return shortened(fit.terms[j]) + (f" (per {unit:.3g})" * int(unit != 1))
-
-
-def _largest(sizes: np.ndarray, most: int) -> np.ndarray:
-    order = np.argsort(-sizes, kind="stable")[:most]
-    return order[sizes[order] > 0]
-
-
-def _per_unit(fit: LinearFit, column: str) -> np.ndarray:
-    """A column of the summary, with shape (levels, terms)."""
-    summary = fit.summary()
-    values = summary[column][summary.term != INTERCEPT_TERM].to_numpy()
-    return values.reshape(len(result_of(fit).levels), -1) * _units(fit)
-
-
-def plot_forest(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = None) -> Axes:
-    """Time ratios of the refit with 95% intervals, for up to 30 of the largest selected terms.
-
-    A measurement's ratio is for one standard deviation, which its label gives; a 0/1 feature's is
-    for one unit. ``tau`` is one of the fit's levels, by default that nearest 0.5.
-    """
-    k, ax = _level(fit, tau), plain_axes(ax)
-    refit, lower, upper = (_per_unit(fit, name)[k] for name in ("refit", "lower", "upper"))
-    shown = _largest(np.nan_to_num(abs(refit)) * _is_plain(fit), MOST_FOREST_TERMS)[::-1]
-    places = np.arange(len(shown))
-    ax.axvline(1, color=GREY, linewidth=1)
-    ax.hlines(places, *np.exp(np.clip([lower[shown], upper[shown]], -30, 30)), color="C0")
-    ax.plot(np.exp(refit[shown].clip(-30, 30)), places, "s", color="C0")
-    ax.set_yticks(places, [_label(fit, j) for j in shown], parse_math=False)
-    numbers = [ratio_text(refit[j], (upper[j] - refit[j]) / _Z) for j in shown]
-    beside = ax.secondary_yaxis("right")
-    beside.set_yticks(places, numbers)
-    beside.tick_params(length=0)
-    beside.spines["right"].set_visible(False)
-    ax.set(xscale="log", xlabel="Time ratio (below 1: shorter survival)")
-    ax.set_ylim(-0.6, max(len(shown), 1) - 0.4)
-    if not len(shown):
-        ax.set_xlim(0.5, 2)
-        ax.text(1, 0, "No feature was selected", ha="center", backgroundcolor="white")
-    ratio_ticks(ax.xaxis)
-    return ax
+_MOST_LINES, _MOST_GREY_LINES = 10, 200
+_LEVEL_LABEL = "Level τ (low: leans on early events)"
 
 
 def plot_path(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = None) -> Axes:
-    """Coefficients along the λ path, with the chosen λ marked and the selected terms named.
+    """Penalised coefficients along the λ path, with the chosen λ marked and its terms named.
 
     Lines are dashed when a large cohort's path is approximate.
     """
     if not fit.paths:
         raise InputError("This fit has no λ path. Fit with lam='bic', lam='cv' or path=True.")
-    k, units, terms, ax = _level(fit, tau), _units(fit), fit.terms, plain_axes(ax)
-    path = fit.paths[k]
-    lam, coef = path.lam.cpu().numpy(), path.coef.cpu().numpy() * units
-    named = _largest(abs(_per_unit(fit, "estimate")[k]), _MOST_LINES)
-    others = np.setdiff1d(_largest(abs(coef).max(0), 200), named)
+    result = result_of(fit)
+    level, steps, ax = level_index(result, tau), term_steps(result), plain_axes(ax)
+    path = fit.paths[level]
+    lam, coef = path.lam.cpu().numpy(), path.coef.cpu().numpy() * steps
+    estimate = result.estimate.coef[level, SLOPES].cpu().numpy() * steps
+    named = largest(abs(estimate), _MOST_LINES)
+    others = np.setdiff1d(largest(abs(coef).max(0), _MOST_GREY_LINES), named)
+
     style = "-" if path.exact.all() else "--"
     if len(others):
         ax.plot(lam, coef[:, others], style, color="0.8", linewidth=0.8)
     lines = [ax.plot(lam, coef[:, j], style)[0] for j in named]
-    chosen = ax.axvline(float(result_of(fit).estimate.lam[k]), color="black", linestyle=":")
-    ax.set(xscale="log", xlabel="Penalty λ", ylabel="Coefficient, per SD or level")
+    labels = [shortened(result.schema.layout.names[j]) for j in named]
+    if chosen := float(result.estimate.lam[level]):
+        lines.insert(0, ax.axvline(chosen, color="black", linestyle=":"))
+        labels.insert(0, "chosen λ")
+    ax.set(xscale="log", xlabel="Penalty λ", ylabel="Penalised coefficient, per SD or level")
     ax.invert_xaxis()
-    legend(ax, [chosen, *lines], ["chosen λ", *(terms[j] for j in named)])
+    legend(ax, lines, labels)
     return ax
 
 
 def plot_levels(
     fit: LinearFit, *, terms: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Coefficients against the level, with 95% bands. A slope means a change in spread.
+    """The refit's coefficients against the level, with 95% bands. A slope means a change in spread.
 
-    By default it shows the ten largest.
+    By default it shows the ten largest. A measurement's is for one standard deviation, and a term
+    has no point at a level that did not select it.
     """
-    order, names, ax = np.argsort(result_of(fit).levels), fit.terms, plain_axes(ax)
-    levels = np.array(result_of(fit).levels)[order]
-    refit, lower, upper = (_per_unit(fit, name)[order] for name in ("refit", "lower", "upper"))
-    coef = np.nan_to_num(refit)
-    named = _largest(abs(coef).max(0) * _is_plain(fit), _MOST_LINES).tolist()
-    if terms is not None:
-        named = result_of(fit).schema.layout.find("terms", terms)
-    ax.axhline(0, color=GREY, linewidth=1)
-    lines = [ax.plot(levels, coef[:, j], "o-")[0] for j in named]
-    for line, j in zip(lines, named, strict=True):
-        ax.fill_between(
-            levels, lower[:, j], upper[:, j], color=line.get_color(), alpha=0.15, linewidth=0
-        )
-    ax.set(xlim=(0, 1), xlabel="Level τ (low: short survivors)", ylabel="Log time ratio")
-    if len(named) == 1 and terms is not None:
-        ax.set_title(_label(fit, named[0]), parse_math=False, fontsize="medium")
+    result, ax = result_of(fit), plain_axes(ax)
+    if terms is None:
+        named = largest(term_sizes(result).max(0), _MOST_LINES).tolist()
     else:
-        legend(ax, lines, [names[j] for j in named])
+        named = result.schema.layout.find("terms", terms)
+    steps = term_steps(result)
+    ax.axhline(0, color=GREY, linewidth=1)
+    lines = []
+    for j in named:
+        levels, estimates = _by_level(result, j)
+        lines.append(_draw_by_level(levels, estimates * steps[j], ax))
+    ax.set(xlim=(0, 1), xlabel=_LEVEL_LABEL, ylabel="Log time ratio")
+    labels = [_label_by_level(result, j, steps[j]) for j in named]
+    if len(named) == 1 and terms is not None:
+        ax.set_title(labels[0], parse_math=False, fontsize="medium")
+    else:
+        legend(ax, lines, labels)
     return ax
+
+
+def plot_ratio_by_level(fit: LinearFit, column: int, *, ax: Axes) -> Axes:
+    """One term's time ratio against the level. It is for one unit, as in the report's tables."""
+    result, ax = result_of(fit), plain_axes(ax)
+    levels, estimates = _by_level(result, column)
+    ax.axhline(1, color=GREY, linewidth=1)
+    _draw_by_level(levels, ratios(estimates), ax)
+    for tau in levels[np.isnan(estimates[0])]:
+        ax.text(
+            tau,
+            0.5,
+            "not selected",
+            transform=ax.get_xaxis_transform(),
+            rotation=90,
+            ha="center",
+            va="center",
+            color="0.4",
+            fontsize=SMALL_FONT,
+        )
+    ax.set(xlim=(0, 1), yscale="log", xlabel=_LEVEL_LABEL, ylabel="Time ratio")
+    ax.set_title(_label_by_level(result, column, 1), parse_math=False, fontsize="medium")
+    ratio_ticks(ax.yaxis)
+    return ax
+
+
+def _by_level(result: LinearResult, column: int) -> tuple[np.ndarray, np.ndarray]:
+    """The ascending levels; and the refit with its lower and upper limits, of shape (3, levels)."""
+    order = np.argsort(result.levels)
+    refit, stderr = (values[order, column] for values in refits(result))
+    return np.array(result.levels)[order], np.stack([refit, refit - Z * stderr, refit + Z * stderr])
+
+
+def _draw_by_level(levels: np.ndarray, estimates: np.ndarray, ax: Axes) -> Line2D:
+    middle, lower, upper = estimates
+    (line,) = ax.plot(levels, middle, "o-")
+    ax.fill_between(levels, lower, upper, color=line.get_color(), alpha=0.15, linewidth=0)
+    # A level whose neighbours did not select the term has no band.
+    ax.vlines(levels, lower, upper, color=line.get_color(), alpha=0.5, linewidth=1)
+    return line
+
+
+def _label_by_level(result: LinearResult, column: int, step: float) -> str:
+    is_marked = any(is_in_interaction(result, k)[column] for k in range(len(result.levels)))
+    return term_label(result.schema.layout.names[column], step, is_marked)
 
 
 def plot_spline(
@@ -154,12 +139,15 @@ def plot_spline(
 
     If the spline is part of an interaction, this is its curve where the other factors are 0.
     """
-    result, k = result_of(fit), _level(fit, tau)
-    if (found := splines(fit).get(feature)) is None:
+    result = result_of(fit)
+    k = level_index(result, tau)
+    if feature not in splines(fit):
         raise InputError(
             f"The fit has no spline of {feature!r}; it has {listing(splines(fit)) or 'none'}."
         )
-    (factor, columns), (low, middle, high), ax = found, result.record.spans[feature], plain_axes(ax)
+    factor, columns = splines(fit)[feature]
+    low, middle, high = result.record.spans[feature]
+    ax = plain_axes(ax)
     grid = np.linspace(low, high, 100)
     basis = np.stack(factor.columns({feature: np.append(grid, middle)}, False), axis=1)
     coef = result.estimate.refit[k, columns.start : columns.stop].cpu().numpy()
@@ -167,8 +155,11 @@ def plot_spline(
     contrast = (basis[:-1] - basis[-1])[:, fitted]
     curve = contrast @ coef[fitted]
     ax.axhline(1, color=GREY, linewidth=1)
-    ax.plot(grid, np.exp(curve), color="C0")
-    if result.estimate.covariance is not None:
+    ax.plot(grid, np.exp(curve), color="C0", visible=bool(fitted.any()))
+    if not fitted.any():
+        ax.text(0.5, 0.75, "Not selected", transform=ax.transAxes, ha="center")
+        ax.set(xlim=(low, high), ylim=(0.5, 2))
+    elif result.estimate.covariance is not None:
         covariance = Inference(result).between(k, k, np.array(columns)[fitted])
         margin = 1.96 * np.sqrt(((contrast @ covariance) * contrast).sum(1).clip(0))
         ax.fill_between(

@@ -1,11 +1,9 @@
-"""Plots of survival: observed against predicted, and adjusted for a treatment."""
+"""Plots of survival: observed against predicted."""
 
 from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 
 from .._errors import InputError, listing
 from ..design._rows import TensorRows
@@ -13,63 +11,39 @@ from ..design._sample import SAMPLE_ROWS, sample_of
 from ..fits._fit import Fit, predict_observed, result_of
 from ..fits._linear_fit import LinearFit
 from ..fits.analysis._panels import Panel, risk_panel
-from ..fits.text._analysis import group_label
-from ._axes import GREY, legend, plain_axes, shortened
+from ._axes import GREY, plain_axes, shortened
+from ._time_axes import AtRiskRow, curve_legend, floats, numbers_at_risk, survival_size, time_axes
 
 _COLOURS = ("C3", "C1", "C0", "C2", "C4", "C5")
+_KEYS: dict[str, Any] = {"Kaplan-Meier": "-", "model": "--"}
 
 
-def _numbers(values: Any) -> np.ndarray:
-    return np.array(values, dtype=float)
+def _labels(panel: Panel) -> list[str]:
+    return [f"{group['label'].strip()} (n = {int(group['size']):,})" for group in panel["groups"]]
 
 
-def _time_axes(fit: Fit[Any], ax: Axes, times: np.ndarray) -> None:
-    ax.set(ylim=(0, 1.02), xlim=(0, times[-1] or 1), ylabel="Survival")
-    ax.set_xlabel(shortened(result_of(fit).schema.time or "Time"), parse_math=False)
+def panel_size(panel: Panel) -> tuple[float, float]:
+    return survival_size(_labels(panel), len(_KEYS))
 
 
-def _draw(fit: Fit[Any], panel: Panel, ax: Axes) -> Axes:
-    times, lines, labels, groups = _numbers(panel["times"]), [], [], panel["groups"]
-    for group, colour in zip(groups, _COLOURS, strict=False):
-        lines += ax.step(times, _numbers(group["observed"]), where="post", color=colour)
-        ax.plot(times, _numbers(group["predicted"]), "--", color=colour)
+def _draw(fit: Fit[Any], panel: Panel, ax: Axes | None, title: str = "") -> Axes:
+    """Each group's Kaplan-Meier curve with its band, and the model's curve for it."""
+    ax, times = plain_axes(ax, panel_size(panel)), floats(panel["times"])
+    lines, rows = [], []
+    for group, colour in zip(panel["groups"], _COLOURS, strict=False):
+        lines += ax.step(times, floats(group["observed"]), where="post", color=colour)
+        ax.plot(times, floats(group["predicted"]), "--", color=colour)
         if group["lower"] is not None:
-            lower, upper = _numbers([group["lower"], group["upper"]])
+            lower, upper = floats([group["lower"], group["upper"]])
             ax.fill_between(times, lower, upper, step="post", color=colour, alpha=0.12, linewidth=0)
-        labels.append(f"{group['label'].strip()} (n = {int(group['size']):,})")
-    keys = [Line2D([], [], color=GREY, linestyle=style) for style in ("-", "--")]
-    legend(ax, lines + keys, [*labels, "Kaplan-Meier", "model"])
-    _time_axes(fit, ax, times)
-    if groups[0]["at_risk"] is not None:
-        _numbers_at_risk(panel, ax)
+        if group["at_risk"] is not None:
+            rows.append(AtRiskRow("—", colour, group["at_risk"]))
+    keys = {name: Line2D([], [], color=GREY, linestyle=style) for name, style in _KEYS.items()}
+    curve_legend(ax, list(zip(lines, _labels(panel), strict=False)), keys, shortened(title))
+    time_axes(result_of(fit), ax, times)
+    if rows:
+        numbers_at_risk(ax, times, rows)
     return ax
-
-
-def _numbers_at_risk(panel: Panel, ax: Axes) -> None:
-    """Under the axis, at the stored times that are nearest to round ones."""
-    times = _numbers(panel["times"])
-    style: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "va": "top"}
-    ticks = [
-        t
-        for t in MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(0, times[-1] or 1)
-        if t <= times[-1]
-    ]
-    ax.set_xticks(ticks)
-    ax.annotate("At risk", (0, 0), (-14, -34), "axes fraction", ha="right", **style)
-    for row, (group, colour) in enumerate(zip(panel["groups"], _COLOURS, strict=False)):
-        for tick in ticks:
-            count = _numbers(group["at_risk"])[abs(times - tick).argmin()]
-            place, offset = ax.get_xaxis_transform(), (0, -34 - 11 * row)
-            ax.annotate(
-                f"{count:,.0f}",
-                (tick, 0),
-                offset,
-                place,
-                ha="center",
-                color=colour,
-                annotation_clip=False,
-                **style,
-            )
 
 
 def plot_risk_groups(
@@ -99,7 +73,7 @@ def plot_risk_groups(
         panel = risk_panel(
             chosen[:, 0], curves[known] if index is None else curves[known][index], outcome
         )
-    return _draw(fit, panel, plain_axes(ax))
+    return _draw(fit, panel, ax)
 
 
 def checked_panels(fit: Fit[Any]) -> dict[str, Panel]:
@@ -115,28 +89,12 @@ def plot_check(fit: LinearFit, feature: str | None = None, *, ax: Axes | None = 
     """
     if not (panels := checked_panels(fit)):
         fit.check_fit()  # it says why there are none
-    if (feature := feature or next(iter(panels), "")) not in panels:
+    feature = feature or next(iter(panels), "")
+    if feature not in panels:
         raise InputError(
             f"The fit keeps no curves for {feature!r}; it has {listing(panels) or 'none'}."
         )
-    ax = _draw(fit, panels[feature], plain_axes(ax))
-    ax.set_title(shortened(feature), parse_math=False, fontsize="medium")
-    return ax
-
-
-def plot_treatment(fit: LinearFit, *, ax: Axes | None = None) -> Axes:
-    """The cohort's curve if everyone had each value of the treatment, with 95% bands."""
-    if (found := result_of(fit).record.treatment) is None:
-        raise InputError("This fit names no treatment. Fit it with treatment set to a feature.")
-    ax, times, lines = plain_axes(ax), _numbers(found["times"]), []
-    for curve, lower, upper in zip(
-        *(_numbers(found["curves"][k]) for k in ("survival", "lower", "upper")), strict=True
-    ):
-        lines += ax.plot(times, curve)
-        ax.fill_between(times, lower, upper, color=lines[-1].get_color(), alpha=0.15, linewidth=0)
-    legend(ax, lines, [group_label(found, k) for k in range(len(lines))])
-    _time_axes(fit, ax, times)
-    return ax
+    return _draw(fit, panels[feature], ax, title=feature)
 
 
 def plot_calibration(fit: LinearFit, *, ax: Axes | None = None) -> Axes:
@@ -149,11 +107,12 @@ def plot_calibration(fit: LinearFit, *, ax: Axes | None = None) -> Axes:
         at, predicted, observed = found["scores"]["at_time"], found["predicted"], found["observed"]
     else:
         times, groups = record.risk_groups["times"], record.risk_groups["groups"]
-        at = times[k := len(times) // 2]
+        k = len(times) // 2
+        at = times[k]
         predicted = [g["predicted"][k] for g in groups]
         observed = [g["observed"][k] for g in groups]
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=1)
-    ax.plot(_numbers(predicted), _numbers(observed), "o-", clip_on=False)
+    ax.plot(floats(predicted), floats(observed), "o-", clip_on=False)
     ax.set(
         xlim=(0, 1),
         ylim=(0, 1),

@@ -44,7 +44,7 @@ class LinearSteps(AFTSteps[LinearFit]):
     ``fitted``.
 
     Args:
-        tau: The expectile level in (0, 1), or a list of levels. Low ones describe short survivors.
+        tau: The expectile level in (0, 1), or a list of levels. Low ones lean on early events.
         lam: The penalty on the scale of the summed loss, where 0 is none; or a rule: bic, aic, cv,
             or paper for n^0.4.
         gamma: The power of the adaptive weights.

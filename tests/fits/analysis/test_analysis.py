@@ -83,8 +83,8 @@ def test_the_restricted_mean_without_features_is_survfits():
 
 
 def test_adjusted_results_average_the_predictions_with_everyone_in_each_group():
-    means = FIT.adjusted_restricted_mean(FRAME, "größe", 900)
-    curves = FIT.adjusted_survival(FRAME, "größe", [400])
+    means = FIT.adjusted_restricted_mean(FRAME, "größe", 900, corrected=False)
+    curves = FIT.adjusted_survival(FRAME, "größe", [400], corrected=False)
     everyone = [FRAME.assign(größe=level) for level in means.value]
     close(
         means.restricted_mean,
@@ -93,6 +93,7 @@ def test_adjusted_results_average_the_predictions_with_everyone_in_each_group():
     )
     close(curves.survival, [FIT.predict_survival(rows, [400]).mean() for rows in everyone])
     assert ((curves.lower < curves.survival) & (curves.survival < curves.upper)).all()
+    means = FIT.adjusted_restricted_mean(FRAME, "größe", 900)
     assert f"{means.difference[1]:.1f} ({means.difference_lower[1]:.1f} to" in str(FIT)
     with pytest.raises(ValueError, match="no groups"):
         FIT.adjusted_survival(FRAME, "age", [400])
@@ -100,15 +101,16 @@ def test_adjusted_results_average_the_predictions_with_everyone_in_each_group():
         tse.analyze(FRAME, id="id", censoring="ipcw").adjusted_survival(FRAME, "größe", [400])
 
 
-def test_the_adjusted_differences_error_agrees_with_the_jackknife():
+def test_the_laws_adjusted_differences_error_agrees_with_the_jackknife():
     frame, options = FRAME[:60], {"formula": "age + größe", "spread": None}
     left_out = [
         tse.analyze(rest := frame.drop(k), stderr=None, **options)
-        .adjusted_restricted_mean(rest, "größe", 900)
+        .adjusted_restricted_mean(rest, "größe", 900, corrected=False)
         .difference[1]
         for k in range(60)
     ]
-    found = tse.analyze(frame, **options).adjusted_restricted_mean(frame, "größe", 900)
+    fit = tse.analyze(frame, **options)
+    found = fit.adjusted_restricted_mean(frame, "größe", 900, corrected=False)
     close(found.difference_stderr[1] / (59**0.5 * np.std(left_out)), 1, 0.12)
 
 
@@ -169,6 +171,9 @@ def test_the_estimator_works_in_scikit_learn():
 
 @pytest.mark.parametrize("unit", [1e-30, 1e30])
 def test_times_in_any_unit_give_the_same_effects_and_checks(unit):
-    fit = tse.analyze(FRAME.assign(time=unit * FRAME.time), id="id")
-    close(fit.coef, FIT.coef[1], 1e-6)
+    rows = FRAME.assign(time=unit * FRAME.time)
+    fit = tse.analyze(rows, id="id", tau=FIT.tau, treatment="größe", treatment_horizon=900 * unit)
+    close(fit.coef, FIT.coef, 1e-6)
+    means = fit.adjusted_restricted_mean(rows, "größe", 900 * unit).restricted_mean / unit
+    close(means, FIT.adjusted_restricted_mean(FRAME, "größe", 900).restricted_mean, 1e-3)
     close(fit.check_fit().gap, FIT.check_fit().gap, 1e-6)

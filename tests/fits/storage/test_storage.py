@@ -13,6 +13,7 @@ import torch
 import torchsurv_expectile as tse
 from tests.support import FIXTURES, clinic, close, network, same_fit, simulated
 from torchsurv_expectile.fits.storage import _atomic, _folder
+from torchsurv_expectile.fits.storage._migration import upgraded
 
 
 @pytest.fixture
@@ -31,6 +32,7 @@ def contents(folder):
         (1, "linear"),
         (1, "neural"),
         *((2, kind) for kind in ("linear", "neural", "model", "horizon", "network_law")),
+        *((3, kind) for kind in ("linear", "neural", "model", "horizon", "network_law", "trial")),
     ],
 )
 def test_stored_folders_give_their_recorded_predictions(version, kind, cli):
@@ -93,7 +95,7 @@ def test_the_folder_does_not_grow_with_the_rows(tmp_path):
     [
         ("model.json", lambda raw: raw[:-40], "cut short"),
         ("model.json", lambda raw: raw.replace(b'"x1"', b'"x9"'), "edited"),
-        ("model.json", lambda raw: raw.replace(b'version": 2', b'version": 3'), "newer format 3"),
+        ("model.json", lambda raw: raw.replace(b'version": 3', b'version": 4'), "newer format 4"),
         ("model.json", lambda raw: b"[]", "not written by"),
         ("model.safetensors", lambda raw: raw[:-8], "cut short"),
         ("model.safetensors", lambda raw: raw[:-200] + bytes(200), "edited"),
@@ -169,3 +171,23 @@ tse.fit_linear(cohort.x, cohort.event, cohort.time).save({str(saved)!r}, overwri
 """
     assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 9
     assert contents(saved) == before
+
+
+def test_a_treatment_of_format_2_keeps_its_numbers_and_says_where_they_are_from():
+    folder = FIXTURES / "format2/model"
+    fit, stored = tse.load(folder), json.loads((folder / "model.json").read_text("utf-8"))
+    assert f"{stored['treatment']['means']['difference'][1]:.1f} (" in str(fit)
+    assert "from the law alone" in fit.notes[0]
+    rows = pd.read_csv(FIXTURES / "format2/rows.csv")
+    assert fit.adjusted_restricted_mean(rows, "größe", 600).corrected.all()
+
+
+def test_a_note_of_format_2_no_longer_vouches_for_the_curves():
+    values = json.loads((FIXTURES / "format2/model/model.json").read_text("utf-8"))
+    values["notes"] = [
+        "60% of the completed times lie beyond follow-up, where the data cannot check the law. "
+        "Directions of effects and curves within follow-up hold, but long predicted times and "
+        "differences between levels rest on its tail. Effects up to a horizon do not."
+    ]
+    note = upgraded(values, {})["notes"][0]
+    assert "hold" not in note and "Time ratios, long predicted times and differences" in note

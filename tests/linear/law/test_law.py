@@ -166,7 +166,8 @@ def test_it_finds_how_an_effect_differs_between_levels_under_short_follow_up():
     table = fit.compare_levels()
     close(table.difference, [gap, 0, 0, 0], 0.04)
     assert table.p_value[0] < 1e-6
-    assert "depends on x0 (chosen" in str(fit)
+    assert "depends on x0, x1, x2, x3 (so that levels" in str(fit)
+    assert "depends on x0 (chosen" in str(tse.fit_linear(*uneven(6_000, end=4), **MODEL))
     assert "of the completed times lie beyond follow-up" in str(fit)
 
 

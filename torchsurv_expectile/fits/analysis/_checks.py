@@ -11,6 +11,7 @@ from ...censoring._outcome import Outcome
 from ...censoring._split import weighted_quantiles
 from ...design._terms import Effect
 from .._record import Check
+from ._observed import chi_square_tail
 from ._panels import panel
 
 MOST_FEATURES = 30
@@ -26,10 +27,6 @@ def cumulative_hazards(curves: Curves, outcome: Outcome) -> tuple[Tensor, Tensor
     entry = torch.zeros_like(outcome.time) if outcome.entry is None else outcome.entry
     ends = curves.at(torch.stack([entry, outcome.time], dim=1)).clamp_min(1e-12).log().neg()
     return ends[:, 0], ends[:, 1]
-
-
-def chi_square_tail(statistic: Tensor, df: Tensor) -> Tensor:
-    return torch.special.gammaincc(df / 2, statistic / 2)
 
 
 def _group_codes(x: Tensor, mass: Tensor, effects: Sequence[Effect]) -> Tensor:

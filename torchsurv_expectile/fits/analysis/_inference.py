@@ -1,26 +1,69 @@
 """Tests from a linear fit's covariance: of whole effects, and of differences between levels."""
 
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
-from ..._errors import InputError
+from ..._errors import InputError, listing
+from ...censoring._curves import LawModel
 from ...data._schema import INTERCEPT_TERM
+from ...design._layout import SLOPES
 from .._result import LinearResult
-from ._checks import chi_square_tail
+from ._observed import chi_square_tail
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 def capped_notes(result: LinearResult) -> list[str]:
-    if (horizon := result.record.options["horizon"]) is None:
+    horizon = result.record.options["horizon"]
+    if horizon is None:
         return []
     return [
-        f"Times are cut at {horizon:g}, which alone shrinks every effect among long survivors. A "
+        f"Times are cut at {horizon:g}, which alone shrinks every effect at a high level. A "
         "difference between levels may show only that; compare them in a fit without a horizon."
+    ]
+
+
+def _withheld_terms(result: LinearResult) -> list[str]:
+    """Of the terms that two levels have, those whose difference has no interval."""
+    is_compared = (result.estimate.refit.isfinite().sum(0) > 1).tolist()
+    return result.schema.layout.naming(
+        [j for j in result.record.uncompared or () if is_compared[j]]
+    )
+
+
+def uncompared_notes(result: LinearResult) -> list[str]:
+    names = _withheld_terms(result)
+    if not names or result.estimate.covariance is None:
+        return []
+    return [
+        f"Differences between levels have no intervals for {listing(names)}: the events are too "
+        "few to give every term a spread of its own, and without one a difference is pulled "
+        "towards 0. Use fewer terms, or name the few that you planned to compare in spread."
+    ]
+
+
+def assumed_notes(result: LinearResult) -> list[str]:
+    """For a fit whose spread was not made for comparing levels, the terms that it leaves out."""
+    record, model = result.record, result.record.curve_model
+    is_planned = record.options.get("spread") == "auto" and record.uncompared is not None
+    is_censored = record.events < record.diagnostics.rows
+    if is_planned or not (is_censored and result.handling.fits_law and isinstance(model, LawModel)):
+        return []
+    is_compared = (result.estimate.refit[:, SLOPES].isfinite().sum(0) > 1).tolist()
+    in_spread = model.spread_columns.tolist()
+    columns = [j for j, compared in enumerate(is_compared) if compared and j not in in_spread]
+    if not columns:
+        return []
+    remedy = "Fit it again" if record.options.get("spread") == "auto" else "Use spread='auto'"
+    return [
+        f"This fit's spread leaves out {listing(result.schema.layout.naming(columns))}, so "
+        "censored rows pull those differences between levels towards 0, and their intervals are "
+        f"too narrow. {remedy} to compare them."
     ]
 
 
@@ -28,7 +71,8 @@ class Inference:
     """A fit's refits and their covariance. What was not selected, or is withheld, is NaN."""
 
     def __init__(self, result: LinearResult) -> None:
-        estimate, self._result = result.estimate, result
+        self._result = result
+        estimate = result.estimate
         if estimate.covariance is None:
             raise InputError(
                 "This fit has no covariance: it was fitted without standard errors, has more "
@@ -36,11 +80,12 @@ class Inference:
                 "with fewer terms."
             )
         self.refit = estimate.refit.cpu().numpy()
+        # The last row and column are NaN, and stand for every coefficient that was not fitted.
         self._covariance = np.pad(estimate.covariance.cpu().numpy(), (0, 1), constant_values=np.nan)
         used = np.isfinite(self.refit)
         self._places = np.where(used, used.cumsum().reshape(used.shape) - 1, -1)
 
-    def between(self, k: int, other: int, columns: np.ndarray | range) -> np.ndarray:
+    def between(self, k: int, other: int, columns: np.ndarray | Sequence[int]) -> np.ndarray:
         """The covariance of these columns at two levels."""
         return self._block(self._places[k, columns], self._places[other, columns])
 
@@ -59,64 +104,87 @@ class Inference:
         return pd.DataFrame(self._block(places, places), labels, labels)
 
     def term_tests(self) -> "pd.DataFrame":
+        effects = self._result.schema.layout.effects
+        return self._tests("term", {effect.name: list(effect.columns) for effect in effects})
+
+    def feature_tests(self) -> "pd.DataFrame":
+        schema = self._result.schema
+        if schema.formula is None:
+            return self.term_tests().rename(columns={"term": "feature"})
+        columns: dict[str, list[int]] = {}
+        for effect in schema.layout.effects:
+            for feature in dict.fromkeys(effect.features):
+                columns.setdefault(feature, []).extend(effect.columns)
+        return self._tests("feature", columns)
+
+    def _tests(self, label: str, sets: dict[str, list[int]]) -> "pd.DataFrame":
+        """At each level, Wald's test that all the coefficients of a set are 0."""
         import pandas as pd
 
-        rows = [
-            {
-                "tau": tau,
-                "term": effect.name,
-                **_wald(self.refit[k, effect.columns], self.between(k, k, effect.columns)),
-            }
-            for k, tau in enumerate(self._result.levels)
-            for effect in self._result.schema.layout.effects
-        ]
+        rows = []
+        for k, tau in enumerate(self._result.levels):
+            for name, columns in sets.items():
+                test = _wald(self.refit[k, columns], self.between(k, k, columns))
+                rows.append({"tau": tau, label: name, **test})
         return pd.DataFrame(rows)
 
-    def level_differences(
-        self, low: float | None, high: float | None, confidence: float
-    ) -> "pd.DataFrame":
-        import pandas as pd
-
+    def _two_levels(self, low: float | None, high: float | None) -> tuple[float, float]:
         result, levels = self._result, self._result.levels
         if not result.handling.compares_levels:
             raise InputError(
                 f"censoring={result.record.options['censoring']!r} assumes that every level has "
                 "the same effects, so it cannot compare them. Use censoring='model'."
             )
-        low, high = min(levels) if low is None else low, max(levels) if high is None else high
+        low = min(levels) if low is None else low
+        high = max(levels) if high is None else high
         if low == high or not {low, high} <= set(levels):
             raise InputError(
                 f"Comparing levels takes two of the fit's, which are {list(levels)}. Fit with "
                 "several, such as tau=[0.2, 0.8]."
             )
-        a, b = levels.index(low), levels.index(high)
-        z, tables = NormalDist().inv_cdf((1 + confidence) / 2), []
-        for name, columns, *_ in result.schema.layout.effects:
-            difference = self.refit[b, columns] - self.refit[a, columns]
+        return low, high
+
+    def level_differences(
+        self, low: float | None, high: float | None, confidence: float
+    ) -> "pd.DataFrame":
+        """β(high) − β(low), with variance V(high) + V(low) − C − Cᵀ for their covariance C."""
+        import pandas as pd
+
+        layout, uncompared = self._result.schema.layout, self._result.record.uncompared or []
+        low, high = self._two_levels(low, high)
+        a, b = self._result.levels.index(low), self._result.levels.index(high)
+        z = NormalDist().inv_cdf((1 + confidence) / 2)
+        rows = []
+        for effect in layout.effects:
+            columns = effect.columns
+            differences = self.refit[b, columns] - self.refit[a, columns]
             cross = self.between(a, b, columns)
             covariance = self.between(a, a, columns) + self.between(b, b, columns) - cross - cross.T
-            stderr = np.sqrt(covariance.diagonal().clip(0))
-            for j, own, error in zip(columns, difference, stderr, strict=True):
+            is_withheld = np.isin(columns, uncompared)
+            covariance[is_withheld, is_withheld] = np.nan
+            stderrs = np.sqrt(covariance.diagonal().clip(0))
+            effect_p_value = _wald(differences, covariance)["p_value"]
+            for j, difference, stderr in zip(columns, differences, stderrs, strict=True):
                 row = {
-                    "term": result.schema.layout.names[j],
+                    "term": layout.names[j],
                     "low": self.refit[a, j],
                     "high": self.refit[b, j],
-                    "difference": own,
-                    "stderr": error,
+                    "difference": difference,
+                    "stderr": stderr,
+                    "lower": difference - z * stderr,
+                    "upper": difference + z * stderr,
+                    "p_value": _wald(np.array([difference]), np.array([[stderr**2]]))["p_value"],
+                    "effect": effect.name,
+                    "effect_p_value": effect_p_value,
                 }
-                row |= {"lower": own - z * error, "upper": own + z * error}
-                row["p_value"] = _wald(np.array([own]), np.array([[error**2]]))["p_value"]
-                tables.append(
-                    row
-                    | {"effect": name, "effect_p_value": _wald(difference, covariance)["p_value"]}
-                )
-        table = pd.DataFrame(tables)
+                rows.append(row)
+        table = pd.DataFrame(rows)
         table.attrs["tau"] = (low, high)
         return table
 
 
 def _wald(estimate: np.ndarray, covariance: np.ndarray) -> dict[str, float]:
-    """On the coefficients that were fitted. If any of their errors is withheld, so is the test."""
+    """χ² = βᵀ V⁻ β, on the coefficients that were fitted. A withheld error withholds the test."""
     fitted = np.isfinite(estimate)
     estimate, covariance = estimate[fitted], covariance[np.ix_(fitted, fitted)]
     if not len(estimate) or not (covariance.diagonal() > 0).all():

@@ -9,11 +9,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._tensors import running_product
+from ...censoring._at_risk import AtRisk
 from ...censoring._curves import Curves
-from ...censoring._kaplan_meier import RiskSets, risk_sets
 from ...censoring._outcome import Outcome
 from ...censoring._split import quantile_groups
 from .._record import GroupCurves, Panel
+from ._observed import band
 
 _TIMES, _TYPICAL_ROWS = 40, 150
 THIRDS = {1: ["all"], 2: ["shorter", "longer"], 3: ["shortest", "middle", "longest"]}
@@ -31,8 +32,9 @@ def plain(values: Tensor, digits: int = 4) -> Any:
 
 
 def plot_times(outcome: Outcome, horizon: float) -> Tensor:
-    # A few very late times would squeeze the rest of the plot.
-    end = min(outcome.time[:: -(-len(outcome) // 20_000)].quantile(0.99).item(), horizon)
+    """From 0 in 40 to 100 equal steps, without the very late times that would squeeze a plot."""
+    stride = math.ceil(len(outcome) / 20_000)
+    end = min(outcome.time[::stride].quantile(0.99).item(), horizon)
     # The step is a round number, so that the numbers at risk fall on an axis's ticks.
     unit = 10.0 ** math.floor(math.log10((end or 1) / _TIMES))
     step = max(size * unit for size in (1, 2, 5) if size * unit * _TIMES <= (end or 1) * (1 + 1e-9))
@@ -52,64 +54,30 @@ def panel(groups: Mapping[str, Tensor], curves: Curves, outcome: Outcome) -> Pan
 
 
 def _group(label: str, curves: Curves, outcome: Outcome, times: Tensor) -> GroupCurves:
-    sets = risk_sets(outcome)
-    passed = torch.searchsorted(sets.knots, times, right=True)
-    observed = sets.kaplan_meier().after(passed)
-    observed.masked_fill_((times > outcome.time.max()) & (observed > 0), torch.nan)
-    # A 95% band on the log(−log) scale, which stays between 0 and 1.
-    power = (
-        (1.96 * _log_variance(sets, outcome, times, passed).sqrt() / observed.log())
-        .nan_to_num_(0)
-        .exp()
-    )
-    watched = outcome.time[:, None] >= times
-    if outcome.entry is not None:
-        watched &= outcome.entry[:, None] <= times
-    subjects = outcome.mass if outcome.has_counts else torch.ones_like(outcome.time)
-    parts = [
-        observed,
-        _predicted(curves, outcome, times, watched),
-        observed ** (1 / power),
-        observed**power,
-    ]
-    seen, predicted, lower, upper, at_risk = plain(
-        torch.stack([*parts, subjects @ watched.double()])
-    )
+    at_risk = AtRisk(outcome, has_counts=outcome.has_counts)
+    observed, lower, upper = band(at_risk, times)
     return GroupCurves(
         label=label,
-        size=float(subjects.sum()),
-        observed=seen,
-        predicted=predicted,
-        lower=lower,
-        upper=upper,
-        at_risk=at_risk,
+        size=at_risk.size,
+        observed=plain(observed),
+        predicted=plain(_predicted(curves, outcome, times)),
+        lower=plain(lower),
+        upper=plain(upper),
+        at_risk=plain(at_risk.subjects(times)),
     )
 
 
-def _log_variance(sets: RiskSets, outcome: Outcome, times: Tensor, passed: Tensor) -> Tensor:
-    """Of log S: Greenwood's, or with clusters or sampling weights the sum of squared influences."""
-    left = (sets.at_risk - sets.leaving).masked_fill(sets.at_risk <= sets.leaving, torch.inf)
-    greenwood = pad((sets.leaving / sets.at_risk / left).cumsum(0), (1, 0))
-    if outcome.cluster is None and outcome.has_counts:
-        return greenwood[passed]
-
-    def until(time: Tensor) -> Tensor:
-        return greenwood[torch.searchsorted(sets.knots, time, right=True)[:, None].minimum(passed)]
-
-    own = pad(1 / left, (0, 1))[torch.searchsorted(sets.knots, outcome.time)] * outcome.event
-    influence = own[:, None] * (outcome.time[:, None] <= times) - until(outcome.time)
-    if outcome.entry is not None:
-        influence += until(outcome.entry)
-    return outcome.unit_sums(influence).square().sum(0)
-
-
-def _predicted(curves: Curves, outcome: Outcome, times: Tensor, watched: Tensor) -> Tensor:
-    step = -(-len(outcome) // (_TYPICAL_ROWS if outcome.entry is None else 10 * _TYPICAL_ROWS))
+def _predicted(curves: Curves, outcome: Outcome, times: Tensor) -> Tensor:
+    """Shape (T,): the mean curve of rows from all along the order of predictions."""
+    rows = _TYPICAL_ROWS if outcome.entry is None else 10 * _TYPICAL_ROWS
+    step = math.ceil(len(outcome) / rows)
     typical = curves.location.argsort()[step // 2 :: step]
-    survival, mass = curves[typical].at(times), outcome.mass[typical]
+    survival, outcome = curves[typical].at(times), outcome[typical]
     if outcome.entry is None:
-        return mass @ survival / mass.sum()
+        return outcome.mass @ survival / outcome.mass.sum()
     # Late entrants are a chosen few, so each step is the mean of those then under observation.
-    mass = mass[:, None] * (watched[typical, 1:] | watched[typical, :-1])
-    steps = (mass * (survival[:, 1:] / survival[:, :-1]).nan_to_num_(0)).sum(0) / mass.sum(0)
+    watched = (outcome.time[:, None] >= times) & (outcome.entry[:, None] <= times)
+    mass = outcome.mass[:, None] * (watched[:, 1:] | watched[:, :-1])
+    lives_on = (survival[:, 1:] / survival[:, :-1]).nan_to_num_(0)
+    steps = (mass * lives_on).sum(0) / mass.sum(0)
     return pad(running_product(steps.nan_to_num_(1)), (1, 0), value=1)

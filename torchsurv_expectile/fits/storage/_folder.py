@@ -27,7 +27,7 @@ from ._atomic import (
 )
 from ._encoding import Stored, encode, tensor_bytes
 
-FORMAT, FORMAT_VERSION = "torchsurv-expectile", 2
+FORMAT, FORMAT_VERSION = "torchsurv-expectile", 3
 _VALUES, _TENSORS = "model.json", "model.safetensors"
 # These describe the model, so they go when it is replaced. Anything else is the user's, and stays.
 OWN_FILES = (_VALUES, _TENSORS, "coefficients.csv", "config.yaml", "report.html")

@@ -9,11 +9,35 @@ from ...linear._censoring import handling_named
 from .._record import GroupCurves
 from ..analysis._panels import THIRDS, plain
 
+_VOUCHING = "Directions of effects and curves within follow-up hold, but long"
+_NOT_VOUCHING = "Time ratios, long"
+_UNCORRECTED = (
+    "This fit was stored in format 2, so its treatment's curves and means are from the law alone, "
+    "which can hide or reverse an effect. Fit it again, or give adjusted_restricted_mean the table."
+)
+
 
 def upgraded(values: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:
     """A fit in a checkpoint has no version of its own, so a format is known by what it holds."""
-    if "facts" in values:
-        return values
+    if "facts" not in values:
+        values = _from_format_1(values, tensors)
+    if "follow_up_end" not in values:
+        values = _from_format_2(values)
+    return values
+
+
+def _from_format_2(values: dict[str, Any]) -> dict[str, Any]:
+    """Its numbers stay. One of its notes promised too much, and its treatment needs a caution."""
+    notes = [note.replace(_VOUCHING, _NOT_VOUCHING) for note in values["notes"]]
+    cautions = list(values.get("cautions", ()))
+    if values.get("treatment") is not None:
+        notes.append(_UNCORRECTED)
+        cautions.append(_UNCORRECTED)
+    return values | {"notes": notes, "cautions": cautions, "follow_up_end": None}
+
+
+def _from_format_1(values: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """It had no facts, and kept its risk groups as tensors."""
     handling = handling_named(values["options"]["censoring"])
     facts = handling.facts(Diagnostics(**values["diagnostics"]))
     notes = list(values["notes"])

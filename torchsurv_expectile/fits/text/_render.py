@@ -4,29 +4,36 @@ from html import escape
 
 from ..._errors import cautions
 from .._result import LinearResult, NeuralResult, Result
-from ._analysis import comparison_table, performance_tables, treatment_table
+from ._analysis import comparison_table, performance_tables, within_table
 from ._layout import aligned, labelled, wrapped
-from ._summary import TextTable, cohort_facts, level_tables, reading_guide, training_text
+from ._numbers import TextTable
+from ._summary import cohort_facts, level_tables, reading_guide, training_text
+from ._treatment import treatment_tables
 
 
 def _parts(result: Result) -> list[TextTable | str]:
     if isinstance(result, NeuralResult):
         return [training_text(result)]
     assert isinstance(result, LinearResult)
-    later = comparison_table(result) + treatment_table(result) + performance_tables(result)
-    return [*level_tables(result), " ".join(reading_guide(result)), *later]
+    return [
+        *treatment_tables(result),
+        *level_tables(result),
+        " ".join(reading_guide(result)),
+        *within_table(result),
+        *comparison_table(result),
+        *performance_tables(result),
+    ]
 
 
 def as_text(result: Result) -> str:
     parts = ["\n".join(f"{name:<10} {fact}" for name, fact in cohort_facts(result).items())]
     parts += [wrapped(labelled(note)) for note in cautions(result.notes)]
     for part in _parts(result):
-        lines = (
-            [wrapped(part)]
-            if isinstance(part, str)
-            else [part.title, aligned(part.rows), wrapped(part.footnote)]
-        )
-        parts.append("\n".join(filter(None, lines)))
+        if isinstance(part, str):
+            parts.append(wrapped(part))
+        else:
+            lines = [part.title, aligned(part.rows), wrapped(part.footnote)]
+            parts.append("\n".join(line for line in lines if line))
     return "\n\n".join(parts)
 
 

@@ -1,8 +1,7 @@
 """A fit in words and tables, for the terminal and for the report."""
 
 import math
-from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..._errors import counted, listing
 from ...censoring._weights import percent
@@ -10,8 +9,8 @@ from ...data._schema import INTERCEPT_TERM
 from .._result import LinearResult, NeuralResult, Result
 from ..analysis._coefficients import caveats, coefficient_table, has_ridge
 from ..analysis._inference import Inference
+from ._numbers import TextTable, number, p_phrase, p_text, ratio_text
 
-_Z = NormalDist().inv_cdf(0.975)
 _MOST_SHRUNK, _SHOWN_SHRUNK = 100, 20
 _RULES = {
     "bic": "chosen by BIC",
@@ -22,6 +21,7 @@ _RULES = {
 
 
 def cohort_facts(result: Result) -> dict[str, str]:
+    """The head of a summary: the rows, the events and the follow-up, then the method's facts."""
     record = result.record
     origin, seen, options = record.origin, record.diagnostics, record.options
     rows = f"{seen.rows:,} used, {origin.dropped:,} dropped"
@@ -47,93 +47,93 @@ def cohort_facts(result: Result) -> dict[str, str]:
     return facts
 
 
-class TextTable(NamedTuple):
-    title: str
-    rows: list[list[str]]
-    """The header first."""
-    footnote: str = ""
+def level_tables(result: LinearResult) -> list[TextTable]:
+    """The coefficients at each level. ``refit`` is shown only where it is not the estimate."""
+    summary = coefficient_table(result)
+    levels = zip(result.levels, result.estimate.lam.tolist(), strict=True)
+    return [_level_table(result, summary[summary.tau == tau], tau, lam) for tau, lam in levels]
 
 
-def number(value: float) -> str:
-    return "" if math.isnan(value) else f"{value:.4g}"
+def _level_table(result: LinearResult, summary: Any, tau: float, lam: float) -> TextTable:
+    is_shown = (summary.estimate != 0) | (summary.term == INTERCEPT_TERM)
+    left_out = list(summary.term[~is_shown])
+    footnotes = [f"Not selected: {listing(left_out, most=20)}."] if left_out else []
+    if has_ridge(result) and int(is_shown.sum()) > _MOST_SHRUNK:
+        scale = [math.inf, *result.estimate.scale.tolist()][-len(summary) :]
+        ranks = (summary.estimate.abs() * scale).rank(ascending=False, method="first")
+        is_shown = ranks <= _SHOWN_SHRUNK + 1
+        footnotes = [
+            "These are the largest for one standard deviation; the summary has all "
+            f"{len(summary) - 1:,}."
+        ]
+    columns = _columns(result, summary[is_shown])
+    rows = [list(columns), *map(list, zip(*columns.values(), strict=True))]
+    footnote = " ".join(footnotes + _joint_tests(result, tau))
+    return TextTable(_level_title(result, tau, lam, len(left_out)), rows, footnote)
 
 
-def _ratio(row: Any) -> str:
-    if row.term == INTERCEPT_TERM or math.isnan(row.refit):
-        return ""
-    return ratio_text(row.refit, row.stderr)
+def _columns(result: LinearResult, summary: Any) -> dict[str, list[str]]:
+    """Each printed column's cells, under its heading."""
+    columns = {"term": list(summary.term), "estimate": [*map(number, summary.estimate)]}
+    refit = [*map(number, summary.refit)]
+    if refit != columns["estimate"]:
+        columns["refit"] = refit
+    ratios = [
+        "" if row.term == INTERCEPT_TERM else ratio_text(row.refit, row.stderr)
+        for row in summary.itertuples()
+    ]
+    if result.estimate.stderr is None:
+        return columns | {"time ratio": ratios}
+    columns["std. error"] = [*map(number, summary.stderr)]
+    columns["time ratio (95% interval)"] = ratios
+    columns["p"] = [*map(p_text, summary.p_value)]
+    if "selection_frequency" in summary:
+        shares = summary.selection_frequency
+        columns["selected in"] = ["" if math.isnan(share) else f"{share:.0%}" for share in shares]
+    return columns
 
 
-def ratio_text(estimate: float, stderr: float) -> str:
-    """exp(estimate) and its 95% interval, with enough digits to tell it from 1."""
-    if math.isnan(estimate):
-        return ""
-    size = max(abs(estimate), 0 if math.isnan(stderr) else stderr, 1e-9)
-    form = f".{max(2, 1 - math.floor(math.log10(size)))}f" if size < 4 else ".3g"
-    ratio, lower, upper = (
-        math.exp(min(estimate + k * _Z * stderr, 700) if k else min(estimate, 700))
-        for k in (0, -1, 1)
-    )
-    return f"{ratio:{form}}" + (
-        "" if math.isnan(stderr) else f" ({lower:{form}} to {upper:{form}})"
-    )
-
-
-def p_text(p: float) -> str:
-    return "" if math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+def _level_title(result: LinearResult, tau: float, lam: float, left_out: int) -> str:
+    if not lam:
+        return f"tau = {tau:g}, no {'selection' if has_ridge(result) else 'penalty'}"
+    rule = result.record.options["lam"]
+    if rule in ("bic", "aic") and "Pilot" in result.record.facts:  # a wide cohort
+        rule = "cv"
+    how = f" ({_RULES[rule]})" if rule in _RULES else ""
+    terms = len(result.schema.terms)
+    kept = f"{terms - left_out:,} of {counted(terms, 'term')}"
+    return f"tau = {tau:g}, lambda = {lam:.3g}{how}: {kept} selected"
 
 
 def _joint_tests(result: LinearResult, tau: float) -> list[str]:
-    if result.estimate.covariance is None or len(result.schema.layout.effects) == len(
-        result.schema.terms
-    ):
+    """Of the effects with several columns, and with interactions of each feature as a whole."""
+    schema = result.schema
+    if result.estimate.covariance is None:
         return []
-    tests: Any = Inference(result).term_tests()
-    tests = tests[(tests.tau == tau) & (tests.df > 1) & tests.p_value.notna()]
-    found = [f"{row.term} {p_phrase(row.p_value)} ({row.df} df)" for row in tests.itertuples()]
-    return [f"Joint tests: {'; '.join(found)}."] * bool(found)
+    if len(schema.layout.effects) == len(schema.terms) and not has_interactions(result):
+        return []
+    inference = Inference(result)
+    terms: Any = inference.term_tests()
+    lists = {"Joint tests": terms[terms.df > 1]}
+    if has_interactions(result):
+        features = inference.feature_tests().rename(columns={"feature": "term"})
+        crossed = [effect.name for effect in schema.layout.effects if effect.margins]
+        lists = {
+            "Each feature with all its terms": features,
+            "Joint tests": terms[terms.term.isin(crossed) & (terms.df > 1)],
+        }
+    sentences = []
+    for heading, tests in lists.items():
+        shown = tests[(tests.tau == tau) & tests.p_value.notna()].itertuples()
+        phrases = [f"{test.term} {p_phrase(test.p_value)} ({test.df} df)" for test in shown]
+        if phrases:
+            sentences.append(f"{heading}: {'; '.join(phrases)}.")
+    return sentences
 
 
-def p_phrase(p: float) -> str:
-    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
-
-
-def level_tables(result: LinearResult) -> list[TextTable]:
-    summary, rule, tables = coefficient_table(result), result.record.options["lam"], []
-    if rule in ("bic", "aic") and "Pilot" in result.record.facts:  # a wide cohort
-        rule = "cv"
-    for tau, lam in zip(result.levels, result.estimate.lam.tolist(), strict=True):
-        part = summary[summary.tau == tau]
-        shown = (part.estimate != 0) | (part.term == INTERCEPT_TERM)
-        is_cut = "Ridge" in result.record.facts and int(shown.sum()) > _MOST_SHRUNK
-        if is_cut:
-            sizes = part.estimate.abs() * [math.inf, *result.estimate.scale.tolist()][-len(part) :]
-            shown = sizes.rank(ascending=False, method="first") <= _SHOWN_SHRUNK + 1
-        rows = [["term", "estimate", "refit", "std. error", "time ratio (95% interval)", "p"]]
-        row: Any
-        for row in part[shown].itertuples():
-            numbers = map(number, (row.estimate, row.refit, row.stderr))
-            rows.append([row.term, *numbers, _ratio(row), p_text(row.p_value)])
-        if "selection_frequency" in part:
-            shares = ["" if math.isnan(f) else f"{f:.0%}" for f in part.selection_frequency[shown]]
-            rows = [[*row, f] for row, f in zip(rows, ["selected in", *shares], strict=True)]
-        if result.estimate.stderr is None:
-            rows = [[*row[:3], row[4].removesuffix(" (95% interval)")] for row in rows]
-        left_out = list(part.term[~shown])
-        title = f"tau = {tau:g}, no {'selection' if has_ridge(result) else 'penalty'}"
-        if lam:
-            how = f" ({_RULES[rule]})" if rule in _RULES else ""
-            terms = len(result.schema.terms)
-            kept = f"{terms - len(left_out):,} of {counted(terms, 'term')}"
-            title = f"tau = {tau:g}, lambda = {lam:.3g}{how}: {kept} selected"
-        rest = [f"Not selected: {listing(left_out, most=20)}."] * bool(left_out)
-        if is_cut:
-            rest = [
-                "These are the largest for one standard deviation; the summary has all "
-                f"{len(part) - 1:,}."
-            ]
-        tables.append(TextTable(title, rows, " ".join(rest + _joint_tests(result, tau))))
-    return tables
+def has_interactions(result: LinearResult) -> bool:
+    formula = result.schema.formula
+    return formula is not None and any(len(term) > 1 for term in formula.terms)
 
 
 def reading_guide(result: LinearResult) -> list[str]:
@@ -144,6 +144,13 @@ def reading_guide(result: LinearResult) -> list[str]:
         guide += f" Reference levels: {listing(categories, most=20)}."
     if result.schema.formula and any(factor.basis for factor in result.schema.formula.factors):
         guide += " A spline's columns mean little alone: read its joint test and its plot."
+    if has_interactions(result):
+        guide += (
+            " The row of a term that is also in an interaction is its effect where the other "
+            "factor is 0 or at its reference; contrast gives it at any other value."
+        )
+    if result.handling.fits_law:
+        guide += " The law is the distribution of times that was fitted to complete censored rows."
     if method := result.estimate.stderr_method:
         guide += f" Standard errors are from the {method}."
     return [guide, *(caveats(result) if method else [])]
@@ -152,8 +159,8 @@ def reading_guide(result: LinearResult) -> list[str]:
 def training_text(result: NeuralResult) -> str:
     history, best, _ = result.training
     options, seeds = result.record.options, result.network.seeds
-    text = f"{'Trained' if seeds == 1 else f'Averaged {seeds} networks, trained'} for "
-    text += counted(len(history), "epoch")
+    how = "Trained" if seeds == 1 else f"Averaged {seeds} networks, trained"
+    text = f"{how} for {counted(len(history), 'epoch')}"
     if not history or (score := history[best]["val_score"]) is None:
         kept = "the last weights were" if best == len(history) - 1 else f"epoch {best + 1} was"
         return f"{text}, without validation; {kept} kept."

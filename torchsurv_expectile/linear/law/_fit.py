@@ -1,7 +1,6 @@
 """Choosing a cohort's law: its shape, the terms of its spread, and the prior on its slopes."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -21,7 +20,7 @@ from ...design._sample import SAMPLE_ROWS, Sample, sample_of
 from ._completion import TailTable
 from ._likelihood import LinearLaw
 from ._posterior import Mode, Posterior
-from ._spread import with_chosen_spread, with_named_spread
+from ._spread import SpreadPlan, with_planned_spread
 
 _KNOTS = 4
 # The weak prior's standard deviation, in the errors' scale, for one of a feature.
@@ -36,7 +35,6 @@ class FittedLaw:
     """The law of a cohort. Its form is chosen on ``sample``, and it is then fitted to all rows.
 
     The form is found in three steps: a log-logistic fit, a free shape, and the spread's terms.
-    ``spread`` holds the columns that the spread depends on, or the effects to choose from.
     ``ridge`` is on the scale of the summed loss, and acts on the slopes that ``penalised`` marks.
     """
 
@@ -46,7 +44,7 @@ class FittedLaw:
         outcome: Outcome,
         sample: Sample,
         *,
-        spread: Tensor | Sequence[range],
+        spread: SpreadPlan,
         ridge: float | Literal["auto"],
         penalised: Tensor,
         needs_information: bool = True,
@@ -57,15 +55,11 @@ class FittedLaw:
         self._penalised = penalised
         self.ridge = 0.0
         self._rows = design.shard.total
-        self._chose_spread = not isinstance(spread, Tensor)
+        self._chose_spread = spread.choices is not None
         self._local = design.on(TensorRows(sample.x))
         posterior, mode = self._logistic(ridge)
         posterior, mode = self._bent(posterior, mode)
-        if not isinstance(spread, Tensor):
-            mode = with_chosen_spread(posterior, mode, sample.x, spread)
-        elif len(spread):
-            widened = with_named_spread(posterior, mode.law, sample.x, spread)
-            mode = posterior.mode(widened, rough=True)
+        mode, self.compares_levels = with_planned_spread(posterior, mode, sample.x, spread)
         if not sample.is_whole:
             posterior = replace(
                 posterior,
@@ -242,10 +236,9 @@ def law_on_columns(x: Tensor, outcome: Outcome, horizon: float | None) -> LawMod
     design = Design(
         TensorRows(sample.x), ["prediction"] * x.shape[1], centre=True, counts=sample.outcome.counts
     )
-    none = torch.zeros(0, dtype=torch.int64, device=design.solve_device)
     sample = sample._replace(chosen=None)
     fitted = FittedLaw(
-        design, sample.outcome, sample, spread=none, ridge=0, penalised=~design.constant
+        design, sample.outcome, sample, spread=SpreadPlan(), ridge=0, penalised=~design.constant
     )
     return fitted.law.in_original_units(design, horizon)
 

@@ -31,7 +31,8 @@ from ._completion import TailTable
 from ._fit import FittedLaw, require_different_times
 from ._posterior import definite_factor
 from ._sandwich import law_sandwich
-from ._tail import share_beyond_follow_up, tail_fact, tail_notes
+from ._spread import SpreadPlan
+from ._tail import plateau_notes, share_beyond_follow_up, tail_fact, tail_notes
 
 # A group with this many subjects has a standard error from its first event.
 _LEAST_ROWS = 15
@@ -74,14 +75,34 @@ class LawMethod(TwoStageMethod):
             needs_information=options.stderr is not None or options.lam in ("bic", "aic"),
         )
 
-    def _spread(self) -> Tensor | list[range]:
-        """The columns that the user named, or the effects to choose from."""
-        problem, asked = self.problem, self.problem.options.spread
-        if asked == "auto":
-            return [effect.columns for effect in problem.terms.effects if not effect.margins]
-        named = problem.terms.find("spread", asked if isinstance(asked, list) else [])
-        columns = torch.tensor(named, dtype=torch.int64, device=problem.design.solve_device)
-        return columns[~problem.design.constant[columns]]
+    def _spread(self) -> SpreadPlan:
+        terms, options = self.problem.terms, self.problem.options
+        if options.spread != "auto":
+            named = options.spread if isinstance(options.spread, list) else []
+            return SpreadPlan(terms.find("spread", named))
+        alone = [effect.columns for effect in terms.effects if not effect.margins]
+        treatment = (
+            [] if options.treatment is None else terms.involving(options.treatment, "treatment")
+        )
+        own = [j for columns in alone for j in columns if j in treatment]
+        return SpreadPlan(own or treatment, terms.effects if self._compares_levels else (), alone)
+
+    @property
+    def _compares_levels(self) -> bool:
+        """Whether the spread must make room for differences between levels.
+
+        A term that is left out of it has its censored rows completed as if it had no such
+        difference. The estimate then shrinks towards 0, and its interval does not know.
+        """
+        return len(self.problem.options.levels) > 1 and self.problem.options.spread == "auto"
+
+    def _uncompared(self) -> list[int]:
+        """The terms whose differences between levels the events are too few for."""
+        if not self._compares_levels:
+            return []
+        is_left_out = ~self.problem.design.constant
+        is_left_out[self._fitted.law.columns] = False
+        return is_left_out.nonzero()[:, 0].tolist()
 
     def solver(self, tau: float) -> Solver:
         solver = CompletedNewton(self._rows, tau, self.problem.options.fit_intercept)
@@ -157,7 +178,8 @@ class LawMethod(TwoStageMethod):
         law = self._fitted.law.in_original_units(problem.design, None)
         curves = law.curves(sample.x, sample.x[:, 0])
         beyond = share_beyond_follow_up(problem.follow_up, curves, sample.outcome)
-        notes = self.group_notes() + tail_notes(beyond)
+        notes = self.group_notes() + plateau_notes(sample.outcome, problem.options.horizon)
+        notes += tail_notes(beyond)
         if not problem.options.fit_intercept:
             notes.append(
                 "The law always has an intercept, so its curves and medians need not agree with "
@@ -165,16 +187,12 @@ class LawMethod(TwoStageMethod):
             )
         if not self._fitted.mode.converged:
             notes.append(Caution("The law's fit did not converge, so the results are approximate."))
-        return Account(self._facts(beyond), notes)
+        return Account(self._facts(beyond), notes, tail=beyond, uncompared=self._uncompared())
 
     def _facts(self, beyond: float) -> dict[str, str]:
         problem, options = self.problem, self.problem.options
         facts = problem.follow_up.facts()
-        names = problem.terms.naming(self._fitted.law.columns.tolist())
-        spread = f"depends on {listing(names, most=10)}" if names else "the same for everyone"
-        if options.spread == "auto":
-            spread += " (chosen from the data)" if names else " (no strong evidence otherwise)"
-        facts["Spread"] = spread
+        facts["Spread"] = self._spread_fact()
         facts["Tail"] = tail_fact(beyond)
         if not self.sample.is_whole:
             rows = len(self.sample.x)
@@ -186,3 +204,19 @@ class LawMethod(TwoStageMethod):
             if options.ridge in ("auto", 0):
                 facts["Ridge"] += " (by marginal likelihood)"
         return facts
+
+    def _spread_fact(self) -> str:
+        columns = self._fitted.law.columns.tolist()
+        names = self.problem.terms.naming(columns)
+        fact = f"depends on {listing(names, most=10)}" if names else "the same for everyone"
+        plan = self._spread()
+        if plan.choices is None:
+            return fact
+        if not names:
+            return f"{fact} (no strong evidence otherwise)"
+        if self._fitted.compares_levels:
+            return f"{fact} (so that levels can be compared)"
+        if not plan.named:
+            return f"{fact} (chosen from the data)"
+        rest = "" if set(columns) <= set(plan.named) else ", and more chosen from the data"
+        return f"{fact} (the treatment{rest})"

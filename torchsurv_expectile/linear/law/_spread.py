@@ -10,6 +10,7 @@ from torch import Tensor
 from ...censoring._curves import Curves
 from ...censoring._outcome import Outcome
 from ...censoring._split import weighted_quantiles
+from ...design._terms import Effect
 from ._likelihood import LinearLaw
 from ._posterior import Mode, Posterior, definite_factor
 
@@ -17,6 +18,52 @@ _MOST_EFFECTS = 10
 _MOST_HARM = 1.005
 # A candidate needs this many events on each side of its mean, and the law this many for each slope.
 _EVENTS_EACH_SIDE, _EVENTS_EACH_SLOPE = 15, 3
+# Comparing levels needs this many events for each term, and on each side of a term's mean.
+EVENTS_EACH_COMPARED = 5
+
+
+class SpreadPlan(NamedTuple):
+    """Which terms a law's spread is to depend on."""
+
+    named: Sequence[int] = ()
+    """The columns that are always there."""
+    compared: Sequence[Effect] = ()
+    """The effects that are compared between levels. They are there if the events allow it."""
+    choices: Sequence[range] | None = None
+    """Otherwise, the effects that enter on strong evidence. None if the user chose the spread."""
+
+
+def with_planned_spread(
+    posterior: Posterior, mode: Mode, x: Tensor, plan: SpreadPlan
+) -> tuple[Mode, bool]:
+    """From a law with one spread, fitted to ``x``. It also tells if the compared effects got in."""
+    compared = _comparable_columns(posterior, x, plan.compared)
+    is_used = posterior.used.tolist()
+    named = sorted({j for j in (*plan.named, *compared) if is_used[j]})
+    if named:
+        columns = torch.tensor(named, dtype=torch.int64, device=posterior.used.device)
+        mode = posterior.mode(_with_named_spread(posterior, mode.law, x, columns), rough=True)
+    if plan.choices is not None and not compared:
+        mode = _with_chosen_spread(posterior, mode, x, plan.choices)
+    return mode, bool(compared)
+
+
+def _comparable_columns(posterior: Posterior, x: Tensor, effects: Sequence[Effect]) -> list[int]:
+    """Those with enough events for a spread of their own; none if the terms are too many."""
+    outcome = posterior.outcome
+    if not effects or outcome.effective_events < EVENTS_EACH_COMPARED * int(posterior.used.sum()):
+        return []
+    events = _events_on_rarer_side(x, outcome).tolist()
+    columns = []
+    for effect in effects:
+        if effect.levels is not None:
+            is_reference = (
+                x[:, effect.columns.start : effect.columns.stop].sum(1, keepdim=True) == 0
+            )
+            if _events_on_rarer_side(is_reference.double(), outcome) < EVENTS_EACH_COMPARED:
+                continue
+        columns += [j for j in effect.columns if events[j] >= EVENTS_EACH_COMPARED]
+    return columns
 
 
 def _standardised(posterior: Posterior, x: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -26,7 +73,7 @@ def _standardised(posterior: Posterior, x: Tensor, columns: Tensor) -> tuple[Ten
     return z, weighted_quantiles(z, posterior.outcome.mass, [0.01, 0.99])
 
 
-def with_named_spread(
+def _with_named_spread(
     posterior: Posterior, law: LinearLaw, x: Tensor, columns: Tensor
 ) -> LinearLaw:
     z, limits = _standardised(posterior, x, columns)
@@ -44,7 +91,7 @@ class _Candidates(NamedTuple):
     """For each effect, where its columns stand among them."""
 
 
-def with_chosen_spread(
+def _with_chosen_spread(
     posterior: Posterior, mode: Mode, x: Tensor, effects: Sequence[range]
 ) -> Mode:
     """Add effects one at a time: a score test proposes each, and the deviance must confirm it.
@@ -54,11 +101,11 @@ def with_chosen_spread(
     events, terms = posterior.outcome.effective_events, int(posterior.used.sum())
     if not 0 < _EVENTS_EACH_SLOPE * terms <= events:
         return mode
-    columns, limits, candidates = _candidates(posterior, x, effects)
+    columns, limits, candidates = _candidates(posterior, mode.law, x, effects)
     # A wrong term is carried into the tail, so it costs more the less of the law the events span.
     factor = 1 / _share_spanned(posterior, mode.law)
     needed = [factor * (len(one) * math.log(events) + 2 * math.log(terms)) for one in candidates]
-    chosen = torch.zeros_like(columns, dtype=torch.bool)
+    chosen = torch.isin(columns, mode.law.columns)
     for _ in range(min(len(candidates), _MOST_EFFECTS)):
         with_all = mode.law.with_spread_on(columns, limits)
         scores = _score_tests(posterior, with_all, chosen, candidates)
@@ -75,17 +122,23 @@ def with_chosen_spread(
     return mode
 
 
-def _candidates(posterior: Posterior, x: Tensor, effects: Sequence[range]) -> _Candidates:
-    wanted = [j for effect in effects for j in effect]
+def _candidates(
+    posterior: Posterior, law: LinearLaw, x: Tensor, effects: Sequence[range]
+) -> _Candidates:
+    """The columns that ``law`` has in its spread stay, with their limits, but are no effect's."""
+    present = set(law.columns.tolist())
+    wanted = sorted({j for effect in effects for j in effect} | present)
     columns = torch.tensor(wanted, dtype=torch.int64, device=posterior.used.device)
     z, limits = _standardised(posterior, x, columns)
     varies = limits[0] < limits[1]
     has_events = _events_on_rarer_side(z.clamp_(*limits), posterior.outcome) >= _EVENTS_EACH_SIDE
-    is_able = (varies & has_events).to(columns.device) & posterior.used[columns]
-    place_of = {j: k for k, j in enumerate(columns[is_able].tolist())}
+    is_present = torch.isin(columns, law.columns)
+    is_able = is_present | ((varies & has_events).to(columns.device) & posterior.used[columns])
+    limits = limits.to(columns.device)
+    limits[:, is_present] = law.limits
+    place_of = {j: k for k, j in enumerate(columns[is_able].tolist()) if j not in present}
     places = [[place_of[j] for j in effect if j in place_of] for effect in effects]
-    limits = limits.to(is_able.device)[:, is_able]
-    return _Candidates(columns[is_able], limits, [one for one in places if one])
+    return _Candidates(columns[is_able], limits[:, is_able], [one for one in places if one])
 
 
 def _events_on_rarer_side(z: Tensor, outcome: Outcome) -> Tensor:

@@ -2,9 +2,16 @@
 
 import torch
 
+from ..._errors import Caution
+from ...censoring._at_risk import AtRisk
 from ...censoring._curves import Curves
 from ...censoring._outcome import Outcome
+from ...censoring._plateau import Plateau, plateau_of
 from .._censoring import FollowUp
+
+# From this share of the completed times on, much of a fit rests on the tail.
+MUCH_TAIL = 0.25
+CURED_SHARE = "suggests a cured share"
 
 
 def share_beyond_follow_up(follow_up: FollowUp, curves: Curves, outcome: Outcome) -> float:
@@ -27,8 +34,26 @@ def tail_fact(share: float) -> str:
 
 def tail_notes(share: float) -> list[str]:
     note = (
-        f"{tail_fact(share)}, where the data cannot check the law. Directions of effects and "
-        "curves within follow-up hold, but long predicted times and differences between levels "
-        "rest on its tail. Effects up to a horizon do not."
+        f"{tail_fact(share)}, where the data cannot check the law. Time ratios, long predicted "
+        "times and differences between levels all rest on its tail, and their intervals do not "
+        "allow for that. A fit with a horizon inside follow-up does not rest on it."
     )
-    return [note] if share >= 0.5 else []
+    return [note] if share >= MUCH_TAIL else []
+
+
+def plateau_notes(outcome: Outcome, horizon: float | None) -> list[str]:
+    """A caution if the cohort's curve levels off, and the fit reaches beyond follow-up."""
+    at_risk = AtRisk(outcome, has_counts=outcome.has_counts)
+    if horizon is not None and horizon <= at_risk.end:
+        return []
+    plateau = plateau_of(at_risk)
+    return [] if plateau is None else [plateau_caution("The Kaplan-Meier curve", plateau)]
+
+
+def plateau_caution(curve: str, plateau: Plateau) -> str:
+    return Caution(
+        f"{curve} levels off near {plateau.level:.0%} from about time {plateau.start:.3g}, which "
+        f"{CURED_SHARE}. The law has none, so time ratios, predicted times and curves "
+        "beyond follow-up may be far off. Quote adjusted curves and means within follow-up, or "
+        "set a horizon."
+    )

@@ -1,0 +1,137 @@
+"""What the data show with no model: Kaplan-Meier bands and medians, and the log-rank test."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot, pad
+
+from ...censoring._at_risk import AtRisk
+from ...censoring._kaplan_meier import StepCurve
+from ...censoring._outcome import Outcome
+
+_Z = 1.959963984540054
+
+
+def chi_square_tail(statistic: Tensor, df: Tensor) -> Tensor:
+    return torch.special.gammaincc(df / 2, statistic / 2)
+
+
+def _is_robust(at_risk: AtRisk) -> bool:
+    """Whether the rows are other than independent subjects, or counts of them."""
+    return at_risk.outcome.cluster is not None or not at_risk.has_counts
+
+
+def _survivors(at_risk: AtRisk) -> Tensor:
+    """At each event time, those at risk less those who fail; ∞ where nobody is left."""
+    sets = at_risk.sets
+    return (sets.at_risk - sets.leaving).masked_fill(sets.at_risk <= sets.leaving, torch.inf)
+
+
+def _greenwood(at_risk: AtRisk, times: Tensor) -> Tensor:
+    """Σ over event times u ≤ t of d / (n (n − d))."""
+    sets = at_risk.sets
+    sums = pad((sets.leaving / sets.at_risk / _survivors(at_risk)).cumsum(0), (1, 0))
+    return sums[torch.searchsorted(sets.knots, times, right=True)]
+
+
+def _log_variance(at_risk: AtRisk, times: Tensor) -> Tensor:
+    """Of log S: Greenwood's, or with clusters or sampling weights the sum of squared influences."""
+    greenwood = _greenwood(at_risk, times)
+    if not _is_robust(at_risk):
+        return greenwood
+    outcome = at_risk.outcome
+    place = torch.searchsorted(at_risk.sets.knots, outcome.time)
+    jump = pad(1 / _survivors(at_risk), (0, 1))[place] * outcome.event
+    influence = jump[:, None] * (outcome.time[:, None] <= times)
+    influence -= _greenwood(at_risk, outcome.time)[:, None].minimum(greenwood)
+    if outcome.entry is not None:
+        influence += _greenwood(at_risk, outcome.entry)[:, None].minimum(greenwood)
+    return outcome.unit_sums(influence).square().sum(0)
+
+
+def _limits(survival: Tensor, log_variance: Tensor) -> tuple[Tensor, Tensor]:
+    """95% limits on the log(−log) scale, which stay between 0 and 1."""
+    power = (_Z * log_variance.sqrt() / survival.log()).nan_to_num_(0).exp()
+    return survival ** (1 / power), survival**power
+
+
+def band(at_risk: AtRisk, times: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The curve at ``times``, with its lower and upper limits. It is NaN after the last subject."""
+    survival = at_risk.curve.at(times)
+    survival.masked_fill_((times > at_risk.outcome.time.max()) & (survival > 0), torch.nan)
+    return survival, *_limits(survival, _log_variance(at_risk, times))
+
+
+def median(at_risk: AtRisk) -> Tensor:
+    """Shape (3,): the first times at which the curve, and then each limit, is down to a half."""
+    curve = at_risk.curve
+    half = curve.knots.new_tensor([0.5])
+    time = curve.quantile(half)
+    variance = _greenwood(at_risk, curve.knots)
+    if _is_robust(at_risk) and len(variance):  # it is scaled by the design's effect at the median
+        there = time.nan_to_num(float(curve.knots[-1]))
+        variance = variance * (_log_variance(at_risk, there) / _greenwood(at_risk, there))
+    lower, upper = _limits(curve.values, variance)
+    upper.masked_fill_(curve.values == 0, 1)  # a curve that ends at 0 has no limit there
+    ends = [
+        StepCurve(curve.knots, limit.cummin(0).values).quantile(half) for limit in (lower, upper)
+    ]
+    return torch.cat([time, *ends])
+
+
+class LogRank(NamedTuple):
+    chi_square: float
+    df: int
+    p_value: float
+    is_robust: bool
+
+
+def log_rank(arms: Sequence[AtRisk]) -> LogRank:
+    """χ² = Uᵀ V⁻ U, where Uₐ = Σᵤ [dₐ(u) − eₐ(u) d(u)] and eₐ is arm a's share of those at risk.
+
+    V is hypergeometric. With clusters or sampling weights it is the sum of squared score residuals.
+    """
+    knots = torch.cat([arm.sets.knots for arm in arms]).unique()
+    at_risk = torch.stack([arm.mass(knots) for arm in arms], dim=1)
+    failing = torch.zeros_like(at_risk)
+    for k, arm in enumerate(arms):
+        failing[torch.searchsorted(knots, arm.sets.knots), k] = arm.sets.leaving
+    total, events = at_risk.sum(1).clamp_min(1e-300), failing.sum(1)
+    shares = at_risk / total[:, None]
+    score = failing.sum(0) - events @ shares
+
+    is_robust = _is_robust(arms[0])
+    if is_robust:
+        variance = _robust_variance(arms, knots, shares, events / total)
+    else:
+        weight = events * (total - events) / (total - 1).clamp_min(1)
+        variance = (weight @ shares).diag() - (shares.T * weight) @ shares
+    score, variance = score.cpu(), variance.cpu()
+    df = torch.linalg.matrix_rank(variance, rtol=1e-9, hermitian=True)
+    statistic = score @ torch.linalg.pinv(variance, rtol=1e-9, hermitian=True) @ score
+    p_value = chi_square_tail(statistic, df.double()) if df else torch.nan
+    return LogRank(float(statistic), int(df), float(p_value), is_robust)
+
+
+def _robust_variance(
+    arms: Sequence[AtRisk], knots: Tensor, shares: Tensor, hazard: Tensor
+) -> Tensor:
+    """A row's residual is Σᵤ (its arm's indicator − e(u)) · (its event − its hazard at u)."""
+    outcome = Outcome.joined([arm.outcome for arm in arms])
+    sizes = torch.tensor([len(arm.outcome) for arm in arms], device=knots.device)
+    indicator = one_hot(torch.repeat_interleave(sizes), len(arms)).double()
+    cumulative = pad(hazard.cumsum(0), (1, 0))
+    expected = pad((shares * hazard[:, None]).cumsum(0), (0, 0, 1, 0))
+
+    def charged_until(times: Tensor) -> Tensor:
+        passed = torch.searchsorted(knots, times, right=True)
+        return indicator * cumulative[passed, None] - expected[passed]
+
+    own_shares = pad(shares, (0, 0, 0, 1))[torch.searchsorted(knots, outcome.time)]
+    residuals = outcome.event[:, None] * (indicator - own_shares) - charged_until(outcome.time)
+    if outcome.entry is not None:
+        residuals += charged_until(outcome.entry)
+    sums = outcome.unit_sums(residuals)
+    return sums.T @ sums

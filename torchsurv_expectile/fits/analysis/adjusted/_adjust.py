@@ -1,0 +1,179 @@
+"""Every arm's adjusted curve for one cohort or subgroup, and what limits them."""
+
+from functools import partial
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...._errors import Caution, InputError, counted, listing
+from ...._tensors import CPU
+from ....censoring._at_risk import ENOUGH_AT_RISK, AtRisk
+from ....censoring._outcome import Outcome
+from ..._result import LinearResult
+from ._arms import Arms
+from ._cohort import ArmedCohort, ArmOutcomes
+from ._corrected_curve import CorrectedCurve
+from ._correction import ArmOnGrid, Correction
+from ._curve import AdjustedCurve, Span
+from ._estimated import Source, without_errors
+from ._law_curve import LawCurve, Units, typical_rows
+
+_TAIL_ROWS = 2_000
+_MOST_UNLIKE, _MOST_BOUNDED = 0.05, 0.05
+_LEAST_CLUSTERS = 5
+# A start of follow-up before which the law puts fewer events than this share needs no note.
+_LITTLE_LOST = 0.01
+
+
+def overfits(result: LinearResult) -> bool:
+    """With as many terms as events, the fitted rows' residuals say nothing of the law's error."""
+    return int(result.estimate.refit.isfinite().sum(1).max()) > result.record.diagnostics.events
+
+
+class Adjusted(NamedTuple):
+    curves: list[AdjustedCurve]
+    """One for each arm."""
+    notes: list[str]
+    observed: list[AtRisk]
+    """Each arm's outcome, if it was at hand."""
+
+
+class Adjuster:
+    """It is shared by a cohort's subgroups, whose errors from the law are the same ones."""
+
+    def __init__(self, result: LinearResult, arms: Arms) -> None:
+        self._result = result
+        self._arms = arms
+        estimate = result.estimate
+        self._is_withheld = False
+        """Whether the fit has standard errors, but withholds those of the feature itself."""
+        covariance = None
+        if estimate.stderr is not None:
+            is_withheld = estimate.refit.isfinite() & estimate.stderr.isnan()
+            self._is_withheld = bool(is_withheld[:, arms.terms].any())
+            has_effect = estimate.pilot[:, arms.terms].all() and estimate.coef[:, arms.terms].any()
+            if has_effect and not self._is_withheld:
+                covariance = arms.model.covariance
+        self._law_errors = None if covariance is None else Source(covariance)
+        self._tail_errors = None if covariance is None else Source(covariance, is_tail=True)
+
+    def from_law(self, features: Tensor, outcome: Outcome, units: Units) -> Adjusted:
+        """``outcome`` gives only the case weights and the clusters."""
+        if not self._result.estimate.coef[:, self._arms.terms].any():
+            raise InputError(
+                f"{self._arms.feature!r} has no effect in this fit. If it was not selected, name "
+                "it in keep."
+            )
+        span = Span(0.0, self._result.record.end_of_follow_up())
+        arms = range(len(self._arms))
+        return Adjusted(
+            [self._law_curve(arm, features, outcome, span, units) for arm in arms], [], []
+        )
+
+    def uncorrected(self, cohort: ArmedCohort) -> Adjusted:
+        """For a fit that ``overfits``: the law's curves, beside each arm's outcome."""
+        outcomes = ArmOutcomes(cohort)
+        for where, block in cohort.blocks():
+            outcomes.add(where, block)
+        observed = [AtRisk(arm, has_counts=cohort.units.has_counts) for arm in outcomes.total()]
+        sample = cohort.sample
+        curves = self.from_law(sample.features, sample.outcome, Units(sample.outcome)).curves
+        note = Caution(
+            "With more terms than events, the adjusted results cannot be corrected by the outcome, "
+            "and rest on the law alone."
+        )
+        return Adjusted(curves, [note], observed)
+
+    def _law_curve(
+        self, arm: int, features: Tensor, outcome: Outcome, span: Span, units: Units
+    ) -> AdjustedCurve:
+        terms = self._arms.terms_under(arm, features.to(CPU))
+        model, errors = self._arms.model, self._law_errors
+        return LawCurve(model, terms, outcome.to(CPU), span, law_errors=errors, units=units)
+
+    def corrected(self, cohort: ArmedCohort) -> Adjusted:
+        correction = Correction(cohort)
+        on_grid = correction.curves()
+        sample = cohort.sample
+        curves: list[AdjustedCurve] = []
+        notes = self._entry_notes(cohort, correction)
+        if self._is_withheld:
+            notes.append(
+                f"The fit withholds some standard errors of {self._arms.feature}, so its adjusted "
+                "results have no intervals either. A model with fewer terms may have them."
+            )
+        for arm, observed in enumerate(correction.observed):
+            label = self._arms.label(arm)
+            if arm not in on_grid:
+                span = Span(correction.start, 0.0)
+                units = Units(sample.outcome)
+                curves.append(self._law_curve(arm, sample.features, sample.outcome, span, units))
+                notes.append(
+                    Caution(
+                        f"Fewer than {ENOUGH_AT_RISK} subjects with {label} were at risk together, "
+                        "so that adjusted curve is the law's alone."
+                    )
+                )
+                continue
+            survival, clock, span, *_ = on_grid[arm]
+            if self._is_withheld:
+                survival = without_errors(survival.value)
+            elif reason := _reason_to_withhold(observed):
+                survival = without_errors(survival.value)
+                notes.append(
+                    f"The adjusted results for {label} have no intervals: it has {reason}."
+                )
+            tail = partial(self._tail, arm, sample.features, sample.outcome, span)
+            curves.append(CorrectedCurve(survival, clock, span, tail))
+        return Adjusted(curves, self._overlap_notes(on_grid) + notes, correction.observed)
+
+    def _tail(self, arm: int, features: Tensor, outcome: Outcome, span: Span) -> AdjustedCurve:
+        model = self._arms.model
+        terms, outcome = self._arms.terms_under(arm, features).to(CPU), outcome.to(CPU)
+        rows = typical_rows(model.curves(terms, terms[:, 0]).location, outcome.mass, _TAIL_ROWS)
+        errors = self._tail_errors
+        return LawCurve(model, terms[rows], outcome[rows], span, law_errors=errors, units=None)
+
+    def _overlap_notes(self, on_grid: dict[int, ArmOnGrid]) -> list[str]:
+        arms = self._arms
+        unlike = [
+            f"{curve.unlike:.0%} of the subjects had hardly any chance of {arms.label(arm)}"
+            for arm, curve in on_grid.items()
+            if curve.unlike > _MOST_UNLIKE
+        ]
+        if unlike:
+            note = (
+                f"The groups of {arms.feature} overlap poorly: given their other features, "
+                f"{listing(unlike, most=3)}. For them the adjusted results rest on the law alone, "
+                "and the intervals are too narrow. Keep to subjects who could have had each."
+            )
+            return [Caution(note)]
+        bounded = [arms.label(arm) for arm, c in on_grid.items() if c.bounded > _MOST_BOUNDED]
+        note = (
+            f"Some kinds of subject with {listing(bounded)} were rarely followed to the end, so "
+            "their weights were bounded. Late in follow-up, the adjusted results lean on the law."
+        )
+        return [Caution(note)] if bounded else []
+
+    def _entry_notes(self, cohort: ArmedCohort, correction: Correction) -> list[str]:
+        if correction.start == 0:
+            return []
+        sample = cohort.sample
+        terms = self._arms.schema.from_features(sample.features)
+        start = terms.new_tensor([correction.start])
+        alive = self._arms.model.curves(terms, terms[:, 0]).at(start).mean()
+        had_event = any(arm.curve.at(start) < 1 for arm in correction.observed)
+        note = (
+            f"Too few had entered before time {correction.start:.4g}, so the adjusted results are "
+            "for those who live to that time."
+        )
+        return [note] if had_event or alive < 1 - _LITTLE_LOST else []
+
+
+def _reason_to_withhold(observed: AtRisk) -> str | None:
+    cluster = observed.outcome.cluster
+    if not observed.events:
+        return "no events"
+    if cluster is not None and len(cluster.unique()) < _LEAST_CLUSTERS:
+        return f"only {counted(len(cluster.unique()), 'cluster')}"
+    return None

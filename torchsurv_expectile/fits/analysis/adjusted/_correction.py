@@ -1,0 +1,167 @@
+"""Doubly robust curves: the law's mean, corrected by what was observed in each arm.
+
+For arm a, with the weighted residual Rᵢ of ``Residuals``, each subject contributes
+
+    φᵢ(t) = S(t | a, xᵢ) · [1 − 1{Aᵢ = a} · Rᵢ(t)].
+
+The curve is the mean of φ, and its variance is that of a mean. It is right if the law is, or if the
+models of the arm and of dropout both are. With no other features it is Kaplan-Meier's.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....censoring._at_risk import AtRisk
+from ....censoring._outcome import Outcome
+from ....censoring._split import weighted_quantiles
+from ._clock import Clock
+from ._cohort import ArmedCohort, ArmOutcomes, Block
+from ._curve import Span
+from ._dropout import Dropout
+from ._estimated import Estimated
+from ._moments import Moments
+from ._propensity import Propensity
+from ._regression import Centred
+from ._residuals import GridLaw, Residuals, from_start
+
+_EVENT_STRETCHES, _CENSORING_STRETCHES = 36, 12
+# A subject has hardly any chance of an arm below this part of the arm's share of the cohort.
+_HARDLY = 0.1
+
+
+class ArmOnGrid(NamedTuple):
+    """One arm's corrected curve up to the end of its follow-up, on the CPU."""
+
+    survival: Estimated
+    clock: Clock
+    span: Span
+    unlike: float
+    """The share of the cohort that had hardly any chance of this arm."""
+    bounded: float
+    """The weight that the bound removed, as a share of the cohort."""
+
+
+class Correction:
+    """It reads the cohort twice: for each arm's outcome and the propensity, and then for φ."""
+
+    def __init__(self, cohort: ArmedCohort) -> None:
+        self._cohort = cohort
+        sample, has_counts = cohort.sample, cohort.units.has_counts
+        self._centred = Centred(sample.others, sample.outcome.mass)
+        self._propensity = Propensity(
+            self._centred, sample.codes, sample.outcome, len(cohort.arms) + 1
+        )
+        self.observed = [AtRisk(arm, has_counts=has_counts) for arm in self._survey()]
+        """Each arm's outcome."""
+        starts = [arm.start for arm in self.observed]
+        self.start = max((start for start in starts if start < torch.inf), default=0.0)
+        """With delayed entry, the time from which every arm has enough at risk."""
+        self._at_risk = self.observed
+        if self.start > 0:
+            later = [from_start(arm.outcome, self.start) for arm in self.observed]
+            self._at_risk = [AtRisk(outcome, has_counts=has_counts) for outcome in later]
+        self._ends = self._ends_of_follow_up()
+
+    def _survey(self) -> list[Outcome]:
+        cohort = self._cohort
+        outcomes = ArmOutcomes(cohort)
+        gradient = torch.zeros_like(self._propensity.coef)
+        for where, block in cohort.blocks():
+            outcomes.add(where, block)
+            if not cohort.is_whole:
+                z = self._centred.of(block.others)
+                gradient += self._propensity.gradient(z, block.codes, block.outcome.mass)
+        if not cohort.is_whole:
+            worth = cohort.outcome.worth
+            total = worth * float(cohort.outcome.mass.sum())
+            self._propensity.refine(worth * cohort.shard.sum(gradient), total)
+        return outcomes.total()
+
+    def _ends_of_follow_up(self) -> dict[int, float]:
+        """For the arms that have enough subjects to be corrected."""
+        horizon = self._cohort.arms.model.horizon or torch.inf
+        ends = {}
+        for arm, at_risk in enumerate(self._at_risk):
+            is_sampled = bool(self._propensity.coef[arm, -1].isfinite())
+            if is_sampled and min(at_risk.end, horizon) > self.start:
+                ends[arm] = min(at_risk.end, horizon)
+        return ends
+
+    def _grid(self) -> Tensor:
+        """The start, quantiles of the event and the censoring times, and each arm's end.
+
+        Those of the events are closer together early on, where curves differ most in shape.
+        """
+        outcome = self._cohort.sample.outcome
+        last = max(self._ends.values())
+        is_inside = (outcome.time > self.start) & (outcome.time < last) & (outcome.mass > 0)
+        points = [outcome.time.new_tensor([self.start, *self._ends.values()])]
+        kinds = (outcome.event, _EVENT_STRETCHES, 1.4), (~outcome.event, _CENSORING_STRETCHES, 1.0)
+        for is_kind, count, power in kinds:
+            rows = is_inside & is_kind
+            if rows.any():
+                shares = [(k / count) ** power for k in range(1, count + 1)]
+                points.append(weighted_quantiles(outcome.time[rows], outcome.mass[rows], shares))
+        return torch.cat(points).unique()
+
+    def _residuals(self, arm: int, grid: Tensor, law: GridLaw) -> Residuals:
+        cohort, sample = self._cohort, self._cohort.sample
+        rows = (sample.codes == arm).nonzero()[:, 0]
+        outcome = sample.outcome[rows]
+        dropout = Dropout(
+            self._centred.z[rows], outcome, self._centred.precision, sample.outcome.worth
+        )
+        mass = float(self.observed[arm].outcome.mass.sum())
+        share = mass / float(cohort.outcome.mass.sum())
+        residuals = Residuals(self._at_risk[arm], grid, self._ends[arm], dropout, mass, share)
+        if outcome.entry is not None:
+            terms = cohort.arms.terms_under(arm, sample.features[rows])
+            residuals.learn_entries(law.survival(terms), outcome)
+        return residuals
+
+    def curves(self) -> dict[int, ArmOnGrid]:
+        """For the arms that have enough subjects."""
+        if not self._ends:
+            return {}
+        grid = self._grid()
+        law = GridLaw(self._cohort.arms.model, grid)
+        residuals = {arm: self._residuals(arm, grid, law) for arm in self._ends}
+        moments = Moments(self._cohort, len(residuals), len(grid) - 1, self._centred.z.shape[1])
+        for block in self._cohort.small_blocks():
+            self._add(block, law, residuals, moments)
+        estimates, bounded = moments.total()
+
+        curves = {}
+        for place, (arm, end) in enumerate(self._ends.items()):
+            count = int((grid[1:] <= end).sum())
+            survival = estimates[place].first(count)
+            clock = residuals[arm].clock.to_cpu()
+            span = Span(self.start, end)
+            curves[arm] = ArmOnGrid(survival, clock, span, self._unlike(arm), bounded[place])
+        return curves
+
+    def _add(
+        self, block: Block, law: GridLaw, residuals: dict[int, Residuals], moments: Moments
+    ) -> None:
+        z = self._centred.of(block.others)
+        chances = self._propensity.chances(z)
+        contributions, weights = moments.new_rows(len(z))
+        for place, (arm, of_arm) in enumerate(residuals.items()):
+            survival = law.survival(self._cohort.arms.terms_under(arm, block.features))
+            rows = (block.codes == arm).nonzero()[:, 0]
+            own, outcome = survival.index_select(0, rows), block.outcome[rows]
+            inverse_chance = 1 / chances[rows, arm].clamp_min(1e-12)
+            residual, lost = of_arm.of(own, z[rows], inverse_chance, outcome)
+            correction = residual.mul_(own[:, 1:])
+            contributions[:, place] = survival[:, 1:].index_add_(0, rows, correction, alpha=-1)
+            weights[rows, place] = of_arm.bounded(inverse_chance)
+            moments.add_correction(place, outcome.mass @ correction, outcome.mass.dot(lost))
+        moments.add_rows(block.outcome)
+
+    def _unlike(self, arm: int) -> float:
+        mass = self._cohort.sample.outcome.mass
+        chance = self._propensity.chances(self._centred.z)[:, arm]
+        share = mass.dot(chance) / mass.sum()
+        return float(mass[chance < _HARDLY * share].sum() / mass.sum())

@@ -1,0 +1,71 @@
+"""Arms beside the first one, and whether those differences are alike in all subgroups."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._observed import chi_square_tail
+from ._estimated import Estimated
+from ._statistics import Statistic, z_of
+
+_DIFFERENCE = ("difference", "difference_stderr", "difference_lower", "difference_upper", "p_value")
+
+
+def columns_of(name: str, arms: Sequence[Statistic], confidence: float) -> dict[str, Tensor]:
+    """A table's columns, each of shape (arms, m). The first arm's differences are NaN."""
+    reference = arms[0]
+    blank = [torch.full_like(reference.lower, torch.nan)] * len(_DIFFERENCE)
+    differences = [blank, *(_difference(arm, reference, confidence) for arm in arms[1:])]
+    columns = {
+        name: [arm.estimate.value for arm in arms],
+        "stderr": [arm.estimate.stderr for arm in arms],
+        "lower": [arm.lower for arm in arms],
+        "upper": [arm.upper for arm in arms],
+    }
+    for k, column in enumerate(_DIFFERENCE):
+        columns[column] = [difference[k] for difference in differences]
+    columns["beyond_follow_up"] = [arm.is_beyond | reference.is_beyond for arm in arms]
+    return {column: torch.stack(rows) for column, rows in columns.items()}
+
+
+def _difference(arm: Statistic, reference: Statistic, confidence: float) -> list[Tensor]:
+    """The parts that ``_DIFFERENCE`` names."""
+    difference = arm.estimate - reference.estimate
+    value, stderr, z = difference.value, difference.stderr, z_of(confidence)
+    below = above = stderr
+    if arm.sides is not None and reference.sides is not None:
+        # Zou and Donner's interval joins the two sides that push the difference the same way.
+        correlation = arm.estimate.correlation(reference.estimate)
+        below = _joined(arm.sides[0], reference.sides[1], correlation)
+        above = _joined(arm.sides[1], reference.sides[0], correlation)
+    towards_zero = torch.where(value > 0, below, above)
+    p_value = torch.special.erfc((value / towards_zero).abs() / 2**0.5)
+    p_value.masked_fill_(towards_zero.isinf(), torch.nan)
+    return [value, stderr, value - z * below, value + z * above, p_value]
+
+
+def _joined(first: Tensor, second: Tensor, correlation: Tensor) -> Tensor:
+    """√(a² + b² − 2ρab), which is ∞ if either is."""
+    variance = first**2 + second**2 - 2 * correlation * first * second
+    return variance.clamp_min(0).sqrt().masked_fill((first + second).isinf(), torch.inf)
+
+
+def interaction_p_values(groups: Sequence[Sequence[Statistic]]) -> Tensor:
+    """Shape (arms, m): Wald's test that an arm's difference is the same in every subgroup.
+
+    With d the subgroups' differences less the first subgroup's, χ² = dᵀ Var(d)⁻¹ d.
+    """
+    p_values = [torch.full_like(groups[0][0].lower, torch.nan)]
+    for arm in range(1, len(groups[0])):
+        first, *others = (group[arm].estimate - group[0].estimate for group in groups)
+        p_values.append(_wald([other - first for other in others]) if others else p_values[0])
+    return torch.stack(p_values)
+
+
+def _wald(gaps: Sequence[Estimated]) -> Tensor:
+    scores = torch.stack([gap.value / gap.stderr for gap in gaps], dim=1)
+    rows = [torch.stack([gap.correlation(other) for other in gaps], dim=1) for gap in gaps]
+    inverse = torch.linalg.pinv(torch.stack(rows, dim=1), hermitian=True)
+    statistic = (scores[:, None] @ inverse @ scores[:, :, None]).flatten()
+    return chi_square_tail(statistic, torch.full_like(statistic, len(gaps)))

@@ -1,0 +1,89 @@
+"""How a subject's chance of still being followed differs from that of the arm as a whole."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ....censoring._kaplan_meier import from_the_end, risk_sets
+from ....censoring._outcome import Outcome
+from ._regression import maximise
+
+_LEAST_DROPOUTS = 5
+# A risk of dropping out is held within this logarithm of the mean's.
+_MOST_LOG_RISK = 30.0
+
+
+class Dropout:
+    """A Cox model for censoring within one arm: −log G(u | z) = exp(z·β) · B(u).
+
+    With Ḡ the arm's Kaplan-Meier curve of censoring, B rises by −Δlog Ḡ(u) over the mean of
+    exp(z·β) among those at risk. So without features, G is Ḡ.
+    """
+
+    def __init__(self, z: Tensor, outcome: Outcome, precision: Tensor, worth: float) -> None:
+        outcome = replace(outcome, case_weights=worth * outcome.mass)
+        self._outcome = outcome
+        self._sets = sets = risk_sets(outcome, of_censoring=True)
+        self._passed = sets.passed()
+        self._entered = None
+        if outcome.entry is not None:
+            self._entered = torch.searchsorted(sets.knots, outcome.entry, right=True)
+        # Where everyone left is censored at once, as at a study's end, nothing can be learnt.
+        is_informative = sets.leaving < sets.at_risk * (1 - 1e-9)
+        self._leaving = sets.leaving * is_informative
+        self._dropped = outcome.mass * ~outcome.event * pad(is_informative, (1, 0))[self._passed]
+
+        self.slopes = z.new_zeros(z.shape[1])
+        if z.shape[1] and self._leaving.sum() >= _LEAST_DROPOUTS:
+            self.slopes, _ = maximise(
+                lambda coef: self._likelihood(z, coef), self.slopes, precision
+            )
+        steps = -torch.log1p(-self._leaving / sets.at_risk)
+        mean_risk = self._at_risk((outcome.mass * self.risk(z))[:, None])[:, 0] / sets.at_risk
+        baseline = steps / mean_risk.clamp_min(1e-300)
+        self._hazards = pad(torch.stack([baseline, steps]).cumsum(1), (1, 0))
+
+    def risk(self, z: Tensor, slopes: Tensor | None = None) -> Tensor:
+        """exp(z·β), of shape (n,)."""
+        log_risk = z @ (self.slopes if slopes is None else slopes)
+        return log_risk.clamp_(-_MOST_LOG_RISK, _MOST_LOG_RISK).exp_()
+
+    def _at_risk(self, values: Tensor) -> Tensor:
+        """Rows' values, (n, c), summed over those at risk at each censoring time: (knots, c)."""
+        changes = values.new_zeros(len(self._leaving) + 1, values.shape[1])
+        changes.index_add_(0, self._passed, values)
+        if self._entered is not None:
+            changes.index_add_(0, self._entered, -values)
+        return from_the_end(changes)[1:-1]
+
+    def _likelihood(self, z: Tensor, slopes: Tensor) -> tuple[float, Tensor, Tensor]:
+        """Breslow's partial likelihood: Σᵢ dropped (zᵢ·β) − Σᵤ d(u) log Σ at risk exp(z·β)."""
+        risk = (self._outcome.mass * self.risk(z, slopes))[:, None]
+        total = self._at_risk(risk).clamp_min(1e-300)
+        mean = self._at_risk(risk * z) / total
+        hazard = pad((self._leaving / total[:, 0]).cumsum(0), (1, 0))
+        exposure = hazard[self._passed]
+        if self._entered is not None:
+            exposure = exposure - hazard[self._entered]
+        expected = risk[:, 0] * exposure
+        value = float(self._dropped @ z @ slopes - self._leaving.dot(total[:, 0].log()))
+        information = (z.T * expected) @ z - (mean.T * self._leaving) @ mean
+        return value, (self._dropped - expected) @ z, information
+
+    def excess(self, z: Tensor, entry: Tensor | None, grid: Tensor) -> Tensor:
+        """Ḡ / G(· | z) in the middle of each of the grid's K stretches: shape (n, K).
+
+        With delayed entry, both count from the subject's entry.
+        """
+        knots = self._sets.knots
+        at_start = self._hazards[:, torch.searchsorted(knots, grid[:-1], right=True)]
+        at_end = self._hazards[:, torch.searchsorted(knots, grid[1:])]
+        baseline, marginal = (at_start + at_end) / 2
+        risk = self.risk(z)[:, None]
+        log_excess = torch.addcmul(-marginal, risk, baseline)
+        if entry is not None:
+            before = self._hazards[:, torch.searchsorted(knots, entry, right=True), None]
+            log_excess -= risk * before[0] - before[1]
+        return log_excess.exp_()

@@ -1,0 +1,58 @@
+"""The small ridged regressions behind the correction's weights."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ....linear.solver._line_search import halvings
+
+Objective = Callable[[Tensor], tuple[float, Tensor, Tensor]]
+"""From coefficients to a log likelihood, its gradient and its information."""
+
+_MOST_STEPS = 50
+# The last step's squared length, in standard errors. Taking it leaves about the square of that.
+_LAST_STEP = 1e-4
+# The prior's standard deviation for a subject's whole linear predictor.
+_PRIOR_SD = 2.0
+
+
+class Centred:
+    """Features less their means, without the constant ones, and a weak prior on their slopes."""
+
+    def __init__(self, x: Tensor, mass: Tensor) -> None:
+        share = mass / mass.sum()
+        self._varies = (x.amax(0) > x.amin(0)).nonzero()[:, 0]
+        self._mean = share @ x[:, self._varies]
+        self.z = self.of(x)
+        # The prior follows the covariance, so no choice of units or reference level changes it.
+        covariance = (self.z.T * share) @ self.z
+        covariance.diagonal().mul_(1 + 1e-6).add_(1e-300)
+        self.precision = covariance * len(self._varies) / _PRIOR_SD**2
+
+    def of(self, x: Tensor) -> Tensor:
+        """Other rows, centred alike."""
+        return x[:, self._varies] - self._mean
+
+
+def maximise(objective: Objective, start: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+    """Newton's method for log likelihood − βᵀ · precision · β / 2: β, and the information there."""
+
+    def with_prior(coef: Tensor) -> tuple[float, Tensor, Tensor]:
+        value, gradient, information = objective(coef)
+        pull = precision @ coef
+        return value - float(pull.dot(coef)) / 2, gradient - pull, information
+
+    coef = start
+    value, gradient, information = with_prior(coef)
+    for _ in range(_MOST_STEPS):
+        step = torch.linalg.solve(information + precision, gradient)
+        if float(step.dot(gradient)) < _LAST_STEP:
+            return coef + step, information
+        before = value
+        for _, trial in halvings(coef, coef + step):
+            value, gradient, information = with_prior(trial)
+            if value >= before:
+                break
+        coef = trial
+    return coef, information

@@ -1,0 +1,50 @@
+"""From the arguments of an adjusted method to its subjects, with their outcome if it is at hand."""
+
+from dataclasses import replace
+from typing import Any
+
+from ...._alignment import check_aligned
+from ...._errors import InputError, warn
+from ...._tensors import CPU, exact
+from ....data._frames import encode_table, named_table
+from ....data._schema import Schema
+from ....data._subjects import SubjectReader, Subjects, holds_outcome, same_endpoint
+from ..._inputs import features_of, is_table
+
+
+def subjects_of(
+    schema: Schema, x: Any, given: dict[str, Any], by: Any, corrected: bool | None
+) -> Subjects:
+    """``given`` has the arguments event, time, entry, case_weights and cluster."""
+    if corrected not in (None, True, False):
+        raise InputError(f"corrected must be True, False or None; got {corrected!r:.40}.")
+    if (given["event"] is None) != (given["time"] is None):
+        raise InputError("Give both event and time, or neither.")
+    check_aligned(x=x, by=by, **given)
+    schema = replace(schema, formula=None)
+    table = named_table(x, schema) if is_table(x) else None
+
+    def read(*, with_outcome: bool) -> Subjects:
+        rows = table
+        if rows is not None and with_outcome and given["time"] is None:
+            rows = same_endpoint(rows, schema)
+        features = features_of(schema, x) if rows is None else encode_table(rows, schema)
+        reader = SubjectReader(exact(features, CPU), rows, schema)
+        return reader.read(given, by, with_outcome=with_outcome)
+
+    is_given = given["time"] is not None
+    if corrected is False or not (is_given or holds_outcome(table, schema)):
+        if corrected:
+            raise InputError(
+                "corrected=True needs the outcome: give event and time, or a table with the "
+                "columns that the fit took them from."
+            )
+        return read(with_outcome=False)
+    if corrected or is_given:
+        return read(with_outcome=True)
+    try:
+        return read(with_outcome=True)
+    except InputError as error:  # new subjects' tables often have such columns, but empty
+        subjects = read(with_outcome=False)
+        warn(f"The table's outcome could not be used, so these are the law's results. {error}")
+        return subjects

@@ -1,0 +1,101 @@
+"""Survival, restricted means and quantiles of an adjusted curve, each with its interval."""
+
+from statistics import NormalDist
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._curve import AdjustedCurve
+from ._estimated import Estimated
+
+# A quantile's standard error and its tests come from its limits at this confidence.
+_Z95 = NormalDist().inv_cdf(0.975)
+
+
+class Statistic(NamedTuple):
+    """m numbers from one arm's curve. Each tensor has shape (m,)."""
+
+    estimate: Estimated
+    lower: Tensor
+    upper: Tensor
+    is_beyond: Tensor
+    """Whether it rests on times outside follow-up."""
+    sides: tuple[Tensor, Tensor] | None = None
+    """For a lopsided interval, the standard errors below and above the estimate."""
+
+
+def z_of(confidence: float) -> float:
+    return NormalDist().inv_cdf((1 + confidence) / 2)
+
+
+def _survival(curve: AdjustedCurve, times: Tensor, given: float) -> Estimated:
+    """S(t) / S(given)."""
+    if not given:
+        return curve.at(times)
+    return curve.at(times.clamp_min(given)) / curve.at(times.new_tensor([given]))
+
+
+def survival(curve: AdjustedCurve, times: Tensor, given: float, confidence: float) -> Statistic:
+    estimate = _survival(curve, times, given)
+    is_later = (times > given).double()  # until then it is 1 for certain
+    estimate = estimate.moved_to(estimate.value.clamp(0, 1), is_later)
+    lower, upper = _share_interval(estimate.value, estimate.stderr, z_of(confidence))
+    return Statistic(estimate, lower, upper, times.clamp_min(given) > curve.span.end)
+
+
+def restricted_mean(curve: AdjustedCurve, end: float, given: float, confidence: float) -> Statistic:
+    """given + ∫ S(t) / S(given), from ``given`` to ``end``."""
+    estimate = curve.area(end)
+    if given:
+        alive = curve.at(estimate.value.new_tensor([given]))
+        later = (estimate - curve.area(given)) / alive
+        estimate = later.moved_to(given + later.value, 1.0)
+    length = end - given
+    share, stderr = (estimate.value - given) / length, estimate.stderr / length
+    lower, upper = _share_interval(share, stderr, z_of(confidence))
+    is_beyond = torch.full_like(share, end > curve.span.end, dtype=torch.bool)
+    return Statistic(estimate, given + length * lower, given + length * upper, is_beyond)
+
+
+def quantile(
+    curve: AdjustedCurve, shares: Tensor, given: float, confidence: float, extrapolate: bool = True
+) -> Statistic:
+    """Woodruff's limits: the times at which the curve is z standard errors above and below 1 − q.
+
+    If the data reach the quantile but not its upper limit, that limit is ∞: the law's tail must not
+    bound what the data cannot.
+    """
+    alive = curve.at(shares.new_tensor([given])).value if given else 1.0
+    time = curve.time_of(alive * (1 - shares), extrapolate=extrapolate)
+    there = _survival(curve, time.nan_to_num(given), given)
+    stderr = there.stderr.masked_fill(time.isnan(), torch.nan)
+    is_beyond = ~(time <= curve.span.end)
+
+    margins = shares.new_tensor([z_of(confidence), _Z95, -z_of(confidence), -_Z95])
+    levels = alive * (1 - shares + margins[:, None] * stderr)
+    needs_tail = extrapolate and bool(is_beyond.any() or not curve.is_corrected)
+    limits = curve.time_of(levels.flatten(), extrapolate=needs_tail)
+    limits = limits.view_as(levels).clamp_min(given)
+    is_unbounded = limits.isnan() & stderr.isfinite()
+    if curve.is_corrected:
+        is_unbounded |= (limits > curve.span.end) & ~is_beyond
+    lower, lower_95, upper, upper_95 = limits.masked_fill(is_unbounded, torch.inf)
+
+    below, above = (time - lower_95) / _Z95, (upper_95 - time) / _Z95
+    time_stderr = torch.where(above.isinf(), below, (below + above) / 2)
+    estimate = there.moved_to(time, time_stderr / stderr.clamp_min(1e-300))
+    return Statistic(estimate, lower, upper, is_beyond, (below, above))
+
+
+def _share_interval(share: Tensor, stderr: Tensor, z: float) -> tuple[Tensor, Tensor]:
+    """On the logit scale, so that it stays between 0 and 1.
+
+    Very near either, that would span the whole range, so no limit is further than ten margins.
+    """
+    share = share.clamp(0, 1)
+    margin = z * stderr
+    logit_margin = margin / (share * (1 - share))
+    lower = (share.logit() - logit_margin).sigmoid().fmax(share - 10 * margin)
+    upper = (share.logit() + logit_margin).sigmoid().fmin(share + 10 * margin)
+    return lower.clamp(0, 1), upper.clamp(0, 1)

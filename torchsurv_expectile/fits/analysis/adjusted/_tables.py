@@ -1,0 +1,98 @@
+"""The tables of ``LinearFit``'s adjusted methods, for a user's own rows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+
+from ...._errors import InputError, warn
+from ....data._subjects import Subjects
+from ....design._rows import TensorRows
+from ....design._sample import law_sample_size, sample_of
+from ..._result import LinearResult
+from ._adjust import Adjusted, Adjuster, overfits
+from ._arms import Arms, feature_named, value_label
+from ._cohort import ArmedCohort
+from ._curve import AdjustedCurve
+from ._differences import columns_of, interaction_p_values
+from ._law_curve import Units
+from ._statistics import Statistic
+
+
+class AdjustedTable:
+    """One row for each subgroup, arm and point, such as a time."""
+
+    def __init__(
+        self,
+        result: LinearResult,
+        subjects: Subjects,
+        feature: str,
+        values: Sequence[Any] | None,
+        corrected: bool | None,
+    ) -> None:
+        self._result = result
+        self._subjects = subjects
+        self._arms = Arms(result, subjects.features, feature, values)
+        by = feature_named(result.schema, subjects.by)
+        if by is not None and by.name == self._arms.feature:
+            raise InputError(f"by must be another column than the compared feature, {by.name!r}.")
+        self._corrects = subjects.has_outcome and self._can_correct(insists=corrected is True)
+
+    def _can_correct(self, *, insists: bool) -> bool:
+        if not self._arms.has_groups:
+            reason = f"{self._arms.feature!r} has too many different values to form groups"
+        elif len(set(self._arms.values)) < len(self._arms):
+            reason = "values names a group twice"
+        elif overfits(self._result):
+            reason = "the fit has more terms than events"
+        else:
+            return True
+        if insists:
+            raise InputError(f"These results cannot be corrected by the outcome: {reason}.")
+        return False
+
+    def _subgroups(self) -> Iterator[Adjusted]:
+        subjects = self._subjects
+        adjuster = Adjuster(self._result, self._arms)
+        whole = Units(subjects.outcome)
+        for label, rows in subjects.groups:
+            features, outcome = subjects.features[rows], subjects.outcome[rows]
+            units = whole.of_subgroup(outcome)
+            if not self._corrects:
+                yield adjuster.from_law(features, outcome, units)
+                continue
+            source = TensorRows(features)
+            sample = sample_of(source, outcome, law_sample_size(len(self._result.schema.terms)))
+            adjusted = adjuster.corrected(ArmedCohort(self._arms, source, outcome, sample, units))
+            where = "" if subjects.by is None else f"With {value_label(subjects.by, label)}: "
+            for note in adjusted.notes:
+                warn(type(note)(where + note))
+            yield adjusted
+
+    def frame(
+        self,
+        name: str,
+        statistic: Callable[[AdjustedCurve], Statistic],
+        points: dict[str, list[float]],
+        confidence: float,
+    ) -> pd.DataFrame:
+        """``points`` is the column that tells a statistic's numbers apart, if it has several."""
+        statistics, frames = [], []
+        for adjusted in self._subgroups():
+            statistics.append([statistic(curve) for curve in adjusted.curves])
+            columns = columns_of(name, statistics[-1], confidence)
+            beyond = columns.pop("beyond_follow_up")
+            is_corrected = beyond.new_tensor([curve.is_corrected for curve in adjusted.curves])
+            columns["corrected"] = is_corrected[:, None].expand_as(beyond)
+            columns["beyond_follow_up"] = beyond
+            table = {"value": [value for value in self._arms.values for _ in beyond[0]]}
+            table |= {column: values * len(self._arms) for column, values in points.items()}
+            table |= {column: values.flatten().tolist() for column, values in columns.items()}
+            frames.append(pd.DataFrame(table))
+        if self._subjects.by is None:
+            return frames[0]
+        p_values = interaction_p_values(statistics).flatten().tolist()
+        for (label, _), frame in zip(self._subjects.groups, frames, strict=True):
+            frame.insert(0, "group", label)
+            frame.insert(list(frame).index("corrected"), "interaction_p_value", p_values)
+        return pd.concat(frames, ignore_index=True)

@@ -1,0 +1,138 @@
+"""A linear fit's findings in paragraphs. The first answers the question that the fit was asked."""
+
+import math
+from typing import Any
+
+from ...censoring._levels import central_level
+from ...design._terms import Effect
+from .._result import LinearResult
+from ..analysis._coefficients import has_ridge
+from ..analysis._inference import Inference, assumed_notes, capped_notes
+from ._analysis import level_differences
+from ._numbers import or_nan, p_phrase, ratio_text
+from ._phrases import CLEAR, joined_with_and, up_to
+from ._treatment_findings import treatment_findings
+
+_MOST_FINDINGS = 6
+_Z = 1.959963984540054
+
+
+def findings(result: LinearResult) -> list[str]:
+    """A treatment comes first; then, of several levels, their differences; then the effects."""
+    paragraphs = treatment_findings(result)
+    if result.estimate.stderr is None or has_ridge(result):
+        remark = "This fit has no valid tests of its time ratios, so read them as predictions only."
+        return [*paragraphs, remark]
+    if result.estimate.covariance is None:
+        return [*paragraphs, "This fit keeps no joint tests, so read its time ratios in the table."]
+    return paragraphs + _level_findings(result) + _effect_findings(result)
+
+
+def _level_findings(result: LinearResult) -> list[str]:
+    table = level_differences(result)
+    if table is None or capped_notes(result) or assumed_notes(result):
+        return []
+    tested = table.dropna(subset="effect_p_value")
+    if tested.empty:
+        return ["The events are too few to tell whether any effect differs between levels."]
+    clear = tested[tested.effect_p_value < CLEAR].sort_values("p_value").drop_duplicates("effect")
+    if clear.empty:
+        return [
+            "No feature that could be tested clearly widens or narrows the spread of survival "
+            "times: its time ratio is much the same whether the fit leans on early events or on "
+            "late ones."
+        ]
+    sentences = []
+    for row in clear.head(_MOST_FINDINGS).itertuples():
+        effect = _effect_named(result, row.effect)
+        p = p_phrase(row.effect_p_value)
+        if not _stands_alone(result, effect):
+            sentences.append(f"The spread of survival times depends on {row.effect} ({p}).")
+            continue
+        sentences.append(
+            f"Survival times are {'more' if row.difference > 0 else 'less'} spread out with "
+            f"{_more_of(result, effect)}: its time ratio is {ratio_text(row.low)} where the fit "
+            f"leans on early events, and {ratio_text(row.high)} where it leans on late ones ({p})."
+        )
+    return [" ".join(sentences)]
+
+
+def _effect_named(result: LinearResult, name: str) -> Effect:
+    return next(effect for effect in result.schema.layout.effects if effect.name == name)
+
+
+def _stands_alone(result: LinearResult, effect: Effect) -> bool:
+    """Whether it is one column, whose features are in no other term."""
+    others = (other for other in result.schema.layout.effects if other is not effect)
+    is_shared = any(set(effect.features) & set(other.features) for other in others)
+    return len(effect.columns) == 1 and len(set(effect.features)) <= 1 and not is_shared
+
+
+def _is_step(result: LinearResult, effect: Effect) -> bool:
+    return bool(effect.levels) or effect.columns[0] in result.record.two_valued
+
+
+def _more_of(result: LinearResult, effect: Effect) -> str:
+    if effect.levels:
+        return f"{effect.name} {effect.levels[1]} rather than {effect.levels[0]}"
+    return f"{'the' if _is_step(result, effect) else 'a'} higher {effect.name}"
+
+
+def _quoted(result: LinearResult, column: int) -> tuple[float, float]:
+    """A term's log time ratio and its standard error: within follow-up, if much lies beyond it."""
+    within, estimate, k = result.record.within, result.estimate, central_level(result.levels)
+    if within is not None:
+        return or_nan(within["refit"][column]), or_nan(within["stderr"][column])
+    assert estimate.stderr is not None
+    return float(estimate.refit[k, column]), float(estimate.stderr[k, column])
+
+
+def _effect_findings(result: LinearResult) -> list[str]:
+    """The clearest features at the central level, apart from a treatment."""
+    treatment = result.record.treatment
+    skipped = None if treatment is None else treatment["feature"]
+    tests: Any = Inference(result).feature_tests()
+    tau = result.levels[central_level(result.levels)]
+    tests = tests[(tests.tau == tau) & (tests.feature != skipped)].sort_values("p_value")
+    if tests.empty:
+        return []
+
+    phrases: list[tuple[str, str]] = []
+    for test in tests.itertuples():
+        effects = result.schema.layout.effects
+        effect = next(e for e in effects if test.feature in (e.features or [e.name]))
+        if not _stands_alone(result, effect):
+            if test.p_value < CLEAR:
+                phrases.append(("depends", f"{test.feature} ({p_phrase(test.p_value)})"))
+            continue
+        refit, stderr = _quoted(result, effect.columns[0])
+        if not math.isnan(stderr) and abs(refit) > _Z * stderr:
+            ratio, _, interval = ratio_text(refit, stderr).partition(" (")
+            unit = "" if _is_step(result, effect) else " for each unit"
+            phrase = (
+                f"{_more_of(result, effect)} (time ratio {ratio}{unit}; 95% interval {interval}"
+            )
+            phrases.append(("longer" if refit > 0 else "shorter", phrase))
+    return [_effect_paragraph(result, phrases, "other " if skipped else "")]
+
+
+def _effect_paragraph(result: LinearResult, phrases: list[tuple[str, str]], other: str) -> str:
+    if not phrases:
+        return f"No {other}feature has a clear effect on survival."
+    within = result.record.within
+    subject = "Survival" if within is None else f"Survival {up_to(result, within['horizon'])}"
+    sentences: list[str] = []
+    for kind in ("shorter", "longer", "depends"):
+        chosen = [phrase for its_kind, phrase in phrases[:_MOST_FINDINGS] if its_kind == kind]
+        if not chosen:
+            continue
+        if kind != "depends":
+            start = f"{'It' if sentences else subject} is {kind} with"
+        elif within is not None:  # the joint tests are the whole fit's
+            start = "Extrapolated to whole lifetimes, survival depends on"
+        else:
+            start = "It also depends on" if sentences else "Survival depends on"
+        sentences.append(f"{start} {joined_with_and(chosen)}.")
+    if len(phrases) > _MOST_FINDINGS:
+        sentences.append(f"The table has {len(phrases) - _MOST_FINDINGS} more with p below 0.05.")
+    return " ".join(sentences)

@@ -1,0 +1,161 @@
+"""The tables of a fit's treatment: its arms at baseline, as observed, and adjusted."""
+
+from collections.abc import Callable
+from functools import partial
+
+from ..._errors import listing
+from .._record import BaselineRow, Columns, Treatment
+from .._result import LinearResult
+from ..analysis.adjusted._arms import value_label
+from ._numbers import TextTable, or_nan, p_phrase, p_text, time_text
+
+NOT_REACHED = "not reached"
+Shown = Callable[[float], str]
+
+
+def group_label(treatment: Treatment, arm: int) -> str:
+    return value_label(treatment["feature"], treatment["values"][arm])
+
+
+def other_features(result: LinearResult) -> list[str]:
+    treatment = result.record.treatment
+    assert treatment is not None
+    return [name for name in result.schema.columns if name != treatment["feature"]]
+
+
+def time_format(treatment: Treatment, digits: int = 4) -> Shown:
+    return partial(time_text, typical=treatment["means"]["restricted_mean"][0], digits=digits)
+
+
+def treatment_tables(result: LinearResult) -> list[TextTable]:
+    """The restricted means, and then survival at their horizon and the medians."""
+    treatment = result.record.treatment
+    if treatment is None:
+        return []
+    horizon, shown = treatment["horizon"], time_format(treatment)
+    others = other_features(result)
+    adjusted = ", adjusted for the other features" if others else ""
+    is_beyond = any(treatment["means"].get("beyond_follow_up", ()))
+    reach = " (extrapolated)" if is_beyond else ""
+
+    def means_table(end: float, means: Columns, remark: str) -> TextTable:
+        rows = _rows(treatment, means, "restricted_mean", "mean", shown)
+        return TextTable(f"Mean time lived up to {end:g}{adjusted}{remark}", rows)
+
+    tables = [means_table(horizon, treatment["means"], reach)]
+    if "earlier" in treatment:
+        earlier = treatment["earlier"]
+        tables.insert(0, means_table(earlier["horizon"], earlier["means"], " (quote this)"))
+    if "survival" in treatment:
+        rows = _rows(treatment, treatment["survival"], "survival", "% alive", _percent)
+        tables.append(TextTable(f"Survival at {horizon:g}{adjusted}{reach}", rows))
+    if "medians" in treatment and any(treatment["medians"]["quantile"]):
+        rows = _rows(treatment, treatment["medians"], "quantile", "median", shown)
+        tables.append(TextTable(f"Median time{adjusted}", rows))
+    return [*tables[:-1], tables[-1]._replace(footnote=_method_footnote(treatment, others))]
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.1f}"
+
+
+def _rows(
+    treatment: Treatment, columns: Columns, name: str, heading: str, shown: Shown
+) -> list[list[str]]:
+    rows = [["if everyone had", f"{heading} (95% interval)", "difference (95% interval)", "p"]]
+    for arm, p in enumerate(columns["p_value"]):
+        estimate = interval_text(columns, arm, name, shown) or NOT_REACHED
+        difference = interval_text(columns, arm, "difference", shown)
+        rows.append([group_label(treatment, arm), estimate, difference, p_text(or_nan(p))])
+    if all(stderr is None for stderr in columns["stderr"]):
+        return [[cell.removesuffix(" (95% interval)") for cell in row[:3]] for row in rows]
+    return rows
+
+
+def interval_text(columns: Columns, arm: int, name: str, shown: Shown) -> str:
+    """An estimate with its limits, of which follow-up may not reach one."""
+    prefix = "difference_" if name == "difference" else ""
+    value = columns[name][arm]
+    if value is None:
+        return ""
+    if columns[f"{prefix}stderr"][arm] is None:
+        return shown(value)
+    lower, upper = columns[f"{prefix}lower"][arm], columns[f"{prefix}upper"][arm]
+    if lower is None and upper is None:
+        return f"{shown(value)} (no limits)"
+    if lower is None or upper is None:
+        limit = f"at most {shown(upper)}" if lower is None else f"at least {shown(lower)}"
+        return f"{shown(value)} ({limit})"
+    return f"{shown(value)} ({shown(lower)} to {shown(upper)})"
+
+
+def _method_footnote(treatment: Treatment, others: list[str]) -> str:
+    if not any(treatment.get("is_corrected", ())):
+        how = "These are from the law alone."
+    elif others:
+        how = f"These are doubly robust, and adjusted for {listing(others, most=8)}."
+    else:
+        how = "With no other features, the estimates are Kaplan-Meier's within follow-up."
+    return " ".join([how, *_log_rank_sentences(treatment)])
+
+
+def _log_rank_sentences(treatment: Treatment) -> list[str]:
+    test = treatment.get("log_rank")
+    if test is None or test["p_value"] is None:
+        return []
+    name = "robust log-rank test" if test["is_robust"] else "log-rank test"
+    return [f"The unadjusted {name} has {p_phrase(test['p_value'])}."]
+
+
+def observed_table(result: LinearResult) -> list[TextTable]:
+    """Each arm's size, events and Kaplan-Meier median."""
+    treatment = result.record.treatment
+    if treatment is None or "observed" not in treatment:
+        return []
+    shown = time_format(treatment)
+    rows = [["group", "subjects", "events", "median (95% interval)"]]
+    for k, arm in enumerate(treatment["observed"]):
+        median, lower, upper = (NOT_REACHED if t is None else shown(t) for t in arm["median"])
+        cell = median if arm["median"][1] is None else f"{median} ({lower} to {upper})"
+        rows.append(
+            [group_label(treatment, k), f"{arm['size']:,.0f}", f"{arm['events']:,.0f}", cell]
+        )
+    return [TextTable("As observed, by Kaplan-Meier", rows)]
+
+
+def baseline_table(result: LinearResult) -> list[TextTable]:
+    treatment = result.record.treatment
+    if treatment is None or not treatment.get("baseline"):
+        return []
+    labels = [group_label(treatment, arm) for arm in range(len(treatment["values"]))]
+    if "observed" in treatment:
+        sizes = [arm["size"] for arm in treatment["observed"]]
+        labels = [f"{label} (n = {size:,.0f})" for label, size in zip(labels, sizes, strict=True)]
+    rows = [["feature", *labels, "imbalance"], *map(_baseline_row, treatment["baseline"])]
+    footnote = (
+        "A measurement has its median and quartiles. The imbalance is the standardised difference "
+        "in means from the first group, or the largest of them; above 0.1 is commonly taken to "
+        "matter."
+    )
+    if "Sample" in result.record.facts:
+        footnote += " These are from a sample of the cohort."
+    return [TextTable("Features at baseline", rows, footnote)]
+
+
+def _measurement(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def _baseline_row(row: BaselineRow) -> list[str]:
+    cells = []
+    for numbers in row["arms"]:
+        if numbers[0] is None:
+            cells.append("")
+        elif row["level"] is None:
+            lower, median, upper = (_measurement(or_nan(value)) for value in numbers)
+            cells.append(f"{median} ({lower} to {upper})")
+        else:
+            share, count = numbers
+            cells.append(f"{share:.0%}" if count is None else f"{count:,.0f} ({share:.0%})")
+    name = row["feature"] if row["level"] is None else f"{row['feature']}={row['level']}"
+    return [name, *cells, "complete" if row["imbalance"] is None else f"{row['imbalance']:.2f}"]

@@ -1,0 +1,140 @@
+"""What ``treatment=`` adds to a fit: its arms as observed, and adjusted for the other features."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._errors import Caution
+from .._tensors import CPU
+from ..censoring._at_risk import AtRisk, late_time, rounded_down
+from ..censoring._outcome import Outcome
+from ..censoring._plateau import plateau_of
+from ..design._rows import Rows
+from ..design._sample import Sample
+from ..design._terms import Effect
+from ..fits._record import Columns, ObservedArm, Treatment
+from ..fits._result import LinearResult
+from ..fits.analysis._baseline import Baseline
+from ..fits.analysis._observed import band, log_rank, median
+from ..fits.analysis._panels import plain, plot_times
+from ..fits.analysis.adjusted._adjust import Adjuster, overfits
+from ..fits.analysis.adjusted._arms import Arms
+from ..fits.analysis.adjusted._cohort import ArmedCohort
+from ..fits.analysis.adjusted._curve import AdjustedCurve
+from ..fits.analysis.adjusted._differences import columns_of
+from ..fits.analysis.adjusted._law_curve import Units
+from ..fits.analysis.adjusted._statistics import Statistic, quantile, restricted_mean, survival
+from ..linear.law._tail import CURED_SHARE, plateau_caution
+
+_CONFIDENCE = 0.95
+_MOST_STEPS = 250
+
+
+def compare_arms(
+    result: LinearResult, rows: Rows, outcome: Outcome, sample: Sample, effects: Sequence[Effect]
+) -> tuple[Treatment, list[str]]:
+    """The record's part, and notes. ``effects`` are the features for the table of baselines.
+
+    ``rows`` and ``sample`` hold the features as they are before any formula.
+    """
+    options = result.record.options
+    arms = Arms(result, sample.x, options["treatment"])
+    cohort = ArmedCohort(arms, rows, outcome, sample, Units(outcome))
+    adjuster = Adjuster(result, arms)
+    adjusted = adjuster.uncorrected(cohort) if overfits(result) else adjuster.corrected(cohort)
+    curves, observed = adjusted.curves, adjusted.observed
+
+    end = min(curve.span.end for curve in curves)
+    last_known = rounded_down(end) if end > 1.01 * curves[0].span.start else None
+    horizon = options["treatment_horizon"] or options["horizon"] or late_time(sample.outcome)
+    if horizon > end and last_known and not (options["treatment_horizon"] or options["horizon"]):
+        horizon = last_known
+    times = plot_times(sample.outcome, options["horizon"] or torch.inf)
+    on_cpu = times.to(CPU)
+    at_horizon, half = on_cpu.new_tensor([horizon]), on_cpu.new_tensor([0.5])
+    over_time = _columns("survival", curves, lambda c: survival(c, on_cpu, 0, _CONFIDENCE))
+    baseline = Baseline(
+        sample.outcome,
+        cohort.sample.codes,
+        len(arms),
+        with_counts=sample.is_whole and outcome.has_counts,
+    )
+    treatment = Treatment(
+        feature=arms.feature,
+        values=arms.values,
+        horizon=horizon,
+        means=_means(curves, horizon),
+        times=times.tolist(),
+        curves={name: plain(over_time[name]) for name in ("survival", "stderr", "lower", "upper")},
+        is_corrected=[curve.is_corrected for curve in curves],
+        ends=[curve.span.end for curve in curves],
+        survival=_single("survival", curves, lambda c: survival(c, at_horizon, 0, _CONFIDENCE)),
+        medians=_single("quantile", curves, lambda c: quantile(c, half, 0, _CONFIDENCE, False)),
+        baseline=baseline.rows(sample.x, [e for e in effects if e.name != arms.feature]),
+    )
+    if all(arm.size for arm in observed):
+        treatment["observed"] = [_observed(arm, times) for arm in observed]
+        test = log_rank(observed)
+        treatment["log_rank"] = test._asdict() | {"p_value": test.p_value if test.df else None}
+    notes = adjusted.notes + _plateau_notes(result, arms, observed)
+    if horizon > end and last_known:
+        treatment["earlier"] = {"horizon": last_known, "means": _means(curves, last_known)}
+        notes.append(
+            Caution(
+                f"After time {last_known:g}, too few are followed in some group of {arms.feature}, "
+                f"so the adjusted results up to {horizon:g} lean on the law's tail. Quote those "
+                f"up to {last_known:g}."
+            )
+        )
+    return treatment, notes
+
+
+def _columns(
+    name: str, curves: Sequence[AdjustedCurve], statistic: Callable[[AdjustedCurve], Statistic]
+) -> dict[str, Tensor]:
+    return columns_of(name, [statistic(curve) for curve in curves], _CONFIDENCE)
+
+
+def _single(
+    name: str, curves: Sequence[AdjustedCurve], statistic: Callable[[AdjustedCurve], Statistic]
+) -> Columns:
+    """For a statistic of one number, plain columns with an entry for each arm."""
+    columns = _columns(name, curves, statistic)
+    is_beyond = columns.pop("beyond_follow_up")[:, 0].tolist()
+    numbers = {column: plain(values[:, 0], digits=15) for column, values in columns.items()}
+    return numbers | {"beyond_follow_up": is_beyond}
+
+
+def _means(curves: Sequence[AdjustedCurve], horizon: float) -> Columns:
+    return _single("restricted_mean", curves, lambda c: restricted_mean(c, horizon, 0, _CONFIDENCE))
+
+
+def _observed(arm: AtRisk, times: Tensor) -> ObservedArm:
+    _, lower, upper = band(arm, times)
+    curve = arm.curve.thinned(_MOST_STEPS)
+    last = arm.outcome.time.max()[None]
+    knots = torch.cat([last.new_zeros(1), curve.knots, last])
+    return ObservedArm(
+        size=arm.size,
+        events=arm.events,
+        steps=[knots.tolist(), plain(curve.at(knots))],
+        lower=plain(lower),
+        upper=plain(upper),
+        at_risk=plain(arm.subjects(times)),
+        median=plain(median(arm), digits=15),
+    )
+
+
+def _plateau_notes(result: LinearResult, arms: Arms, observed: Sequence[AtRisk]) -> list[str]:
+    """One arm may level off although the cohort as a whole does not."""
+    horizon: Any = result.record.options["horizon"]
+    if any(CURED_SHARE in note for note in result.record.notes):
+        return []
+    for arm, at_risk in enumerate(observed):
+        if horizon is None or horizon > at_risk.end:
+            plateau = plateau_of(at_risk)
+            if plateau is not None:
+                return [plateau_caution(f"The curve of {arms.label(arm)}", plateau)]
+    return []

@@ -1,0 +1,163 @@
+"""The forest plot: a row for each term, in the model's order."""
+
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from ..fits._fit import result_of
+from ..fits._linear_fit import LinearFit
+from ..fits._result import LinearResult
+from ..fits.text._numbers import ratio_text
+from ..fits.text._phrases import up_to
+from ._axes import GREY, Z, legend_above, plain_axes, ratio_ticks, ratios, shortened
+from ._terms import (
+    INTERACTION_MARK,
+    is_in_interaction,
+    largest,
+    level_index,
+    refits,
+    term_label,
+    term_sizes,
+    term_steps,
+)
+
+MOST_FOREST_TERMS = 30
+# How far, in rows, each of a term's two estimates lies from the middle of its row.
+_APART = 0.21
+
+
+class Row(NamedTuple):
+    label: str
+    column: int | None
+    """None for a category's reference."""
+
+
+class _Series(NamedTuple):
+    """An estimate of every term: log time ratios for one unit, and how they are drawn."""
+
+    refit: np.ndarray
+    stderr: np.ndarray
+    colour: str = "C0"
+    marker: str = "s"
+    shift: float = 0
+
+
+def forest_rows(result: LinearResult, level: int) -> list[Row]:
+    """The largest selected terms from the top down, each category under its reference."""
+    shown = set(largest(term_sizes(result)[level], MOST_FOREST_TERMS).tolist())
+    is_unselected = np.isnan(refits(result)[0][level])
+    steps, is_marked = term_steps(result), is_in_interaction(result, level)
+    layout = result.schema.layout
+    rows = []
+    for effect in layout.effects:
+        columns = [j for j in effect.columns if j in shown]
+        if columns and effect.levels:
+            label = shortened(f"{effect.name}={effect.levels[0]}")
+            # The model does not tell an unselected level from the reference.
+            if pooled := is_unselected[effect.columns].sum():
+                label += f" and {pooled} unselected"
+            rows.append(Row(f"{label} (reference)", None))
+        rows += [Row(term_label(layout.names[j], steps[j], is_marked[j]), j) for j in columns]
+    return rows
+
+
+def forest_size(rows: list[Row], is_paired: bool) -> tuple[float, float]:
+    """In inches. Long labels widen the figure, so that they do not squeeze the intervals."""
+    longest = max((len(row.label) for row in rows), default=0)
+    width = max(6.4, 4.4 + 0.08 * longest)
+    count = max(len(rows), 1)
+    return width, (1.5 + 0.4 * count if is_paired else 1.0 + 0.28 * count)
+
+
+def plot_forest(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = None) -> Axes:
+    """Time ratios of the refit with 95% intervals, in the model's order from the top down.
+
+    Each category starts with its reference. Of more than 30 selected terms, the 30 largest are
+    shown. A measurement's ratio is for one standard deviation, which its label gives; a 0/1
+    feature's is for one unit. † marks a term that is also part of an interaction, and so is no
+    overall effect. ``tau`` is one of the fit's levels, by default that nearest 0.5.
+    """
+    result = result_of(fit)
+    level = level_index(result, tau)
+    refit, stderr = refits(result)
+    rows = forest_rows(result, level)
+    ax = plain_axes(ax, forest_size(rows, is_paired=False))
+    _draw(result, rows, [_Series(refit[level], stderr[level])], ax)
+    return ax
+
+
+def plot_paired_forest(fit: LinearFit, *, ax: Axes) -> Axes:
+    """The central level's forest, with each effect within follow-up above the extrapolated one."""
+    result = result_of(fit)
+    level, within = level_index(result, None), result.record.within
+    assert within is not None
+    refit, stderr = refits(result)
+    within_refit = np.array(within["refit"], dtype=float)
+    within_stderr = np.array(within["stderr"], dtype=float)
+    series = [
+        _Series(within_refit, within_stderr, shift=-_APART),
+        _Series(refit[level], stderr[level], colour="0.45", marker="o", shift=_APART),
+    ]
+    markers = _draw(result, forest_rows(result, level), series, ax)
+    labels = [f"{up_to(result, within['horizon'])} (quote this)", "extrapolated beyond follow-up"]
+    legend_above(ax, markers, labels)
+    return ax
+
+
+def _draw(result: LinearResult, rows: list[Row], series: list[_Series], ax: Axes) -> list[Line2D]:
+    """Draws the rows with their numbers on the right, and returns each series' markers."""
+    places = np.array([k for k, row in enumerate(rows) if row.column is not None], dtype=float)
+    references = [k for k, row in enumerate(rows) if row.column is None]
+    columns = [row.column for row in rows if row.column is not None]
+    steps = term_steps(result)[columns]
+
+    ax.axvline(1, color=GREY, linewidth=1)
+    markers = []
+    numbers = [(float(place), "1", "black") for place in references]
+    for estimates in series:
+        refit = estimates.refit[columns] * steps
+        stderr = estimates.stderr[columns] * steps
+        heights, colour = places + estimates.shift, estimates.colour
+        ax.hlines(heights, ratios(refit - Z * stderr), ratios(refit + Z * stderr), color=colour)
+        markers += ax.plot(ratios(refit), heights, estimates.marker, color=colour, markersize=5)
+        text_colour = "0.4" if estimates.shift > 0 else "black"
+        for height, text in zip(heights, map(ratio_text, refit, stderr), strict=True):
+            numbers.append((height, text, text_colour))
+    ax.plot(np.ones(len(references)), references, "D", color="0.2", markerfacecolor="white")
+
+    ax.set_yticks(range(len(rows)), [row.label for row in rows], parse_math=False)
+    ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
+    ax.set(xscale="log", xlabel=_axis_label(result, rows))
+    if len(series) > 1:
+        for place in range(0, len(rows), 2):
+            ax.axhspan(place - 0.5, place + 0.5, color="0.96", linewidth=0, zorder=0)
+    if not rows:
+        ax.set_xlim(0.5, 2)
+        has_splines = np.isfinite(series[-1].refit).any()
+        remark = "The model has only splines" if has_splines else "No feature was selected"
+        ax.text(1, 0, remark, ha="center", backgroundcolor="white")
+    ratio_ticks(ax.xaxis)
+    _write_beside(ax, sorted(numbers))
+    return markers
+
+
+def _axis_label(result: LinearResult, rows: list[Row]) -> str:
+    horizon = result.record.options["horizon"]
+    label = "Time ratio (below 1: shorter survival)"
+    if horizon is not None:
+        label = f"Time ratio {up_to(result, horizon)} (below 1: shorter)"
+    if any(row.label.endswith(INTERACTION_MARK) for row in rows):
+        label += f"\n{INTERACTION_MARK} part of an interaction: not an overall effect"
+    return label
+
+
+def _write_beside(ax: Axes, numbers: list[tuple[float, str, str]]) -> None:
+    """Each of ``numbers`` is a height, a text and its colour."""
+    beside = ax.secondary_yaxis("right")
+    beside.set_yticks([height for height, _, _ in numbers], [text for _, text, _ in numbers])
+    for label, (_, _, colour) in zip(beside.get_yticklabels(), numbers, strict=True):
+        label.set_color(colour)
+    beside.tick_params(length=0)
+    beside.spines["right"].set_visible(False)
