@@ -73,6 +73,18 @@ def tall(rows: int, device: str) -> None:
             show(f"lifelines, {rows // 5:,} × 100", peer, f"the fitted law {name} errors", taken)
 
 
+def treatment(rows: int, device: str) -> None:
+    """What the comparison of two arms adds to a fit with errors."""
+    for size, width in ((1_000, 10), (rows // 5, 10), (rows // 5, 100)):
+        cohort = tse.simulate(size, width)
+        x, *outcome = (part.to(device) for part in (cohort.x, cohort.event, cohort.time))
+        x[:, -1] = x[:, -1] > 1
+        fit = partial(MODEL, x, *outcome, lam=0)
+        treated = partial(fit, treatment=f"x{width - 1}")
+        seconds, _ = best_of(15 if size < 10_000 else 3, plain=fit, treated=treated)
+        show(f"treatment=, {size:,} × {width}", seconds["treated"], "the fit", seconds["plain"])
+
+
 def imputation(rows: int, device: str) -> None:
     """Run it on an earlier version of the package to compare."""
     for name in ("Pbc3", "actg", "hdfail") if _has("SurvSet") else ():
@@ -176,4 +188,4 @@ def parquet(rows: int, device: str) -> None:
     show(f"The same with weights and BIC; peak {peak:.2f} GB", weighted)
 
 
-SECTIONS = (small, tall, imputation, genes, reading, start, parquet)
+SECTIONS = (small, tall, treatment, imputation, genes, reading, start, parquet)
