@@ -23,6 +23,15 @@ def _help() -> str:
     )
 
 
+def _with_dashes_quoted(args: Sequence[str]) -> list[str]:
+    """argparse drops a value of ``--``, which is a common marker of missing values."""
+    quoted = []
+    for before, arg in zip(["", *args], args, strict=False):
+        is_marker = arg.endswith("na_values=--") or (arg == "--" and before.endswith("na_values"))
+        quoted.append(f'{arg[:-2]}["--"]' if is_marker else arg)
+    return quoted
+
+
 def _run(args: Sequence[str]) -> None:
     if not args or args[0] in ("-h", "--help", "--version"):
         print(f"{PROGRAM} {__version__}" if "--version" in args[:1] else _help())
@@ -34,11 +43,11 @@ def _run(args: Sequence[str]) -> None:
     elif args[0] in ("predict", "test", "validate"):
         from .commands import _options
 
-        _options.run(args[0], args[1:])
+        _options.run(args[0], _with_dashes_quoted(args[1:]))
     else:
         from .commands._lightning import run
 
-        run(args)
+        run(_with_dashes_quoted(args))
 
 
 def _input_error_behind(error: BaseException) -> InputError | None:

@@ -7,6 +7,7 @@ import pytest
 
 import torchsurv_expectile as tse
 from tests.support import MODEL, ROOT, clinic, close, same_fit
+from torchsurv_expectile._listed import separated
 from torchsurv_expectile.commands._flags import FLAGS, parse
 from torchsurv_expectile.fitting._analyze import OPTIONS
 
@@ -53,7 +54,8 @@ def test_the_command_the_function_and_fit_linear_agree(cli):
 
 @pytest.mark.parametrize("words", [["a b", "c"], ["a b,c"], ["[a b, c]"], ["[a b,", "c]"]])
 def test_a_list_may_be_spelt_in_any_usual_way(words):
-    assert parse(["t.csv", "--event-values", *words])["event_values"] == ["a b", "c"]
+    values = parse(["t.csv", "--event-values", *words])["event_values"]
+    assert separated(values, lambda word: False) == ["a b", "c"]
 
 
 def test_every_option_has_a_flag_and_the_help_fits_a_screen(cli):

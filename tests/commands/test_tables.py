@@ -258,14 +258,24 @@ def test_the_manuals_recipes(cli, blank_plots):
     )
     Path("data_clinical_patient.txt").write_text(comments + portal.to_csv(sep="\t", index=False))
     CLEAN.set_index("id")[["count"]].T.to_csv("data_mrna.txt", sep="\t", index_label="Hugo_Symbol")
-    gdc = {"case_submitter_id": CLEAN.id, "age_at_index": CLEAN.age, "gender": sex}
-    gdc |= {
-        "days_to_death": CLEAN.time.where(dead),
-        "days_to_last_follow_up": CLEAN.time.mask(dead),
+    gdc = {
+        "cases.submitter_id": CLEAN.id,
+        "demographic.age_at_index": CLEAN.age,
+        "demographic.gender": sex,
+        "demographic.vital_status": np.where(dead, "Dead", "Alive"),
+        "demographic.days_to_death": CLEAN.time.where(dead),
+        "diagnoses.days_to_last_follow_up": CLEAN.time,
+        "diagnoses.diagnosis_is_primary_disease": "true",
+        "treatments.treatment_type": "Pharmaceutical Therapy, NOS",
     }
-    gdc = pd.DataFrame(gdc | {"vital_status": np.where(dead, "Dead", "Alive")})
-    kinds = [gdc.assign(treatment_type=f"{kind} Therapy, NOS") for kind in ("Radiation", "Drug")]
-    pd.concat(kinds).to_csv("clinical.tsv", sep="\t", index=False, na_rep="'--")
+    gdc = pd.DataFrame(gdc)
+    irradiated = gdc[::2].assign(**{"treatments.treatment_type": "Radiation Therapy, NOS"})
+    other = {
+        "diagnoses.diagnosis_is_primary_disease": "false",
+        "diagnoses.days_to_last_follow_up": 3,
+    }
+    gdc = pd.concat([gdc, irradiated, gdc[::3].assign(**other)])
+    gdc.to_csv("clinical.tsv", sep="\t", index=False, na_rep="'--")
     trial = {
         "USUBJID": CLEAN.id,
         "TRTP": sex,

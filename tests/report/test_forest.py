@@ -57,7 +57,7 @@ def test_rows_follow_the_formula_with_references_and_marked_interactions(crossed
 def test_the_reports_forest_pairs_the_fit_within_follow_up_with_the_extrapolated_one(crossed):
     ax = plot_paired_forest(crossed, ax=axes())
     labels = [text.get_text() for text in ax.get_legend().get_texts()]
-    assert labels == ["up to time 3,670 (quote this)", "extrapolated beyond follow-up"]
+    assert labels == ["up to time 3670 (quote this)", "extrapolated beyond follow-up"]
     formula = "albumin + C(stage) + ns(bili, df=3) + age * sex"
     within = tse.analyze(TRIAL, **DEATH, formula=formula, horizon=3670, censoring="model")
     for line, fit in zip(ax.lines[1:3], (within, crossed), strict=True):

@@ -89,7 +89,7 @@ def test_a_treatments_name_and_values_stay_text(arms):
 
 def test_earlier_formats_leave_out_what_they_did_not_store():
     text = text_of(tse.load(FIXTURES / "format2/model"))
-    assert_in_order(text, "Survival by größe", "Mean time lived", "from the law alone")
+    assert_in_order(text, "Survival by größe", "from the law alone", "Mean time lived")
     assert not re.search("at baseline|As observed|thin steps|Quote the squares", text)
     text = text_of(tse.load(FIXTURES / "format1/linear"))
     assert_in_order(text, "Survival in relation to", "Findings", "Selected at τ = 0.2")

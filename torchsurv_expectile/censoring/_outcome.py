@@ -64,6 +64,10 @@ def enters_late(entry: Any, time: Any) -> Any:
     return (entry >= time) & (entry > 0)
 
 
+def has_no_follow_up(entry: Any, time: Any) -> Any:
+    return (entry == time) & (entry > 0)
+
+
 def check_times(times: Any, name: str = "times") -> Tensor:
     """One or more times that a user asks about, as a float64 vector."""
     times = as_tensor(name, times)
@@ -112,9 +116,18 @@ class Outcome:
 
     @classmethod
     def checked(
-        cls, event: Any, time: Any, *, min_time: float | None = None, **optional: Any
+        cls,
+        event: Any,
+        time: Any,
+        *,
+        min_time: float | None = None,
+        will_drop: Any = False,
+        **optional: Any,
     ) -> "Outcome":
-        """From a user's columns. ``optional`` holds the other fields, of which any may be None."""
+        """From a user's columns. ``optional`` holds the other fields, of which any may be None.
+
+        ``will_drop`` lets rows with no follow-up pass, for a caller that drops and counts them.
+        """
         check_aligned(event=event, time=time, **optional)
         event, time = check_outcome(event, time, min_time=min_time)
         columns = {}
@@ -129,6 +142,8 @@ class Outcome:
             check_length(name, columns[name], len(time))
         if "entry" in columns:
             late = enters_late(columns["entry"], time)
+            if will_drop:
+                late &= ~has_no_follow_up(columns["entry"], time)
             if late.any():
                 raise InputError(
                     f"entry must come before time: {bad_rows(late, columns['entry'])}."

@@ -10,10 +10,11 @@ from torch import Tensor
 from .._alignment import check_aligned
 from .._errors import Caution, InputError, check_choice, check_number, counted, warn
 from .._tensors import as_vector, back_to
-from ._kaplan_meier import RiskSets, StepCurve, kaplan_meier, risk_sets
+from ._kaplan_meier import RiskSets, StepCurve, risk_sets
 from ._outcome import Outcome
 
 Curve = Literal["kaplan-meier", "fleming-harrington"]
+_MOST_SHARE_EACH, _MOST_SUBJECTS_EACH = 0.05, 3
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,8 @@ class Diagnostics:
     Attributes:
         rows: Subjects fitted.
         events: Events among them, counting those who reach a horizon.
-        coverage: The share of the event-time distribution that follow-up reaches.
+        coverage: The share of the event-time distribution that follow-up reaches. A late event
+            that would stand for over 5% of the cohort counts for less.
         effective_size: (Σw)² / Σw², the number of equally weighted events worth as much.
         max_weight: The largest weight.
         clipped: How many weights a cap lowered.
@@ -150,10 +152,33 @@ class Weighting:
 
 
 def _coverage(outcome: Outcome, weights: Tensor) -> float:
-    """The share of the event-time distribution that follow-up reaches: the mean of δ / Ĝ(Y−)."""
+    """The share of the event-time distribution that follow-up reaches: the mean of δ / Ĝ(Y−).
+
+    The last subject's event would stand for all who outlive follow-up. So an event that stands for
+    a share s of the cohort counts only c² / s if s is above c, which is 5%, or three subjects.
+    """
     if outcome.entry is not None:  # the weights do not allow for it, but this curve does
-        return 1 - float(kaplan_meier(outcome).values[-1])
-    return min(1.0, float(outcome.weighted(weights).sum() / outcome.mass.sum()))
+        return _coverage_with_entry(outcome)
+    total = float(outcome.mass.sum())
+    shares = outcome.weighted(weights) / total
+    each = weights / total if outcome.has_counts else shares
+    most = max(_MOST_SHARE_EACH, _MOST_SUBJECTS_EACH / _count_subjects(outcome))
+    return min(1.0, float(shares.dot(_trust(each, most))))
+
+
+def _coverage_with_entry(outcome: Outcome) -> float:
+    """Few are at risk early on too, but that says nothing of how far follow-up reaches."""
+    sets = risk_sets(outcome)
+    curve = sets.kaplan_meier()
+    before = curve.before(sets.knots)
+    each = before / (outcome.worth * sets.at_risk)
+    each[: int(sets.at_risk.argmax()) + 1] = 0
+    most = max(_MOST_SHARE_EACH, _MOST_SUBJECTS_EACH / (outcome.worth * float(sets.at_risk.max())))
+    return float((before - curve.values).dot(_trust(each, most)))
+
+
+def _trust(each: Tensor, most: float) -> Tensor:
+    return (most / each.clamp_min(most)).square_()
 
 
 def _count_subjects(outcome: Outcome) -> int:

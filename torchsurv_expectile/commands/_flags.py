@@ -8,7 +8,11 @@ from typing import Any, NamedTuple, NoReturn
 import yaml
 
 from .._errors import InputError, nearest
+from .._listed import Listed, separated
 from . import COMMANDS, PROGRAM
+
+_OPTION = re.compile("--[A-Za-z]")
+_HIDDEN = "\0"  # no argument can hold it
 
 
 def _number_or_word(text: str) -> float | str | None:
@@ -24,47 +28,70 @@ def _truth(text: str) -> bool:
     return text.casefold() in ("true", "yes")
 
 
-def _words(tokens: Sequence[str]) -> list[str]:
-    """From `a b`, `a,b` or `[a, b]`. A name that has a comma is quoted inside the brackets."""
-    text = " ".join(tokens)
+def _parts(text: str) -> list[str]:
+    """From `a,b` or `[a, b]`. A name that has a comma may be quoted inside the brackets."""
     if re.fullmatch(r"\[.*\]", text):
         try:
             return [str(word) for word in yaml.load(text, yaml.BaseLoader)]
-        except yaml.YAMLError:
-            return list(tokens)
-    words = ",".join(tokens).split(",")
-    return [word.strip() for word in words if word.strip()]
+        except (yaml.YAMLError, RecursionError):
+            return [text]
+    return [word.strip() for word in text.split(",") if word.strip()]
+
+
+def _words(tokens: Sequence[str]) -> list[str]:
+    """Each token is a word, or a list unless the table shows it to be a word."""
+    if len(tokens) > 1 and re.fullmatch(r"\[[^]]*\]", " ".join(tokens)):  # the shell split [a, b]
+        tokens = [" ".join(tokens)]
+    return [token if _parts(token) == [token] else Listed(token, _parts(token)) for token in tokens]
 
 
 def _markers(tokens: Sequence[str]) -> list[str]:
     """Brackets may be a list's or a marker's own. A marker is found with or without them."""
-    return [word.strip(' []"') for word in ",".join(tokens).split(",")]
+    markers: list[str] = []
+    for token in tokens:
+        parts = [word.strip(' []"') for word in token.split(",")]
+        markers += parts if len(parts) == 1 else [Listed(token, parts)]
+    return markers
+
+
+def _always_split(tokens: Sequence[str]) -> list[str]:
+    return separated(_words(tokens), lambda word: False)
 
 
 def _levels(tokens: Sequence[str]) -> Any:
-    levels = [_number_or_word(word) for word in _words(tokens)]
+    levels = [_number_or_word(word) for word in _always_split(tokens)]
     return levels[0] if len(levels) == 1 else levels
 
 
-def _one_or_more(tokens: Sequence[str]) -> Any:
-    words = _words(tokens)
-    return words[0] if len(words) == 1 else words
+def _new_names(tokens: Sequence[str]) -> list[str]:
+    """No table can tell here, so only a lone argument, or one that ends in a comma, is split."""
+    if len(tokens) == 1 or any(token.endswith(",") for token in tokens):
+        return _always_split(tokens)
+    return list(tokens)
 
 
 def _spread(tokens: Sequence[str]) -> Any:
-    words = _words(tokens)
+    words = _always_split(tokens)
     if words == ["auto"]:
         return "auto"
     if words in (["none"], ["null"]):
         return None
-    return words
+    return _words(tokens)
 
 
 def _references(tokens: Sequence[str]) -> dict[str, str]:
-    """From `a=1 b=2`, `a=1,b=2` or `{a: 1, b: 2}`. A comma splits only before another pair."""
-    words = []
+    """From `a=1 b=2`, `a=1,b=2` or `{a: 1, b: 2}`. A comma splits only between two pairs."""
+    words: list[str] = []
     for token in tokens:
-        words += re.split(",(?=[^,]*(?:=|: ))", token.strip("{}[]"))
+        if token[:1] in "{[" or token.count("]") > token.count("[") or token.endswith("}"):
+            token = token.strip("{}[]")
+        first, *others = re.split(",(?=[^,]*(?:=|: ))", token.removesuffix(","))
+        words.append(first)
+        for piece in others:
+            if re.search("=|: ", words[-1]):
+                words.append(piece)
+            else:  # the comma is in the column's name
+                words[-1] += f",{piece}"
     pairs = [re.split("=|: ", word, maxsplit=1) for word in words]
     if any(len(pair) != 2 for pair in pairs):
         raise InputError(f"--reference and --where take column=value; got {' '.join(tokens)!r}.")
@@ -87,7 +114,7 @@ def _switch(text: str) -> Flag:
 
 
 _COMMON = {
-    "time": Flag("NAME", "the column of durations (default: time)", _one_or_more, True),
+    "time": Flag("NAME", "the column of durations (default: time)", _words, True),
     "event": Flag("NAME", "the column of events (default: event)"),
     "event_values": Flag("V", "the values that mark an event, unless 0/1 or yes/no", _words, True),
     "id": Flag("NAME", "a column that names the subjects"),
@@ -103,10 +130,12 @@ _COMMON = {
 }
 _OTHERS = {
     "start": Flag("NAME", "in place of time: the column of dates at which follow-up began"),
-    "end": Flag("NAME", "and of those at which it ended", _one_or_more, True),
+    "end": Flag("NAME", "and of those at which it ended", _words, True),
+    "cutoff": Flag("DATE", "when follow-up closed: the end of those who have none"),
     "day_first": _switch("whether 03/04/2020 is in April, where no date tells"),
     "drop_negative": _switch("drop rows with a negative time"),
     "where": Flag("NAME=VALUE", "read only these rows", _references, True),
+    "merge_rows": _switch("make one row of each id's rows"),
     "join": Flag("TABLE", "a second table, such as gene expression, joined by id"),
     "exclude": _names("columns that are not features"),
     "categorical": _names("columns whose numbers are codes of categories"),
@@ -142,6 +171,7 @@ _OTHERS = {
     "decimal": Flag("MARK", "overrides the guess: . or ,"),
     "encoding": Flag("NAME", "overrides the guess"),
     "header_row": Flag("N", "overrides the guess; counted from 1", int),
+    "column_names": Flag("NAME", "for a file without a header", _new_names, True),
     "sheet": Flag("NAME", "the sheet of a workbook"),
     "na_values": Flag("V", "more values that mean missing, such as -99", _markers, True),
     "keep_default_na": _switch("false if NA, NULL and . are real values"),
@@ -172,6 +202,26 @@ def _help(flags: dict[str, Flag]) -> str:
     )
 
 
+def _with_dashes_hidden(args: Sequence[str]) -> list[str]:
+    """argparse would take a listed value such as ``--`` or ``-9,-8`` for an option, or drop it."""
+    shown: list[str] = []
+    takes_several = False
+    for place, arg in enumerate(args):
+        if _OPTION.match(arg):
+            name, equals, value = arg.partition("=")
+            flag = FLAGS.get(name[2:].replace("-", "_"))
+            is_list = flag is not None and flag.several
+            shown.append(f"{name}={_HIDDEN}{value}" if is_list and equals else arg)
+            takes_several = is_list and not equals
+            continue
+        # In "--features a b -- table.csv", the dashes end the list.
+        ends_list = arg == "--" and place == len(args) - 2 and _OPTION.match(args[0])
+        if ends_list and not _OPTION.match(args[-1]):
+            takes_several = False
+        shown.append(_HIDDEN + arg if takes_several and arg.startswith("-") else arg)
+    return shown
+
+
 def parse(args: Sequence[str]) -> dict[str, Any]:
     """The table and the options that were given."""
     if {"-h", "--help", "--help-all"}.intersection(args):
@@ -187,8 +237,8 @@ def parse(args: Sequence[str]) -> dict[str, Any]:
             parser.add_argument(*spellings, type=flag.read)
         else:
             parser.add_argument(*spellings, type=flag.read, nargs="?", const=True)
-    given = vars(parser.parse_args(args))
+    given = vars(parser.parse_args(_with_dashes_hidden(args)))
     for name, tokens in given.items():
         if name in FLAGS and FLAGS[name].several:
-            given[name] = FLAGS[name].read(tokens)
+            given[name] = FLAGS[name].read([token.removeprefix(_HIDDEN) for token in tokens])
     return given

@@ -12,7 +12,9 @@ from .._errors import InputError
 
 
 def _plain_type(kind: pa.DataType) -> pa.DataType:
-    """polars holds text in views, which few of Arrow's functions take."""
+    """Few of Arrow's functions take half floats, or the views in which polars holds text."""
+    if pa.types.is_float16(kind):
+        return pa.float32()
     if pa.types.is_dictionary(kind):
         return pa.dictionary(pa.int32(), _plain_type(kind.value_type), kind.ordered)
     return pa.large_string() if pa.types.is_string_view(kind) else kind

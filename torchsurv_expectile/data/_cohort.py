@@ -1,23 +1,23 @@
 """From a table to a cohort: which rows are used, what the outcome is, and the schema."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import chain
 
 import numpy as np
 import torch
 
 from .._errors import Caution, InputError, check_number, counted
-from ..censoring._outcome import LABEL_COLUMNS, Outcome, enters_late
+from ..censoring._outcome import Outcome
 from ..design._design import check_width
 from ..design._rows import Rows
+from ._copies import copies_note, first_copies, without_lone_clusters
+from ._outcome_columns import OutcomeColumns
 from ._processes import Processes
 from ._schema import INTERCEPT_TERM, Feature, Roles, Schema
 from ._table import Table
 from .columns._candidates import default_features, formula_as_roles, named_features
-from .columns._cells import MAX_LEVELS, Cells
-from .columns._dates import span_notes
+from .columns._cells import Cells
 from .columns._encode import (
     TableRows,
     encode,
@@ -28,23 +28,13 @@ from .columns._encode import (
 )
 from .columns._features import Kind, count_levels, learn_category, learn_number, survey
 from .columns._gaps import Gaps, per_column
-from .columns._ids import repeated_ids, unnamed_id_notes
-from .columns._outcomes import (
-    Events,
-    censored_notes,
-    code,
-    read_events,
-    read_times,
-    refuse_events_at_zero,
-    refuse_negative,
-    refuse_negative_times,
-)
+from .columns._ids import scattered_values, unnamed_id_notes, value_codes
+from .columns._outcomes import censored_notes, code
 from .formulas._formula import Formula
 from .formulas._text import ParsedFormula
 
 _DESIGN = ("case_weights", "cluster", "entry")
 _MOST_REPEATED = 10_000_000  # rows, once each is repeated by its case weight
-_MANY_NEGATIVE = 0.05  # a share of the rows
 LevelCounts = dict[str, tuple[Counter[str], list[str]]]
 
 
@@ -74,27 +64,42 @@ class TableCohort:
         self.keep = self.gaps.keep
         self._filled: dict[str, int] = {}
         self.empty: list[str] = []
-        self._id_notes: list[str] = []
-        self._columns: dict[str, np.ndarray] = {}
-        self.labels: dict[str, list[str]] = {}
-        self.named = self._find_roles()
+        self.distinct: list[str] = []
+        """The columns that are not used because their text differs in every row."""
         self._formula = None
         if roles.formula is not None and schema is None:
             self._formula = ParsedFormula(
-                roles.formula, lambda name: table.find(name, "feature column")
+                roles.formula,
+                lambda name: table.find(name, "feature column"),
+                match_case=table.format.match_case,
             )
             self.roles = formula_as_roles(roles, self._formula)
-        self._events: Events | None = None
-        if roles.event is not None:
-            self._read_outcome(None if schema is None else schema.censored_values)
-        self._read_optional_columns()
+        censored_values = None if schema is None else schema.censored_values
+        self.outcome = OutcomeColumns(self.cells, roles, self.gaps, self.notes, censored_values)
+        self.named, self.clock = self.outcome.named, self.outcome.clock
         self._read_features(schema)
+        self._check_scattered()
         self._report_gaps()
-        self.ids_repeat = "id" in self.named and self._cluster_by_id()
+        self.ids_repeat = self.outcome.cluster_by_id()
+        values = self.outcome.values
+        self._bias_notes = self.gaps.bias_notes(values.get("cluster"), has_entry="entry" in values)
+        self._id_notes: list[str] = []
         if schema is None and not {"id", "cluster"} & self.named.keys():
             used = {*self.named.values(), *self.kinds}
             self._id_notes = unnamed_id_notes(self.cells, used, self.keep)
-        self.notes += self._id_notes
+        self.notes += self._bias_notes + self._id_notes
+
+    def _check_scattered(self) -> None:
+        """The gaps may only seem so, because each subject's values are on different rows."""
+        if not (self.gaps.counts or self._filled):
+            return
+        outcome = (~np.isnan(values) for values in self.outcome.values.values())
+        features = (self.cells.text(name).is_valid().to_numpy() for name in self.kinds)
+        scattered = scattered_values(self.cells, self.named.get("id"), chain(outcome, features))
+        if scattered is not None and scattered.is_total:
+            raise InputError(f"No row of {self.table.label} is complete. {scattered.message}")
+        if scattered is not None:
+            self.notes.append(Caution(scattered.message))
 
     def _read_features(self, schema: Schema | None) -> None:
         if schema is None:
@@ -106,7 +111,7 @@ class TableCohort:
             feature.name: "number" if feature.levels is None else "category"
             for feature in schema.features
         }
-        self._survey(kinds, impute=schema.features[0].fill is not None, strict=True)
+        self.kinds = self._survey(kinds, impute=schema.features[0].fill is not None, strict=True)
 
     def _report_gaps(self) -> None:
         for name in self.roles.complete:
@@ -117,68 +122,6 @@ class TableCohort:
                 "Filled missing values with the training rows' median or commonest level, which "
                 f"standard errors do not allow for. Per column: {per_column(self._filled)}."
             )
-
-    def _find_roles(self) -> dict[str, str]:
-        roles = self.roles
-        self.clock = [self.table.find(name, "time column") for name in roles.clock]
-        given = {"event": roles.event, "id": roles.id, **roles.columns}
-        named = {k: self.table.find(v, f"{k} column") for k, v in given.items() if v is not None}
-        if named.get("event") in self.clock:
-            raise InputError(f"time and event both name the column {named['event']!r}.")
-        return named
-
-    def _read_outcome(self, censored_values: Sequence[str] | None) -> None:
-        """Read the times and events, and drop the rows that lack one."""
-        cells, roles, clock = self.cells, self.roles, self.clock
-        event = self.named["event"]
-        are_dates = roles.start is not None
-        time = read_times(cells, clock, are_dates=are_dates)
-        name = f"{' or '.join(clock[1:])} - {clock[0]}" if are_dates else " or ".join(clock)
-        events = read_events(cells, event, roles.event_values, censored_values)
-        self._events = events
-        self._columns |= {"time": time, "event": events.flags}
-        self.gaps.drop_outcome(event, events.flags, name, time)
-        self.notes += events.notes
-        if are_dates:
-            self.notes += span_notes(self.table, time)
-        if not roles.drop_negative:
-            refuse_negative_times(cells, name, time)
-            return
-        negative = np.flatnonzero(time < 0)
-        if len(negative):
-            self.gaps.set_apart("A negative time", time < 0)
-            note = (
-                f"Dropped {counted(len(negative), 'row')} with a negative time: "
-                f"{self.table.cite(negative)}."
-            )
-            self.notes.append(Caution(note) if len(negative) > _MANY_NEGATIVE * len(time) else note)
-
-    def _cluster_by_id(self) -> bool:
-        """Whether ids repeat and now are the clusters."""
-        as_clusters = "cluster" not in self._columns
-        repeats = repeated_ids(self.cells, self.named["id"], self.keep, as_clusters=as_clusters)
-        if repeats is None:
-            return False
-        self.notes.append(repeats.note)
-        if as_clusters:
-            self._columns["cluster"] = repeats.clusters
-            self.labels["cluster"] = []
-        return as_clusters
-
-    def _read_optional_columns(self) -> None:
-        cells, named, columns = self.cells, self.named, self._columns
-        for role in self.roles.columns:
-            name = named[role]
-            if role in LABEL_COLUMNS:
-                labels = cells.labels(name, most=None if role == "cluster" else MAX_LEVELS)
-                keys = [self.table.key(spelling) for spelling in labels.spellings]
-                self.labels[role] = sorted(set(keys))
-                places = {key: k for k, key in enumerate(self.labels[role])}
-                columns[role] = labels.mapped(map(places.__getitem__, keys), np.nan)
-            else:
-                columns[role] = cells.numbers(name)
-                refuse_negative(cells, name, columns[role])
-            self.gaps.drop(name, np.isnan(columns[role]))
 
     def _candidates(self) -> dict[str, Kind | None]:
         """The columns that may be features, each with its kind if the user declared one."""
@@ -205,6 +148,8 @@ class TableCohort:
         used: dict[str, Kind] = {}
         for name, (kind, bits, note) in zip(kinds, surveys, strict=True):
             missing = np.unpackbits(bits, count=self.table.length).view(bool)
+            if kind == "unused":
+                self.distinct.append(name)
             if missing.all() and not strict and self.roles.features is None:
                 kind = "unused"
                 note = f"Column {name!r} is empty, so it is not used as a feature."
@@ -223,25 +168,19 @@ class TableCohort:
     def dropped(self) -> int:
         return self.table.length - int(np.count_nonzero(self.keep))
 
-    def take_outcome(self) -> Outcome:
-        """The outcome of the usable rows. It can be taken once: a large cohort needs the room."""
-        columns = self._columns
-        if self.roles.min_time is None:
-            refuse_events_at_zero(self.table, self.keep, columns["event"], columns["time"])
-        if "entry" in columns:
-            late = np.flatnonzero(self.keep & enters_late(columns["entry"], columns["time"]))
-            if len(late):
-                raise InputError(
-                    f"Column {self.named['entry']!r} must come before the time, on the same clock, "
-                    f"but does not in {self.table.cite(late)}."
-                )
-        kept = self.take_columns()
-        codes = {role: kept.pop(role).long() for role in self.labels}
-        return replace(Outcome.checked(**kept, min_time=self.roles.min_time), **codes)
-
-    def take_columns(self) -> dict[str, Any]:
-        columns, self._columns = self._columns, {}
-        return {role: torch.from_numpy(values[self.keep]) for role, values in columns.items()}
+    def without_copies(self, outcome: Outcome, chosen: np.ndarray) -> tuple[Outcome, np.ndarray]:
+        """The chosen rows' outcome and that choice, with each row once if all have copies."""
+        rows = self.mask(chosen)
+        keep = first_copies(outcome, (value_codes(self.cells, name)[rows] for name in self.kinds))
+        if keep is None:
+            return outcome, chosen
+        outcome = without_lone_clusters(outcome[torch.from_numpy(keep)])
+        if outcome.cluster is None and self.outcome.repeats_note is not None:
+            self.notes.remove(self.outcome.repeats_note)
+        self.notes.append(copies_note(keep))
+        chosen = chosen.copy()
+        chosen[chosen] = keep
+        return outcome, chosen
 
     def mask(self, chosen: np.ndarray | None) -> np.ndarray:
         """A choice among the usable rows, as a mask of the table's rows."""
@@ -282,7 +221,7 @@ class TableCohort:
 
     def _schema(self, features: list[Feature], formula: Formula | None) -> Schema:
         """What was learnt, together with how the table was read."""
-        roles, form, events = self.roles, self.table.format, self._events
+        roles, form, events = self.roles, self.table.format, self.outcome.events
         return Schema(
             features,
             formula=formula,
@@ -303,13 +242,15 @@ class TableCohort:
             na_values=list(form.na_values),
             keep_default_na=form.keep_default_na,
             match_case=form.match_case,
+            cutoff=roles.cutoff,
+            merge_rows=roles.merge_rows,
         )
 
     def learn_as_part_of(self, levels: LevelCounts) -> tuple[Schema, list[str]]:
         """The schema and the notes for a larger table, given its counts of levels and events."""
-        events = self._events
+        events = self.outcome.events
         name = self.named["event"]
-        counted_here = self.gaps.report() + self._id_notes
+        counted_here = self.gaps.report() + self._bias_notes + self._id_notes
         schema = self.learn(level_counts=levels)
         assert events is not None
         notes = [note for note in self.notes if note not in counted_here]
@@ -340,6 +281,7 @@ class TableCohort:
             formula_source(features, values), lambda bad: self.table.cite(np.unique(index[bad]))
         )
         check_width(formula.width())
+        self.notes += self._formula.notes(formula)
         return formula
 
     def with_known_levels(self, schema: Schema, chosen: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from ..design._rows import Rows, TensorRows
 from ._arrow import as_pandas
 from ._cohort import TableCohort
 from ._processes import Processes
+from ._raised import Raised
 from ._schema import Format, Origin, Roles, Schema
 from ._split import Cohort, Split
 from ._suspicions import suspicions
@@ -76,25 +77,31 @@ def read_frame(
     # A dropped row gets values that pass the checks, so that other rows keep their numbers.
     filled_event = np.nan_to_num(event, posinf=np.inf)
     filled_time = np.where(np.isnan(time), _STAND_IN_TIME, time)
-    outcome = Outcome.checked(filled_event, filled_time, min_time=min_time, **given)
+    outcome = Outcome.checked(filled_event, filled_time, min_time=min_time, will_drop=True, **given)
     outcome.require_event()
+    notes = []
+    if outcome.entry is not None:
+        notes = gaps.drop_without_follow_up("entry", outcome.entry.cpu().numpy())
 
     cohort = TableCohort(table, roles, Processes(), gaps=gaps)
     outcome = outcome.to(CPU)[torch.from_numpy(cohort.keep)]
-    if frame_columns := cohort.take_columns():
+    if frame_columns := cohort.outcome.take():
         outcome = Outcome.checked(min_time=None, **outcome.columns | frame_columns)
+    notes += Raised.of(event[cohort.keep], time[cohort.keep], min_time).notes(outcome, min_time)
+    outcome, chosen = cohort.without_copies(outcome, np.ones(len(outcome), dtype=bool))
+    dropped = table.length - len(outcome)
     counts = outcome.case_weights
-    schema = cohort.learn(None, None if counts is None else counts.numpy())
+    schema = cohort.learn(chosen, None if counts is None else counts.numpy())
 
-    keeps_shape = not cohort.dropped and len(schema.terms) == frame.shape[1]
+    keeps_shape = not dropped and len(schema.terms) == frame.shape[1]
     if keeps_shape and not schema.formula and _has_one_float_type(frame):
         rows: Rows = TensorRows(as_tensor("x", frame.to_numpy()))  # a view, where pandas has one
     else:
         check_width(len(schema.terms))
-        rows = cohort.rows(schema, None, stream=False)
-    notes = cohort.notes + suspicions(Cohort(rows, outcome), schema)
-    origin = Origin(schema, notes, cohort.dropped)
-    return Split(Cohort(rows, outcome), None, origin, cohort.feature_rows(schema, None))
+        rows = cohort.rows(schema, chosen, stream=False)
+    notes += cohort.notes + suspicions(Cohort(rows, outcome), schema)
+    origin = Origin(schema, notes, dropped)
+    return Split(Cohort(rows, outcome), None, origin, cohort.feature_rows(schema, chosen))
 
 
 def named_table(x: Any, schema: Schema) -> Table | None:

@@ -35,7 +35,7 @@ class Processes:
             return Shard(0, total, total)
         start = total * self.rank // self.size
         stop = total * (self.rank + 1) // self.size
-        return Shard(start, stop, total, self.sum)
+        return Shard(start, stop, total, self.sum, self.gather)
 
     def gather(self, value: _T) -> list[_T]:
         if self.size == 1:

@@ -1,9 +1,7 @@
 """A large Parquet cohort, for a fit that needs only sums. Nothing is kept for each row."""
 
-from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from itertools import chain
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,18 +14,27 @@ from .._errors import InputError
 from .._progress import progress
 from ..censoring._outcome import Outcome
 from ..censoring._tally import Tally
-from ..design._sample import Draw, Sample, ScannedRows, law_sample_size
+from ..design._rows import Rows
 from ._cohort import TableCohort
 from ._processes import Processes
+from ._raised import Raised
 from ._schema import Origin, Roles, Schema
 from ._split import Cohort, Split, bit_sums, unordered_fingerprint
+from ._survey import Moments, Survey
 from ._suspicions import suspicions
 from ._table import Excerpt, Table
-from .columns._cells import Cells, check_level_count, is_text
+from .columns._cells import Cells, is_text, looks_like_dates, looks_numeric
 from .columns._encode import encoded_chunks, read_ahead
 from .columns._features import count_levels
 from .columns._gaps import dropped_note
-from .columns._outcomes import read_events, read_times, refuse_events_at_zero, refuse_negative_times
+from .columns._losses import lacks_times_of_one_outcome, loss_counts, loss_notes
+from .columns._outcomes import (
+    code,
+    read_events,
+    read_times,
+    refuse_events_at_zero,
+    refuse_negative_times,
+)
 
 LEAST_ROWS = 100_000
 _PROBES = 8
@@ -35,43 +42,15 @@ _PROBE_ROWS = 2_000
 _SAMPLED_IDS = 100_000
 
 
-@dataclass
-class _Survey:
-    """What one pass over a process's rows found."""
-
-    tally: list[Outcome] = field(default_factory=list)
-    complete: set[int] = field(default_factory=set)
-    """The first rows of the chunks from which nothing is dropped."""
-    gaps: Counter[str] = field(default_factory=Counter)
-    levels: dict[str, tuple[Counter[str], list[str]]] = field(default_factory=dict)
-    bits: tuple[int, int] = (0, 0)
-    ids_repeat: bool = False
-    """Within a chunk."""
-    ids: list[np.ndarray] = field(default_factory=list)
-    """The smallest hashes of ids, which are the same wherever an id comes again."""
-
-    @property
-    def size(self) -> tuple[int, int]:
-        """The events and the rows."""
-        events = sum(tally.events for tally in self.tally)
-        rows = sum(int(tally.mass.sum()) for tally in self.tally)
-        return events, rows
-
-    def add_bits(self, bits: tuple[int, int]) -> None:
-        self.bits = self.bits[0] + bits[0], self.bits[1] + bits[1]
-
-    def add_levels(self, name: str, counts: Counter[str], order: list[str]) -> None:
-        earlier_counts, earlier_order = self.levels.get(name, (Counter(), []))
-        counts = earlier_counts + counts
-        self.levels[name] = counts, list(dict.fromkeys(earlier_order + order))
-        check_level_count(name, len(counts))
-
-
 class _Chunk(NamedTuple):
     cells: Cells
     keep: np.ndarray
+    flags: np.ndarray
+    time: np.ndarray
+    """These three are for all of its rows."""
     outcome: Outcome
     gaps: dict[str, int]
+    numbers: dict[str, np.ndarray]
 
 
 class _Reader:
@@ -87,7 +66,7 @@ class _Reader:
         return progress(self._excerpts(more), label, rows=len(self.part))
 
     def _excerpts(self, more: tuple[str, ...]) -> Iterator[tuple[int, Excerpt]]:
-        names = [*self.names, *more]
+        names = list(dict.fromkeys([*self.names, *more]))
         chunks = self.table.chunks(names, self.part.start, self.part.stop)
         for first, columns in read_ahead(chunks):
             rows = range(first, first + len(columns[0]))
@@ -102,10 +81,12 @@ class _Reader:
         refuse_negative_times(cells, time_name, time)
         flags = self._event_flags(cells)
         missing = {time_name: np.isnan(time), probe.named["event"]: np.isnan(flags)}
+        numbers = {}
         if not is_complete:
             for name, kind in probe.kinds.items():
                 if kind == "number":
-                    missing[name] = np.isnan(cells.numbers(name))
+                    numbers[name] = cells.numbers(name)
+                    missing[name] = np.isnan(numbers[name])
                 else:
                     missing[name] = cells.labels(name).codes < 0
         keep = np.ones(len(time), dtype=bool)
@@ -117,7 +98,7 @@ class _Reader:
         if probe.roles.min_time is None:
             refuse_events_at_zero(excerpt, keep, flags, time)
         outcome = Outcome.checked(flags[keep], time[keep], min_time=probe.roles.min_time)
-        return _Chunk(cells, keep, outcome, gaps)
+        return _Chunk(cells, keep, flags, time, outcome, gaps, numbers)
 
     def _event_flags(self, cells: Cells) -> np.ndarray:
         name = self.probe.named["event"]
@@ -129,112 +110,99 @@ class _Reader:
                 f"{error} The counts are of one block, from {cells.table.row_name(0)}."
             ) from None
 
-    def survey(self, horizon: float | None) -> _Survey:
+    def survey(self, horizon: float | None) -> Survey:
         """Check this process's rows in one pass, and count their outcomes, gaps and levels."""
-        survey = _Survey()
-        named = self.probe.named
-        id_columns = [named["id"]] if "id" in named else []
-        categories = [name for name, kind in self.probe.kinds.items() if kind == "category"]
-        for first, excerpt in self.excerpts("Checking", *id_columns):
-            cells, keep, outcome, gaps = self.read(excerpt, is_complete=False)
-            survey.tally = [Tally.of([*survey.tally, outcome], horizon)]
-            survey.gaps.update(gaps)
-            if keep.all():
+        survey, probe = Survey(), self.probe
+        distinct = [*([probe.named["id"]] if "id" in probe.named else []), *probe.distinct]
+        for first, excerpt in self.excerpts("Checking", *distinct):
+            if not all(self._is_as_probed(excerpt, name) for name in self.names):
+                survey.is_uneven = True
+                break
+            chunk = self.read(excerpt, is_complete=False)
+            survey.add(self._surveyed(chunk, distinct))
+            survey.tally = [Tally.of(survey.tally, horizon)]
+            if chunk.keep.all():
                 survey.complete.add(first)
-            survey.add_bits(bit_sums(outcome))
-            for name in (*categories, named["event"]):
-                survey.add_levels(name, *count_levels(cells, name, keep))
-            if "id" in named:
-                ids = cells.text(named["id"]).drop_null()
-                survey.ids_repeat |= len(ids.unique()) < len(ids)
-                hashes = pd.util.hash_array(ids.to_numpy(), categorize=False)
-                survey.ids.append(hashes[hashes < 2.0**64 * _SAMPLED_IDS / self.table.length])
+        return survey
+
+    def _is_as_probed(self, excerpt: Excerpt, name: str) -> bool:
+        """Files of one folder may differ in a column's type, which changes how it is read."""
+        kind = _kind(excerpt.column(name).type)
+        return kind in ("null", _kind(self.probe.table.column(name).type))
+
+    def _surveyed(self, chunk: _Chunk, distinct: list[str]) -> Survey:
+        cells, keep, flags, time, outcome, gaps, numbers = chunk
+        survey = Survey([outcome], losses=loss_counts(flags, time, keep), bits=bit_sums(outcome))
+        survey.gaps.update(gaps)
+        survey.raised = Raised.of(flags[keep], time[keep], self.probe.roles.min_time)
+        rows = slice(None) if keep.all() else keep
+        survey.moments = {name: Moments.of(values[rows]) for name, values in numbers.items()}
+        categories = [name for name in self.probe.kinds if name not in numbers]
+        for name in (*categories, self.probe.named["event"]):
+            survey.levels[name] = count_levels(cells, name, keep)
+            survey.spellings[name] = set(cells.labels(name).spellings)
+        for name in distinct:
+            text = cells.text(name).drop_null()
+            survey.is_uneven |= len(text.unique()) < len(text)
+            hashes = pd.util.hash_array(text.to_numpy(), categorize=False)
+            survey.hashes[name] = [hashes[hashes < 2.0**64 * _SAMPLED_IDS / self.table.length]]
         return survey
 
 
-class _Rows(ScannedRows):
+def _kind(arrow_type: pa.DataType) -> str:
+    types = pa.types
+    if types.is_integer(arrow_type) or types.is_floating(arrow_type):
+        return "number"
+    if types.is_string(arrow_type) or types.is_large_string(arrow_type):
+        return "text"
+    return "factor" if types.is_dictionary(arrow_type) else str(arrow_type)
+
+
+class _Rows(Rows):
     """This process's usable rows, read from disk with their outcomes on every pass."""
 
     def __init__(
         self,
         reader: _Reader,
         schema: Schema,
-        surveys: list[_Survey],
+        surveys: list[Survey],
+        moments: Tensor,
         processes: Processes,
         horizon: float | None,
     ) -> None:
-        sizes = np.array([survey.size for survey in surveys])
-        events, start = sizes[: processes.rank].sum(0).tolist()
-        all_events, total = sizes.sum(0).tolist()
-        stop = start + int(sizes[processes.rank, 1])
-        shard = replace(processes.shard(total), start=start, stop=stop)
+        sizes = [survey.rows for survey in surveys]
+        start = sum(sizes[: processes.rank])
+        shard = replace(
+            processes.shard(sum(sizes)), start=start, stop=start + sizes[processes.rank]
+        )
         super().__init__(len(schema.terms), shard, processes.device)
         self._reader = reader
         self._schema = schema
-        self._processes = processes
+        self._moments = moments.to(self.device)
         self._horizon = horizon
         self._complete = surveys[processes.rank].complete
         self._passes = 0
-        sample_size = min(total, law_sample_size(self.width))
-        self._draw = Draw.of(all_events, total - all_events, sample_size)
-        self._before = events, start - events
-        self._sample: Sample | None = None
 
-    def _read(self) -> Iterator[tuple[int, Tensor, Outcome]]:
+    def known_moments(self) -> tuple[Tensor, Tensor] | None:
+        return (self._moments[0], self._moments[1]) if self._moments.isfinite().all() else None
+
+    def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
         self._passes += 1
         offset = 0
         for first, excerpt in self._reader.excerpts(f"Reading, pass {self._passes}"):
-            cells, keep, outcome, _ = self._reader.read(
-                excerpt, is_complete=first in self._complete
-            )
-            start = offset
-            for _, x in encoded_chunks(cells, self._schema, 0, excerpt.length, keep):
-                yield offset, x, outcome[offset - start : offset - start + len(x)]
+            chunk = self._reader.read(excerpt, is_complete=first in self._complete)
+            self._block = offset, chunk.outcome.to(self.device)
+            for _, x in encoded_chunks(chunk.cells, self._schema, 0, excerpt.length, chunk.keep):
+                if len(x):
+                    yield offset, x
                 offset += len(x)
 
-    def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
-        """The first whole pass also draws the sample."""
-        passed = list(self._before)
-        drawn = []
-        for offset, x, outcome in self._read():
-            if self._sample is None:
-                index = self._drawn(outcome.event, passed)
-                drawn.append(
-                    Sample(x[index].double(), outcome[index], self.shard.start + offset + index)
-                )
-            self._block = offset, outcome.to(self.device)
-            if len(x):
-                yield offset, x
-        if self._sample is None:
-            parts = chain.from_iterable(self._processes.gather(drawn))
-            xs, outcomes, places = zip(*parts, strict=True)
-            outcome = self._draw.weighted(Outcome.joined(outcomes)).to(self.device)
-            self._sample = Sample(torch.cat(xs).to(self.device), outcome, torch.cat(places))
-
-    def _drawn(self, event: Tensor, passed: list[int]) -> Tensor:
-        """A block's rows in the sample. It adds to the events and the others ``passed``."""
-        chosen = []
-        groups = (self._draw.events, event), (self._draw.others, ~event)
-        for k, (places, marked) in enumerate(groups):
-            rows = marked.nonzero()[:, 0]
-            local = places - passed[k]
-            chosen.append(rows[local[(local >= 0) & (local < len(rows))]])
-            passed[k] += len(rows)
-        return torch.cat(chosen).sort().values
-
     def outcome_at(self, where: slice, outcome: Outcome) -> Outcome:
-        return self.observed_at(where).censored_at(self._horizon)
+        return self.observed_at(where, outcome).censored_at(self._horizon)
 
-    def observed_at(self, where: slice) -> Outcome:
+    def observed_at(self, where: slice, outcome: Outcome) -> Outcome:
         offset, block_outcome = self._block
         return block_outcome[where.start - offset : where.stop - offset]
-
-    def sample(self) -> Sample:
-        if self._sample is None:
-            for _ in self.blocks():
-                pass
-        assert self._sample is not None
-        return self._sample
 
 
 def _probe(table: Table, roles: Roles) -> TableCohort | None:
@@ -266,18 +234,26 @@ def _probe(table: Table, roles: Roles) -> TableCohort | None:
     return None if has_text or probe.empty or probe.ids_repeat else probe
 
 
-def _merged(surveys: list[_Survey]) -> _Survey:
-    """The survey of the whole table, from those of its processes."""
-    whole = _Survey()
-    for survey in surveys:
-        whole.tally += survey.tally
-        whole.gaps += survey.gaps
-        whole.add_bits(survey.bits)
-        whole.ids_repeat |= survey.ids_repeat
-        whole.ids += survey.ids
-        for name, (counts, order) in survey.levels.items():
-            whole.add_levels(name, counts, order)
-    return whole
+def _bears_out(whole: Survey, probe: TableCohort) -> bool:
+    """Whether all the rows, read at once, would be read as the probe's were."""
+    if (
+        whole.is_uneven
+        or whole.has_repeats()
+        or lacks_times_of_one_outcome(np.asarray(whole.losses))
+    ):
+        return False
+    events = whole.spellings[probe.named["event"]]
+    if probe.roles.event_values is not None and len(set(map(code, events))) < len(events):
+        return False  # whether y means yes depends on the column's other values
+    declared = {
+        probe.table.find(name) for name in (*probe.roles.categorical, *probe.roles.reference)
+    }
+    for name in whole.spellings.keys() & probe.kinds.keys() - declared:
+        text = pa.chunked_array([sorted(whole.spellings[name])], pa.string())
+        is_factor = pa.types.is_dictionary(probe.table.column(name).type)
+        if not is_factor and (looks_numeric(text).any() or looks_like_dates(text)):
+            return False
+    return True
 
 
 def scanned(
@@ -291,22 +267,25 @@ def scanned(
         return None
     reader = _Reader(table, probe, processes)
     surveys = processes.map(lambda _: reader.survey(horizon), range(processes.size), "Checking")
-    whole = _merged(surveys)
-    ids = np.concatenate([np.zeros(0, np.uint64), *whole.ids])
-    if whole.ids_repeat or len(np.unique(ids)) < len(ids):
+    whole = Survey()
+    for survey in surveys:
+        whole.add(survey)
+    if not _bears_out(whole, probe):
         return None
     tally = Tally.of(whole.tally, horizon)
     tally.require_event()
     schema, notes = probe.learn_as_part_of(whole.levels)
-    rows = _Rows(reader, schema, surveys, processes, horizon)
+    rows = _Rows(reader, schema, surveys, whole.term_moments(schema, table), processes, horizon)
     if dropped := table.length - rows.shard.total:
         notes.append(dropped_note(dropped, table.length, whole.gaps))
+        notes += [] if probe.gaps.notes else loss_notes(np.asarray(whole.losses))
+    notes += whole.raised.notes(tally, roles.min_time)
     if "id" in probe.named and table.length > _SAMPLED_IDS:
         notes.append(
             "Ids were compared within blocks of rows, and only a sample across them. If a few "
             "repeat, give them as cluster."
         )
-    seen = probe.take_outcome()
+    seen = probe.outcome.take_outcome()
     notes += suspicions(Cohort(probe.rows(schema, None, stream=False), seen), schema)
     digest = unordered_fingerprint(rows.shard.total, whole.bits)
     origin = Origin(schema, notes, dropped, fingerprint=digest, gaps=list(whole.gaps))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from datetime import date
 from functools import cached_property
 from typing import Any, Literal, get_args
 
@@ -22,15 +23,25 @@ Names = str | Sequence[str]
 
 def _plain_list(given: Any) -> list[Any]:
     """One value or several, from Python, NumPy or pandas, as plain values without NaN."""
-    if hasattr(given, "tolist"):
+    if getattr(getattr(given, "dtype", None), "kind", "") == "M":
+        given = list(np.ravel(given))
+    elif hasattr(given, "tolist"):
         given = given.tolist()
-    if isinstance(given, Label):
+    if isinstance(given, Label | date):
         given = [given]
     values = []
     for entry in given:
         values += entry if isinstance(entry, list) else [entry]
     present = [value for value in values if value is not None and value == value]
-    return [value.item() if hasattr(value, "item") else value for value in present]
+    return [_plain(value) for value in present]
+
+
+def _plain(value: Any) -> Any:
+    """A date becomes text, which a fit can store."""
+    if isinstance(value, np.datetime64):
+        value = value.astype("M8[us]")
+    value = value.item() if hasattr(value, "item") else value
+    return value.isoformat().removesuffix("T00:00:00") if isinstance(value, date) else value
 
 
 @dataclass(frozen=True)
@@ -47,15 +58,19 @@ class Format:
     match_case: bool = False
     day_first: bool | None = None
     where: Mapping[str, Any] = field(default_factory=dict)
+    column_names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
+        if self.column_names is not None:
+            object.__setattr__(self, "column_names", names_in(self.column_names))
         if not isinstance(self.where, Mapping):
             raise InputError(f"where must be {{column: value}}; got {self.where!r:.40}.")
         object.__setattr__(self, "where", {k: _plain_list(v) for k, v in self.where.items()})
         if self.delimiter in ("tab", "\\t"):
             object.__setattr__(self, "delimiter", "\t")
         delimiter = self.delimiter
-        if delimiter is not None and not (len(delimiter) == 1 and delimiter.isascii()):
+        is_character = isinstance(delimiter, str) and len(delimiter) == 1 and delimiter.isascii()
+        if delimiter is not None and (not is_character or delimiter in '"\r\n\0'):
             raise InputError(f"delimiter must be one character, or 'tab'; got {delimiter!r}.")
         object.__setattr__(self, "na_values", _plain_list(self.na_values))
         if self.sheet is not None:
@@ -85,6 +100,8 @@ class Roles:
     min_time: float | None = None
     missing: Missing = "drop"
     formula: str | None = None
+    cutoff: Label | None = None
+    merge_rows: bool = False
     complete: Sequence[str] = ()
     """Columns with no other role, in which a row must still have a value."""
 
@@ -92,6 +109,10 @@ class Roles:
         check_choice("missing", self.missing, get_args(Missing))
         if (self.start is None) != (self.end is None) or (self.start and self.time):
             raise InputError("Give time, or else both start and end.")
+        if self.cutoff is not None:
+            if self.start is None:
+                raise InputError("cutoff is a date, so it needs start and end in place of time.")
+            object.__setattr__(self, "cutoff", _plain(self.cutoff))
         if self.formula is not None and self.features is not None:
             raise InputError(
                 "A formula names its own features: give formula or features, not both."
@@ -113,7 +134,11 @@ class Roles:
 
 
 def names_in(given: Names | None) -> list[str]:
-    return [] if given is None else [str(name) for name in _plain_list(given)]
+    return (
+        []
+        if given is None
+        else [name if isinstance(name, str) else str(name) for name in _plain_list(given)]
+    )
 
 
 def reading_options(given: Mapping[str, Any]) -> tuple[Roles, Format]:
@@ -169,6 +194,8 @@ class Schema:
     """Whether the ids were the clusters."""
     where: Mapping[str, Any] = field(default_factory=dict)
     is_joined: bool = False
+    cutoff: Label | None = None
+    merge_rows: bool = False
 
     @classmethod
     def unnamed(cls, width: int, min_time: float | None = None) -> "Schema":

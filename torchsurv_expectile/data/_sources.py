@@ -1,6 +1,6 @@
 """A cohort's source, split into training and validation rows or read again for a fitted model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -10,22 +10,26 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, counted
+from .._listed import either_way
 from .._tensors import CPU
 from ..censoring._outcome import Outcome
 from ..censoring._split import held_out
 from ..design._rows import Rows, TensorRows
 from ..linear._options import Options
+from ._arrays import Arrays
 from ._cohort import TableCohort
 from ._processes import Processes
 from ._scan import scanned
 from ._schema import Format, Origin, Roles, Schema
+from ._settled import settled_format, settled_roles
 from ._split import Cohort, Split, fingerprint
 from ._suspicions import date_notes, suspicions
 from ._table import Table
 from .columns._cells import Cells
 from .columns._encode import TableRows, is_streamed, require_features
-from .formats._files import chosen_rows, open_table
+from .formats._files import chosen_rows, open_table, same_endpoint
 from .formats._join import joined
+from .formats._merge import merged_rows
 
 # Before the columns are read, this many are allowed for that will not be features.
 _SPARE_COLUMNS = 10
@@ -78,15 +82,18 @@ class TableSource:
         if self.join is not None:
             expected = [*expected, id_name or ""]
         table = self._open(self.table if source is None else source, form, expected, id_name)
-        if is_scored and not form.where:  # the same endpoint as was fitted
-            where = {name: values for name, values in schema.where.items() if table.has(name)}
-            table.format = replace(form, where=where)
-            table = chosen_rows(table)
+        if is_scored and not form.where:
+            table = same_endpoint(table, schema)
+        if self.roles.merge_rows or (is_scored and schema.merge_rows and table.has(id_name or "")):
+            table = merged_rows(table, id_name)
         return table
 
     def _open(self, source: Any, form: Format, expected: list[str], id_name: str | None) -> Table:
         table = open_table(source, form, expected)
-        return chosen_rows(table if self.join is None else joined(table, self.join, id_name))
+        table.format = settled_format(table)
+        if self.join is not None:
+            table = joined(table, self.join, id_name)
+        return chosen_rows(table, id_name)
 
     def split(
         self, processes: Processes, fraction: float, seed: int, linear: Options | None
@@ -98,8 +105,11 @@ class TableSource:
         time = None if self.roles.start else self.roles.time or "time"
         event = self.roles.event or "event"
         roles = replace(self.roles, time=time, event=event)
-        expected = [*roles.clock, event, *map(str, roles.features or ())]
+        expected = either_way([*roles.clock, event, *(roles.features or ())])
         table = self._open(self.table, self.form, expected, roles.id)
+        if roles.merge_rows:
+            table = merged_rows(table, roles.id)
+        roles = settled_roles(table, roles)
         if roles.formula is None:
             least_width = len(table.names) - len(roles.exclude) - _SPARE_COLUMNS
             check_width(len(roles.features or ()) or least_width)
@@ -109,11 +119,15 @@ class TableSource:
                 return split
         with table.explaining():
             cohort = TableCohort(table, roles, processes)
-            outcome = cohort.take_outcome()
+            outcome = cohort.outcome.take_outcome()
         digest = fingerprint(outcome)
         held = _held_out(outcome, fraction, seed).numpy()
-        counts = None if outcome.case_weights is None else outcome.case_weights.numpy()[~held]
-        schema = cohort.learn(~held, counts)
+        fitted = outcome[torch.from_numpy(~held)] if held.any() else outcome
+        chosen = ~held
+        if linear:
+            fitted, chosen = cohort.without_copies(fitted, chosen)
+        counts = None if fitted.case_weights is None else fitted.case_weights.numpy()
+        schema = cohort.learn(chosen, counts)
         check_width(len(schema.terms))
 
         validation = None
@@ -124,20 +138,18 @@ class TableSource:
             if known.any():
                 rows = cohort.rows(schema, known, self.stream)
                 validation = Cohort(rows, outcome[torch.as_tensor(known, device=CPU)])
-        if held.any():
-            outcome = outcome[torch.as_tensor(~held, device=CPU)]
-        training = Cohort(cohort.rows(schema, ~held, self.stream), outcome)
+        training = Cohort(cohort.rows(schema, chosen, self.stream), fitted)
         origin = Origin(
             schema,
             notes=cohort.notes + suspicions(training, schema),
-            dropped=cohort.dropped,
+            dropped=cohort.dropped + int((~held & ~chosen).sum()),
             held_out=len(validation.outcome) if validation else 0,
             val_fraction=fraction,
             seed=seed,
             fingerprint=digest,
             gaps=list(cohort.gaps.counts),
         )
-        return Split(training, validation, origin, cohort.feature_rows(schema, ~held))
+        return Split(training, validation, origin, cohort.feature_rows(schema, chosen))
 
     def _scanned(
         self, table: Table, roles: Roles, processes: Processes, linear: Options
@@ -151,11 +163,11 @@ class TableSource:
     def _validation_file(self, training: TableCohort, schema: Schema) -> Cohort:
         roles = replace(training.roles, id=None)
         cohort = TableCohort(self.open(schema, self.validation), roles, training.processes, schema)
-        outcome = cohort.take_outcome()
+        outcome = cohort.outcome.take_outcome()
         cohort.require_known_levels(schema)
         if outcome.strata is not None:
-            strata = cohort.labels["strata"]
-            known = training.labels["strata"]
+            strata = cohort.outcome.labels["strata"]
+            known = training.outcome.labels["strata"]
             if new := set(strata) - set(known):
                 raise InputError(f"The training rows have no stratum {min(new)!r} to validate by.")
             codes = outcome.strata.new_tensor([known.index(label) for label in strata])
@@ -175,6 +187,8 @@ class TableSource:
             time=None if clock.start else clock.time or "time",
             start=clock.start,
             end=clock.end,
+            # Another cohort has another cut-off.
+            cutoff=given.cutoff or (schema.cutoff if stage == "validate" and clock.start else None),
             drop_negative=given.drop_negative or schema.drop_negative,
             id=id_name if id_name and table.has(id_name) else None,
             event=given.event or schema.event or "event",
@@ -196,7 +210,7 @@ class TableSource:
         roles = self._scoring_roles(table, origin, stage)
         with table.explaining():
             cohort = TableCohort(table, roles, processes, schema)
-            outcome = cohort.take_outcome()
+            outcome = cohort.outcome.take_outcome()
         held, notes = _rows_to_score(origin, outcome, stage)
         cohort.notes += date_notes(outcome)
         cohort.notes += [
@@ -228,6 +242,8 @@ class TensorSource:
     outcome: Outcome
     validation: "TensorSource | None" = None
     min_time: float | None = None
+    notes: Sequence[str] = ()
+    dropped: int = 0
 
     def cohort(self, processes: Processes, chosen: Tensor | None = None) -> Cohort:
         if chosen is None:
@@ -245,7 +261,12 @@ class TensorSource:
         if self.validation is not None and fraction:
             raise InputError("Give validation rows or val_fraction, not both.")
         held = _held_out(self.outcome, fraction, seed)
-        training = self.cohort(processes, ~held if held.any() else None)
+        fitted = Arrays(self.x, self.outcome, [*self.notes], self.dropped)
+        if held.any():
+            fitted = fitted._replace(x=self.x[~held.to(self.x.device)], outcome=self.outcome[~held])
+        if linear and self.x.ndim == 2:
+            fitted = fitted.without_copies()
+        training = TensorSource(fitted.x, fitted.outcome).cohort(processes)
         validation = None
         if self.validation is not None:
             validation = self.validation.cohort(processes)
@@ -254,7 +275,8 @@ class TensorSource:
         schema = Schema.unnamed(self.x.shape[1] if self.x.ndim == 2 else 0, self.min_time)
         origin = Origin(
             schema,
-            notes=suspicions(training, schema),
+            notes=fitted.notes + suspicions(training, schema),
+            dropped=fitted.dropped,
             held_out=len(validation.outcome) if validation else 0,
             val_fraction=fraction,
             seed=seed,

@@ -1,6 +1,5 @@
 """The rows that an adjusted result averages over: their features, design, outcome and subgroups."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +9,14 @@ from torch import Tensor
 
 from .._errors import InputError, counted, listing, warn
 from .._tensors import CPU
-from ..censoring._outcome import Outcome
+from ..censoring._outcome import Outcome, has_no_follow_up
 from ._frames import with_gaps
 from ._schema import Schema, names_in
 from ._table import Table
 from .columns._cells import Cells, is_text
-from .columns._outcomes import read_events, read_times
-from .formats._files import chosen_rows
+from .columns._outcomes import read_events, read_times, until_cutoff
+from .formats._files import same_endpoint
+from .formats._merge import merged_rows
 
 _MOST_SUBGROUPS = 20
 _ALL = slice(None)
@@ -39,11 +39,11 @@ def holds_outcome(table: Table | None, schema: Schema) -> bool:
     return table is not None and len(names) > 1 and all(name and table.has(name) for name in names)
 
 
-def same_endpoint(table: Table, schema: Schema) -> Table:
-    """The rows that the fit's ``where`` asks for, as far as the table has those columns."""
-    where = {name: values for name, values in schema.where.items() if table.has(name)}
-    table.format = replace(table.format, where=where)
-    return chosen_rows(table)
+def as_fitted(table: Table, schema: Schema) -> Table:
+    """The rows of the fit's endpoint, merged if the fit's were."""
+    table = same_endpoint(table, schema)
+    is_merged = schema.merge_rows and table.has(schema.id or "")
+    return merged_rows(table, schema.id) if is_merged else table
 
 
 def _clock(schema: Schema) -> list[str]:
@@ -85,6 +85,8 @@ class SubjectReader:
         gaps |= {role: np.isnan(values) for role, values in columns.items()}
         if "time" in columns and self._schema.drop_negative:
             gaps["time"] |= columns["time"] < 0
+        if "entry" in columns:
+            gaps["follow-up"] = has_no_follow_up(columns["entry"], columns["time"])
         keep = np.ones(len(self._features), dtype=bool)
         for role, is_missing in gaps.items():
             name = "subgroup" if role == "by" else role
@@ -155,7 +157,10 @@ class SubjectReader:
         cells, name = self._column("event", event)
         is_fitted = cells.table.key(name) == cells.table.key(schema.event or "")
         values = (schema.event_values, schema.censored_values) if is_fitted else (None, None)
-        return {"event": read_events(cells, name, *values).flags, "time": times}
+        flags = read_events(cells, name, *values).flags
+        if time is None and schema.cutoff is not None:
+            flags, times, _ = until_cutoff(cells, clock, flags, schema.cutoff)
+        return {"event": flags, "time": times}
 
     def _column(self, role: str, name: str) -> tuple[Cells, str]:
         if self._cells is None:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -22,6 +22,14 @@ MAX_CELLS = 50_000_000
 CHUNK_VALUES = 2**22
 # What pandas, readr and Parquet call a column that had no name.
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+|__index_level_\d+__")
+
+
+_NO_HEADER = " If its first row is data and it has no header, name its columns with column_names."
+
+
+def _are_values(names: Sequence[str]) -> bool:
+    """Two numbers in a header, like a time and an event, suggest that it is none."""
+    return sum(bool(re.fullmatch(r"[-+]?[\d.,/:-]*\d", name)) for name in names[:1_000]) >= 2
 
 
 def tidy(text: str) -> str:
@@ -57,6 +65,10 @@ class Table:
         """That table's columns."""
         self.sources: dict[str, Table] = {}
         """After a join, the table whose decimal mark each column has."""
+        self.as_dates: dict[str, Callable[[np.ndarray], np.ndarray]] = {}
+        """For a column of numbers that its file shows as dates, what gives their days from 1970."""
+        self.left_out: dict[str, str] = {}
+        """Why the table no longer has a column, under that column's key."""
         header = [tidy(name) for name in header]
         self.names = [name or f"(column {j + 1})" for j, name in enumerate(header)]
         self.unnamed = {self.names[j] for j, name in enumerate(header) if _UNNAMED.fullmatch(name)}
@@ -72,6 +84,8 @@ class Table:
         return InputError(
             f"{self.label} has more than one column called {listing(map(repr, repeated))}. Rename "
             f"one{', or set match_case' if differ_by_case else ''}."
+            + _NO_HEADER
+            * _are_values(self.names)
         )
 
     def key(self, text: str) -> str:
@@ -86,8 +100,13 @@ class Table:
     def place(self, name: str, role: str = "column") -> int:
         if name in self._exact:
             return self._exact[name]
+        if self.key(str(name)) in self.left_out:
+            raise InputError(self.left_out[self.key(str(name))])
         if not self.has(name):
-            raise InputError(f"{self.label} has no {role} {name!r}. {nearest(name, self.names)}")
+            hint = nearest(name, self.names)
+            if _are_values(self.names):
+                hint += _NO_HEADER
+            raise InputError(f"{self.label} has no {role} {name!r}. {hint}")
         return self._places[self.key(str(name))]
 
     def find(self, name: str, role: str = "column") -> str:
@@ -173,6 +192,8 @@ class Excerpt(MemoryTable):
         self.value_labels = dict(source.value_labels)
         self.unnamed = set(source.unnamed)
         self.aside = set(source.aside)
+        self.as_dates = dict(source.as_dates)
+        self.left_out = dict(source.left_out)
         self.joined = source.joined
         self.sources = source.sources
 

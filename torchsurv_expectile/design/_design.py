@@ -96,7 +96,7 @@ class Design:
         self.shard = rows.shard
         self.width = rows.width
         self.solve_device = CPU if rows.width < _DEVICE_SOLVE_WIDTH else rows.device
-        self.mean, sd = _moments(rows, names, counts)
+        self.mean, sd = rows.known_moments() or _moments(rows, names, counts)
         self.constant = (sd <= _CONSTANT * self.mean.abs()).to(self.solve_device)
         size = torch.where(self.mean == 0, 1, self.mean.abs())
         self.scale = torch.where(self.constant.to(rows.device), size, sd)

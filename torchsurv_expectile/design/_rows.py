@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,6 +22,10 @@ def _alone(values: Tensor) -> Tensor:
     return values
 
 
+def _only(value: Any) -> list[Any]:
+    return [value]
+
+
 @dataclass(frozen=True)
 class Shard:
     """The run of a cohort's rows that this process holds, and how to sum across processes."""
@@ -29,6 +34,8 @@ class Shard:
     stop: int
     total: int
     sum: Callable[[Tensor], Tensor] = _alone
+    collect: Callable[[Any], list[Any]] = _only
+    """Every process's value, in their order."""
 
     def __len__(self) -> int:
         return self.stop - self.start
@@ -69,6 +76,14 @@ class Rows(ABC):
         """The outcome at ``where`` in the shard, which must lie in the block that was read last."""
         return outcome[self.shard.start + where.start : self.shard.start + where.stop]
 
+    def observed_at(self, where: slice, outcome: Outcome) -> Outcome:
+        """As ``outcome_at``, for an outcome that is not cut at the fit's horizon."""
+        return self.outcome_at(where, outcome)
+
+    def known_moments(self) -> tuple[Tensor, Tensor] | None:
+        """Each column's mean and standard deviation, if they need no pass over the rows."""
+        return None
+
     def select(self, index: Tensor) -> "Rows":
         """The cohort's rows at ``index``, which ascends and may repeat."""
         chosen = _Selection(self, index)
@@ -99,7 +114,7 @@ class _Selection(Rows):
 
     def __init__(self, source: Rows, index: Tensor) -> None:
         start, stop = _positions(index, source.shard.start, source.shard.stop)
-        shard = Shard(start, stop, len(index), source.shard.sum)
+        shard = replace(source.shard, start=start, stop=stop, total=len(index))
         super().__init__(source.width, shard, source.device)
         self._source = source
         self._index = index[start:stop] - source.shard.start

@@ -1,6 +1,5 @@
 """A cohort in the memory of every process: the whole of a small one, or a sample."""
 
-from abc import abstractmethod
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,7 +8,9 @@ from torch import Tensor
 
 from ..censoring._outcome import Outcome
 from ..censoring._split import spread_out
-from ._design import blocks_of
+from ..censoring._tally import Tally
+from ._design import Design, blocks_of
+from ._ranks import Ranking
 from ._rows import Rows, TensorRows
 
 SAMPLE_ROWS = 20_000
@@ -24,23 +25,11 @@ class Sample(NamedTuple):
     """In float64, in original units."""
     outcome: Outcome
     chosen: Tensor | None
-    """Its rows in the cohort, or None if it is the whole."""
+    """Its rows in the cohort, which may repeat, or None if it is the whole."""
 
     @property
     def is_whole(self) -> bool:
         return self.chosen is None
-
-
-class ScannedRows(Rows):
-    """Rows that read their own outcome with each block. The cohort's is then only a ``Tally``."""
-
-    @abstractmethod
-    def sample(self) -> Sample:
-        """What ``sample_of`` would give for ``law_sample_size`` rows."""
-
-    @abstractmethod
-    def observed_at(self, where: slice) -> Outcome:
-        """As ``outcome_at``, but not cut at the fit's horizon."""
 
 
 def law_sample_size(width: int) -> int:
@@ -49,51 +38,30 @@ def law_sample_size(width: int) -> int:
     return min(wanted, _MOST_LAW_ROWS)
 
 
-class Draw(NamedTuple):
-    """A sample's places among the events and among the other rows, and each event's weight."""
+def sample_of(rows: Rows, outcome: Outcome, most: int, design: Design | None = None) -> Sample:
+    """The whole cohort if it has at most ``most`` rows, and else that many.
 
-    events: Tensor
-    others: Tensor
-    event_weight: float | None
-
-    @classmethod
-    def of(cls, events: int, others: int, most: int) -> "Draw":
-        """Rare events get a quarter of a sample, and case weights that make up for it.
-
-        An event then weighs the drawn share of the other rows over the drawn share of the events.
-        """
-        proportional = most * events // (events + others)
-        drawn_events = min(events, max(proportional, most // 4))
-        drawn_others = most - drawn_events
-        event_weight = None
-        if drawn_events > proportional:
-            event_weight = events / drawn_events * drawn_others / others
-        return cls(spread_out(events, drawn_events), spread_out(others, drawn_others), event_weight)
-
-    def weighted(self, outcome: Outcome) -> Outcome:
-        """The drawn rows' outcome, with the events' weight in its case weights."""
-        if self.event_weight is None:
-            return outcome
-        weight = torch.where(outcome.event, self.event_weight, 1.0)
-        return replace(outcome, case_weights=outcome.mass * weight)
-
-
-def sample_of(rows: Rows, outcome: Outcome, most: int) -> Sample:
-    """The whole cohort if it has at most ``most`` rows, and else a ``Draw`` of that many.
-
-    Scanned rows give the sample that they drew themselves, whatever ``most`` is.
+    Which they are does not depend on the order of the rows or columns, or on their units. Rare
+    events get a quarter of a sample, and case weights that make up for it. ``design`` saves a pass
+    for the features' scaling.
     """
-    if isinstance(rows, ScannedRows):
-        return rows.sample()
-    if len(outcome) <= most:
+    total = rows.shard.total
+    if total <= most and not isinstance(outcome, Tally):
         return Sample(in_memory(rows, None), outcome, chosen=None)
-    events = outcome.event.nonzero()[:, 0]
-    others = (~outcome.event).nonzero()[:, 0]
-    draw = Draw.of(len(events), len(others), most)
-    drawn_events = events[draw.events.to(events.device)]
-    drawn_others = others[draw.others.to(others.device)]
-    chosen = torch.cat([drawn_events, drawn_others]).sort().values
-    return Sample(in_memory(rows, chosen), draw.weighted(outcome[chosen]), chosen)
+    if design is None:
+        design = Design(rows, [f"x{j}" for j in range(rows.width)], centre=True)
+    ranking = Ranking(design.on(rows), outcome)
+    events, others, most = ranking.events, total - ranking.events, min(most, total)
+    proportional = most * events // total
+    drawn_events = min(events, max(proportional, most // 4))
+    drawn_others = most - drawn_events
+    ranks = [spread_out(events, drawn_events), events + spread_out(others, drawn_others)]
+    x, drawn, chosen = ranking.at(torch.cat(ranks).numpy())
+    if drawn_events > proportional:
+        # An event weighs the drawn share of the other rows over the drawn share of the events.
+        weight = (drawn_others / others) / (drawn_events / events)
+        drawn = replace(drawn, case_weights=drawn.mass * torch.where(drawn.event, weight, 1.0))
+    return Sample(x, drawn, chosen)
 
 
 def in_memory(rows: Rows, index: Tensor | None) -> Tensor:

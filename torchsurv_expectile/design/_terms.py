@@ -45,12 +45,18 @@ class Terms:
                 names.extend(self.names[j] for j in effect.columns if j in wanted)
         return names
 
+    def knows(self, name: str) -> bool:
+        """Whether a term, an effect or a feature is called so."""
+        known = [*self.names, *(n for e in self.effects for n in (e.name, *e.features))]
+        return _loosely(name) in map(_loosely, known)
+
     def involving(self, name: str | int, option: str) -> list[int]:
         """The columns of a feature, in whatever terms of a formula use it; or those of a term."""
-        feature = _loosely(str(name))
+        is_exact = any(name in effect.features for effect in self.effects)
+        key = str if is_exact else _loosely
         columns: list[int] = []
         for effect in self.effects:
-            if feature in map(_loosely, effect.features):
+            if key(str(name)) in map(key, effect.features):
                 columns.extend(effect.columns)
         return columns or self.find(option, [name])
 

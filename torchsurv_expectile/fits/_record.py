@@ -75,6 +75,8 @@ class Treatment(TypedDict):
     curves: Columns
     """Survival at those times."""
     is_corrected: NotRequired[list[bool]]
+    start: NotRequired[float]
+    """With delayed entry, the results are for those who live to this time."""
     ends: NotRequired[list[float]]
     """Of each arm's follow-up."""
     survival: NotRequired[Columns]

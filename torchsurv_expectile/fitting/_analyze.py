@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError, check_number, nearest, warn
+from .._listed import separated
 from .._progress import showing_progress
 from ..censoring._outcome import OPTIONAL_COLUMNS
 from ..data._processes import Processes
@@ -99,6 +100,8 @@ def analyze(
         linear.path = True  # for the report
     with showing_progress(given["progress"]):
         split = source.split(Processes(), fraction, linear.seed, linear)
+        linear.keep = separated(linear.keep, split.origin.schema.layout.knows)
+        linear.spread = separated(linear.spread, split.origin.schema.layout.knows)
         fit = LinearFit(result := fit_split(split, linear))
         if split.validation is not None:
             found = scores(result, split.validation)

@@ -1,7 +1,9 @@
 """The linear model as a scikit-learn estimator."""
 
+import inspect
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self, cast
@@ -9,11 +11,13 @@ from typing import Any, Self, cast
 import numpy as np
 from torch import Tensor
 
-from .._errors import check_number
+from .._errors import InputError, check_number, warn
 from .._pickles import reduced
 from .._tensors import is_frame
 from ..censoring._outcome import Outcome, check_times
 from ..fits._fit import predict, result_of
+from ..fits._inputs import is_table
+from ..fits._result import Prediction
 from ..linear._censoring import Censoring, handling_named
 from ..linear._options import LamRule, Names, Ridge, Spread, Stderr
 from ..metrics._inputs import checked
@@ -22,12 +26,19 @@ from ._linear import fit_linear, structured_outcome
 
 try:
     from sklearn.base import BaseEstimator
-    from sklearn.utils.validation import check_is_fitted
+    from sklearn.utils.validation import check_array, check_is_fitted
 except ImportError:
     raise ImportError(
         "ExpectileSurvival needs scikit-learn: pip install 'torchsurv-expectile[sklearn]'"
     ) from None
 
+# scikit-learn 1.6 renamed the option. A row with a gap gets no prediction, and a note.
+_GAPS_ALLOWED = dict.fromkeys(
+    {"ensure_all_finite", "force_all_finite"}.intersection(
+        inspect.signature(check_array).parameters
+    ),
+    "allow-nan",
+)
 # unique_times_ is thinned to at most this many.
 _MOST_TIMES = 1_000
 # A concordance needs only the order of the times, so an event at time 0 is raised to this.
@@ -113,6 +124,8 @@ class ExpectileSurvival(BaseEstimator):
         if self.ridge == "auto" and not handling_named(self.censoring).fits_law:
             options["ridge"] = 0.0
         event, time = structured_outcome(y)
+        if not (is_frame(X) or isinstance(X, Tensor)):
+            X = check_array(X, ensure_min_samples=2)
         self.fit_ = fit_linear(
             X, event, time, case_weights=sample_weight, cluster=cluster, entry=entry, **options
         )
@@ -122,16 +135,49 @@ class ExpectileSurvival(BaseEstimator):
         step = math.ceil(len(times) / _MOST_TIMES)
         self.unique_times_ = times[::step]
         self.n_features_in_ = np.shape(X)[1]
-        if is_frame(X):
-            names = getattr(X, "column_names", X.columns)
-            if all(isinstance(name, str) for name in names):
-                self.feature_names_in_ = np.array(names, dtype=object)
+        self._columns = list(getattr(X, "column_names", X.columns)) if is_frame(X) else None
+        with suppress(AttributeError):  # those of an earlier fit
+            delattr(self, "feature_names_in_")
+        if self._columns and all(isinstance(name, str) for name in self._columns):
+            self.feature_names_in_ = np.array(self._columns, dtype=object)
         return self
+
+    def _predicted(self, X: Any) -> Prediction:
+        """An array has the fitted frame's columns, in their order, as scikit-learn has it."""
+        check_is_fitted(self)
+        result = result_of(self.fit_)
+        if is_table(X):
+            return predict(result, X)[0]
+        if not isinstance(X, Tensor):
+            X = check_array(X, dtype=None, **_GAPS_ALLOWED)
+        # An estimator that an earlier release pickled has only the names.
+        columns = getattr(self, "_columns", getattr(self, "feature_names_in_", None))
+        width, terms = X.shape[-1], result.schema.terms
+        if width not in (self.n_features_in_, len(terms)):
+            raise InputError(
+                f"X has {width} features, but ExpectileSurvival is expecting {self.n_features_in_} "
+                "features as input."
+            )
+        if hasattr(self, "feature_names_in_"):
+            warn(
+                "X does not have valid feature names, but ExpectileSurvival was fitted with "
+                "feature names."
+            )
+        if columns is None or width != self.n_features_in_ or terms == list(map(str, columns)):
+            return predict(result, X)[0]  # it holds the model's terms
+        import pandas as pd
+
+        values = X.cpu().numpy() if isinstance(X, Tensor) else X
+        try:
+            return predict(result, pd.DataFrame(values, columns=list(columns)).infer_objects())[0]
+        except InputError:
+            if result.schema.formula is not None or values.dtype.kind in "OU":
+                raise
+            return predict(result, X)[0]  # categories of two levels, given as 0 and 1
 
     def predict(self, X: Any) -> np.ndarray:
         """Risks: higher means shorter survival."""
-        check_is_fitted(self)
-        return -self.fit_.predict_log_time(X).cpu().numpy()
+        return -self._predicted(X).central.cpu().numpy()
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Harrell's C."""
@@ -153,9 +199,7 @@ class ExpectileSurvival(BaseEstimator):
         self, X: Any, return_array: bool, change: Callable[[Tensor], Tensor]
     ) -> np.ndarray:
         """Each row's survival curve after ``change``: n callables, or an array (n, T)."""
-        check_is_fitted(self)
-        prediction, _ = predict(result_of(self.fit_), X)
-        curves = prediction.curves
+        curves = self._predicted(X).curves
 
         def at(rows: slice, times: np.ndarray) -> np.ndarray:
             survival = curves[rows].at(check_times(times))

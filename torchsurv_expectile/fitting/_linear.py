@@ -9,8 +9,9 @@ from .._alignment import alignment_notes
 from .._errors import InputError, warn
 from .._progress import showing_progress
 from .._tensors import CPU, as_tensor, is_frame
-from ..censoring._outcome import OPTIONAL_COLUMNS, Outcome, check_length
+from ..censoring._outcome import OPTIONAL_COLUMNS
 from ..censoring._weights import Curve
+from ..data._arrays import Arrays
 from ..data._schema import Origin, Schema
 from ..data._split import Cohort, Split
 from ..data._suspicions import suspicions
@@ -129,11 +130,14 @@ def fit_linear(
     else:
         if formula is not None:
             raise InputError("A formula needs x as a data frame, whose columns have names.")
-        outcome, x = Outcome.checked(event, time, min_time=min_time, **columns), as_tensor("x", x)
+        x = as_tensor("x", x)
         check_matrix(x)
-        check_length("x", x, len(outcome))
+        x, outcome, notes, dropped = Arrays.checked(
+            x, event, time, min_time, columns
+        ).without_copies()
         cohort, schema = Cohort(TensorRows(x), outcome), Schema.unnamed(x.shape[1], min_time)
-        split, device = Split(cohort, None, Origin(schema, suspicions(cohort, schema))), x.device
+        origin = Origin(schema, notes + suspicions(cohort, schema), dropped)
+        split, device = Split(cohort, None, origin), x.device
     split.origin.notes.extend(doubts)
     with showing_progress(progress):
         fit = LinearFit(fit_split(split, options), device)

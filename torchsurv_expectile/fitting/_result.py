@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .._errors import InputError
+from .._errors import Caution, InputError
 from ..censoring._at_risk import late_time
 from ..censoring._levels import central_level
 from ..censoring._outcome import Outcome
@@ -46,7 +46,8 @@ def finish(method: Method, solutions: Sequence[Solution], split: Split) -> Linea
     estimate, solver_notes = combine(method, solutions)
     account = method.account()
     comparison = compare(method, estimate, account.rival) if account.rival else []
-    notes = list(dict.fromkeys(comparison + account.notes + solver_notes))
+    notes = comparison + account.notes + solver_notes + _no_intercept_notes(schema, options)
+    notes = list(dict.fromkeys(notes))
     account = account._replace(notes=notes)
 
     model = method.curves(solutions)
@@ -80,6 +81,19 @@ def finish(method: Method, solutions: Sequence[Solution], split: Split) -> Linea
     record.spans = _spans(schema, features, sample.outcome)
     record.two_valued = two_valued(sample.x, step=1).tolist()
     return result
+
+
+def _no_intercept_notes(schema: Schema, options: Options) -> list[str]:
+    if schema.formula is None:
+        has_reference = any(feature.levels is not None for feature in schema.features)
+    else:
+        has_reference = schema.formula.has_reference()
+    note = (
+        "Without an intercept, a category's reference level still has no column, so its log time "
+        "is held at 0 and the other effects are distorted. Leave fit_intercept true, which fits "
+        "the same model as a column for each level would."
+    )
+    return [Caution(note)] if has_reference and not options.fit_intercept else []
 
 
 def _worth_checking(schema: Schema, estimate: Estimate) -> list[Effect]:

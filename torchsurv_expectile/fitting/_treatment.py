@@ -46,7 +46,7 @@ def compare_arms(
     adjusted = adjuster.uncorrected(cohort) if overfits(result) else adjuster.corrected(cohort)
     curves, observed = adjusted.curves, adjusted.observed
 
-    end = min(curve.span.end for curve in curves)
+    end = min((curve.span.end for curve in curves if curve.span.end), default=0.0)
     last_known = rounded_down(end) if end > 1.01 * curves[0].span.start else None
     horizon = options["treatment_horizon"] or options["horizon"] or late_time(sample.outcome)
     if horizon > end and last_known and not (options["treatment_horizon"] or options["horizon"]):
@@ -69,9 +69,12 @@ def compare_arms(
         times=times.tolist(),
         curves={name: plain(over_time[name]) for name in ("survival", "stderr", "lower", "upper")},
         is_corrected=[curve.is_corrected for curve in curves],
+        start=curves[0].span.start,
         ends=[curve.span.end for curve in curves],
         survival=_single("survival", curves, lambda c: survival(c, at_horizon, 0, _CONFIDENCE)),
-        medians=_single("quantile", curves, lambda c: quantile(c, half, 0, _CONFIDENCE, False)),
+        medians=_single(
+            "quantile", curves, lambda c: quantile(c, half, 0, _CONFIDENCE, not c.span.end)
+        ),
         baseline=baseline.rows(sample.x, [e for e in effects if e.name != arms.feature]),
     )
     if all(arm.size for arm in observed):

@@ -37,6 +37,12 @@ class Handling:
     def check_cohort(self, weighting: Weighting, outcome: Outcome) -> None:
         shapes_weights = weighting != Weighting(weighting.horizon)
         brings_weights = outcome.weights is not None or outcome.strata is not None
+        if outcome.strata is not None and self.fits_law:
+            raise InputError(
+                "Here strata shape the paper's censoring weights, which censoring='model' does not "
+                "use. To give each group its own baseline, as strata() does in R, make it a "
+                "categorical feature and name it in spread."
+            )
         if (shapes_weights or brings_weights) and not self.uses_weights:
             raise InputError(
                 "strata, weights, curve and max_weight shape the censoring weights, which "

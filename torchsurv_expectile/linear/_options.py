@@ -21,7 +21,7 @@ def _names(option: str, given: Any) -> list[str | int]:
     given = given.tolist() if hasattr(given, "tolist") else given
     names = list(given) if isinstance(given, list | tuple | range) else [given]
     names = [name.item() if hasattr(name, "item") else name for name in names]
-    if not all(type(name) in (str, int) for name in names):
+    if not all(isinstance(name, str) or type(name) is int for name in names):
         raise InputError(f"{option} must hold features' names or positions; got {given!r:.80}.")
     return names
 

@@ -12,6 +12,7 @@ from ..fits._result import LinearResult
 from ..fits.text._numbers import ratio_text
 from ..fits.text._phrases import up_to
 from ._axes import GREY, Z, legend_above, plain_axes, ratio_ticks, ratios, shortened
+from ._fonts import legible
 from ._terms import (
     INTERACTION_MARK,
     is_in_interaction,
@@ -71,6 +72,7 @@ def forest_size(rows: list[Row], is_paired: bool) -> tuple[float, float]:
     return width, (1.5 + 0.4 * count if is_paired else 1.0 + 0.28 * count)
 
 
+@legible
 def plot_forest(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = None) -> Axes:
     """Time ratios of the refit with 95% intervals, in the model's order from the top down.
 
@@ -88,6 +90,7 @@ def plot_forest(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = N
     return ax
 
 
+@legible
 def plot_paired_forest(fit: LinearFit, *, ax: Axes) -> Axes:
     """The central level's forest, with each effect within follow-up above the extrapolated one."""
     result = result_of(fit)

@@ -12,7 +12,7 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._errors import cautions
+from .._errors import FitWarning, cautions, notes_among, warn
 from .._version import __version__
 from ..fits._fit import result_of
 from ..fits._linear_fit import LinearFit
@@ -40,7 +40,7 @@ def _image(plot: Callable[..., Any], *args: Any, size: tuple[float, float]) -> s
     figure = Figure(figsize=size, layout="constrained")
     out = io.BytesIO()
     with warnings.catch_warnings():
-        # The tables beside the plots show a name whose script the font lacks.
+        # A note says so once, where matplotlib would for every character.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         plot(*args, ax=figure.subplots())
         figure.savefig(out, format="png", dpi=150, metadata={"Software": None})
@@ -143,7 +143,13 @@ def _neural_parts(fit: NeuralFit) -> dict[str, Any]:
 def render(fit: LinearFit | NeuralFit) -> str:
     """The page: the answer, then the clinical part, then the technical details."""
     result = result_of(fit)
-    parts = _linear_parts(fit) if isinstance(fit, LinearFit) else _neural_parts(fit)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        parts = _linear_parts(fit) if isinstance(fit, LinearFit) else _neural_parts(fit)
+        groups = _image(plot_risk_groups, fit, size=panel_size(result.record.risk_groups))
+    font_notes = [note for note in notes_among(caught) if "font" in note][:1]
+    for note in font_notes:
+        warn(note)
     method = cohort_facts(result)
     cohort = {name: method.pop(name) for name in _COHORT_FACTS if name in method}
     ranking = method.pop("Ranking", None)
@@ -158,8 +164,8 @@ def render(fit: LinearFit | NeuralFit) -> str:
         method=method,
         ranking=ranking,
         cautions=urgent,
-        notes=[note for note in fit.notes if note not in urgent],
-        groups=_image(plot_risk_groups, fit, size=panel_size(result.record.risk_groups)),
+        notes=[note for note in fit.notes if note not in urgent] + font_notes,
+        groups=groups,
         options=result.record.options,
         version=__version__,
         **parts,

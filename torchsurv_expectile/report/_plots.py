@@ -16,6 +16,7 @@ from ..fits._neural_fit import NeuralFit
 from ..fits._result import LinearResult
 from ..fits.analysis._inference import Inference
 from ._axes import GREY, SMALL_FONT, Z, legend, plain_axes, ratio_ticks, ratios, shortened
+from ._fonts import legible
 from ._terms import (
     is_in_interaction,
     largest,
@@ -30,6 +31,7 @@ _MOST_LINES, _MOST_GREY_LINES = 10, 200
 _LEVEL_LABEL = "Level τ (low: leans on early events)"
 
 
+@legible
 def plot_path(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = None) -> Axes:
     """Penalised coefficients along the λ path, with the chosen λ marked and its terms named.
 
@@ -59,6 +61,7 @@ def plot_path(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = Non
     return ax
 
 
+@legible
 def plot_levels(
     fit: LinearFit, *, terms: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -87,6 +90,7 @@ def plot_levels(
     return ax
 
 
+@legible
 def plot_ratio_by_level(fit: LinearFit, column: int, *, ax: Axes) -> Axes:
     """One term's time ratio against the level. It is for one unit, as in the report's tables."""
     result, ax = result_of(fit), plain_axes(ax)
@@ -132,6 +136,7 @@ def _label_by_level(result: LinearResult, column: int, step: float) -> str:
     return term_label(result.schema.layout.names[column], step, is_marked)
 
 
+@legible
 def plot_spline(
     fit: LinearFit, feature: str, *, tau: float | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -184,6 +189,7 @@ def splines(fit: LinearFit) -> dict[str, tuple[Factor, range]]:
     }
 
 
+@legible
 def plot_history(fit: NeuralFit, *, ax: Axes | None = None) -> Axes:
     """A network's validation score by epoch, or its training loss if it had no validation."""
     history, ax = fit.history, plain_axes(ax)

@@ -12,6 +12,7 @@ from ..fits._fit import Fit, predict_observed, result_of
 from ..fits._linear_fit import LinearFit
 from ..fits.analysis._panels import Panel, risk_panel
 from ._axes import GREY, plain_axes, shortened
+from ._fonts import legible
 from ._time_axes import AtRiskRow, curve_legend, floats, numbers_at_risk, survival_size, time_axes
 
 _COLOURS = ("C3", "C1", "C0", "C2", "C4", "C5")
@@ -46,6 +47,7 @@ def _draw(fit: Fit[Any], panel: Panel, ax: Axes | None, title: str = "") -> Axes
     return ax
 
 
+@legible
 def plot_risk_groups(
     fit: Fit[Any],
     x: Any = None,
@@ -82,6 +84,7 @@ def checked_panels(fit: Fit[Any]) -> dict[str, Panel]:
     }
 
 
+@legible
 def plot_check(fit: LinearFit, feature: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Kaplan-Meier curves against the model's within groups of a feature; by default the worst.
 
@@ -97,6 +100,7 @@ def plot_check(fit: LinearFit, feature: str | None = None, *, ax: Axes | None = 
     return _draw(fit, panels[feature], ax, title=feature)
 
 
+@legible
 def plot_calibration(fit: LinearFit, *, ax: Axes | None = None) -> Axes:
     """Observed against predicted survival at the median time.
 

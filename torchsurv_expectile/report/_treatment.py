@@ -15,6 +15,7 @@ from ..fits._record import Treatment
 from ..fits.text._numbers import p_phrase
 from ..fits.text._treatment import NOT_REACHED, group_label, time_format
 from ._axes import plain_axes
+from ._fonts import legible
 from ._time_axes import AtRiskRow, curve_legend, floats, numbers_at_risk, survival_size, time_axes
 
 _ADJUSTED: dict[str, Any] = {"linewidth": 2}
@@ -25,6 +26,7 @@ _CYCLE_COLOURS = 10
 _LONGEST_ROW_NAME = 12
 
 
+@legible
 def plot_treatment(fit: LinearFit, *, ax: Axes | None = None) -> Axes:
     """The cohort's curve if everyone had each value of the treatment, with 95% bands.
 

@@ -61,6 +61,10 @@ class DataOptions:
         drop_negative: Drop and count rows with a negative time, which are otherwise refused.
         where: Read only the rows that have these values, as {column: value}.
         join: A second table, joined by id. Its subjects may be in rows or in columns.
+        cutoff: The date at which follow-up closed, such as 2024-06-30. It is the end of the
+            censored rows that have none, and any later end is censored there.
+        merge_rows: Make one row of each id's rows, with the one value that each column has in them.
+        column_names: The names of the columns of a file that has no header.
     """
 
     def __init__(
@@ -102,6 +106,9 @@ class DataOptions:
         drop_negative: bool = False,
         where: dict[str, list[Label] | Label] | None = None,
         join: str | os.PathLike | None = None,
+        cutoff: str | int | float | None = None,
+        merge_rows: bool = False,
+        column_names: list[str] | None = None,
     ) -> None:
         roles, form = reading_options(locals())
         super().__init__()

@@ -9,8 +9,9 @@ from torch import Tensor
 from .._alignment import check_aligned
 from .._errors import InputError, warn
 from .._tensors import CPU, as_tensor, is_frame, is_pandas
-from ..censoring._outcome import OPTIONAL_COLUMNS, Outcome, check_length
+from ..censoring._outcome import OPTIONAL_COLUMNS
 from ..censoring._weights import beyond_curve_note
+from ..data._arrays import Arrays
 from ..data._frames import encode_named
 from ..data._schema import Origin
 from ..data._sources import TensorSource
@@ -35,11 +36,10 @@ def _tensor_source(
         raise InputError("x is a DataFrame: use from_frame, which keeps its columns' names.")
     check_aligned(event=event, time=time, **columns)
     x = as_tensor("x", x)
-    outcome = Outcome.checked(event, time, min_time=min_time, **columns)
     if x.ndim < 2:
         raise InputError(f"x must have shape (rows, features); got {tuple(x.shape)}.")
-    check_length("x", x, len(outcome))
-    return TensorSource(x.detach(), outcome.to(CPU), min_time=min_time)
+    x, outcome, notes, dropped = Arrays.checked(x, event, time, min_time, columns)
+    return TensorSource(x, outcome.to(CPU), min_time=min_time, notes=notes, dropped=dropped)
 
 
 class DataSteps(DataOptions, _Base):

@@ -141,7 +141,7 @@ def test_copies_of_a_row_do_not_narrow_the_errors(censoring):
 
 
 def test_rows_with_one_id_are_held_out_together_and_validated_again(cli, blank_plots):
-    pd.concat([CLEAN] * 3).to_csv("a.csv", index=False)
+    pd.concat([CLEAN.assign(age=CLEAN.age + k) for k in range(3)]).to_csv("a.csv", index=False)
     out = cli("fit --data.path a.csv --data.id id --data.val_fraction 0.25 --output fit").out
     assert "fall into 90 clusters" in out
     scores = out[out.index("Validation rows") :].split()[1:7]

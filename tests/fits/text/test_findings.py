@@ -88,3 +88,11 @@ def test_nothing_says_that_a_level_describes_some_of_the_subjects():
         if path.suffix in (".py", ".md", ".html", ".yaml"):
             text = " ".join(path.read_text(encoding="utf-8").split())
             assert not re.search(r"(short|long)( \(tau[^)]*\))? survivors", text), path
+
+
+def test_what_could_not_be_tested_is_not_called_absent():
+    rows = ROWS.assign(event=ROWS.event & (ROWS.arm == "control"))
+    assert "log-rank test has p < 0.001" in opening(rows, treatment="arm")
+    rows = ROWS.assign(event=ROWS.event & ((ROWS.arm == "control") | (ROWS.sex == "f")))
+    text = " ".join(findings(tse.analyze(rows, formula="arm * sex", treatment="arm")._result))
+    assert "too few to test sex" in text and "No other feature" not in text

@@ -148,7 +148,8 @@ def test_what_a_cell_without_events_touches_has_no_interval():
     fit = tse.analyze(x, formula="age + arm * stage", treatment="arm")
     assert "no events in the cell of arm:stage with every reference" in notes(fit)
     assert fit.stderr.isnan().tolist() == [False] + 5 * [True]
-    assert fit.adjusted_restricted_mean(x, "arm", 1).p_value.isna().all()
+    assert fit.adjusted_restricted_mean(x, "arm", 1, corrected=False).p_value.isna().all()
+    assert fit.adjusted_restricted_mean(x, "arm", 1).stderr.notna().all()  # each arm has events
     with pytest.raises(ValueError, match="list of the feature's values"):
         fit.adjusted_survival(x, "arm", [1], values=1)
 

@@ -27,6 +27,7 @@ _BOOLEAN = r"(?i)^(true|false)$"
 _DATE = (
     r"^(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{2,4})\b"
 )
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _WHOLE = re.compile(r"([+-]?\d+)[.,]0{1,2}")
 
 
@@ -134,16 +135,18 @@ class Cells:
         self._na_numbers = [
             float(text) for text in markers if re.fullmatch(r"[+-]?\d*\.?\d+", text)
         ]
+        self._na_dates = pa.array([m for m in markers if _ISO_DATE.fullmatch(m)], pa.string())
         self._marks: dict[str, str] = {}
         self._parsed: dict[str, np.ndarray] = {}
         self._homes: dict[int, Cells] = {}
-        self._spans: dict[str, str] = {}
+        self.remarks: dict[str, str] = {}
+        """A note on how a column was read, under its name."""
         self.filled = 0
         """How many missing cells encoding has replaced."""
 
     @property
     def notes(self) -> list[str]:
-        notes = list(self._spans.values())
+        notes = list(self.remarks.values())
         if self.filled:
             filled = counted(self.filled, "missing value")
             notes.append(f"Filled {filled} with the training rows' usual one.")
@@ -184,7 +187,12 @@ class Cells:
         if pa.types.is_floating(column.type):
             column = pc.if_else(pc.is_nan(column), None, column)
         text = pc.utf8_trim_whitespace(self.verbatim(name, column))
-        return pc.if_else(pc.is_in(text, self._na_text), None, text)
+        is_missing = pc.is_in(text, self._na_text)
+        if len(self._na_dates):  # a typed date is spelt with its time of day
+            is_missing = pc.or_(
+                is_missing, pc.is_in(pc.utf8_slice_codeunits(text, 0, 10), self._na_dates)
+            )
+        return pc.if_else(is_missing, None, text)
 
     def verbatim(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
         if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
@@ -226,7 +234,7 @@ class Cells:
         """The cells as finite floats, NaN where missing. ``first`` is the row of the first cell."""
         column = self.table.column(name) if column is None else column
         if pa.types.is_duration(column.type):
-            self._spans[name] = days_note(f"Column {name!r}")
+            self.remarks[name] = days_note(f"Column {name!r}")
             values = column.to_numpy() / np.timedelta64(1, "D")
         elif name in self._parsed:
             values = self._parsed[name][first : first + len(column)]

@@ -1,18 +1,22 @@
 """Reading columns of dates as days."""
 
+import re
 from collections.abc import Sequence
+from datetime import date
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..._errors import Caution, InputError
+from ..._errors import Caution, InputError, listing
 from .._table import Table
 from ._cells import Cells, Labels, is_text, looks_numeric
 
 _MOST_DAY_COUNT = 80_000
 _CENTURY_DAYS = 36_525
 _TIME_OF_DAY = r"[ T:]+(\d\d?:\d\d(?::[\d.]+)?(?: ?[AaPp][Mm])?)$"
+_ZONED = re.compile(r"^(.{8,12}[ T]\d\d:\d\d[\d:.]{0,13}) ?(Z|UTC|[+-]\d\d(?::?\d\d)?)$")
 # The forms in which the day cannot be taken for the month.
 _PLAIN = [
     "%Y-%m-%d",
@@ -59,10 +63,10 @@ def _parsed(spellings: Sequence[str], day_first: bool) -> np.ndarray:
         return iso
     clock = "1970-01-01 " + text.str.extract(_TIME_OF_DAY)[0].fillna("0:00")
     hours = _days(pd.to_datetime(clock, format="mixed", errors="coerce"))
-    date = text.str.replace(_TIME_OF_DAY, "", regex=True).str.replace(r"[-/., ]+", "-", regex=True)
+    day = text.str.replace(_TIME_OF_DAY, "", regex=True).str.replace(r"[-/., ]+", "-", regex=True)
     attempts = [iso]
     for form in _PLAIN + (_DAY_FIRST if day_first else _MONTH_FIRST):
-        dates = pd.to_datetime(date, format=form, errors="coerce")
+        dates = pd.to_datetime(day, format=form, errors="coerce")
         if "%y" in form:  # follow-up has not ended in the future
             is_past = dates.dt.year <= pd.Timestamp.now().year + 1
             dates = dates.where(is_past, dates - pd.DateOffset(years=100))
@@ -70,32 +74,67 @@ def _parsed(spellings: Sequence[str], day_first: bool) -> np.ndarray:
     return min(attempts, key=lambda days: np.isnan(days).sum())
 
 
-def read_dates(cells: Cells, names: Sequence[str]) -> list[np.ndarray]:
-    """Each column as days, NaN where missing. All have one order of day and month."""
-    days = {}
-    for name in names:
-        counts = _day_counts(cells, name)
-        if counts is not None:
-            days[name] = counts
-    dated = [name for name in names if name not in days]
-    plain = [name for name in days if not np.isnan(days[name]).all()]
+class Dates(NamedTuple):
+    days: list[np.ndarray]
+    """For each column, with NaN where it is missing."""
+    are_counts: bool
+    """Whether they count from an unknown origin, and not from 1970."""
+
+
+def read_dates(cells: Cells, names: Sequence[str]) -> Dates:
+    """All the columns have one order of day and month."""
+    table = cells.table
+    typed = {
+        n: table.as_dates[n](cells.numbers(n).astype(float)) for n in names if n in table.as_dates
+    }
+    counts = {n: c for n in names if n not in typed and (c := _day_counts(cells, n)) is not None}
+    dated = [name for name in names if name not in counts]
+    plain = [name for name in counts if not np.isnan(counts[name]).all()]
     if dated and plain:
         raise InputError(f"Column {dated[0]!r} holds dates, but {plain[0]!r} holds plain numbers.")
 
-    labels = {name: cells.labels(name, most=None) for name in dated}
-    day_first = cells.table.format.day_first
-    orders = [True, False] if day_first is None else [day_first]
-    readings = []
-    for order in orders:
-        readings.append({name: _parsed(labels[name].spellings, order) for name in labels})
+    labels = {name: cells.labels(name, most=None) for name in dated if name not in typed}
+    spellings = _on_one_clock(cells, labels, has_plain_dates=bool(typed))
+    orders = [True, False] if table.format.day_first is None else [table.format.day_first]
+    readings = [{n: _parsed(spellings[n], order) for n in labels} for order in orders]
     readings.sort(key=_count_unread)
     best, rival = readings[0], readings[-1]
-    _refuse_unread(cells.table, labels, best)
+    _refuse_unread(table, labels, best)
     if not _count_unread(rival):
         _refuse_ambiguous(labels, best, rival)
-    for name in labels:
-        days[name] = labels[name].mapped(best[name], np.nan)
-    return [days[name] for name in names]
+    days = typed | {name: labels[name].mapped(best[name], np.nan) for name in labels}
+    if markers := [str(value) for value in table.format.na_values]:
+        placeholders = [day for marker in markers if (day := iso_day(marker)) is not None]
+        days = {n: np.where(np.isin(np.floor(d), placeholders), np.nan, d) for n, d in days.items()}
+    return Dates([(days | counts)[name] for name in names], are_counts=not dated)
+
+
+def iso_day(text: str) -> float | None:
+    """The days from 1970 to a date such as 2024-06-30, or None for any other text."""
+    try:
+        return float((date.fromisoformat(text) - date(1970, 1, 1)).days)
+    except ValueError:
+        return None
+
+
+def _on_one_clock(
+    cells: Cells, labels: dict[str, Labels], *, has_plain_dates: bool
+) -> dict[str, list[str]]:
+    """Where only some columns have a time zone, the others are taken to be in that zone too."""
+    spellings = {name: labels[name].spellings for name in labels}
+    zones = {
+        name: sorted({match[2] for match in map(_ZONED.fullmatch, spellings[name]) if match})
+        for name in labels
+    }
+    if has_plain_dates or any(spellings[name] and not zones[name] for name in labels):
+        for name in filter(zones.__getitem__, labels):
+            spellings[name] = [_ZONED.sub(r"\1", spelling) for spelling in spellings[name]]
+            zone = getattr(cells.table.column(name).type, "tz", None) or listing(zones[name])
+            cells.remarks[name] = (
+                f"Column {name!r} has the time zone {'UTC' if zone == 'Z' else zone}, so the dates "
+                "without one were taken to be in that zone too."
+            )
+    return spellings
 
 
 def _count_unread(reading: _Reading) -> int:

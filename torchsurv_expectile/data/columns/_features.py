@@ -10,6 +10,7 @@ import pyarrow as pa
 from ..._errors import Caution, InputError, counted, listing, nearest
 from .._schema import Feature, Label
 from ._cells import (
+    MAX_LEVELS,
     Cells,
     is_text,
     label,
@@ -54,7 +55,9 @@ def _kind_of_text(cells: Cells, name: str, column: pa.ChunkedArray) -> Kind:
         return "number"
     present = len(text) - text.null_count
     distinct = len(text.unique().drop_null())
-    all_differ = distinct == present and present > 2
+    # A streamed table is not searched for a few repeats, and so they count nowhere.
+    nearly_all = distinct > MAX_LEVELS and distinct >= 0.99 * present
+    all_differ = nearly_all or (distinct == present and present > 2)
     numeric = int(looks_numeric(text).sum())
     if numeric == present or looks_boolean(text):
         return "number"

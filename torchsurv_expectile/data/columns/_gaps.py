@@ -4,10 +4,15 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from ..._errors import Caution, InputError, counted, listing
+from ...censoring._clusters import design_effects
+from ...censoring._outcome import Outcome, has_no_follow_up
+from .._arrays import no_follow_up_note
 from .._schema import Missing
 from .._table import Table
+from ._losses import loss_counts, loss_notes
 
 # Fewer rows than this may all lack a value by chance.
 _TELLING_ROWS = 5
@@ -23,6 +28,15 @@ def dropped_note(dropped: int, rows: int, counts: dict[str, int]) -> str:
         f"Dropped {dropped:,} of {counted(rows, 'row')} for missing values. Per column: "
         f"{per_column(counts)}."
     )
+
+
+def _design_effect(event: np.ndarray, keep: np.ndarray, cluster: np.ndarray) -> float:
+    """Of the clusters on the difference in the share of events."""
+    scores = np.nan_to_num(event - np.nanmean(event)) * (keep - keep.mean())
+    labels = np.where(np.isnan(cluster), -1.0 - np.arange(len(cluster)), cluster)
+    values = torch.from_numpy(scores)
+    units = Outcome(values > 0, values, cluster=torch.from_numpy(labels))
+    return float(design_effects(units, values[:, None]))
 
 
 class _Imbalance(NamedTuple):
@@ -43,6 +57,7 @@ class Gaps:
         self.counts: dict[str, int] = {}
         self.notes: list[str] = []
         self._event: np.ndarray | None = None
+        self._time: np.ndarray | None = None
         self._apart = np.zeros(table.length, dtype=bool)
         if table.unmatched is not None:
             if policy == "refuse" and table.unmatched.any():
@@ -84,15 +99,17 @@ class Gaps:
         if not is_filled:
             self.drop(name, missing)
 
-    def drop_outcome(self, event_name: str, event: np.ndarray, name: str, time: np.ndarray) -> None:
+    def drop_outcome(
+        self, event_name: str, event: np.ndarray, name: str, time: np.ndarray, remedy: str = ""
+    ) -> None:
         """Drop rows without a time or event. It is refused if all of one outcome lack a time."""
-        self._event = event
+        self._event, self._time = event, time
         missing = np.isnan(time)
         if imbalance := self._one_sided(missing):
             message = (
                 f"The time {name!r} is missing for {imbalance.rows}, so dropping them would bias "
                 "the fit. Everyone needs a time: give a list of columns, such as the days to death "
-                "and to the last contact, and the first with a value counts."
+                f"and to the last contact, and the first with a value counts.{remedy}"
             )
             if imbalance.is_total:
                 raise InputError(message)
@@ -122,6 +139,29 @@ class Gaps:
                 rows = f"{int(side.sum()):,} of the {len(side):,} {noun}"
                 return _Imbalance(rows, is_total=bool(side.all()))
         return None
+
+    def drop_without_follow_up(self, entry_name: str, entry: np.ndarray) -> list[str]:
+        """Rows that end as they enter were never at risk. It returns a note that counts them."""
+        assert self._event is not None and self._time is not None
+        rows = self.keep & has_no_follow_up(entry, self._time)
+        if not rows.any():
+            return []
+        self.set_apart("A lack of follow-up", rows)
+        cited = self._table.cite(np.flatnonzero(rows))
+        return [
+            no_follow_up_note(
+                repr(entry_name), int(rows.sum()), int(self._event[rows].sum()), cited
+            )
+        ]
+
+    def bias_notes(self, cluster: np.ndarray | None, *, has_entry: bool) -> list[str]:
+        """If the dropped rows' outcomes differ, and no other caution says so. Call it last."""
+        event, time, self._time = self._event, self._time, None
+        if event is None or time is None or self.keep.all() or self.notes:
+            return []
+        effect = 1.0 if cluster is None else _design_effect(event, self.keep, cluster)
+        counts = loss_counts(event, time, self.keep)
+        return loss_notes(counts, design_effect=effect, has_entry=has_entry)
 
     def report(self) -> list[str]:
         if not self.keep.any():

@@ -1,12 +1,13 @@
 """Subjects who have several rows."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._errors import Caution, counted
+from ..._errors import Caution, counted, listing
 from ._cells import Cells
 from ._markers import is_id_name
 
@@ -14,6 +15,9 @@ from ._markers import is_id_name
 _MOST_ROWS = 10_000_000
 _MOST_COLUMNS = 100
 _LEAST_SUBJECTS = 20
+# Limits of the search for what tells an id's rows apart.
+_MOST_SEARCHED = 300
+_MOST_PAIRS = 5_000
 
 
 class Repeats(NamedTuple):
@@ -22,27 +26,99 @@ class Repeats(NamedTuple):
     note: str
 
 
+class Scattered(NamedTuple):
+    message: str
+    is_total: bool
+    """Whether no row at all is complete."""
+
+
+def id_codes(cells: Cells, name: str) -> np.ndarray:
+    """Each row's id, numbered as they first come. A row with no id stands alone."""
+    text = cells.text(name)
+    distinct = text.unique().drop_null()
+    codes = pc.index_in(text, distinct).fill_null(-1).to_numpy()
+    return np.where(codes < 0, len(distinct) + np.arange(len(codes)), codes)
+
+
+def value_codes(cells: Cells, name: str) -> np.ndarray:
+    """One code for all the spellings of a value, and −1 where it is missing."""
+    labels = cells.labels(name, most=None)
+    keys: dict[str, int] = {}
+    return labels.mapped(
+        (keys.setdefault(cells.table.key(s), len(keys)) for s in labels.spellings), -1
+    )
+
+
 def repeated_ids(cells: Cells, name: str, keep: np.ndarray, *, as_clusters: bool) -> Repeats | None:
     """The clusters that the ids form, or None if no id repeats among the rows in ``keep``."""
     text = cells.text(name)
-    distinct = text.unique().drop_null()
-    if len(distinct) == len(text) - text.null_count:
+    if len(text.unique().drop_null()) == len(text) - text.null_count:
         return None
-    codes = pc.index_in(text, distinct).fill_null(-1).to_numpy()
-    sizes = np.bincount(codes[keep & (codes >= 0)])
+    clusters = id_codes(cells, name)
+    sizes = np.bincount(clusters[keep])
     sizes = sizes[sizes > 1]
     if not len(sizes):
         return None
-    handling = ""
+    note = f"{counted(len(sizes), 'id')} in {name!r} repeat, over {int(sizes.sum()):,} rows. "
+    if differing := _differing_columns(cells, clusters, keep):
+        note += f"An id's rows differ in {listing(map(repr, differing))}. "
     if as_clusters:
-        handling = "The rows of one id are a cluster, in standard errors and in splits. "
-    note = (
-        f"{counted(len(sizes), 'id')} in {name!r} repeat, over {int(sizes.sum()):,} rows. "
-        f"{handling}Each row still counts as a follow-up of its own: start-stop rows are not "
-        "supported, and of several endpoints, choose one with where."
+        note += "The rows of one id are a cluster, in standard errors and in splits. "
+    note += (
+        "Each row still counts as a follow-up of its own: start-stop rows are not supported, and "
+        "of several endpoints, choose one with where. If they are one follow-up, set merge_rows."
     )
-    clusters = np.where(codes < 0, len(distinct) + np.arange(len(codes)), codes)
     return Repeats(clusters, Caution(note))
+
+
+def _plain_columns(cells: Cells) -> list[str]:
+    table = cells.table
+    names = table.names[:_MOST_SEARCHED] if table.length <= _MOST_ROWS else []
+    return [name for name in names if not pa.types.is_nested(table.column(name).type)]
+
+
+def _differing_columns(cells: Cells, ids: np.ndarray, keep: np.ndarray) -> list[str]:
+    """Those with the fewest values first, since they are the likeliest to tell the rows' kinds."""
+    rows = np.flatnonzero(keep)
+    rows = rows[ids[rows].argsort(kind="stable")]
+    pairs = np.flatnonzero(np.diff(ids[rows]) == 0)[:_MOST_PAIRS]
+    rows = np.concatenate([rows[pairs], rows[pairs + 1]])
+    values = {}
+    for name in _plain_columns(cells):
+        text = cells.text(name, cells.table.column(name).take(rows)).fill_null("")
+        if not text[: len(pairs)].equals(text[len(pairs) :]):
+            values[name] = len(text.unique())
+    return sorted(values, key=values.__getitem__)
+
+
+def scattered_values(
+    cells: Cells, id_name: str | None, present: Iterable[np.ndarray]
+) -> Scattered | None:
+    """The ids that have every value, but no row with them all, as in REDCap's long export.
+
+    ``present`` tells, for each column that the fit needs, which rows have a value there.
+    """
+    if id_name is None:
+        id_name = next(filter(is_id_name, _plain_columns(cells)), None)
+    if id_name is None:
+        return None
+    ids = id_codes(cells, id_name)
+    is_subject = np.bincount(ids) > 0
+    if is_subject.sum() == len(ids):
+        return None
+    has_all, is_complete = is_subject.copy(), np.ones(len(ids), dtype=bool)
+    for rows in present:
+        has_all &= np.bincount(ids, rows) > 0
+        is_complete &= rows
+    count = int((has_all & (np.bincount(ids, is_complete) == 0)).sum())
+    if not count:
+        return None
+    message = (
+        f"For {counted(count, 'id')} in {id_name!r}, the values are on different rows, as in a "
+        f"long export with a row for each visit or form. Set id to {id_name!r} and merge_rows, to "
+        "make one row for each subject."
+    )
+    return Scattered(message, is_total=not is_complete.any() and 2 * count > is_subject.sum())
 
 
 def unnamed_id_notes(cells: Cells, used: set[str], keep: np.ndarray) -> list[str]:

@@ -1,5 +1,6 @@
 """Reading the time and event columns."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from itertools import compress
@@ -7,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._errors import Caution, InputError, listing
+from ..._errors import Caution, InputError, counted, listing
 from .._schema import Label
 from .._table import Table
 from ._cells import Cells, Labels, is_text, label, looks_like_dates
-from ._dates import are_packed_dates, read_dates
+from ._dates import are_packed_dates, iso_day, read_dates
 from ._markers import censoring_name_notes, may_mean_missing, means_death, means_no_event
 
 _FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y"), "1")
@@ -44,8 +45,12 @@ def _is_described_by_codes(labels: Labels, event_values: Sequence[Label] | None)
     return not set(map(code, labels.spellings)) <= {"0", "1"}
 
 
-def _comparison_key(labels: Labels, event_values: Sequence[Label] | None) -> Callable[[Label], str]:
+def _comparison_key(
+    labels: Labels, event_values: Sequence[Label] | None, match_case: bool
+) -> Callable[[Label], str]:
     """F and N both say "no", but where a column has both, they are codes for two things."""
+    if match_case and any(label(value) in labels.spellings for value in event_values or ()):
+        return label
     literal = {_folded(spelling) for spelling in labels.spellings}
     as_written = any(_folded(value) in literal for value in event_values or ())
     return _folded if as_written else code
@@ -76,7 +81,7 @@ def read_events(
     shown = labels.spellings
     if _is_described_by_codes(labels, event_values):
         labels = labels._replace(spellings=labels.stored)
-    key = _comparison_key(labels, event_values)
+    key = _comparison_key(labels, event_values, cells.table.format.match_case)
     codes = [key(spelling) for spelling in labels.spellings]
     marked = {"1"} if event_values is None else set(map(key, event_values))
     is_event = [value in marked for value in codes]
@@ -138,9 +143,37 @@ def censored_notes(
 def read_times(cells: Cells, names: Sequence[str], *, are_dates: bool) -> np.ndarray:
     """From the first column that has a value. Among dates, the first column is the start."""
     if are_dates:
-        start, *ends = read_dates(cells, names)
+        start, *ends = read_dates(cells, names).days
         return _first_present(ends) - start
     return _first_present([_durations(cells, name) for name in names])
+
+
+def until_cutoff(
+    cells: Cells, names: Sequence[str], flags: np.ndarray, cutoff: Label
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The events and the times, if follow-up closed at ``cutoff``; and notes.
+
+    That is the end of a censored row that has none. An end on a later day is censored there.
+    """
+    (start, *ends), are_counts = read_dates(cells, names)
+    day = iso_day(str(cutoff))
+    if are_counts:
+        day = float(cutoff) if re.fullmatch(r"-?\d{1,5}(\.\d+)?", str(cutoff)) else None
+    if day is None:
+        wanted = "a count of days, as the dates are" if are_counts else "a date such as 2024-06-30"
+        raise InputError(f"cutoff must be {wanted}; got {cutoff!r:.40}.")
+    if len(late := np.flatnonzero(start >= day + 1)):
+        raise InputError(
+            f"Column {names[0]!r} comes after the cutoff, {cutoff}, in {cells.table.cite(late)}."
+        )
+    end = _first_present(ends)
+    is_open, is_later = np.isnan(end) & (flags == 0), end >= day + 1
+    note = f"{counted(int(is_open.sum()), 'censored row')} without an end ran to {cutoff}."
+    if is_later.any():
+        events = counted(int((is_later & (flags == 1)).sum()), "event")
+        note += f" {int(is_later.sum()):,} that ended later, with {events}, were censored there."
+    end = np.where(is_open | is_later, np.maximum(day, start), end)
+    return np.where(is_later, 0.0, flags), end - start, [note]
 
 
 def _first_present(columns: list[np.ndarray]) -> np.ndarray:

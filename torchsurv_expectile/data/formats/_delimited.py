@@ -24,6 +24,14 @@ from .._table import (
     has_only,
 )
 from ._encodings import as_utf8
+from ._lines import (
+    RowLikeness,
+    above_header_notes,
+    check_name_count,
+    is_same_header,
+    split_line,
+    swallowed_notes,
+)
 
 _DELIMITERS = ("\t", ";", ",", "|")
 _SAMPLE_ROWS = 100
@@ -65,6 +73,8 @@ def _layout(sample: str, delimiter: str, form: Format, expected: Sequence[str]) 
     first = (form.header_row or 1) - 1
     if first >= len(rows):
         return None
+    if form.column_names is not None:
+        return _named_layout(rows, ends, delimiter, form.column_names, form.header_row)
     candidates = [rows[first]] if form.header_row else rows[first:]
     position, matches = find_header(candidates, expected)
     row = first + position
@@ -75,6 +85,21 @@ def _layout(sample: str, delimiter: str, form: Format, expected: Sequence[str]) 
     score = _Score(matches, regular if matches or splits else -1.0, splits)
     width = widths[0] if widths else len(header)
     return _Layout(score, delimiter, header, row + 1, ends[row], width)
+
+
+def _named_layout(
+    rows: list[list[str]],
+    ends: list[int],
+    delimiter: str,
+    names: Sequence[str],
+    header_row: int | None,
+) -> _Layout:
+    """The names stand for a header, or replace the one in ``header_row``."""
+    row = header_row or int(is_same_header(rows[0], names))
+    widths = [len(cells) for cells in rows[row:] if "".join(cells).strip()] or [len(names)]
+    regular = widths.count(widths[0]) / len(widths)
+    score = _Score(int(widths[0] == len(names)), regular if widths[0] > 1 else -1.0, widths[0] > 1)
+    return _Layout(score, delimiter, list(names), row, ends[row - 1] if row else 0, widths[0])
 
 
 def _tabbed(text: bytes) -> bytes:
@@ -94,7 +119,7 @@ def _with_spaces(
     if runs is None:
         return text, best
     finds_more = runs.score.matches > best.score.matches
-    splits_better = len(best.header) == 1 and runs.score > best.score
+    splits_better = not best.score.splits and runs.score > best.score
     if not (finds_more or splits_better):
         return text, best
     # With single spaces, two in a row are an empty cell.
@@ -122,7 +147,7 @@ def _best_layout(
     if not layouts:
         raise InputError(f"{label} has no header in row {form.header_row or 1}.")
     best = max(layouts, key=lambda layout: layout.score)
-    if not form.delimiter and (len(best.header) == 1 or not best.score.matches):
+    if not form.delimiter and not (best.score.splits and best.score.matches):
         return _with_spaces(text, best, form, expected)
     return text, best
 
@@ -131,6 +156,8 @@ def read_delimited(raw: bytes, label: str, form: Format, expected: Sequence[str]
     """A table whose cells are all text, without its empty rows."""
     text, notes = as_utf8(raw, label, form.encoding, expected)
     text, layout = _best_layout(text, label, form, expected)
+    if not layout.header:
+        raise InputError(f"{label} has no header in row {layout.row}: that row is empty.")
     check_columns(len(layout.header), label)
     start = 0
     for _ in range(layout.lines):
@@ -138,11 +165,14 @@ def read_delimited(raw: bytes, label: str, form: Format, expected: Sequence[str]
 
     header, delimiter = layout.header, layout.delimiter
     width = len(header)
+    if form.column_names is not None:
+        check_name_count(width, layout.width, label)
     has_extra_cell = layout.width == width + 1
     lacks_unnamed_cells = layout.width < width and not any(header[layout.width :])
     if has_extra_cell or lacks_unnamed_cells:
         width = layout.width
     columns, numbers = _parse(text, start, layout, width, label)
+    notes += _lost_line_notes(text, start, layout, columns, numbers, label, form)
     if has_extra_cell:
         if _blank(columns[-1]).all():  # each row ends with a delimiter
             columns.pop()
@@ -168,6 +198,33 @@ def read_delimited(raw: bytes, label: str, form: Format, expected: Sequence[str]
     table.notes += notes + empty_rows_note(label, layout.row, numbers)
     table.dot_is_likely = delimiter == "," or len(columns) == 1
     return table
+
+
+def _lost_line_notes(
+    text: bytes,
+    start: int,
+    layout: _Layout,
+    columns: list[pa.ChunkedArray],
+    numbers: np.ndarray,
+    label: str,
+    form: Format,
+) -> list[str]:
+    """On lines that gave no row of their own, though they look like one."""
+    notes: list[str] = []
+    if layout.lines > 1 and not form.header_row:
+        lines = text[:start].decode(errors="replace").split("\n")[:-1]
+        above = [split_line(line, layout.delimiter) for line in lines]
+        is_header = [
+            is_same_header([c.strip(' "') for c in cells], layout.header) for cells in above
+        ]
+        above = [[] if skipped else cells for cells, skipped in zip(above, is_header, strict=True)]
+        notes += above_header_notes(label, above, RowLikeness.of_columns(columns), "lines")
+    if text.find(b'"', start) >= 0 and text.count(b"\n", start) > len(numbers):
+        places = numbers - layout.row - 1
+        notes += swallowed_notes(
+            label, text.split(b"\n"), layout.lines, columns, places, layout.delimiter
+        )
+    return notes
 
 
 def _parse(

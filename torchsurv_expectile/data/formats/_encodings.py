@@ -93,22 +93,25 @@ def _fallback_note(raw: bytes, label: str) -> str:
     return Caution(note + suggestion) if suggestion else note
 
 
-def _likelier(raw: bytes) -> str:
-    """A sentence with the encodings that the text looks like, unless it looks western."""
-    head = raw[:_SAMPLE_BYTES]
-    cells = dict.fromkeys(cell for cell in _CELL.findall(head) if not cell.isascii())
-    sample = b" ".join([*cells][:200])
+def likely_encodings(words: Sequence[bytes]) -> list[str]:
+    """Up to three that some words beyond ASCII look like, or none if they look western."""
+    sample = b" ".join(words[:200])
     if not _FOREIGN.search(sample.decode("windows-1252", "replace")):
-        return ""
+        return []
     from charset_normalizer import from_bytes
 
     # On a few words the detector has no language to go by, unless they are repeated.
     detected = []
     for text in ((sample + b" ") * 10, sample):
         detected += [match.encoding for match in from_bytes(text, cp_isolation=_OTHERS)]
-    names = [name for name in dict.fromkeys(detected) if name != "cp1252"][:3]
-    example = next(iter(cells))
-    shown = [f"{name} ({example.decode(name, 'replace')!r:.30})" for name in names]
+    return [name for name in dict.fromkeys(detected) if name != "cp1252"][:3]
+
+
+def _likelier(raw: bytes) -> str:
+    """A sentence with the encodings that the text looks like, unless it looks western."""
+    cells = [*dict.fromkeys(c for c in _CELL.findall(raw[:_SAMPLE_BYTES]) if not c.isascii())]
+    names = likely_encodings(cells)
+    shown = [f"{name} ({cells[0].decode(name, 'replace')!r:.30})" for name in names]
     return f" Its encoding may be {' or '.join(shown)}." if shown else ""
 
 

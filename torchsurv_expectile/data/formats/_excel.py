@@ -23,6 +23,7 @@ from .._table import (
     find_header,
     has_only,
 )
+from ._lines import RowLikeness, above_header_notes, check_name_count, is_same_header
 
 _SAMPLE_ROWS = 100
 # A formula whose result is empty text has the type "str".
@@ -89,7 +90,9 @@ def _find_sheet(book: Any, label: str, form: Format, expected: Sequence[str]) ->
     matches: dict[str, int] = {}
     for title in titles:
         sample = [_text(row) for row in itertools.islice(_rows(sheets[title], label), first, stop)]
-        if any(sample):
+        if any(sample) and form.column_names is not None:
+            positions[title], matches[title] = 0, 0
+        elif any(sample):
             positions[title], matches[title] = find_header(sample, expected)
     if not matches:
         raise InputError(f"{label} is empty.")
@@ -108,8 +111,14 @@ def _read_sheet(
 ) -> Table:
     """The rows below the header, numbered as the spreadsheet shows them."""
     numbered = enumerate(_rows(sheet, label), start=1)
-    header_row, header = next(itertools.islice(numbered, header_position, None))
+    above = [_text(row) for _, row in itertools.islice(numbered, header_position)]
+    header_row, header = next(numbered)
     body = {number: row for number, row in numbered if row}
+    if form.column_names is not None:
+        if not (form.header_row or is_same_header(_text(header), form.column_names)):
+            body, header_row = ({header_row: header} if header else {}) | body, header_row - 1
+        header = list(form.column_names)
+        check_name_count(len(header), max(map(len, body.values()), default=len(header)), label)
     if body and has_only(_text(header), expected):
         body = {number: body.get(number, []) for number in range(header_row + 1, max(body) + 1)}
     width = max(map(len, [header, *body.values()]))
@@ -121,6 +130,10 @@ def _read_sheet(
     numbers = np.array([*body])
     table = MemoryTable(label, _text(header) + [""] * (width - len(header)), columns, numbers, form)
     table.notes += empty_rows_note(label, header_row, numbers)
+    if above and not form.header_row:
+        likeness = RowLikeness([_text(row) for row in itertools.islice(body.values(), 200)], width)
+        padded = [row + [""] * (width - len(row)) for row in above]
+        table.notes += above_header_notes(label, padded, likeness, "rows")
     return table
 
 

@@ -9,6 +9,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -18,7 +19,7 @@ import pyarrow as pa
 from ..._errors import InputError, listing
 from ..._tensors import is_frame
 from .._arrow import as_pandas
-from .._schema import Format
+from .._schema import Format, Schema
 from .._table import Excerpt, Table, frame_table
 from ..columns._cells import Cells, label
 from ._delimited import read_delimited
@@ -59,6 +60,7 @@ _UNREAD = {
 def open_table(source: Any, form: Format, expected: Sequence[str]) -> Table:
     """A data frame, a file or a Parquet folder. ``expected`` names help to find the header."""
     if is_frame(source):
+        _refuse_names(form, "A data frame")
         return frame_table(as_pandas(source), form)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A table must be a path or a data frame; got {type(source).__name__}.")
@@ -75,7 +77,17 @@ def open_table(source: Any, form: Format, expected: Sequence[str]) -> Table:
     return table
 
 
-def chosen_rows(table: Table) -> Table:
+def _refuse_names(form: Format, holder: str) -> None:
+    if form.column_names is not None:
+        raise InputError(f"{holder} names its own columns: column_names is for text and xlsx.")
+
+
+def _open_parquet(path: Path, form: Format) -> Table:
+    _refuse_names(form, "Parquet")
+    return ParquetTable(path, form)
+
+
+def chosen_rows(table: Table, id_name: str | None = None) -> Table:
     """The rows that the format's ``where`` asks for, by their labels or else by their codes."""
     where = table.format.where
     if not where:
@@ -101,19 +113,30 @@ def chosen_rows(table: Table) -> Table:
     chosen = Excerpt(table, columns, np.flatnonzero(keep))
     chosen.unmatched = None if table.unmatched is None else table.unmatched[keep]
     chosen.aside |= {table.find(name) for name, values in where.items() if len(values) == 1}
-    chosen.notes.append(
-        f"where chose {chosen.length:,} of the {table.length:,} rows, by {listing(where)}."
-    )
+    note = f"where chose {chosen.length:,} of the {table.length:,} rows, by {listing(where)}."
+    if id_name is not None and table.has(id_name):
+        ids = cells.text(table.find(id_name))
+        before, after = len(ids.unique()), len(ids.filter(mask).unique())
+        if after < before < table.length:
+            note += f" Of {before:,} ids, {before - after:,} have no such row."
+    chosen.notes.append(note)
     return chosen
+
+
+def same_endpoint(table: Table, schema: Schema) -> Table:
+    """The rows that a fit's ``where`` asks for, as far as the table has those columns."""
+    where = {name: values for name, values in schema.where.items() if table.has(name)}
+    table.format = replace(table.format, where=where)
+    return chosen_rows(table)
 
 
 def _open_path(path: Path, form: Format, expected: Sequence[str]) -> Table:
     if path.is_dir():
-        return ParquetTable(path, form)
+        return _open_parquet(path, form)
     with path.open("rb", buffering=0) as file:
         if file.seekable():
             if _is_parquet(file.read(5)):
-                return ParquetTable(path, form)
+                return _open_parquet(path, form)
             file.seek(0)
         raw = file.read()
     name = str(path)
@@ -142,6 +165,7 @@ def _read_bytes(raw: bytes, name: str, form: Format, expected: Sequence[str]) ->
     if _is_parquet(raw):
         raise InputError(f"{name} holds Parquet, which is read from its own file. Unpack it first.")
     if package := package_of(raw):
+        _refuse_names(form, name)
         return read_statistics(raw, package, name, form)
     for start, kind in _UNREAD.items():
         if re.match(start, raw[: 2**16]):

@@ -38,7 +38,9 @@ def _ids(table: Table, name: str) -> list[str | None]:
 
 def _open_second(source: Any, first: Table, id_name: str) -> Table:
     # The overrides of the layout describe the first table.
-    form = replace(first.format, delimiter=None, decimal=None, header_row=None, sheet=None)
+    form = replace(
+        first.format, delimiter=None, decimal=None, header_row=None, sheet=None, column_names=None
+    )
     has_unnamed_index = is_pandas(source, "DataFrame") and source.index.names == [None]
     if has_unnamed_index and not source.index.equals(pd.RangeIndex(len(source))):
         source = source.rename_axis("(index)")
@@ -90,6 +92,7 @@ def _with_columns(table: Table, other: Table, columns: Columns, rows: np.ndarray
     result.joined = [name for name in added if name not in other.aside]
     result.sources = dict.fromkeys(existing, table) | dict.fromkeys(added, other)
     result.aside |= other.aside & added.keys()
+    result.as_dates |= {name: read for name, read in other.as_dates.items() if name in added}
     result.value_labels |= {
         name: meanings for name, meanings in other.value_labels.items() if name in added
     }

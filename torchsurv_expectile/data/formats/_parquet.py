@@ -95,13 +95,33 @@ def _each_once(folder: Path, paths: list[Path]) -> list[Path]:
     return sorted(preferred.values())
 
 
+def _is_marker(path: Path) -> bool:
+    """As in Spark, a name that starts with _ is no data, unless it is a folder's key=value."""
+    *folders, name = path.parts
+    return name.startswith("_") or any(part[0] == "_" and "=" not in part for part in folders)
+
+
+def _skipped_notes(folder: Path) -> list[str]:
+    skipped = sorted(
+        path.relative_to(folder).as_posix()
+        for path in folder.rglob("*.parquet")
+        if path.is_file() and _is_marker(path.relative_to(folder))
+    )
+    note = (
+        f"In {folder}, {listing(skipped, most=3)} was not read, since a name that starts with _ "
+        "marks what is not data. Rename it if it is."
+    )
+    return [note] if skipped else []
+
+
 def _files(folder: Path) -> list[tuple[Path, dict[str, Any]]]:
     """Each file with its folders' values, but no hidden ones or markers such as ``_SUCCESS``."""
     _refuse_logged_tables(folder)
     files = []
     try:
         # A given schema spares the opening of any file, and lets the parts differ.
-        paths = [Path(name) for name in ds.dataset(folder, pa.schema([]), "parquet").files]
+        found = ds.dataset(folder, pa.schema([]), "parquet", ignore_prefixes=["."]).files
+        paths = [path for path in map(Path, found) if not _is_marker(path.relative_to(folder))]
         hive = _hive_partitioning(folder, paths)
         for path in _each_once(folder, paths):
             partition = hive.parse(f"/{path.relative_to(folder).as_posix()}")
@@ -158,6 +178,8 @@ class ParquetTable(Table):
             if column["pandas_type"] == "categorical"
         }
         self._set_aside(path, pandas, files_with)
+        if path.is_dir():
+            self.notes += _skipped_notes(path)
 
     def _set_aside(self, path: Path, pandas: dict[str, Any], files_with: Counter[str]) -> None:
         """Indexes, folders' values and columns that some files lack are used only when named."""

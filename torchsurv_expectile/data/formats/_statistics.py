@@ -1,7 +1,10 @@
 """The files of Stata, SPSS and SAS, read with pyreadstat."""
 
+import codecs
 import io
 import re
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,6 +14,8 @@ from .._schema import Format
 from .._table import MAX_CELLS, MemoryTable, Table, as_column, check_columns
 from ..columns._cells import label
 from ..columns._markers import may_mean_missing
+from ._date_formats import day_counter
+from ._encodings import likely_encodings
 
 _STARTS = {
     "dta": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
@@ -19,6 +24,7 @@ _STARTS = {
     "xport": rb"HEADER RECORD\*{7}LIB",
 }
 _NAMES = {"dta": "Stata", "sav": "SPSS", "sas7bdat": "SAS", "xport": "SAS transport"}
+_ICONV_NAMES = {"mac-roman": "macintosh", "shift_jis": "shift_jis", "utf-8-sig": "utf-8"}
 
 
 def package_of(raw: bytes) -> str | None:
@@ -31,26 +37,86 @@ def read_statistics(raw: bytes, package: str, name: str, form: Format) -> Table:
     read = getattr(library, f"read_{package}")
     if package == "xport" and len(raw) % 80:
         raise InputError(f"{name} is cut short: a SAS transport file has records of 80 bytes.")
+    errors = library.ReadstatError, library.PyreadstatError, UnicodeError, OverflowError
     try:
-        _, meta = read(io.BytesIO(raw), metadataonly=True, encoding=form.encoding)
-        check_columns(meta.number_columns, name)
-        most = MAX_CELLS // max(meta.number_columns, 1)
-        # A transport file states no number of rows, but its rows have one length.
-        rows = meta.number_rows or len(raw) // max(sum(meta.variable_storage_width.values()), 1)
-        if rows > most:
-            raise InputError(f"{name} has more than {MAX_CELLS:,} cells. Save it as Parquet.")
-        frame, meta = read(io.BytesIO(raw), encoding=form.encoding, dates_as_pandas_datetime=True)
-    except (library.ReadstatError, library.PyreadstatError, UnicodeError, OverflowError) as error:
-        is_encoding = "encod" in str(error) or isinstance(error, UnicodeError)
-        hint = " Set encoding." if is_encoding else ""
+        frame, meta, notes = _read_in_some_encoding(partial(_read, read, raw, name), form, errors)
+    except errors as error:
+        hint = " Set encoding." if _is_about_encoding(error) else ""
         raise InputError(
             f"{name} cannot be read as a {_NAMES[package]} file: {error}.{hint}"
         ) from None
     columns = [as_column(column) for _, column in frame.items()]
     table = MemoryTable(name, list(frame.columns), columns, range(1, len(frame) + 1), form)
+    table.notes += [type(note)(note.format(name)) for note in notes]
+    for column, shown_as in meta.original_variable_types.items():
+        as_days = day_counter(package, shown_as or "")
+        if as_days is not None and frame[column].dtype.kind in "iuf":
+            table.as_dates[table.find(column)] = as_days
     for column, meanings in meta.variable_value_labels.items():
         _add_value_labels(table, column, frame[column], meanings)
     return table
+
+
+def _read(read: Any, raw: bytes, name: str, encoding: str | None) -> tuple[pd.DataFrame, Any]:
+    _, meta = read(io.BytesIO(raw), metadataonly=True, encoding=encoding)
+    check_columns(meta.number_columns, name)
+    # A transport file states no number of rows, but its rows have one length.
+    rows = meta.number_rows or len(raw) // max(sum(meta.variable_storage_width.values()), 1)
+    if rows > MAX_CELLS // max(meta.number_columns, 1):
+        raise InputError(f"{name} has more than {MAX_CELLS:,} cells. Save it as Parquet.")
+    try:
+        return read(io.BytesIO(raw), encoding=encoding, dates_as_pandas_datetime=True)
+    except OverflowError:  # it takes the seconds of some formats, such as DTDATE, for days
+        return read(io.BytesIO(raw), encoding=encoding, disable_datetime_conversion=True)
+
+
+def _is_about_encoding(error: Exception) -> bool:
+    return isinstance(error, UnicodeError) or bool(re.search("encod|character set", str(error)))
+
+
+def _read_in_some_encoding(
+    read: Callable[[str | None], tuple[pd.DataFrame, Any]],
+    form: Format,
+    errors: tuple[type[Exception], ...],
+) -> tuple[pd.DataFrame, Any, list[str]]:
+    """In the user's encoding, or the file's own, or else the one that its text looks like."""
+    if form.encoding is not None:
+        return *read(_for_iconv(form.encoding)), []
+    try:
+        frame, meta = read(None)
+    except errors as error:
+        if not _is_about_encoding(error):
+            raise
+        frame, meta = read("ISO-8859-1")  # it keeps every byte
+        guess = (likely_encodings(_words(frame, meta, "latin-1")) or ["windows-1252"])[0]
+        note = f"{{}} is not in the encoding that it states, so it was read as {guess}. "
+        return *read(_for_iconv(guess)), [note + "Set encoding if its labels look wrong."]
+    is_western = str(meta.file_encoding).casefold() in ("windows-1252", "iso-8859-1")
+    if is_western and (guesses := likely_encodings(_words(frame, meta, "windows-1252"))):
+        note = f"The labels of {{}} look garbled. Set encoding, which may be {listing(guesses)}."
+        return frame, meta, [Caution(note)]
+    return frame, meta, []
+
+
+def _words(frame: pd.DataFrame, meta: Any, encoding: str) -> list[bytes]:
+    """The file's names, labels and first cells of text that are not ASCII, as bytes again."""
+    words = [*frame.columns, *meta.column_labels]
+    for meanings in meta.variable_value_labels.values():
+        words += meanings.values()
+    words += (
+        frame.head(1_000).select_dtypes(exclude=["number", "datetime"]).to_numpy().ravel().tolist()
+    )
+    foreign = (word for word in words if isinstance(word, str) and not word.isascii())
+    return [word.encode(encoding, "replace") for word in dict.fromkeys(foreign)]
+
+
+def _for_iconv(encoding: str) -> str:
+    """pyreadstat takes iconv's names, which Python spells in other ways too."""
+    try:
+        name = codecs.lookup(encoding).name
+    except LookupError:
+        return encoding
+    return _ICONV_NAMES.get(name, name.replace("_", "-"))
 
 
 def _add_value_labels(table: Table, name: str, values: pd.Series, meanings: dict[Any, str]) -> None:

@@ -1,10 +1,11 @@
 """Splines and polynomials, by formulaic, with what they learn kept as plain lists of numbers."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import InputError, check_count, check_number
 
 _ARGUMENTS = {"bs": ("df", "knots", "degree"), "cr": ("df", "knots"), "poly": ("degree",)}
 _MOST_COLUMNS = 50
@@ -26,11 +27,21 @@ def _checked_options(kind: str, args: list[Any], options: dict[str, Any]) -> dic
     options.pop("constraints", None)  # the intercept is always left out
     if unknown := options.keys() - allowed:
         raise InputError(f"{kind} takes {', '.join(sorted(allowed))}; got {min(unknown)}.")
-    if np.ndim(options.get("knots") or []) != 1:
+    if len(args) > len(_ARGUMENTS[kind]):
+        raise InputError(f"{kind} takes {', '.join(_ARGUMENTS[kind])} after its column.")
+    options = {name: value for name, value in options.items() if value is not None}
+    knots = options.get("knots", [])
+    if not isinstance(knots, list | tuple):
         raise InputError("knots must be a list, as in knots=[50, 65].")
-    degree_as_columns = _MOST_COLUMNS // _MOST_DEGREE * options.get("degree", 0)
-    sizes = [options.get("df") or 0, degree_as_columns, len(options.get("knots") or ())]
-    if max(sizes) > _MOST_COLUMNS:
+    for name, least in (("df", 1), ("degree", 1 if kind == "poly" else 0)):
+        if name in options:
+            check_count(name, options[name], least)
+    for value in [*knots, *(options.get(name, 0) for name in ("lower_bound", "upper_bound"))]:
+        check_number("A knot or a bound", value, above=-math.inf)
+    if "knots" in options:
+        options["knots"] = sorted(knots)
+    is_large = max(options.get("df", 0), len(knots)) > _MOST_COLUMNS
+    if is_large or options.get("degree", 0) > _MOST_DEGREE:
         raise InputError(f"{kind} may have {_MOST_COLUMNS} columns, and degree {_MOST_DEGREE}.")
     return options
 
@@ -42,7 +53,14 @@ def learn_basis(
     kind = "cr" if kind == "ns" else kind  # both are natural cubic splines
     options = _checked_options(kind, args, options)
     state: dict[str, Any] = {}
+    if kind == "cr" and (options.get("df") == 1 or options.get("knots") == []):
+        ends = options.get("lower_bound", values.min()), options.get("upper_bound", values.max())
+        if not ends[0] < ends[1]:
+            raise InputError("it needs two different values.")
+        return {"kind": kind, "knots": [*map(float, ends)], "degree": 3}
     if kind == "poly":
+        if len(np.unique(values)) <= options.get("degree", 1):
+            raise InputError("it needs more different values than its degree.")
         _transform(kind)(values, **options, _state=state)
         basis: dict[str, Any] = {"kind": kind}
         for name, by_degree in state.items():
@@ -93,6 +111,8 @@ def _spline_columns(basis: dict[str, Any], values: np.ndarray) -> list[np.ndarra
             values, degree=basis["degree"], extrapolation="clip", _state=state
         )
         return list(columns.values())
+    if len(knots) == 2:  # with no knot inside, it is a straight line
+        return [(values - knots[0]) / (knots[1] - knots[0])]
     state |= {"constraints": None, "cyclic": False}
     columns = _transform("cr")(values, knots=knots[1:-1], _state=state)
     return list(columns.values())[1:]  # the intercept makes the first redundant

@@ -3,7 +3,7 @@
 import ast
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +38,23 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.GtE: operator.ge,
 }
 _LONGEST = 300
+# A stored expression spells each column as Q('…'), and so is longer than what was typed.
+_LONGEST_STORED = 100 * _LONGEST
+_AS_CATEGORY = "For a category, write C(stage), or C(arm, Treatment('placebo'))."
+_AS_SPLINE = "For a smooth effect, write ns(age, df=3): a restricted cubic spline with four knots."
+_AS_CLUSTERS = "Leave it out of the formula, and name that column in cluster."
+_FROM_R = {
+    **dict.fromkeys(("factor", "as.factor", "ordered", "relevel", "catg"), _AS_CATEGORY),
+    **dict.fromkeys(("rcs", "pspline", "s", "nsk", "lsp"), _AS_SPLINE),
+    **dict.fromkeys(("cluster", "frailty"), _AS_CLUSTERS),
+    **dict.fromkeys(
+        ("strata", "strat"),
+        "For a baseline in each group, write C(site) in the formula and name site in spread.",
+    ),
+    "Surv": "Name the outcome's columns with time and event, and give only the right-hand side.",
+    "ridge": "Write the features as they are, and set the option ridge.",
+    "tt": "For effects that differ between early and late events, give several levels of tau.",
+}
 
 
 class Category(NamedTuple):
@@ -49,15 +66,19 @@ class Category(NamedTuple):
 Columns = Mapping[str, np.ndarray | Category]
 
 
-def parse(text: str) -> ast.expr:
+def check_length(text: str, most: int = _LONGEST) -> None:
+    if len(text) > most:
+        raise InputError(f"A term of a formula may have {most} characters; got {text!r:.60}.")
+
+
+def parse(text: str, *, is_checked: bool = False) -> ast.expr:
     """A name in backticks, in Q("…") or with dots becomes one ``ast.Name``."""
-    if len(text) > _LONGEST:
-        raise InputError(f"A term of a formula may have {_LONGEST} characters; got {text!r:.60}.")
+    check_length(text, _LONGEST_STORED if is_checked else _LONGEST)
     try:
         quoted = re.sub(r"`([^`]*)`", lambda name: f"Q({name[1]!r})", text)
         return _Names().visit(ast.parse(quoted, mode="eval").body)
-    except (SyntaxError, ValueError, RecursionError):
-        raise InputError(f"The formula's term {text!r} cannot be read.") from None
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(f"The formula's term {text!r:.100} cannot be read.") from None
 
 
 class _Names(ast.NodeTransformer):
@@ -79,7 +100,17 @@ def called(node: ast.expr) -> str | None:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
 
 
+def advice_for_r(text: str) -> str | None:
+    """What to write in place of a call that R's survival packages know."""
+    call = re.match(r"\s*([\w.]+)\s*\(", text)
+    if call is None or call[1] not in _FROM_R:
+        return None
+    return f"A formula cannot have R's {call[1]}(). {_FROM_R[call[1]]}"
+
+
 def _refusal(node: ast.expr) -> InputError:
+    if advice := advice_for_r(ast.unparse(node)):
+        return InputError(advice)
     return InputError(
         f"A formula cannot have {ast.unparse(node)!r:.80}. It may use columns, numbers, "
         f"arithmetic, comparisons and {listing(_FUNCTIONS, most=20)}; {listing((*BASES, 'C'))} "
@@ -92,7 +123,7 @@ def columns_in(node: ast.expr) -> list[str]:
     match node:
         case ast.Name(name):
             return [name]
-        case ast.Constant(int() | float()):
+        case ast.Constant(int() | float() as number) if abs(number) < 1e308:
             return []
         case ast.Compare(ast.Name(name), [ast.Eq() | ast.NotEq()], [ast.Constant(str())]):
             return [name]
@@ -107,11 +138,13 @@ def columns_in(node: ast.expr) -> list[str]:
     raise _refusal(node)
 
 
-def evaluate(node: ast.expr, columns: Columns, moments: dict[str, list[float]]) -> Any:
+def evaluate(
+    node: ast.expr, columns: Columns, moments: dict[str, list[float]], prefers_exact_case: bool
+) -> Any:
     """``moments`` holds each scaled expression's mean and SD, and learns those that it lacks."""
 
     def value(part: ast.expr) -> Any:
-        return evaluate(part, columns, moments)
+        return evaluate(part, columns, moments, prefers_exact_case)
 
     match node:
         case ast.Name(name):
@@ -119,7 +152,8 @@ def evaluate(node: ast.expr, columns: Columns, moments: dict[str, list[float]]) 
         case ast.Constant(int() | float() as number):
             return np.float64(number)
         case ast.Compare(ast.Name(name), [kind], [ast.Constant(str(level))]):
-            return _compare_level(name, columns[name], _COMPARISONS[type(kind)], level)
+            codes, place = _codes_and_level(name, columns[name], level, prefers_exact_case)
+            return _COMPARISONS[type(kind)](codes, place) + 0 * codes
         case ast.Compare(left, [kind], [right]):
             sides = value(left), value(right)
             return _COMPARISONS[type(kind)](*sides) + 0 * (sides[0] + sides[1])  # NaN stays NaN
@@ -139,15 +173,29 @@ def evaluate(node: ast.expr, columns: Columns, moments: dict[str, list[float]]) 
     raise _refusal(node)
 
 
-def _compare_level(
-    name: str, column: np.ndarray | Category, compare: Callable[..., Any], level: str
-) -> np.ndarray:
-    """1 or 0 for each row of a category, and NaN where it is missing."""
+def _codes_and_level(
+    name: str, column: np.ndarray | Category, level: str, prefers_exact_case: bool
+) -> tuple[np.ndarray, int]:
+    """A category's codes, and that of ``level``."""
     if isinstance(column, Category):
-        levels = [known.casefold() for known in column.levels]
-        if level.casefold() in levels:
-            return compare(column.codes, levels.index(level.casefold())) + 0 * column.codes
-    raise InputError(f"The formula compares {name!r} with {level!r}, which it never holds.")
+        if prefers_exact_case and level in column.levels:
+            return column.codes, column.levels.index(level)
+        folded = [known.casefold() for known in column.levels]
+        if level.casefold() in folded:
+            return column.codes, folded.index(level.casefold())
+    raise never_holds(name, level)
+
+
+def never_holds(name: str, level: str) -> InputError:
+    return InputError(f"The formula compares {name!r} with {level!r}, which it never holds.")
+
+
+def compared_labels(node: ast.expr) -> Iterator[tuple[str, str]]:
+    """Each column that an expression compares with a label, and that label."""
+    for part in ast.walk(node):
+        match part:
+            case ast.Compare(ast.Name(name), _, [ast.Constant(str(level))]):
+                yield name, level
 
 
 def _numbers(name: str, column: np.ndarray | Category) -> np.ndarray:

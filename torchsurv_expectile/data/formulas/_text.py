@@ -1,33 +1,47 @@
-"""From the text of a formula to a ``Formula``. formulaic parses it, and runs none of it."""
+"""From the text of a formula to a ``Formula``. None of it is ever run."""
 
 import ast
 import copy
 from collections.abc import Callable
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import Caution, InputError, listing
+from ._algebra import terms_of
 from ._bases import learn_basis
-from ._expressions import BASES, Category, Columns, called, columns_in, evaluate, parse
-from ._formula import Factor, Formula
-
-_LONGEST = 20_000
-_MOST_TERMS = 2_000
+from ._coding import full_factors, without_reference_slope
+from ._expressions import (
+    BASES,
+    Category,
+    Columns,
+    called,
+    columns_in,
+    compared_labels,
+    evaluate,
+    never_holds,
+    parse,
+)
+from ._formula import Factor, Formula, categories_among
 
 
 class ParsedFormula:
     """A user's formula, checked before any row is read. ``spelling`` gives a column's own name."""
 
-    def __init__(self, text: str, spelling: Callable[[str], str]) -> None:
+    def __init__(self, text: str, spelling: Callable[[str], str], *, match_case: bool) -> None:
         self.text = text
+        self._match_case = match_case
         self._calls: dict[str, tuple[str, ast.expr, ast.expr]] = {}
         """For each factor: the text and the tree of its argument, and the tree of the whole."""
         self.categorical: dict[str, Any] = {}
         """The columns inside C(), each with its reference level or None."""
-        self._terms = [
-            [self._add(expression, spelling) for expression in term] for term in _terms_of(text)
-        ]
+        self._bare: set[str] = set()
+        """The columns that are factors by themselves."""
+        terms = terms_of(text)
+        factors = dict.fromkeys(chain.from_iterable(terms))
+        names = {factor: self._add(factor, spelling) for factor in factors}
+        self._terms = [list(dict.fromkeys(names[factor] for factor in term)) for term in terms]
         columns = []
         for _, inner, _ in self._calls.values():
             columns += columns_in(inner)
@@ -42,6 +56,8 @@ class ParsedFormula:
         if not columns_in(inner):
             raise InputError(f"The formula's term {text!r} uses no column.")
         _respell_columns(inner, spelling)
+        if isinstance(node, ast.Name):
+            self._bare.add(node.id)
         if isinstance(node, ast.Call) and called(node) == "C":
             if not isinstance(inner, ast.Name | ast.Compare):
                 raise InputError(f"C takes a column, as in C(stage); got {text!r}.")
@@ -58,9 +74,11 @@ class ParsedFormula:
         places = {factor.name: k for k, factor in enumerate(factors)}
         # A category with one level has no columns.
         constant = {f.name for f in factors if f.levels is not None and len(f.levels) < 2}
-        terms = [term for term in self._terms if constant.isdisjoint(term)]
-        distinct = dict.fromkeys(tuple(places[name] for name in term) for term in terms)
-        return Formula(self.text, factors, [list(term) for term in distinct])
+        distinct: dict[frozenset[str], list[int]] = {}
+        for term in sorted(filter(constant.isdisjoint, self._terms), key=len):
+            distinct.setdefault(frozenset(term), [places[name] for name in term])
+        terms = list(distinct.values())
+        return Formula(self.text, factors, terms, full_factors(terms, categories_among(factors)))
 
     def _learn_factor(
         self, name: str, source: Columns, cite: Callable[[np.ndarray], str]
@@ -70,16 +88,47 @@ class ParsedFormula:
             column = source[name]
             if isinstance(column, Category):
                 return Factor(name, expression, column.levels)
+        for compared, level in compared_labels(inner) if self._match_case else ():
+            if level not in getattr(source[compared], "levels", ()):
+                raise never_holds(compared, level)
         moments: dict[str, list[float]] = {}
         with np.errstate(all="ignore"):
-            values = evaluate(inner, source, moments)
+            values = evaluate(inner, source, moments, prefers_exact_case=True)
         bad = np.flatnonzero(~np.isfinite(values))
         if len(bad):
             raise InputError(f"The formula's {name} has no finite value in {cite(bad)}.")
         basis = None
         if isinstance(node, ast.Call) and called(node) in BASES:
             basis = _basis(name, node, values)
-        return Factor(name, expression, None, basis, moments)
+        is_flag = called(node) == "C"
+        return Factor(name, expression, None, basis, moments, is_flag, prefers_exact_case=True)
+
+    def notes(self, formula: Formula) -> list[str]:
+        """On what a formula may not mean as its writer expects."""
+        factors, notes = formula.factors, list[str]()
+        for place, k in without_reference_slope(formula.terms, categories_among(factors))[:1]:
+            term = formula.terms[place]
+            rest = ":".join(factors[j].name for j in term if j != k)
+            notes.append(
+                Caution(
+                    f"As in R, {':'.join(factors[j].name for j in term)} has no column for the "
+                    f"reference level of {factors[k].name}, whose effect of {rest} is held at 0. "
+                    f"Add {rest} to the formula to free it."
+                )
+            )
+        both_ways = [
+            factor.name
+            for factor in factors
+            if factor.name in self._bare
+            and factor.name in self.categorical
+            and all(level.lstrip("-").replace(".", "").isdigit() for level in factor.levels or "-")
+        ]
+        if both_ways:
+            notes.append(
+                f"C() makes {listing(both_ways)} a category in the whole formula. Where its number "
+                f"is meant, write I({both_ways[0]})."
+            )
+        return notes
 
 
 def _respell_columns(node: ast.expr, spelling: Callable[[str], str]) -> None:
@@ -87,79 +136,6 @@ def _respell_columns(node: ast.expr, spelling: Callable[[str], str]) -> None:
     for part in ast.walk(node):
         if isinstance(part, ast.Name) and id(part) not in functions:
             part.id = spelling(part.id)
-
-
-def _terms_of(text: str) -> list[list[str]]:
-    """The text of each factor of each term, without the intercept."""
-    import formulaic
-
-    if not isinstance(text, str) or len(text) > _LONGEST:
-        raise InputError(
-            f"formula must be text of up to {_LONGEST:,} characters; got {text!r:.60}."
-        )
-    _refuse_explosion(text)
-    try:
-        parsed: Any = formulaic.Formula(text.strip().removeprefix("~"))
-    except (
-        formulaic.errors.FormulaicError,
-        SyntaxError,
-        RecursionError,
-        TypeError,
-        ValueError,
-        AttributeError,
-    ) as error:
-        raise InputError(f"The formula cannot be read: {str(error).splitlines()[0]}") from None
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise InputError(
-            "A formula is only the right-hand side, such as 'arm + age'. Name the outcome with "
-            "time and event."
-        )
-    terms = [
-        [f"`{f.expr}`" if f.eval_method.value == "lookup" else f.expr for f in term.factors]
-        for term in parsed
-    ]
-    if ["1"] not in terms:
-        raise InputError("A formula cannot remove the intercept: set fit_intercept=False instead.")
-    if len(terms) == 1:
-        raise InputError("The formula has no term.")
-    return [term for term in terms if term != ["1"]]
-
-
-def _refuse_explosion(text: str) -> None:
-    """A short formula can stand for millions of interactions, so their number is estimated first.
-
-    Each open bracket has a count of the terms in its finished summands, and one for the summand
-    being read. Crossing a terms with b gives (a + 1)(b + 1) − 1.
-    """
-    from formulaic.parser.algos import tokenize
-
-    try:
-        tokens = [(token.token, token.kind and token.kind.value) for token in tokenize(text)]
-    except Exception:  # the parser will say what is wrong
-        return
-    sums = [0.0]
-    products = [0.0]
-    for (token, kind), (before, _) in zip(tokens, [("", None), *tokens], strict=False):
-        size = 1.0
-        if token == "(":
-            sums.append(0.0)
-            products.append(0.0)
-            continue
-        if token == ")" and len(sums) > 1:
-            size = sums.pop() + products.pop()
-        elif kind == "operator":
-            if token[0] in "+-":
-                sums[-1] += products[-1]
-                products[-1] = 0
-            continue
-        if before in ("**", "^") and token.isdecimal():
-            products[-1] = products[-1] ** min(int(token), 20) / 50  # most products repeat
-        else:
-            products[-1] = (products[-1] + 1) * (size + 1) - 1
-        if sums[-1] + products[-1] > _MOST_TERMS:
-            raise InputError(
-                f"The formula stands for more than {_MOST_TERMS:,} terms, which is the limit."
-            )
 
 
 def _quoted(node: ast.expr) -> str:
@@ -196,7 +172,7 @@ def _basis(name: str, call: ast.Call, values: np.ndarray) -> dict[str, Any]:
     try:
         args = [ast.literal_eval(argument) for argument in call.args[1:]]
         options = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
-    except ValueError:
+    except (ValueError, TypeError):
         raise InputError(f"The formula's {name} must have plain numbers as its options.") from None
     try:
         return learn_basis(str(called(call)), values, args, options)

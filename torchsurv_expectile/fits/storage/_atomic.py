@@ -21,11 +21,11 @@ _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EA
 
 
 class Immovable(OSError):
-    """A folder could not be renamed, and is as it was."""
+    """A folder could not be swapped for another, and is as it was."""
 
 
 def previous(path: Path) -> Path:
-    """Where the old folder waits, on a system that cannot swap two folders."""
+    """Where an earlier release left the old folder, if it was stopped while it saved."""
     return path.with_name(f".{path.name}.previous")
 
 
@@ -92,9 +92,9 @@ def replacing(path: Path) -> Iterator[Path]:
                 _sync(part)
         _sync(draft)
         if not path.is_dir():
-            _replace_file(draft, path)
+            replace_file(draft, path)
         elif not _swap(draft, path):
-            _replace_folder(draft, path)
+            raise Immovable(path)
         _sync(path.parent)
     finally:
         if draft.is_dir():
@@ -103,31 +103,14 @@ def replacing(path: Path) -> Iterator[Path]:
             draft.unlink(missing_ok=True)
 
 
-def _replace_file(draft: Path, path: Path) -> None:
+def replace_file(draft: Path, path: Path) -> None:
     try:
         draft.replace(path)
     except OSError as error:
-        if error.errno != errno.EBUSY:  # a file that is mounted into a container
+        # It may be mounted into a container, or be a link to another disk.
+        if error.errno not in (errno.EBUSY, errno.EXDEV):
             raise
         shutil.copyfile(draft, path)
-
-
-def _replace_folder(draft: Path, path: Path) -> None:
-    """In two renames, between which the old folder waits under another name."""
-    waiting = previous(path)
-    if waiting.exists():
-        # What an interrupted save left may hold the only copy of the user's own files.
-        waiting = draft_of(path).with_suffix(".previous")
-    try:
-        path.rename(waiting)
-    except OSError as error:
-        raise Immovable(error.errno, error.strerror, str(path)) from None
-    try:
-        draft.rename(path)
-    except BaseException:
-        waiting.rename(path)
-        raise
-    shutil.rmtree(waiting, ignore_errors=True)
 
 
 def _sync(path: Path) -> None:

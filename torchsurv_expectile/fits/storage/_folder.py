@@ -22,6 +22,7 @@ from ._atomic import (
     is_movable,
     previous,
     refuse_input,
+    replace_file,
     replacing,
     start_like,
 )
@@ -55,6 +56,11 @@ def _digest(values: dict[str, Any]) -> str:
 
 def _is_own(name: str) -> bool:
     return any(fnmatch(name, pattern) for pattern in (*OWN_FILES, *_OWN_SCORES))
+
+
+def _is_own_draft(name: str) -> bool:
+    """What an interrupted save left."""
+    return any(fnmatch(name, f".*{own}.*.partial") for own in OWN_FILES)
 
 
 def _is_litter(name: str) -> bool:
@@ -129,7 +135,8 @@ def write_folder(path: Path, result: Result, texts: dict[str, str], *, overwrite
 
 def _swap_in(path: Path, files: dict[str, bytes]) -> None:
     def own(folder: str, names: list[str]) -> list[str]:
-        return [*filter(_is_own, names)] if folder == str(path) else []
+        replaced = [name for name in names if _is_own(name) or _is_own_draft(name)]
+        return replaced if folder == str(path) else []
 
     with replacing(path) as draft:
         if path.exists():
@@ -140,14 +147,41 @@ def _swap_in(path: Path, files: dict[str, bytes]) -> None:
             (draft / name).write_bytes(content)
 
 
+def _waiting_tensors(path: Path, checksum: object) -> Path:
+    return path / f".{_TENSORS}.{checksum!s:.16}.partial"
+
+
 def _write_within(path: Path, files: dict[str, bytes]) -> None:
-    """For a folder that must stay where it is. Every file is written before any is replaced."""
-    with ExitStack() as stack:
-        for name, content in files.items():
-            stack.enter_context(replacing(path / name)).write_bytes(content)
+    """For a folder that must stay where it is. Replacing the JSON is the one step that counts.
+
+    Before it, the old fit is whole. The new tensors wait under a name that their checksum gives, so
+    after it they are found, there or in their own place. They move last.
+    """
+    waiting = _waiting_tensors(path, hashlib.sha256(files[_TENSORS]).hexdigest())
+    with ExitStack() as stack:  # it replaces the files in the reverse of this order
+        for name in sorted(files.keys() - {_TENSORS}, key=lambda name: name == _VALUES):
+            stack.enter_context(replacing(path / name)).write_bytes(files[name])
+        with replacing(waiting) as draft:
+            start_like(draft, path / _TENSORS)
+            draft.write_bytes(files[_TENSORS])
     for entry in path.iterdir():
         if _is_own(entry.name) and entry.name not in files:
             entry.unlink()
+    replace_file(waiting, (path / _TENSORS).resolve())
+    for entry in path.glob(".*.partial"):
+        if _is_own_draft(entry.name):
+            entry.unlink(missing_ok=True)
+
+
+def _tensors_of(path: Path, checksum: object) -> bytes:
+    waiting = _waiting_tensors(path, checksum)
+    if not (str(checksum).isalnum() and waiting.is_file()):
+        return _read(path, _TENSORS)
+    warn(
+        f"The last save to {path} was interrupted. The model is whole, but the report and the "
+        "other files may be those of another fit. Save it again with overwrite."
+    )
+    return waiting.read_bytes()
 
 
 def _read(path: Path, name: str) -> bytes:
@@ -181,7 +215,7 @@ def read_folder(path: Path) -> Stored:
     check_version(values.get("format_version"), str(path))
     if values.get("sha256") != _digest(values):
         raise InputError(f"{path / _VALUES} was edited or damaged: its checksum does not match.")
-    blob = _read(path, _TENSORS)
+    blob = _tensors_of(path, values.get("tensors_sha256"))
     if values.get("tensors_sha256") != hashlib.sha256(blob).hexdigest():
         raise InputError(
             f"{path / _TENSORS} is cut short, edited or from another fit: its checksum does not "

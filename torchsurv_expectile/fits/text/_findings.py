@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from ..._errors import listing
 from ...censoring._levels import central_level
 from ...design._terms import Effect
 from .._result import LinearResult
@@ -113,7 +114,13 @@ def _effect_findings(result: LinearResult) -> list[str]:
                 f"{_more_of(result, effect)} (time ratio {ratio}{unit}; 95% interval {interval}"
             )
             phrases.append(("longer" if refit > 0 else "shorter", phrase))
-    return [_effect_paragraph(result, phrases, "other " if skipped else "")]
+    untested = tests.feature[tests.p_value.isna() & (tests.df > 0)].tolist()
+    if not untested:
+        return [_effect_paragraph(result, phrases, "other " if skipped else "")]
+    remark = f"The events are too few to test {listing(untested)}."
+    if len(untested) == len(tests) and not phrases:
+        return [remark]
+    return [f"{remark} {_effect_paragraph(result, phrases, 'other ')}"]
 
 
 def _effect_paragraph(result: LinearResult, phrases: list[tuple[str, str]], other: str) -> str:

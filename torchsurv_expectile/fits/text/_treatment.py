@@ -96,10 +96,14 @@ def _method_footnote(treatment: Treatment, others: list[str]) -> str:
         how = f"These are doubly robust, and adjusted for {listing(others, most=8)}."
     else:
         how = "With no other features, the estimates are Kaplan-Meier's within follow-up."
-    return " ".join([how, *_log_rank_sentences(treatment)])
+    is_corrected = treatment.get("is_corrected", [])
+    if any(is_corrected) and not all(is_corrected):
+        alone = (group_label(treatment, arm) for arm, is_so in enumerate(is_corrected) if not is_so)
+        how += f" Those for {listing(alone)} are from the law alone."
+    return " ".join([how, *log_rank_sentences(treatment)])
 
 
-def _log_rank_sentences(treatment: Treatment) -> list[str]:
+def log_rank_sentences(treatment: Treatment) -> list[str]:
     test = treatment.get("log_rank")
     if test is None or test["p_value"] is None:
         return []

@@ -9,7 +9,7 @@ from .._record import Columns, Treatment
 from .._result import LinearResult
 from ._numbers import p_phrase
 from ._phrases import CLEAR, joined_with_and, moment, time_unit, up_to
-from ._treatment import other_features, time_format
+from ._treatment import log_rank_sentences, other_features, time_format
 
 # Curves are said to cross if each is, at some time, above the other by this many standard errors.
 _CROSSING = 2.0
@@ -57,7 +57,12 @@ def _verdict(result: LinearResult, treatment: Treatment, arm: int) -> str:
     group, reference = _group(treatment, arm), _group(treatment, 0)
     gain, p = means["difference"][arm], means["p_value"][arm]
     if p is None:
-        return f"The data cannot tell whether survival differs between {group} and {reference}."
+        verdict = f"The difference between {group} and {reference} could not be given an interval."
+        is_pair = len(treatment["values"]) == 2
+        return " ".join([verdict, *(log_rank_sentences(treatment) if is_pair else ())])
+    is_corrected = treatment.get("is_corrected", [True] * (arm + 1))
+    if any(is_corrected) and not (is_corrected[arm] and is_corrected[0]):
+        return f"Too few were followed for the data to compare {group} with {reference}."
     crossing = _crossing(treatment, arm)
     if crossing is not None:
         time, starts_better = crossing
@@ -89,8 +94,11 @@ def _mean_sentence(
     own, reference = means["restricted_mean"][arm], means["restricted_mean"][0]
     gain, p = means["difference"][arm], means["p_value"][arm]
     lower, upper = means["difference_lower"][arm], means["difference_upper"][arm]
+    start = treatment.get("start", 0)
+    among = f", for those alive at {moment(result, float(f'{start:.3g}'))}," if start else ""
+    beyond = " (partly extrapolated)" if means.get("beyond_follow_up", [0] * (arm + 1))[arm] else ""
     sentence = (
-        f"The {_adjusted(result)}mean time lived {up_to(result, horizon)} was "
+        f"The {_adjusted(result)}mean time lived {up_to(result, horizon)}{beyond}{among} was "
         f"{shown(own)}{unit} against {shown(reference)}"
     )
     if p is None:

@@ -19,7 +19,7 @@ from ...design._rows import TensorRows
 from ...design._sample import SAMPLE_ROWS, Sample, sample_of
 from ._completion import TailTable
 from ._likelihood import LinearLaw
-from ._posterior import Mode, Posterior
+from ._posterior import LOCATION, Mode, Posterior
 from ._spread import SpreadPlan, with_planned_spread
 
 _KNOTS = 4
@@ -165,7 +165,8 @@ class FittedLaw:
             is_settled = abs(math.log(new_scale / scale)) < _SCALE_SETTLED
             scale = new_scale
             if ridge == "auto":
-                likeliest = self._likeliest_shrinkage(mode, shrinkage, scale)
+                effect = float(posterior.design_effects(law, self._sample.x, LOCATION).mean())
+                likeliest = self._likeliest_shrinkage(mode, shrinkage, scale, effect)
                 is_settled &= abs(math.log(likeliest / shrinkage)) < _SHRINKAGE_SETTLED
                 shrinkage = likeliest
             if is_settled:
@@ -175,17 +176,20 @@ class FittedLaw:
     def _warmed_up(self, posterior: Posterior, law: LinearLaw) -> LinearLaw:
         """The long first steps cost far less on a part of the rows."""
         design, outcome = self._local, self._sample.outcome
-        stride = len(outcome) // max(30 * design.width, 2_000)
-        if stride <= 3 or outcome[::stride].events <= design.width:
+        parts = len(outcome) // max(30 * design.width, 2_000)
+        if parts <= 3 or outcome.events <= parts * design.width:
             return law
-        part = design.on(TensorRows(self._sample.x[::stride].contiguous()))
-        return replace(posterior, design=part, outcome=outcome[::stride]).mode(law, rough=True).law
+        x, outcome, _ = sample_of(design.rows, outcome, len(outcome) // parts, design)
+        part = replace(posterior, design=design.on(TensorRows(x)), outcome=outcome)
+        return part.mode(law, rough=True).law
 
-    def _likeliest_shrinkage(self, mode: Mode, current: float, scale: float) -> float:
+    def _likeliest_shrinkage(
+        self, mode: Mode, current: float, scale: float, design_effect: float
+    ) -> float:
         """The prior's precision a that maximises the marginal likelihood, by Laplace's method.
 
         Along directions with information dⱼ and pull bⱼ, its logarithm is
-        ½ Σⱼ [bⱼ² / (dⱼ + a) + log(a / (dⱼ + a))].
+        ½ Σⱼ [bⱼ² / (dⱼ + a) + log(a / (dⱼ + a))]. Clusters divide the first term by their effect.
         """
         index = (self._penalised & mode.free[: len(self._penalised)]).nonzero()[:, 0]
         if not len(index):
@@ -196,7 +200,8 @@ class FittedLaw:
         pull = mode.law.location[index] @ directions / variances
         candidates = torch.logspace(-1, 6, 141, dtype=pull.dtype, device=pull.device) / scale**2
         total = information + candidates[:, None]
-        evidence = (pull.square() / total + (candidates[:, None] / total).log()).sum(1) / 2
+        fitted = pull.square() / total / design_effect
+        evidence = (fitted + (candidates[:, None] / total).log()).sum(1) / 2
         # The last term keeps some of every effect where the evidence levels off.
         return float(candidates[(evidence - 0.5 * candidates.log()).argmax()])
 

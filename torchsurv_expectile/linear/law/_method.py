@@ -56,7 +56,7 @@ class LawMethod(TwoStageMethod):
     @cached_property
     def sample(self) -> Sample:
         design = self.problem.design
-        return sample_of(design.rows, self.problem.observed, law_sample_size(design.width))
+        return sample_of(design.rows, self.problem.observed, law_sample_size(design.width), design)
 
     def _fit_law(self) -> FittedLaw:
         problem, options = self.problem, self.problem.options
@@ -141,7 +141,7 @@ class LawMethod(TwoStageMethod):
             factor, _ = definite_factor(covariance()[out[:, None], out])
             return float(estimate[out] @ torch.cholesky_solve(estimate[out, None], factor))
 
-        return Criterion(size, wald, scores_sets=True)
+        return Criterion(size, wald, scores_sets=True, is_robust=True)
 
     def fold_scorer(self, rows: Rows, held_out: Outcome, tau: float) -> Scorer:
         """The completed loss of the held-out rows, under the training rows' law."""

@@ -6,12 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...censoring._clusters import design_effects
 from ...censoring._outcome import Outcome
 from ...design._design import Design
 from ...design._layout import INTERCEPT, SLOPES, joined
 from ..solver._line_search import MOST_HALVINGS, ROUNDING, SUFFICIENT_GAIN
-from ._likelihood import Likelihood, LinearLaw, likelihood
+from ._likelihood import Likelihood, LinearLaw, likelihood, row_terms
 
+LOCATION, LOG_SCALE = 0, 1
+"""Their places in a row's score."""
 MAX_STEPS = 100
 # The step that ends the search, in standard errors. Taking it leaves a tenth of that, or far less.
 _LAST_STEP, _LAST_LARGE_STEP = 1e-5, 0.05
@@ -129,6 +132,18 @@ class Posterior:
         information = data.information.mul_(worth)
         information.addr_(narrowing, narrowing, alpha=2 * barrier**2)
         return Likelihood(value, gradient, information.add_(prior))
+
+    def design_effects(self, law: LinearLaw, x: Tensor, part: int) -> Tensor:
+        """Shape (m,): the clusters' effect on a slope in the ``LOCATION`` or the ``LOG_SCALE``.
+
+        ``x``, of shape (n, m), holds those features for all the rows.
+        """
+        if self.outcome.cluster is None:
+            return x.new_ones(x.shape[1])
+        errors = law.errors.to(x.device)
+        blocks = law.blocks(self.design, self.outcome)
+        score = torch.cat([row_terms(errors, b, curvature=False).score[:, part] for b in blocks])
+        return design_effects(self.outcome, (x - x.mean(0)) * score[:, None])
 
     def _scaled_information(self, law: LinearLaw, design: Design, outcome: Outcome) -> Tensor:
         """A sample's information, scaled up to the cohort's weight."""

@@ -12,7 +12,7 @@ from ...censoring._outcome import Outcome
 from ...censoring._split import weighted_quantiles
 from ...design._terms import Effect
 from ._likelihood import LinearLaw
-from ._posterior import Mode, Posterior, definite_factor
+from ._posterior import LOG_SCALE, Mode, Posterior, definite_factor
 
 _MOST_EFFECTS = 10
 _MOST_HARM = 1.005
@@ -97,6 +97,7 @@ def _with_chosen_spread(
     """Add effects one at a time: a score test proposes each, and the deviance must confirm it.
 
     An effect of d columns must gain (d log events + 2 log terms) / the share of the law spanned.
+    Where clusters multiply its variance by e, it must gain e times that, with 1 / e of the events.
     """
     events, terms = posterior.outcome.effective_events, int(posterior.used.sum())
     if not 0 < _EVENTS_EACH_SLOPE * terms <= events:
@@ -104,7 +105,12 @@ def _with_chosen_spread(
     columns, limits, candidates = _candidates(posterior, mode.law, x, effects)
     # A wrong term is carried into the tail, so it costs more the less of the law the events span.
     factor = 1 / _share_spanned(posterior, mode.law)
-    needed = [factor * (len(one) * math.log(events) + 2 * math.log(terms)) for one in candidates]
+    inflation = posterior.design_effects(mode.law, x[:, columns.to(x.device)], LOG_SCALE).tolist()
+    needed = []
+    for places in candidates:
+        e = max(inflation[place] for place in places)
+        evidence = len(places) * math.log(max(events / e, 2)) + 2 * math.log(terms)
+        needed.append(factor * e * evidence)
     chosen = torch.isin(columns, mode.law.columns)
     for _ in range(min(len(candidates), _MOST_EFFECTS)):
         with_all = mode.law.with_spread_on(columns, limits)

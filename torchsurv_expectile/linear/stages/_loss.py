@@ -24,6 +24,8 @@ class Criterion(NamedTuple):
     deviance: Scorer
     scores_sets: bool = False
     """Whether the deviance depends only on which terms a point has."""
+    is_robust: bool = False
+    """Whether the deviance itself allows for clusters."""
 
 
 def least_loss(solver: Solver) -> float:
@@ -55,6 +57,10 @@ class Loss(ABC):
     @abstractmethod
     def criterion(self, solver: Solver, pilot: Refit) -> Criterion:
         """How the BIC and the AIC score a point on the path."""
+
+    @abstractmethod
+    def design_effects(self, pilot: Tensor) -> Tensor:
+        """Shape (p,): by what factor clusters raise each slope's variance, or about that."""
 
     @abstractmethod
     def fold_scorer(self, rows: Rows, held_out: Outcome, tau: float) -> Scorer:

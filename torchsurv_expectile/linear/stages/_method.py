@@ -1,10 +1,13 @@
 """The whole procedure that the weights, imputation and the fitted law share."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
+from ...censoring._clusters import design_effects, martingale_residuals
 from ...design._layout import SLOPES
 from ...design._sample import SAMPLE_ROWS, Sample, sample_of
 from .._method import Method
@@ -37,7 +40,7 @@ class TwoStageMethod(Method, Loss):
         most = SAMPLE_ROWS
         if len(observed) > SAMPLE_ROWS or len(observed) * design.width > _WHOLE_VALUES:
             most = min(max(_SAMPLE_VALUES // design.width, _LEAST_SAMPLE_ROWS), SAMPLE_ROWS)
-        return sample_of(design.rows, observed, most)
+        return sample_of(design.rows, observed, most, design)
 
     def solve(self, tau: float) -> Solution:
         stages = Stages(self, tau)
@@ -54,6 +57,23 @@ class TwoStageMethod(Method, Loss):
             return Uncertainty()
         too_small = [group for group in self._sparse_groups if not self.can_measure(group)]
         return uncertainty(self, kind, solutions, too_small)
+
+    def design_effects(self, pilot: Tensor) -> Tensor:
+        """From each feature times the martingale residual of the times, relative to the pilot's.
+
+        A sample with a share f of the rows has a share f of each row's partners in its cluster.
+        """
+        problem = self.problem
+        if problem.observed.cluster is None:
+            return torch.ones_like(pilot[SLOPES])
+        x, outcome, _ = self.sample
+        outcome = outcome.restricted(problem.options.horizon)
+        centred = x - problem.design.mean
+        speed = (centred @ (pilot[SLOPES].to(x.device) / problem.design.scale)).neg_().exp_()
+        entry = None if outcome.entry is None else outcome.entry * speed
+        residual = martingale_residuals(replace(outcome, time=outcome.time * speed, entry=entry))
+        effects = design_effects(outcome, centred * residual[:, None]).to(pilot.device)
+        return 1 + (effects - 1) * problem.size / len(x)
 
     def can_measure(self, group: Group) -> bool:
         """Whether a group of subjects has enough in it for a standard error."""

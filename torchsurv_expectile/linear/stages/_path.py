@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -42,10 +43,22 @@ class _Tracer:
         self.solver.anchor(stages.pilot)
         pilot = Refit(stages.tau, stages.pilot, stages.usable, stages.identified.penalty.ridge)
         self.criterion = stages.loss.criterion(self.solver, pilot)
-        self.cost = 2.0 if problem.options.lam == "aic" else math.log(self.criterion.size)
-        """Of one term."""
+
+    @cached_property
+    def costs(self) -> Tensor:
+        """Shape (p,), each term's cost in the criterion.
+
+        Where clusters multiply a term's variance by e, it is worth 1 / e of the observations, and
+        a deviance that does not allow for them overstates its gain e times.
+        """
+        stages, criterion = self.stages, self.criterion
+        effects = stages.loss.design_effects(stages.pilot)
+        costs = (criterion.size / effects).clamp_min(min(criterion.size, 2)).log()
+        if stages.problem.options.lam == "aic":
+            costs.fill_(2)
         if stages.identified.wide:  # the extended BIC of Chen and Chen
-            self.cost += 2 * math.log(problem.design.width)
+            costs += 2 * math.log(stages.problem.design.width)
+        return costs if criterion.is_robust else costs * effects
 
     def point(self, penalty: Penalty, start: Tensor) -> Tensor:
         if self.solves:
@@ -53,7 +66,7 @@ class _Tracer:
         return self.solver.sketch(penalty, start)
 
     def bic(self, coef: Tensor) -> float:
-        return self.criterion.deviance(coef) + self.cost * int(coef[SLOPES].count_nonzero())
+        return self.criterion.deviance(coef) + float(self.costs[coef[SLOPES] != 0].sum())
 
     def grid(self) -> list[float]:
         """Values of λ, evenly spaced in their logarithm, from the empty model to nearly the pilot.
@@ -136,7 +149,7 @@ def along_path(stages: Stages, lam: float | str) -> tuple[float, LambdaPath]:
 
 def _least_bic(tracer: _Tracer, points: list[_Point]) -> _Point:
     """Solve the best point, sketch its rivals again from there, and repeat until it stays best."""
-    stages = tracer.stages
+    stages, margin = tracer.stages, _RIVAL_TERMS * float(tracer.costs.max())
     while True:
         # Points closer than rounding are tied, and the larger λ wins on every machine. Where a set
         # of terms has one score at every λ, the least shrunken fit stands for it.
@@ -149,7 +162,7 @@ def _least_bic(tracer: _Tracer, points: list[_Point]) -> _Point:
         best.bic = tracer.bic(best.coef)
         best.is_exact = True
         for rival in points:
-            if rival.is_exact or not rival.bic < least + _RIVAL_TERMS * tracer.cost:
+            if rival.is_exact or not rival.bic < least + margin:
                 continue
             rival.coef = tracer.solver.sketch(stages.penalty(rival.lam), rival.coef)
             rival.bic = tracer.bic(rival.coef)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...censoring._clusters import design_effects
 from ...censoring._kaplan_meier import risk_sets
 from ...censoring._outcome import Outcome
 from ...censoring._weights import strata_of
@@ -20,10 +21,12 @@ def censoring_scores(x: Tensor, outcome: Outcome) -> Tensor:
 
     The expected variance has vᵢ = eᵢ, the sum of h (1 − h) while row i is at risk, and the observed
     one has vᵢ = (1 − δᵢ) (1 − h(Yᵢ)). It takes the larger, so that a rare or skewed feature raises
-    no false alarm. ``x`` has shape (n, p), and the result (p,).
+    no false alarm, and multiplies it by the clusters' design effect. ``x`` has shape (n, p), and
+    the result (p,).
     """
     score = x.new_zeros(x.shape[1])
     variances = x.new_zeros(2, x.shape[1])
+    by_row = None if outcome.cluster is None else torch.zeros_like(x)
     for _, rows in strata_of(outcome):
         stratum = outcome[rows]
         sets = risk_sets(stratum, of_censoring=True)
@@ -39,8 +42,12 @@ def censoring_scores(x: Tensor, outcome: Outcome) -> Tensor:
             centred = x[rows] - (mass * expected) @ x[rows] / total
             martingale = censored - hazard.cumsum(0)[passed]
             score += (mass * martingale) @ centred
+            if by_row is not None:
+                by_row[rows] = centred * martingale[:, None]
             variance_mass = mass if outcome.has_counts else mass.square()
             variances += (torch.stack([expected, observed]) * variance_mass) @ centred.square_()
     variance = variances.amax(0)
+    if by_row is not None:
+        variance *= design_effects(outcome, by_row)
     varies = variance > 1e-20 * x.abs().amax(0).square()
     return torch.where(varies, score / variance.sqrt(), 0)

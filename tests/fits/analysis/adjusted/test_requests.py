@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchsurv_expectile as tse
 from tests.support import MODEL, close, trial
+from torchsurv_expectile.fits.analysis.adjusted._adjust import _impossible_notes
 
 ROWS = trial(300, confounding=0.5)
 X = ROWS[["arm", "age", "sex"]]
@@ -136,3 +138,38 @@ def test_bad_requests_are_refused_by_name(x, options, message):
 def test_a_share_must_lie_between_0_and_1(q):
     with pytest.raises(ValueError, match="q must"):
         FIT.adjusted_quantile(ROWS, "arm", q)
+
+
+def test_a_difference_that_is_certain_has_no_p_value():
+    alone = tse.analyze(ROWS, features=["arm"])
+    assert means(ROWS, alone, by="sex", corrected=False).interaction_p_value.isna().all()
+    assert FIT.adjusted_survival(ROWS, "arm", [0, 1], given=1).p_value.isna().all()
+
+
+def test_subgroups_may_be_cut_from_a_number():
+    assert means(ROWS, by=pd.cut(ROWS.age, [-9, 0, 9])).interaction_p_value.notna().sum() == 2
+
+
+def test_an_arm_without_events_leaves_the_others_their_intervals():
+    third = ROWS[:60].assign(arm="vaccine", event=False)
+    table = means(rows := pd.concat([ROWS, third]), tse.analyze(rows))
+    assert table.stderr.notna().tolist() == [True, True, False]
+
+
+def test_a_tiny_arm_leaves_the_others_their_end_of_follow_up():
+    rows = pd.concat([ROWS, ROWS[ROWS.event][:1].assign(arm="other")])
+    text = " ".join(str(tse.analyze(rows, treatment="arm", treatment_horizon=20)).split())
+    assert "(quote this)" in text and "for arm=other are from the law alone" in text
+
+
+def test_subgroups_with_delayed_entry_start_together():
+    entry = np.where(ROWS.sex == "f", 0.0, 0.4)
+    rows = ROWS.assign(entry=entry)[ROWS.time > entry]
+    with pytest.warns(tse.FitWarning, match="live to that time"):
+        table = tse.analyze(rows, entry="entry").adjusted_survival(rows, "arm", [0.4], by="sex")
+    close(table.survival, 1)
+
+
+def test_a_curve_that_the_projection_had_to_move_far_gets_a_caution():
+    assert _impossible_notes("arm=a", torch.tensor([0.9, 0.91, 0.6, -0.02])) == []
+    assert "48 percentage" in _impossible_notes("arm=a", torch.tensor([1.2, 1.48, 0.9]))[0]

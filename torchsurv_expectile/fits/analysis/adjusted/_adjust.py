@@ -9,10 +9,11 @@ from ...._errors import Caution, InputError, counted, listing
 from ...._tensors import CPU
 from ....censoring._at_risk import ENOUGH_AT_RISK, AtRisk
 from ....censoring._outcome import Outcome
+from ....linear.stages._groups import LEAST_EVENTS
 from ..._result import LinearResult
 from ._arms import Arms
 from ._cohort import ArmedCohort, ArmOutcomes
-from ._corrected_curve import CorrectedCurve
+from ._corrected_curve import CorrectedCurve, falling
 from ._correction import ArmOnGrid, Correction
 from ._curve import AdjustedCurve, Span
 from ._estimated import Source, without_errors
@@ -21,6 +22,7 @@ from ._law_curve import LawCurve, Units, typical_rows
 _TAIL_ROWS = 2_000
 _MOST_UNLIKE, _MOST_BOUNDED = 0.05, 0.05
 _LEAST_CLUSTERS = 5
+_MOST_MOVED = 0.1
 # A start of follow-up before which the law puts fewer events than this share needs no note.
 _LITTLE_LOST = 0.01
 
@@ -47,10 +49,12 @@ class Adjuster:
         estimate = result.estimate
         self._is_withheld = False
         """Whether the fit has standard errors, but withholds those of the feature itself."""
+        self._withholds_all = False
         covariance = None
         if estimate.stderr is not None:
             is_withheld = estimate.refit.isfinite() & estimate.stderr.isnan()
             self._is_withheld = bool(is_withheld[:, arms.terms].any())
+            self._withholds_all = self._is_withheld and bool(estimate.stderr.isnan().all())
             has_effect = estimate.pilot[:, arms.terms].all() and estimate.coef[:, arms.terms].any()
             if has_effect and not self._is_withheld:
                 covariance = arms.model.covariance
@@ -91,16 +95,17 @@ class Adjuster:
         model, errors = self._arms.model, self._law_errors
         return LawCurve(model, terms, outcome.to(CPU), span, law_errors=errors, units=units)
 
-    def corrected(self, cohort: ArmedCohort) -> Adjusted:
-        correction = Correction(cohort)
+    def corrected(self, cohort: ArmedCohort, earliest: float = 0.0) -> Adjusted:
+        """With delayed entry, the curves start no sooner than ``earliest``."""
+        correction = Correction(cohort, earliest)
         on_grid = correction.curves()
         sample = cohort.sample
         curves: list[AdjustedCurve] = []
         notes = self._entry_notes(cohort, correction)
-        if self._is_withheld:
+        if self._withholds_all:
             notes.append(
-                f"The fit withholds some standard errors of {self._arms.feature}, so its adjusted "
-                "results have no intervals either. A model with fewer terms may have them."
+                "The fit withholds its standard errors, so the adjusted results have no intervals "
+                "either. A model with fewer terms may have them."
             )
         for arm, observed in enumerate(correction.observed):
             label = self._arms.label(arm)
@@ -116,9 +121,10 @@ class Adjuster:
                 )
                 continue
             survival, clock, span, *_ = on_grid[arm]
-            if self._is_withheld:
+            notes += _impossible_notes(label, survival.value)
+            if self._withholds_all:
                 survival = without_errors(survival.value)
-            elif reason := _reason_to_withhold(observed):
+            elif reason := _reason_to_withhold(observed, needs_several=self._is_withheld):
                 survival = without_errors(survival.value)
                 notes.append(
                     f"The adjusted results for {label} have no intervals: it has {reason}."
@@ -167,13 +173,26 @@ class Adjuster:
             f"Too few had entered before time {correction.start:.4g}, so the adjusted results are "
             "for those who live to that time."
         )
-        return [note] if had_event or alive < 1 - _LITTLE_LOST else []
+        return [Caution(note)] if had_event or alive < 1 - _LITTLE_LOST else []
 
 
-def _reason_to_withhold(observed: AtRisk) -> str | None:
+def _impossible_notes(label: str, survival: Tensor) -> list[str]:
+    """A mean of corrections may rise or leave [0, 1] a little. Far, and it is mostly noise."""
+    moved = float((falling(survival) - survival).abs().max())
+    note = (
+        f"The corrected curve for {label} had to be moved by up to {100 * moved:.0f} percentage "
+        "points to be a survival curve, so the data cannot support it. A few subjects outlived the "
+        "law by far, or few were at risk. Improve the model, or keep to times with more at risk."
+    )
+    return [Caution(note)] if moved > _MOST_MOVED else []
+
+
+def _reason_to_withhold(observed: AtRisk, *, needs_several: bool) -> str | None:
     cluster = observed.outcome.cluster
     if not observed.events:
         return "no events"
+    if needs_several and observed.events < LEAST_EVENTS:
+        return f"only {counted(round(observed.events), 'event')}"
     if cluster is not None and len(cluster.unique()) < _LEAST_CLUSTERS:
         return f"only {counted(len(cluster.unique()), 'cluster')}"
     return None

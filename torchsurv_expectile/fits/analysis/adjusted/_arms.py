@@ -22,7 +22,7 @@ def feature_named(schema: Schema, name: Any) -> Effect | None:
 
 
 def value_label(feature: str, value: Any) -> str:
-    return f"{feature}={value}" if isinstance(value, str) else f"{feature}={value:g}"
+    return f"{feature}={value:g}" if isinstance(value, float | int) else f"{feature}={value}"
 
 
 class Arms:

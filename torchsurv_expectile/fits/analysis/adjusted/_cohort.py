@@ -11,7 +11,7 @@ from ....censoring._outcome import Outcome
 from ....censoring._tally import Tally
 from ....design._design import blocks_of
 from ....design._rows import Rows
-from ....design._sample import Sample, ScannedRows
+from ....design._sample import Sample
 from ._arms import Arms
 from ._law_curve import Units
 
@@ -60,11 +60,7 @@ class ArmedCohort:
             yield slice(0, len(self.outcome)), self.sample
             return
         for where, features in blocks_of(self._rows, 2**20):
-            if isinstance(self._rows, ScannedRows):
-                outcome = self._rows.observed_at(where)
-            else:
-                outcome = self._rows.outcome_at(where, self.outcome)
-            yield where, self._block(features, outcome)
+            yield where, self._block(features, self._rows.observed_at(where, self.outcome))
 
     def small_blocks(self) -> Iterator[Block]:
         for _, block in self.blocks():

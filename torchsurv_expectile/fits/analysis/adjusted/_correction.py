@@ -8,6 +8,7 @@ The curve is the mean of φ, and its variance is that of a mean. It is right if 
 models of the arm and of dropout both are. With no other features it is Kaplan-Meier's.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -43,10 +44,15 @@ class ArmOnGrid(NamedTuple):
     """The weight that the bound removed, as a share of the cohort."""
 
 
+def common_start(groups: Iterable[AtRisk]) -> float:
+    """The time from which all the groups that ever have enough at risk do."""
+    return max((group.start for group in groups if group.start < torch.inf), default=0.0)
+
+
 class Correction:
     """It reads the cohort twice: for each arm's outcome and the propensity, and then for φ."""
 
-    def __init__(self, cohort: ArmedCohort) -> None:
+    def __init__(self, cohort: ArmedCohort, earliest: float = 0.0) -> None:
         self._cohort = cohort
         sample, has_counts = cohort.sample, cohort.units.has_counts
         self._centred = Centred(sample.others, sample.outcome.mass)
@@ -55,8 +61,7 @@ class Correction:
         )
         self.observed = [AtRisk(arm, has_counts=has_counts) for arm in self._survey()]
         """Each arm's outcome."""
-        starts = [arm.start for arm in self.observed]
-        self.start = max((start for start in starts if start < torch.inf), default=0.0)
+        self.start = max(common_start(self.observed), earliest)
         """With delayed entry, the time from which every arm has enough at risk."""
         self._at_risk = self.observed
         if self.start > 0:

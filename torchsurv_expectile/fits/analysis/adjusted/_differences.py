@@ -41,8 +41,15 @@ def _difference(arm: Statistic, reference: Statistic, confidence: float) -> list
         above = _joined(arm.sides[1], reference.sides[0], correlation)
     towards_zero = torch.where(value > 0, below, above)
     p_value = torch.special.erfc((value / towards_zero).abs() / 2**0.5)
-    p_value.masked_fill_(towards_zero.isinf(), torch.nan)
+    is_rounding = _is_rounding(difference, arm.estimate, reference.estimate)
+    p_value.masked_fill_(towards_zero.isinf() | is_rounding, torch.nan)
     return [value, stderr, value - z * below, value + z * above, p_value]
+
+
+def _is_rounding(gap: Estimated, *parts: Estimated) -> Tensor:
+    """Where a gap is 0 for certain, its ratio to its standard error means nothing."""
+    size = torch.stack([part.value.abs() + part.stderr.nan_to_num(0) for part in parts]).amax(0)
+    return gap.value.abs() + gap.stderr <= 1e-6 * size
 
 
 def _joined(first: Tensor, second: Tensor, correlation: Tensor) -> Tensor:
@@ -59,7 +66,12 @@ def interaction_p_values(groups: Sequence[Sequence[Statistic]]) -> Tensor:
     p_values = [torch.full_like(groups[0][0].lower, torch.nan)]
     for arm in range(1, len(groups[0])):
         first, *others = (group[arm].estimate - group[0].estimate for group in groups)
-        p_values.append(_wald([other - first for other in others]) if others else p_values[0])
+        gaps = [other - first for other in others]
+        if not gaps:
+            p_values.append(p_values[0])
+            continue
+        is_fixed = torch.stack([_is_rounding(gap, groups[0][arm].estimate) for gap in gaps]).any(0)
+        p_values.append(_wald(gaps).masked_fill_(is_fixed, torch.nan))
     return torch.stack(p_values)
 
 

@@ -8,7 +8,7 @@ from ...._errors import InputError, warn
 from ...._tensors import CPU, exact
 from ....data._frames import encode_table, named_table
 from ....data._schema import Schema
-from ....data._subjects import SubjectReader, Subjects, holds_outcome, same_endpoint
+from ....data._subjects import SubjectReader, Subjects, as_fitted, holds_outcome
 from ..._inputs import features_of, is_table
 
 
@@ -27,7 +27,7 @@ def subjects_of(
     def read(*, with_outcome: bool) -> Subjects:
         rows = table
         if rows is not None and with_outcome and given["time"] is None:
-            rows = same_endpoint(rows, schema)
+            rows = as_fitted(rows, schema)
         features = features_of(schema, x) if rows is None else encode_table(rows, schema)
         reader = SubjectReader(exact(features, CPU), rows, schema)
         return reader.read(given, by, with_outcome=with_outcome)

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ...._errors import InputError, warn
+from ....censoring._at_risk import AtRisk
 from ....data._subjects import Subjects
 from ....design._rows import TensorRows
 from ....design._sample import law_sample_size, sample_of
@@ -13,6 +14,7 @@ from ..._result import LinearResult
 from ._adjust import Adjusted, Adjuster, overfits
 from ._arms import Arms, feature_named, value_label
 from ._cohort import ArmedCohort
+from ._correction import common_start
 from ._curve import AdjustedCurve
 from ._differences import columns_of, interaction_p_values
 from ._law_curve import Units
@@ -51,10 +53,23 @@ class AdjustedTable:
             raise InputError(f"These results cannot be corrected by the outcome: {reason}.")
         return False
 
+    def _common_start(self) -> float:
+        """With delayed entry, subgroups can be compared only for those who live to one time."""
+        subjects = self._subjects
+        if subjects.by is None or subjects.outcome.entry is None:
+            return 0.0
+        codes, has_counts = self._arms.codes(subjects.features), subjects.outcome.has_counts
+        return common_start(
+            AtRisk(subjects.outcome[rows][codes[rows] == arm], has_counts=has_counts)
+            for _, rows in subjects.groups
+            for arm in range(len(self._arms))
+        )
+
     def _subgroups(self) -> Iterator[Adjusted]:
         subjects = self._subjects
         adjuster = Adjuster(self._result, self._arms)
         whole = Units(subjects.outcome)
+        start = self._common_start() if self._corrects else 0.0
         for label, rows in subjects.groups:
             features, outcome = subjects.features[rows], subjects.outcome[rows]
             units = whole.of_subgroup(outcome)
@@ -63,7 +78,8 @@ class AdjustedTable:
                 continue
             source = TensorRows(features)
             sample = sample_of(source, outcome, law_sample_size(len(self._result.schema.terms)))
-            adjusted = adjuster.corrected(ArmedCohort(self._arms, source, outcome, sample, units))
+            cohort = ArmedCohort(self._arms, source, outcome, sample, units)
+            adjusted = adjuster.corrected(cohort, start)
             where = "" if subjects.by is None else f"With {value_label(subjects.by, label)}: "
             for note in adjusted.notes:
                 warn(type(note)(where + note))

@@ -1,0 +1,80 @@
+"""``ExpectileSurvival`` follows scikit-learn's conventions."""
+
+import numpy as np
+import pytest
+from sklearn.utils import estimator_checks
+
+import torchsurv_expectile as tse
+from tests.support import clinic, close
+
+ROWS = clinic()
+Y = np.rec.fromarrays([ROWS.event == 1, ROWS.time])
+
+
+class WithPlainTargets(tse.ExpectileSurvival):
+    """The checks pass a plain y, so this makes events and times of it."""
+
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(X, self._outcome(y), sample_weight)
+
+    def score(self, X, y, sample_weight=None):
+        return super().score(X, self._outcome(y), sample_weight)
+
+    def _outcome(self, y):
+        time = np.exp(np.asarray(y, dtype=float).ravel().clip(-9, 9))
+        return np.rec.fromarrays([np.ones(len(time), dtype=bool), time])
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "no_attributes_set_in_init",
+        "estimator_cloneable",
+        "get_params_invariance",
+        "set_params",
+        "estimators_unfitted",
+        "estimators_overwrite_params",
+        "dont_overwrite_parameters",
+        "estimators_fit_returns_self",
+        "dict_unchanged",
+        "fit_idempotent",
+        "fit_check_is_fitted",
+        "n_features_in",
+        "n_features_in_after_fitting",
+        "estimators_dtypes",
+        "dtype_object",
+        "complex_data",
+        "estimator_sparse_array",
+        "estimators_empty_data_messages",
+        "fit1d",
+        "fit2d_1sample",
+        "fit2d_1feature",
+        "fit2d_predict1d",
+        "methods_subset_invariance",
+        "methods_sample_order_invariance",
+        "sample_weights_list",
+        "sample_weights_shape",
+        "sample_weights_not_overwritten",
+        "pipeline_consistency",
+    ],
+)
+def test_scikit_learns_own_check(name):
+    check = getattr(estimator_checks, f"check_{name}", None)
+    if check is None:
+        pytest.skip("This version of scikit-learn has no such check.")
+    check("ExpectileSurvival", WithPlainTargets())
+
+
+@pytest.mark.parametrize(
+    ("columns", "formula"),
+    [(["count", "age"], "age + count"), (["count", "age"], "log(age)"), (["größe", "age"], None)],
+)
+def test_an_array_has_the_fitted_frames_columns(columns, formula):
+    estimator = tse.ExpectileSurvival(formula=formula).fit(ROWS[columns], Y)
+    with pytest.warns(UserWarning, match="does not have valid feature names"):
+        close(estimator.predict(ROWS[columns].to_numpy()), estimator.predict(ROWS))
+
+
+def test_a_refit_on_an_array_forgets_the_names():
+    estimator = tse.ExpectileSurvival().fit(ROWS[["age"]], Y)
+    assert not hasattr(estimator.fit(ROWS[["age"]].to_numpy(), Y), "feature_names_in_")

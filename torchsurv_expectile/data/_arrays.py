@@ -1,0 +1,61 @@
+"""A cohort that comes as tensors or arrays, with the rows that a fit can use."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._errors import counted
+from .._tensors import as_tensor, as_vector, bad_rows
+from ..censoring._outcome import Outcome, check_length, has_no_follow_up
+from ._copies import copies_note, first_copies, without_lone_clusters
+from ._raised import Raised
+
+
+def no_follow_up_note(entry: str, rows: int, events: int, cited: str) -> str:
+    return (
+        f"Dropped {counted(rows, 'row')}, with {counted(events, 'event')}, for having no "
+        f"follow-up: {entry} equals the time in {cited}."
+    )
+
+
+class Arrays(NamedTuple):
+    x: Tensor
+    outcome: Outcome
+    notes: list[str]
+    dropped: int
+
+    @classmethod
+    def checked(
+        cls, x: Any, event: Any, time: Any, min_time: float | None, columns: dict[str, Any]
+    ) -> "Arrays":
+        """Without the rows that have no follow-up. ``columns`` are the outcome's optional ones."""
+        outcome = Outcome.checked(event, time, min_time=min_time, will_drop=True, **columns)
+        x = as_tensor("x", x).detach()
+        if x.ndim:
+            check_length("x", x, len(outcome))
+        notes = []
+        if min_time is not None:
+            given = as_vector("time", time).to(outcome.time)
+            notes = Raised.of(outcome.event, given, min_time).notes(outcome, min_time)
+        arrays = cls(x, outcome, notes, 0)
+        if (
+            outcome.entry is None
+            or not (empty := has_no_follow_up(outcome.entry, outcome.time)).any()
+        ):
+            return arrays
+        counts = int(empty.sum()), int(outcome.event[empty].sum())
+        return arrays._only(
+            ~empty, no_follow_up_note("entry", *counts, bad_rows(empty, outcome.time))
+        )
+
+    def _only(self, keep: Tensor, note: str) -> "Arrays":
+        x, outcome = self.x[keep.to(self.x.device)], self.outcome[keep.to(self.outcome.time.device)]
+        return Arrays(x, outcome, [*self.notes, note], self.dropped + int((~keep).sum()))
+
+    def without_copies(self) -> "Arrays":
+        keep = first_copies(self.outcome, (column.cpu().double().numpy() for column in self.x.T))
+        if keep is None:
+            return self
+        arrays = self._only(torch.from_numpy(keep), copies_note(keep))
+        return arrays._replace(outcome=without_lone_clusters(arrays.outcome))

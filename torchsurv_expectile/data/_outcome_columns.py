@@ -1,0 +1,143 @@
+"""A table's columns other than its features: the outcome, the study's design and the id."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._errors import Caution, InputError, counted
+from ..censoring._outcome import LABEL_COLUMNS, Outcome, enters_late
+from ._raised import Raised
+from ._schema import Roles
+from .columns._cells import MAX_LEVELS, Cells
+from .columns._dates import span_notes
+from .columns._gaps import Gaps
+from .columns._ids import repeated_ids
+from .columns._outcomes import (
+    Events,
+    read_events,
+    read_times,
+    refuse_events_at_zero,
+    refuse_negative,
+    refuse_negative_times,
+    until_cutoff,
+)
+
+_MANY_NEGATIVE = 0.05  # a share of the rows
+_CUTOFF_REMEDY = " If those still followed have no end, give the date of the cut-off as cutoff."
+
+
+class OutcomeColumns:
+    """It drops the rows that lack one of them from ``gaps``, and adds to ``notes``."""
+
+    def __init__(
+        self,
+        cells: Cells,
+        roles: Roles,
+        gaps: Gaps,
+        notes: list[str],
+        censored_values: Sequence[str] | None,
+    ) -> None:
+        self._cells = cells
+        self._table = table = cells.table
+        self._roles = roles
+        self._gaps = gaps
+        self._notes = notes
+        self.clock = [table.find(name, "time column") for name in roles.clock]
+        given = {"event": roles.event, "id": roles.id, **roles.columns}
+        self.named = {k: table.find(v, f"{k} column") for k, v in given.items() if v is not None}
+        """The column of each role but the time."""
+        if self.named.get("event") in self.clock:
+            raise InputError(f"time and event both name the column {self.named['event']!r}.")
+        self.values: dict[str, np.ndarray] = {}
+        """Each field of the outcome, for all the table's rows."""
+        self.labels: dict[str, list[str]] = {}
+        self.events: Events | None = None
+        self.repeats_note: str | None = None
+        if roles.event is not None:
+            self._read_events_and_times(censored_values)
+        self._read_optional()
+
+    def _read_events_and_times(self, censored_values: Sequence[str] | None) -> None:
+        cells, roles, clock = self._cells, self._roles, self.clock
+        are_dates = roles.start is not None
+        name = f"{' or '.join(clock[1:])} - {clock[0]}" if are_dates else " or ".join(clock)
+        time = read_times(cells, clock, are_dates=are_dates)
+        self.events = read_events(cells, self.named["event"], roles.event_values, censored_values)
+        self._notes += self.events.notes
+        flags = self.events.flags
+        if roles.cutoff is not None:
+            flags, time, notes = until_cutoff(cells, clock, flags, roles.cutoff)
+            self._notes += notes
+        self.values |= {"time": time, "event": flags}
+        remedy = _CUTOFF_REMEDY if are_dates and roles.cutoff is None else ""
+        self._gaps.drop_outcome(self.named["event"], flags, name, time, remedy)
+        if are_dates:
+            self._notes += span_notes(self._table, time)
+        if not roles.drop_negative:
+            refuse_negative_times(cells, name, time)
+        elif len(negative := np.flatnonzero(time < 0)):
+            self._gaps.set_apart("A negative time", time < 0)
+            note = (
+                f"Dropped {counted(len(negative), 'row')} with a negative time: "
+                f"{self._table.cite(negative)}."
+            )
+            is_many = len(negative) > _MANY_NEGATIVE * len(time)
+            self._notes.append(Caution(note) if is_many else note)
+
+    def _read_optional(self) -> None:
+        cells, values = self._cells, self.values
+        for role in self._roles.columns:
+            name = self.named[role]
+            if role in LABEL_COLUMNS:
+                labels = cells.labels(name, most=None if role == "cluster" else MAX_LEVELS)
+                keys = [self._table.key(spelling) for spelling in labels.spellings]
+                self.labels[role] = sorted(set(keys))
+                places = {key: k for k, key in enumerate(self.labels[role])}
+                values[role] = labels.mapped(map(places.__getitem__, keys), np.nan)
+            else:
+                values[role] = cells.numbers(name)
+                refuse_negative(cells, name, values[role])
+            self._gaps.drop(name, np.isnan(values[role]))
+        if "entry" in values:
+            self._notes += self._gaps.drop_without_follow_up(self.named["entry"], values["entry"])
+
+    def cluster_by_id(self) -> bool:
+        """Whether ids repeat and now are the clusters. Call it once all rows have been dropped."""
+        if "id" not in self.named:
+            return False
+        as_clusters = "cluster" not in self.values
+        keep = self._gaps.keep
+        repeats = repeated_ids(self._cells, self.named["id"], keep, as_clusters=as_clusters)
+        if repeats is None:
+            return False
+        self.repeats_note = repeats.note
+        self._notes.append(repeats.note)
+        if as_clusters:
+            self.values["cluster"] = repeats.clusters
+            self.labels["cluster"] = []
+        return as_clusters
+
+    def take_outcome(self) -> Outcome:
+        """The outcome of the usable rows. It can be taken once: a large cohort needs the room."""
+        values, keep, min_time = self.values, self._gaps.keep, self._roles.min_time
+        if min_time is None:
+            refuse_events_at_zero(self._table, keep, values["event"], values["time"])
+        if "entry" in values:
+            late = np.flatnonzero(keep & enters_late(values["entry"], values["time"]))
+            if len(late):
+                raise InputError(
+                    f"Column {self.named['entry']!r} must come before the time, on the same clock, "
+                    f"but does not in {self._table.cite(late)}."
+                )
+        kept = self.take()
+        codes = {role: kept.pop(role).long() for role in self.labels}
+        outcome = replace(Outcome.checked(**kept, min_time=min_time), **codes)
+        self._notes += Raised.of(kept["event"], kept["time"], min_time).notes(outcome, min_time)
+        return outcome
+
+    def take(self) -> dict[str, Any]:
+        values, self.values = self.values, {}
+        return {role: torch.from_numpy(column[self._gaps.keep]) for role, column in values.items()}
