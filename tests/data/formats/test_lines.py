@@ -69,7 +69,7 @@ def test_rows_above_the_header_or_inside_it_get_a_caution(tmp_path):
     assert "lines 1, 2 look" in read("1,1,a\n2,0,b\ntime,event,remark\n3,1,c\n4,1,d\n").notes[0]
     assert "lines 2, 3 look" in read('time,event,"remark\n1,1,a\n2,0,b"\n3,1,c\n4,1,d\n').notes[0]
     assert read("A title,,\n#1,1,1\n\ntime,event,remark\n3,1,c\n").notes == []
-    rows = clinic()
+    rows = clinic().astype(object)
     rows.loc[1.5] = rows.columns
     rows.sort_index().to_excel(tmp_path / "a.xlsx", index=False, header=False)
     assert "rows 1, 2 look" in tse.analyze(tmp_path / "a.xlsx", id="id").notes[0]

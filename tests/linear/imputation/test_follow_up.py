@@ -29,8 +29,8 @@ def test_diagnostics_and_one_note_with_the_remedies():
 def test_one_late_event_does_not_hide_short_follow_up():
     x, event, time = simulated(censoring_rate=0.6)
     event[time.argmax()] = True
-    with pytest.warns(tse.FitWarning, match="few large weights.*horizon.*impute"):
-        close(tse.fit_linear(x, event, time).diagnostics.coverage, 1)
+    with pytest.warns(tse.FitWarning, match="covers only.*horizon.*impute"):
+        assert tse.fit_linear(x, event, time).diagnostics.coverage < 0.9
 
 
 def test_a_horizon_fits_the_restricted_outcome_and_ends_the_note():

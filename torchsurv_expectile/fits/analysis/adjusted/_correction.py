@@ -50,7 +50,7 @@ def common_start(groups: Iterable[AtRisk]) -> float:
 
 
 class Correction:
-    """It reads the cohort twice: for each arm's outcome and the propensity, and then for φ."""
+    """It reads the cohort twice: for each arm's outcome and the weights' models, and then for φ."""
 
     def __init__(self, cohort: ArmedCohort, earliest: float = 0.0) -> None:
         self._cohort = cohort
@@ -59,6 +59,8 @@ class Correction:
         self._propensity = Propensity(
             self._centred, sample.codes, sample.outcome, len(cohort.arms) + 1
         )
+        sampled = (arm for arm in sample.codes.unique().tolist() if arm < len(cohort.arms))
+        self._dropouts = {arm: self._dropout(arm) for arm in sampled}
         self.observed = [AtRisk(arm, has_counts=has_counts) for arm in self._survey()]
         """Each arm's outcome."""
         self.start = max(common_start(self.observed), earliest)
@@ -69,19 +71,33 @@ class Correction:
             self._at_risk = [AtRisk(outcome, has_counts=has_counts) for outcome in later]
         self._ends = self._ends_of_follow_up()
 
+    def _dropout(self, arm: int) -> Dropout:
+        sample, centred = self._cohort.sample, self._centred
+        rows = (sample.codes == arm).nonzero()[:, 0]
+        return Dropout(
+            centred.z[rows], sample.outcome[rows], centred.precision, sample.outcome.worth
+        )
+
     def _survey(self) -> list[Outcome]:
+        """Each arm's outcome. Models that were fitted on a sample are moved to the cohort's."""
         cohort = self._cohort
         outcomes = ArmOutcomes(cohort)
         gradient = torch.zeros_like(self._propensity.coef)
+        tallies = {arm: dropout.new_tally() for arm, dropout in self._dropouts.items()}
         for where, block in cohort.blocks():
             outcomes.add(where, block)
             if not cohort.is_whole:
                 z = self._centred.of(block.others)
                 gradient += self._propensity.gradient(z, block.codes, block.outcome.mass)
+                for arm, dropout in self._dropouts.items():
+                    rows = (block.codes == arm).nonzero()[:, 0]
+                    dropout.add(tallies[arm], z[rows], block.outcome[rows])
         if not cohort.is_whole:
             worth = cohort.outcome.worth
             total = worth * float(cohort.outcome.mass.sum())
             self._propensity.refine(worth * cohort.shard.sum(gradient), total)
+            for arm, dropout in self._dropouts.items():
+                dropout.refine(worth * cohort.shard.sum(tallies[arm]))
         return outcomes.total()
 
     def _ends_of_follow_up(self) -> dict[int, float]:
@@ -115,9 +131,7 @@ class Correction:
         cohort, sample = self._cohort, self._cohort.sample
         rows = (sample.codes == arm).nonzero()[:, 0]
         outcome = sample.outcome[rows]
-        dropout = Dropout(
-            self._centred.z[rows], outcome, self._centred.precision, sample.outcome.worth
-        )
+        dropout = self._dropouts[arm]
         mass = float(self.observed[arm].outcome.mass.sum())
         share = mass / float(cohort.outcome.mass.sum())
         residuals = Residuals(self._at_risk[arm], grid, self._ends[arm], dropout, mass, share)

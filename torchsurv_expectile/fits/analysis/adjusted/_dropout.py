@@ -23,7 +23,9 @@ class Dropout:
     """
 
     def __init__(self, z: Tensor, outcome: Outcome, precision: Tensor, worth: float) -> None:
+        """``z`` and ``outcome`` are the arm's rows. If they are a sample, ``refine`` follows."""
         outcome = replace(outcome, case_weights=worth * outcome.mass)
+        self._precision = precision
         self._outcome = outcome
         self._sets = sets = risk_sets(outcome, of_censoring=True)
         self._passed = sets.passed()
@@ -31,19 +33,68 @@ class Dropout:
         if outcome.entry is not None:
             self._entered = torch.searchsorted(sets.knots, outcome.entry, right=True)
         # Where everyone left is censored at once, as at a study's end, nothing can be learnt.
-        is_informative = sets.leaving < sets.at_risk * (1 - 1e-9)
+        self._is_informative = is_informative = sets.leaving < sets.at_risk * (1 - 1e-9)
         self._leaving = sets.leaving * is_informative
         self._dropped = outcome.mass * ~outcome.event * pad(is_informative, (1, 0))[self._passed]
 
         self.slopes = z.new_zeros(z.shape[1])
+        self._information: Tensor | None = None
         if z.shape[1] and self._leaving.sum() >= _LEAST_DROPOUTS:
-            self.slopes, _ = maximise(
+            self.slopes, self._information = maximise(
                 lambda coef: self._likelihood(z, coef), self.slopes, precision
             )
         steps = -torch.log1p(-self._leaving / sets.at_risk)
         mean_risk = self._at_risk((outcome.mass * self.risk(z))[:, None])[:, 0] / sets.at_risk
+        self._set_hazards(steps, mean_risk)
+
+    def _set_hazards(self, steps: Tensor, mean_risk: Tensor) -> None:
+        """B and −log Ḡ before each knot and after the last: shape (2, knots + 1)."""
         baseline = steps / mean_risk.clamp_min(1e-300)
         self._hazards = pad(torch.stack([baseline, steps]).cumsum(1), (1, 0))
+
+    def new_tally(self) -> Tensor:
+        """Shape (knots + 2, 3 + q), for ``add``.
+
+        Row k has the mass that dropped out, and the change in mass, in risk and in risk · z, among
+        the rows that were at risk for k knots. The last row ends with Σ z over the dropouts.
+        """
+        return self.slopes.new_zeros(len(self._leaving) + 2, 3 + len(self.slopes))
+
+    def add(self, tally: Tensor, z: Tensor, outcome: Outcome) -> None:
+        """Count some of the arm's rows, each with its time rounded down to the sample's knots."""
+        knots, mass = self._sets.knots, outcome.mass[:, None]
+        # An event at a knot comes before the censorings there.
+        time = torch.where(outcome.event, outcome.time.nextafter(0 * outcome.time), outcome.time)
+        passed = torch.searchsorted(knots, time, right=True)
+        dropped = outcome.mass * ~outcome.event * pad(self._is_informative, (1, 0))[passed]
+        risk = mass * self.risk(z)[:, None]
+        present = torch.cat([mass, risk, risk * z], dim=1)
+        if outcome.entry is not None:
+            entered = torch.searchsorted(knots, outcome.entry, right=True)
+            dropped = dropped * (entered < passed)
+            tally[:, 1:].index_add_(0, entered, -present)
+        tally[:, 1:].index_add_(0, passed, present)
+        tally[:, 0].index_add_(0, passed, dropped)
+        tally[-1, 3:] += dropped @ z
+
+    def refine(self, tally: Tensor) -> None:
+        """One Newton step from the sample's slopes to the whole arm's, and then the arm's own B.
+
+        The gradient is Σ z over the dropouts − Σᵤ d(u) z̄(u), where z̄ is the mean among those at
+        risk, weighted by their risk. A step Δ multiplies their mean risk by about exp(z̄·Δ).
+        """
+        if self._information is None:
+            return
+        leaving = tally[1:-1, 0]
+        at_risk = from_the_end(tally[:-1, 1:])[1:-1]
+        mass, risk = at_risk[:, :2].clamp_min(1e-300).T
+        mean_z = at_risk[:, 2:] / risk[:, None]
+        gradient = tally[-1, 3:] - leaving @ mean_z - self._precision @ self.slopes
+        curvature = self._information * (leaving.sum() / self._leaving.sum()) + self._precision
+        step = torch.linalg.solve(curvature, gradient)
+        self.slopes = self.slopes + step
+        steps = -torch.log1p(-(leaving / mass).clamp_max(1 - 1e-9))
+        self._set_hazards(steps, risk / mass * (mean_z @ step).exp())
 
     def risk(self, z: Tensor, slopes: Tensor | None = None) -> Tensor:
         """exp(z·β), of shape (n,)."""
