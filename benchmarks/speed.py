@@ -128,7 +128,12 @@ def epoch(rows: int, device: str) -> None:
 
 def step(rows: int, device: str) -> None:
     """Forward, backward and optimiser, with NeuralAFT's default layers."""
-    cohort = tse.simulate(4_096, 50)
+    for size in (128, 4_096):
+        _steps(size, max(1, rows // (10 * size + 50_000)), device)
+
+
+def _steps(size: int, count: int, device: str) -> None:
+    cohort = tse.simulate(size, 50)
     x, event, time = (part.to(device) for part in (cohort.x.float(), cohort.event, cohort.time))
 
     def steps(head: nn.Module, loss: Any) -> Any:
@@ -137,28 +142,23 @@ def step(rows: int, device: str) -> None:
         optimizer = torch.optim.AdamW(net.parameters(), fused=True)
 
         def run() -> None:
-            for _ in range(rows // 10_000):
+            for _ in range(count):
                 optimizer.zero_grad()
                 loss(net(x)).backward()
                 optimizer.step()
 
         return run
 
+    def with_head(cuts: int) -> Any:
+        head = tse.CensoredExpectileHead.from_cohort(64, event, time, cuts=cuts)
+        return steps(head, lambda out: out.loss(event, time))
+
     weighted = tse.IPCWExpectileLoss.from_cohort(event, time)
-    seconds, _ = best_of(
-        5,
-        weights=steps(nn.Linear(64, 1), lambda out: weighted(out, event, time)),
-        law=steps(
-            tse.CensoredExpectileHead.from_cohort(64, event, time),
-            lambda out: out.loss(event, time),
-        ),
-    )
-    show(
-        "Steps with CensoredExpectileHead, batch 4,096",
-        seconds["law"],
-        "the weighted loss",
-        seconds["weights"],
-    )
+    weights = steps(nn.Linear(64, 1), lambda out: weighted(out, event, time))
+    seconds, _ = best_of(25, weights=weights, law=with_head(0), cuts=with_head(8))
+    what = f"{count} steps at batch {size:,} with"
+    show(f"{what} the head", seconds["law"], "the weighted loss", seconds["weights"])
+    show(f"{what} cuts=8", seconds["cuts"], "no cuts", seconds["law"])
 
 
 _OWN = (memory, solver, peers, wide, concordance, epoch, step)

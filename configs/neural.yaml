@@ -1,4 +1,4 @@
-# A network with the default settings. Point data at your own cohort.
+# A network whose curves can cross and level off. Point data at your own cohort.
 output: runs/neural
 data:
   path: examples/data/pbc.csv
@@ -10,3 +10,4 @@ model:
   class_path: NeuralAFT
   init_args:
     censoring: model
+    cuts: 8

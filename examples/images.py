@@ -28,7 +28,7 @@ encoder = nn.Sequential(
     nn.AdaptiveAvgPool2d(1),
     nn.Flatten(),
 )
-model = tse.NeuralAFT(encoder, censoring="model")
+model = tse.NeuralAFT(encoder, censoring="model", cuts=8)
 pl.Trainer(max_epochs=12, devices=1, logger=False, enable_checkpointing=False).fit(
     model,
     DataLoader(TensorDataset(*scans(800)), batch_size=32, shuffle=True),

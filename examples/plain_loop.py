@@ -32,7 +32,7 @@ def show(name, log_time, survival):
     print(f"{name}: C = {c:.3f} and a Brier score of {brier.item():.3f} at one year")
 
 
-head = tse.CensoredExpectileHead.from_cohort(32, event, days)
+head = tse.CensoredExpectileHead.from_cohort(32, event, days, cuts=8)
 out = trained(head, lambda out, event, time: out.loss(event, time))(test.x.float())
 show("Fitted law", out.log_time, out.survival([365]))
 

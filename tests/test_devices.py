@@ -52,9 +52,11 @@ def imputed_loss(x, event, time):
     return loss(x[:, :2], event, time)
 
 
-def law_head(x, event, time):
+def law_head(x, event, time, cuts=0):
     with torch.device("cpu"):  # a module is made on the default device, and then moved
-        head = tse.CensoredExpectileHead.from_cohort(3, event, time, tau=[0.2, 0.5], horizon=9)
+        head = tse.CensoredExpectileHead.from_cohort(
+            3, event, time, tau=[0.2, 0.5], horizon=9, cuts=cuts
+        )
     out = head.to(x.device)(x[:, :3])
     loss = out.loss(event, time, entry=time / 2, reduction="none")
     return torch.cat([loss, out.survival(time[:2])[0], out.quantile(0.2)])
@@ -80,6 +82,7 @@ CALLS = {
     "loss": lambda x, e, t: tse.IPCWExpectileLoss.from_cohort(e, t)(x[:, 0], e, t),
     "imputed loss": imputed_loss,
     "head": law_head,
+    "cuts": lambda x, e, t: law_head(x, e, t, cuts=4),
     "sandwich": lambda x, e, t: tse.fit_linear(torch.cat([x, x**2], 1), e, t, lam=0).stderr,
     "penalty": lambda x, e, t: tse.AdaptiveL1(x[0], lam=1, n_rows=9).prox(x[1], 0.1),
     "bic": linear(),
@@ -138,13 +141,33 @@ def without_float64(monkeypatch):
     monkeypatch.setattr(_tensors, "WITHOUT_FLOAT64", {DEVICE.type})
 
 
-@pytest.mark.parametrize("kind", [tse.LinearAFT, tse.NeuralAFT])
-@pytest.mark.parametrize("censoring", ["ipcw", "model"])
-def test_a_checkpoint_predicts_on_a_second_device(kind, censoring, tmp_path, without_float64):
+def test_a_head_with_cuts_trains_and_predicts_on_a_second_device(without_float64):
+    x, event, time = SMALL[0].float(), SMALL[1], SMALL[2].float()
+    expected = law_head(x, event, time, cuts=4)
+    with SecondDevice():
+        head = tse.CensoredExpectileHead.from_cohort(6, event, time, cuts=4).to(DEVICE)
+        head(x.to(DEVICE)).loss(event, time).backward()
+        found = law_head(x.to(DEVICE), event, time, cuts=4)
+        assert found.device == head.weight.grad.device == DEVICE
+        close(found, expected, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        *(
+            (kind, {"censoring": way})
+            for kind in (tse.LinearAFT, tse.NeuralAFT)
+            for way in ("ipcw", "model")
+        ),
+        (tse.NeuralAFT, {"censoring": "model", "cuts": 4, "transform": "rank"}),
+    ],
+)
+def test_a_checkpoint_predicts_on_a_second_device(kind, options, tmp_path, without_float64):
     x, event, time = SMALL
     large = x + 1e9 * torch.eye(6, dtype=x.dtype)[0]
     for rows in (x.float(), large):
-        model, run = kind(censoring=censoring), trainer(max_epochs=2)
+        model, run = kind(**options), trainer(max_epochs=2)
         run.fit(model, datamodule=tse.SurvivalDataModule.from_tensors(rows, event, time))
         run.save_checkpoint(tmp_path / "a.ckpt")
         back = kind.load_from_checkpoint(tmp_path / "a.ckpt").eval()

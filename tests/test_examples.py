@@ -16,11 +16,26 @@ from tests.support import ROOT, R, close, pbc
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def require_text_encoder():
+    hf = pytest.importorskip("transformers")
+    try:
+        hf.AutoConfig.from_pretrained("sentence-transformers/all-MiniLM-L6-v2")
+    except OSError:
+        pytest.skip("The model hub cannot be reached.")
+
+
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
 def test_an_example_learns_to_rank(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(path))
+    if path.name == "text.py":
+        require_text_encoder()
+    names = runpy.run_path(str(path))
     out = capsys.readouterr().out
+    if path.name == "text.py":
+        tokens = names["batch"].input_ids, names["batch"].attention_mask
+        close(names["curves"], names["model"].eval()(*tokens)["out"].survival([365, 730]), 1e-5)
+        assert names["curves"][0, 1] > 0.5 > names["curves"][1, 1]
+        assert names["out"].survival([365]).shape == (200, 1)
     assert min(map(float, re.findall(r"C = (\S+)", out))) > 0.75
     assert not out.startswith(("0 of", "32 of"))
 

@@ -18,6 +18,7 @@ _HOMES = {
     "Diagnostics": "censoring._weights",
     "ExpectileSurvival": "fitting._estimator",
     "FitWarning": "_errors",
+    "HeadOutput": "nn._head_output",
     "IPCWExpectileLoss": "nn._ipcw_loss",
     "ImputedExpectileLoss": "nn._imputed_loss",
     "LambdaPath": "linear._solution",
@@ -33,6 +34,7 @@ _HOMES = {
     "SimulatedCohort": "data._simulate",
     "SurvivalDataModule": "training._datamodule",
     "analyze": "fitting._analyze",
+    "check_fit": "fits.analysis._head_check",
     "fit_linear": "fitting._linear",
     "ipcw_weights": "censoring._weights",
     "load": "fits._load",
@@ -71,11 +73,13 @@ if _TYPE_CHECKING:
     from .fits._linear_fit import LinearFit as LinearFit
     from .fits._load import load as load
     from .fits._neural_fit import NeuralFit as NeuralFit
+    from .fits.analysis._head_check import check_fit as check_fit
     from .fitting._analyze import analyze as analyze
     from .fitting._estimator import ExpectileSurvival as ExpectileSurvival
     from .fitting._linear import fit_linear as fit_linear
     from .linear._solution import LambdaPath as LambdaPath
     from .nn._censored_head import CensoredExpectileHead as CensoredExpectileHead
+    from .nn._head_output import HeadOutput as HeadOutput
     from .nn._heads import LinearAFTHead as LinearAFTHead
     from .nn._heads import NonCrossingHead as NonCrossingHead
     from .nn._imputed_loss import ImputedExpectileLoss as ImputedExpectileLoss

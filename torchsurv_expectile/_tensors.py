@@ -106,6 +106,20 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False)
 
 
+def is_traced() -> bool:
+    """Whether the code is being compiled or exported, so that values cannot be looked at."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def count_below(ascending: Tensor, values: Tensor) -> Tensor:
+    """``searchsorted``, or while exporting a form of it that ONNX has."""
+    if not is_traced():
+        return torch.searchsorted(ascending.contiguous(), values.contiguous())
+    if ascending.ndim > 1:
+        ascending = ascending[..., None, :]
+    return (ascending < values[..., None]).sum(-1)
+
+
 def running_product(values: Tensor) -> Tensor:
     """Of a vector. It runs on the CPU: CUDA's has no deterministic path."""
     return values.cpu().cumprod(0).to(values.device)

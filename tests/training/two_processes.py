@@ -52,6 +52,11 @@ def fits(folder, **processes):
         data = tse.SurvivalDataModule.from_tensors(*cohort, validation=held, batch_size=41)
         fit = run(PlainSteps(dropout=0, censoring=censoring), datamodule=data, epochs=3)
         found[f"network, {censoring}"] = fit.predict_log_time(cohort[0])
+    torch.manual_seed(0)
+    model = PlainSteps(dropout=0, censoring="model", cuts=3, transform="rank")
+    fit = run(model, datamodule=data, epochs=3)
+    checks = torch.tensor(fit.check_fit().sort_values("feature").gap.to_numpy())
+    found["network, cuts"] = torch.cat([fit.predict_survival(cohort[0], [2.0])[:, 0], checks])
     # Shares of 21 and 20 rows in batches of 1, and a loader that DistributedSampler pads.
     data = tse.SurvivalDataModule.from_tensors(*cohort, val_fraction=0, batch_size=1)
     found["uneven"] = torch.tensor(run(tse.NeuralAFT(), datamodule=data, epochs=1).diagnostics.rows)

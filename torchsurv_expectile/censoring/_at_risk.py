@@ -15,6 +15,7 @@ from ._split import weighted_quantiles
 ENOUGH_AT_RISK = 5
 # While this share is still followed, few are at risk because of their events, which is no gap.
 _WELL_FOLLOWED = 0.5
+_PERCENTILES = (0.1, 0.5, 0.9)
 
 
 class AtRisk:
@@ -98,3 +99,20 @@ def late_time(outcome: Outcome) -> float:
     time = weighted_quantiles(outcome.time, outcome.mass, [0.9]).item()
     rounded = float(f"{time:.3g}")
     return rounded if rounded <= outcome.time.max() else rounded_down(time)
+
+
+def score_times(outcome: Outcome, horizon: float) -> tuple[float, ...]:
+    """The 10th, 50th and 90th percentiles of the observed times, up to the horizon.
+
+    Those at the very end of follow-up are left out: nobody is left to compare with there.
+    """
+    time = outcome.time
+    end = time[outcome.mass > 0].max()
+    inside = outcome[(time < end) & (time <= horizon)]
+    if not len(inside):
+        return ()
+    ascending, order = inside.time.sort()
+    reached = inside.mass[order].cumsum(0)
+    targets = reached.new_tensor(_PERCENTILES) * reached[-1]
+    places = torch.searchsorted(reached, targets, right=True)
+    return tuple(ascending[places].tolist())

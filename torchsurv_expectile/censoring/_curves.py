@@ -1,6 +1,6 @@
 """Survival curves of subjects, and the models that give them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,7 +11,8 @@ from torch import Tensor
 from .._errors import check_number
 from .._tensors import as_tensor, exact
 from ._kaplan_meier import StepCurve
-from ._law import ErrorLaw, ShiftedLaw
+from ._law import ErrorLaw, ShiftedLaw, log_survival
+from ._stretches import Stretches
 
 # Blocks bound the memory of the integration points, and of the features' float64 copy.
 _AREA_BLOCK_ROWS = 4_096
@@ -35,10 +36,29 @@ class Curves:
     horizon: float = torch.inf
     start: Tensor | None = None
     """The times that the subjects are known to have outlived."""
+    stretches: Stretches | None = None
+    """Multipliers of a smooth law's hazard."""
+
+    @classmethod
+    def joined(
+        cls, parts: Sequence["Curves"], gather: Callable[[Tensor], Tensor] = lambda rows: rows
+    ) -> "Curves":
+        """Batches of one model, without starts. ``gather`` adds the rows of other processes."""
+        location = gather(torch.cat([part.location for part in parts]))
+        scale = gather(torch.cat([part.scale for part in parts]))
+        stretches = parts[0].stretches
+        if stretches is not None:
+            rows = [part.stretches.log_multipliers for part in parts if part.stretches is not None]
+            stretches = Stretches(stretches.log_cuts, gather(torch.cat(rows)))
+        return replace(parts[0], location=location, scale=scale, stretches=stretches)
 
     def __getitem__(self, rows: Tensor | slice) -> "Curves":
         start = None if self.start is None else self.start[rows]
-        return replace(self, location=self.location[rows], scale=self.scale[rows], start=start)
+        stretches = self.stretches
+        if stretches is not None:
+            stretches = Stretches(stretches.log_cuts, stretches.log_multipliers[rows])
+        location, scale = self.location[rows], self.scale[rows]
+        return replace(self, location=location, scale=scale, start=start, stretches=stretches)
 
     def given(self, start: Tensor | None) -> "Curves":
         """For those alive at ``start``: one time, or one for each subject."""
@@ -57,9 +77,34 @@ class Curves:
     def _from_zero(self, times: Tensor) -> Tensor:
         """S(t) = P(ε > (log t − location) / scale), whatever the ``start``."""
         location = self.location[:, None]
-        errors = self.errors.to(times.device)
-        survival = errors.at((times.log() - location) / self.scale[:, None])
+        if self.stretches is None:
+            errors = self.errors.to(times.device)
+            survival = errors.at((times.log() - location) / self.scale[:, None])
+        else:
+            survival = self.cumulative_hazard(times.log()).neg().exp()
         return survival.masked_fill_(location.isnan() | (times > self.horizon), torch.nan)
+
+    @property
+    def _law(self) -> ErrorLaw:
+        assert isinstance(self.errors, ErrorLaw)
+        return self.errors.to(self.location.device)
+
+    def _own_hazard(self, log_times: Tensor) -> Tensor:
+        z = (log_times - self.location[:, None]) / self.scale[:, None]
+        return self._law.cumulative_hazard(z)
+
+    def cumulative_hazard(self, log_times: Tensor) -> Tensor:
+        """Shape (n, T): a smooth law's −log S(t), whatever the ``start`` and the ``horizon``."""
+        own = self._own_hazard(log_times)
+        if self.stretches is None:
+            return own
+        return self.stretches.multiplied(own, self._own_hazard(self.stretches.log_cuts))
+
+    def log_time_of(self, hazard: Tensor) -> Tensor:
+        """The inverse of ``cumulative_hazard``, for ``hazard`` of shape (m,) or (n, m)."""
+        if self.stretches is not None:
+            hazard = self.stretches.divided(hazard, self._own_hazard(self.stretches.log_cuts))
+        return self.location[:, None] + self.scale[:, None] * self._law.reaching(hazard)
 
     def quantile(self, shares: Sequence[float] | Tensor) -> Tensor:
         """Shape (n, m): the times by which these shares have had the event."""
@@ -72,6 +117,8 @@ class Curves:
         if self.start is not None:
             alive = self._from_zero(self.start[:, None])
             shares = (1 - alive * (1 - shares)).masked_fill_(alive == 0, torch.nan)
+        if self.stretches is not None:
+            return self.log_time_of(-torch.log1p(-shares)).exp()
         errors = self.errors.to(shares.device).quantile(shares)
         return (self.location[:, None] + self.scale[:, None] * errors).exp()
 
@@ -97,7 +144,7 @@ class Curves:
     def _piece_edges(self, end: float) -> Tensor:
         """Shape (n, pieces + 1): the times that cut each curve from its start to ``end``.
 
-        A step curve is cut at its steps, and a smooth one at quantiles.
+        A step curve is cut at its steps, and a smooth one at quantiles and where a stretch ends.
         """
         location = self.location[:, None]
         errors = self.errors.to(location.device)
@@ -112,6 +159,10 @@ class Curves:
                 device=location.device,
             )
             cuts = (location + self.scale[:, None] * errors.inverse(logits)).exp()
+            if self.stretches is not None:
+                ends = self.stretches.log_cuts.expand(len(cuts), -1)
+                quantiles = self.log_time_of(-log_survival(logits))
+                cuts = torch.cat([cuts, ends.exp(), quantiles.exp()], dim=1).sort(dim=1).values
         zero = 0 * location  # NaN for a subject with no prediction
         start = zero if self.start is None else self.start[:, None]
         start = start.clamp_max(end)
@@ -180,12 +231,16 @@ class NetworkLaw(NamedTuple):
 
     errors: ShiftedLaw
     horizon: float | None
+    log_cuts: Tensor | None = None
 
     def curves(self, x: Tensor, central: Tensor) -> Curves:
-        """``x`` has those two columns."""
-        location, scale = exact(x, central.device).T
-        location = location.masked_fill(central.isnan(), torch.nan)
-        return Curves(self.errors, location, scale, self.horizon or torch.inf)
+        """``x`` has those two columns, and then the log multiplier of each stretch."""
+        x = exact(x, central.device)
+        location = x[:, 0].masked_fill(central.isnan(), torch.nan)
+        stretches = None
+        if self.log_cuts is not None:
+            stretches = Stretches(self.log_cuts.to(x.device), x[:, 2:])
+        return Curves(self.errors, location, x[:, 1], self.horizon or torch.inf, None, stretches)
 
 
 CurveModel = ResidualModel | LawModel | NetworkLaw

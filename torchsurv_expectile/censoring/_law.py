@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
+from .._tensors import count_below
+
 # softplus turns linear at this point, where that is exact in float64.
 _LINEAR = 40
 # ``inverse`` starts from a grid that runs from 1.5 times the knots' range below the first knot to
@@ -52,14 +54,18 @@ class ErrorLaw:
     def to(self, device: torch.device) -> "ErrorLaw":
         return ErrorLaw(self.knots.to(device), self.log_slopes.to(device))
 
+    def _rates(self) -> tuple[Tensor, Tensor]:
+        """Each ramp's rate, and the argument of its sigmoid at z = 0: each of shape (K − 1, 1)."""
+        rate = (4 / self.knots.diff())[:, None]
+        twice_middle = (self.knots[1:] + self.knots[:-1])[:, None]
+        return rate, twice_middle * (rate / -2)
+
     def _ramps(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The ramps' integrals from 0 to z and their values, (K − 1, n), and rates, (K − 1, 1).
 
         Each has a row for each ramp: arithmetic along a short last axis is several times slower.
         """
-        rate = (4 / self.knots.diff())[:, None]
-        twice_middle = (self.knots[1:] + self.knots[:-1])[:, None]
-        at_zero = twice_middle * (rate / -2)
+        rate, at_zero = self._rates()
         at_z = torch.addcmul(at_zero, rate, z.reshape(1, -1))
         area = softplus(at_z, threshold=_LINEAR) - softplus(at_zero, threshold=_LINEAR)
         return area / rate, at_z.sigmoid(), rate
@@ -75,7 +81,13 @@ class ErrorLaw:
         return logit, slope
 
     def logit(self, z: Tensor) -> Tensor:
-        return self.logit_and_slope(z)[0]
+        """h(z) alone, in fewer passes."""
+        rate, at_zero = self._rates()
+        slopes = self.log_slopes.exp()
+        weights = (slopes[1:] - slopes[:-1])[None] / rate.T
+        areas = softplus(torch.addcmul(at_zero, rate, z.reshape(1, -1)), threshold=_LINEAR)
+        bent = weights @ areas - weights @ softplus(at_zero, threshold=_LINEAR)
+        return torch.addcmul(bent.view(z.shape), slopes[0], z)
 
     def basis(self, z: Tensor, *, twists: bool = True) -> Basis:
         """h, h′, h″ and h‴ at a vector z, each split into the K terms that the slopes multiply.
@@ -102,7 +114,7 @@ class ErrorLaw:
     def inverse(self, logit: Tensor) -> Tensor:
         """The z at which h(z) = ``logit``: Newton's steps from the nearest point of a grid."""
         grid, grid_logits = self._grid
-        z = grid[torch.searchsorted(grid_logits, logit.contiguous()).clamp_max(len(grid) - 1)]
+        z = grid[count_below(grid_logits, logit).clamp_max(len(grid) - 1)]
         for _ in range(_NEWTON_STEPS):
             reached, slope = self.logit_and_slope(z)
             z = z + (logit - reached) / slope
@@ -121,6 +133,16 @@ class ErrorLaw:
     def at(self, z: Tensor) -> Tensor:
         """P(ε > z)."""
         return self.logit(z.clamp(-_LARGEST_Z, _LARGEST_Z)).neg().sigmoid()
+
+    def cumulative_hazard(self, z: Tensor) -> Tensor:
+        """−log P(ε > z)."""
+        return -log_survival(self.logit(z.clamp(-_LARGEST_Z, _LARGEST_Z)))
+
+    def reaching(self, hazard: Tensor) -> Tensor:
+        """The z at which ``cumulative_hazard`` is ``hazard``, where h(z) = log(exp(hazard) − 1)."""
+        # 1 − exp(−H) is written with tanh, which keeps its digits near 0, in ONNX too.
+        half = (hazard / 2).tanh()
+        return self.inverse(hazard + (2 * half / (1 + half)).log())
 
     def quantile(self, probability: Tensor) -> Tensor:
         """The z at which P(ε ≤ z) = ``probability``."""
@@ -142,3 +164,6 @@ class ShiftedLaw(ErrorLaw):
     def logit_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
         logit, slope = super().logit_and_slope(z)
         return logit + self.offset, slope
+
+    def logit(self, z: Tensor) -> Tensor:
+        return super().logit(z) + self.offset

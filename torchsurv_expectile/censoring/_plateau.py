@@ -6,6 +6,9 @@ from typing import NamedTuple
 import torch
 
 from ._at_risk import AtRisk
+from ._outcome import Outcome
+
+CURED_SHARE = "suggests a cured share"
 
 # Follow-up is cut, from its end backwards, into windows that each span this ratio of times.
 _RATIO, _WINDOWS, _MOST_LATE_WINDOWS = 1.5, 12, 3
@@ -19,6 +22,20 @@ _MOST_FALL, _LEAST_LEVEL = 0.1, 0.05
 class Plateau(NamedTuple):
     start: float
     level: float
+
+    def __str__(self) -> str:
+        return (
+            f"levels off near {self.level:.0%} from about time {self.start:.3g}, which "
+            f"{CURED_SHARE}"
+        )
+
+
+def open_plateau(outcome: Outcome, horizon: float | None) -> Plateau | None:
+    """The cohort's plateau, unless a fit with this horizon ends within follow-up."""
+    at_risk = AtRisk(outcome, has_counts=outcome.has_counts)
+    if horizon is not None and horizon <= at_risk.end:
+        return None
+    return plateau_of(at_risk)
 
 
 def plateau_of(at_risk: AtRisk) -> Plateau | None:

@@ -1,6 +1,7 @@
 """An argument parser whose errors are one line, and that reads configs saved on any system."""
 
 import re
+import traceback
 from difflib import get_close_matches
 from inspect import signature
 from pathlib import Path
@@ -58,8 +59,28 @@ def _one_line(message: str) -> str:
     return " ".join(lines)
 
 
+def _failed_import(error: BaseException | None) -> str:
+    """What went wrong in importing a class path, and where; empty if that was not the trouble."""
+    while error is not None and not isinstance(error, InputError):
+        frames = traceback.extract_tb(error.__traceback__)
+        if any(frame.name == "import_object" for frame in frames):
+            inside = [frame for frame in frames if frame.name == "<module>"]
+            if inside:
+                where = f"{inside[0].filename}, line {inside[0].lineno}"
+                return f"its module raised {type(error).__name__} in {where}: {error}."
+            if isinstance(error, ModuleNotFoundError):
+                return f"{error}. Its folder must be on PYTHONPATH."
+            if isinstance(error, AttributeError | SyntaxError):
+                return f"{error}."
+        error = error.__cause__ or error.__context__
+    return ""
+
+
 class Parser(ArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        if cause := _failed_import(ex):
+            option = ".".join(re.findall(r'Parser key "([^"]+)"', message)) or "A class"
+            raise InputError(f"{option} cannot be imported: {cause}")
         unknown = re.search(r"(?:rguments: --|[Oo]ption '|[Kk]ey ')([\w.]+)", message)
         if unknown and re.search("nrecognized|not accept|not expected", message):
             name = unknown[1].replace("init_args.", "")

@@ -103,13 +103,12 @@ class TableCohort:
 
     def _read_features(self, schema: Schema | None) -> None:
         if schema is None:
-            impute = self.roles.missing == "impute"
-            self.kinds = self._survey(self._candidates(), impute, strict=False)
+            self.kinds = self._survey(self._candidates(), self.roles.fills, strict=False)
             return
         require_features(self.cells, schema)
         kinds: dict[str, Kind | None] = {
             feature.name: "number" if feature.levels is None else "category"
-            for feature in schema.features
+            for feature in schema.read_features
         }
         self.kinds = self._survey(kinds, impute=schema.features[0].fill is not None, strict=True)
 
@@ -117,7 +116,13 @@ class TableCohort:
         for name in self.roles.complete:
             self.gaps.drop(name, self.cells.text(name).is_null().to_numpy())
         self.notes += self.gaps.report() + self.cells.notes
-        if self._filled:
+        if self._filled and self.roles.missing == "indicate":
+            self.notes.append(
+                "Filled missing values with the training rows' median or commonest level, and "
+                "marked them with indicators. That suits prediction, but can bias an effect. Per "
+                f"column: {per_column(self._filled)}."
+            )
+        elif self._filled:
             self.notes.append(
                 "Filled missing values with the training rows' median or commonest level, which "
                 f"standard errors do not allow for. Per column: {per_column(self._filled)}."
@@ -199,7 +204,7 @@ class TableCohort:
         cells, roles = self.cells, self.roles
         rows = self.mask(training)
         references = {self.table.find(name): level for name, level in roles.reference.items()}
-        impute = roles.missing == "impute"
+        impute = roles.fills
 
         def learn(name: str) -> tuple[Feature, list[str]]:
             if self.kinds[name] == "number":
@@ -211,6 +216,8 @@ class TableCohort:
         for _, notes in learnt:
             self.notes += notes
         features = [feature for feature, _ in learnt if feature.terms or self._formula]
+        if roles.missing == "indicate":
+            features += [Feature.indicator_of(f) for f in features if self._has_gaps(f, rows)]
         schema = self._schema(features, self._learn_formula(features, rows, counts))
         if not schema.terms:
             raise InputError(" ".join([f"{self.table.label} has no feature to use.", *self.notes]))
@@ -218,6 +225,11 @@ class TableCohort:
         if count > 1:
             raise InputError(f"Two terms of the model would be called {term!r}. Rename a column.")
         return schema
+
+    def _has_gaps(self, feature: Feature, rows: np.ndarray) -> bool:
+        column = self.table.column(feature.name)
+        values = feature_values(self.cells, replace(feature, fill=None), column, 0, rows)
+        return bool(np.isnan(values).any())
 
     def _schema(self, features: list[Feature], formula: Formula | None) -> Schema:
         """What was learnt, together with how the table was read."""

@@ -16,7 +16,7 @@ from .formulas._expressions import Category
 from .formulas._formula import Formula
 
 INTERCEPT_TERM = "(intercept)"
-Missing = Literal["drop", "impute", "refuse"]
+Missing = Literal["drop", "impute", "indicate", "refuse"]
 Label = str | int | float | bool
 Names = str | Sequence[str]
 
@@ -117,6 +117,11 @@ class Roles:
             raise InputError(
                 "A formula names its own features: give formula or features, not both."
             )
+        if self.formula is not None and self.missing == "indicate":
+            raise InputError(
+                "missing='indicate' adds terms, and a formula names its own. Give features, or "
+                "put an indicator in the table."
+            )
         for name, column in self.columns.items():
             if not isinstance(column, str):
                 raise InputError(
@@ -126,6 +131,10 @@ class Roles:
             value = getattr(self, name)
             if value is not None:
                 object.__setattr__(self, name, _plain_list(value))
+
+    @property
+    def fills(self) -> bool:
+        return self.missing in ("impute", "indicate")
 
     @property
     def clock(self) -> list[str]:
@@ -158,6 +167,12 @@ class Feature:
     levels: Sequence[str] | None = None
     fill: float | None = None
     """What replaces a missing value: a number, or the position of a level."""
+    marks: str | None = None
+    """For an indicator, the feature whose missing values it marks with 1."""
+
+    @classmethod
+    def indicator_of(cls, feature: "Feature") -> "Feature":
+        return cls(f"{feature.name} is missing", fill=0.0, marks=feature.name)
 
     @property
     def terms(self) -> list[str]:
@@ -204,7 +219,12 @@ class Schema:
 
     @property
     def columns(self) -> list[str]:
-        return [feature.name for feature in self.features]
+        return [feature.name for feature in self.read_features]
+
+    @property
+    def read_features(self) -> list[Feature]:
+        """Those that are columns of a table. Any indicators come after them."""
+        return [feature for feature in self.features if feature.marks is None]
 
     @property
     def terms(self) -> list[str]:

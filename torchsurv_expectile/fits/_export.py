@@ -10,10 +10,11 @@ from torch.utils._pytree import tree_map
 
 from .._errors import InputError, require_extra
 from .._tensors import CPU, as_tensor
-from ..censoring._curves import LawModel, ResidualModel
+from ..censoring._curves import Curves, LawModel, ResidualModel
 from ..censoring._law import ShiftedLaw
 from ..censoring._levels import central_level
 from ..censoring._outcome import check_times
+from ..censoring._stretches import Stretches
 from ..design._layout import INTERCEPT, SLOPES
 from ._result import LinearResult, NeuralResult, Result, within_horizon
 from .storage._atomic import check_file, replacing
@@ -75,6 +76,7 @@ class _Smooth(nn.Module):
     offset: Tensor
     columns: Tensor
     limits: Tensor
+    log_cuts: Tensor | None
 
     def __init__(self, model: Any) -> None:
         super().__init__()
@@ -84,6 +86,8 @@ class _Smooth(nn.Module):
         self.register_buffer("knots", errors.knots.float())
         self.register_buffer("log_slopes", errors.log_slopes.float())
         self.register_buffer("offset", offset.float())
+        log_cuts = getattr(model, "log_cuts", None)
+        self.register_buffer("log_cuts", None if log_cuts is None else log_cuts.float().cpu())
         if self._is_linear:
             self._on_prediction = model.on_prediction
             self.location = _Affine(model.slopes[:, None], model.intercept.view(1))
@@ -92,15 +96,19 @@ class _Smooth(nn.Module):
             self.register_buffer("limits", model.spread_limits.to(CPU, copy=True))
 
     def forward(self, log_times: Tensor, x: Tensor, central: Tensor) -> Tensor:
-        """Shape (n, T). ``x`` has the features, or else a network's location and scale."""
+        """Shape (n, T). ``x`` has the features, or else a network's further columns."""
         if self._is_linear:
             features = central[:, None] if self._on_prediction else x
             location = self.location(features)
             scale = self._log_scale(features).float().exp()
         else:
-            location, scale = x[:, :1], x[:, 1:]
-        z = (log_times - location.double()).float() / scale
-        return ShiftedLaw(self.knots, self.log_slopes, self.offset).at(z)
+            location, scale = x[:, :1], x[:, 1:2]
+        law = ShiftedLaw(self.knots, self.log_slopes, self.offset)
+        log_cuts = getattr(self, "log_cuts", None)  # an earlier pickle has none
+        if log_cuts is None:
+            return law.at((log_times - location.double()).float() / scale)
+        curves = Curves(law, x[:, 0], x[:, 1], stretches=Stretches(log_cuts, x[:, 2:]))
+        return curves.cumulative_hazard(log_times.float()).neg().exp()
 
     def _log_scale(self, features: Tensor) -> Tensor:
         """Linear in the spread's features, each held within its limits."""

@@ -1,16 +1,17 @@
 """What linear and neural fits share: predictions, survival curves and saving."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
 from .._alignment import check_aligned
-from .._errors import InputError, check_number, warn
+from .._errors import InputError, check_count, check_number, warn
 from .._pickles import reduced
 from .._tensors import back_to, is_frame, is_pandas
 from ..censoring._curves import Curves, quantiles_at
@@ -143,6 +144,47 @@ class Fit(Generic[_R]):
         }
         index = x.index if is_pandas(x, "DataFrame") else None
         return pd.DataFrame({name: values.cpu().numpy() for name, values in columns.items()}, index)
+
+    def importance(
+        self,
+        x: Any,
+        event: Any = None,
+        time: Any = None,
+        *,
+        features: Sequence[str] | None = None,
+        repeats: int = 10,
+        seed: int = 0,
+        level: float = 0.95,
+        case_weights: Any = None,
+        cluster: Any = None,
+        entry: Any = None,
+    ) -> "pd.DataFrame":
+        """How much the integrated Brier score rises when a feature is shuffled among the rows.
+
+        Give held-out rows: a table with the outcome's columns, or ``x`` with ``event`` and
+        ``time``. The result has a row for each feature, the most important first, with
+        ``importance``, ``stderr``, ``lower`` and ``upper``. The interval is for this fitted model
+        on new rows. Features that tell the same share their importance.
+        """
+        from .analysis._importance import importance_table
+        from .analysis._request import observed_subjects
+
+        given = {"event": event, "time": time, "entry": entry}
+        given |= {"case_weights": case_weights, "cluster": cluster}
+        schema = self._result.schema
+        if not schema.features:
+            if np.ndim(x) != 2:
+                raise InputError("Importance needs x of shape (rows, features).")
+            schema = Schema.unnamed(np.shape(x)[1], schema.min_time)
+        return importance_table(
+            self._result,
+            schema,
+            observed_subjects(schema, x, given),
+            [features] if isinstance(features, str) else features,
+            check_count("repeats", repeats),
+            check_count("seed", seed, 0),
+            check_number("level", level, below=1),
+        )
 
     def _curves(self, x: Any, given: Any) -> tuple[Curves, torch.device]:
         found, device = predict(self._result, x)

@@ -16,6 +16,7 @@ from ..linear._estimate import Estimate
 from ..linear._solution import LambdaPath
 from ._fit import Fit
 from ._result import LinearResult, within_horizon
+from .analysis._checks import check_table
 from .analysis._coefficients import coefficient_table
 from .analysis._inference import Inference, assumed_notes, capped_notes, uncompared_notes
 from .analysis.adjusted._statistics import quantile, restricted_mean, survival
@@ -147,14 +148,12 @@ class LinearFit(Fit[LinearResult]):
 
         ``gap`` is the largest difference in a group, and ``p_value`` tests that there is none.
         """
-        import pandas as pd
-
         if not self._result.record.checks:
             raise InputError(
                 "This fit has no checks: it used censoring='impute', has doubtful weights on a "
                 "large cohort, has more terms than events, or was stored in format 1."
             )
-        return pd.DataFrame(self._result.record.checks)[["feature", "gap", "p_value"]]
+        return check_table(self._result.record.checks)
 
     @property
     def performance(self) -> dict[str, float] | None:
@@ -290,7 +289,7 @@ class LinearFit(Fit[LinearResult]):
 
     def _adjusted(self, arguments: dict[str, Any]) -> "AdjustedTable":
         """From the arguments that the three adjusted methods share."""
-        from .analysis.adjusted._request import subjects_of
+        from .analysis._request import subjects_of
         from .analysis.adjusted._tables import AdjustedTable
 
         roles = ("event", "time", "entry", "case_weights", "cluster")

@@ -1,11 +1,17 @@
 """A fitted network."""
 
 import copy
+from typing import TYPE_CHECKING
 
 from torch import nn
 
+from .._errors import InputError
 from ._fit import Fit
 from ._result import NeuralResult
+from .analysis._checks import check_table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class NeuralFit(Fit[NeuralResult]):
@@ -25,6 +31,25 @@ class NeuralFit(Fit[NeuralResult]):
     def best_epoch(self) -> int:
         """The position in ``history`` of the epoch whose weights were kept."""
         return self._result.training.best_epoch
+
+    @property
+    def best_score(self) -> float | None:
+        """The validation score of the kept epoch, where lower is better; None without one."""
+        history = self._result.training.history
+        return history[self.best_epoch]["val_score"] if history else None
+
+    def check_fit(self) -> "pd.DataFrame":
+        """Observed against predicted survival on the validation rows, the worst group first.
+
+        The groups are by predicted time, and for a table by each feature. ``gap`` is the largest
+        difference in a group, and ``p_value`` tests that there is none.
+        """
+        if not self._result.record.checks:
+            raise InputError(
+                "This fit has no checks: it had no validation rows with an event, comes from a "
+                "checkpoint in mid-run, or was stored in an earlier format."
+            )
+        return check_table(self._result.record.checks)
 
     def __repr__(self) -> str:
         return f"NeuralFit(tau={self.tau}, epochs={len(self._result.training.history)})"

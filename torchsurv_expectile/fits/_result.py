@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -72,9 +72,7 @@ class Prediction(NamedTuple):
         """Batches' predictions as one. ``gather`` adds the rows of other processes."""
         log_time = gather(torch.cat([part.log_time for part in parts]))
         central = gather(torch.cat([part.central for part in parts]))
-        location = gather(torch.cat([part.curves.location for part in parts]))
-        scale = gather(torch.cat([part.curves.scale for part in parts]))
-        return cls(log_time, central, replace(parts[0].curves, location=location, scale=scale))
+        return cls(log_time, central, Curves.joined([part.curves for part in parts], gather))
 
 
 def linear_log_time(coef: Tensor, x: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..censoring._at_risk import score_times
 from ..censoring._curves import Curves
 from ..censoring._outcome import Outcome
 from ..data._split import Cohort
@@ -16,7 +17,6 @@ from ..metrics._residuals import expectile_scores
 from ._result import Prediction, Result
 from .text._layout import number_label
 
-_PERCENTILES = (0.1, 0.5, 0.9)
 # The Brier score is integrated over this many times.
 _TIMES = 50
 # A large cohort's curves do not fit in memory at once, so this many values are taken at a time.
@@ -31,23 +31,6 @@ def predict_rows(predict: Callable[[Tensor], Prediction], rows: Rows) -> Predict
     if not parts:  # a process with no rows must still join the others
         parts = [predict(torch.zeros(0, rows.width, dtype=torch.float64, device=rows.device))]
     return Prediction.joined(parts, rows.shard.gather)
-
-
-def score_times(outcome: Outcome, horizon: float) -> tuple[float, ...]:
-    """The 10th, 50th and 90th percentiles of the observed times, up to the horizon.
-
-    Those at the very end of follow-up are left out: nobody is left to compare with there.
-    """
-    time = outcome.time
-    end = time[outcome.mass > 0].max()
-    inside = outcome[(time < end) & (time <= horizon)]
-    if not len(inside):
-        return ()
-    ascending, order = inside.time.sort()
-    reached = inside.mass[order].cumsum(0)
-    targets = reached.new_tensor(_PERCENTILES) * reached[-1]
-    places = torch.searchsorted(reached, targets, right=True)
-    return tuple(ascending[places].tolist())
 
 
 def scores(result: Result, cohort: Cohort) -> dict[str, float]:
@@ -74,7 +57,7 @@ def scores(result: Result, cohort: Cohort) -> dict[str, float]:
     first, middle, last = percentiles
     curves = curves.given(outcome.entry)
     if first < last:
-        integrated = _integrated_brier(curves, outcome, first, last)
+        integrated = integrated_brier(curves, outcome, first, last)
         if is_followed_from_zero:
             scored["uno_concordance"] = uno(pairs, outcome, last).item()
         scored |= {"integrated_brier_score": integrated, "first_time": first, "last_time": last}
@@ -87,7 +70,7 @@ def _expectile_scores(result: Result, log_time: Tensor, outcome: Outcome) -> dic
     return dict(zip(names, losses.tolist(), strict=True))
 
 
-def _integrated_brier(curves: Curves, outcome: Outcome, first: float, last: float) -> float:
+def integrated_brier(curves: Curves, outcome: Outcome, first: float, last: float) -> float:
     """∫ Brier(t) dt / (last − first), from ``first`` to ``last``, by the trapezoidal rule."""
     time = outcome.time
     times = torch.linspace(first, last, _TIMES, dtype=time.dtype, device=time.device)

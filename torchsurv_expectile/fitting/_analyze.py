@@ -40,6 +40,11 @@ OPTIONS = (
 )
 
 
+def default_options(**changed: Any) -> Options:
+    """Those of ``analyze``."""
+    return Options.among(_FIT_DEFAULTS | {"lam": 0.0, "censoring": "model"} | changed)
+
+
 def analyze(
     table: Any,
     *,

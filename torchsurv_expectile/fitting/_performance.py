@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
+from ..censoring._at_risk import score_times
 from ..censoring._kaplan_meier import kaplan_meier
 from ..censoring._outcome import Outcome
 from ..fits._result import Prediction, linear_log_time
-from ..fits._scores import group_count, predict_rows, score_times
+from ..fits._scores import group_count, predict_rows
 from ..fits.analysis._panels import plain
 from ..linear._comparison import concordance
 from ..linear._method import Method
@@ -39,7 +40,7 @@ def cross_validated(method: Method) -> dict[str, Any]:
     concordances, survival, baseline, outcomes = [], [], [], []
     for training, rows, held_out in problem.folds("cross_validate"):
         held_out = held_out.for_batches(None)
-        prediction = predict_rows(_predictor(method.again(training)), rows)
+        prediction = predict_rows(predictor(method.again(training)), rows)
         outcomes.append(held_out)
         concordances.append(concordance(prediction.central, held_out))
         survival.append(prediction.curves.given(held_out.entry).at(times).nan_to_num_(0))
@@ -69,7 +70,8 @@ def cross_validated(method: Method) -> dict[str, Any]:
     }
 
 
-def _predictor(method: Method) -> Callable[[Tensor], Prediction]:
+def predictor(method: Method) -> Callable[[Tensor], Prediction]:
+    """Solve every level, and predict from encoded features."""
     levels = method.problem.options.levels
     solutions = [method.solve(tau) for tau in levels]
     coef = method.problem.design.unscale(torch.stack([solution.coef for solution in solutions]))

@@ -10,7 +10,7 @@ from .._errors import Caution
 from .._tensors import CPU
 from ..censoring._at_risk import AtRisk, late_time, rounded_down
 from ..censoring._outcome import Outcome
-from ..censoring._plateau import plateau_of
+from ..censoring._plateau import CURED_SHARE, plateau_of
 from ..design._rows import Rows
 from ..design._sample import Sample
 from ..design._terms import Effect
@@ -26,7 +26,7 @@ from ..fits.analysis.adjusted._curve import AdjustedCurve
 from ..fits.analysis.adjusted._differences import columns_of
 from ..fits.analysis.adjusted._law_curve import Units
 from ..fits.analysis.adjusted._statistics import Statistic, quantile, restricted_mean, survival
-from ..linear.law._tail import CURED_SHARE, plateau_caution
+from ..linear.law._tail import plateau_caution
 
 _CONFIDENCE = 0.95
 _MOST_STEPS = 250

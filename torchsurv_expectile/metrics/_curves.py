@@ -86,6 +86,15 @@ def brier(survival: Tensor, outcome: Outcome, times: Tensor, training: Training 
     return torch.stack([score(at, column) for at, column in zip(times, survival.T, strict=True)])
 
 
+def brier_weights(outcome: Outcome, times: Tensor) -> tuple[Tensor, Tensor]:
+    """Who is alive at each time, and each row's weight in the Brier score: both of shape (n, T)."""
+    curve = censoring_curve(outcome, None)
+    event_weight = invert(outcome.event, curve.before(outcome.time))
+    statuses = [_status(outcome, curve, at, event_weight) for at in times]
+    alive = torch.stack([alive for alive, _, _ in statuses], dim=1)
+    return alive, torch.stack([weight * share for _, weight, share in statuses], dim=1)
+
+
 def integrated_brier_score(
     survival: Any, event: Any, time: Any, times: Any, *, training: Training = None
 ) -> Tensor:

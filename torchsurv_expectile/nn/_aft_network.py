@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._errors import InputError
 from ..censoring._levels import check_levels
 from ._censored_head import CensoredExpectileHead
-from ._head_output import HeadOutput
+from ._head_output import HeadOutput, laws_of
+from ._head_state import keep_settings
 from ._heads import NonCrossingHead
 from ._inputs import Form
 from ._network import Members, Standardize, in_dtype, mlp
+from ._unskew import Unskew
 
 MOST_SEEDS = 32
 
@@ -41,6 +44,11 @@ class Network(nn.Module):
         self.shape = shape
         self.seeds = options.get("n_seeds", 1)
         self.standardize = None if shape.scaled is None else Standardize(shape.scaled)
+        self.unskew = None
+        if options.get("transform") is not None:
+            if shape.scaled is None:
+                raise InputError("transform needs x as a table of numbers, (rows, features).")
+            self.unskew = Unskew(shape.scaled, options["transform"])
         encoders: list[nn.Module]
         if encoder is None:
             width = shape.scaled or 0
@@ -60,6 +68,8 @@ class Network(nn.Module):
         """The head's input. With ``apart``, the rows come once for each seed's encoder."""
         if self.standardize is not None:
             x = self.standardize(x)
+        if (unskew := getattr(self, "unskew", None)) is not None:  # an earlier pickle has none
+            x = unskew(x)
         x = in_dtype(x, self.last_weight.dtype)
         if apart and isinstance(self.encoder, Members):
             return self.encoder.apart(x)
@@ -95,6 +105,7 @@ class LawNetwork(Network):
     """For the fitted law."""
 
     further_columns = 2
+    """The location and the scale. Each cut adds its log multiplier."""
 
     def __init__(self, encoder: nn.Module | None, shape: Shape, options: Mapping[str, Any]) -> None:
         super().__init__(encoder, shape, options)
@@ -104,7 +115,10 @@ class LawNetwork(Network):
             horizon=options["horizon"],
             min_time=options["min_time"],
             validate=False,
+            cuts=options.get("cuts", 0),
         )
+        self.further_columns += options.get("cuts", 0)
+        keep_settings(self.head)
 
     @property
     def last_weight(self) -> Tensor:
@@ -118,7 +132,9 @@ class LawNetwork(Network):
 
     def columns(self, x: Any) -> Tensor:
         out = self.output(x)
-        return torch.column_stack([out.log_time, out.location, out.scale])
+        stretches = laws_of(out)[0].stretches
+        further = [] if stretches is None else [stretches.log_multipliers]
+        return torch.column_stack([out.log_time, out.location, out.scale, *further])
 
 
 def network_for(encoder: nn.Module | None, shape: Shape, options: Mapping[str, Any]) -> Network:

@@ -5,16 +5,19 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from .._errors import InputError, check_count, check_number
+from .._errors import InputError
 from .._tensors import without_autocast
 from ..censoring._law import ShiftedLaw
-from ..censoring._levels import central_level, check_levels
-from ..censoring._marginal import KNOTS, marginal_law
-from ..censoring._outcome import Outcome
-from ._head_output import HeadOutput, Parts, Settings
+from ..censoring._levels import central_level
+from ._cut_expectiles import Hazards, RowSurvival, grid_of
+from ._head_loss import Corrected, Cut, RowLaws, cap_of, in_units
+from ._head_output import HeadOutput
+from ._head_parts import packed
+from ._head_settings import Settings
+from ._head_state import HeadState
 from ._tails import Tails
 
 # How fast each part learns, beside the location. They were chosen on public cohorts, and stored
@@ -22,13 +25,15 @@ from ._tails import Tails
 _SPREAD_GAIN = 0.2
 _SHAPE_GAIN = 0.5
 _OFFSET_GAIN = 0.3
+_STEP_GAIN = 0.1
+_LOG_MULTIPLIER_LIMITS = (-8.0, 4.0)
 # A row's log scale stays within this of the cohort's.
 _MOST_LOG_SPREAD = 3.0
 # softplus is 1 here, so an offset of 0 leaves a gap between levels as the law has it.
 _NO_STRETCH = math.log(math.e - 1)
 
 
-class CensoredExpectileHead(nn.Module):
+class CensoredExpectileHead(HeadState):
     """A last layer for censored times. Build it with ``from_cohort``.
 
     It learns log T = location(x) + scale(x) · ε, with a smooth law for ε. Each expectile is that
@@ -42,20 +47,19 @@ class CensoredExpectileHead(nn.Module):
         horizon: Model survival up to this time. The expectiles are then those of min(T, horizon).
         min_time: Earlier times are raised to this. Without it an event at time 0 is refused.
         validate: As in ``IPCWExpectileLoss``.
+        cuts: Cut time at this many quantiles of the events, and learn a multiplier of each row's
+            hazard after each cut, so that curves can cross and level off. 8 suits most cohorts.
+            The expectiles are then those of the curves, with no correction. With 0, all curves
+            have one shape.
 
     Example:
         >>> event, time = torch.tensor([1, 0, 1, 1]), torch.tensor([90.0, 200.0, 400.0, 900.0])
-        >>> head = CensoredExpectileHead.from_cohort(3, event, time, tau=[0.2, 0.8])
+        >>> head = CensoredExpectileHead.from_cohort(3, event, time, tau=[0.2, 0.8], cuts=2)
         >>> out = head(torch.randn(4, 3))
         >>> out.loss(event, time).backward()
         >>> out.log_time.shape, out.survival([100, 365, 730]).shape
         (torch.Size([4, 2]), torch.Size([4, 3]))
     """
-
-    start: Tensor
-    """The cohort's centre and log unit, and the law's logit at 0."""
-    knots: Tensor
-    log_slopes: Tensor
 
     def __init__(
         self,
@@ -65,27 +69,13 @@ class CensoredExpectileHead(nn.Module):
         horizon: float | None = None,
         min_time: float | None = None,
         validate: bool = True,
+        cuts: int = 0,
     ) -> None:
-        super().__init__()
-        levels, several = check_levels(tau)
+        super().__init__(in_features, Settings.checked(tau, horizon, min_time, validate, cuts))
+        levels = self._settings.levels
         ascending = sorted(levels)
-        self._settings = Settings(
-            levels,
-            several,
-            horizon=None if horizon is None else check_number("horizon", horizon),
-            min_time=None if min_time is None else check_number("min_time", min_time),
-            validate=bool(validate),
-        )
-        self._ascending = ascending
         self._centre = central_level(ascending)
         self._ranks = [ascending.index(level) for level in levels]
-        outputs = 2 + len(levels)  # the location, the scale, and an offset for each level
-        self.weight = nn.Parameter(torch.zeros(outputs, check_count("in_features", in_features)))
-        self.bias = nn.Parameter(torch.zeros(outputs))
-        self.bends = nn.Parameter(torch.zeros(KNOTS))
-        self.register_buffer("start", torch.zeros(3))
-        self.register_buffer("knots", torch.linspace(-5, 5, KNOTS))
-        self.register_buffer("log_slopes", torch.zeros(KNOTS))
 
     @classmethod
     def from_cohort(
@@ -100,47 +90,53 @@ class CensoredExpectileHead(nn.Module):
         case_weights: Any = None,
         entry: Any = None,
         validate: bool = True,
+        cuts: int = 0,
     ) -> Self:
         """A head that starts at the training cohort's Kaplan-Meier curve, in any unit of time."""
-        head = cls(in_features, tau=tau, horizon=horizon, min_time=min_time, validate=validate)
-        outcome = Outcome.checked(
-            event, time, min_time=min_time, case_weights=case_weights, entry=entry
+        options: dict[str, Any] = {"cuts": cuts} if cuts else {}  # a subclass may not take it
+        head = cls(
+            in_features, tau=tau, horizon=horizon, min_time=min_time, validate=validate, **options
         )
-        start_at(head, outcome, horizon)
-        return head
+        return head.start_from(event, time, case_weights=case_weights, entry=entry)
 
     def extra_repr(self) -> str:
-        levels = self._settings.levels
-        tau = list(levels) if self._settings.several else levels[0]
-        return f"in_features={self.weight.shape[1]}, tau={tau}"
+        settings = self._settings
+        tau = list(settings.levels) if settings.several else settings.levels[0]
+        cuts = f", cuts={settings.cuts}" if settings.cuts else ""
+        return f"in_features={self.weight.shape[1]}, tau={tau}{cuts}"
 
     def forward(self, features: Tensor) -> HeadOutput:
-        """From shape (n, in_features). Each log time is location + scale · (its expectile of ε)."""
-        if features.ndim != 2 or features.shape[1] != self.weight.shape[1]:
+        """From shape (*rows, in_features). A log time is location + scale · (an expectile of ε)."""
+        if features.ndim < 2 or features.shape[-1] != self.weight.shape[1]:
             raise InputError(
-                f"features must have shape (rows, {self.weight.shape[1]}); got "
-                f"{tuple(features.shape)}."
+                f"features must have shape (rows, {self.weight.shape[1]}), or more leading axes; "
+                f"got {tuple(features.shape)}."
             )
+        self._check_ready()
         dtype = torch.promote_types(self.weight.dtype, torch.float32)
-        horizon = self._settings.horizon
+        settings, rows = self._settings, features.shape[:-1]
         with without_autocast(features.device):
-            location, scale, offsets = self._outputs(features.to(dtype))
-            law = law_of(self, dtype)
-            tails = Tails.of(law)
-            cap = None
-            if horizon is not None:
-                cap = (math.log(horizon) - location.detach()[:, None]) / scale.detach()[:, None]
-            points = self._points(tails, cap, offsets)
+            location, scale, further = self._outputs(features.flatten(0, -2).to(dtype))
+            law, cap = law_of(self, dtype), cap_of(settings, location, scale)
+            rest: Corrected | Cut
+            if settings.cuts:
+                rest, points = self._cut(law, location, scale, further, cap)
+            else:
+                tails = Tails.of(law)
+                points = self._points(tails, cap, further)
+                rest = Corrected(tails, points)
+            laws = RowLaws(settings, law, location, scale, rest)
             log_time = torch.addcmul(location[:, None], scale[:, None], points)
-            if horizon is not None:
-                log_time = log_time.clamp_max(math.log(horizon))
-        if not self._settings.several:
+            if settings.horizon is not None:
+                log_time = log_time.clamp_max(math.log(settings.horizon))
+        if not settings.several:
             log_time = log_time[:, 0]
-        parts = Parts(law.knots, law.log_slopes, law.offset, points, cap, tails, self._settings)
-        return HeadOutput(log_time, location, scale, parts)
+        if len(rows) > 1:
+            log_time, location, scale = (t.unflatten(0, rows) for t in (log_time, location, scale))
+        return HeadOutput(log_time, location, scale, packed(laws, rows))
 
     def _outputs(self, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The location and the scale, each of shape (n,), and the levels' offsets, (n, k).
+        """The location and the scale, each of shape (n,), and the offsets or the steps, (n, m).
 
         From the linear outputs shift and spread, and the cohort's centre and unit,
 
@@ -151,12 +147,33 @@ class CensoredExpectileHead(nn.Module):
         # A row for each output: the many small operations then run on contiguous vectors.
         linear = torch.addmm(self.bias.to(dtype)[:, None], self.weight.to(dtype), features.T)
         shift, spread = linear[:2]
-        offsets = linear[2:].T
         centre, log_unit, _ = self.start.to(dtype)
         location = torch.addcmul(centre, shift, log_unit.exp())
         bounded = (spread * (_SPREAD_GAIN / _MOST_LOG_SPREAD)).tanh()
         scale = torch.add(log_unit, bounded, alpha=_MOST_LOG_SPREAD).exp()
-        return location, scale, offsets
+        return location, scale, linear[2:].T
+
+    def _cut(
+        self, law: ShiftedLaw, location: Tensor, scale: Tensor, steps: Tensor, cap: Tensor | None
+    ) -> tuple[Cut, Tensor]:
+        """The multipliers, and the expectiles of the curves that they give, in units of ε.
+
+        Log multiplier j is gain · (the sum of the first j steps), held within its limits.
+        """
+        log_multipliers = (steps.cumsum(1) * _STEP_GAIN).clamp(*_LOG_MULTIPLIER_LIMITS)
+        changes = pad(log_multipliers, (1, 1)).exp().diff()
+        log_cuts, log_slopes = self.log_cuts.to(steps.dtype), law.log_slopes.detach()
+        cuts, grid = in_units(log_cuts, location, scale), grid_of(law.knots, log_slopes)
+        own = softplus(law.logit(torch.cat([grid, cuts.flatten()])))
+        own_at_cuts = own[len(grid) :].view_as(cuts)
+        survival = RowSurvival(
+            Hazards(grid, own.detach()[: len(grid)]),
+            Hazards(cuts.detach(), own_at_cuts.detach()),
+            changes.detach(),
+            log_slopes,
+        )
+        points = survival.expectiles(self._settings.levels, cap)
+        return Cut(log_cuts, log_multipliers, own_at_cuts, changes), points
 
     def _points(self, tails: Tails, cap: Tensor | None, offsets: Tensor) -> Tensor:
         """Shape (n, k): the expectiles in units of ε, in the order of the user's levels.
@@ -164,7 +181,7 @@ class CensoredExpectileHead(nn.Module):
         The first offset moves the law's central expectile. Each other one stretches a gap between
         neighbouring levels by a positive factor, so they cannot cross.
         """
-        expectiles = tails.expectiles(offsets.new_tensor(self._ascending), cap)
+        expectiles = tails.expectiles(offsets.new_tensor(sorted(self._settings.levels)), cap)
         centre = slice(self._centre, self._centre + 1)
         central = torch.add(expectiles[:, centre], offsets[:, :1], alpha=_OFFSET_GAIN)
         if len(self._ranks) == 1:
@@ -180,17 +197,3 @@ def law_of(head: CensoredExpectileHead, dtype: torch.dtype) -> ShiftedLaw:
     """The head's law of ε: the one that it started at, with the learnt bends in its slopes."""
     log_slopes = torch.add(head.log_slopes.to(dtype), head.bends.to(dtype), alpha=_SHAPE_GAIN)
     return ShiftedLaw(head.knots.to(dtype), log_slopes, head.start[2].to(dtype))
-
-
-def start_at(head: CensoredExpectileHead, outcome: Outcome, horizon: float | None) -> None:
-    """Set the head's buffers to the cohort's marginal law up to the horizon."""
-    followed = outcome.censored_at(horizon)
-    if horizon is not None and outcome.event.any() and not followed.event.any():
-        raise InputError(
-            f"There is no event before the horizon of {horizon:g}. Choose a later one."
-        )
-    followed.require_event()
-    centre, unit, errors = marginal_law(followed)
-    head.start.copy_(torch.stack([centre, unit.log(), errors.offset]).to(head.start.dtype))
-    head.knots.copy_(errors.knots.to(head.knots.dtype))
-    head.log_slopes.copy_(errors.log_slopes.to(head.knots.dtype))

@@ -1,63 +1,49 @@
 """What ``CensoredExpectileHead`` returns: expectiles, a loss and curves."""
 
-from typing import Any, NamedTuple, get_args
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
-from .._errors import InputError, check_choice
-from .._tensors import as_tensor, as_vector, back_to, exact, without_autocast
+from .._errors import InputError, check_number
+from .._tensors import as_tensor, back_to, exact, is_traced, without_autocast
 from ..censoring._curves import Curves, quantiles_at
-from ..censoring._expectile import asymmetry, expectile_loss
 from ..censoring._law import ShiftedLaw
-from ..censoring._outcome import Outcome, check_length, check_times
+from ..censoring._stretches import Stretches
+from ._head_batch import asked_times, batch_outcome, mask_of, starts_of, tensor_of
+from ._head_loss import BatchLoss, RowLaws, reduced
+from ._head_parts import Parts, joined_parts, joined_rows, mapped, unpacked
+from ._head_settings import Settings as Settings  # earlier pickles name it here
 from ._loss import Reduction
-from ._tails import Tails
 
-# The expectile loss's weight beside the likelihood, in units of each row's scale.
-_EXPECTILE_WEIGHT = 0.1
 # It stands in for a time of 0, whose logarithm would spoil the gradient.
 _LEAST_TIME = 1e-30
 
 
-class Settings(NamedTuple):
-    """The head's checked options."""
-
-    levels: tuple[float, ...]
-    several: bool
-    horizon: float | None
-    min_time: float | None
-    validate: bool
-
-
-class Parts(NamedTuple):
-    """Tuples of tensors, because DDP and torch.export look through them."""
-
-    knots: Tensor
-    log_slopes: Tensor
-    offset: Tensor
-    points: Tensor
-    """Shape (n, k): the expectiles in units of ε."""
-    cap: Tensor | None
-    """Shape (n, 1): the horizon in those units."""
-    tails: Tails
-    settings: Settings
-
-    @property
-    def law(self) -> ShiftedLaw:
-        return ShiftedLaw(self.knots, self.log_slopes, self.offset)
-
-
-class HeadOutput(NamedTuple):
-    """A batch's predictions."""
-
+class _Fields(NamedTuple):
     log_time: Tensor
-    """The expectiles of log time: shape (n,), or (n, k) for a sequence of levels."""
     location: Tensor
     scale: Tensor
     private: Parts
-    """Not part of the interface."""
+
+
+class HeadOutput(_Fields):
+    """A batch's predictions. Below, "rows" are the input's leading axes, such as (batch, steps).
+
+    Attributes:
+        log_time: The expectiles of log time: shape (*rows), or (*rows, k) for a sequence of levels.
+        location: Shape (*rows), of the law of log time.
+        scale: Shape (*rows), likewise.
+    """
+
+    __slots__ = ()
+
+    def __new__(cls, *fields: Any, **named: Any) -> "HeadOutput":
+        """Libraries rebuild a tuple from one iterable, and a named tuple from its fields."""
+        if len(fields) == 1 and not named:
+            fields = tuple(fields[0])
+        return super().__new__(cls, *fields, **named)
 
     def loss(
         self,
@@ -67,18 +53,16 @@ class HeadOutput(NamedTuple):
         case_weights: Any = None,
         entry: Any = None,
         reduction: Reduction = "mean",
+        mask: Any = None,
     ) -> Tensor:
         """The loss to train on: ``negative_log_likelihood`` plus a tenth of the expectile loss.
 
         The expectile loss is in units of each row's scale, and trains only the corrections. A
-        censored row counts at the one time whose gradient is that expected under the law.
+        censored row counts at the one time whose gradient is that expected under the law. With
+        cuts there are no corrections, and a small penalty on the log multipliers takes its place.
         """
-        rows = _Rows(self, _batch_outcome(self, event, time, case_weights, entry))
-        with without_autocast(self.scale.device):
-            losses = torch.add(
-                rows.likelihood_loss(), rows.expectile_loss(), alpha=_EXPECTILE_WEIGHT
-            )
-            return rows.reduced(losses, reduction)
+        given = {"event": event, "time": time, "case_weights": case_weights, "entry": entry}
+        return _loss(self, BatchLoss.training_loss, given, mask, reduction)
 
     def negative_log_likelihood(
         self,
@@ -88,134 +72,157 @@ class HeadOutput(NamedTuple):
         case_weights: Any = None,
         entry: Any = None,
         reduction: Reduction = "mean",
+        mask: Any = None,
     ) -> Tensor:
         """Of the log times. It compares epochs and models on held-out rows; lower is better.
 
-        ``case_weights`` multiply the rows' terms, and ``entry`` is when each subject came under
-        observation. ``"mean"`` divides the sum by the rows, and ``"none"`` gives shape (n,).
+        Args:
+            event: Shape (*rows), like the others. Any of them may have only the first axes, as
+                when all of a subject's visits share its outcome.
+            time: The observed times.
+            case_weights: They multiply the rows' terms.
+            entry: The time that each row is known to have outlived: when the subject came under
+                observation, or the time of the visit.
+            reduction: "mean" divides the sum by the rows in the mask, and "none" gives each row's.
+            mask: False for padding, whose outcome may hold anything.
         """
-        rows = _Rows(self, _batch_outcome(self, event, time, case_weights, entry))
-        with without_autocast(self.scale.device):
-            return rows.reduced(rows.likelihood_loss(), reduction)
+        given = {"event": event, "time": time, "case_weights": case_weights, "entry": entry}
+        return _loss(self, BatchLoss.likelihood_loss, given, mask, reduction)
 
-    def survival(self, times: Any) -> Tensor:
-        """The probabilities of surviving beyond ``times``: shape (n, T). NaN beyond a horizon."""
-        settings = self.private.settings
-        if settings.validate and not torch.compiler.is_compiling():
-            check_times(times)
-        times = torch.atleast_1d(_tensor("times", times)).flatten()
-        times = times.to(self.scale.dtype).to(self.scale.device)
-        log_times = times.clamp_min(_LEAST_TIME).log()
-        z = (log_times - self.location[:, None]) / self.scale[:, None]
-        with without_autocast(z.device):
-            survival = self.private.law.at(z).masked_fill(times == 0, 1)
-        return survival.masked_fill(times > (settings.horizon or torch.inf), torch.nan)
+    def survival(self, times: Any, *, given: Any = None) -> Tensor:
+        """The chances of surviving beyond ``times``: shape (*rows, T). NaN beyond a horizon.
 
-    def quantile(self, q: Any) -> Tensor:
-        """The time by which a share ``q`` has had the event: shape (n,), or (n, m) for several."""
-        parts = self.private
-        law = ShiftedLaw(exact(parts.knots), exact(parts.log_slopes), exact(parts.offset))
-        horizon = parts.settings.horizon or torch.inf
-        curves = Curves(law, exact(self.location), exact(self.scale), horizon)
-        return back_to(quantiles_at(curves, q), self.scale.device).to(self.scale.dtype)
-
-
-def _tensor(name: str, values: Any) -> Tensor:
-    """``as_tensor``, which goes through NumPy, or a form of it that can be compiled."""
-    if torch.compiler.is_compiling() and not isinstance(values, Tensor):
-        return torch.tensor(values)
-    return as_tensor(name, values)
-
-
-def _batch_outcome(
-    out: HeadOutput, event: Any, time: Any, case_weights: Any, entry: Any
-) -> Outcome:
-    """The checked outcome of the rows that gave ``out``, censored at the horizon."""
-    settings = out.private.settings
-    given = {"event": event, "time": time, "case_weights": case_weights, "entry": entry}
-    columns = {
-        name: as_vector(name, values) for name, values in given.items() if values is not None
-    }
-    rows = len(out.scale)
-    if len(columns["time"]) != rows:
-        raise InputError(f"time has {len(columns['time']):,} rows, but the head got {rows:,}.")
-    for name, values in columns.items():
-        check_length(name, values, rows)
-    if settings.validate and not torch.compiler.is_compiling():
-        Outcome.checked(**columns, min_time=settings.min_time)
-    if not columns["time"].is_floating_point():
-        columns["time"] = columns["time"].to(out.scale.dtype)
-    if settings.min_time is not None:
-        columns["time"] = columns["time"].clamp_min(settings.min_time)
-    return Outcome(**columns).censored_at(settings.horizon)
-
-
-class _Rows:
-    """A batch's outcome in units of ε: z = (log time − location) / scale."""
-
-    def __init__(self, out: HeadOutput, outcome: Outcome) -> None:
-        self._out = out
-        self._parts = out.private
-        dtype, device = out.scale.dtype, out.scale.device
-        self._event = outcome.event.bool().to(device)
-        self._z, self._weight = self._standardised(outcome.time)
-        if outcome.case_weights is not None:
-            self._weight = self._weight * outcome.case_weights.to(dtype).to(device)
-        self._entry = None if outcome.entry is None else self._standardised(outcome.entry)
-
-    def _standardised(self, time: Tensor) -> tuple[Tensor, Tensor]:
-        """z, and whether the time is above 0. A time of 0 says nothing, and gets a harmless z."""
-        location, scale = self._out.location, self._out.scale
-        time = time.to(scale.dtype).to(scale.device)
-        known = time != 0
-        return torch.where(known, time.log() - location, 0) / scale, known
-
-    def likelihood_loss(self) -> Tensor:
-        """Shape (n,): −log S(z) − δ · log hazard(z) + log S(entry), where S = 1 − sigmoid(h)."""
-        law = self._parts.law
-        logit, slope = law.logit_and_slope(self._z)
-        # An event's density is its survival times the hazard, F · h′ / scale.
-        log_hazard = (slope / self._out.scale).log() - softplus(-logit)
-        losses = softplus(logit) - log_hazard * self._event
-        if self._entry is not None:
-            entry, enters_late = self._entry
-            losses = losses - softplus(law.logit(entry)) * enters_late
-        return losses
-
-    def expectile_loss(self) -> Tensor:
-        """Shape (n,): ρ(completed − point), summed over the levels.
-
-        The completed value is the one whose score a · (completed − point) is the row's expected
-        score, with a = |τ − 1{completed < point}|. It has no gradient.
+        ``times`` has shape (T,), or (*rows, T) for each row's own. Here and below, ``given`` is a
+        time that the rows are known to have outlived: one for all, or one for each. All times
+        still count from 0.
         """
-        points = self._parts.points
-        fixed_points = points.detach()
-        tau = points.new_tensor(self._parts.settings.levels)
-        scores = self._expected_scores(fixed_points, tau)
-        completed = fixed_points + scores / asymmetry(scores < 0, tau, scores.dtype)
-        return expectile_loss(completed - points, tau).sum(1)
+        laws, like = laws_of(self)
+        start = starts_of(given, like, laws.settings)
+        times = asked_times(times, like, laws.settings, has_start=start is not None)
+        curves = Curves(laws.law, laws.location, laws.scale, stretches=laws.stretches)
+        with without_autocast(like.device):
+            if start is not None:
+                times = times.maximum(start[:, None])
+            hazard = hazard_until(curves, times)
+            if start is not None:
+                hazard = hazard - hazard_until(curves, start[:, None])
+        is_late = times > (laws.settings.horizon or torch.inf)
+        return _shaped(hazard.neg().exp().masked_fill(is_late, torch.nan), like)
 
-    def _expected_scores(self, points: Tensor, tau: Tensor) -> Tensor:
-        """Shape (n, k): a · (z − point) for an event, and its mean over ε > z for the others."""
-        tails, cap = self._parts.tails, self._parts.cap
-        z = self._z.detach()[:, None]
-        residual = z - points
-        event_scores = residual * asymmetry(residual < 0, tau, residual.dtype)
-        censored_scores = tails.scores(points, tau, z, cap)
-        scores = torch.where(self._event[:, None], event_scores, censored_scores)
-        if self._entry is None:
-            return scores
+    def quantile(self, q: Any, *, given: Any = None) -> Tensor:
+        """The time by which a share ``q`` has had the event: (*rows), or (*rows, m) for several."""
+        laws, like = laws_of(self)
+        start = starts_of(given, like, laws.settings)
+        if is_traced():
+            return _shaped(_traced_quantile(laws, tensor_of("q", q), start), like)
+        times = quantiles_at(exact_curves(laws, start), q)
+        return _shaped(back_to(times, like.device).to(like.dtype), like)
 
-        # A late entrant shares its weight with those like it who did not live to enter.
-        entry, enters_late = (part.detach()[:, None] for part in self._entry)
-        lives_to_enter, _ = tails.at(entry)
-        surprise = scores - tails.scores(points, tau, entry, cap)
-        late_scores = lives_to_enter * surprise + tails.scores(points, tau, None, cap)
-        return torch.where(enters_late, late_scores, scores)
+    def restricted_mean(self, horizon: float, *, given: Any = None) -> Tensor:
+        """The mean time lived up to ``horizon``, which is the area under the curve: (*rows)."""
+        laws, like = laws_of(self)
+        end = check_number("horizon", horizon)
+        if end > (laws.settings.horizon or end):
+            raise InputError(f"This head ends at {laws.settings.horizon:g}, before time {end:g}.")
+        means = exact_curves(laws, starts_of(given, like, laws.settings)).restricted_mean(end)
+        return _shaped(back_to(means, like.device).to(like.dtype), like)
 
-    def reduced(self, losses: Tensor, reduction: Reduction) -> Tensor:
-        check_choice("reduction", reduction, get_args(Reduction))
-        losses = losses * self._weight
-        if reduction == "none":
-            return losses
-        return losses.sum() if reduction == "sum" else losses.sum() / max(len(losses), 1)
+    def detach(self) -> "HeadOutput":
+        return _changed(self, Tensor.detach, Tensor.detach)
+
+    def to(self, *args: Any, **kwargs: Any) -> "HeadOutput":
+        """On another device or in another floating type, with the arguments of ``Tensor.to``."""
+
+        def moved(part: Tensor) -> Tensor:
+            return part.to(*args, **kwargs)
+
+        return _changed(self, moved, moved)
+
+    def cpu(self) -> "HeadOutput":
+        return self.to("cpu")
+
+    def take(self, rows: Any) -> "HeadOutput":
+        """Some rows, by any index of a tensor: a slice, positions, a mask, or a tuple of these.
+
+        ``out[0]`` is ``log_time``, as in any tuple, so indexing cannot do this.
+        """
+        scale = as_tensor("scale", self.scale)
+        places = torch.arange(scale.numel(), device=scale.device).view_as(scale)
+        chosen = torch.atleast_1d(places[rows])
+        return _changed(self, lambda part: part.flatten(0, scale.ndim - 1)[chosen], lambda p: p)
+
+    @staticmethod
+    def join(outputs: Iterable["HeadOutput"]) -> "HeadOutput":
+        """Batches as one, along the first axis. Shorter sequences are padded with NaN."""
+        batches = [_as_tensors(out) for out in outputs]
+        if not batches:
+            raise InputError("There is no output to join.")
+        log_times, locations, scales, parts = zip(*batches, strict=True)
+        private = joined_parts(parts)
+        return HeadOutput(*map(joined_rows, (log_times, locations, scales)), private)
+
+
+def _changed(
+    out: HeadOutput, of_rows: Callable[[Tensor], Tensor], shared: Callable[[Tensor], Tensor]
+) -> HeadOutput:
+    *public, private = _as_tensors(out)
+    return HeadOutput(*map(of_rows, public), mapped(private, of_rows, shared))
+
+
+def _as_tensors(out: HeadOutput) -> Any:
+    """Hugging Face's ``Trainer.predict`` hands an output back with arrays in it."""
+    if isinstance(out.scale, Tensor):
+        return out
+    *public, private = out
+    return HeadOutput(*map(torch.tensor, public), mapped(private, torch.tensor, torch.tensor))
+
+
+def laws_of(out: HeadOutput) -> tuple[RowLaws, Tensor]:
+    """Its rows' laws, flat, and a tensor with the rows' shape, type and device."""
+    out = _as_tensors(out)
+    return unpacked(out.private, out.location, out.scale), out.scale
+
+
+def _shaped(values: Tensor, like: Tensor) -> Tensor:
+    return values if like.ndim == 1 else values.reshape(*like.shape, *values.shape[1:])
+
+
+def _loss(
+    out: HeadOutput,
+    of_rows: Callable[[BatchLoss], Tensor],
+    given: dict[str, Any],
+    mask: Any,
+    reduction: Reduction,
+) -> Tensor:
+    laws, like = laws_of(out)
+    mask = mask_of(mask, like.shape, laws.settings)
+    batch = BatchLoss(laws, batch_outcome(given, mask, like, laws.settings))
+    with without_autocast(like.device):
+        return reduced(batch.weighted(of_rows(batch)), mask, like.shape, reduction)
+
+
+def hazard_until(curves: Curves, times: Tensor) -> Tensor:
+    """Shape (n, T): the cumulative hazard, with a finite gradient at time 0 too."""
+    hazard = curves.cumulative_hazard(times.clamp_min(_LEAST_TIME).log())
+    return hazard.masked_fill(times == 0, 0)
+
+
+def exact_curves(laws: RowLaws, start: Tensor | None = None) -> Curves:
+    """In float64, without a gradient."""
+    law = ShiftedLaw(exact(laws.law.knots), exact(laws.law.log_slopes), exact(laws.law.offset))
+    stretches = None if laws.stretches is None else Stretches(*map(exact, laws.stretches))
+    horizon = laws.settings.horizon or torch.inf
+    curves = Curves(law, exact(laws.location), exact(laws.scale), horizon, stretches=stretches)
+    return curves.given(None if start is None else exact(start))
+
+
+def _traced_quantile(laws: RowLaws, q: Tensor, start: Tensor | None) -> Tensor:
+    """In the head's own precision: ONNX's runtime lacks some operations in float64."""
+    curves = Curves(laws.law, laws.location, laws.scale, stretches=laws.stretches)
+    with without_autocast(laws.scale.device):
+        hazard = -torch.log1p(-q.to(laws.scale.dtype).to(laws.scale.device).reshape(1, -1))
+        if start is not None:
+            hazard = hazard + hazard_until(curves, start[:, None])
+        times = curves.log_time_of(hazard).exp().detach()
+    times = times.masked_fill(times > (laws.settings.horizon or torch.inf), torch.nan)
+    return times if q.ndim else times[:, 0]

@@ -1,6 +1,6 @@
 """Output layers that turn features into log times."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, Self
 
@@ -18,6 +18,7 @@ from ..censoring._outcome import Outcome
 _SOFTPLUS_SHIFT = 0.5
 # No gap starts below this share of its usual size, since softplus never reaches 0.
 _LEAST_STRETCH = 1e-3
+_LEAST_WEIGHT, _MOST_WEIGHT = 1e-36, 1e12
 
 
 def _cohort_expectiles(event: Any, time: Any, tau: Any, min_time: float | None) -> Tensor:
@@ -49,6 +50,11 @@ class LinearAFTHead(nn.Module):
         torch.Size([5, 2])
     """
 
+    _start: float | list[float] = 0.0
+    """The bias's first value, as plain numbers, so that the meta device does not lose it."""
+    _is_unchecked = False
+    """Whether it was built on the meta device, and has not been looked at since."""
+
     def __init__(
         self, in_features: int, *, tau: float | Sequence[float] = 0.5, fit_intercept: bool = True
     ) -> None:
@@ -58,6 +64,31 @@ class LinearAFTHead(nn.Module):
         in_features = check_count("in_features", in_features)
         self.weight = nn.Parameter(torch.zeros(*axis, in_features))
         self.bias = nn.Parameter(torch.zeros(axis)) if fit_intercept else None
+        self._is_unchecked = self.weight.is_meta
+
+    def reset_parameters(self) -> None:
+        """Go back to zero, with the bias at the cohort's expectile if a cohort was given."""
+        self._is_unchecked = self.weight.is_meta
+        if self._is_unchecked:
+            return
+        self.weight.data.zero_()
+        if self.bias is not None:
+            self.bias.data.copy_(self.bias.new_tensor(self._start))
+
+    def train(self, mode: bool = True) -> Self:
+        """A loader that built it on the meta device calls this last, and may have left it empty."""
+        if self._is_unchecked and not self.weight.is_meta:
+            self._is_unchecked = False
+            if _looks_unwritten(self):
+                self.reset_parameters()
+        return super().train(mode)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        was_meta = self.weight.is_meta
+        super()._apply(fn, recurse)
+        if was_meta:  # to_empty
+            self.reset_parameters()
+        return self
 
     @classmethod
     def from_cohort(
@@ -71,14 +102,26 @@ class LinearAFTHead(nn.Module):
     ) -> Self:
         """A head whose bias starts at the training cohort's expectile, in any unit of time."""
         head = cls(in_features, tau=tau)
-        assert head.bias is not None
-        head.bias.data.copy_(_cohort_expectiles(event, time, tau, min_time).view_as(head.bias))
+        _start_at(head, _cohort_expectiles(event, time, tau, min_time))
         return head
 
     def forward(self, x: Tensor) -> Tensor:
         with without_autocast(x.device):
             out = x.to(self.weight.dtype) @ self.weight.t()
         return out if self.bias is None else out + self.bias
+
+
+def _start_at(head: LinearAFTHead, bias: Tensor) -> None:
+    assert head.bias is not None
+    head._start = bias.view(head.bias.shape).tolist()  # noqa: SLF001
+    head.reset_parameters()
+
+
+def _looks_unwritten(head: LinearAFTHead) -> bool:
+    """Empty memory is all 0, or holds numbers of a size that no trained weight has."""
+    sizes = torch.cat([part.detach().flatten() for part in head.parameters()]).abs().float()
+    is_usual = (sizes == 0) | ((sizes > _LEAST_WEIGHT) & (sizes < _MOST_WEIGHT))
+    return not (sizes.any() and is_usual.all())
 
 
 class NonCrossingHead(nn.Module):
@@ -126,9 +169,12 @@ class NonCrossingHead(nn.Module):
         gap_biases = _inverse_softplus(stretches) - _SOFTPLUS_SHIFT
         centre = head._centre
         bias = torch.cat([gap_biases[:centre], expectiles[centre, None], gap_biases[centre:]])
-        assert head.linear.bias is not None
-        head.linear.bias.data.copy_(bias)
+        _start_at(head.linear, bias)
         return head
+
+    def reset_parameters(self) -> None:
+        """Go back to the start: the cohort's expectiles for every row, if a cohort was given."""
+        self.linear.reset_parameters()
 
     def forward(self, x: Tensor) -> Tensor:
         """From shape (n, in_features) to (n, k).

@@ -18,7 +18,7 @@ from ..fits._fit import result_of
 from ..fits._linear_fit import LinearFit
 from ..fits._neural_fit import NeuralFit
 from ..fits.storage._atomic import check_file, replacing
-from ..fits.text._analysis import comparison_table, performance_tables, within_table
+from ..fits.text._analysis import comparison_table, network_tables, performance_tables, within_table
 from ..fits.text._findings import findings
 from ..fits.text._numbers import TextTable, p_text
 from ..fits.text._summary import cohort_facts, level_tables, reading_guide, training_text
@@ -97,7 +97,7 @@ def _levels_part(fit: LinearFit) -> dict[str, Any] | None:
     }
 
 
-def _checks_part(fit: LinearFit) -> dict[str, Any] | None:
+def _checks_part(fit: LinearFit | NeuralFit) -> dict[str, Any] | None:
     checks = result_of(fit).record.checks
     if not checks:
         return None
@@ -137,6 +137,8 @@ def _neural_parts(fit: NeuralFit) -> dict[str, Any]:
     return {
         "training": training_text(result_of(fit)),
         "history": _image(plot_history, fit, size=(5.4, 3.0)),
+        "performance": network_tables(result_of(fit)),
+        "checks": _checks_part(fit),
     }
 
 

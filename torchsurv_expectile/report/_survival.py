@@ -10,6 +10,7 @@ from ..design._rows import TensorRows
 from ..design._sample import SAMPLE_ROWS, sample_of
 from ..fits._fit import Fit, predict_observed, result_of
 from ..fits._linear_fit import LinearFit
+from ..fits._neural_fit import NeuralFit
 from ..fits.analysis._panels import Panel, risk_panel
 from ._axes import GREY, plain_axes, shortened
 from ._fonts import legible
@@ -85,7 +86,9 @@ def checked_panels(fit: Fit[Any]) -> dict[str, Panel]:
 
 
 @legible
-def plot_check(fit: LinearFit, feature: str | None = None, *, ax: Axes | None = None) -> Axes:
+def plot_check(
+    fit: LinearFit | NeuralFit, feature: str | None = None, *, ax: Axes | None = None
+) -> Axes:
     """Kaplan-Meier curves against the model's within groups of a feature; by default the worst.
 
     A fit keeps the curves of the features that stand first in ``check_fit``.

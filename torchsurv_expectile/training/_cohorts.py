@@ -2,23 +2,24 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.utilities import move_data_to_device
 from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 from .._errors import InputError
 from .._tensors import CPU, exact
 from ..censoring._outcome import Outcome, Predicted
-from ..censoring._split import held_out
+from ..censoring._split import held_out, spread_out
 from ..data._processes import Processes
 from ..data._schema import Origin, Schema
 from ..data._split import Cohort
 from ..design._design import Design
 from ..design._rows import Rows, Shard
-from ..design._sample import sample_of
+from ..design._sample import in_memory, sample_of
 from ..linear.stages._groups import few_events, no_events_notes
 from ..nn._aft_network import Network
 from ..nn._inputs import placed
@@ -35,6 +36,15 @@ _QUICK_ROWS = 10_000
 # The notes on features look at a sample of about this many values, and at least this many rows.
 _NOTES_VALUES = 2**20
 _NOTES_ROWS = 1_000
+
+
+class HeldOut(NamedTuple):
+    """The validation rows, or a sample of many, on the CPU."""
+
+    x: Tensor | None
+    """If they are a table's."""
+    seen: Predicted
+    """With the network's ``columns``."""
 
 
 def on_cpu(columns: Tensor, outcome: Outcome) -> Predicted:
@@ -110,7 +120,27 @@ class ServedCohort:
 
     def predict(self, network: Network, *, sample: bool = False, quick: bool = False) -> Predicted:
         """The network's ``columns`` in eval mode, for the cohort or for a sample of a large one."""
-        rows, outcome = self._sample if sample or quick else self._training
+        return self._predicted(network, self._sample if sample or quick else self._training)
+
+    def features(self, most: int) -> tuple[Tensor, Outcome]:
+        """A table's training rows, or a sample of them, in float64 on the CPU."""
+        rows, outcome = self._training
+        x, outcome, _ = sample_of(rows, outcome.to(rows.device), most)
+        return x.cpu(), outcome.to(CPU)
+
+    def held_out(self, network: Network) -> HeldOut | None:
+        split = self._served.split
+        if split.validation is None:
+            return None
+        rows, outcome = split.validation
+        if len(outcome) > _QUICK_ROWS:
+            index = spread_out(len(outcome), _QUICK_ROWS)
+            rows, outcome = rows.select(index), outcome[index]
+        x = in_memory(rows, None).cpu() if split.origin.schema.features else None
+        return HeldOut(x, self._predicted(network, Cohort(rows, outcome.to(CPU))))
+
+    def _predicted(self, network: Network, cohort: Cohort) -> Predicted:
+        rows, outcome = cohort
         device = network.last_weight.device
         width = len(network.levels) + network.further_columns
         parts = [torch.zeros(0, width, dtype=torch.float64, device=CPU)]
@@ -176,6 +206,31 @@ class LoaderCohort:
             lambda x: network.columns(move_data_to_device(x, device)),
             _QUICK_ROWS if quick else None,
         )
+
+    def features(self, most: int) -> tuple[Tensor, Outcome]:
+        with torch.random.fork_rng(devices=[]):  # a pass over a loader draws a seed
+            return self.run(nn.Identity(), lambda x: x, most)
+
+    def held_out(self, network: Network) -> HeldOut | None:
+        loader = self._trainer.val_dataloaders
+        if (
+            isinstance(loader, list | tuple)
+            and len(loader) == 1
+            and isinstance(loader[0], DataLoader)
+        ):
+            loader = loader[0]
+        if loader is None or not self._trainer.limit_val_batches:
+            return None
+        width, device = network.shape.scaled or 0, network.last_weight.device
+
+        def with_features(x: Any) -> Tensor:
+            columns = exact(network.columns(move_data_to_device(x, device)), CPU)
+            return torch.column_stack([columns, exact(x, CPU)]) if width else columns
+
+        cohort = LoaderCohort(self._trainer, self._min_time, loader)
+        both, outcome = cohort.run(network, with_features, _QUICK_ROWS)
+        columns, x = both.tensor_split([both.shape[1] - width], dim=1)
+        return HeldOut(x if width else None, Predicted(columns, outcome))
 
     def run(
         self, module: nn.Module, call: Callable[[Any], Tensor], most: int | None = None

@@ -35,7 +35,8 @@ class DataOptions:
         weights: A column of your own censoring weights.
         min_time: Earlier times are raised to this. Without it an event at time 0 is refused.
         missing: For a row with a missing feature: drop it, impute the training rows' median or
-            commonest level, or refuse. An outcome is never imputed.
+            commonest level, indicate (impute, and add a term that marks the gaps), or refuse.
+            An outcome is never imputed.
         val_path: A second table to validate on.
         val_fraction: The share of rows held out for validation, stratified by event. By default
             0.2 for NeuralAFT without val_path, and otherwise 0.

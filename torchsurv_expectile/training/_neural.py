@@ -5,18 +5,20 @@ Its bases do the rest: ``NeuralSetup`` starts a fit, and ``NeuralCheckpoints`` s
 
 from dataclasses import asdict
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor, nn
 
-from .._errors import InputError, check_count, check_number, warn
+from .._errors import InputError, check_choice, check_count, check_number, warn
 from ..censoring._levels import check_levels
 from ..censoring._outcome import Outcome, Predicted
 from ..censoring._weights import Curve, Weighting
 from ..linear._censoring import Censoring
 from ..nn._aft_network import MOST_SEEDS
+from ..nn._head_settings import check_cuts
 from ..nn._network import tolerating_one_row
+from ..nn._unskew import Transform
 from ._batches import Batches, unpack
 from ._callbacks import CHANGE_WEIGHTS
 from ._checkpoints import set_random_state
@@ -55,6 +57,10 @@ class NeuralSteps(NeuralCheckpoints):
         monitor: The logged value that chooses the kept epoch and stops training, such as
             val_concordance.
         mode: Whether the monitor is best at its min or its max. Give it for a value of your own.
+        cuts: With censoring="model", the head's number of cuts in time, after each of which a row
+            has its own multiplier of the hazard. 8 lets curves cross and level off.
+        transform: For skewed features of a table: rank for the normal scores of their ranks, or
+            power for Box and Cox's transform.
     """
 
     def __init__(
@@ -75,6 +81,8 @@ class NeuralSteps(NeuralCheckpoints):
         n_seeds: int = 1,
         monitor: str = "val_score",
         mode: Literal["min", "max"] | None = None,
+        cuts: int = 0,
+        transform: Transform | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(encoder, nn.Module | None):
@@ -85,6 +93,9 @@ class NeuralSteps(NeuralCheckpoints):
         seeds = check_count("n_seeds", n_seeds)
         check_number("n_seeds", seeds, below=MOST_SEEDS + 1)
         Monitor(monitor, mode).check()
+        if check_cuts(cuts) and censoring != "model":
+            raise InputError(f"cuts needs censoring='model'; censoring={censoring!r} has no law.")
+        check_choice("transform", transform, (*get_args(Transform), None))
         self.save_hyperparameters(ignore="encoder")
         self._configure(
             {
@@ -100,6 +111,8 @@ class NeuralSteps(NeuralCheckpoints):
                 "n_seeds": seeds,
                 "monitor": str(monitor),
                 "mode": mode,
+                "cuts": int(cuts),
+                "transform": transform,
             },
             DataNeeds(weighting, val_fraction=0.2, scaled=False),
         )

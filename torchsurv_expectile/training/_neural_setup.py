@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from ..data._split import fingerprint
+from ..design._sample import SAMPLE_ROWS
 from ..fits._neural_fit import NeuralFit
 from ..linear._censoring import FollowUp, handling_named
 from ..nn._aft_network import Network
@@ -120,6 +121,10 @@ class NeuralSetup(AFTSteps[NeuralFit]):
             if scales and network.standardize is not None:
                 design = cohort.scaling(network.shape.scaled or 0)
                 network.standardize.set(design.shift, design.scale)
+                if network.unskew is not None:
+                    x, sampled = cohort.features(SAMPLE_ROWS)
+                    x = (x - design.shift.cpu()) / design.scale.cpu()
+                    network.unskew.learn(x, sampled.mass)
         objective = objective_named(censoring)(follow_up, self._levels, self.criterion)
         if scales:
             objective.start(network)

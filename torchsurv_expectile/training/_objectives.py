@@ -25,7 +25,8 @@ from ..linear.law._tail import share_beyond_follow_up, tail_fact, tail_notes
 from ..linear.weights._follow_up import follow_up_cautions
 from ..linear.weights._method import held_out_loss
 from ..nn._aft_network import AFTNetwork, LawNetwork
-from ..nn._censored_head import law_of, start_at
+from ..nn._censored_head import law_of
+from ..nn._head_state import cured_share_notes, start_at
 from ..nn._imputed_loss import ImputedExpectileLoss
 from ..nn._ipcw_loss import IPCWExpectileLoss
 from ..nn._loss import CensoredLoss
@@ -199,7 +200,7 @@ class LawObjective(Objective):
     """A network whose head learns the law of the times along with their expectiles."""
 
     def start(self, network: LawNetwork) -> None:
-        start_at(network.head, self.follow_up.observed, self.follow_up.horizon)
+        start_at(network.head, self.follow_up.observed)
 
     def loss(
         self, network: LawNetwork, forward: Callable[[Any], Tensor], x: Any, batch: Outcome
@@ -223,14 +224,17 @@ class LawObjective(Objective):
     def conclude(self, network: LawNetwork, seen: Predicted) -> Conclusion:
         law = law_of(network.head, torch.float32)
         errors = ShiftedLaw(*(exact(t, CPU) for t in (law.knots, law.log_slopes, law.offset)))
-        model = NetworkLaw(errors, self.follow_up.horizon)
+        cuts = network.further_columns - 2
+        log_cuts = exact(network.head.log_cuts, CPU) if cuts else None
+        model = NetworkLaw(errors, self.follow_up.horizon, log_cuts)
         columns = exact(seen.log_time, seen.outcome.time.device)
         central = columns[:, self._central]
         step = math.ceil(len(central) / _TAIL_ROWS)
-        curves = model.curves(columns[::step, -2:], central[::step])
+        curves = model.curves(columns[::step, len(self._levels) :], central[::step])
         beyond = share_beyond_follow_up(self.follow_up, curves, seen.outcome[::step])
         facts = self.follow_up.facts() | {"Tail": tail_fact(beyond)}
-        return Conclusion(central, model, Account(facts, tail_notes(beyond)))
+        notes = cured_share_notes(seen.outcome[::step], self.follow_up.horizon, cuts)
+        return Conclusion(central, model, Account(facts, notes + tail_notes(beyond)))
 
 
 def _arguments(batch: Outcome) -> dict[str, Any]:

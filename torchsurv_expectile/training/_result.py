@@ -21,6 +21,7 @@ from ..fitting._record import record_of
 from ..nn._aft_network import Network
 from ..nn._network import plain_copy
 from ._run import Run
+from ._self_check import add_self_check
 from ._stopping import Stopping
 from ._trainer import progress_of
 
@@ -79,7 +80,15 @@ class FitMaker:
                 notes += self.stopping.notes
             seen = run.cohort.predict(network, quick=quick)
             record = self._record(network, seen, notes)
+            if not quick:
+                self._check(network, record)
         return NeuralFit(NeuralResult(record, network.cpu().eval(), training))
+
+    def _check(self, network: Network, record: Record) -> None:
+        with torch.random.fork_rng(devices=[]):  # later draws must be as they were without it
+            held_out = self.run.cohort.held_out(network)
+            if held_out is not None:
+                add_self_check(record, network.levels, self.run.cohort, held_out)
 
     def _record(self, network: Network, seen: Predicted, notes: list[str]) -> Record:
         """The curves and the account of a network, from its ``columns`` for the training rows."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -109,8 +110,12 @@ def encode(
 ) -> Tensor:
     """The matrix (rows, terms) of the cells that ``keep`` marks. ``first`` is their first row."""
     rows = slice(None) if keep is None or keep.all() else np.flatnonzero(keep)
-    pairs = zip(schema.features, columns, strict=True)
-    values = [feature_values(cells, feature, column, first, rows) for feature, column in pairs]
+    read = dict(zip(schema.columns, zip(schema.read_features, columns, strict=True), strict=True))
+    values = [feature_values(cells, *pair, first, rows) for pair in read.values()]
+    for indicator in schema.features[len(read) :]:
+        feature, column = read[indicator.marks or ""]
+        unfilled = feature_values(cells, replace(feature, fill=None), column, first, rows)
+        values.append(np.isnan(unfilled).astype(np.float32))
     terms: list[np.ndarray] = []
     if schema.formula is not None:
         terms = schema.formula.columns(formula_source(schema.features, values))

@@ -1,6 +1,7 @@
 """Checks of fit: observed against predicted survival, within groups of each feature."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,10 +12,18 @@ from ...censoring._outcome import Outcome
 from ...censoring._split import weighted_quantiles
 from ...design._terms import Effect
 from .._record import Check
+from .._result import Prediction
 from ._observed import chi_square_tail
 from ._panels import panel
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 MOST_FEATURES = 30
+PREDICTED = "predicted time"
+_LINEAR_ADVICE = (
+    "Look at the report's checks, and try a spline, spread, a horizon, or fitting the groups apart."
+)
 _MOST_PANELS, _MOST_LEVELS = 4, 5
 # A note needs evidence, here the share of right models that would get it, and a gap that matters.
 _FALSE_ALARMS, _LEAST_GAP = 0.01, 0.05
@@ -132,7 +141,26 @@ def _cell_sums(
     return difference, total, variance
 
 
-def misfit_notes(checks: Sequence[Check]) -> list[str]:
+def check_predictions(
+    x: Tensor | None, effects: Sequence[Effect], prediction: Prediction, outcome: Outcome
+) -> list[Check]:
+    """``check_fit`` for held-out rows, where the predicted time makes groups too."""
+    columns = prediction.central[:, None].exp().clamp_max(1e300)
+    if x is not None:
+        columns = torch.column_stack([x, columns])
+    last = range(columns.shape[1] - 1, columns.shape[1])
+    return check_fit(columns, [Effect(PREDICTED, last), *effects], prediction.curves, outcome)
+
+
+def check_table(checks: Sequence[Check]) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(checks, columns=["feature", "gap", "p_value"])
+
+
+def misfit_notes(
+    checks: Sequence[Check], advice: str = _LINEAR_ADVICE, where: str = ""
+) -> list[str]:
     bad = [
         c for c in checks if c["p_value"] < _FALSE_ALARMS / len(checks) and c["gap"] > _LEAST_GAP
     ]
@@ -140,10 +168,9 @@ def misfit_notes(checks: Sequence[Check]) -> list[str]:
         return []
     return [
         Caution(
-            "Observed and predicted survival disagree within groups of "
+            f"Observed and predicted survival disagree{where} within groups of "
             f"{listing((repr(c['feature']) for c in bad), most=3)}, by up to "
             f"{100 * max(c['gap'] for c in bad):.0f} percentage points, so the model's form does "
-            "not fit there. Look at the report's checks, and try a spline, spread, a horizon, or "
-            "fitting the groups apart."
+            f"not fit there. {advice}"
         )
     ]

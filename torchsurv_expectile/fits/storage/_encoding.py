@@ -82,8 +82,8 @@ def _encode_curves(model: CurveModel) -> tuple[dict[str, Any] | None, dict[str, 
         return None, prefixed("residuals", model.residuals._asdict())
     errors = {"knots": model.errors.knots, "log_slopes": model.errors.log_slopes}
     if isinstance(model, NetworkLaw):
-        offset = {"offset": model.errors.offset}
-        return {"horizon": model.horizon, "of_network": True}, prefixed("law", errors | offset)
+        own = {"offset": model.errors.offset, "log_cuts": model.log_cuts}
+        return {"horizon": model.horizon, "of_network": True}, prefixed("law", errors | own)
     values = {"horizon": model.horizon, "on_prediction": model.on_prediction}
     return values, prefixed("law", errors | model._asdict())
 
@@ -96,9 +96,10 @@ def _curves(law: dict[str, Any] | None, tensors: dict[str, Tensor], width: int) 
         return ResidualModel(residuals)
     parts = under("law", tensors)
     if law.get("of_network"):
+        log_cuts = parts.pop("log_cuts", None)
         errors = ShiftedLaw(**parts)
         errors.quantile(errors.knots.new_full((1,), 0.5))  # it fails if the shapes do not agree
-        return NetworkLaw(errors, law["horizon"])
+        return NetworkLaw(errors, law["horizon"], log_cuts)
     model = LawModel(ErrorLaw(parts.pop("knots"), parts.pop("log_slopes")), **parts, **law)
     row = model.slopes.new_zeros(1, width)
     model.curves(row, row.new_zeros(1)).quantile([0.5])  # it fails if the shapes do not agree

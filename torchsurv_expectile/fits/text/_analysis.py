@@ -4,7 +4,7 @@ from typing import Any
 
 from ..._errors import listing
 from ...censoring._levels import central_level
-from .._result import LinearResult
+from .._result import LinearResult, NeuralResult
 from ..analysis._inference import Inference, assumed_notes, capped_notes
 from ._numbers import TextTable, or_nan, p_phrase, p_text, ratio_text
 
@@ -104,3 +104,16 @@ def _cross_validation(stored: dict[str, Any]) -> TextTable:
         f"calibration error is the mean gap in survival at {scores['at_time']:.4g}."
     )
     return TextTable(f"Cross-validation in {scores['folds']} folds", rows, footnote)
+
+
+def network_tables(result: NeuralResult) -> list[TextTable]:
+    """Its scores on the validation rows, beside those of a linear fit if it has them."""
+    scores = result.record.validation
+    if scores is None:
+        return []
+    models = {"network": ""} | ({"linear fit": "linear_"} if "linear_concordance" in scores else {})
+    rows = [["score", *models]]
+    for label, name in (("concordance", "concordance"), ("Brier score", "integrated_brier_score")):
+        rows.append([label, *(f"{or_nan(scores[key + name]):.3f}" for key in models.values())])
+    footnote = "These rows chose the epoch, so they flatter the network a little."
+    return [TextTable("On the validation rows", rows, footnote)]

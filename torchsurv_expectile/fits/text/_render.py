@@ -4,7 +4,7 @@ from html import escape
 
 from ..._errors import cautions
 from .._result import LinearResult, NeuralResult, Result
-from ._analysis import comparison_table, performance_tables, within_table
+from ._analysis import comparison_table, network_tables, performance_tables, within_table
 from ._layout import aligned, labelled, wrapped
 from ._numbers import TextTable
 from ._summary import cohort_facts, level_tables, reading_guide, training_text
@@ -13,7 +13,7 @@ from ._treatment import treatment_tables
 
 def _parts(result: Result) -> list[TextTable | str]:
     if isinstance(result, NeuralResult):
-        return [training_text(result)]
+        return [training_text(result), *network_tables(result)]
     assert isinstance(result, LinearResult)
     return [
         *treatment_tables(result),

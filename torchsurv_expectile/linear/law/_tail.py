@@ -3,15 +3,13 @@
 import torch
 
 from ..._errors import Caution
-from ...censoring._at_risk import AtRisk
 from ...censoring._curves import Curves
 from ...censoring._outcome import Outcome
-from ...censoring._plateau import Plateau, plateau_of
+from ...censoring._plateau import Plateau, open_plateau
 from .._censoring import FollowUp
 
 # From this share of the completed times on, much of a fit rests on the tail.
 MUCH_TAIL = 0.25
-CURED_SHARE = "suggests a cured share"
 
 
 def share_beyond_follow_up(follow_up: FollowUp, curves: Curves, outcome: Outcome) -> float:
@@ -43,17 +41,13 @@ def tail_notes(share: float) -> list[str]:
 
 def plateau_notes(outcome: Outcome, horizon: float | None) -> list[str]:
     """A caution if the cohort's curve levels off, and the fit reaches beyond follow-up."""
-    at_risk = AtRisk(outcome, has_counts=outcome.has_counts)
-    if horizon is not None and horizon <= at_risk.end:
-        return []
-    plateau = plateau_of(at_risk)
+    plateau = open_plateau(outcome, horizon)
     return [] if plateau is None else [plateau_caution("The Kaplan-Meier curve", plateau)]
 
 
 def plateau_caution(curve: str, plateau: Plateau) -> str:
     return Caution(
-        f"{curve} levels off near {plateau.level:.0%} from about time {plateau.start:.3g}, which "
-        f"{CURED_SHARE}. The law has none, so time ratios, predicted times and curves "
+        f"{curve} {plateau}. The law has none, so time ratios, predicted times and curves "
         "beyond follow-up may be far off. Quote adjusted curves and means within follow-up, or "
         "set a horizon."
     )

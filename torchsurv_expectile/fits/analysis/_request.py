@@ -1,15 +1,25 @@
-"""From the arguments of an adjusted method to its subjects, with their outcome if it is at hand."""
+"""From the arguments of a fit's method to its subjects, with their outcome if it is at hand."""
 
 from dataclasses import replace
 from typing import Any
 
-from ...._alignment import check_aligned
-from ...._errors import InputError, warn
-from ...._tensors import CPU, exact
-from ....data._frames import encode_table, named_table
-from ....data._schema import Schema
-from ....data._subjects import SubjectReader, Subjects, as_fitted, holds_outcome
-from ..._inputs import features_of, is_table
+from ..._alignment import check_aligned
+from ..._errors import InputError, warn
+from ..._tensors import CPU, exact
+from ...data._frames import encode_table, named_table
+from ...data._schema import Schema
+from ...data._subjects import SubjectReader, Subjects, as_fitted, holds_outcome
+from .._inputs import features_of, is_table
+
+
+def observed_subjects(schema: Schema, x: Any, given: dict[str, Any]) -> Subjects:
+    """For a method that cannot do without the outcome."""
+    has_columns = is_table(x) and holds_outcome(named_table(x, schema), schema)
+    if given["time"] is None and given["event"] is None and not has_columns:
+        raise InputError(
+            "Give event and time, or a table with the columns that the fit took them from."
+        )
+    return subjects_of(schema, x, given, None, corrected=True)
 
 
 def subjects_of(

@@ -1,0 +1,229 @@
+"""A head's parameters and buffers: how they start, and how they are checked when loaded."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from .._errors import Caution, InputError, check_count, warn
+from .._tensors import is_traced
+from ..censoring._marginal import KNOTS, marginal_law
+from ..censoring._outcome import Outcome
+from ..censoring._plateau import open_plateau
+from ..censoring._stretches import log_cuts_for
+from ._head_settings import Settings
+
+
+class Start(NamedTuple):
+    """The buffers' first values. They are plain numbers, so that the meta device loses none."""
+
+    start: list[float]
+    knots: list[float]
+    log_slopes: list[float]
+    log_cuts: list[float]
+
+    @classmethod
+    def standard(cls, cuts: int) -> "Start":
+        """The logistic law, for times near 1."""
+        knots = torch.linspace(-5, 5, KNOTS, device="cpu").tolist()
+        shares = (torch.arange(1, cuts + 1, device="cpu") / (cuts + 1)).logit().tolist()
+        return cls([0.0] * 3, knots, [0.0] * KNOTS, [*shares, knots[-1] + 2])
+
+    @classmethod
+    def of(cls, outcome: Outcome, settings: Settings) -> "Start":
+        """The cohort's marginal law up to the horizon."""
+        horizon = settings.horizon
+        followed = outcome.censored_at(horizon)
+        if horizon is not None and outcome.event.any() and not followed.event.any():
+            raise InputError(
+                f"There is no event before the horizon of {horizon:g}. Choose a later one."
+            )
+        followed.require_event()
+        centre, unit, errors = marginal_law(followed)
+        start = torch.stack([centre, unit.log(), errors.offset]).tolist()
+        log_cuts = log_cuts_for(followed, settings.cuts).tolist() if settings.cuts else []
+        return cls(start, errors.knots.tolist(), errors.log_slopes.tolist(), log_cuts)
+
+
+class HeadState(nn.Module):
+    """The part of ``CensoredExpectileHead`` that holds its tensors."""
+
+    start: Tensor
+    """The cohort's centre and log unit, and the law's logit at 0."""
+    knots: Tensor
+    log_slopes: Tensor
+    log_cuts: Tensor
+    """Only with cuts: their log times, and that of the last stretch's end."""
+    settings: Tensor
+
+    _start: Start | None = None
+    """The cohort's, if one was given."""
+    _is_unchecked = False
+    """Whether it was built on the meta device, and has not been looked at since."""
+    _lacks_cuts = False
+    """Whether its cuts are still the standard ones, which suit no cohort."""
+    _completes_settings = True
+    """Whether a loaded state decides the settings that were left at their defaults."""
+
+    def __init__(self, in_features: int, settings: Settings) -> None:
+        super().__init__()
+        self._settings = settings
+        # The location, the scale, and a step for each stretch or else an offset for each level.
+        outputs = 2 + (settings.cuts or len(settings.levels))
+        self.weight = nn.Parameter(torch.zeros(outputs, check_count("in_features", in_features)))
+        self.bias = nn.Parameter(torch.zeros(outputs))
+        self.bends = nn.Parameter(torch.zeros(KNOTS))
+        self.register_buffer("start", torch.zeros(3))
+        self.register_buffer("knots", torch.zeros(KNOTS))
+        self.register_buffer("log_slopes", torch.zeros(KNOTS))
+        if settings.cuts:
+            self.register_buffer("log_cuts", torch.zeros(settings.cuts + 1))
+        self.register_buffer("settings", torch.zeros_like(settings.as_tensor(self.start)))
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Go back to the start: the cohort's curve for every row, if a cohort was given."""
+        self._is_unchecked = self.weight.is_meta
+        self._lacks_cuts = self._start is None and self._settings.cuts > 0
+        if self._is_unchecked:
+            return
+        for parameter in (self.weight, self.bias, self.bends):
+            parameter.zero_()
+        self._set_buffers()
+
+    def _set_buffers(self) -> None:
+        start = self._start or Start.standard(self._settings.cuts)
+        for name, values in start._asdict().items():
+            if name in self._buffers:
+                buffer = getattr(self, name)
+                buffer.copy_(buffer.new_tensor(values))
+        self.settings.copy_(self._settings.as_tensor(self.settings))
+
+    def start_from(
+        self, event: Any, time: Any, *, case_weights: Any = None, entry: Any = None
+    ) -> Self:
+        """Start afresh at a training cohort's Kaplan-Meier curve, as ``from_cohort`` does.
+
+        It is for a head that a model made before the cohort was at hand.
+        """
+        outcome = Outcome.checked(
+            event, time, min_time=self._settings.min_time, case_weights=case_weights, entry=entry
+        )
+        start_at(self, outcome)
+        for note in cured_share_notes(outcome, self._settings.horizon, self._settings.cuts):
+            warn(note)
+        return self
+
+    def _check_filled(self) -> None:
+        """After the meta device, a loader has given it stored tensors or just empty memory.
+
+        Hugging Face's sets tensors one by one, and starts only the layers that it knows.
+        """
+        if not self._is_unchecked or any(part.is_meta for part in self._tensors()):
+            return
+        self._is_unchecked = False
+        gaps = self.knots.detach().to("cpu").double().diff()
+        has_knots = bool(gaps.min() > 1e-3 and gaps.max() < 1.5 * gaps.min())
+        if not has_knots:
+            self.reset_parameters()
+            return
+        self._lacks_cuts = False
+        stored = self._settings.stored_in(self.settings)
+        if stored is not None:
+            self._take_settings(stored)
+        with torch.no_grad():
+            self.settings.copy_(self._settings.as_tensor(self.settings))
+
+    def _check_ready(self) -> None:
+        if self._is_unchecked:
+            self._check_filled()
+        if self._lacks_cuts and self.training and torch.is_grad_enabled() and not is_traced():
+            self._lacks_cuts = False
+            warn(
+                "This head has seen no cohort, so its cuts are at arbitrary times. Before "
+                "training, call start_from(event, time), or build it with from_cohort."
+            )
+
+    def _tensors(self) -> list[Tensor]:
+        return [*self.parameters(), *self.buffers()]
+
+    def _take_settings(self, stored: Settings) -> None:
+        own = self._settings
+        if not (theirs := stored.differing_from(own)):
+            return
+        if self._completes_settings:
+            self._settings = own.completed_by(stored)
+        kept = self._settings.differing_from(stored)
+        outcome = f"It keeps {kept}, so train it again." if kept else "It now has the former."
+        warn(
+            f"These weights were trained with {theirs}, and the head was built with "
+            f"{own.differing_from(stored)}. {outcome}"
+        )
+
+    def train(self, mode: bool = True) -> Self:
+        self._check_filled()  # a loader calls this last
+        return super().train(mode)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        was_meta = all(part.is_meta for part in self._tensors())
+        super()._apply(fn, recurse)
+        if was_meta:  # to_empty
+            self.reset_parameters()
+        return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        self._check_filled()
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        """A state from before there were settings in it is taken to have this head's."""
+        tensor = state_dict.get(prefix + "settings")
+        stored = None
+        if tensor is not None and not tensor.is_meta:
+            stored = self._settings.stored_in(tensor)
+        own, errors = self._settings, args[-1]
+        if stored is not None and (stored.cuts, len(stored.levels)) != (own.cuts, len(own.levels)):
+            errors.append(f"These weights need a head built with {stored.differing_from(own)}.")
+            return
+        if stored is not None:
+            self._take_settings(stored)
+        like = state_dict.get(prefix + "knots", tensor)
+        if like is not None:
+            state_dict[prefix + "settings"] = self._settings.as_tensor(like)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        if all(prefix + name in state_dict for name in ("weight", "knots")):
+            self._is_unchecked = self.weight.is_meta
+            self._lacks_cuts = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "settings" not in self._buffers:  # it was pickled whole by an earlier release
+            self.register_buffer("settings", self._settings.as_tensor(self.start))
+
+
+def keep_settings(head: HeadState) -> None:
+    """For a head whose owner has the options too, so that loaded weights must not change them."""
+    head._completes_settings = False  # noqa: SLF001
+
+
+def start_at(head: HeadState, outcome: Outcome) -> None:
+    """``start_from`` for a checked outcome, without its note."""
+    head._start = Start.of(outcome, head._settings)  # noqa: SLF001
+    head.reset_parameters()
+
+
+def cured_share_notes(outcome: Outcome, horizon: float | None, cuts: int) -> list[str]:
+    """If the cohort's curve levels off, and the head reaches beyond follow-up."""
+    plateau = open_plateau(outcome, horizon)
+    if plateau is None:
+        return []
+    curves = "" if cuts else " Without cuts, curves cannot level off apart: set cuts=8."
+    return [
+        Caution(
+            f"The Kaplan-Meier curve {plateau}. An expectile of the time is then infinite in "
+            "truth, so the predicted ones only rank the rows. Set a horizon for those of "
+            f"min(T, horizon), or use curves and restricted means within follow-up.{curves}"
+        )
+    ]
