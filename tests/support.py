@@ -17,6 +17,7 @@ FIXTURES = ROOT / "tests/fixtures"
 PBC = ROOT / "examples/data/pbc.csv"
 R = json.loads((FIXTURES / "reference.json").read_text())
 DESIGNS = json.loads((FIXTURES / "designs.json").read_text())
+OUTCOMES = json.loads((FIXTURES / "outcomes.json").read_text())
 MODEL = {"censoring": "model", "lam": 0}
 
 

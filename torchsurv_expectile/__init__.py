@@ -15,6 +15,8 @@ from ._version import __version__ as __version__
 _HOMES = {
     "AdaptiveL1": "nn._penalty",
     "CensoredExpectileHead": "nn._censored_head",
+    "CompetingOutput": "nn._competing_output",
+    "CompetingRisksHead": "nn._competing_head",
     "Diagnostics": "censoring._weights",
     "ExpectileSurvival": "fitting._estimator",
     "FitWarning": "_errors",
@@ -79,6 +81,8 @@ if _TYPE_CHECKING:
     from .fitting._linear import fit_linear as fit_linear
     from .linear._solution import LambdaPath as LambdaPath
     from .nn._censored_head import CensoredExpectileHead as CensoredExpectileHead
+    from .nn._competing_head import CompetingRisksHead as CompetingRisksHead
+    from .nn._competing_output import CompetingOutput as CompetingOutput
     from .nn._head_output import HeadOutput as HeadOutput
     from .nn._heads import LinearAFTHead as LinearAFTHead
     from .nn._heads import NonCrossingHead as NonCrossingHead

@@ -22,6 +22,7 @@ def head(**options):
     made = tse.CensoredExpectileHead.from_cohort(4, EVENT, TIME, **{"cuts": 8, **options}).double()
     made.weight.data[:2].normal_(0, 0.5)
     made.weight.data[2:].normal_(0, 4)
+    made.weight.data[2] /= 5
     made.bends.data.normal_(0, 0.1)
     return made
 
@@ -29,8 +30,9 @@ def head(**options):
 def test_a_stretch_multiplies_the_plain_heads_hazard():
     cut, plain = head(cuts=2), tse.CensoredExpectileHead.from_cohort(4, EVENT, TIME).double()
     plain.weight.data[:2], plain.bends.data = cut.weight.data[:2], cut.bends.data
+    plain.weight.data[0] *= 0.4
     cut.weight.data[2:] = 0
-    cut.bias.data[2:] = torch.tensor([10.0, -30.0])
+    cut.bias.data[2:] = torch.tensor([2.0, -30.0])
     first, second, end = cut.log_cuts.exp().tolist()
     times = [0, first, second, end, 2 * end]
     rises = [made(X).survival(times).log().diff() for made in (cut, plain)]

@@ -60,6 +60,20 @@ class Curves:
         location, scale = self.location[rows], self.scale[rows]
         return replace(self, location=location, scale=scale, start=start, stretches=stretches)
 
+    @property
+    def causes(self) -> tuple["Curves", ...]:
+        """Each cause's curves, as if there were no other: the own one first."""
+        return (self,)
+
+    @property
+    def has_one_shape(self) -> bool:
+        """Whether every curve is that of ``errors``, moved and stretched in log time."""
+        return self.stretches is None
+
+    def free_of_event(self, times: Tensor) -> Tensor:
+        """Shape (n, T): the chance of not having had the own cause's event by each time."""
+        return self.at(times)
+
     def given(self, start: Tensor | None) -> "Curves":
         """For those alive at ``start``: one time, or one for each subject."""
         if start is None:
@@ -77,7 +91,7 @@ class Curves:
     def _from_zero(self, times: Tensor) -> Tensor:
         """S(t) = P(ε > (log t − location) / scale), whatever the ``start``."""
         location = self.location[:, None]
-        if self.stretches is None:
+        if self.has_one_shape:
             errors = self.errors.to(times.device)
             survival = errors.at((times.log() - location) / self.scale[:, None])
         else:
@@ -117,7 +131,7 @@ class Curves:
         if self.start is not None:
             alive = self._from_zero(self.start[:, None])
             shares = (1 - alive * (1 - shares)).masked_fill_(alive == 0, torch.nan)
-        if self.stretches is not None:
+        if not self.has_one_shape:
             return self.log_time_of(-torch.log1p(-shares)).exp()
         errors = self.errors.to(shares.device).quantile(shares)
         return (self.location[:, None] + self.scale[:, None] * errors).exp()
@@ -151,18 +165,9 @@ class Curves:
         if isinstance(errors, StepCurve):
             cuts = (location + errors.knots).exp()
         else:
-            logits = torch.arange(
-                -_LOGIT_LIMIT,
-                _LOGIT_LIMIT + _LOGIT_STEP / 2,
-                _LOGIT_STEP,
-                dtype=torch.float64,
-                device=location.device,
-            )
-            cuts = (location + self.scale[:, None] * errors.inverse(logits)).exp()
-            if self.stretches is not None:
-                ends = self.stretches.log_cuts.expand(len(cuts), -1)
-                quantiles = self.log_time_of(-log_survival(logits))
-                cuts = torch.cat([cuts, ends.exp(), quantiles.exp()], dim=1).sort(dim=1).values
+            cuts = torch.cat([_log_quantiles(cause) for cause in self.causes], dim=1).exp()
+            if not self.has_one_shape:
+                cuts = cuts.sort(dim=1).values
         zero = 0 * location  # NaN for a subject with no prediction
         start = zero if self.start is None else self.start[:, None]
         start = start.clamp_max(end)
@@ -172,6 +177,19 @@ class Curves:
         """Shape (n, 2): the times between which the central ``probability`` of events fall."""
         tail = (1 - probability) / 2
         return self.quantile([tail, 1 - tail])
+
+
+def _log_quantiles(curves: Curves) -> Tensor:
+    """Shape (n, m): log times between which one cause's smooth curve is nearly a polynomial."""
+    assert isinstance(curves.errors, ErrorLaw)
+    location, scale = curves.location[:, None], curves.scale[:, None]
+    last = _LOGIT_LIMIT + _LOGIT_STEP / 2
+    logits = torch.arange(-_LOGIT_LIMIT, last, _LOGIT_STEP, dtype=scale.dtype, device=scale.device)
+    own = location + scale * curves.errors.to(scale.device).inverse(logits)
+    if curves.stretches is None:
+        return own
+    ends = curves.stretches.log_cuts.expand(len(own), -1)
+    return torch.cat([own, ends, curves.log_time_of(-log_survival(logits))], dim=1)
 
 
 def quantiles_at(curves: Curves, q: Any) -> Tensor:

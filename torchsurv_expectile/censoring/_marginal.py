@@ -12,6 +12,7 @@ from ._outcome import Outcome
 from ._split import weighted_quantiles
 
 KNOTS = 8
+_STEPS_WITHIN = 5
 # The law is fitted to this many points where the curve falls, and this many after that.
 _POINTS = 64
 _LATE_POINTS = 8
@@ -42,6 +43,19 @@ def marginal_expectiles(outcome: Outcome, levels: tuple[float, ...]) -> Tensor:
     survival = curve.values
     mass = -survival.diff(prepend=survival.new_ones(1), append=survival.new_zeros(1))
     return torch.stack([expectile(atoms, mass, tau) for tau in levels])
+
+
+def spread_within_bounds(outcome: Outcome) -> Outcome:
+    """Each event between bounds as exact ones at even steps across them, which share its mass.
+
+    The middles alone would pile up at a few times, and make the law start too narrow.
+    """
+    if outcome.lower is None or outcome.upper is None:
+        return outcome
+    shares = (torch.arange(_STEPS_WITHIN, device=outcome.time.device) + 0.5) / _STEPS_WITHIN
+    times = outcome.lower[:, None] + shares * (outcome.upper - outcome.lower)[:, None]
+    event, mass = (part.repeat_interleave(_STEPS_WITHIN) for part in (outcome.event, outcome.mass))
+    return Outcome(event, times.flatten(), case_weights=mass / _STEPS_WITHIN)
 
 
 def marginal_law(outcome: Outcome) -> Marginal:

@@ -11,6 +11,9 @@ from torch import Tensor
 from .._alignment import check_aligned
 from .._errors import InputError, check_number, listing
 from .._tensors import as_tensor, as_vector, back_to, bad_rows, exact, exact_device
+from ._bounds import Bounded, bounded, check_bounds
+
+_MOST_CAUSES = 100
 
 
 def check_length(name: str, values: Sized, rows: int) -> None:
@@ -55,7 +58,8 @@ def _check_no_event_at_zero(event: Tensor, time: Tensor) -> None:
     if at_zero.any():
         raise InputError(
             f"An event at time 0 has no log time: {bad_rows(at_zero, time)}. Set min_time to the "
-            "least time that could have been recorded, such as half a day."
+            "least time that could have been recorded, such as half a day. If times are completed "
+            "units, such as whole months, set resolution instead."
         )
 
 
@@ -79,6 +83,19 @@ def check_times(times: Any, name: str = "times") -> Tensor:
     return times
 
 
+def check_causes(cause: Any, most: int | None = None) -> Tensor:
+    """A vector of 0 for censoring, and from 1 up for the causes."""
+    codes = as_vector("cause", cause).detach()
+    codes = codes.long() if codes.dtype == torch.bool else codes
+    is_bad = ~((codes >= 0) & (codes % 1 == 0) & (codes <= (most or _MOST_CAUSES)))
+    if is_bad.any():
+        raise InputError(
+            f"cause must be 0 for censoring, or a whole number from 1 to {most or _MOST_CAUSES}: "
+            f"{bad_rows(is_bad, codes)}. Check that the arguments run (cause, time)."
+        )
+    return codes
+
+
 def check_weights(name: str, weights: Tensor) -> None:
     _check_not_negative(name, weights)
 
@@ -97,6 +114,32 @@ def _label_codes(name: str, values: Any) -> Tensor:
     return as_vector(name, codes)
 
 
+def _bounded(event: Any, time: Any, upper: Any, resolution: Any) -> Bounded:
+    time = exact(as_vector("time", time))
+    given = {"event": event, "upper": upper}
+    for name, values in given.items():
+        if values is not None:
+            given[name] = exact(as_vector(name, values), time.device)
+            check_length(name, given[name], len(time))
+    rows = bounded(given["event"], time, given["upper"], resolution)
+    check_bounds(rows)
+    return rows
+
+
+def _check_bounded_design(columns: dict[str, Tensor]) -> None:
+    for name in columns.keys() & {"entry", "competing"}:
+        raise InputError(f"upper and resolution cannot be combined with {name}.")
+
+
+def _checked_competing(competing: Tensor, event: Tensor, time: Tensor) -> Tensor:
+    if (other := (competing != 0) & (competing != 1)).any():
+        raise InputError(f"competing must be 1 or 0: {bad_rows(other, competing)}.")
+    if (both := event & competing.bool()).any():
+        raise InputError(f"A row cannot have event and competing both: {bad_rows(both, time)}.")
+    _check_no_event_at_zero(competing.bool(), time)
+    return competing.bool()
+
+
 @dataclass(frozen=True)
 class Outcome:
     """All that is known of each subject apart from the features.
@@ -113,6 +156,17 @@ class Outcome:
     case_weights: Tensor | None = None
     cluster: Tensor | None = field(default=None, metadata={"labels": True})
     entry: Tensor | None = None
+    competing: Tensor | None = None
+    """Whether another kind of event ended the row. For ``event``, that is a censoring."""
+    upper: Tensor | None = None
+    """An event lies in (``lower``, ``upper``], and ``time`` is then their middle.
+
+    That is near enough for starting values and samples. A likelihood, a loss or a score must use
+    the bounds.
+    """
+    lower: Tensor | None = field(default=None, metadata={"derived": True})
+    subject: Tensor | None = field(default=None, metadata={"labels": True, "derived": True})
+    """For start-stop rows, whose follow-up each is a part of."""
 
     @classmethod
     def checked(
@@ -122,6 +176,7 @@ class Outcome:
         *,
         min_time: float | None = None,
         will_drop: Any = False,
+        resolution: Any = None,
         **optional: Any,
     ) -> "Outcome":
         """From a user's columns. ``optional`` holds the other fields, of which any may be None.
@@ -129,6 +184,11 @@ class Outcome:
         ``will_drop`` lets rows with no follow-up pass, for a caller that drops and counts them.
         """
         check_aligned(event=event, time=time, **optional)
+        has_bounds = optional.get("upper") is not None or resolution is not None
+        if has_bounds and optional.get("lower") is None:
+            rows = _bounded(event, time, optional.get("upper"), resolution)
+            event, time = rows.event, rows.time
+            optional |= {"lower": rows.lower, "upper": rows.upper}
         event, time = check_outcome(event, time, min_time=min_time)
         columns = {}
         for name, values in optional.items():
@@ -140,6 +200,14 @@ class Outcome:
                 columns[name] = exact(as_vector(name, values), time.device)
                 check_weights(name, columns[name])
             check_length(name, columns[name], len(time))
+        if has_bounds:
+            _check_bounded_design(columns)
+            is_exact = columns["lower"] == columns["upper"]  # min_time may have raised such a row
+            for name in ("lower", "upper"):
+                columns[name] = torch.where(is_exact, time, columns[name])
+            time = torch.where(is_exact, time, (columns["lower"] + columns["upper"]) / 2)
+        if "competing" in columns:
+            columns["competing"] = _checked_competing(columns["competing"], event, time)
         if "entry" in columns:
             late = enters_late(columns["entry"], time)
             if will_drop:
@@ -178,15 +246,38 @@ class Outcome:
         if horizon is None:
             return self
         reached = self.event.bool() | (self.time >= horizon)
-        return replace(self, event=reached, time=self.time.clamp_max(horizon))
+        competing = None if self.competing is None else self.competing.bool() & ~reached
+        return replace(self, event=reached, time=self.time.clamp_max(horizon), competing=competing)
 
     def censored_at(self, horizon: float | None) -> "Outcome":
-        """As if follow-up had ended at the horizon."""
+        """As if follow-up had ended at the horizon. An event whose bounds hold it keeps them."""
         if horizon is None:
             return self
         entry = None if self.entry is None else self.entry.clamp_max(horizon)
-        event = self.event.bool() & (self.time < horizon)
-        return replace(self, event=event, time=self.time.clamp_max(horizon), entry=entry)
+        is_before = (self.time if self.lower is None else self.lower) < horizon
+        cut = replace(self, time=self.time.where(is_before, horizon), entry=entry)
+        changed = {"event": self.event.bool() & is_before}
+        if self.competing is not None:
+            changed["competing"] = self.competing.bool() & is_before
+        if self.lower is not None and self.upper is not None:
+            changed["lower"] = self.lower.where(is_before, horizon)
+            changed["upper"] = self.upper.where(is_before, horizon)
+        return replace(cut, **changed)
+
+    def swapped(self) -> "Outcome":
+        """The outcome of the competing event."""
+        assert self.competing is not None
+        return replace(self, event=self.competing.bool(), competing=self.event.bool())
+
+    def alone(self) -> "Outcome":
+        """With any competing event as plain censoring."""
+        return self if self.competing is None else replace(self, competing=None)
+
+    def of_any_cause(self) -> "Outcome":
+        """With either kind as the ``event``. The own cause is then ``event & ~competing``."""
+        if self.competing is None:
+            return self
+        return replace(self, event=self.event.bool() | self.competing.bool())
 
     def weighted(self, values: Tensor) -> Tensor:
         """``values``, one for each row, times the case weights."""
@@ -256,7 +347,9 @@ class Outcome:
             )
 
 
-OPTIONAL_COLUMNS = tuple(f.name for f in fields(Outcome) if f.default is None)
+OPTIONAL_COLUMNS = tuple(
+    f.name for f in fields(Outcome) if f.default is None and "derived" not in f.metadata
+)
 LABEL_COLUMNS = tuple(f.name for f in fields(Outcome) if f.metadata.get("labels"))
 
 

@@ -147,6 +147,10 @@ _OTHERS = {
     "case_weights": Flag("NAME", "a column of counts, or of sampling or propensity weights"),
     "cluster": Flag("NAME", "a column that marks dependent rows, such as families"),
     "entry": Flag("NAME", "a column of the times at which subjects came under observation"),
+    "competing_values": Flag("V", "the values that mark a competing event", _words, True),
+    "competing": Flag("NAME", "or a column of 0/1 that marks it"),
+    "upper": Flag("NAME", "a column of upper bounds: the event is in (time, upper]"),
+    "resolution": Flag("UNIT", "times are completed units: an event is in [t, t + unit)", float),
     "spread": Flag(
         "NAME", "what the spread depends on: auto (default), none, or features", _spread, True
     ),

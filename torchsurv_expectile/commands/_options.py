@@ -57,6 +57,13 @@ def add_use_arguments(parser: ArgumentParser, command: str) -> None:
             help="Add the median time.",
         )
         parser.add_argument(
+            "--incidence",
+            action=ActionYesNo,
+            nargs="?",
+            default=False,
+            help="Add the chance of the event, and of any competing one, by each of the times.",
+        )
+        parser.add_argument(
             "--interval", type=float | None, help="Add a prediction interval of this level: 0.9."
         )
         parser.add_argument(

@@ -17,7 +17,7 @@ from ..data._sources import TableSource
 from ..fits._fit import result_of
 from ..fits._load import load
 from ..fits._predictions import Predictions
-from ..fits._scores import scores
+from ..fits._scores import left_out_notes, scores
 from ..fits.storage._atomic import check_file, replacing
 from ..fits.storage._folder import OWN_FILES
 from ..fits.text._analysis import score_rows
@@ -51,6 +51,7 @@ def predict(
     quantiles: list[float],
     restricted_mean: float | None,
     given: float | None,
+    incidence: bool,
 ) -> None:
     """Write a fitted folder's predictions for a table to ``output``, or else to standard output."""
     if source.table is None:
@@ -70,6 +71,7 @@ def predict(
         restricted_mean,
         given,
         _device(device),
+        incidence,
     )
     if output is None:
         predictions.write(sys.stdout.buffer)
@@ -131,6 +133,7 @@ def score(
         _check_output(path, fitted, inputs, overwrite)
     cohort, notes = source.scored(origin, Processes(device=_device(device)), stage)
     values = scores(result, cohort)
+    notes += left_out_notes(cohort.outcome)
     print_with_notes(score_text(values), notes)
     text = score_json(values).encode()
     # The same scores again replace nothing.

@@ -2,14 +2,16 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import counted
+from .._errors import counted, listing
 from .._tensors import as_tensor, as_vector, bad_rows
 from ..censoring._outcome import Outcome, check_length, has_no_follow_up
 from ._copies import copies_note, first_copies, without_lone_clusters
 from ._raised import Raised
+from ._start_stop import checked_subjects, joined_notes, joined_rows
 
 
 def no_follow_up_note(entry: str, rows: int, events: int, cited: str) -> str:
@@ -17,6 +19,21 @@ def no_follow_up_note(entry: str, rows: int, events: int, cited: str) -> str:
         f"Dropped {counted(rows, 'row')}, with {counted(events, 'event')}, for having no "
         f"follow-up: {entry} equals the time in {cited}."
     )
+
+
+def with_subjects(columns: dict[str, Any]) -> dict[str, Any]:
+    """An ``id`` makes the clusters, unless they are given, and with ``entry`` the subjects."""
+    columns = dict(columns)
+    ids = columns.pop("id", None)
+    if ids is not None and columns.get("cluster") is None:
+        columns["cluster"] = ids
+    if ids is not None and columns.get("entry") is not None:
+        columns["subject"] = ids
+    return columns
+
+
+def cite_positions(rows: np.ndarray) -> str:
+    return listing((f"row {row}" for row in rows[:10].tolist()), len(rows))
 
 
 class Arrays(NamedTuple):
@@ -29,13 +46,24 @@ class Arrays(NamedTuple):
     def checked(
         cls, x: Any, event: Any, time: Any, min_time: float | None, columns: dict[str, Any]
     ) -> "Arrays":
-        """Without the rows that have no follow-up. ``columns`` are the outcome's optional ones."""
+        """Without the rows that have no follow-up.
+
+        ``columns`` are the outcome's optional ones, and may have ``resolution`` and ``id`` too.
+        """
+        arrays = cls._followed(x, event, time, min_time, with_subjects(columns))
+        outcome, notes = checked_subjects(arrays.outcome, cite_positions)
+        return arrays._replace(outcome=outcome, notes=arrays.notes + notes)
+
+    @classmethod
+    def _followed(
+        cls, x: Any, event: Any, time: Any, min_time: float | None, columns: dict[str, Any]
+    ) -> "Arrays":
         outcome = Outcome.checked(event, time, min_time=min_time, will_drop=True, **columns)
         x = as_tensor("x", x).detach()
         if x.ndim:
             check_length("x", x, len(outcome))
         notes = []
-        if min_time is not None:
+        if min_time is not None and outcome.upper is None:
             given = as_vector("time", time).to(outcome.time)
             notes = Raised.of(outcome.event, given, min_time).notes(outcome, min_time)
         arrays = cls(x, outcome, notes, 0)
@@ -54,7 +82,13 @@ class Arrays(NamedTuple):
         return Arrays(x, outcome, [*self.notes, note], self.dropped + int((~keep).sum()))
 
     def without_copies(self) -> "Arrays":
-        keep = first_copies(self.outcome, (column.cpu().double().numpy() for column in self.x.T))
+        """Each row once, and each run of like start-stop rows as one."""
+        columns = (column.cpu().double().numpy() for column in self.x.T)
+        if self.outcome.subject is not None:
+            outcome, kept = joined_rows(self.outcome, columns)
+            x = self.x[torch.from_numpy(kept).to(self.x.device)]
+            return Arrays(x, outcome, self.notes + joined_notes(kept), self.dropped)
+        keep = first_copies(self.outcome, columns)
         if keep is None:
             return self
         arrays = self._only(torch.from_numpy(keep), copies_note(keep))

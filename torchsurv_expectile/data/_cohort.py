@@ -15,6 +15,7 @@ from ._copies import copies_note, first_copies, without_lone_clusters
 from ._outcome_columns import OutcomeColumns
 from ._processes import Processes
 from ._schema import INTERCEPT_TERM, Feature, Roles, Schema
+from ._start_stop import joined_notes, joined_rows
 from ._table import Table
 from .columns._candidates import default_features, formula_as_roles, named_features
 from .columns._cells import Cells
@@ -33,7 +34,7 @@ from .columns._outcomes import censored_notes, code
 from .formulas._formula import Formula
 from .formulas._text import ParsedFormula
 
-_DESIGN = ("case_weights", "cluster", "entry")
+_DESIGN = ("case_weights", "cluster", "entry", "competing", "upper")
 _MOST_REPEATED = 10_000_000  # rows, once each is repeated by its case weight
 LevelCounts = dict[str, tuple[Counter[str], list[str]]]
 
@@ -63,6 +64,8 @@ class TableCohort:
         self.gaps = gaps or Gaps(table, roles.missing)
         self.keep = self.gaps.keep
         self._filled: dict[str, int] = {}
+        self.joined = 0
+        """The start-stop rows that became part of another."""
         self.empty: list[str] = []
         self.distinct: list[str] = []
         """The columns that are not used because their text differs in every row."""
@@ -174,9 +177,20 @@ class TableCohort:
         return self.table.length - int(np.count_nonzero(self.keep))
 
     def without_copies(self, outcome: Outcome, chosen: np.ndarray) -> tuple[Outcome, np.ndarray]:
-        """The chosen rows' outcome and that choice, with each row once if all have copies."""
+        """The chosen rows' outcome and that choice, with each row once if all have copies.
+
+        A run of like start-stop rows becomes one row too.
+        """
         rows = self.mask(chosen)
-        keep = first_copies(outcome, (value_codes(self.cells, name)[rows] for name in self.kinds))
+        features = (value_codes(self.cells, name)[rows] for name in self.kinds)
+        if outcome.subject is not None:
+            outcome, kept = joined_rows(outcome, features)
+            self.notes += joined_notes(kept)
+            self.joined = int((~kept).sum())
+            chosen = chosen.copy()
+            chosen[chosen] = kept
+            return outcome, chosen
+        keep = first_copies(outcome, features)
         if keep is None:
             return outcome, chosen
         outcome = without_lone_clusters(outcome[torch.from_numpy(keep)])
@@ -256,6 +270,8 @@ class TableCohort:
             match_case=form.match_case,
             cutoff=roles.cutoff,
             merge_rows=roles.merge_rows,
+            competing_values=None if events is None else events.competing_values,
+            resolution=roles.resolution,
         )
 
     def learn_as_part_of(self, levels: LevelCounts) -> tuple[Schema, list[str]]:

@@ -13,6 +13,7 @@ from .._errors import InputError, warn
 from .._tensors import CPU, as_tensor, as_vector, is_frame
 from ..censoring._outcome import Outcome, check_length
 from ..design._rows import Rows, TensorRows
+from ._arrays import with_subjects
 from ._arrow import as_pandas
 from ._cohort import TableCohort
 from ._processes import Processes
@@ -51,6 +52,20 @@ def _has_one_float_type(frame: pd.DataFrame) -> bool:
     return len(dtypes) == 1 and dtypes.pop() in (np.float32, np.float64)
 
 
+def _with_outcome_apart(
+    frame: pd.DataFrame, columns: dict[str, Any]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Columns that are named as the id or as a part of the event leave the frame."""
+    columns = dict(columns)
+    for role in ("id", "upper", "competing"):
+        name = columns[role]
+        if isinstance(name, str):
+            if name not in frame.columns:
+                raise InputError(f"x has no {role} column {name!r}.")
+            frame, columns[role] = frame.drop(columns=name), frame[name]
+    return frame, with_subjects(columns)
+
+
 def read_frame(
     x: Any,
     event: Any,
@@ -64,15 +79,28 @@ def read_frame(
     frame = as_pandas(x)
     if formula is None:
         check_width(frame.shape[1])
+    frame, columns = _with_outcome_apart(frame, columns)
     named = {role: name for role, name in columns.items() if isinstance(name, str)}
-    event = with_gaps("event", event, frame)
     time = with_gaps("time", time, frame)
-    check_length("event", event, len(time))
     check_length("x", frame, len(time))
+    if columns["upper"] is not None:
+        upper = columns["upper"] = with_gaps("upper", columns["upper"], frame)
+        check_length("upper", upper, len(time))
+        time = np.where(np.isnan(time) & np.isfinite(upper), 0, time)
+        event = np.isfinite(upper) if event is None else event
+    event = with_gaps("event", event, frame)
+    check_length("event", event, len(time))
     table = frame_table(frame, Format())
     roles = Roles(min_time=min_time, formula=formula, columns=named)
     gaps = Gaps(table, roles.missing)
-    gaps.drop_outcome("event", event, "time", time)
+    has_ended = event
+    if columns["competing"] is not None:
+        competing = with_gaps("competing", columns["competing"], frame)
+        check_length("competing", competing, len(time))
+        has_ended, columns["competing"] = np.maximum(event, competing), np.nan_to_num(competing)
+    gaps.drop_outcome("event", has_ended, "time", time)
+    if columns["upper"] is not None:
+        columns["upper"] = np.where(gaps.keep, columns["upper"], np.nan)
     given = {role: values for role, values in columns.items() if role not in named}
     # A dropped row gets values that pass the checks, so that other rows keep their numbers.
     filled_event = np.nan_to_num(event, posinf=np.inf)
@@ -87,13 +115,15 @@ def read_frame(
     outcome = outcome.to(CPU)[torch.from_numpy(cohort.keep)]
     if frame_columns := cohort.outcome.take():
         outcome = Outcome.checked(min_time=None, **outcome.columns | frame_columns)
-    notes += Raised.of(event[cohort.keep], time[cohort.keep], min_time).notes(outcome, min_time)
+    if outcome.upper is None:
+        notes += Raised.of(event[cohort.keep], time[cohort.keep], min_time).notes(outcome, min_time)
+    outcome = cohort.outcome.with_checked_subjects(outcome)
     outcome, chosen = cohort.without_copies(outcome, np.ones(len(outcome), dtype=bool))
-    dropped = table.length - len(outcome)
+    dropped = table.length - len(outcome) - cohort.joined
     counts = outcome.case_weights
     schema = cohort.learn(chosen, None if counts is None else counts.numpy())
 
-    keeps_shape = not dropped and len(schema.terms) == frame.shape[1]
+    keeps_shape = len(outcome) == table.length and len(schema.terms) == frame.shape[1]
     if keeps_shape and not schema.formula and _has_one_float_type(frame):
         rows: Rows = TensorRows(as_tensor("x", frame.to_numpy()))  # a view, where pandas has one
     else:

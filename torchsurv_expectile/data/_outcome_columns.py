@@ -8,17 +8,22 @@ import numpy as np
 import torch
 
 from .._errors import Caution, InputError, counted
+from ..censoring._bounds import CENSORED_WITHIN, is_censored_within
 from ..censoring._outcome import LABEL_COLUMNS, Outcome, enters_late
 from ._raised import Raised
 from ._schema import Roles
+from ._start_stop import checked_subjects
 from .columns._cells import MAX_LEVELS, Cells
 from .columns._dates import span_notes
 from .columns._gaps import Gaps
-from .columns._ids import repeated_ids
+from .columns._ids import repeated_ids, start_column
 from .columns._outcomes import (
     Events,
+    both_times_notes,
+    read_causes,
     read_events,
     read_times,
+    read_upper,
     refuse_events_at_zero,
     refuse_negative,
     refuse_negative_times,
@@ -27,6 +32,13 @@ from .columns._outcomes import (
 
 _MANY_NEGATIVE = 0.05  # a share of the rows
 _CUTOFF_REMEDY = " If those still followed have no end, give the date of the cut-off as cutoff."
+
+
+def _start_stop_caution(start: str) -> str:
+    return Caution(
+        f"These look like start-stop rows: {start!r} is where the id's earlier row ended. Name it "
+        "in entry. Without that each row counts from time 0, which biases the fit."
+    )
 
 
 class OutcomeColumns:
@@ -56,7 +68,7 @@ class OutcomeColumns:
         self.labels: dict[str, list[str]] = {}
         self.events: Events | None = None
         self.repeats_note: str | None = None
-        if roles.event is not None:
+        if roles.event is not None or ("upper" in roles.columns and self.clock):
             self._read_events_and_times(censored_values)
         self._read_optional()
 
@@ -65,15 +77,26 @@ class OutcomeColumns:
         are_dates = roles.start is not None
         name = f"{' or '.join(clock[1:])} - {clock[0]}" if are_dates else " or ".join(clock)
         time = read_times(cells, clock, are_dates=are_dates)
-        self.events = read_events(cells, self.named["event"], roles.event_values, censored_values)
-        self._notes += self.events.notes
-        flags = self.events.flags
+        upper = None
+        if "upper" in self.named:
+            if roles.cutoff is not None or roles.resolution is not None:
+                raise InputError("upper cannot be combined with cutoff or resolution.")
+            upper = read_upper(cells, self.named["upper"], clock[0] if are_dates else None)
+            time = np.where(np.isnan(time) & ~np.isnan(upper), 0, time)
+            self.values["upper"] = upper
+        flags, competing = self._read_causes(censored_values, upper)
+        if upper is None and not are_dates:
+            self._notes += both_times_notes(cells, clock, flags)
+        has_ended = flags if competing is None else np.maximum(flags, competing)
         if roles.cutoff is not None:
-            flags, time, notes = until_cutoff(cells, clock, flags, roles.cutoff)
+            has_ended, time, notes = until_cutoff(cells, clock, has_ended, roles.cutoff)
             self._notes += notes
-        self.values |= {"time": time, "event": flags}
+        self.values |= {"time": time, "event": flags * has_ended}
+        if competing is not None:
+            self.values["competing"] = competing * has_ended
         remedy = _CUTOFF_REMEDY if are_dates and roles.cutoff is None else ""
-        self._gaps.drop_outcome(self.named["event"], flags, name, time, remedy)
+        event_name = self.named.get("event") or self.named["upper"]
+        self._gaps.drop_outcome(event_name, has_ended, name, time, remedy)
         if are_dates:
             self._notes += span_notes(self._table, time)
         if not roles.drop_negative:
@@ -87,9 +110,25 @@ class OutcomeColumns:
             is_many = len(negative) > _MANY_NEGATIVE * len(time)
             self._notes.append(Caution(note) if is_many else note)
 
+    def _read_causes(
+        self, censored_values: Sequence[str] | None, upper: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Flags for the event, and for any competing one."""
+        roles, named = self._roles, self.named
+        if "event" not in named:
+            assert upper is not None
+            return 1.0 * ~np.isnan(upper), None
+        self.events = read_causes(
+            self._cells, named["event"], roles.event_values, censored_values, roles.competing_values
+        )
+        self._notes += self.events.notes
+        if "competing" in named:
+            return self.events.flags, read_events(self._cells, named["competing"], None).flags
+        return self.events.flags, self.events.competing
+
     def _read_optional(self) -> None:
         cells, values = self._cells, self.values
-        for role in self._roles.columns:
+        for role in [role for role in self._roles.columns if role not in values]:
             name = self.named[role]
             if role in LABEL_COLUMNS:
                 labels = cells.labels(name, most=None if role == "cluster" else MAX_LEVELS)
@@ -114,7 +153,13 @@ class OutcomeColumns:
         if repeats is None:
             return False
         self.repeats_note = repeats.note
-        self._notes.append(repeats.note)
+        if "entry" in self.values:
+            self.values["subject"] = repeats.clusters
+            self.labels["subject"] = []
+        elif "time" in self.values:
+            start = start_column(self._cells, repeats.clusters, self.values["time"], keep)
+            self.repeats_note = repeats.note if start is None else _start_stop_caution(start)
+        self._notes.append(self.repeats_note)
         if as_clusters:
             self.values["cluster"] = repeats.clusters
             self.labels["cluster"] = []
@@ -123,8 +168,13 @@ class OutcomeColumns:
     def take_outcome(self) -> Outcome:
         """The outcome of the usable rows. It can be taken once: a large cohort needs the room."""
         values, keep, min_time = self.values, self._gaps.keep, self._roles.min_time
-        if min_time is None:
-            refuse_events_at_zero(self._table, keep, values["event"], values["time"])
+        resolution = self._roles.resolution
+        if "upper" in values:
+            self._check_bounds()
+        if min_time is None and resolution is None:
+            has_ended = values["event"] + values.get("competing", 0)
+            latest = np.fmax(values["time"], values.get("upper", 0))
+            refuse_events_at_zero(self._table, keep, has_ended, latest)
         if "entry" in values:
             late = np.flatnonzero(keep & enters_late(values["entry"], values["time"]))
             if len(late):
@@ -134,9 +184,33 @@ class OutcomeColumns:
                 )
         kept = self.take()
         codes = {role: kept.pop(role).long() for role in self.labels}
-        outcome = replace(Outcome.checked(**kept, min_time=min_time), **codes)
-        self._notes += Raised.of(kept["event"], kept["time"], min_time).notes(outcome, min_time)
+        outcome = Outcome.checked(**kept, min_time=min_time, resolution=resolution)
+        if outcome.upper is None:
+            raised = Raised.of(kept["event"], kept["time"], min_time)
+            self._notes += raised.notes(outcome, min_time)
+        return self.with_checked_subjects(replace(outcome, **codes))
+
+    def with_checked_subjects(self, outcome: Outcome) -> Outcome:
+        """For the outcome of the usable rows. Start-stop rows need no caution on their ids."""
+        keep = self._gaps.keep
+        outcome, notes = checked_subjects(
+            outcome, lambda rows: self._table.cite(np.flatnonzero(keep)[rows])
+        )
+        if outcome.subject is not None and self.repeats_note is not None:
+            self._notes.remove(self.repeats_note)
+            self.repeats_note = None
+        self._notes += notes
         return outcome
+
+    def _check_bounds(self) -> None:
+        event, time, upper = (self.values[role] for role in ("event", "time", "upper"))
+        faults = {
+            f"Column {self.named['upper']!r} must not come before the time": upper < time,
+            CENSORED_WITHIN: is_censored_within(event, time, upper),
+        }
+        for fault, is_so in faults.items():
+            if len(rows := np.flatnonzero(is_so & self._gaps.keep)):
+                raise InputError(f"{fault}: {self._table.cite(rows)}.")
 
     def take(self) -> dict[str, Any]:
         values, self.values = self.values, {}

@@ -37,7 +37,8 @@ class Raised(NamedTuple):
             return [note]
         advice = (
             " The time ratios depend on that choice. Half the unit in which times were recorded is "
-            "usual; compare the fits for two values."
+            "usual; compare the fits for two values. If times are completed units, such as whole "
+            "months, set resolution in its place."
         )
         return [Caution(note + advice)]
 

@@ -208,6 +208,7 @@ class _Rows(Rows):
 def _probe(table: Table, roles: Roles) -> TableCohort | None:
     """Runs of rows from across the table, read as a cohort; None if they cannot speak for it."""
     is_plain = not (roles.columns or roles.formula or roles.start or roles.drop_negative)
+    is_plain = is_plain and roles.competing_values is None and roles.resolution is None
     if not is_plain or roles.missing != "drop":
         return None
     names = list(table.names)

@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 from torch import Tensor
 
-from .._errors import InputError, check_choice, check_count
+from .._errors import InputError, check_choice, check_count, check_number
 from ..censoring._outcome import OPTIONAL_COLUMNS
 from ..design._terms import Effect, Terms
 from .formulas._expressions import Category
@@ -102,6 +102,8 @@ class Roles:
     formula: str | None = None
     cutoff: Label | None = None
     merge_rows: bool = False
+    competing_values: Sequence[Label] | None = None
+    resolution: float | None = None
     complete: Sequence[str] = ()
     """Columns with no other role, in which a row must still have a value."""
 
@@ -122,12 +124,16 @@ class Roles:
                 "missing='indicate' adds terms, and a formula names its own. Give features, or "
                 "put an indicator in the table."
             )
+        if self.competing_values is not None and "competing" in self.columns:
+            raise InputError("Give competing_values, or a column as competing, not both.")
+        if self.resolution is not None:
+            object.__setattr__(self, "resolution", check_number("resolution", self.resolution))
         for name, column in self.columns.items():
             if not isinstance(column, str):
                 raise InputError(
                     f"With a table, {name} must be the name of a column; got {column!r:.40}."
                 )
-        for name in ("event_values", "features", "exclude", "categorical"):
+        for name in ("event_values", "competing_values", "features", "exclude", "categorical"):
             value = getattr(self, name)
             if value is not None:
                 object.__setattr__(self, name, _plain_list(value))
@@ -199,7 +205,7 @@ class Schema:
     match_case: bool = False
     formula: Formula | None = None
     design_columns: Mapping[str, str] = field(default_factory=dict)
-    """The columns of case weights, clusters and entry times, which scores respect too."""
+    """The columns of the outcome's optional parts, such as entry, which scores respect too."""
     event_flag: str | None = None
     """Without ``event_values``, how the table spelt an event."""
     start: str | None = None
@@ -211,6 +217,8 @@ class Schema:
     is_joined: bool = False
     cutoff: Label | None = None
     merge_rows: bool = False
+    competing_values: Sequence[str] | None = None
+    resolution: float | None = None
 
     @classmethod
     def unnamed(cls, width: int, min_time: float | None = None) -> "Schema":

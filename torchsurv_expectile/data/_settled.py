@@ -39,4 +39,6 @@ def settled_roles(table: Table, roles: Roles) -> Roles:
 
     lists = ("time", "end", "features", "exclude", "categorical")
     names = {role: separated(getattr(roles, role), table.has) for role in lists}
-    return replace(roles, **names, event_values=separated(roles.event_values, is_event_value))
+    values = ("event_values", "competing_values")
+    names |= {role: separated(getattr(roles, role), is_event_value) for role in values}
+    return replace(roles, **names)

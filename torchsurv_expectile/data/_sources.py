@@ -109,6 +109,8 @@ class TableSource:
         table = self._open(self.table, self.form, expected, roles.id)
         if roles.merge_rows:
             table = merged_rows(table, roles.id)
+        if "upper" in roles.columns and self.roles.event is None and not table.has(event):
+            roles = replace(roles, event=None)
         roles = settled_roles(table, roles)
         if roles.formula is None:
             least_width = len(table.names) - len(roles.exclude) - _SPARE_COLUMNS
@@ -142,7 +144,7 @@ class TableSource:
         origin = Origin(
             schema,
             notes=cohort.notes + suspicions(training, schema),
-            dropped=cohort.dropped + int((~held & ~chosen).sum()),
+            dropped=cohort.dropped + int((~held & ~chosen).sum()) - cohort.joined,
             held_out=len(validation.outcome) if validation else 0,
             val_fraction=fraction,
             seed=seed,
@@ -161,8 +163,10 @@ class TableSource:
         return scanned(table, roles, processes, linear.horizon)
 
     def _validation_file(self, training: TableCohort, schema: Schema) -> Cohort:
-        roles = replace(training.roles, id=None)
-        cohort = TableCohort(self.open(schema, self.validation), roles, training.processes, schema)
+        table, id_name = self.open(schema, self.validation), training.named.get("id")
+        has_subjects = id_name is not None and "entry" in training.named and table.has(id_name)
+        roles = replace(training.roles, id=id_name if has_subjects else None)
+        cohort = TableCohort(table, roles, training.processes, schema)
         outcome = cohort.outcome.take_outcome()
         cohort.require_known_levels(schema)
         if outcome.strata is not None:
@@ -180,6 +184,7 @@ class TableSource:
         schema, given = origin.schema, self.roles
         fitted_design = {k: name for k, name in schema.design_columns.items() if table.has(name)}
         design = {k: name for k, name in given.columns.items() if k not in ("strata", "weights")}
+        columns = fitted_design | design
         clock: Roles | Schema = given if given.clock else schema
         # An earlier release split rows with one id apart, and that split must be repeated.
         id_name = (given.id or schema.id) if schema.ids_repeat or stage == "test" else None
@@ -191,11 +196,13 @@ class TableSource:
             cutoff=given.cutoff or (schema.cutoff if stage == "validate" and clock.start else None),
             drop_negative=given.drop_negative or schema.drop_negative,
             id=id_name if id_name and table.has(id_name) else None,
-            event=given.event or schema.event or "event",
+            event=given.event or schema.event or (None if "upper" in columns else "event"),
+            competing_values=given.competing_values or schema.competing_values,
+            resolution=given.resolution or schema.resolution,
             event_values=given.event_values or schema.event_values,
             min_time=given.min_time or schema.min_time,
             missing=given.missing,
-            columns=fitted_design | design,
+            columns=columns,
             # The fit's split can be repeated only on the very rows that it kept.
             complete=[name for name in origin.gaps if stage == "validate" and table.has(name)],
         )

@@ -1,5 +1,6 @@
 """The rows that an adjusted result averages over: their features, design, outcome and subgroups."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ from .._tensors import CPU
 from ..censoring._outcome import Outcome, has_no_follow_up
 from ._frames import with_gaps
 from ._schema import Schema, names_in
+from ._start_stop import is_start_stop, joined_rows
 from ._table import Table
 from .columns._cells import Cells, is_text
-from .columns._outcomes import read_events, read_times, until_cutoff
+from .columns._outcomes import read_causes, read_events, read_times, until_cutoff
 from .formats._files import same_endpoint
 from .formats._merge import merged_rows
 
@@ -35,7 +37,7 @@ class Subjects(NamedTuple):
 
 def holds_outcome(table: Table | None, schema: Schema) -> bool:
     """Whether it has the columns that the fit took its events and times from."""
-    names = [*_clock(schema), schema.event]
+    names = [*_clock(schema), schema.event or schema.design_columns.get("upper")]
     return table is not None and len(names) > 1 and all(name and table.has(name) for name in names)
 
 
@@ -64,11 +66,20 @@ class SubjectReader:
         columns = self._design(given, with_outcome=with_outcome)
         if with_outcome:
             columns |= self._event_and_time(given["event"], given["time"])
+            if (competing := self._competing(given.get("competing"))) is not None:
+                columns["competing"] = competing
         if by is not None:
             columns["by"], labels = self._subgroups(by)
         keep = self._complete(columns)
         codes = columns.pop("by", None)
         outcome = self._outcome(columns, keep)
+        if with_outcome and is_start_stop(as_subjects := replace(outcome, subject=outcome.cluster)):
+            alike = [
+                *self._features[keep].numpy().T,
+                *([] if codes is None else [codes[keep.numpy()]]),
+            ]
+            outcome, kept = joined_rows(as_subjects, alike)
+            keep[keep.clone()] = torch.from_numpy(kept)
         if codes is None:
             return Subjects(self._features[keep], outcome, with_outcome, None, [(None, _ALL)])
         codes = codes[keep.numpy()]
@@ -105,6 +116,7 @@ class SubjectReader:
             "entry": 0.0,
             "case_weights": 1.0,
             "cluster": -1.0,
+            "competing": 0.0,
         }
         values = {"event": np.ones(len(keep)), "time": np.ones(len(keep))} | columns
         values = {role: np.where(keep.numpy(), v, stand_ins[role]) for role, v in values.items()}
@@ -156,11 +168,24 @@ class SubjectReader:
             return {"event": self._numbers("event", event), "time": times}
         cells, name = self._column("event", event)
         is_fitted = cells.table.key(name) == cells.table.key(schema.event or "")
-        values = (schema.event_values, schema.censored_values) if is_fitted else (None, None)
-        flags = read_events(cells, name, *values).flags
+        values = schema.event_values, schema.censored_values, schema.competing_values
+        events = read_causes(cells, name, *(values if is_fitted else (None, None, None)))
+        flags = {"event": events.flags}
+        if events.competing is not None:
+            flags["competing"] = events.competing
         if time is None and schema.cutoff is not None:
-            flags, times, _ = until_cutoff(cells, clock, flags, schema.cutoff)
-        return {"event": flags, "time": times}
+            has_ended = np.sum(list(flags.values()), axis=0)
+            has_ended, times, _ = until_cutoff(cells, clock, has_ended, schema.cutoff)
+            flags = {role: marks * has_ended for role, marks in flags.items()}
+        return flags | {"time": times}
+
+    def _competing(self, given: Any) -> np.ndarray | None:
+        name = self._schema.design_columns.get("competing")
+        if given is None and name is not None and self._table is not None and self._table.has(name):
+            given = name
+        if isinstance(given, str):
+            return read_events(*self._column("competing", given), None).flags
+        return None if given is None else self._numbers("competing", given)
 
     def _column(self, role: str, name: str) -> tuple[Cells, str]:
         if self._cells is None:

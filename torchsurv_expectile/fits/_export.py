@@ -137,6 +137,8 @@ class Predictor(nn.Module):
         if isinstance(result, LinearResult):
             coef = result.estimate.coef
             self.linear = _Affine(coef[:, SLOPES].T, coef[:, INTERCEPT])
+        if times is not None and result.competing is not None:
+            raise InputError("With competing events, an export gives only log times: drop times.")
         if times is not None:
             times = check_times(times).cpu()
             within_horizon(float(times.max()) or _EARLIEST, result.record.options["horizon"])

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 import torch
@@ -76,6 +76,15 @@ class Fit(Generic[_R]):
         """Everything that the fit warned of."""
         return self._result.notes
 
+    @property
+    def competing(self) -> Self | None:
+        """With competing events, the other cause's fit, which has the same members."""
+        if self._result.competing is None:
+            return None
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _result=self._result.competing)
+        return other
+
     def predict_log_time(self, x: Any) -> Tensor:
         """The expectile of log time: shape (n,), or (n, k) for a sequence of levels."""
         found, device = predict(self._result, x)
@@ -90,7 +99,8 @@ class Fit(Generic[_R]):
 
         With ``censoring="model"`` it comes from the fitted law. Otherwise it shifts the residuals'
         Kaplan-Meier curve by the prediction at the level nearest 0.5, and stays flat past the
-        largest residual. Beyond a horizon it is NaN, with a warning.
+        largest residual. Beyond a horizon it is NaN, with a warning. With competing events, this
+        and the quantiles and means below are for the first event of any kind.
 
         Here and below, ``given`` is a time that the subjects are known to have outlived: one for
         all, or one for each. All times still count from 0.
@@ -99,6 +109,35 @@ class Fit(Generic[_R]):
         for note in beyond_horizon_notes(curves, times := check_times(times)):
             warn(note)
         return back_to(curves.at(times), device)
+
+    def predict_incidence(self, x: Any, times: Any, *, given: Any = None) -> Tensor:
+        """The chance of this fit's event by each of ``times``: shape (n, T).
+
+        With the competing cause's, and ``predict_survival``, it adds up to 1.
+        """
+        curves, device = self._curves(x, given)
+        for note in beyond_horizon_notes(curves, times := check_times(times)):
+            warn(note)
+        return back_to(1 - curves.free_of_event(times), device)
+
+    def predict_survival_along(
+        self, x: Any, times: Any, *, entry: Any = None, id: Any = None
+    ) -> Tensor:
+        """Survival for features that follow a given path: shape (subjects, T).
+
+        Each row of ``x`` holds from its ``entry`` until the next row of its ``id``, and the last
+        holds on. Both are arrays or names of columns, by default the fit's own; with no id, all the
+        rows are one subject's. Subjects are in the order of their first rows, and are taken to be
+        alive at their first entry. The path is a scenario: it says nothing of how likely it is.
+        """
+        from .analysis._paths import survival_along
+
+        prediction, device = predict(self._result, x)
+        for note in beyond_horizon_notes(prediction.curves, times := check_times(times)):
+            warn(note)
+        return back_to(
+            survival_along(self._result.schema, prediction.curves, x, times, entry, id), device
+        )
 
     def predict_quantile(self, x: Any, q: Any, *, given: Any = None) -> Tensor:
         """The time by which a share ``q`` has had the event: shape (n,), or (n, m) for several.
@@ -131,9 +170,13 @@ class Fit(Generic[_R]):
         """
         import pandas as pd
 
+        if self._result.record.has_bounds:
+            raise InputError(
+                "Residuals need exact times, but this fit's events lie between bounds."
+            )
         prediction, outcome = predict_observed(self._result, x, event, time, entry=entry)
         followed = outcome.censored_at(self._result.record.options["horizon"])
-        start, end = cumulative_hazards(prediction.curves, followed)
+        start, end = cumulative_hazards(prediction.curves.causes[0], followed)
         hazard, seen = end - start, followed.event.double()
         deviance = (2 * (hazard - seen - torch.xlogy(seen, hazard))).clamp_min(0).sqrt()
         columns = {
@@ -158,6 +201,7 @@ class Fit(Generic[_R]):
         case_weights: Any = None,
         cluster: Any = None,
         entry: Any = None,
+        competing: Any = None,
     ) -> "pd.DataFrame":
         """How much the integrated Brier score rises when a feature is shuffled among the rows.
 
@@ -170,7 +214,7 @@ class Fit(Generic[_R]):
         from .analysis._request import observed_subjects
 
         given = {"event": event, "time": time, "entry": entry}
-        given |= {"case_weights": case_weights, "cluster": cluster}
+        given |= {"case_weights": case_weights, "cluster": cluster, "competing": competing}
         schema = self._result.schema
         if not schema.features:
             if np.ndim(x) != 2:
@@ -179,7 +223,7 @@ class Fit(Generic[_R]):
         return importance_table(
             self._result,
             schema,
-            observed_subjects(schema, x, given),
+            observed_subjects(self._result, schema, x, given, "importance"),
             [features] if isinstance(features, str) else features,
             check_count("repeats", repeats),
             check_count("seed", seed, 0),

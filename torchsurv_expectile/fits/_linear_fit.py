@@ -19,7 +19,7 @@ from ._result import LinearResult, within_horizon
 from .analysis._checks import check_table
 from .analysis._coefficients import coefficient_table
 from .analysis._inference import Inference, assumed_notes, capped_notes, uncompared_notes
-from .analysis.adjusted._statistics import quantile, restricted_mean, survival
+from .analysis.adjusted._statistics import incidence, quantile, restricted_mean, survival, time_lost
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -180,6 +180,7 @@ class LinearFit(Fit[LinearResult]):
         corrected: bool | None = None,
         by: Any = None,
         given: float | None = None,
+        competing: Any = None,
     ) -> "pd.DataFrame":
         """The mean curve of the subjects in ``x`` if all had each of a feature's ``values``.
 
@@ -203,6 +204,8 @@ class LinearFit(Fit[LinearResult]):
             corrected: False uses the law alone. True refuses to, and None corrects if it can.
             by: A column's name, or a label for each row. Each subgroup is then adjusted by itself.
             given: A time. The results are for those who would live to it; times still count from 0.
+            competing: For a fit with competing events, which rows had one, if ``x`` does not say.
+                The curves are then for the first event of any kind, and NaN beyond follow-up.
 
         Returns:
             A row for each ``value`` and ``time``: ``survival`` with ``stderr``, ``lower`` and
@@ -233,6 +236,7 @@ class LinearFit(Fit[LinearResult]):
         corrected: bool | None = None,
         by: Any = None,
         given: float | None = None,
+        competing: Any = None,
     ) -> "pd.DataFrame":
         """The mean time lived up to ``horizon``: the area under ``adjusted_survival``.
 
@@ -261,6 +265,7 @@ class LinearFit(Fit[LinearResult]):
         corrected: bool | None = None,
         by: Any = None,
         given: float | None = None,
+        competing: Any = None,
     ) -> "pd.DataFrame":
         """The time by which a share ``q`` has had the event, on ``adjusted_survival``'s curves.
 
@@ -282,22 +287,59 @@ class LinearFit(Fit[LinearResult]):
         )
         return self._adjusted(locals()).frame("quantile", statistic, {"q": shares}, level)
 
+    def adjusted_incidence(
+        self,
+        x: Any,
+        feature: str,
+        times: Any,
+        *,
+        values: Sequence[Any] | None = None,
+        level: float = 0.95,
+        case_weights: Any = None,
+        cluster: Any = None,
+        event: Any = None,
+        time: Any = None,
+        entry: Any = None,
+        by: Any = None,
+        competing: Any = None,
+    ) -> "pd.DataFrame":
+        """The chance of this fit's event by each time, if all had each of a feature's ``values``.
+
+        It needs competing events, and the subjects' outcome. It is doubly robust as
+        ``adjusted_survival`` is, and with no other features it is Aalen and Johansen's estimate.
+        The arguments and the columns are as there, with ``incidence`` for ``survival``.
+        ``time_lost``, with its own columns, is the mean time lost to this cause by then. Beyond
+        follow-up all are NaN.
+        """
+        from .analysis.adjusted._tables import with_time_lost
+
+        if self._result.competing is None:
+            raise InputError("This fit has no competing event, so use 1 − adjusted_survival.")
+        times, level = check_times(times).to(CPU), check_number("level", level, below=1)
+        within_horizon(float(times.max()) or 1e-300, self._result.record.options["horizon"])
+        table, points = self._adjusted(locals(), of_cause=True), {"time": times.tolist()}
+        frames = [
+            table.frame(one.__name__, partial(one, times=times, confidence=level), points, level)
+            for one in (incidence, time_lost)
+        ]
+        return with_time_lost(*frames)
+
     def _start(self, given: float | None) -> float:
         start = 0.0 if given is None else check_number("given", given, or_equal=True)
         within_horizon(start or 1e-300, self._result.record.options["horizon"])
         return start
 
-    def _adjusted(self, arguments: dict[str, Any]) -> "AdjustedTable":
-        """From the arguments that the three adjusted methods share."""
-        from .analysis._request import subjects_of
+    def _adjusted(self, arguments: dict[str, Any], *, of_cause: bool = False) -> "AdjustedTable":
+        """From the arguments that the adjusted methods share."""
+        from .analysis._request import subjects_to_adjust
         from .analysis.adjusted._tables import AdjustedTable
 
-        roles = ("event", "time", "entry", "case_weights", "cluster")
+        roles = ("event", "time", "entry", "case_weights", "cluster", "competing")
         columns = {role: arguments[role] for role in roles}
-        x, by, corrected = arguments["x"], arguments["by"], arguments["corrected"]
-        subjects = subjects_of(self._result.schema, x, columns, by, corrected)
+        x, by, corrected = arguments["x"], arguments["by"], arguments.get("corrected")
+        subjects = subjects_to_adjust(self._result, x, columns, by, corrected)
         feature, values = arguments["feature"], arguments["values"]
-        return AdjustedTable(self._result, subjects, feature, values, corrected)
+        return AdjustedTable(self._result, subjects, feature, values, corrected, of_cause=of_cause)
 
     def __repr__(self) -> str:
         selected = (self._estimate.coef[:, SLOPES] != 0).sum(1).tolist()

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._errors import InputError, check_number
 from .._progress import progress
 from .._tensors import exact_device
+from ..censoring._curves import Curves
 from ..censoring._outcome import check_times
 from ..data._table import Table
 from ..data.columns._cells import Cells
@@ -36,6 +37,7 @@ class Predictions:
     restricted_mean: float | None
     given: float | None
     device: torch.device
+    incidence: bool = False
 
     def __post_init__(self) -> None:
         schema = self.result.schema
@@ -50,6 +52,8 @@ class Predictions:
             self.id = schema.id
         if self.id is not None:
             self.id = self.table.find(self.id, "id column")
+        if self.incidence and not len(self.times):
+            raise InputError("incidence needs times, such as --times [365,730].")
         if self.interval is not None:
             check_number("interval", self.interval, below=1)
         self.quantiles = [check_number("quantiles", share, below=1) for share in self.quantiles]
@@ -86,8 +90,21 @@ class Predictions:
             times = check_times(self.times)
             for time, column in zip(self.times, curves.at(times).T, strict=True):
                 columns[f"survival_{number_label(time)}"] = column
+            if self.incidence:
+                columns |= self._incidences(curves, times)
             self._horizon_notes = beyond_horizon_notes(curves, times)
         return {name: column.cpu() for name, column in columns.items()}
+
+    def _incidences(self, curves: Curves, times: Tensor) -> dict[str, Tensor]:
+        own = 1 - curves.free_of_event(times)
+        causes = {"incidence": own}
+        if self.result.competing is not None:
+            causes["competing_incidence"] = (1 - own - curves.at(times)).clamp_min(0)
+        return {
+            f"{name}_{number_label(time)}": column
+            for name, values in causes.items()
+            for time, column in zip(self.times, values.T, strict=True)
+        }
 
     def _blocks(self) -> Iterator[pa.Table]:
         table = self.table

@@ -24,13 +24,15 @@ class GroupCurves(TypedDict):
 class Panel(TypedDict):
     times: list[float]
     groups: list[GroupCurves]
+    kind: NotRequired[str]
+    """Other than Kaplan-Meier's: "Turnbull", or "Aalen-Johansen" for 1 − a cause's incidence."""
 
 
 class Check(TypedDict):
     feature: str
     p_value: float
-    gap: float
-    """The largest difference between observed and predicted survival in a group."""
+    gap: float | None
+    """The largest difference between observed and predicted survival in a group, if it is known."""
     panel: Panel | None
 
 
@@ -91,6 +93,18 @@ class Treatment(TypedDict):
     baseline: NotRequired[list[BaselineRow]]
 
 
+class Incidences(TypedDict):
+    """A treatment's adjusted incidences of one cause."""
+
+    feature: str
+    values: list[Any]
+    horizon: float
+    incidence: Columns
+    time_lost: Columns
+    panel: Panel
+    """Each arm as observed, with its adjusted curve as the prediction."""
+
+
 class WithinFollowUp(TypedDict):
     """The central level's refit for min(T, horizon), with an entry for each term."""
 
@@ -125,11 +139,16 @@ class Record:
     two_valued: list[int] = field(default_factory=list)
     """The terms that are flags, such as 0/1 or 1/2, which plots show for one unit."""
     follow_up_end: float | None = None
-    """The last time at which enough were at risk. Format 2 lacks this field and the next two."""
+    """The last time at which enough were at risk. Format 2 lacks this field and those after it."""
     within: WithinFollowUp | None = None
     """If much of the fit rests on the law's tail."""
     uncompared: list[int] | None = None
     """The terms whose differences between levels have no interval."""
+    has_bounds: bool = False
+    """Whether events were known only between two times."""
+    subjects: int | None = None
+    """For start-stop rows, how many they are of."""
+    incidences: Incidences | None = None
 
     def end_of_follow_up(self) -> float:
         """An earlier format knows only where its plots end, at the 99th percentile of the times."""

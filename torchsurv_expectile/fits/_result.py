@@ -3,17 +3,19 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .._errors import InputError, check_number, counted, listing, ranked
 from .._tensors import exact
+from ..censoring._competing import CompetingCurves
 from ..censoring._curves import CurveModel, Curves
 from ..censoring._levels import central_level, check_levels
+from ..censoring._outcome import Outcome
 from ..data._schema import Schema
 from ..design._layout import INTERCEPT, SLOPES
 from ..linear._censoring import Handling, handling_named
@@ -72,7 +74,12 @@ class Prediction(NamedTuple):
         """Batches' predictions as one. ``gather`` adds the rows of other processes."""
         log_time = gather(torch.cat([part.log_time for part in parts]))
         central = gather(torch.cat([part.central for part in parts]))
-        return cls(log_time, central, Curves.joined([part.curves for part in parts], gather))
+        curves = type(parts[0].curves).joined([part.curves for part in parts], gather)
+        return cls(log_time, central, curves)
+
+    def against(self, rival: "Prediction") -> "Prediction":
+        """With curves that allow for the competing cause."""
+        return self._replace(curves=CompetingCurves.of(self.curves, rival.curves))
 
 
 def linear_log_time(coef: Tensor, x: Tensor) -> Tensor:
@@ -85,6 +92,22 @@ def linear_log_time(coef: Tensor, x: Tensor) -> Tensor:
 class Result(ABC):
     kind: ClassVar[str]
     record: Record
+    # An earlier release's pickle has neither, so these are the class's own values too.
+    competing: "Self | None" = field(default=None, init=False, repr=False, compare=False)
+    """The other cause's result, whose own ``competing`` is this one."""
+    is_rival: bool = field(default=False, init=False)
+    """Whether its cause is the one that the cohort gave as competing."""
+
+    def compete_with(self, rival: Self) -> None:
+        self.competing, rival.competing, rival.is_rival = rival, self, True
+
+    def oriented(self, outcome: Outcome) -> Outcome:
+        """An outcome as the cohort gave it, with this result's cause as the event."""
+        if self.competing is None:
+            return outcome.alone()
+        if outcome.competing is None:
+            raise InputError("This fit has a competing event. Say which rows had it, as competing.")
+        return outcome.swapped() if self.is_rival else outcome
 
     @cached_property
     def levels(self) -> tuple[float, ...]:
@@ -112,9 +135,14 @@ class Result(ABC):
     def notes(self) -> list[str]:
         return ranked([*self.record.origin.notes, *self.record.notes])
 
-    @abstractmethod
     def predict(self, x: Any) -> Prediction:
         """From encoded features."""
+        own = self.predict_alone(x)
+        return own if self.competing is None else own.against(self.competing.predict_alone(x))
+
+    @abstractmethod
+    def predict_alone(self, x: Any) -> Prediction:
+        """As if any competing event were censoring."""
 
 
 @dataclass
@@ -122,7 +150,7 @@ class LinearResult(Result):
     kind = "linear"
     estimate: Estimate
 
-    def predict(self, x: Tensor) -> Prediction:
+    def predict_alone(self, x: Tensor) -> Prediction:
         log_time = linear_log_time(self.estimate.coef, x)
         return Prediction.of(x, log_time, self.levels, self.record.curve_model)
 
@@ -144,7 +172,7 @@ class NeuralResult(Result):
     def form(self) -> Form | None:
         return self.network.shape.form
 
-    def predict(self, x: Any) -> Prediction:
+    def predict_alone(self, x: Any) -> Prediction:
         network, device = self.network, device_of(x)
         if device not in (None, network.last_weight.device):
             network = copy.deepcopy(network).to(device)  # the user's own stays where it is
@@ -156,5 +184,9 @@ class NeuralResult(Result):
             out = torch.cat([network.columns(batch) for batch in batches])
         if isinstance(x, Tensor) and self.schema.features:  # an encoder might hide a NaN
             out = out.masked_fill(~x.isfinite().all(1, keepdim=True), torch.nan)
-        log_time, for_curves = out.tensor_split([len(self.levels)], dim=1)
+        return self.from_columns(out)
+
+    def from_columns(self, columns: Tensor) -> Prediction:
+        """From the network's ``columns``, as if any competing event were censoring."""
+        log_time, for_curves = columns.tensor_split([len(self.levels)], dim=1)
         return Prediction.of(for_curves, log_time, self.levels, self.record.curve_model)

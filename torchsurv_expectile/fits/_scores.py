@@ -37,18 +37,21 @@ def scores(result: Result, cohort: Cohort) -> dict[str, float]:
     """Every score of a fit on a cohort, by name, with the times that they refer to.
 
     The censoring curve Ĝ is the scored cohort's own: a fitted folder holds no training rows.
-    With delayed entry, the scores that have no form for it are left out.
+    With delayed entry, the scores that have no form for it are left out. With competing events,
+    they are those of the fit's own cause.
     """
     log_time, central, curves = predict_rows(result.predict, cohort.rows)
-    outcome = cohort.outcome.for_batches(None).to(log_time.device)
-    is_followed_from_zero = outcome.entry is None
+    outcome = result.oriented(cohort.outcome).for_batches(None).to(log_time.device)
     pairs = count_pairs(central, outcome)
     scored = {
         "rows": len(outcome),
         "events": outcome.events,
         "concordance": pairs.concordance().item(),
     }
-    if is_followed_from_zero:
+    if left_out_notes(cohort.outcome):
+        return scored
+    is_plain = outcome.entry is None and outcome.competing is None
+    if is_plain:
         scored |= _expectile_scores(result, log_time, outcome)
 
     percentiles = score_times(outcome, curves.horizon)
@@ -58,10 +61,21 @@ def scores(result: Result, cohort: Cohort) -> dict[str, float]:
     curves = curves.given(outcome.entry)
     if first < last:
         integrated = integrated_brier(curves, outcome, first, last)
-        if is_followed_from_zero:
+        if is_plain:
             scored["uno_concordance"] = uno(pairs, outcome, last).item()
         scored |= {"integrated_brier_score": integrated, "first_time": first, "last_time": last}
     return scored | _scores_at(middle, central, curves, outcome)
+
+
+def left_out_notes(outcome: Outcome) -> list[str]:
+    """Why ``scores`` has only the concordance for such rows, if it has."""
+    if outcome.upper is not None:
+        reason = "whether a subject was alive at a time between its bounds is not known"
+    elif outcome.subject is not None:
+        reason = "a start-stop row's features hold only until the next row"
+    else:
+        return []
+    return [f"The Brier score, the AUC and the calibration are left out: {reason}."]
 
 
 def _expectile_scores(result: Result, log_time: Tensor, outcome: Outcome) -> dict[str, float]:
@@ -75,16 +89,17 @@ def integrated_brier(curves: Curves, outcome: Outcome, first: float, last: float
     time = outcome.time
     times = torch.linspace(first, last, _TIMES, dtype=time.dtype, device=time.device)
     blocks = times.split(max(1, _CURVE_VALUES // len(time)))
-    briers = torch.cat([brier(curves.at(block), outcome, block) for block in blocks])
+    briers = torch.cat([brier(curves.free_of_event(block), outcome, block) for block in blocks])
     return torch.trapezoid(briers, times).item() / (last - first)
 
 
 def _scores_at(time: float, central: Tensor, curves: Curves, outcome: Outcome) -> dict[str, float]:
     times = outcome.time.new_tensor([time])
-    survival = curves.at(times)
+    survival = curves.free_of_event(times)
     scored = {"brier_score": brier(survival, outcome, times).item()}
     if outcome.entry is None:
-        scored["auc"] = auc(central[:, None], outcome, times).item()
+        estimate = central[:, None] if outcome.competing is None else survival
+        scored["auc"] = auc(estimate, outcome, times).item()
     scored["calibration_error"] = calibration(survival, outcome, times, group_count(outcome)).item()
     scored["at_time"] = time
     return scored

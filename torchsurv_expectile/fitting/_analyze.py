@@ -16,7 +16,7 @@ from ..data._processes import Processes
 from ..data._schema import Format, Label, Roles, reading_options
 from ..data._sources import TableSource
 from ..fits._linear_fit import LinearFit
-from ..fits._scores import scores
+from ..fits._scores import left_out_notes, scores
 from ..fits.storage._folder import check_folder, write_folder
 from ..linear._censoring import Censoring
 from ..linear._options import LamRule, Options
@@ -110,6 +110,7 @@ def analyze(
         fit = LinearFit(result := fit_split(split, linear))
         if split.validation is not None:
             found = scores(result, split.validation)
+            result.record.notes += left_out_notes(split.validation.outcome)
             result.record.validation = {
                 k: v if math.isfinite(v) else None for k, v in found.items()
             }

@@ -56,6 +56,10 @@ def fit_linear(
     treatment: str | None = None,
     treatment_horizon: float | None = None,
     cross_validate: bool = False,
+    competing: Any = None,
+    upper: Any = None,
+    resolution: float | None = None,
+    id: Any = None,
 ) -> LinearFit:
     """Fit log T = b + x·β + ε by expectiles, exactly, with the adaptive lasso.
 
@@ -109,6 +113,12 @@ def fit_linear(
         treatment_horizon: The time up to which they are compared; by default the horizon, or the
             90th percentile of the observed times, or else the end of the shortest follow-up.
         cross_validate: Repeat the whole fit in ``cv_folds`` folds, and keep its ``performance``.
+        competing: Shape (n,), with "model": true where another kind of event ended follow-up.
+        upper: Shape (n,), with "model": the event lies in (time, upper]. NaN or infinity is no
+            bound, and ``event`` may then be None.
+        resolution: With "model": times are completed units of this length, so an event lies in
+            [time, time + resolution).
+        id: Shape (n,), each row's subject. With ``entry``, a subject's rows are start-stop rows.
 
     Example:
         >>> from torchsurv_expectile import simulate
@@ -122,6 +132,7 @@ def fit_linear(
     if time is None:
         event, time = structured_outcome(event)
     doubts = alignment_notes(x=x, event=event, time=time, **columns) + series_name_notes(event)
+    columns |= {"id": id, "resolution": resolution}
     if is_frame(x):
         from ..data._frames import read_frame
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
+from ..censoring._aalen_johansen import AalenJohansen
 from ..censoring._at_risk import score_times
 from ..censoring._kaplan_meier import kaplan_meier
 from ..censoring._outcome import Outcome
@@ -43,7 +44,7 @@ def cross_validated(method: Method) -> dict[str, Any]:
         prediction = predict_rows(predictor(method.again(training)), rows)
         outcomes.append(held_out)
         concordances.append(concordance(prediction.central, held_out))
-        survival.append(prediction.curves.given(held_out.entry).at(times).nan_to_num_(0))
+        survival.append(prediction.curves.given(held_out.entry).free_of_event(times).nan_to_num_(0))
         baseline.append(_without_features(training.observed, held_out, grid))
     pooled = Outcome.joined(outcomes)
     predicted = torch.cat(survival)
@@ -71,7 +72,15 @@ def cross_validated(method: Method) -> dict[str, Any]:
 
 
 def predictor(method: Method) -> Callable[[Tensor], Prediction]:
-    """Solve every level, and predict from encoded features."""
+    """Solve every level, for any competing cause too, and predict from encoded features."""
+    own = _predictor_alone(method)
+    if method.problem.observed.competing is None:
+        return own
+    rival = _predictor_alone(method.again(method.problem.of_rival()))
+    return lambda x: own(x).against(rival(x))
+
+
+def _predictor_alone(method: Method) -> Callable[[Tensor], Prediction]:
     levels = method.problem.options.levels
     solutions = [method.solve(tau) for tau in levels]
     coef = method.problem.design.unscale(torch.stack([solution.coef for solution in solutions]))
@@ -80,7 +89,11 @@ def predictor(method: Method) -> Callable[[Tensor], Prediction]:
 
 
 def _without_features(training: Outcome, held_out: Outcome, times: Tensor) -> Tensor:
-    """Shape (n, T): the training rows' Kaplan-Meier curve, from each held-out row's entry."""
-    curve = kaplan_meier(training)
+    """Shape (n, T): the training rows' own curve, from each held-out row's entry."""
+    curve = kaplan_meier(training.of_any_cause())
     entry = torch.zeros_like(held_out.time) if held_out.entry is None else held_out.entry
-    return (curve.at(times) / curve.at(entry)[:, None]).nan_to_num_(0).clamp_max_(1)
+    if training.competing is None:
+        return (curve.at(times) / curve.at(entry)[:, None]).nan_to_num_(0).clamp_max_(1)
+    free = AalenJohansen(training).free
+    incidence = (free.at(entry)[:, None] - free.at(times)) / curve.at(entry)[:, None]
+    return 1 - incidence.nan_to_num_(0).clamp_(0, 1)

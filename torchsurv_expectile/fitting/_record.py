@@ -24,6 +24,7 @@ def record_of(
     outcome: Outcome,
 ) -> Record:
     """``prediction`` and ``outcome`` are those of the cohort, or of a sample of a large one."""
+    subject = follow_up.observed.subject
     return Record(
         options=options,
         origin=origin,
@@ -33,7 +34,9 @@ def record_of(
         facts=account.facts,
         concordance=None if account.overfits else concordance(prediction.central, outcome),
         curve_model=model,
-        risk_groups=risk_panel(prediction.central, prediction.curves, outcome),
+        risk_groups=risk_panel(prediction.central, prediction.curves, outcome.alone()),
         follow_up_end=AtRisk(outcome, has_counts=outcome.has_counts).end,
         uncompared=list(account.uncompared),
+        has_bounds=outcome.upper is not None,
+        subjects=None if subject is None else len(subject.unique()),
     )

@@ -1,6 +1,8 @@
 """From a cohort that has been read to the result of its linear fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -11,15 +13,18 @@ from ..censoring._outcome import Outcome
 from ..censoring._split import weighted_quantiles
 from ..data._schema import Schema
 from ..data._split import Split
+from ..data._start_stop import is_start_stop
 from ..design._layout import SLOPES
 from ..design._sample import in_memory
 from ..design._terms import Effect
 from ..fits._record import WithinFollowUp
 from ..fits._result import LinearResult, Prediction, linear_log_time
+from ..fits._scores import left_out_notes
 from ..fits.analysis._checks import MOST_FEATURES, check_fit, misfit_notes
 from ..fits.analysis._coefficients import has_ridge
 from ..fits.analysis._inference import uncompared_notes
 from ..fits.analysis._panels import plain
+from ..fits.analysis._request import START_STOP_REASON
 from ..linear._choice import method_for
 from ..linear._comparison import compare
 from ..linear._estimate import Estimate, combine
@@ -29,6 +34,7 @@ from ..linear._solution import Solution
 from ..linear._within import within_follow_up
 from ..linear.law._tail import MUCH_TAIL
 from ..linear.stages._groups import two_valued
+from ._competing import compare_incidences, join_causes, rival_notes
 from ._performance import cross_validated
 from ._record import record_of
 from ._treatment import compare_arms
@@ -41,6 +47,36 @@ def fit_split(split: Split, options: Options) -> LinearResult:
 
 def finish(method: Method, solutions: Sequence[Solution], split: Split) -> LinearResult:
     """Add to the levels' solutions their errors, curves, checks and what else was asked for."""
+    options, outcome = method.problem.options, method.problem.observed
+    if options.cross_validate and (reasons := left_out_notes(outcome)):
+        raise InputError(f"cross_validate cannot be used with these rows. {reasons[0]}")
+    own = _one_cause(method, solutions, split)
+    causes = [own]
+    if outcome.competing is not None:
+        other = method.again(method.problem.of_rival())
+        causes.append(_one_cause(other, [other.solve(tau) for tau in options.levels], split))
+        x = method.sample.x
+        first, second = (cause.result for cause in causes)
+        predictions = first.predict_alone(x), second.predict_alone(x)
+        join_causes(first, second, predictions, method.sample.outcome)
+        first.record.notes += rival_notes(first.record, second.record)
+    for cause in causes:
+        _add_what_was_asked(cause, split)
+    return own.result
+
+
+class _Cause(NamedTuple):
+    """One cause's fit, with what is needed to go on."""
+
+    result: LinearResult
+    method: Method
+    solutions: Sequence[Solution]
+    features: Tensor
+    """The method's sample, before any formula."""
+    tail: float
+
+
+def _one_cause(method: Method, solutions: Sequence[Solution], split: Split) -> _Cause:
     problem, sample = method.problem, method.sample
     options, schema = problem.options, split.origin.schema
     estimate, solver_notes = combine(method, solutions)
@@ -67,20 +103,37 @@ def finish(method: Method, solutions: Sequence[Solution], split: Split) -> Linea
         record.checks = check_fit(features, effects, prediction.curves, followed)
         if not account.rival:  # the doubts say more
             record.notes += misfit_notes(record.checks)
+    record.spans = _spans(schema, features, sample.outcome)
+    record.two_valued = two_valued(sample.x, step=1).tolist()
+    return _Cause(result, method, solutions, features, account.tail)
+
+
+def _add_what_was_asked(cause: _Cause, split: Split) -> None:
+    result, method, solutions, _, tail = cause
+    record, options = result.record, method.problem.options
     if options.treatment is not None:
-        rows = problem.design.rows if split.features is None else split.features
-        record.treatment, treatment_notes = compare_arms(
-            result, rows, problem.observed, sample._replace(x=features), effects
-        )
-        record.notes += treatment_notes
-    if account.tail >= MUCH_TAIL and estimate.stderr is not None and not has_ridge(result):
+        record.notes += _add_treatment(cause, split)
+    if tail >= MUCH_TAIL and result.estimate.stderr is not None and not has_ridge(result):
         record.within = _within(method, solutions, result)
     record.notes += uncompared_notes(result)
     if options.cross_validate:
         record.performance = cross_validated(method)
-    record.spans = _spans(schema, features, sample.outcome)
-    record.two_valued = two_valued(sample.x, step=1).tolist()
-    return result
+
+
+def _add_treatment(cause: _Cause, split: Split) -> list[str]:
+    """It returns the notes."""
+    result, problem = cause.result, cause.method.problem
+    outcome, sample = problem.observed, cause.method.sample._replace(x=cause.features)
+    subject = outcome.cluster if outcome.subject is None else outcome.subject
+    if outcome.entry is not None and is_start_stop(replace(outcome, subject=subject)):
+        return [f"The treatment's adjusted curves are left out, since {START_STOP_REASON}."]
+    rows = problem.design.rows if split.features is None else split.features
+    if outcome.competing is not None:
+        result.record.incidences, notes = compare_incidences(result, rows, outcome, sample)
+        return notes
+    effects = _worth_checking(result.schema, result.estimate)
+    result.record.treatment, notes = compare_arms(result, rows, outcome, sample, effects)
+    return notes
 
 
 def _no_intercept_notes(schema: Schema, options: Options) -> list[str]:
@@ -111,7 +164,9 @@ def _within(
     """The effects up to the treatment's horizon, if follow-up reaches it, or else a late time."""
     sample, treatment = method.sample, result.record.treatment
     horizon = late_time(sample.outcome)
-    if treatment is not None and not any(treatment["means"]["beyond_follow_up"]):
+    if result.record.incidences is not None:
+        horizon = result.record.incidences["horizon"]
+    elif treatment is not None and not any(treatment["means"]["beyond_follow_up"]):
         horizon = treatment["horizon"]
     elif treatment is not None and "earlier" in treatment:
         horizon = treatment["earlier"]["horizon"]

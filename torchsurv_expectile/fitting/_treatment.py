@@ -19,6 +19,7 @@ from ..fits._result import LinearResult
 from ..fits.analysis._baseline import Baseline
 from ..fits.analysis._observed import band, log_rank, median
 from ..fits.analysis._panels import plain, plot_times
+from ..fits.analysis._request import BOUNDS_REASON
 from ..fits.analysis.adjusted._adjust import Adjuster, overfits
 from ..fits.analysis.adjusted._arms import Arms
 from ..fits.analysis.adjusted._cohort import ArmedCohort
@@ -28,7 +29,7 @@ from ..fits.analysis.adjusted._law_curve import Units
 from ..fits.analysis.adjusted._statistics import Statistic, quantile, restricted_mean, survival
 from ..linear.law._tail import plateau_caution
 
-_CONFIDENCE = 0.95
+CONFIDENCE = 0.95
 _MOST_STEPS = 250
 
 
@@ -43,7 +44,16 @@ def compare_arms(
     arms = Arms(result, sample.x, options["treatment"])
     cohort = ArmedCohort(arms, rows, outcome, sample, Units(outcome))
     adjuster = Adjuster(result, arms)
-    adjusted = adjuster.uncorrected(cohort) if overfits(result) else adjuster.corrected(cohort)
+    if outcome.upper is not None:
+        adjusted = adjuster.from_law(sample.x, sample.outcome, Units(sample.outcome))
+        adjusted.notes.append(
+            Caution(
+                "The treatment's results rest on the law alone, and there is no log-rank test: "
+                f"both the correction and that test need exact times, but {BOUNDS_REASON}."
+            )
+        )
+    else:
+        adjusted = adjuster.uncorrected(cohort) if overfits(result) else adjuster.corrected(cohort)
     curves, observed = adjusted.curves, adjusted.observed
 
     end = min((curve.span.end for curve in curves if curve.span.end), default=0.0)
@@ -54,7 +64,7 @@ def compare_arms(
     times = plot_times(sample.outcome, options["horizon"] or torch.inf)
     on_cpu = times.to(CPU)
     at_horizon, half = on_cpu.new_tensor([horizon]), on_cpu.new_tensor([0.5])
-    over_time = _columns("survival", curves, lambda c: survival(c, on_cpu, 0, _CONFIDENCE))
+    over_time = _columns("survival", curves, lambda c: survival(c, on_cpu, 0, CONFIDENCE))
     baseline = Baseline(
         sample.outcome,
         cohort.sample.codes,
@@ -71,13 +81,15 @@ def compare_arms(
         is_corrected=[curve.is_corrected for curve in curves],
         start=curves[0].span.start,
         ends=[curve.span.end for curve in curves],
-        survival=_single("survival", curves, lambda c: survival(c, at_horizon, 0, _CONFIDENCE)),
-        medians=_single(
-            "quantile", curves, lambda c: quantile(c, half, 0, _CONFIDENCE, not c.span.end)
+        survival=single_columns(
+            "survival", curves, lambda c: survival(c, at_horizon, 0, CONFIDENCE)
+        ),
+        medians=single_columns(
+            "quantile", curves, lambda c: quantile(c, half, 0, CONFIDENCE, not c.span.end)
         ),
         baseline=baseline.rows(sample.x, [e for e in effects if e.name != arms.feature]),
     )
-    if all(arm.size for arm in observed):
+    if observed and all(arm.size for arm in observed):
         treatment["observed"] = [_observed(arm, times) for arm in observed]
         test = log_rank(observed)
         treatment["log_rank"] = test._asdict() | {"p_value": test.p_value if test.df else None}
@@ -97,10 +109,10 @@ def compare_arms(
 def _columns(
     name: str, curves: Sequence[AdjustedCurve], statistic: Callable[[AdjustedCurve], Statistic]
 ) -> dict[str, Tensor]:
-    return columns_of(name, [statistic(curve) for curve in curves], _CONFIDENCE)
+    return columns_of(name, [statistic(curve) for curve in curves], CONFIDENCE)
 
 
-def _single(
+def single_columns(
     name: str, curves: Sequence[AdjustedCurve], statistic: Callable[[AdjustedCurve], Statistic]
 ) -> Columns:
     """For a statistic of one number, plain columns with an entry for each arm."""
@@ -111,7 +123,9 @@ def _single(
 
 
 def _means(curves: Sequence[AdjustedCurve], horizon: float) -> Columns:
-    return _single("restricted_mean", curves, lambda c: restricted_mean(c, horizon, 0, _CONFIDENCE))
+    return single_columns(
+        "restricted_mean", curves, lambda c: restricted_mean(c, horizon, 0, CONFIDENCE)
+    )
 
 
 def _observed(arm: AtRisk, times: Tensor) -> ObservedArm:

@@ -10,6 +10,7 @@ from ..censoring._weights import Diagnostics, Weighting
 from ..design._design import check_wide_width, check_width
 
 Censoring = Literal["ipcw", "impute", "model"]
+_OPTIONS_BEHIND = {"competing": "competing events", "upper": "upper or resolution"}
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,9 @@ class Handling:
             )
         for column in self.refused_columns:
             if column in outcome.columns:
+                name = _OPTIONS_BEHIND.get(column, column)
                 raise InputError(
-                    f"censoring={self.name!r} does not support {column}. Only censoring='model' "
-                    "does."
+                    f"censoring={self.name!r} does not support {name}. Only censoring='model' does."
                 )
 
     def facts(self, diagnostics: Diagnostics) -> dict[str, str]:
@@ -72,14 +73,14 @@ _HANDLINGS = {
         "ipcw",
         title="inverse-probability weights",
         score_name="expectile",
-        refused_columns=("entry",),
+        refused_columns=("entry", "competing", "upper"),
         uses_weights=True,
     ),
     "impute": Handling(
         "impute",
         title="Buckley-James imputation",
         score_name="Gehan",
-        refused_columns=("case_weights", "entry"),
+        refused_columns=("case_weights", "entry", "competing", "upper"),
         compares_levels=False,
     ),
     "model": Handling(
@@ -127,6 +128,9 @@ class FollowUp:
             design.append(f"the rows fall into {counted(self.clusters, 'cluster')}")
         if observed.entry is not None:
             design.append(f"{counted(int((observed.entry > 0).sum()), 'row')} entered late")
+        if observed.upper is not None and observed.lower is not None:
+            between = int((observed.upper > observed.lower).sum())
+            design.append(f"in {counted(between, 'row')} the event is known only between two times")
         if design:
             facts["Design"] = "; ".join(design)
         return facts

@@ -35,6 +35,8 @@ def _suits_wide(outcome: Outcome, terms: Terms, options: Options) -> bool:
         and options.stderr in ("auto", None)
         and len(outcome) <= _MOST_WIDE_ROWS
         and not isinstance(outcome, Tally)
+        and outcome.upper is None
+        and outcome.competing is None
         and len(terms.names) >= max(outcome.censored_at(options.horizon).events, _LEAST_WIDE_TERMS)
     )
 
@@ -45,6 +47,7 @@ def _two_stage_method(problem: Problem) -> TwoStageMethod:
     is_uncensored = (
         bool(problem.follow_up.restricted.event.all())
         and observed.entry is None
+        and observed.upper is None
         and not isinstance(observed, Tally)  # the ordinary solver needs each row's time
     )
     kind: type[TwoStageMethod] = WeightsMethod

@@ -1,5 +1,6 @@
 """One cohort made ready for a linear fit, whatever the method."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -74,6 +75,17 @@ class Problem:
         if not self.terms.grouped:
             return None
         return groups_of(self.design, self.observed.mass, self.terms, self.penalised)
+
+    def of_rival(self) -> "Problem":
+        """The same problem for the competing event."""
+        assert self.observed.competing is not None
+        before = self.observed.censored_at(self.options.horizon).swapped()
+        if not before.weighted(before.event).any():
+            raise InputError("No row has a competing event within the fit's reach. Leave it out.")
+        rival = copy.copy(self)
+        rival.observed = self.observed.swapped()
+        rival.follow_up = FollowUp(self.options.handling, self.options.weighting, rival.observed)
+        return rival
 
     def resampled(self, index: Tensor, outcome: Outcome) -> "Problem":
         """The same problem on other rows, with its own scaling and censoring curve."""

@@ -6,6 +6,7 @@ An estimate is a log time: higher means longer survival. Results are float64 ten
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from ._causes import cause_auc, cause_brier_score, cause_concordance_index
 from ._curves import brier_score, calibration_error, integrated_brier_score
 from ._ranking import concordance_index, time_dependent_auc, uno_concordance_index
 from ._residuals import expectile_score, gehan_score
@@ -13,6 +14,9 @@ from ._residuals import expectile_score, gehan_score
 __all__ = [
     "BrierScore",
     "CalibrationError",
+    "CauseAUC",
+    "CauseBrierScore",
+    "CauseConcordanceIndex",
     "ConcordanceIndex",
     "ExpectileScore",
     "GehanScore",
@@ -21,6 +25,9 @@ __all__ = [
     "UnoConcordanceIndex",
     "brier_score",
     "calibration_error",
+    "cause_auc",
+    "cause_brier_score",
+    "cause_concordance_index",
     "concordance_index",
     "expectile_score",
     "gehan_score",
@@ -45,6 +52,9 @@ if _TYPE_CHECKING:
     from ._classes import (
         BrierScore,
         CalibrationError,
+        CauseAUC,
+        CauseBrierScore,
+        CauseConcordanceIndex,
         ConcordanceIndex,
         ExpectileScore,
         GehanScore,

@@ -11,9 +11,10 @@ from torchmetrics.utilities import dim_zero_cat
 from torchmetrics.utilities.distributed import gather_all_tensors
 
 from .._alignment import check_aligned
-from .._errors import InputError, warn
-from .._tensors import as_tensor, exact_device
-from ..censoring._outcome import check_times
+from .._errors import InputError, check_count, warn
+from .._tensors import as_tensor, exact, exact_device
+from ..censoring._outcome import check_causes, check_times
+from ._causes import cause_auc, cause_brier_score, cause_concordance_index
 from ._curves import brier_score, calibration_error, integrated_brier_score
 from ._inputs import Training, Unsupported, checked
 from ._ranking import concordance_index, time_dependent_auc, uno_concordance_index
@@ -47,14 +48,18 @@ class _CohortMetric(Metric):
     def update(self, estimate: Any, event: Any, time: Any) -> None:
         """Keep a batch's rows: the estimate's columns, then the event, then the time."""
         check_aligned(estimate=estimate, event=event, time=time)
-        estimate = as_tensor("estimate", estimate)
+        self._keep(as_tensor("estimate", estimate), event, time)
+
+    def _keep(self, estimate: Tensor, event: Any, time: Any, codes: Tensor | None = None) -> None:
+        """``codes`` are kept in place of the event."""
         if not estimate.numel():
             return
         columns = estimate.shape[1] if estimate.ndim == 2 else 1
         if self._has_batches():  # other columns would garble the rows that are kept
             columns = int(self.columns)
         estimate, outcome = checked(estimate, event, time, columns)
-        rows = torch.column_stack([estimate, outcome.event, outcome.time])
+        status = outcome.event if codes is None else exact(codes, estimate.device)
+        rows = torch.column_stack([estimate, status, outcome.time])
         self.rows.append(rows.flatten().view(torch.int64).to(self.device))
         self.columns = self.columns.clamp_min(columns)
 
@@ -190,3 +195,60 @@ class CalibrationError(_CohortMetric):
     def __init__(self, times: Any, *, groups: int = 10, **kwargs: Any) -> None:
         super().__init__(partial(calibration_error, times=times, groups=groups), **kwargs)
         self._shape = check_times(times).shape
+
+
+class _CauseMetric(_CohortMetric):
+    """It takes ``(incidence, cause, time)``, and keeps the cause in place of the event."""
+
+    def __init__(self, score: Callable[..., Tensor], which: int, **kwargs: Any) -> None:
+        super().__init__(partial(score, which=which), **kwargs)
+        self._which = check_count("which", which)
+
+    def update(self, estimate: Any, event: Any, time: Any) -> None:
+        """Keep a batch's incidences, of one cause or of all, its causes and its times."""
+        incidence, codes = as_tensor("incidence", estimate), check_causes(event)
+        check_aligned(estimate=estimate, event=event, time=time)
+        if incidence.ndim == 3:
+            incidence = incidence[:, self._which - 1]
+        self._keep(incidence, codes > 0, time, codes)
+
+
+class CauseBrierScore(_CauseMetric):
+    """``cause_brier_score`` over all batches and processes."""
+
+    def __init__(
+        self, times: Any, *, which: int = 1, training: Training = None, **kwargs: Any
+    ) -> None:
+        super().__init__(
+            partial(cause_brier_score, times=times, training=training), which, **kwargs
+        )
+        self._shape = check_times(times).shape
+
+
+class CauseAUC(_CauseMetric):
+    """``cause_auc`` over all batches and processes."""
+
+    higher_is_better = True
+
+    def __init__(
+        self, times: Any, *, which: int = 1, training: Training = None, **kwargs: Any
+    ) -> None:
+        super().__init__(partial(cause_auc, times=times, training=training), which, **kwargs)
+        self._shape = check_times(times).shape
+
+
+class CauseConcordanceIndex(_CauseMetric):
+    """``cause_concordance_index`` over all batches and processes."""
+
+    higher_is_better = True
+
+    def __init__(
+        self,
+        *,
+        which: int = 1,
+        horizon: float | None = None,
+        training: Training = None,
+        **kwargs: Any,
+    ) -> None:
+        score = partial(cause_concordance_index, horizon=horizon, training=training)
+        super().__init__(score, which, **kwargs)

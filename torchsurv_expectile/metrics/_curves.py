@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._errors import InputError, check_count
 from .._tensors import bad_rows
+from ..censoring._aalen_johansen import AalenJohansen
 from ..censoring._kaplan_meier import StepCurve, kaplan_meier
 from ..censoring._outcome import Outcome, check_times
 from ..censoring._split import quantile_groups
@@ -54,29 +55,37 @@ def brier_score(
 def _status(
     outcome: Outcome, curve: StepCurve, at: Tensor, event_weight: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Who is alive at a time t, the weight of each known status, and each row's share of the mean.
+    """Who is free of the event at t, the weight of each known status, and each row's share.
 
-    The weight is 1 / Ĝ(t) for the living, and ``event_weight``, δ / Ĝ(Y−), for the others. With
-    delayed entry, only those who had entered count, and their chance of being followed runs from
-    their entry. All three have shape (n,).
+    The weight is 1 / Ĝ(t) for those still followed, and ``event_weight``, δ / Ĝ(Y−), for the
+    others. With delayed entry, only those who had entered count, and their chance of being followed
+    runs from their entry. All three have shape (n,).
     """
-    alive = outcome.time > at
-    weight = torch.where(alive, 1 / still_followed(curve, at[None]), event_weight)
+    is_free = outcome.time > at
+    weight = torch.where(is_free, 1 / still_followed(curve, at[None]), event_weight)
+    if outcome.competing is not None:
+        is_free = is_free | outcome.competing
     mass = outcome.mass
     if outcome.entry is not None:
         mass = mass * (outcome.entry < at)
         weight = weight * curve.at(outcome.entry)
-    return alive, weight, mass / mass.sum()
+    return is_free, weight, mass / mass.sum()
+
+
+def event_weights(outcome: Outcome, curve: StepCurve) -> Tensor:
+    """δ / Ĝ(Y−), where δ is an event of any cause."""
+    return invert(outcome.of_any_cause().event, curve.before(outcome.time))
 
 
 def brier(survival: Tensor, outcome: Outcome, times: Tensor, training: Training = None) -> Tensor:
-    """Shape (T,): the weighted mean of (1{Y > t} − S(t))², for ``survival`` of shape (n, T).
+    """Shape (T,): the weighted mean of (1{no event by t} − S(t))², for ``survival`` of (n, T).
 
-    With delayed entry, ``survival`` is given that each row was alive at its entry.
+    With delayed entry, ``survival`` is given that each row was alive at its entry. With competing
+    events, it is 1 − the incidence.
     """
     curve = censoring_curve(outcome, training)
     still_followed(curve, times)
-    event_weight = invert(outcome.event, curve.before(outcome.time))
+    event_weight = event_weights(outcome, curve)
 
     def score(at: Tensor, predicted: Tensor) -> Tensor:
         alive, weight, share = _status(outcome, curve, at, event_weight)
@@ -87,9 +96,9 @@ def brier(survival: Tensor, outcome: Outcome, times: Tensor, training: Training 
 
 
 def brier_weights(outcome: Outcome, times: Tensor) -> tuple[Tensor, Tensor]:
-    """Who is alive at each time, and each row's weight in the Brier score: both of shape (n, T)."""
+    """Who is free of the event at each time, and each row's weight in the score: both (n, T)."""
     curve = censoring_curve(outcome, None)
-    event_weight = invert(outcome.event, curve.before(outcome.time))
+    event_weight = event_weights(outcome, curve)
     statuses = [_status(outcome, curve, at, event_weight) for at in times]
     alive = torch.stack([alive for alive, _, _ in statuses], dim=1)
     return alive, torch.stack([weight * share for _, weight, share in statuses], dim=1)
@@ -156,11 +165,14 @@ def calibration_groups(survival: Tensor, outcome: Outcome, at: Tensor, groups: i
 def _observed_survival(group: Outcome, cohort: Outcome, at: Tensor) -> Tensor:
     """The share of a group that outlives a time, or NaN if its follow-up ends too early to tell."""
     if group.entry is None:
-        observed = kaplan_meier(group).at(at[None])[0]
+        free = kaplan_meier(group) if group.competing is None else AalenJohansen(group).free
+        observed = free.at(at[None])[0]
     else:  # Kaplan-Meier would run from time 0, and the predictions run from each entry
         curve = censoring_curve(cohort, None)
-        event_weight = invert(group.event, curve.before(group.time))
+        event_weight = event_weights(group, curve)
         alive, weight, share = _status(group, curve, at, event_weight)
         observed = (share * weight).dot(alive.double()) / share.dot(weight)
-    is_unknown = (observed > 0) & (group.time.max() < at)
+    last = group.time.argmax()
+    has_ended = observed <= 0 if group.competing is None else group.of_any_cause().event[last]
+    is_unknown = ~has_ended & (group.time[last] < at)
     return observed.masked_fill(is_unknown, torch.nan)

@@ -38,7 +38,7 @@ def checked(
 def censoring_curve(outcome: Outcome, training: Training) -> StepCurve:
     """Ĝ, from the ``training`` cohort if there is one, and else from the scored outcome."""
     if training is None:
-        return kaplan_meier(outcome, of_censoring=True)
+        return kaplan_meier(outcome.of_any_cause(), of_censoring=True)
     if not isinstance(training, tuple | list) or len(training) != 2:
         raise InputError("training must be the training cohort's pair (event, time).")
     trained = Outcome(*check_outcome(*training, needs_log=False))

@@ -39,6 +39,8 @@ def count_pairs(estimate: Tensor, outcome: Outcome) -> Pairs:
 
     In that order, those who outlive an event are a run of rows that goes on to the last.
     """
+    if outcome.upper is not None:
+        return _bounded_pairs(estimate, outcome)
     sets = risk_sets(Outcome(outcome.event, outcome.time))
     rank, bits = _dense_ranks(estimate)
     mass = outcome.case_weights
@@ -59,6 +61,31 @@ def count_pairs(estimate: Tensor, outcome: Outcome) -> Pairs:
         counts = counts * mass[events]
     comparable, discordant, tied = counts
     return Pairs(times, comparable, discordant, tied)
+
+
+def _bounded_pairs(estimate: Tensor, outcome: Outcome) -> Pairs:
+    """An event is outlived by the rows whose lower bound is at or after its upper one."""
+    assert outcome.lower is not None and outcome.upper is not None
+    is_exact = outcome.event & (outcome.lower == outcome.upper)
+    outlived = torch.where(is_exact, outcome.lower.nextafter(0 * outcome.lower), outcome.lower)
+    events = outcome.event.nonzero()[:, 0]
+    times = outcome.upper[events]
+    counts = counts_from(estimate, outlived, outcome.mass, events, times) * outcome.mass[events]
+    return Pairs(times, *counts)
+
+
+def counts_from(
+    estimate: Tensor, keys: Tensor, mass: Tensor, events: Tensor, least: Tensor
+) -> Tensor:
+    """Shape (3, events): the mass of the rows whose key is at least each event's ``least``.
+
+    The three are all those rows, those with a lower estimate than the event's, and those with its
+    own. ``events`` are positions among the rows.
+    """
+    rank, bits = _dense_ranks(estimate)
+    ascending, order = keys.sort()
+    start = torch.searchsorted(ascending, least.contiguous()).to(rank.dtype)
+    return _count_ranks(rank[order], mass[order], start, rank[events], bits)
 
 
 def _dense_ranks(estimate: Tensor) -> tuple[Tensor, int]:
@@ -199,21 +226,25 @@ def time_dependent_auc(
 def auc(estimate: Tensor, outcome: Outcome, times: Tensor, training: Training = None) -> Tensor:
     """Shape (T,): the weighted share of case-control pairs where the control is rated higher.
 
-    ``estimate`` has shape (n, 1) or (n, T). Tied estimates count a half.
+    ``estimate`` has shape (n, 1) or (n, T). Tied estimates count a half. Those who had a
+    competing event by then are controls too.
     """
     event, time = outcome.event, outcome.time
     curve = censoring_curve(outcome, training)
     still_followed(curve, times.to(time.device))
-    weight = outcome.weighted(invert(event, curve.before(time)))
+    weight = outcome.weighted(invert(outcome.of_any_cause().event, curve.before(time)))
     scores = []
     for at, column in zip(times.tolist(), estimate.expand(-1, len(times)).T, strict=True):
         is_case = event & (time <= at)
-        is_control = time > at
+        is_control, mass = time > at, outcome.mass
+        if outcome.competing is not None:  # their weights are relative to that of the living
+            mass = torch.where(is_control, mass, weight * curve.at(time.new_tensor([at])))
+            is_control = is_control | outcome.competing
         if not is_case.any() or not is_control.any():
             scores.append(undefined(f"There is no event by time {at:g}, or nobody after it", time))
             continue
         controls, order = column[is_control].sort()
-        mass_from = from_the_end(outcome.mass[is_control][order])
+        mass_from = from_the_end(mass[is_control][order])
         # The controls at or above a case, and then those above it: ties come once, the rest twice.
         twice_above = mass_from[torch.searchsorted(controls, column[is_case])]
         twice_above += mass_from[torch.searchsorted(controls, column[is_case], right=True)]

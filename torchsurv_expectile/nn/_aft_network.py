@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .._errors import InputError
 from ..censoring._levels import check_levels
 from ._censored_head import CensoredExpectileHead
+from ._competing_head import CompetingRisksHead
 from ._head_output import HeadOutput, laws_of
 from ._head_state import keep_settings
 from ._heads import NonCrossingHead
@@ -28,6 +29,7 @@ class Shape(NamedTuple):
     encoded: int
     """The width of one encoder's output."""
     form: Form | None = None
+    has_competing: bool = False
 
 
 class Network(nn.Module):
@@ -37,6 +39,7 @@ class Network(nn.Module):
     """
 
     further_columns = 0
+    cause = 0
 
     def __init__(self, encoder: nn.Module | None, shape: Shape, options: Mapping[str, Any]) -> None:
         super().__init__()
@@ -63,6 +66,12 @@ class Network(nn.Module):
     @property
     def last_weight(self) -> Tensor:
         raise NotImplementedError
+
+    def for_cause(self, cause: int) -> Self:
+        """With competing events, a view with the same weights that predicts cause 0 or 1."""
+        view = copy.copy(self)
+        view.cause = cause
+        return view
 
     def _encoded(self, x: Any, apart: bool) -> Tensor:
         """The head's input. With ``apart``, the rows come once for each seed's encoder."""
@@ -109,7 +118,8 @@ class LawNetwork(Network):
 
     def __init__(self, encoder: nn.Module | None, shape: Shape, options: Mapping[str, Any]) -> None:
         super().__init__(encoder, shape, options)
-        self.head = CensoredExpectileHead(
+        kind = CompetingRisksHead if shape.has_competing else CensoredExpectileHead
+        self.head = kind(
             shape.encoded * self.seeds,
             tau=options["tau"],
             horizon=options["horizon"],
@@ -118,14 +128,25 @@ class LawNetwork(Network):
             cuts=options.get("cuts", 0),
         )
         self.further_columns += options.get("cuts", 0)
-        keep_settings(self.head)
+        for head in self.heads:
+            keep_settings(head)
+
+    @property
+    def heads(self) -> list[CensoredExpectileHead]:
+        """One for each cause."""
+        return [head for head in self.head.modules() if isinstance(head, CensoredExpectileHead)]
 
     @property
     def last_weight(self) -> Tensor:
-        return self.head.weight
+        return self.heads[0].weight
 
-    def output(self, x: Any, apart: bool = False) -> HeadOutput:
-        return self.head(self._encoded(x, apart))
+    def outputs(self, x: Any, apart: bool = False) -> tuple[HeadOutput, ...]:
+        """One for each cause."""
+        out = self.head(self._encoded(x, apart))
+        return (out,) if isinstance(out, HeadOutput) else out.causes
+
+    def output(self, x: Any) -> HeadOutput:
+        return self.outputs(x)[self.cause]
 
     def forward(self, x: Any) -> Tensor:
         return self.output(x).log_time

@@ -20,12 +20,15 @@ from ._head_settings import Settings
 from ._head_state import HeadState
 from ._tails import Tails
 
-# How fast each part learns, beside the location. They were chosen on public cohorts, and stored
+# How fast each part learns, beside a plain location. They were chosen on public cohorts, and stored
 # weights depend on them.
 _SPREAD_GAIN = 0.2
 _SHAPE_GAIN = 0.5
 _OFFSET_GAIN = 0.3
 _STEP_GAIN = 0.1
+# With cuts, the first step moves nearly the whole hazard, and so shares the location's work.
+_FIRST_STEP_GAIN = 0.4
+_CUT_SHIFT_GAIN = 0.4
 _LOG_MULTIPLIER_LIMITS = (-8.0, 4.0)
 # A row's log scale stays within this of the cohort's.
 _MOST_LOG_SPREAD = 3.0
@@ -91,13 +94,17 @@ class CensoredExpectileHead(HeadState):
         entry: Any = None,
         validate: bool = True,
         cuts: int = 0,
+        upper: Any = None,
+        resolution: float | None = None,
     ) -> Self:
         """A head that starts at the training cohort's Kaplan-Meier curve, in any unit of time."""
         options: dict[str, Any] = {"cuts": cuts} if cuts else {}  # a subclass may not take it
         head = cls(
             in_features, tau=tau, horizon=horizon, min_time=min_time, validate=validate, **options
         )
-        return head.start_from(event, time, case_weights=case_weights, entry=entry)
+        return head.start_from(
+            event, time, case_weights=case_weights, entry=entry, upper=upper, resolution=resolution
+        )
 
     def extra_repr(self) -> str:
         settings = self._settings
@@ -140,7 +147,7 @@ class CensoredExpectileHead(HeadState):
 
         From the linear outputs shift and spread, and the cohort's centre and unit,
 
-            location = centre + unit · shift,
+            location = centre + unit · gain · shift,
             scale = unit · exp(most · tanh(gain · spread / most)).
         """
         dtype = features.dtype
@@ -148,7 +155,8 @@ class CensoredExpectileHead(HeadState):
         linear = torch.addmm(self.bias.to(dtype)[:, None], self.weight.to(dtype), features.T)
         shift, spread = linear[:2]
         centre, log_unit, _ = self.start.to(dtype)
-        location = torch.addcmul(centre, shift, log_unit.exp())
+        gain = _CUT_SHIFT_GAIN if self._settings.cuts else 1.0
+        location = torch.addcmul(centre, shift, log_unit.exp(), value=gain)
         bounded = (spread * (_SPREAD_GAIN / _MOST_LOG_SPREAD)).tanh()
         scale = torch.add(log_unit, bounded, alpha=_MOST_LOG_SPREAD).exp()
         return location, scale, linear[2:].T
@@ -158,9 +166,10 @@ class CensoredExpectileHead(HeadState):
     ) -> tuple[Cut, Tensor]:
         """The multipliers, and the expectiles of the curves that they give, in units of ε.
 
-        Log multiplier j is gain · (the sum of the first j steps), held within its limits.
+        Log multiplier j is the sum of the first j steps, each with its gain, within limits.
         """
-        log_multipliers = (steps.cumsum(1) * _STEP_GAIN).clamp(*_LOG_MULTIPLIER_LIMITS)
+        summed = torch.add(steps.cumsum(1) * _STEP_GAIN, steps[:, :1], alpha=_FIRST_STEP_GAIN)
+        log_multipliers = summed.clamp(*_LOG_MULTIPLIER_LIMITS)
         changes = pad(log_multipliers, (1, 1)).exp().diff()
         log_cuts, log_slopes = self.log_cuts.to(steps.dtype), law.log_slopes.detach()
         cuts, grid = in_units(log_cuts, location, scale), grid_of(law.knots, log_slopes)

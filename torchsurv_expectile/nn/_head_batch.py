@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._errors import InputError
 from .._tensors import as_tensor, as_vector, is_traced
+from ..censoring._bounds import bounded
 from ..censoring._outcome import Outcome, check_times
 from ._head_settings import Settings
 
@@ -61,17 +62,22 @@ def batch_outcome(
     columns = {
         name: per_row(name, values, like.shape)
         for name, values in given.items()
-        if values is not None
+        if values is not None and name != "resolution"
     }
+    resolution = given.get("resolution")
     if mask is not None:
         columns = {
             name: values.masked_fill(~mask.to(values.device), 0) for name, values in columns.items()
         }
     if settings.validate and not is_traced():
-        Outcome.checked(**columns, min_time=settings.min_time)
+        Outcome.checked(**columns, min_time=settings.min_time, resolution=resolution)
     time = columns["time"]
     if not time.is_floating_point():
         time = time.to(like.dtype)
+    if "upper" in columns or resolution is not None:
+        upper = columns["upper"].to(time) if "upper" in columns else None
+        columns |= bounded(columns["event"].to(time.device), time, upper, resolution)._asdict()
+        time = columns["time"]
     if settings.min_time is not None:
         time = time.clamp_min(settings.min_time)
         if mask is not None:

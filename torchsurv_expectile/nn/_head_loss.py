@@ -21,6 +21,11 @@ from ._tails import Tails
 _EXPECTILE_WEIGHT = 0.1
 # That of the squared log multipliers, which keeps a row's curve near the law's shape.
 _MULTIPLIER_WEIGHT = 0.0002
+# Float32 cannot tell the chance of bounds that are nearer than this in log time, or in probability.
+_NARROW = 3e-3
+_LEAST_RISE = 1e-30
+# A lower bound of 0 is put this far below the law's grid, in units of ε.
+_LONG_BEFORE = 10.0
 
 
 class Corrected(NamedTuple):
@@ -61,6 +66,17 @@ def in_units(log_times: Tensor | float, location: Tensor, scale: Tensor) -> Tens
     return (log_times - location[:, None]) / scale[:, None]
 
 
+class _Bounds(NamedTuple):
+    """Each of shape (n,). The bounds are in units of ε."""
+
+    lower: Tensor
+    starts_late: Tensor
+    """Whether the lower bound is after time 0."""
+    upper: Tensor
+    width: Tensor
+    """In log time. It is 0 for an exact event or a censored row."""
+
+
 class BatchLoss:
     """A batch's outcome in units of ε, and each row's part of the loss."""
 
@@ -73,6 +89,14 @@ class BatchLoss:
         if outcome.case_weights is not None:
             self._weight = self._weight * outcome.case_weights.to(dtype).to(device)
         self._entry = None if outcome.entry is None else self._standardised(outcome.entry)
+        self._bounds = None
+        if outcome.lower is not None and outcome.upper is not None:
+            self._bounds = self._bounds_of(outcome.lower, outcome.upper)
+
+    def _bounds_of(self, lower: Tensor, upper: Tensor) -> _Bounds:
+        width = (upper.log() - lower.log()).nan_to_num(0, torch.inf)
+        width = width.to(self._z.dtype).to(self._z.device)
+        return _Bounds(*self._standardised(lower), self._standardised(upper)[0], width)
 
     def _standardised(self, time: Tensor) -> tuple[Tensor, Tensor]:
         """z, and whether the time is above 0. A time of 0 says nothing, and gets a harmless z."""
@@ -105,10 +129,22 @@ class BatchLoss:
                 log_hazard + pad(laws.rest.log_multipliers, (1, 1)).gather(1, stretch)[:, 0]
             )
         losses = self._cumulative_hazard(logit) - log_hazard * self._event
+        if self._bounds is not None:
+            losses = self._between_bounds(self._bounds, losses)
         if self._entry is not None:
             entry, enters_late = self._entry
             losses = losses - self._cumulative_hazard(laws.law.logit(entry)) * enters_late
         return losses
+
+    def _between_bounds(self, bounds: _Bounds, at_middle: Tensor) -> Tensor:
+        """−log(S(lower) − S(upper)); or for narrow bounds, −log(the density · their width)."""
+        law = self._laws.law
+        before = self._cumulative_hazard(law.logit(bounds.lower)) * bounds.starts_late
+        rise = self._cumulative_hazard(law.logit(bounds.upper)) - before
+        is_wide = bounds.width > _NARROW
+        chance = -torch.expm1(-rise.where(is_wide, 1).clamp_min(_LEAST_RISE))
+        width = bounds.width.where(~is_wide & (bounds.width > 0), 1)
+        return torch.where(is_wide, before - chance.log(), at_middle - width.log())
 
     def _cumulative_hazard(self, logit: Tensor) -> Tensor:
         """H = own + Σⱼ changeⱼ · (own − own at cut j)₊, where own = softplus(h)."""
@@ -139,6 +175,14 @@ class BatchLoss:
         event_scores = residual * asymmetry(residual < 0, tau, residual.dtype)
         censored_scores = tails.scores(points, tau, z, cap)
         scores = torch.where(self._event[:, None], event_scores, censored_scores)
+        if self._bounds is not None:
+            lower, starts_late, upper, _ = (part.detach()[:, None] for part in self._bounds)
+            lower = lower.where(starts_late, tails.grid[0].minimum(upper) - _LONG_BEFORE)
+            (first, _), (second, _) = tails.at(lower), tails.at(upper)
+            share = 1 - second / first
+            later = tails.scores(points, tau, upper if cap is None else upper.minimum(cap), cap)
+            between = later + (tails.scores(points, tau, lower, cap) - later) / share
+            scores = torch.where(share > _NARROW, between, scores)
         if self._entry is None:
             return scores
 

@@ -54,6 +54,8 @@ class HeadOutput(_Fields):
         entry: Any = None,
         reduction: Reduction = "mean",
         mask: Any = None,
+        upper: Any = None,
+        resolution: float | None = None,
     ) -> Tensor:
         """The loss to train on: ``negative_log_likelihood`` plus a tenth of the expectile loss.
 
@@ -62,6 +64,7 @@ class HeadOutput(_Fields):
         cuts there are no corrections, and a small penalty on the log multipliers takes its place.
         """
         given = {"event": event, "time": time, "case_weights": case_weights, "entry": entry}
+        given |= {"upper": upper, "resolution": resolution}
         return _loss(self, BatchLoss.training_loss, given, mask, reduction)
 
     def negative_log_likelihood(
@@ -73,6 +76,8 @@ class HeadOutput(_Fields):
         entry: Any = None,
         reduction: Reduction = "mean",
         mask: Any = None,
+        upper: Any = None,
+        resolution: float | None = None,
     ) -> Tensor:
         """Of the log times. It compares epochs and models on held-out rows; lower is better.
 
@@ -85,8 +90,12 @@ class HeadOutput(_Fields):
                 observation, or the time of the visit.
             reduction: "mean" divides the sum by the rows in the mask, and "none" gives each row's.
             mask: False for padding, whose outcome may hold anything.
+            upper: An event lies in (time, upper]. NaN or infinity is no bound.
+            resolution: Times are completed units of this length, so an event lies in
+                [time, time + resolution).
         """
         given = {"event": event, "time": time, "case_weights": case_weights, "entry": entry}
+        given |= {"upper": upper, "resolution": resolution}
         return _loss(self, BatchLoss.likelihood_loss, given, mask, reduction)
 
     def survival(self, times: Any, *, given: Any = None) -> Tensor:
@@ -107,25 +116,20 @@ class HeadOutput(_Fields):
             if start is not None:
                 hazard = hazard - hazard_until(curves, start[:, None])
         is_late = times > (laws.settings.horizon or torch.inf)
-        return _shaped(hazard.neg().exp().masked_fill(is_late, torch.nan), like)
+        return shaped(hazard.neg().exp().masked_fill(is_late, torch.nan), like)
 
     def quantile(self, q: Any, *, given: Any = None) -> Tensor:
         """The time by which a share ``q`` has had the event: (*rows), or (*rows, m) for several."""
         laws, like = laws_of(self)
         start = starts_of(given, like, laws.settings)
         if is_traced():
-            return _shaped(_traced_quantile(laws, tensor_of("q", q), start), like)
-        times = quantiles_at(exact_curves(laws, start), q)
-        return _shaped(back_to(times, like.device).to(like.dtype), like)
+            return shaped(_traced_quantile(laws, tensor_of("q", q), start), like)
+        return quantiles_of(exact_curves(laws, start), q, like)
 
     def restricted_mean(self, horizon: float, *, given: Any = None) -> Tensor:
         """The mean time lived up to ``horizon``, which is the area under the curve: (*rows)."""
         laws, like = laws_of(self)
-        end = check_number("horizon", horizon)
-        if end > (laws.settings.horizon or end):
-            raise InputError(f"This head ends at {laws.settings.horizon:g}, before time {end:g}.")
-        means = exact_curves(laws, starts_of(given, like, laws.settings)).restricted_mean(end)
-        return _shaped(back_to(means, like.device).to(like.dtype), like)
+        return means_of(exact_curves(laws, starts_of(given, like, laws.settings)), horizon, like)
 
     def detach(self) -> "HeadOutput":
         return _changed(self, Tensor.detach, Tensor.detach)
@@ -183,8 +187,19 @@ def laws_of(out: HeadOutput) -> tuple[RowLaws, Tensor]:
     return unpacked(out.private, out.location, out.scale), out.scale
 
 
-def _shaped(values: Tensor, like: Tensor) -> Tensor:
+def shaped(values: Tensor, like: Tensor) -> Tensor:
     return values if like.ndim == 1 else values.reshape(*like.shape, *values.shape[1:])
+
+
+def quantiles_of(curves: Curves, q: Any, like: Tensor) -> Tensor:
+    return shaped(back_to(quantiles_at(curves, q), like.device).to(like.dtype), like)
+
+
+def means_of(curves: Curves, horizon: float, like: Tensor) -> Tensor:
+    end = check_number("horizon", horizon)
+    if end > curves.horizon:
+        raise InputError(f"This head ends at {curves.horizon:g}, before time {end:g}.")
+    return shaped(back_to(curves.restricted_mean(end), like.device).to(like.dtype), like)
 
 
 def _loss(

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._errors import Caution, InputError, check_count, warn
 from .._tensors import is_traced
-from ..censoring._marginal import KNOTS, marginal_law
+from ..censoring._marginal import KNOTS, marginal_law, spread_within_bounds
 from ..censoring._outcome import Outcome
 from ..censoring._plateau import open_plateau
 from ..censoring._stretches import log_cuts_for
@@ -40,6 +40,7 @@ class Start(NamedTuple):
                 f"There is no event before the horizon of {horizon:g}. Choose a later one."
             )
         followed.require_event()
+        followed = spread_within_bounds(followed)
         centre, unit, errors = marginal_law(followed)
         start = torch.stack([centre, unit.log(), errors.offset]).tolist()
         log_cuts = log_cuts_for(followed, settings.cuts).tolist() if settings.cuts else []
@@ -102,15 +103,22 @@ class HeadState(nn.Module):
         self.settings.copy_(self._settings.as_tensor(self.settings))
 
     def start_from(
-        self, event: Any, time: Any, *, case_weights: Any = None, entry: Any = None
+        self,
+        event: Any,
+        time: Any,
+        *,
+        case_weights: Any = None,
+        entry: Any = None,
+        upper: Any = None,
+        resolution: float | None = None,
     ) -> Self:
         """Start afresh at a training cohort's Kaplan-Meier curve, as ``from_cohort`` does.
 
         It is for a head that a model made before the cohort was at hand.
         """
-        outcome = Outcome.checked(
-            event, time, min_time=self._settings.min_time, case_weights=case_weights, entry=entry
-        )
+        given = {"case_weights": case_weights, "entry": entry, "upper": upper}
+        min_time = self._settings.min_time
+        outcome = Outcome.checked(event, time, min_time=min_time, resolution=resolution, **given)
         start_at(self, outcome)
         for note in cured_share_notes(outcome, self._settings.horizon, self._settings.cuts):
             warn(note)

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 from .._tensors import exact_device
 
 Form = Literal["tensor", "list", "other"]
-OUTCOME_KEYS = ("event", "time", "weight", "weights", "case_weights", "entry")
+OUTCOME_KEYS = ("event", "time", "weight", "weights", "case_weights", "entry", "competing", "upper")
 
 
 def form_of(x: Any) -> Form:

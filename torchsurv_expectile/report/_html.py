@@ -5,6 +5,7 @@ import io
 import os
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +20,24 @@ from ..fits._linear_fit import LinearFit
 from ..fits._neural_fit import NeuralFit
 from ..fits.storage._atomic import check_file, replacing
 from ..fits.text._analysis import comparison_table, network_tables, performance_tables, within_table
+from ..fits.text._competing import CAUSE_SPECIFIC, incidence_tables
 from ..fits.text._findings import findings
 from ..fits.text._numbers import TextTable, p_text
 from ..fits.text._summary import cohort_facts, level_tables, reading_guide, training_text
 from ..fits.text._treatment import baseline_table, observed_table, treatment_tables
 from . import _wording
+from ._fonts import legible
 from ._forest import forest_rows, forest_size, plot_forest, plot_paired_forest
 from ._plots import plot_history, plot_path, plot_ratio_by_level, plot_spline, splines
-from ._survival import checked_panels, panel_size, plot_calibration, plot_check, plot_risk_groups
+from ._survival import (
+    checked_panels,
+    draw_panel,
+    estimate_name,
+    panel_size,
+    plot_calibration,
+    plot_check,
+    plot_risk_groups,
+)
 from ._terms import is_in_interaction, largest_terms, level_index, refits
 from ._treatment import plot_treatment, treatment_size
 
@@ -97,12 +108,38 @@ def _levels_part(fit: LinearFit) -> dict[str, Any] | None:
     }
 
 
+def _points(gap: float | None) -> str:
+    return "" if gap is None else f"{100 * gap:.1f}"
+
+
+def _causes_part(fit: LinearFit | NeuralFit) -> dict[str, Any] | None:
+    """Both causes against Aalen-Johansen curves, and the other one's coefficients."""
+    rival = fit.competing
+    if rival is None:
+        return None
+    arms = []
+    for cause in (fit, rival):
+        if (found := result_of(cause).record.incidences) is not None:
+            plot = partial(draw_panel, title=found["feature"], model="adjusted")
+            arms.append(
+                _image(legible(plot), cause, found["panel"], size=panel_size(found["panel"]))
+            )
+    size = panel_size(result_of(rival).record.risk_groups)
+    return {
+        "arms": arms,
+        "tables": incidence_tables(result_of(fit)),
+        "meaning": CAUSE_SPECIFIC,
+        "groups": _image(plot_risk_groups, rival, size=size),
+        "coefficients": level_tables(result_of(rival)) if isinstance(rival, LinearFit) else [],
+    }
+
+
 def _checks_part(fit: LinearFit | NeuralFit) -> dict[str, Any] | None:
     checks = result_of(fit).record.checks
     if not checks:
         return None
     rows = [["feature", "largest gap (points)", "p"]]
-    rows += [[c["feature"], f"{100 * c['gap']:.1f}", p_text(c["p_value"])] for c in checks]
+    rows += [[c["feature"], _points(c["gap"]), p_text(c["p_value"])] for c in checks]
     worst = list(checked_panels(fit).items())[:_MOST_CHECK_PLOTS]
     return {
         "table": TextTable("", rows),
@@ -148,6 +185,7 @@ def render(fit: LinearFit | NeuralFit) -> str:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FitWarning)
         parts = _linear_parts(fit) if isinstance(fit, LinearFit) else _neural_parts(fit)
+        parts["causes"] = _causes_part(fit)
         groups = _image(plot_risk_groups, fit, size=panel_size(result.record.risk_groups))
     font_notes = [note for note in notes_among(caught) if "font" in note][:1]
     for note in font_notes:
@@ -168,6 +206,7 @@ def render(fit: LinearFit | NeuralFit) -> str:
         cautions=urgent,
         notes=[note for note in fit.notes if note not in urgent] + font_notes,
         groups=groups,
+        estimate=estimate_name(result.record.risk_groups),
         options=result.record.options,
         version=__version__,
         **parts,

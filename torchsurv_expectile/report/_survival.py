@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
@@ -11,13 +12,24 @@ from ..design._sample import SAMPLE_ROWS, sample_of
 from ..fits._fit import Fit, predict_observed, result_of
 from ..fits._linear_fit import LinearFit
 from ..fits._neural_fit import NeuralFit
-from ..fits.analysis._panels import Panel, risk_panel
+from ..fits.analysis._panels import AALEN_JOHANSEN, Panel, risk_panel
+from ..fits.text._competing import cause_name
 from ._axes import GREY, plain_axes, shortened
 from ._fonts import legible
 from ._time_axes import AtRiskRow, curve_legend, floats, numbers_at_risk, survival_size, time_axes
 
 _COLOURS = ("C3", "C1", "C0", "C2", "C4", "C5")
-_KEYS: dict[str, Any] = {"Kaplan-Meier": "-", "model": "--"}
+_KAPLAN_MEIER = "Kaplan-Meier"
+
+
+def estimate_name(panel: Panel) -> str:
+    """Of the estimate that a panel shows as observed."""
+    return panel.get("kind", _KAPLAN_MEIER)
+
+
+def _shown(panel: Panel, values: Any) -> np.ndarray:
+    """An incidence is stored as the share that is free of the cause."""
+    return 1 - floats(values) if estimate_name(panel) == AALEN_JOHANSEN else floats(values)
 
 
 def _labels(panel: Panel) -> list[str]:
@@ -25,24 +37,29 @@ def _labels(panel: Panel) -> list[str]:
 
 
 def panel_size(panel: Panel) -> tuple[float, float]:
-    return survival_size(_labels(panel), len(_KEYS))
+    return survival_size(_labels(panel), keys=2)
 
 
-def _draw(fit: Fit[Any], panel: Panel, ax: Axes | None, title: str = "") -> Axes:
-    """Each group's Kaplan-Meier curve with its band, and the model's curve for it."""
+def draw_panel(
+    fit: Fit[Any], panel: Panel, ax: Axes | None, title: str = "", model: str = "model"
+) -> Axes:
+    """Each group's observed curve with its band, and the model's curve for it."""
     ax, times = plain_axes(ax, panel_size(panel)), floats(panel["times"])
     lines, rows = [], []
     for group, colour in zip(panel["groups"], _COLOURS, strict=False):
-        lines += ax.step(times, floats(group["observed"]), where="post", color=colour)
-        ax.plot(times, floats(group["predicted"]), "--", color=colour)
+        lines += ax.step(times, _shown(panel, group["observed"]), where="post", color=colour)
+        ax.plot(times, _shown(panel, group["predicted"]), "--", color=colour)
         if group["lower"] is not None:
-            lower, upper = floats([group["lower"], group["upper"]])
+            lower, upper = _shown(panel, [group["lower"], group["upper"]])
             ax.fill_between(times, lower, upper, step="post", color=colour, alpha=0.12, linewidth=0)
         if group["at_risk"] is not None:
             rows.append(AtRiskRow("—", colour, group["at_risk"]))
-    keys = {name: Line2D([], [], color=GREY, linestyle=style) for name, style in _KEYS.items()}
+    styles: dict[str, Any] = {estimate_name(panel): "-", model: "--"}
+    keys = {name: Line2D([], [], color=GREY, linestyle=style) for name, style in styles.items()}
     curve_legend(ax, list(zip(lines, _labels(panel), strict=False)), keys, shortened(title))
     time_axes(result_of(fit), ax, times)
+    if estimate_name(panel) == AALEN_JOHANSEN:
+        ax.set_ylabel(shortened(f"Incidence of {cause_name(result_of(fit))}"), parse_math=False)
     if rows:
         numbers_at_risk(ax, times, rows)
     return ax
@@ -67,6 +84,8 @@ def plot_risk_groups(
     """
     panel = result_of(fit).record.risk_groups
     if x is not None:
+        if result_of(fit).competing is not None or result_of(fit).record.has_bounds:
+            raise InputError("With competing events or bounds, this plot takes no new rows.")
         design = {"case_weights": case_weights, "cluster": cluster, "entry": entry}
         (_, central, curves), outcome = predict_observed(result_of(fit), x, event, time, **design)
         known = ~central.isnan()
@@ -76,7 +95,7 @@ def plot_risk_groups(
         panel = risk_panel(
             chosen[:, 0], curves[known] if index is None else curves[known][index], outcome
         )
-    return _draw(fit, panel, ax)
+    return draw_panel(fit, panel, ax)
 
 
 def checked_panels(fit: Fit[Any]) -> dict[str, Panel]:
@@ -100,7 +119,7 @@ def plot_check(
         raise InputError(
             f"The fit keeps no curves for {feature!r}; it has {listing(panels) or 'none'}."
         )
-    return _draw(fit, panels[feature], ax, title=feature)
+    return draw_panel(fit, panels[feature], ax, title=feature)
 
 
 @legible
@@ -119,12 +138,14 @@ def plot_calibration(fit: LinearFit, *, ax: Axes | None = None) -> Axes:
         predicted = [g["predicted"][k] for g in groups]
         observed = [g["observed"][k] for g in groups]
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=1)
-    ax.plot(floats(predicted), floats(observed), "o-", clip_on=False)
+    panel = record.risk_groups
+    what = "incidence" if estimate_name(panel) == AALEN_JOHANSEN else "survival"
+    ax.plot(_shown(panel, predicted), _shown(panel, observed), "o-", clip_on=False)
     ax.set(
         xlim=(0, 1),
         ylim=(0, 1),
-        xlabel=f"Predicted survival at {at:.4g}",
-        ylabel="Observed survival",
+        xlabel=f"Predicted {what} at {at:.4g}",
+        ylabel=f"Observed {what}",
     )
     ax.set_aspect("equal")
     return ax

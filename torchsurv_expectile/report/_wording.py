@@ -30,6 +30,8 @@ def title(result: Result) -> str:
         features = joined_with_and(schema.columns)
     else:
         features = counted(len(schema.columns), "feature") if schema.columns else "its inputs"
+    if result.competing is not None:
+        return f"Competing risks in relation to {features}"
     if isinstance(result, LinearResult):
         return f"Survival in relation to {features}"
     return f"Survival predicted by a neural network from {features}"

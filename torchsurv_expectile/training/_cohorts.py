@@ -83,6 +83,7 @@ class ServedCohort:
     def __init__(self, served: Served) -> None:
         self._served = served
         self._training = served.split.training
+        self.has_competing = self._training.outcome.competing is not None
 
     def example(self) -> Any:
         """Some rows of x, on the CPU, from which a network can be sized."""
@@ -161,12 +162,15 @@ class LoaderCohort:
         self._min_time = min_time
         self._loader = loader
         self._processes = processes_of(trainer)
+        self.has_competing = False
+        """It is known once ``example`` has looked at a batch."""
 
     def example(self) -> Any:
         loader = training_loader(self._trainer) if self._loader is None else self._loader
         if isinstance(loader, Batches):
             raise InputError("Pass the data module itself, as datamodule=, and not its loaders.")
-        x, _ = unpack(next(iter(loader)))
+        x, outcome = unpack(next(iter(loader)))
+        self.has_competing = outcome.competing is not None
         return move_data_to_device(x, CPU)
 
     def origin(self, width: int) -> Origin:

@@ -11,7 +11,8 @@ from ._server import Server
 class DataOptions:
     """A cohort from a file, a DataFrame or tensors, served as ``(x, event, time, weight)``.
 
-    With case weights or delayed entry, a batch ends with a dict of ``case_weights`` and ``entry``.
+    With case weights, delayed entry or competing events, a batch ends with a dict of those. With
+    bounds, the dict has ``lower`` and ``upper``, and ``time`` is their middle.
 
     Scaling, category levels, imputed values and the censoring curve come from the training rows
     alone. To test or predict on other rows, give the Trainer a second data module: ``LinearAFT``
@@ -26,7 +27,7 @@ class DataOptions:
             default "event", or a fitted model's own.
         event_values: For any other coding, the values that mark an event, such as [2].
         id: A column that identifies rows. It is copied to predictions, and is not a feature. Rows
-            that share an id are a cluster.
+            that share an id are a cluster, and with entry they are a subject's start-stop rows.
         features: The feature columns. By default, all but time, event, id and weights.
         exclude: Columns that are not features.
         categorical: Columns whose numbers are codes of categories. Text is found by itself.
@@ -66,6 +67,10 @@ class DataOptions:
             censored rows that have none, and any later end is censored there.
         merge_rows: Make one row of each id's rows, with the one value that each column has in them.
         column_names: The names of the columns of a file that has no header.
+        competing_values: The values of the event column that mark a competing event.
+        competing: Or a column of 0/1 that marks it.
+        upper: A column of upper bounds: the event lies in (time, upper]. Empty is no event.
+        resolution: Times are completed units of this length: an event is in [t, t + resolution).
     """
 
     def __init__(
@@ -110,6 +115,10 @@ class DataOptions:
         cutoff: str | int | float | None = None,
         merge_rows: bool = False,
         column_names: list[str] | None = None,
+        competing_values: list[Label] | Label | None = None,
+        competing: str | None = None,
+        upper: str | None = None,
+        resolution: float | None = None,
     ) -> None:
         roles, form = reading_options(locals())
         super().__init__()

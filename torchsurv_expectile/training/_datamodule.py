@@ -67,12 +67,17 @@ class DataSteps(DataOptions, _Base):
         case_weights: Any = None,
         cluster: Any = None,
         entry: Any = None,
+        competing: Any = None,
+        upper: Any = None,
+        resolution: float | None = None,
+        id: Any = None,
     ) -> Self:
         """From tensors or arrays; ``validation`` is a second ``(x, event, time)``.
 
         ``x`` has shape (n, p), or more axes for images or sequences, which are not scaled.
         """
         columns = {name: values for name, values in locals().items() if name in OPTIONAL_COLUMNS}
+        columns |= {"resolution": resolution, "id": id}
         source = _tensor_source(x, event, time, min_time=min_time, **columns)
         if validation is not None:
             if given := [name for name, values in columns.items() if values is not None]:

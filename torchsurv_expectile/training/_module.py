@@ -200,6 +200,8 @@ class AFTSteps(_Base, Generic[_F]):
     def _expectile_score(self, seen: Predicted) -> float:
         """Summed over the levels."""
         outcome = seen.outcome
+        if outcome.upper is not None or outcome.competing is not None:  # it has no form for these
+            return torch.nan
         log_time, _ = checked(seen.log_time, outcome.event, outcome.time, len(self._levels))
         scores = expectile_scores(log_time, outcome, self._levels, self._options["horizon"])
         return scores.sum().item()

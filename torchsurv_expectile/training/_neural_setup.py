@@ -73,9 +73,11 @@ class NeuralSetup(AFTSteps[NeuralFit]):
         self._is_trained = (
             self._is_trained and has_same_terms and self.network.shape.scaled in (None, width)
         )
+        if self._is_trained and self.network.shape.has_competing != cohort.has_competing:
+            self._is_trained = False
         self._run = self._new_run(cohort)
         if not self._is_trained:
-            self.network = new_network(encoder, width, example, self._options)
+            self.network = new_network(encoder, width, example, self._options, cohort.has_competing)
 
     def _new_run(self, cohort: TrainingCohort, resumed: dict[str, Any] | None = None) -> Run:
         keeps_last = bool(callbacks_named(self.trainer, *FINISH_WEIGHTS))
@@ -89,7 +91,7 @@ class NeuralSetup(AFTSteps[NeuralFit]):
         with torch.inference_mode(False):
             example = cohort.example()
             width = feature_count(cohort, example, encoder)
-            self.network = new_network(encoder, width, example, self._options)
+            self.network = new_network(encoder, width, example, self._options, cohort.has_competing)
             self.network.to(self.device).eval()
         self._read(cohort, scales=True)
 

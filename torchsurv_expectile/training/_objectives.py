@@ -200,21 +200,27 @@ class LawObjective(Objective):
     """A network whose head learns the law of the times along with their expectiles."""
 
     def start(self, network: LawNetwork) -> None:
-        start_at(network.head, self.follow_up.observed)
+        observed = self.follow_up.observed
+        for head, outcome in zip(network.heads, each_cause(observed), strict=True):
+            start_at(head, outcome)
 
     def loss(
         self, network: LawNetwork, forward: Callable[[Any], Tensor], x: Any, batch: Outcome
     ) -> Tensor:
         batch = Outcome.joined([batch] * network.seeds) if network.seeds > 1 else batch
-        out = network.output(x, apart=True)
-        return out.loss(**_arguments(batch), reduction="sum") / network.seeds
+        causes = zip(network.outputs(x, apart=True), each_cause(batch), strict=True)
+        first, *others = (out.loss(**_arguments(own), reduction="sum") for out, own in causes)
+        return sum(others, first) / network.seeds
 
     def scored(
         self, network: LawNetwork, forward: Callable[[Any], Tensor], x: Any, batch: Outcome
     ) -> Tensor:
-        out = network.output(x)
-        losses = out.negative_log_likelihood(**_arguments(batch), reduction="none")
-        return torch.column_stack([out.log_time, losses])
+        outputs = network.outputs(x)
+        losses = [
+            out.negative_log_likelihood(**_arguments(own), reduction="none")
+            for out, own in zip(outputs, each_cause(batch), strict=True)
+        ]
+        return torch.column_stack([outputs[0].log_time, torch.stack(losses).sum(0)])
 
     def score(self, seen: Predicted) -> float:
         if not seen.outcome.censored_at(self.follow_up.horizon).event.any():
@@ -222,10 +228,11 @@ class LawObjective(Objective):
         return float(seen.log_time[:, -1].sum() / seen.outcome.mass.sum())
 
     def conclude(self, network: LawNetwork, seen: Predicted) -> Conclusion:
-        law = law_of(network.head, torch.float32)
+        head = network.heads[network.cause]
+        law = law_of(head, torch.float32)
         errors = ShiftedLaw(*(exact(t, CPU) for t in (law.knots, law.log_slopes, law.offset)))
         cuts = network.further_columns - 2
-        log_cuts = exact(network.head.log_cuts, CPU) if cuts else None
+        log_cuts = exact(head.log_cuts, CPU) if cuts else None
         model = NetworkLaw(errors, self.follow_up.horizon, log_cuts)
         columns = exact(seen.log_time, seen.outcome.time.device)
         central = columns[:, self._central]
@@ -238,7 +245,13 @@ class LawObjective(Objective):
 
 
 def _arguments(batch: Outcome) -> dict[str, Any]:
-    return {name: getattr(batch, name) for name in ("event", "time", "case_weights", "entry")}
+    names = ("event", "time", "case_weights", "entry", "upper")
+    arguments = {name: getattr(batch, name) for name in names}
+    return arguments if batch.lower is None else arguments | {"time": batch.lower}
+
+
+def each_cause(outcome: Outcome) -> list[Outcome]:
+    return [outcome] if outcome.competing is None else [outcome, outcome.swapped()]
 
 
 LOSS_OBJECTIVES: dict[str, type[LossObjective]] = {

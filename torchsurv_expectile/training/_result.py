@@ -11,19 +11,33 @@ from torch import Tensor, nn
 from .._errors import InputError
 from .._tensors import exact
 from ..censoring._outcome import Predicted
+from ..censoring._split import spread_out
 from ..data._schema import Origin
 from ..design._rows import TensorRows
 from ..design._sample import SAMPLE_ROWS, sample_of
 from ..fits._neural_fit import NeuralFit
 from ..fits._record import Record
 from ..fits._result import NeuralResult, Prediction, Training
+from ..fitting._competing import join_causes
 from ..fitting._record import record_of
+from ..linear._censoring import FollowUp
 from ..nn._aft_network import Network
 from ..nn._network import plain_copy
+from ._objectives import LawObjective
 from ._run import Run
 from ._self_check import add_self_check
 from ._stopping import Stopping
 from ._trainer import progress_of
+
+
+def _join(results: list[NeuralResult], seen: list[Predicted]) -> None:
+    """Two causes' results, with each one's ``columns`` for the same rows."""
+    rows = spread_out(len(seen[0].outcome), SAMPLE_ROWS).to(seen[0].outcome.time.device)
+    own, rival = (
+        result.from_columns(exact(columns, rows.device)[rows])
+        for result, (columns, _) in zip(results, seen, strict=True)
+    )
+    join_causes(results[0], results[1], (own, rival), seen[0].outcome[rows])
 
 
 @dataclass
@@ -78,17 +92,22 @@ class FitMaker:
             notes = run.cohort.notes + run.notes
             if not quick:
                 notes += self.stopping.notes
-            seen = run.cohort.predict(network, quick=quick)
-            record = self._record(network, seen, notes)
+            views = [network]
+            if network.shape.has_competing:
+                views.append(network.for_cause(1))
+            seen = [run.cohort.predict(view, quick=quick) for view in views]
+            results = [
+                NeuralResult(self._record(view, own, notes), view, training)
+                for view, own in zip(views, seen, strict=True)
+            ]
+            if network.shape.has_competing:
+                _join(results, seen)
             if not quick:
-                self._check(network, record)
-        return NeuralFit(NeuralResult(record, network.cpu().eval(), training))
-
-    def _check(self, network: Network, record: Record) -> None:
-        with torch.random.fork_rng(devices=[]):  # later draws must be as they were without it
-            held_out = self.run.cohort.held_out(network)
-            if held_out is not None:
-                add_self_check(record, network.levels, self.run.cohort, held_out)
+                with torch.random.fork_rng(devices=[]):  # later draws must be as without it
+                    add_self_check(results[0], run.cohort)
+        for view in views:
+            view.cpu().eval()
+        return NeuralFit(results[0])
 
     def _record(self, network: Network, seen: Predicted, notes: list[str]) -> Record:
         """The curves and the account of a network, from its ``columns`` for the training rows."""
@@ -96,6 +115,11 @@ class FitMaker:
             raise InputError("Training diverged. Check that x is finite, or lower lr.")
         objective = self.run.objective
         assert objective is not None
+        if network.cause:
+            own = objective.follow_up
+            rival = FollowUp(own.handling, own.weighting, own.observed.swapped())
+            objective = LawObjective(rival, network.levels, None)
+            seen = seen._replace(outcome=seen.outcome.swapped())
         central, curve_model, account = objective.conclude(network, seen)
         account = account._replace(notes=account.notes + notes)
 

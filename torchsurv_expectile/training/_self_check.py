@@ -1,7 +1,6 @@
 """A network on its validation rows: against what happened, and against a linear fit."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -13,14 +12,14 @@ from ..design._rows import TensorRows
 from ..design._sample import law_sample_size
 from ..design._terms import Terms
 from ..fits._record import Record
-from ..fits._result import Prediction
-from ..fits._scores import integrated_brier
+from ..fits._result import NeuralResult, Prediction
+from ..fits._scores import integrated_brier, left_out_notes
 from ..fits.analysis._checks import MOST_FEATURES, check_predictions, misfit_notes
 from ..fitting._analyze import default_options
 from ..fitting._performance import predictor
 from ..linear._choice import method_for
 from ..linear._comparison import concordance
-from ._cohorts import HeldOut, TrainingCohort
+from ._cohorts import TrainingCohort
 
 # The linear fit is left out if rows × width × min(rows, width) is more than this.
 _MOST_LINEAR_WORK = 2e10
@@ -28,13 +27,13 @@ _MOST_LINEAR_WORK = 2e10
 _BRIER_GAIN, _CONCORDANCE_GAIN = 0.01, 0.02
 
 
-def add_self_check(
-    record: Record, levels: Sequence[float], cohort: TrainingCohort, held_out: HeldOut
-) -> None:
-    """Give the record its ``checks`` and ``validation``, and any notes that they call for."""
+def add_self_check(result: NeuralResult, cohort: TrainingCohort) -> None:
+    """Give its record ``checks`` and ``validation``, and any notes that they call for."""
+    held_out = cohort.held_out(result.network)
+    if held_out is None:
+        return
     x, (columns, outcome) = held_out
-    log_time, for_curves = columns.tensor_split([len(levels)], dim=1)
-    prediction = Prediction.of(for_curves, log_time, levels, record.curve_model)
+    record, prediction = result.record, result.from_columns(columns)
     horizon = record.options["horizon"]
     followed = outcome.censored_at(horizon)
     if not followed.weighted(followed.event).any() or prediction.central.isnan().any():
@@ -42,6 +41,8 @@ def add_self_check(
     effects = [] if x is None else [e for e in record.origin.schema.layout.effects if e.columns]
     record.checks = check_predictions(x, effects[:MOST_FEATURES], prediction, followed)
     record.notes += misfit_notes(record.checks, _advice(record), " on the validation rows")
+    if result.competing is not None and (other := cohort.held_out(result.competing.network)):
+        prediction = prediction.against(result.competing.from_columns(other.seen.log_time))
     record.validation = _scores(prediction, outcome, horizon)
     rival = None if x is None else _linear_prediction(cohort, x, horizon)
     if rival is not None:
@@ -63,7 +64,7 @@ def _scores(
 ) -> dict[str, float | None]:
     times = score_times(outcome, horizon or torch.inf)
     brier = None
-    if times and times[0] < times[-1]:
+    if times and times[0] < times[-1] and not left_out_notes(outcome):
         brier = integrated_brier(
             prediction.curves.given(outcome.entry), outcome, times[0], times[-1]
         )
@@ -96,15 +97,18 @@ def _rival_notes(
     """One score must be clearly better, and the other not clearly worse."""
     brier, their_brier = ours["integrated_brier_score"], linear["integrated_brier_score"]
     c, their_c = ours["concordance"], linear["concordance"]
-    if not brier or their_brier is None or c is None or their_c is None:
+    if c is None or their_c is None:
         return []
-    gains = (1 - their_brier / brier) / _BRIER_GAIN, (their_c - c) / _CONCORDANCE_GAIN
+    gains = [(their_c - c) / _CONCORDANCE_GAIN]
+    figures = f"its C is {their_c:.2f} against {c:.2f}"
+    if brier and their_brier is not None:
+        gains.append((1 - their_brier / brier) / _BRIER_GAIN)
+        figures += f", and its Brier score {their_brier:.3f} against {brier:.3f}"
     if max(gains) < 1 or min(gains) < -1:
         return []
     return [
         Caution(
-            f"A linear fit does better on the {rows:,} validation rows: its Brier score is "
-            f"{their_brier:.3f} against {brier:.3f}, and its C {their_c:.2f} against {c:.2f}. Try "
+            f"A linear fit does better on the {rows:,} validation rows: {figures}. Try "
             "analyze with ridge='auto', which needs fewer rows than a network."
         )
     ]

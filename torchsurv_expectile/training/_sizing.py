@@ -29,15 +29,19 @@ def feature_count(cohort: TrainingCohort, example: Any, encoder: nn.Module | Non
 
 
 def new_network(
-    encoder: nn.Module | None, width: int, example: Any, options: dict[str, Any]
+    encoder: nn.Module | None,
+    width: int,
+    example: Any,
+    options: dict[str, Any],
+    has_competing: bool,
 ) -> Network:
     """An untrained network for rows like ``example``, whose ``feature_count`` is ``width``."""
     if encoder is None:
         encoded = options["hidden"][-1] if options["hidden"] else width
-        return network_for(None, Shape(width, encoded, "tensor"), options)
+        return network_for(None, Shape(width, encoded, "tensor", has_competing), options)
     encoded = output_width(encoder.cpu().float(), in_dtype(example, torch.float32))
     scaled = width if width and example.is_floating_point() else None
-    network = network_for(encoder, Shape(scaled, encoded, form_of(example)), options)
+    network = network_for(encoder, Shape(scaled, encoded, form_of(example), has_competing), options)
     if network.seeds > 1:  # copies of one encoder would otherwise stay alike
         nn.init.normal_(network.last_weight, std=_HEAD_DEVIATION / encoded**0.5)
     return network
@@ -46,11 +50,13 @@ def new_network(
 def shape_of_weights(weights: dict[str, Tensor], seeds: int) -> Shape | None:
     """The shape of the network with this ``state_dict``, or None if it has no head."""
     head = weights.get("head.weight", weights.get("head.linear.weight"))
+    has_competing = "head.heads.0.weight" in weights
+    head = weights["head.heads.0.weight"] if has_competing else head
     if head is None:
         return None
     scale = weights.get("standardize.scale")
     scaled = None if scale is None else len(scale)
-    return Shape(scaled, head.shape[-1] // seeds)
+    return Shape(scaled, head.shape[-1] // seeds, None, has_competing)
 
 
 def has_other_scale(network: Network, cohort: TrainingCohort) -> bool:

@@ -65,10 +65,25 @@ def repeated_ids(cells: Cells, name: str, keep: np.ndarray, *, as_clusters: bool
     if as_clusters:
         note += "The rows of one id are a cluster, in standard errors and in splits. "
     note += (
-        "Each row still counts as a follow-up of its own: start-stop rows are not supported, and "
-        "of several endpoints, choose one with where. If they are one follow-up, set merge_rows."
+        "Each row still counts as a follow-up of its own. Start-stop rows need entry; of several "
+        "endpoints, choose one with where; and if they are one follow-up, set merge_rows."
     )
     return Repeats(clusters, Caution(note))
+
+
+def start_column(cells: Cells, ids: np.ndarray, time: np.ndarray, keep: np.ndarray) -> str | None:
+    """A column that mostly holds the time of the id's previous row, as start-stop rows have."""
+    rows = np.flatnonzero(keep)
+    rows = rows[np.lexsort([time[rows], ids[rows]])]
+    pairs = np.flatnonzero((np.diff(ids[rows]) == 0) & (np.diff(time[rows]) > 0))[:_MOST_PAIRS]
+    for name in _plain_columns(cells) if len(pairs) else ():
+        try:
+            later = Cells(cells.table).numbers(name, cells.table.column(name).take(rows[pairs + 1]))
+        except (ValueError, NotImplementedError):  # it holds no numbers
+            continue
+        if np.isclose(later, time[rows[pairs]]).mean() > 0.5:
+            return name
+    return None
 
 
 def _plain_columns(cells: Cells) -> list[str]:

@@ -7,6 +7,8 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..._errors import Caution, InputError, counted, listing
 from .._schema import Label
@@ -17,6 +19,8 @@ from ._markers import censoring_name_notes, may_mean_missing, means_death, means
 
 _FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y"), "1")
 _FLAGS |= dict.fromkeys(("0", "false", "f", "no", "n"), "0")
+_SEVERAL_CODES = "the censored rows have several codes"
+_NO_BOUND = r"(?i)^\s*\+?(inf|infinity|∞)\s*$"
 
 
 class Events(NamedTuple):
@@ -27,6 +31,9 @@ class Events(NamedTuple):
     notes: list[str]
     flag: str | None = None
     """Without ``event_values``, how the column spells an event."""
+    competing: np.ndarray | None = None
+    """Like ``flags``."""
+    competing_values: list[str] | None = None
 
 
 def _folded(value: Label) -> str:
@@ -116,6 +123,33 @@ def read_events(
     return Events(flags, events, censored, notes + censored_notes(name, events, censored, counts))
 
 
+def read_causes(
+    cells: Cells,
+    name: str,
+    event_values: Sequence[Label] | None,
+    censored_values: Sequence[str] | None,
+    competing_values: Sequence[Label] | None,
+) -> Events:
+    """``read_events`` for a column that may have competing events. The event is 1 by default."""
+    if competing_values is None:
+        return read_events(cells, name, event_values, censored_values)
+    own = [label(value) for value in event_values or ["1"]]
+    rivals = [label(value) for value in competing_values]
+    if not rivals or not set(map(code, own)).isdisjoint(map(code, rivals)):
+        raise InputError(
+            f"competing_values must hold other values than the event's, {listing(own)}; got "
+            f"{listing(rivals) or 'none'}."
+        )
+    either = read_events(cells, name, [*own, *rivals], censored_values)
+    others = [*(either.censored_values or ()), *rivals]
+    flags = read_events(cells, name, own, others).flags
+    competing = either.flags - flags
+    if censored_values is None and not (competing == 1).any():
+        raise InputError(f"competing_values has {listing(rivals)}, which {name!r} never holds.")
+    notes = [note for note in either.notes if _SEVERAL_CODES not in note]
+    return Events(flags, own, either.censored_values, notes, None, competing, rivals)
+
+
 def _event_notes(name: str, marks: list[str]) -> list[str]:
     doubtful = listing(repr(mark) for mark in marks if means_no_event(mark))
     note = f"In {name!r}, {doubtful} was read as the event. If it is not, set event_values."
@@ -137,6 +171,16 @@ def censored_notes(
         if values:
             named = listing(f"{value!r} ({counts[value]:,})" for value in values)
             notes.append(Caution(f"In {name!r}, {named} counts as censored. {advice}"))
+    codes = [value for value in censored if value not in unknown and counts[value]]
+    if len(codes) > 1 and "cnsr" not in name.casefold():
+        named = listing(f"{value!r} ({counts[value]:,})" for value in codes)
+        notes.append(
+            Caution(
+                f"In {name!r}, {_SEVERAL_CODES}: {named}. If one is an event that rules this one "
+                "out, such as death from another cause, name it in competing_values. Otherwise "
+                "the predicted risks are too high."
+            )
+        )
     return notes
 
 
@@ -146,6 +190,37 @@ def read_times(cells: Cells, names: Sequence[str], *, are_dates: bool) -> np.nda
         start, *ends = read_dates(cells, names).days
         return _first_present(ends) - start
     return _first_present([_durations(cells, name) for name in names])
+
+
+def read_upper(cells: Cells, name: str, start: str | None) -> np.ndarray:
+    """NaN where there is no bound, which may also be written as Inf. With ``start``, a date."""
+    if start is not None:
+        return read_times(cells, [start, name], are_dates=True)
+    column = cells.table.column(name)
+    if is_text(column):
+        text = cells.text(name, column)
+        column = pc.if_else(pc.match_substring_regex(text, _NO_BOUND), None, text)
+    elif pa.types.is_floating(column.type):
+        column = pc.if_else(pc.equal(column, np.inf), None, column)
+    return Cells(cells.table).numbers(name, column).astype(np.float64)
+
+
+def both_times_notes(cells: Cells, names: Sequence[str], flags: np.ndarray) -> list[str]:
+    """A list of times means the first with a value, but users give an event's bounds so too."""
+    if len(names) != 2:
+        return []
+    first, second = (_durations(cells, name) for name in names)
+    differ = (first != second) & ~np.isnan(first + second) & (flags == 1)
+    if not differ.any():
+        return []
+    lower, upper = names if np.median((second - first)[differ]) > 0 else reversed(names)
+    return [
+        Caution(
+            f"{counted(int(differ.sum()), 'event')} have different times in {names[0]!r} and "
+            f"{names[1]!r}, and the first counted. If an event is known only to lie between them, "
+            f"give {lower!r} as time and {upper!r} as upper."
+        )
+    ]
 
 
 def until_cutoff(
@@ -216,5 +291,6 @@ def refuse_events_at_zero(
     if len(rows):
         raise InputError(
             f"An event at time 0 has no log time: {table.cite(rows)}. Set min_time to the least "
-            "time that could have been recorded, such as half a day."
+            "time that could have been recorded, such as half a day. If times are completed "
+            "units, such as whole months, set resolution instead."
         )

@@ -1,7 +1,7 @@
 """Checks of fit: observed against predicted survival, within groups of each feature."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from ...censoring._curves import Curves
 from ...censoring._outcome import Outcome
 from ...censoring._split import weighted_quantiles
 from ...design._terms import Effect
-from .._record import Check
+from .._record import Check, Panel
 from .._result import Prediction
 from ._observed import chi_square_tail
 from ._panels import panel
@@ -29,6 +29,7 @@ _MOST_PANELS, _MOST_LEVELS = 4, 5
 _FALSE_ALARMS, _LEAST_GAP = 0.01, 0.05
 # A cell expects at least this many events, or counts as if it did.
 _LEAST_EXPECTED = 5.0
+_LEAST_CHANCE = 1e-6
 
 
 def cumulative_hazards(curves: Curves, outcome: Outcome) -> tuple[Tensor, Tensor]:
@@ -90,11 +91,24 @@ def check_fit(
     p_values, gaps = _tests(codes, curves, outcome)
     checks: list[Check] = []
     for k in sorted(range(len(effects)), key=lambda k: p_values[k]):
-        shown = None
-        if len(checks) < _MOST_PANELS:
+        shown, gap = None, cast(float | None, gaps[k])
+        # With competing events, a Kaplan-Meier curve would be taken for a risk.
+        if len(checks) < _MOST_PANELS and outcome.competing is None:
             shown = panel(_labelled(x, codes[:, k], effects[k]), curves, outcome)
-        checks.append(Check(feature=effects[k].name, p_value=p_values[k], gap=gaps[k], panel=shown))
+        if outcome.upper is not None:
+            gap = None if shown is None else _largest_gap(shown)
+        checks.append(Check(feature=effects[k].name, p_value=p_values[k], gap=gap, panel=shown))
     return checks
+
+
+def _largest_gap(shown: Panel) -> float:
+    gaps = [
+        abs(observed - predicted)
+        for group in shown["groups"]
+        for observed, predicted in zip(group["observed"], group["predicted"], strict=True)
+        if observed is not None and predicted is not None
+    ]
+    return max(gaps, default=0.0)
 
 
 def _tests(codes: Tensor, curves: Curves, outcome: Outcome) -> tuple[list[float], list[float]]:
@@ -110,12 +124,14 @@ def _tests(codes: Tensor, curves: Curves, outcome: Outcome) -> tuple[list[float]
     high = torch.cat([cuts, end.max()[None]])
     start, end = start[:, None], end[:, None]
     expected = (end.minimum(high) - start.maximum(low)).clamp_min_(0)
-    seen = outcome.event[:, None] & (end > low) & (end <= high)
+    seen = (outcome.event[:, None] & (end > low) & (end <= high)).double()
+    if outcome.upper is not None:
+        seen, expected = _between_bounds(curves, outcome, low, high, seen, expected)
 
     features = codes.shape[1]
     members = expected.new_zeros(len(codes), features * _MOST_LEVELS)
     members.scatter_(1, codes + _MOST_LEVELS * torch.arange(features, device=codes.device), 1)
-    excess, total, variance = _cell_sums(members, seen.double() - expected, expected, outcome)
+    excess, total, variance = _cell_sums(members, seen - expected, expected, outcome)
 
     squares = excess.square() / variance.clamp_min(_LEAST_EXPECTED)
     filled_cells = (total > 0).reshape(features, -1).sum(1).clamp_min(1)
@@ -126,13 +142,34 @@ def _tests(codes: Tensor, curves: Curves, outcome: Outcome) -> tuple[list[float]
     return p_values.tolist(), gaps.tolist()
 
 
+def _between_bounds(
+    curves: Curves, outcome: Outcome, low: Tensor, high: Tensor, seen: Tensor, expected: Tensor
+) -> tuple[Tensor, Tensor]:
+    """O and E, each (n, stretches), with their means under the model for events between bounds.
+
+    Such a row's cumulative hazard H is exponential, given that it lies between a and b.
+    """
+    assert outcome.lower is not None and outcome.upper is not None
+    bounds = curves.cumulative_hazard(torch.stack([outcome.lower, outcome.upper], dim=1).log())
+    a, b = bounds[:, :1], bounds[:, 1:]
+    first, last = low.clamp(a, b), high.clamp(a, b)
+    total = -torch.expm1(a - b)
+    chance = ((a - first).exp() - (a - last).exp()) / total
+    within = chance - (last - first) * (a - b).exp() / total
+    before = (a.minimum(high) - low).clamp_min(0)
+    is_between = total > _LEAST_CHANCE
+    return chance.where(is_between, seen), (before + within).where(is_between, expected)
+
+
 def _cell_sums(
     members: Tensor, excess: Tensor, expected: Tensor, outcome: Outcome
 ) -> tuple[Tensor, Tensor, Tensor]:
     """O − E, E and V, each (groups, stretches), from ``members``, (n, groups), and rows' own."""
     mass = (outcome.worth * outcome.mass)[:, None]
     squared = mass if outcome.has_counts else mass.square()
-    parts = torch.cat([mass * excess, mass * expected, squared * expected], dim=1)
+    # Between bounds, the mean of O − E varies less than a count does.
+    spread = expected if outcome.upper is None else excess.square()
+    parts = torch.cat([mass * excess, mass * expected, squared * spread], dim=1)
     difference, total, variance = (members.T @ parts).chunk(3, dim=1)
     if outcome.cluster is not None:
         sums = [outcome.unit_sums(members * stretch[:, None]) for stretch in excess.T]
@@ -155,22 +192,21 @@ def check_predictions(
 def check_table(checks: Sequence[Check]) -> "pd.DataFrame":
     import pandas as pd
 
-    return pd.DataFrame(checks, columns=["feature", "gap", "p_value"])
+    return pd.DataFrame(checks, columns=["feature", "gap", "p_value"]).astype({"gap": float})
 
 
 def misfit_notes(
     checks: Sequence[Check], advice: str = _LINEAR_ADVICE, where: str = ""
 ) -> list[str]:
-    bad = [
-        c for c in checks if c["p_value"] < _FALSE_ALARMS / len(checks) and c["gap"] > _LEAST_GAP
-    ]
+    clear = [c for c in checks if c["p_value"] < _FALSE_ALARMS / len(checks)]
+    bad = [c for c in clear if (c["gap"] or 0) > _LEAST_GAP]
     if not bad:
         return []
     return [
         Caution(
             f"Observed and predicted survival disagree{where} within groups of "
             f"{listing((repr(c['feature']) for c in bad), most=3)}, by up to "
-            f"{100 * max(c['gap'] for c in bad):.0f} percentage points, so the model's form does "
-            f"not fit there. {advice}"
+            f"{100 * max(c['gap'] or 0 for c in bad):.0f} percentage points, so the model's form "
+            f"does not fit there. {advice}"
         )
     ]

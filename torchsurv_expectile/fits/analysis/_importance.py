@@ -43,7 +43,11 @@ def importance_table(
 
     def losses(x: Tensor) -> Tensor:
         curves = result.predict(schema.from_features(x)).curves.given(outcome.entry)
-        return (weights * (alive.double() - curves.at(times)).square()).nan_to_num(0).mean(1)
+        return (
+            (weights * (alive.double() - curves.free_of_event(times)).square())
+            .nan_to_num(0)
+            .mean(1)
+        )
 
     draws, rows = generator(seed), len(features)
     orders = [torch.randperm(rows, generator=draws, device=CPU) for _ in range(repeats)]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from ...censoring._aalen_johansen import AalenJohansen
 from ...censoring._at_risk import AtRisk
 from ...censoring._kaplan_meier import StepCurve
 from ...censoring._outcome import Outcome
@@ -62,6 +63,16 @@ def band(at_risk: AtRisk, times: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     survival = at_risk.curve.at(times)
     survival.masked_fill_((times > at_risk.outcome.time.max()) & (survival > 0), torch.nan)
     return survival, *_limits(survival, _log_variance(at_risk, times))
+
+
+def incidence_band(at_risk: AtRisk, times: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """``band`` for 1 − the own cause's incidence. ``at_risk`` has events of any cause."""
+    outcome = at_risk.outcome
+    estimate = AalenJohansen(outcome)
+    free = estimate.free.at(times)
+    free.masked_fill_((times > outcome.time.max()) & (at_risk.curve.at(times) > 0), torch.nan)
+    variance = outcome.unit_sums(estimate.influence(times)).square().sum(0)
+    return free, *_limits(free, variance / free.square())
 
 
 def median(at_risk: AtRisk) -> Tensor:

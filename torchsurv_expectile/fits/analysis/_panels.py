@@ -13,10 +13,12 @@ from ...censoring._at_risk import AtRisk
 from ...censoring._curves import Curves
 from ...censoring._outcome import Outcome
 from ...censoring._split import quantile_groups
+from ...censoring._turnbull import turnbull
 from .._record import GroupCurves, Panel
-from ._observed import band
+from ._observed import band, incidence_band
 
 _TIMES, _TYPICAL_ROWS = 40, 150
+TURNBULL, AALEN_JOHANSEN = "Turnbull", "Aalen-Johansen"
 THIRDS = {1: ["all"], 2: ["shorter", "longer"], 3: ["shortest", "middle", "longest"]}
 
 
@@ -50,20 +52,33 @@ def risk_panel(central: Tensor, curves: Curves, outcome: Outcome) -> Panel:
 def panel(groups: Mapping[str, Tensor], curves: Curves, outcome: Outcome) -> Panel:
     times = plot_times(outcome, curves.horizon)
     found = [_group(label, curves[rows], outcome[rows], times) for label, rows in groups.items()]
-    return {"times": times.tolist(), "groups": found}
+    shown: Panel = {"times": times.tolist(), "groups": found}
+    if outcome.upper is not None or outcome.competing is not None:
+        shown["kind"] = TURNBULL if outcome.competing is None else AALEN_JOHANSEN
+    return shown
 
 
 def _group(label: str, curves: Curves, outcome: Outcome, times: Tensor) -> GroupCurves:
-    at_risk = AtRisk(outcome, has_counts=outcome.has_counts)
-    observed, lower, upper = band(at_risk, times)
+    return group_curves(label, outcome, times, _predicted(curves, outcome, times))
+
+
+def group_curves(label: str, outcome: Outcome, times: Tensor, predicted: Tensor) -> GroupCurves:
+    """Between bounds nobody is known to be at risk, and Turnbull's estimate has no simple band."""
+    at_risk = AtRisk(outcome.of_any_cause(), has_counts=outcome.has_counts)
+    lower = upper = counts = None
+    if outcome.upper is not None:
+        observed = turnbull(outcome, times)
+    else:
+        observed, *limits = (band if outcome.competing is None else incidence_band)(at_risk, times)
+        lower, upper, counts = map(plain, (*limits, at_risk.subjects(times)))
     return GroupCurves(
         label=label,
         size=at_risk.size,
         observed=plain(observed),
-        predicted=plain(_predicted(curves, outcome, times)),
-        lower=plain(lower),
-        upper=plain(upper),
-        at_risk=plain(at_risk.subjects(times)),
+        predicted=plain(predicted),
+        lower=lower,
+        upper=upper,
+        at_risk=counts,
     )
 
 
@@ -72,12 +87,18 @@ def _predicted(curves: Curves, outcome: Outcome, times: Tensor) -> Tensor:
     rows = _TYPICAL_ROWS if outcome.entry is None else 10 * _TYPICAL_ROWS
     step = math.ceil(len(outcome) / rows)
     typical = curves.location.argsort()[step // 2 :: step]
-    survival, outcome = curves[typical].at(times), outcome[typical]
+    curves, outcome = curves[typical], outcome[typical]
+    free = curves.free_of_event(times)
     if outcome.entry is None:
-        return outcome.mass @ survival / outcome.mass.sum()
+        return outcome.mass @ free / outcome.mass.sum()
+    survival = free if outcome.competing is None else curves.at(times)
     # Late entrants are a chosen few, so each step is the mean of those then under observation.
     watched = (outcome.time[:, None] >= times) & (outcome.entry[:, None] <= times)
     mass = outcome.mass[:, None] * (watched[:, 1:] | watched[:, :-1])
     lives_on = (survival[:, 1:] / survival[:, :-1]).nan_to_num_(0)
     steps = (mass * lives_on).sum(0) / mass.sum(0)
-    return pad(running_product(steps.nan_to_num_(1)), (1, 0), value=1)
+    alive = pad(running_product(steps.nan_to_num_(1)), (1, 0), value=1)
+    if outcome.competing is None:
+        return alive
+    chances = (mass * (-free.diff() / survival[:, :-1]).nan_to_num_(0, 0)).sum(0) / mass.sum(0)
+    return 1 - pad((alive[:-1] * chances.nan_to_num_(0)).cumsum(0), (1, 0))

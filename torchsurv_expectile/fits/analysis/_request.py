@@ -10,16 +10,49 @@ from ...data._frames import encode_table, named_table
 from ...data._schema import Schema
 from ...data._subjects import SubjectReader, Subjects, as_fitted, holds_outcome
 from .._inputs import features_of, is_table
+from .._result import Result
+
+BOUNDS_REASON = "the events are known only between two times"
+START_STOP_REASON = "a subject's features change from one start-stop row to the next"
 
 
-def observed_subjects(schema: Schema, x: Any, given: dict[str, Any]) -> Subjects:
-    """For a method that cannot do without the outcome."""
+def observed_subjects(
+    result: Result, schema: Schema, x: Any, given: dict[str, Any], method: str, by: Any = None
+) -> Subjects:
+    """For a ``method`` that needs each subject's exact outcome, as the result's cause sees it."""
+    if result.record.has_bounds:
+        raise InputError(f"{method} needs exact times, but in this fit {BOUNDS_REASON}.")
     has_columns = is_table(x) and holds_outcome(named_table(x, schema), schema)
     if given["time"] is None and given["event"] is None and not has_columns:
         raise InputError(
             "Give event and time, or a table with the columns that the fit took them from."
         )
-    return subjects_of(schema, x, given, None, corrected=True)
+    subjects = subjects_of(schema, x, given, by, corrected=True)
+    if subjects.outcome.subject is not None:
+        raise InputError(f"{method} needs one row for each subject, but {START_STOP_REASON}.")
+    return subjects._replace(outcome=result.oriented(subjects.outcome))
+
+
+def subjects_to_adjust(
+    result: Result, x: Any, given: dict[str, Any], by: Any, corrected: bool | None
+) -> Subjects:
+    """With their outcome, if it is at hand and of a kind that can correct the law."""
+    if result.competing is not None:
+        if corrected is False:
+            raise InputError("With competing events, corrected=False is not supported.")
+        return observed_subjects(result, result.schema, x, given, "With competing events, this", by)
+    if result.record.has_bounds and corrected is not False:
+        if corrected:
+            raise InputError(f"These results cannot be corrected by the outcome: {BOUNDS_REASON}.")
+        warn(f"These are the law's results, with no correction, since {BOUNDS_REASON}.")
+        corrected = False
+    subjects = subjects_of(result.schema, x, given, by, corrected)
+    if subjects.outcome.subject is not None:
+        raise InputError(
+            f"Adjusted results need one row for each subject, but {START_STOP_REASON}. Give each "
+            "subject's first row, with corrected=False."
+        )
+    return subjects
 
 
 def subjects_of(

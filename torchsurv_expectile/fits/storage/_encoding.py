@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import asdict, fields
-from typing import Any
+from typing import Any, TypeVar
 
 import safetensors.torch
 import torch
@@ -24,6 +24,7 @@ from .._result import LinearResult, NeuralResult, Result, Training
 from ._migration import upgraded
 
 Stored = tuple[dict[str, Any], dict[str, Tensor]]
+_R = TypeVar("_R", LinearResult, NeuralResult)
 _PLAIN = [f.name for f in fields(Record) if f.name not in ("origin", "diagnostics", "curve_model")]
 
 
@@ -41,6 +42,18 @@ def under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Any]:
 
 
 def encode(result: Result) -> Stored:
+    """A competing cause goes under that name. The origin and any network are there only once."""
+    values, tensors = _encode_alone(result)
+    if result.competing is not None:
+        theirs, their_tensors = _encode_alone(result.competing)
+        del theirs["origin"]
+        values |= {"competing": theirs, "is_rival": result.is_rival}
+        own = {name: t for name, t in their_tensors.items() if not name.startswith("network.")}
+        tensors |= prefixed("competing", own)
+    return values, tensors
+
+
+def _encode_alone(result: Result) -> Stored:
     record = result.record
     values = {"kind": result.kind, **{name: getattr(record, name) for name in _PLAIN}}
     values |= {"origin": asdict(record.origin), "diagnostics": asdict(record.diagnostics)}
@@ -62,19 +75,36 @@ def decode(stored: Stored, encoder: nn.Module | None = None) -> LinearResult | N
     stored = upgraded(*stored), stored[1]
     record, kind = _record(*stored), stored[0]["kind"]
     if kind == NeuralResult.kind:
-        return _neural(record, *stored, encoder)
+        return _with_rival(_neural(record, *stored, encoder), *stored)
     if kind != LinearResult.kind:
         raise ValueError(f"unknown kind {kind!r}")
     if encoder is not None:
         raise InputError("This model is linear, so it takes no encoder.")
-    return _linear(record, *stored)
+    return _with_rival(_linear(record, *stored), *stored)
+
+
+def _with_rival(result: _R, values: dict[str, Any], tensors: dict[str, Tensor]) -> _R:
+    if "competing" not in values:
+        return result
+    stored = values["competing"] | {"origin": values["origin"]}, under("competing", tensors)
+    record = _record(*stored)
+    rival: Any
+    if isinstance(result, NeuralResult):
+        result.network = result.network.for_cause(int(values["is_rival"]))
+        network = result.network.for_cause(int(not values["is_rival"]))
+        rival = NeuralResult(record, network, result.training)
+    else:
+        rival = _linear(record, *stored)
+    first, second = (rival, result) if values["is_rival"] else (result, rival)
+    first.compete_with(second)
+    return result
 
 
 def decode_around(stored: Stored, network: Network) -> NeuralResult:
     """A network's result, where the network itself is at hand."""
     values, tensors = upgraded(*stored), stored[1]
     training = Training(*(values["neural"][name] for name in Training._fields))
-    return NeuralResult(_record(values, tensors), network, training)
+    return _with_rival(NeuralResult(_record(values, tensors), network, training), values, tensors)
 
 
 def _encode_curves(model: CurveModel) -> tuple[dict[str, Any] | None, dict[str, Tensor]]:

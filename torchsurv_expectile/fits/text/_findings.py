@@ -10,6 +10,7 @@ from .._result import LinearResult
 from ..analysis._coefficients import has_ridge
 from ..analysis._inference import Inference, assumed_notes, capped_notes
 from ._analysis import level_differences
+from ._competing import cause_name, incidence_findings
 from ._numbers import or_nan, p_phrase, ratio_text
 from ._phrases import CLEAR, joined_with_and, up_to
 from ._treatment_findings import treatment_findings
@@ -20,7 +21,7 @@ _Z = 1.959963984540054
 
 def findings(result: LinearResult) -> list[str]:
     """A treatment comes first; then, of several levels, their differences; then the effects."""
-    paragraphs = treatment_findings(result)
+    paragraphs = treatment_findings(result) + incidence_findings(result)
     if result.estimate.stderr is None or has_ridge(result):
         remark = "This fit has no valid tests of its time ratios, so read them as predictions only."
         return [*paragraphs, remark]
@@ -128,6 +129,8 @@ def _effect_paragraph(result: LinearResult, phrases: list[tuple[str, str]], othe
         return f"No {other}feature has a clear effect on survival."
     within = result.record.within
     subject = "Survival" if within is None else f"Survival {up_to(result, within['horizon'])}"
+    if result.competing is not None:
+        subject = subject.replace("Survival", f"The cause-specific time to {cause_name(result)}")
     sentences: list[str] = []
     for kind in ("shorter", "longer", "depends"):
         chosen = [phrase for its_kind, phrase in phrases[:_MOST_FINDINGS] if its_kind == kind]
@@ -138,7 +141,7 @@ def _effect_paragraph(result: LinearResult, phrases: list[tuple[str, str]], othe
         elif within is not None:  # the joint tests are the whole fit's
             start = "Extrapolated to whole lifetimes, survival depends on"
         else:
-            start = "It also depends on" if sentences else "Survival depends on"
+            start = "It also depends on" if sentences else f"{subject} depends on"
         sentences.append(f"{start} {joined_with_and(chosen)}.")
     if len(phrases) > _MOST_FINDINGS:
         sentences.append(f"The table has {len(phrases) - _MOST_FINDINGS} more with p below 0.05.")

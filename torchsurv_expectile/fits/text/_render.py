@@ -5,6 +5,7 @@ from html import escape
 from ..._errors import cautions
 from .._result import LinearResult, NeuralResult, Result
 from ._analysis import comparison_table, network_tables, performance_tables, within_table
+from ._competing import incidence_tables
 from ._layout import aligned, labelled, wrapped
 from ._numbers import TextTable
 from ._summary import cohort_facts, level_tables, reading_guide, training_text
@@ -17,7 +18,9 @@ def _parts(result: Result) -> list[TextTable | str]:
     assert isinstance(result, LinearResult)
     return [
         *treatment_tables(result),
+        *incidence_tables(result),
         *level_tables(result),
+        *([] if result.competing is None else level_tables(result.competing)),
         " ".join(reading_guide(result)),
         *within_table(result),
         *comparison_table(result),

@@ -9,6 +9,7 @@ from ...data._schema import INTERCEPT_TERM
 from .._result import LinearResult, NeuralResult, Result
 from ..analysis._coefficients import caveats, coefficient_table, has_ridge
 from ..analysis._inference import Inference
+from ._competing import CAUSE_SPECIFIC, cause_name
 from ._numbers import TextTable, number, p_phrase, p_text, ratio_text
 
 _MOST_SHRUNK, _SHOWN_SHRUNK = 100, 20
@@ -25,9 +26,21 @@ def cohort_facts(result: Result) -> dict[str, str]:
     record = result.record
     origin, seen, options = record.origin, record.diagnostics, record.options
     rows = f"{seen.rows:,} used, {origin.dropped:,} dropped"
-    events = f"{record.events:,} ({1 - record.events / seen.rows:.0%} censored)"
-    if (marks := origin.schema.event_values) is not None:
+    if record.subjects is not None:
+        rows += f"; they are start-stop rows of {counted(record.subjects, 'subject')}"
+    competing = 0 if result.competing is None else result.competing.record.events
+    censored_share = max(1 - (record.events + competing) / (record.subjects or seen.rows), 0)
+    events = f"{record.events:,}" + (f", and {competing:,} competing" if competing else "")
+    events += f" ({censored_share:.0%} censored)"
+    marks, rivals = origin.schema.event_values, origin.schema.competing_values
+    if result.is_rival and rivals is not None:
+        marks, rivals = rivals, marks
+    if result.is_rival and rivals is None:
+        events += "; event: the one given as competing"
+    elif marks is not None:
         events += f"; event: {origin.schema.event} = {listing(marks)}"
+        if rivals is not None:
+            events += f"; competing: {listing(rivals)}"
         if censored := origin.schema.censored_values:
             events += f"; censored: {listing(censored, most=12)}"
     elif origin.schema.event_flag is not None:
@@ -69,7 +82,10 @@ def _level_table(result: LinearResult, summary: Any, tau: float, lam: float) -> 
     columns = _columns(result, summary[is_shown])
     rows = [list(columns), *map(list, zip(*columns.values(), strict=True))]
     footnote = " ".join(footnotes + _joint_tests(result, tau))
-    return TextTable(_level_title(result, tau, lam, len(left_out)), rows, footnote)
+    title = _level_title(result, tau, lam, len(left_out))
+    if result.competing is not None:
+        title = f"Cause-specific, for {cause_name(result)}: {title}"
+    return TextTable(title, rows, footnote)
 
 
 def _columns(result: LinearResult, summary: Any) -> dict[str, list[str]]:
@@ -140,6 +156,13 @@ def reading_guide(result: LinearResult) -> list[str]:
     horizon = result.record.options["horizon"]
     time = "survival time" if horizon is None else f"time lived up to {horizon:g}"
     guide = f"A time ratio multiplies the {time} for each unit of its term: below 1 is shorter."
+    if result.competing is not None:
+        guide = CAUSE_SPECIFIC
+    if result.record.subjects is not None:
+        guide += (
+            " With start-stop rows, it compares subjects who would keep their features from time 0 "
+            "on; at any moment, the risk is that of the features then."
+        )
     if categories := [f"{f.name}={f.levels[0]}" for f in result.schema.features if f.levels]:
         guide += f" Reference levels: {listing(categories, most=20)}."
     if result.schema.formula and any(factor.basis for factor in result.schema.formula.factors):

@@ -33,13 +33,14 @@ def treatment_tables(result: LinearResult) -> list[TextTable]:
     if treatment is None:
         return []
     horizon, shown = treatment["horizon"], time_format(treatment)
+    labels = [group_label(treatment, arm) for arm in range(len(treatment["values"]))]
     others = other_features(result)
     adjusted = ", adjusted for the other features" if others else ""
     is_beyond = any(treatment["means"].get("beyond_follow_up", ()))
     reach = " (extrapolated)" if is_beyond else ""
 
     def means_table(end: float, means: Columns, remark: str) -> TextTable:
-        rows = _rows(treatment, means, "restricted_mean", "mean", shown)
+        rows = estimate_rows(labels, means, "restricted_mean", "mean", shown)
         return TextTable(f"Mean time lived up to {end:g}{adjusted}{remark}", rows)
 
     tables = [means_table(horizon, treatment["means"], reach)]
@@ -47,26 +48,26 @@ def treatment_tables(result: LinearResult) -> list[TextTable]:
         earlier = treatment["earlier"]
         tables.insert(0, means_table(earlier["horizon"], earlier["means"], " (quote this)"))
     if "survival" in treatment:
-        rows = _rows(treatment, treatment["survival"], "survival", "% alive", _percent)
+        rows = estimate_rows(labels, treatment["survival"], "survival", "% alive", percent_text)
         tables.append(TextTable(f"Survival at {horizon:g}{adjusted}{reach}", rows))
     if "medians" in treatment and any(treatment["medians"]["quantile"]):
-        rows = _rows(treatment, treatment["medians"], "quantile", "median", shown)
+        rows = estimate_rows(labels, treatment["medians"], "quantile", "median", shown)
         tables.append(TextTable(f"Median time{adjusted}", rows))
     return [*tables[:-1], tables[-1]._replace(footnote=_method_footnote(treatment, others))]
 
 
-def _percent(share: float) -> str:
+def percent_text(share: float) -> str:
     return f"{100 * share:.1f}"
 
 
-def _rows(
-    treatment: Treatment, columns: Columns, name: str, heading: str, shown: Shown
+def estimate_rows(
+    labels: list[str], columns: Columns, name: str, heading: str, shown: Shown
 ) -> list[list[str]]:
     rows = [["if everyone had", f"{heading} (95% interval)", "difference (95% interval)", "p"]]
     for arm, p in enumerate(columns["p_value"]):
         estimate = interval_text(columns, arm, name, shown) or NOT_REACHED
         difference = interval_text(columns, arm, "difference", shown)
-        rows.append([group_label(treatment, arm), estimate, difference, p_text(or_nan(p))])
+        rows.append([labels[arm], estimate, difference, p_text(or_nan(p))])
     if all(stderr is None for stderr in columns["stderr"]):
         return [[cell.removesuffix(" (95% interval)") for cell in row[:3]] for row in rows]
     return rows

@@ -1,5 +1,6 @@
 """What a row is expected to add to the expectile loss, under a law for what was not seen of it."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,8 @@ from ...censoring._outcome import Outcome
 # The table is even in the logit of the probability, and reaches probabilities of 1e-13.
 _REACH, _STEP = 30.0, 0.05
 _EXPECTILE_STEPS = 4
+# Bounds that hold less than this share would lose the table's digits, so their middle counts.
+_LEAST_SHARE = 1e-6
 
 
 class Tail(NamedTuple):
@@ -155,12 +158,29 @@ class _Unseen:
         return terms * self._units
 
 
+class _Between(NamedTuple):
+    """Events between bounds. With the ``share`` s = P(T ≤ upper | T > lower),
+
+    E[f | lower < T ≤ upper] = (E[f | T > lower] − (1 − s) · E[f | T > upper]) / s.
+    """
+
+    rows: Tensor
+    share: Tensor
+    lower: _Unseen
+    upper: _Unseen
+
+    def expected(self, prediction: Tensor, tau: float) -> Tensor:
+        later = self.upper.expected(prediction, tau)
+        return later + (self.lower.expected(prediction, tau) - later) / self.share
+
+
 class Completion:
     """Rows whose log times have the law location + scale · ε.
 
-    An event adds its own loss, and a censored row its expected loss beyond its time. A row that
-    entered late was seen only because it lived that long, so it shares its weight with the
-    expected loss before its entry. With a horizon, ``outcome`` is censored there.
+    An event adds its own loss, a censored row its expected loss beyond its time, and an event
+    between bounds its expected loss between them. A row that entered late was seen only because
+    it lived that long, so it shares its weight with the expected loss before its entry. With a
+    horizon, ``outcome`` is censored there.
     """
 
     def __init__(
@@ -176,8 +196,18 @@ class Completion:
             return _Unseen(table, z, location[rows], scale[rows], horizon)
 
         self._log_time = outcome.time.log()
+        if outcome.upper is not None and horizon is not None:  # the middle may lie beyond it
+            self._log_time.clamp_max_(math.log(horizon))
         self._censored_rows = (~outcome.event).nonzero()[:, 0]
         self._censored = beyond(outcome.time[self._censored_rows], self._censored_rows)
+        self._between = None
+        if outcome.lower is not None and outcome.upper is not None:
+            bounds = torch.stack([outcome.lower, outcome.upper])
+            a, b = table.law.cumulative_hazard((bounds.log() - location) / scale)
+            share = -torch.expm1(a - b)
+            rows = (share > _LEAST_SHARE).nonzero()[:, 0]
+            lower, upper = (beyond(bound[rows], rows) for bound in bounds)
+            self._between = _Between(rows, share[rows], lower, upper)
         self._empty_rows = (outcome.time == 0).nonzero()[:, 0]
         self._entered = self._whole = None
         if outcome.entry is not None:
@@ -195,6 +225,9 @@ class Completion:
         rows = self._censored_rows
         if len(rows):
             terms.index_copy_(1, rows, self._censored.expected(prediction[rows], tau))
+        if self._between is not None:
+            rows = self._between.rows
+            terms.index_copy_(1, rows, self._between.expected(prediction[rows], tau))
         if self._entered is not None and self._whole is not None:
             terms -= self._entered.expected(prediction, tau)
             terms *= self._entered.tail.log_survival.exp()

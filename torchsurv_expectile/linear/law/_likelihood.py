@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -19,6 +19,8 @@ from ...design._sums import GramSum, VectorSum
 _ROWS = 32_768
 # A time of 0 says nothing. Its error is put here, so far out in the tail that every term vanishes.
 _LOWEST_ERROR = -1e6
+# The least chance of an event between its bounds, given the lower one. Its square must be finite.
+_LEAST_SHARE = 1e-100
 
 
 class Block(NamedTuple):
@@ -149,6 +151,8 @@ class RowTerms(NamedTuple):
 def row_terms(errors: ErrorLaw, block: Block, *, curvature: bool) -> RowTerms:
     """Delayed entry divides by the chance of living to it, as a censored row would multiply."""
     outcome = block.outcome
+    if outcome.upper is not None:
+        return _bounded_terms(errors, block, curvature)
     at_exit = _terms(errors, block, outcome.event, outcome.time, curvature)
     if outcome.entry is None:
         return at_exit
@@ -158,6 +162,46 @@ def row_terms(errors: ErrorLaw, block: Block, *, curvature: bool) -> RowTerms:
         if exit_term is not None and entry_term is not None:
             differences.append(exit_term - entry_term)
     return RowTerms(*differences)
+
+
+def _bounded_terms(errors: ErrorLaw, block: Block, curvature: bool) -> RowTerms:
+    """An event between bounds has ℓ = log(eᵃ − eᵇ), where a and b are log S at its two bounds.
+
+    With the weights u = 1 / (1 − eᵇ⁻ᵃ) and v = 1 − u, its score is u ∇a + v ∇b, and its Hessian
+    u ∇²a + v ∇²b + u v (∇a − ∇b)(∇a − ∇b)ᵀ. Any other row has u = 1.
+    """
+    outcome = block.outcome
+    assert outcome.lower is not None and outcome.upper is not None
+    is_between = outcome.upper > outcome.lower
+    rows = is_between.nonzero()[:, 0]
+    location, scale, mass = block.location[rows], block.scale[rows], outcome.mass[rows]
+    bounds = torch.stack([outcome.lower[rows], outcome.upper[rows]])
+    a, b = -errors.cumulative_hazard((bounds.log() - location) / scale)
+    share = -torch.expm1(b - a).clamp_max(-_LEAST_SHARE)
+    v = 1 - 1 / share
+    u = torch.ones_like(block.scale).index_copy_(0, rows, 1 / share)
+
+    weighted = block._replace(outcome=replace(outcome, case_weights=outcome.mass * u))
+    first = _terms(errors, weighted, outcome.event & ~is_between, outcome.lower, curvature)
+    ends = Outcome(torch.zeros_like(rows, dtype=torch.bool), bounds[1], case_weights=mass * v)
+    at_upper = block._replace(outcome=ends, location=location, scale=scale)
+    second = _terms(errors, at_upper, ends.event, ends.time, curvature)
+
+    def mixed(lower: Tensor, upper: Tensor) -> Tensor:
+        return (lower * u[:, None]).index_add_(0, rows, upper * v[:, None])
+
+    value, score = first.value.index_add(0, rows, share.log()), mixed(first.score, second.score)
+    if not curvature:
+        return RowTerms(value, score)
+    gap = first.score[rows] - second.score
+    outer = gap * (v / share)[:, None]
+    at_lower, at_upper_bound = (cast(list[Tensor], terms[2:]) for terms in (first, second))
+    location_row, scale_row = (
+        mixed(at_lower[k], at_upper_bound[k]).index_add_(0, rows, outer * gap[:, k, None])
+        for k in (0, 1)
+    )
+    shape_block = at_lower[2] + at_upper_bound[2] + (outer[:, 2:].T * mass) @ gap[:, 2:]
+    return RowTerms(value, score, location_row, scale_row, shape_block)
 
 
 def _terms(

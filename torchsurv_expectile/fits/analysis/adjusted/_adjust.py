@@ -15,7 +15,7 @@ from ._arms import Arms
 from ._cohort import ArmedCohort, ArmOutcomes
 from ._corrected_curve import CorrectedCurve, falling
 from ._correction import ArmOnGrid, Correction
-from ._curve import AdjustedCurve, Span
+from ._curve import AdjustedCurve, Span, UnknownCurve
 from ._estimated import Source, without_errors
 from ._law_curve import LawCurve, Units, typical_rows
 
@@ -23,6 +23,7 @@ _TAIL_ROWS = 2_000
 _MOST_UNLIKE, _MOST_BOUNDED = 0.05, 0.05
 _LEAST_CLUSTERS = 5
 _MOST_MOVED = 0.1
+_ALONE = "the law's alone"
 # A start of follow-up before which the law puts fewer events than this share needs no note.
 _LITTLE_LOST = 0.01
 
@@ -91,13 +92,17 @@ class Adjuster:
     def _law_curve(
         self, arm: int, features: Tensor, outcome: Outcome, span: Span, units: Units
     ) -> AdjustedCurve:
+        if self._arms.rival is not None:
+            return UnknownCurve(span)
         terms = self._arms.terms_under(arm, features.to(CPU))
         model, errors = self._arms.model, self._law_errors
         return LawCurve(model, terms, outcome.to(CPU), span, law_errors=errors, units=units)
 
-    def corrected(self, cohort: ArmedCohort, earliest: float = 0.0) -> Adjusted:
+    def corrected(
+        self, cohort: ArmedCohort, earliest: float = 0.0, *, of_cause: bool = False
+    ) -> Adjusted:
         """With delayed entry, the curves start no sooner than ``earliest``."""
-        correction = Correction(cohort, earliest)
+        correction = Correction(cohort, earliest, of_cause=of_cause)
         on_grid = correction.curves()
         sample = cohort.sample
         curves: list[AdjustedCurve] = []
@@ -116,7 +121,7 @@ class Adjuster:
                 notes.append(
                     Caution(
                         f"Fewer than {ENOUGH_AT_RISK} subjects with {label} were at risk together, "
-                        "so that adjusted curve is the law's alone."
+                        f"so that adjusted curve is {'unknown' if self._arms.rival else _ALONE}."
                     )
                 )
                 continue
@@ -124,7 +129,7 @@ class Adjuster:
             notes += _impossible_notes(label, survival.value)
             if self._withholds_all:
                 survival = without_errors(survival.value)
-            elif reason := _reason_to_withhold(observed, needs_several=self._is_withheld):
+            elif reason := _reason_to_withhold(observed, self._is_withheld, of_cause):
                 survival = without_errors(survival.value)
                 notes.append(
                     f"The adjusted results for {label} have no intervals: it has {reason}."
@@ -134,6 +139,8 @@ class Adjuster:
         return Adjusted(curves, self._overlap_notes(on_grid) + notes, correction.observed)
 
     def _tail(self, arm: int, features: Tensor, outcome: Outcome, span: Span) -> AdjustedCurve:
+        if self._arms.rival is not None:
+            return UnknownCurve(span)
         model = self._arms.model
         terms, outcome = self._arms.terms_under(arm, features).to(CPU), outcome.to(CPU)
         rows = typical_rows(model.curves(terms, terms[:, 0]).location, outcome.mass, _TAIL_ROWS)
@@ -187,12 +194,14 @@ def _impossible_notes(label: str, survival: Tensor) -> list[str]:
     return [Caution(note)] if moved > _MOST_MOVED else []
 
 
-def _reason_to_withhold(observed: AtRisk, *, needs_several: bool) -> str | None:
-    cluster = observed.outcome.cluster
-    if not observed.events:
+def _reason_to_withhold(observed: AtRisk, needs_several: bool, of_cause: bool) -> str | None:
+    cluster, events = observed.outcome.cluster, observed.events
+    if of_cause:
+        events -= observed.outcome.swapped().events
+    if not events:
         return "no events"
-    if needs_several and observed.events < LEAST_EVENTS:
-        return f"only {counted(round(observed.events), 'event')}"
+    if needs_several and events < LEAST_EVENTS:
+        return f"only {counted(round(events), 'event')}"
     if cluster is not None and len(cluster.unique()) < _LEAST_CLUSTERS:
         return f"only {counted(len(cluster.unique()), 'cluster')}"
     return None

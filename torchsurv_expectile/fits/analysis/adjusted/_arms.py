@@ -42,6 +42,8 @@ class Arms:
             raise InputError(f"values must be a list of the feature's values; got {values!r:.60}.")
         self.feature = effect.name
         self.model = model
+        self.rival = None if result.competing is None else result.competing.record.curve_model
+        """The competing cause's law."""
         self.terms = schema.layout.involving(effect.name, "feature")
         """The model's columns that the feature is part of."""
         self._columns = slice(effect.columns.start, effect.columns.stop)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ....censoring._aalen_johansen import AalenJohansen
 from ....censoring._at_risk import AtRisk
 from ....censoring._outcome import Outcome
 from ....censoring._split import weighted_quantiles
@@ -25,7 +26,7 @@ from ._estimated import Estimated
 from ._moments import Moments
 from ._propensity import Propensity
 from ._regression import Centred
-from ._residuals import GridLaw, Residuals, from_start
+from ._residuals import GridLaws, Residuals, from_start
 
 _EVENT_STRETCHES, _CENSORING_STRETCHES = 36, 12
 # A subject has hardly any chance of an arm below this part of the arm's share of the cohort.
@@ -52,8 +53,15 @@ def common_start(groups: Iterable[AtRisk]) -> float:
 class Correction:
     """It reads the cohort twice: for each arm's outcome and the weights' models, and then for φ."""
 
-    def __init__(self, cohort: ArmedCohort, earliest: float = 0.0) -> None:
+    def __init__(
+        self, cohort: ArmedCohort, earliest: float = 0.0, *, of_cause: bool = False
+    ) -> None:
+        """With competing events, the cohort's ``event`` is of any cause.
+
+        The curves are then free of any event, or with ``of_cause`` 1 − the own cause's incidence.
+        """
         self._cohort = cohort
+        self._of_cause = of_cause
         sample, has_counts = cohort.sample, cohort.units.has_counts
         self._centred = Centred(sample.others, sample.outcome.mass)
         self._propensity = Propensity(
@@ -127,7 +135,7 @@ class Correction:
                 points.append(weighted_quantiles(outcome.time[rows], outcome.mass[rows], shares))
         return torch.cat(points).unique()
 
-    def _residuals(self, arm: int, grid: Tensor, law: GridLaw) -> Residuals:
+    def _residuals(self, arm: int, grid: Tensor, law: GridLaws) -> Residuals:
         cohort, sample = self._cohort, self._cohort.sample
         rows = (sample.codes == arm).nonzero()[:, 0]
         outcome = sample.outcome[rows]
@@ -145,7 +153,7 @@ class Correction:
         if not self._ends:
             return {}
         grid = self._grid()
-        law = GridLaw(self._cohort.arms.model, grid)
+        law = GridLaws(self._cohort.arms, grid)
         residuals = {arm: self._residuals(arm, grid, law) for arm in self._ends}
         moments = Moments(self._cohort, len(residuals), len(grid) - 1, self._centred.z.shape[1])
         for block in self._cohort.small_blocks():
@@ -156,25 +164,34 @@ class Correction:
         for place, (arm, end) in enumerate(self._ends.items()):
             count = int((grid[1:] <= end).sum())
             survival = estimates[place].first(count)
-            clock = residuals[arm].clock.to_cpu()
+            clock = residuals[arm].clock
+            if self._of_cause:
+                clock = Clock.of(AalenJohansen(self._at_risk[arm].outcome).free, grid, end)
             span = Span(self.start, end)
-            curves[arm] = ArmOnGrid(survival, clock, span, self._unlike(arm), bounded[place])
+            curves[arm] = ArmOnGrid(
+                survival, clock.to_cpu(), span, self._unlike(arm), bounded[place]
+            )
         return curves
 
     def _add(
-        self, block: Block, law: GridLaw, residuals: dict[int, Residuals], moments: Moments
+        self, block: Block, law: GridLaws, residuals: dict[int, Residuals], moments: Moments
     ) -> None:
         z = self._centred.of(block.others)
         chances = self._propensity.chances(z)
         contributions, weights = moments.new_rows(len(z))
         for place, (arm, of_arm) in enumerate(residuals.items()):
-            survival = law.survival(self._cohort.arms.terms_under(arm, block.features))
+            terms = self._cohort.arms.terms_under(arm, block.features)
             rows = (block.codes == arm).nonzero()[:, 0]
+            if self._of_cause:
+                survival, incidence = law.with_incidence(terms)
+                free, own_incidence = 1 - incidence, incidence[rows]
+            else:
+                survival = law.survival(terms)
+                free, own_incidence = survival, None
             own, outcome = survival.index_select(0, rows), block.outcome[rows]
             inverse_chance = 1 / chances[rows, arm].clamp_min(1e-12)
-            residual, lost = of_arm.of(own, z[rows], inverse_chance, outcome)
-            correction = residual.mul_(own[:, 1:])
-            contributions[:, place] = survival[:, 1:].index_add_(0, rows, correction, alpha=-1)
+            correction, lost = of_arm.of(own, z[rows], inverse_chance, outcome, own_incidence)
+            contributions[:, place] = free[:, 1:].index_add_(0, rows, correction, alpha=-1)
             weights[rows, place] = of_arm.bounded(inverse_chance)
             moments.add_correction(place, outcome.mass @ correction, outcome.mass.dot(lost))
         moments.add_rows(block.outcome)

@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from ._estimated import Estimated
+from ._estimated import Estimated, without_errors
 
 
 class Span(NamedTuple):
@@ -36,3 +37,21 @@ class AdjustedCurve(ABC):
 
         Without ``extrapolate``, it is also NaN beyond follow-up.
         """
+
+
+class UnknownCurve(AdjustedCurve):
+    """Where the data cannot speak and there are competing events, so that no one law can either."""
+
+    is_corrected = False
+
+    def __init__(self, span: Span) -> None:
+        self.span = span
+
+    def at(self, times: Tensor) -> Estimated:
+        return without_errors(torch.full_like(times, torch.nan))
+
+    def area(self, end: float) -> Estimated:
+        return self.at(torch.zeros(1, dtype=torch.float64, device="cpu"))
+
+    def time_of(self, levels: Tensor, *, extrapolate: bool = True) -> Tensor:
+        return torch.full_like(levels, torch.nan)

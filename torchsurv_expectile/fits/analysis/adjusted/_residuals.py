@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ....censoring._at_risk import AtRisk
 from ....censoring._curves import LawModel
 from ....censoring._outcome import Outcome
+from ._arms import Arms
 from ._clock import Clock, Exposure
 from ._dropout import Dropout
 
@@ -46,6 +48,27 @@ class GridLaw:
         return survival
 
 
+class GridLaws:
+    """The law of the own cause, and of any competing one."""
+
+    def __init__(self, arms: Arms, grid: Tensor) -> None:
+        self._own = GridLaw(arms.model, grid)
+        self._rival = GridLaw(arms.rival, grid) if isinstance(arms.rival, LawModel) else None
+
+    def survival(self, terms: Tensor) -> Tensor:
+        """Shape (n, K + 1), the chance of no event of any kind."""
+        own = self._own.survival(terms)
+        return own if self._rival is None else own.mul_(self._rival.survival(terms))
+
+    def with_incidence(self, terms: Tensor) -> tuple[Tensor, Tensor]:
+        """That, and the own cause's incidence. Each fall is shared as the hazards' rises are."""
+        assert self._rival is not None
+        own, rival = self._own.survival(terms), self._rival.survival(terms)
+        survival = own * rival
+        share = (own.log().diff() / survival.log().diff()).nan_to_num_(0, 0, 0)
+        return survival, pad((-survival.diff() * share).cumsum(1), (1, 0))
+
+
 class Residuals:
     """For a row of the arm, R(t) = Σ over u ≤ t of [dN(u) − Y(u) dΛ(u)] / (π · S(u) · G(u−)).
 
@@ -80,24 +103,41 @@ class Residuals:
         return weight.clamp_max(self._bound)
 
     def of(
-        self, survival: Tensor, z: Tensor, inverse_chance: Tensor, outcome: Outcome
+        self,
+        survival: Tensor,
+        z: Tensor,
+        inverse_chance: Tensor,
+        outcome: Outcome,
+        incidence: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """R on the grid, (n, K), and the weight that the bound took from each row, (n,).
+        """The correction on the grid, (n, K), and the weight that the bound took from each row.
 
-        ``survival`` has shape (n, K + 1), and ``inverse_chance`` is 1 / π.
+        ``survival`` has shape (n, K + 1), and ``inverse_chance`` is 1 / π. The correction is S · R.
+        Given a cause's ``incidence`` F, it is Q − F · R, where
+
+            Q(t) = Σ over u ≤ t of [dN₁(u) + (F / S)(u) dN(u) − Y(u) d(F / S)(u)] / (π · G(u−)).
         """
-        inverse = survival.reciprocal()
-        rise = inverse.diff(dim=1)
         stretch, through, event_weight = self._exposure.events(outcome)
-        at_event = inverse.gather(1, stretch) + through * rise.gather(1, stretch)
-        steps = self._exposure.at_risk(outcome).mul_(rise).neg_()
-        steps.scatter_add_(1, stretch, event_weight * at_event)
-
+        at_risk = self._exposure.at_risk(outcome)
         if self._entries is not None:
             inverse_chance = inverse_chance * (survival @ self._entries)
         weight = self._dropout.excess(z, outcome.entry, self._grid).mul_(inverse_chance[:, None])
         lost = (weight.gather(1, stretch)[:, 0] - self._bound).clamp_min(0)
-        return steps.mul_(weight.clamp_max_(self._bound)).cumsum_(1), lost
+        weight.clamp_max_(self._bound)
+
+        def summed(values: Tensor, jump: Tensor | float = 0.0) -> Tensor:
+            """Σ [(V(u) + jump) dN(u) − Y(u) dV(u)] · weight, for V on the grid."""
+            rise = values.diff(dim=1)
+            at_event = values.gather(1, stretch) + through * rise.gather(1, stretch) + jump
+            steps = rise.mul_(at_risk).neg_().scatter_add_(1, stretch, event_weight * at_event)
+            return steps.mul_(weight).cumsum_(1)
+
+        residual = summed(survival.reciprocal())
+        if incidence is None:
+            return residual.mul_(survival[:, 1:]), lost
+        assert outcome.competing is not None
+        is_own = (~outcome.competing).double()[:, None]
+        return summed(incidence / survival, is_own) - incidence[:, 1:] * residual, lost
 
 
 def from_start(outcome: Outcome, start: float) -> Outcome:

@@ -58,6 +58,28 @@ def restricted_mean(curve: AdjustedCurve, end: float, given: float, confidence: 
     return Statistic(estimate, given + length * lower, given + length * upper, is_beyond)
 
 
+def incidence(curve: AdjustedCurve, times: Tensor, confidence: float) -> Statistic:
+    """For the curve of 1 − a cause's incidence."""
+    return _taken_from(survival(curve, times, 0, confidence), 1.0)
+
+
+def time_lost(curve: AdjustedCurve, times: Tensor, confidence: float) -> Statistic:
+    """The area under that incidence up to each of ``times``."""
+    parts = [restricted_mean(curve, end or 1e-300, 0, confidence) for end in times.tolist()]
+    places = torch.eye(len(times), dtype=torch.bool, device=times.device)
+    estimates = [part.estimate.placed(place) for part, place in zip(parts, places, strict=True)]
+    lower, upper, is_beyond = (
+        torch.cat(same) for same in zip(*(p[1:4] for p in parts), strict=True)
+    )
+    return _taken_from(Statistic(sum(estimates[1:], estimates[0]), lower, upper, is_beyond), times)
+
+
+def _taken_from(statistic: Statistic, whole: Tensor | float) -> Statistic:
+    estimate, lower, upper, is_beyond, _ = statistic
+    rest = estimate.moved_to(whole - estimate.value, -1.0)
+    return Statistic(rest, whole - upper, whole - lower, is_beyond)
+
+
 def quantile(
     curve: AdjustedCurve, shares: Tensor, given: float, confidence: float, extrapolate: bool = True
 ) -> Statistic:

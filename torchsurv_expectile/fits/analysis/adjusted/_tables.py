@@ -1,6 +1,7 @@
 """The tables of ``LinearFit``'s adjusted methods, for a user's own rows."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -31,14 +32,19 @@ class AdjustedTable:
         feature: str,
         values: Sequence[Any] | None,
         corrected: bool | None,
+        *,
+        of_cause: bool = False,
     ) -> None:
+        """With ``of_cause``, the curves are 1 − the own cause's incidence."""
         self._result = result
-        self._subjects = subjects
+        self._subjects = subjects._replace(outcome=subjects.outcome.of_any_cause())
+        self._of_cause = of_cause
         self._arms = Arms(result, subjects.features, feature, values)
         by = feature_named(result.schema, subjects.by)
         if by is not None and by.name == self._arms.feature:
             raise InputError(f"by must be another column than the compared feature, {by.name!r}.")
-        self._corrects = subjects.has_outcome and self._can_correct(insists=corrected is True)
+        insists = corrected is True or result.competing is not None
+        self._corrects = subjects.has_outcome and self._can_correct(insists=insists)
 
     def _can_correct(self, *, insists: bool) -> bool:
         if not self._arms.has_groups:
@@ -65,6 +71,10 @@ class AdjustedTable:
             for arm in range(len(self._arms))
         )
 
+    @cached_property
+    def _adjusted(self) -> list[Adjusted]:
+        return list(self._subgroups())
+
     def _subgroups(self) -> Iterator[Adjusted]:
         subjects = self._subjects
         adjuster = Adjuster(self._result, self._arms)
@@ -79,7 +89,7 @@ class AdjustedTable:
             source = TensorRows(features)
             sample = sample_of(source, outcome, law_sample_size(len(self._result.schema.terms)))
             cohort = ArmedCohort(self._arms, source, outcome, sample, units)
-            adjusted = adjuster.corrected(cohort, start)
+            adjusted = adjuster.corrected(cohort, start, of_cause=self._of_cause)
             where = "" if subjects.by is None else f"With {value_label(subjects.by, label)}: "
             for note in adjusted.notes:
                 warn(type(note)(where + note))
@@ -94,7 +104,7 @@ class AdjustedTable:
     ) -> pd.DataFrame:
         """``points`` is the column that tells a statistic's numbers apart, if it has several."""
         statistics, frames = [], []
-        for adjusted in self._subgroups():
+        for adjusted in self._adjusted:
             statistics.append([statistic(curve) for curve in adjusted.curves])
             columns = columns_of(name, statistics[-1], confidence)
             beyond = columns.pop("beyond_follow_up")
@@ -112,3 +122,12 @@ class AdjustedTable:
             frame.insert(0, "group", label)
             frame.insert(list(frame).index("corrected"), "interaction_p_value", p_values)
         return pd.concat(frames, ignore_index=True)
+
+
+def with_time_lost(incidences: pd.DataFrame, lost: pd.DataFrame) -> pd.DataFrame:
+    """The second table's own columns, under its name, before the first's two flags."""
+    numbers = lost.loc[:, "time_lost":"p_value"]
+    numbers.columns = pd.Index(
+        ["time_lost", *(f"time_lost_{name}" for name in numbers.columns[1:])]
+    )
+    return pd.concat([incidences.iloc[:, :-2], numbers, incidences.iloc[:, -2:]], axis=1)

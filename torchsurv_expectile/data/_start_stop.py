@@ -1,0 +1,111 @@
+"""Start-stop rows: one subject's follow-up in several parts, each with its own features."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._errors import Caution, InputError, counted
+from ..censoring._outcome import Outcome
+from ._copies import without_lone_clusters
+
+Cite = Callable[[np.ndarray], str]
+"""From positions among the rows to the words that name them."""
+# Times that were computed apart may differ by this share, and still meet.
+_ROUNDING = 1e-9
+
+
+class _Pairs(NamedTuple):
+    """Each of a subject's rows with the next, in order of entry."""
+
+    earlier: np.ndarray
+    later: np.ndarray
+    gap: np.ndarray
+    """From the end of one to the entry of the next. It is negative if they overlap."""
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "_Pairs":
+        assert outcome.subject is not None and outcome.entry is not None
+        subject, entry, time = (
+            t.cpu().numpy() for t in (outcome.subject, outcome.entry, outcome.time)
+        )
+        order = np.lexsort([time, entry, subject])
+        is_same = np.diff(subject[order]) == 0
+        earlier, later = order[:-1][is_same], order[1:][is_same]
+        gap = entry[later] - time[earlier]
+        return cls(earlier, later, np.where(abs(gap) > _ROUNDING * time[earlier], gap, 0))
+
+
+def is_start_stop(outcome: Outcome) -> bool:
+    """Whether most of a subject's rows follow each other. Those of two eyes run side by side."""
+    if outcome.subject is None or outcome.entry is None:
+        return False
+    gap = _Pairs.of(outcome).gap
+    return 2 * (gap >= 0).sum() > len(gap)
+
+
+def checked_subjects(outcome: Outcome, cite: Cite) -> tuple[Outcome, list[str]]:
+    """It keeps ``subject`` only if the rows are start-stop rows, and then refuses an overlap."""
+    if not is_start_stop(outcome):
+        return (outcome if outcome.subject is None else replace(outcome, subject=None)), []
+    earlier, later, gap = _Pairs.of(outcome)
+    if (gap < 0).any():
+        rows = np.unique(np.concatenate([earlier[gap < 0], later[gap < 0]]))
+        raise InputError(
+            f"A subject's start-stop rows must not overlap, but they do in {cite(rows)}. If they "
+            "are separate follow-ups, name the column as cluster, not as id."
+        )
+    notes: list[str] = []
+    if (gap > 0).any():
+        notes.append(
+            f"A subject's follow-up has a gap before {cite(later[gap > 0])}. Nobody counts as at "
+            "risk within such a gap."
+        )
+    goes_on = outcome.of_any_cause().event.cpu().numpy()[earlier]
+    if goes_on.any():
+        notes.append(
+            Caution(
+                f"Follow-up goes on after an event in {cite(earlier[goes_on])}. Each such event "
+                "counts, as for events that recur. Only a subject's last row should have one."
+            )
+        )
+    return outcome, notes
+
+
+def joined_rows(outcome: Outcome, features: Iterable[np.ndarray]) -> tuple[Outcome, np.ndarray]:
+    """Rows that meet and are alike in all else become one. It also gives the mask of those kept.
+
+    So a follow-up counts the same, however finely it was cut.
+    """
+    keep = np.ones(len(outcome), dtype=bool)
+    if outcome.subject is None or outcome.entry is None:
+        return outcome, keep
+    earlier, later, gap = _Pairs.of(outcome)
+    joins = (gap == 0) & ~outcome.of_any_cause().event.cpu().numpy()[earlier]
+    design = (outcome.case_weights, outcome.cluster)
+    for values in (*(part.cpu().numpy() for part in design if part is not None), *features):
+        joins &= values[earlier] == values[later]
+    keep[earlier[joins]] = False
+    # A run's last row takes the entry of its first.
+    is_first = joins & ~np.r_[False, joins[:-1] & (later[:-1] == earlier[1:])]
+    is_last = joins & keep[later]
+    entry = outcome.entry.cpu().numpy().copy()
+    entry[later[is_last]] = entry[earlier[is_first]]
+    device = outcome.time.device
+    outcome = replace(outcome, entry=torch.from_numpy(entry).to(device))
+    outcome = outcome[torch.from_numpy(keep).to(device)]
+    if not joins.all():
+        return outcome, keep
+    outcome = replace(outcome, subject=None, entry=outcome.entry if entry[keep].any() else None)
+    return (outcome if outcome.cluster is None else without_lone_clusters(outcome)), keep
+
+
+def joined_notes(keep: np.ndarray) -> list[str]:
+    if keep.all():
+        return []
+    return [
+        f"Joined {counted(int((~keep).sum()), 'start-stop row')} to the subject's next, which has "
+        "the same features."
+    ]
