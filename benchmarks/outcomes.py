@@ -29,12 +29,14 @@ def _first_events(
     return np.where(own < other, 1, 2), np.minimum(own, other)
 
 
-def competing_cohort(draws: np.random.Generator, n: int, is_wrong: bool) -> pd.DataFrame:
+def competing_cohort(
+    draws: np.random.Generator, n: int, is_wrong: bool = False, dropout: float = 0.4
+) -> pd.DataFrame:
     """The arm and the dropout both depend on z."""
     z = draws.normal(size=n)
     arm = 1 * (draws.random(n) < 1 / (1 + np.exp(-0.7 * z)))
     cause, true = _first_events(draws, z, arm, is_wrong)
-    left = np.minimum(draws.exponential(12 * np.exp(-0.4 * z)), 10)
+    left = np.minimum(draws.exponential(12 * np.exp(-dropout * z)), 10)
     time = np.minimum(true, left)
     return pd.DataFrame({"arm": arm, "z": z, "cause": cause * (true <= left), "time": time})
 

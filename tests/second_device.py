@@ -38,7 +38,8 @@ def _run(operation, args, kwargs):
         is_there, kwargs = kwargs["device"] == DEVICE, kwargs | {"device": torch.device("cpu")}
     plain, options = tree_map_only(Held, lambda t: t.values, (args, kwargs))
     out = operation(*plain, **options)
-    if operation.overloadpacket.__name__.endswith("_"):
+    name = operation.overloadpacket.__name__
+    if name.endswith("_") and not name.startswith("__"):  # in place, unlike __rshift__
         return args[0]
     return tree_map_only(torch.Tensor, Held, out) if is_there else out
 

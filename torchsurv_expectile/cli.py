@@ -32,6 +32,19 @@ def _with_dashes_quoted(args: Sequence[str]) -> list[str]:
     return quoted
 
 
+def _with_numbers_listed(args: Sequence[str]) -> list[str]:
+    """``--times 1 2`` and ``--times 1,2`` become ``--times [1,2]``, as for analyze."""
+    rest, listed = list(args), []
+    while rest:
+        listed.append(rest.pop(0))
+        numbers = []
+        while listed[-1] in ("--times", "--quantiles") and rest and rest[0][:1] in "0123456789.":
+            numbers.append(rest.pop(0).strip(","))
+        if numbers:
+            listed.append(f"[{','.join(numbers)}]")
+    return listed
+
+
 def _run(args: Sequence[str]) -> None:
     if not args or args[0] in ("-h", "--help", "--version"):
         print(f"{PROGRAM} {__version__}" if "--version" in args[:1] else _help())
@@ -43,7 +56,7 @@ def _run(args: Sequence[str]) -> None:
     elif args[0] in ("predict", "test", "validate"):
         from .commands import _options
 
-        _options.run(args[0], _with_dashes_quoted(args[1:]))
+        _options.run(args[0], _with_dashes_quoted(_with_numbers_listed(args[1:])))
     else:
         from .commands._lightning import run
 

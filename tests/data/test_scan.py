@@ -107,7 +107,7 @@ def test_ids_that_repeat_are_still_clusters(again, tmp_path):
     fit = tse.analyze(
         written(frame, tmp_path), stream=True, features="a", stderr=None, spread=None, **OPTIONS
     )
-    assert "1 id in 'id' repeat" in fit.notes[0]
+    assert any("1 id in 'id' repeat" in note for note in fit.notes)
 
 
 def test_a_tally_counts_exactly_at_a_horizon():

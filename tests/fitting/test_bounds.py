@@ -166,11 +166,11 @@ def test_the_heads_likelihood_is_the_fall_of_its_curve_between_the_bounds(cuts):
 @pytest.mark.parametrize("cuts", [0, 4])
 def test_a_network_finds_the_expectiles_behind_the_visits(cuts):
     rows = visited_cohort(np.random.default_rng(0), 3_000)
-    data = tse.SurvivalDataModule(rows, **BOUNDS, batch_size=300)
-    fit = network(data, 40, censoring="model", cuts=cuts, hidden=[], lr=0.06, tau=[0.2, 0.5])
+    data = tse.SurvivalDataModule(rows, **BOUNDS, batch_size=300, val_fraction=0)
+    fit = network(data, 30, censoring="model", cuts=cuts, hidden=[], lr=0.06, tau=[0.2, 0.5])
     truth = 1 + 0.5 * rows.arm - 0.4 * rows.z
     errors = fit.predict_log_time(rows).numpy() - np.c_[truth - 0.549 * 0.8, truth]
-    assert abs(errors).mean() < 0.08
+    assert abs(errors).mean() < 0.05
 
 
 @pytest.mark.parametrize(

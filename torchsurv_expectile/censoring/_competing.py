@@ -7,14 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from ._curves import Curves
+from ._curves import Curves, first_reaching
 
 # Incidences are summed between the times at which a cause's law has these logits.
 _LOGITS = (-12, -9, -7, -5.5, -4.5, *(k / 2 for k in range(-7, 8)), 4.5, 5.5, 7, 9, 12, 20)
 # A time of 0 is put this far below the first of them, in log time.
 _LONG_BEFORE = 30.0
 _BLOCK_ROWS = 4_096
-_HALVINGS = 48
 
 
 @dataclass(frozen=True)
@@ -53,17 +52,13 @@ class CompetingCurves(Curves):
         return _hazards(self, log_times).sum(1)
 
     def log_time_of(self, hazard: Tensor) -> Tensor:
-        """By halving, between the first times at which any cause reaches H / K and H."""
+        """It lies between the first times at which any cause reaches H / K and H."""
         causes = self.causes
         low, high = (
             torch.stack([cause.log_time_of(level) for cause in causes]).amin(0)
             for level in (hazard / len(causes), hazard)
         )
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            is_reached = self.cumulative_hazard(middle) >= hazard
-            low, high = low.where(is_reached, middle), middle.where(is_reached, high)
-        return high
+        return first_reaching(self, hazard, low, high)
 
     @property
     def has_one_shape(self) -> bool:

@@ -21,6 +21,7 @@ _FEATURE_BLOCK_VALUES = 2**22
 _LOGIT_LIMIT = 15.0
 _LOGIT_STEP = 1.5
 _GAUSS_POINTS = 5
+_HALVINGS = 48
 
 
 @dataclass(frozen=True)
@@ -177,6 +178,15 @@ class Curves:
         """Shape (n, 2): the times between which the central ``probability`` of events fall."""
         tail = (1 - probability) / 2
         return self.quantile([tail, 1 - tail])
+
+
+def first_reaching(curves: Curves, hazard: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """The log times between ``low`` and ``high`` at which H reaches ``hazard``, by halving."""
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        is_reached = curves.cumulative_hazard(middle) >= hazard
+        low, high = low.where(is_reached, middle), middle.where(is_reached, high)
+    return high
 
 
 def _log_quantiles(curves: Curves) -> Tensor:

@@ -165,6 +165,8 @@ class Outcome:
     the bounds.
     """
     lower: Tensor | None = field(default=None, metadata={"derived": True})
+    imputation: Tensor | None = None
+    """In a stack of imputations, each row's, from 1. A row with 0 is in all of them."""
     subject: Tensor | None = field(default=None, metadata={"labels": True, "derived": True})
     """For start-stop rows, whose follow-up each is a part of."""
 
@@ -337,7 +339,7 @@ class Outcome:
         numbers = {
             name: values for name, values in self.columns.items() if name not in LABEL_COLUMNS
         }
-        return replace(Outcome(**numbers), weights=weights)
+        return replace(Outcome(**numbers), weights=weights, imputation=None)
 
     def require_event(self) -> None:
         if not self.weighted(self.event).any():
@@ -347,6 +349,7 @@ class Outcome:
             )
 
 
+BOUNDS_REASON = "the events are known only between two times"
 OPTIONAL_COLUMNS = tuple(
     f.name for f in fields(Outcome) if f.default is None and "derived" not in f.metadata
 )

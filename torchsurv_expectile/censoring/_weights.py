@@ -227,7 +227,8 @@ def log_time_of_events(outcome: Outcome) -> Tensor:
 
 def invert(event: Tensor, survival: Tensor) -> Tensor:
     """δ / G, with weight 0 where the curve has ended: nothing is known of such times."""
-    return torch.where(event & (survival > 0), 1 / survival, 0)
+    counts = event & (survival > 0)
+    return counts / survival.where(counts, 1)
 
 
 def beyond_curve_note(count: int) -> str:

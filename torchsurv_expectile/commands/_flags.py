@@ -141,6 +141,7 @@ _OTHERS = {
     "categorical": _names("columns whose numbers are codes of categories"),
     "reference": Flag("NAME=LEVEL", "the reference level of a category", _references, True),
     "missing": Flag("HOW", "for a missing feature: drop (default), impute, indicate or refuse"),
+    "imputation": Flag("NAME", "the column that numbers stacked imputations, to pool them"),
     "min_time": Flag("TIME", "raise earlier times to this, such as events at 0", float),
     "keep": _names("features that selection never removes"),
     "treatment_horizon": Flag("TIME", "compare the treatment's groups up to this time", float),

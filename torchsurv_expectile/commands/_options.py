@@ -9,6 +9,7 @@ from torch import nn
 
 from .._progress import showing_progress
 from ..data._sources import TableSource
+from ..data.columns._watch import Unseen
 from ..training._data_options import DataOptions
 from ..training._server import server_of
 from . import COMMANDS, PROGRAM
@@ -75,13 +76,39 @@ def add_use_arguments(parser: ArgumentParser, command: str) -> None:
         parser.add_argument(
             "--given", type=float | None, help="Give the curves of those still alive at this time."
         )
+        parser.add_argument(
+            "--confidence",
+            type=float | None,
+            help="Add limits of this level to each survival: 0.95.",
+        )
+        parser.add_argument(
+            "--unseen",
+            type=Unseen,
+            default="refuse",
+            help="For a level that the fit has not seen: refuse the file, or leave the row empty.",
+        )
+    else:
+        parser.add_argument(
+            "--times",
+            type=list[float],
+            default=[],
+            help="Add scores with intervals at these times.",
+        )
+        parser.add_argument(
+            "--against",
+            type=str | None,
+            help="A second fitted folder, to compare on the same rows.",
+        )
+        parser.add_argument(
+            "--report", type=str | None, help="An HTML file to write, with calibration plots."
+        )
     parser.add_class_arguments(DataOptions, "data", fail_untyped=False, sub_configs=True)
 
 
 def settled(given: Namespace, *parsed: Namespace) -> tuple[dict[str, Any], TableSource, list[Path]]:
     """A command's own options, its tables, and the configs that any of ``parsed`` read."""
     options = dict(vars(given))
-    for name in ("output", "fitted", "ckpt_path"):
+    for name in ("output", "fitted", "ckpt_path", "against", "report"):
         if options.get(name) is not None:
             options[name] = Path(options[name]).expanduser()
     options.pop("config", None)

@@ -6,12 +6,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import counted, listing
+from .._errors import InputError, counted, listing
 from .._tensors import as_tensor, as_vector, bad_rows
 from ..censoring._outcome import Outcome, check_length, has_no_follow_up
 from ._copies import copies_note, first_copies, without_lone_clusters
 from ._raised import Raised
 from ._start_stop import checked_subjects, joined_notes, joined_rows
+
+_MOST_IMPUTATIONS = 1_000
+
+
+def check_imputations(name: str, numbers: np.ndarray) -> np.ndarray:
+    numbers = np.nan_to_num(numbers)
+    found = np.unique(numbers[numbers != 0])
+    if not 2 <= len(found) <= _MOST_IMPUTATIONS or (found < 0).any() or (found % 1).any():
+        raise InputError(
+            f"{name} must number 2 to {_MOST_IMPUTATIONS:,} imputations from 1, with 0 for any "
+            f"original rows; it has {listing(f'{number:g}' for number in np.unique(numbers))}."
+        )
+    return numbers
 
 
 def no_follow_up_note(entry: str, rows: int, events: int, cited: str) -> str:
@@ -66,6 +79,10 @@ class Arrays(NamedTuple):
         if min_time is not None and outcome.upper is None:
             given = as_vector("time", time).to(outcome.time)
             notes = Raised.of(outcome.event, given, min_time).notes(outcome, min_time)
+        if outcome.imputation is not None:
+            check_imputations("imputation", outcome.imputation.cpu().numpy())
+            is_imputed = outcome.imputation > 0
+            x, outcome = x[is_imputed.to(x.device)], outcome[is_imputed]
         arrays = cls(x, outcome, notes, 0)
         if (
             outcome.entry is None

@@ -1,6 +1,7 @@
 """From a table to a cohort: which rows are used, what the outcome is, and the schema."""
 
 from collections import Counter
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from itertools import chain
 
@@ -12,6 +13,7 @@ from ..censoring._outcome import Outcome
 from ..design._design import check_width
 from ..design._rows import Rows
 from ._copies import copies_note, first_copies, without_lone_clusters
+from ._imputations import not_features
 from ._outcome_columns import OutcomeColumns
 from ._processes import Processes
 from ._schema import INTERCEPT_TERM, Feature, Roles, Schema
@@ -24,6 +26,7 @@ from .columns._encode import (
     encode,
     feature_values,
     formula_source,
+    is_missing,
     level_codes,
     require_features,
 )
@@ -85,16 +88,20 @@ class TableCohort:
         self._report_gaps()
         self.ids_repeat = self.outcome.cluster_by_id()
         values = self.outcome.values
-        self._bias_notes = self.gaps.bias_notes(values.get("cluster"), has_entry="entry" in values)
+        self._bias_notes = []
+        if "imputation" not in values:  # its test would take the stack for independent rows
+            self._bias_notes = self.gaps.bias_notes(
+                values.get("cluster"), has_entry="entry" in values
+            )
         self._id_notes: list[str] = []
-        if schema is None and not {"id", "cluster"} & self.named.keys():
+        if schema is None and not {"id", "cluster", "imputation"} & self.named.keys():
             used = {*self.named.values(), *self.kinds}
             self._id_notes = unnamed_id_notes(self.cells, used, self.keep)
         self.notes += self._bias_notes + self._id_notes
 
     def _check_scattered(self) -> None:
         """The gaps may only seem so, because each subject's values are on different rows."""
-        if not (self.gaps.counts or self._filled):
+        if not (self.gaps.counts or self._filled) or "imputation" in self.named:
             return
         outcome = (~np.isnan(values) for values in self.outcome.values.values())
         features = (self.cells.text(name).is_valid().to_numpy() for name in self.kinds)
@@ -139,6 +146,9 @@ class TableCohort:
         if roles.features is None:
             names, notes = default_features(self.cells, self.named, self.clock, excluded)
             self.notes += notes
+            if (numbers := self.outcome.values.get("imputation")) is not None:
+                unsure = [name for name in names if name not in declared]
+                excluded |= not_features(self.cells, unsure, numbers)
         else:
             names = named_features(
                 table, roles.features, self.named, self.clock, has_formula=self._formula is not None
@@ -174,7 +184,7 @@ class TableCohort:
 
     @property
     def dropped(self) -> int:
-        return self.table.length - int(np.count_nonzero(self.keep))
+        return self.table.length - int(np.count_nonzero(self.keep)) - self.outcome.originals
 
     def without_copies(self, outcome: Outcome, chosen: np.ndarray) -> tuple[Outcome, np.ndarray]:
         """The chosen rows' outcome and that choice, with each row once if all have copies.
@@ -213,8 +223,12 @@ class TableCohort:
         training: np.ndarray | None = None,
         counts: np.ndarray | None = None,
         level_counts: LevelCounts | None = None,
+        spellings: Mapping[str, Collection[str]] | None = None,
     ) -> Schema:
-        """The schema, with levels and fills from the training rows alone."""
+        """The schema, with levels and fills from the training rows alone.
+
+        The last two arguments are those of a larger table that this one is a part of.
+        """
         cells, roles = self.cells, self.roles
         rows = self.mask(training)
         references = {self.table.find(name): level for name, level in roles.reference.items()}
@@ -224,7 +238,12 @@ class TableCohort:
             if self.kinds[name] == "number":
                 return learn_number(cells, name, rows, impute), []
             seen, order = (level_counts or {}).get(name) or count_levels(cells, name, rows)
-            return learn_category(name, seen, order, self.table.key, impute, references.get(name))
+            key = self.table.key
+            feature, notes = learn_category(name, seen, order, key, impute, references.get(name))
+            fitted = set(map(key, seen))
+            everywhere = (spellings or {}).get(name) or cells.labels(name).spellings
+            unfitted = sorted({key(one) for one in everywhere} - fitted)
+            return replace(feature, unfitted=unfitted), notes
 
         learnt = self.processes.map(learn, [*self.kinds], "Learning levels")
         for _, notes in learnt:
@@ -241,9 +260,7 @@ class TableCohort:
         return schema
 
     def _has_gaps(self, feature: Feature, rows: np.ndarray) -> bool:
-        column = self.table.column(feature.name)
-        values = feature_values(self.cells, replace(feature, fill=None), column, 0, rows)
-        return bool(np.isnan(values).any())
+        return bool(is_missing(self.cells, feature, self.table.column(feature.name), 0)[rows].any())
 
     def _schema(self, features: list[Feature], formula: Formula | None) -> Schema:
         """What was learnt, together with how the table was read."""
@@ -272,14 +289,17 @@ class TableCohort:
             merge_rows=roles.merge_rows,
             competing_values=None if events is None else events.competing_values,
             resolution=roles.resolution,
+            imputation=self.named.get("imputation"),
         )
 
-    def learn_as_part_of(self, levels: LevelCounts) -> tuple[Schema, list[str]]:
+    def learn_as_part_of(
+        self, levels: LevelCounts, spellings: Mapping[str, Collection[str]]
+    ) -> tuple[Schema, list[str]]:
         """The schema and the notes for a larger table, given its counts of levels and events."""
         events = self.outcome.events
         name = self.named["event"]
         counted_here = self.gaps.report() + self._bias_notes + self._id_notes
-        schema = self.learn(level_counts=levels)
+        schema = self.learn(level_counts=levels, spellings=spellings)
         assert events is not None
         notes = [note for note in self.notes if note not in counted_here]
         notes += [Caution(f"In a sample, {note}") for note in self.gaps.notes + self._id_notes]
@@ -330,7 +350,13 @@ class TableCohort:
         for feature in schema.features:
             if feature.levels is not None:
                 column = self.table.column(feature.name)
-                encode(self.cells, Schema([replace(feature, fill=None)]), [column], 0, self.keep)
+                encode(
+                    self.cells,
+                    Schema([replace(feature, fill=None, unfitted=())]),
+                    [column],
+                    0,
+                    self.keep,
+                )
 
     def feature_rows(self, schema: Schema, chosen: np.ndarray | None) -> Rows | None:
         """With a formula, the rows as they are before it. They are read only when asked for."""

@@ -26,6 +26,7 @@ from .columns._cells import Cells, is_text
 from .columns._encode import encoded_chunks, require_features
 from .columns._gaps import Gaps
 from .columns._outcomes import read_events
+from .columns._watch import Watch
 from .formats._files import open_table
 from .formats._join import joined
 
@@ -63,6 +64,11 @@ def _with_outcome_apart(
             if name not in frame.columns:
                 raise InputError(f"x has no {role} column {name!r}.")
             frame, columns[role] = frame.drop(columns=name), frame[name]
+    numbers = columns["imputation"]
+    if numbers is not None and not isinstance(numbers, str):
+        numbers = with_gaps("imputation", numbers, frame)
+        check_length("imputation", numbers, len(frame))
+        frame, columns["imputation"] = frame.assign(_Imputation_=numbers), "_Imputation_"
     return frame, with_subjects(columns)
 
 
@@ -119,7 +125,7 @@ def read_frame(
         notes += Raised.of(event[cohort.keep], time[cohort.keep], min_time).notes(outcome, min_time)
     outcome = cohort.outcome.with_checked_subjects(outcome)
     outcome, chosen = cohort.without_copies(outcome, np.ones(len(outcome), dtype=bool))
-    dropped = table.length - len(outcome) - cohort.joined
+    dropped = table.length - len(outcome) - cohort.joined - cohort.outcome.originals
     counts = outcome.case_weights
     schema = cohort.learn(chosen, None if counts is None else counts.numpy())
 
@@ -136,6 +142,8 @@ def read_frame(
 
 def named_table(x: Any, schema: Schema) -> Table | None:
     """A table, a pair of them or one row, opened; None if there are no names to match."""
+    if isinstance(x, Table):
+        return x
     if isinstance(x, pd.Series):
         if not schema.named:
             return None
@@ -151,9 +159,10 @@ def named_table(x: Any, schema: Schema) -> Table | None:
     return joined(first, x[1], schema.id)
 
 
-def encode_table(table: Table, schema: Schema) -> Tensor:
+def encode_table(table: Table, schema: Schema, watch: Watch | None = None) -> Tensor:
     """Every row's terms, with NaN for what is missing."""
     cells = Cells(table)
+    cells.watch = watch
     with table.explaining():
         require_features(cells, schema)
         blocks = [block for _, block in encoded_chunks(cells, schema, 0, table.length)]
@@ -162,9 +171,9 @@ def encode_table(table: Table, schema: Schema) -> Tensor:
     return torch.cat(blocks) if blocks else torch.zeros(0, len(schema.terms), device=CPU)
 
 
-def encode_named(x: Any, schema: Schema) -> Any:
+def encode_named(x: Any, schema: Schema, watch: Watch | None = None) -> Any:
     """The terms of a table whose columns are matched by name. Without names, ``x`` itself."""
     table = named_table(x, schema)
     if table is None:
         return as_pandas(x) if is_frame(x) else x
-    return encode_table(table, schema)
+    return encode_table(table, schema, watch)

@@ -10,6 +10,7 @@ import torch
 from .._errors import Caution, InputError, counted
 from ..censoring._bounds import CENSORED_WITHIN, is_censored_within
 from ..censoring._outcome import LABEL_COLUMNS, Outcome, enters_late
+from ._imputations import read_stack, stack_notes
 from ._raised import Raised
 from ._schema import Roles
 from ._start_stop import checked_subjects
@@ -68,6 +69,14 @@ class OutcomeColumns:
         self.labels: dict[str, list[str]] = {}
         self.events: Events | None = None
         self.repeats_note: str | None = None
+        self.originals = 0
+        """In a stack of imputations, the rows that they replace."""
+        if "imputation" in self.named:
+            self.values["imputation"], is_replaced = read_stack(cells, self.named["imputation"])
+            self.originals = int(is_replaced.sum())
+            gaps.set_apart("", is_replaced)
+        else:
+            notes += stack_notes(table)
         if roles.event is not None or ("upper" in roles.columns and self.clock):
             self._read_events_and_times(censored_values)
         self._read_optional()
@@ -149,6 +158,9 @@ class OutcomeColumns:
             return False
         as_clusters = "cluster" not in self.values
         keep = self._gaps.keep
+        numbers = self.values.get("imputation")
+        if numbers is not None:  # every id is in each imputation, so one of them tells
+            keep = keep & np.isin(numbers, [0, numbers.max()])
         repeats = repeated_ids(self._cells, self.named["id"], keep, as_clusters=as_clusters)
         if repeats is None:
             return False

@@ -275,7 +275,7 @@ def scanned(
         return None
     tally = Tally.of(whole.tally, horizon)
     tally.require_event()
-    schema, notes = probe.learn_as_part_of(whole.levels)
+    schema, notes = probe.learn_as_part_of(whole.levels, whole.spellings)
     rows = _Rows(reader, schema, surveys, whole.term_moments(schema, table), processes, horizon)
     if dropped := table.length - rows.shard.total:
         notes.append(dropped_note(dropped, table.length, whole.gaps))

@@ -175,6 +175,8 @@ class Feature:
     """What replaces a missing value: a number, or the position of a level."""
     marks: str | None = None
     """For an indicator, the feature whose missing values it marks with 1."""
+    unfitted: Sequence[str] = ()
+    """The keys of levels that the table had only in rows that were not fitted."""
 
     @classmethod
     def indicator_of(cls, feature: "Feature") -> "Feature":
@@ -219,6 +221,7 @@ class Schema:
     merge_rows: bool = False
     competing_values: Sequence[str] | None = None
     resolution: float | None = None
+    imputation: str | None = None
 
     @classmethod
     def unnamed(cls, width: int, min_time: float | None = None) -> "Schema":

@@ -39,6 +39,11 @@ def _width_check(linear: Options | None) -> Callable[[int], None]:
     return (lambda width: None) if linear is None else linear.handling.check_width
 
 
+def _check_stack(outcome: Outcome, linear: Options | None, *, holds_out: bool) -> None:
+    if outcome.imputation is not None and (linear is None or holds_out):
+        raise InputError("imputation is for a linear fit, with no validation rows.")
+
+
 def _held_out(outcome: Outcome, fraction: float, seed: int) -> Tensor:
     outcome.require_event()
     return held_out(outcome, fraction, seed)
@@ -122,6 +127,7 @@ class TableSource:
         with table.explaining():
             cohort = TableCohort(table, roles, processes)
             outcome = cohort.outcome.take_outcome()
+        _check_stack(outcome, linear, holds_out=bool(fraction) or self.validation is not None)
         digest = fingerprint(outcome)
         held = _held_out(outcome, fraction, seed).numpy()
         fitted = outcome[torch.from_numpy(~held)] if held.any() else outcome
@@ -219,6 +225,8 @@ class TableSource:
             cohort = TableCohort(table, roles, processes, schema)
             outcome = cohort.outcome.take_outcome()
         held, notes = _rows_to_score(origin, outcome, stage)
+        if outcome.imputation is not None:
+            raise InputError("Scores are for one imputation at a time. Choose it with where.")
         cohort.notes += date_notes(outcome)
         cohort.notes += [
             f"The fit had {role} in {name!r}, which this table lacks, so the scores ignore it."
@@ -267,6 +275,7 @@ class TensorSource:
         _width_check(linear)(self.x.shape[1])
         if self.validation is not None and fraction:
             raise InputError("Give validation rows or val_fraction, not both.")
+        _check_stack(self.outcome, linear, holds_out=bool(fraction))
         held = _held_out(self.outcome, fraction, seed)
         fitted = Arrays(self.x, self.outcome, [*self.notes], self.dropped)
         if held.any():

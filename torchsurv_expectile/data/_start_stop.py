@@ -13,6 +13,7 @@ from ._copies import without_lone_clusters
 
 Cite = Callable[[np.ndarray], str]
 """From positions among the rows to the words that name them."""
+START_STOP_REASON = "a subject's features change from one start-stop row to the next"
 # Times that were computed apart may differ by this share, and still meet.
 _ROUNDING = 1e-9
 
@@ -31,6 +32,9 @@ class _Pairs(NamedTuple):
         subject, entry, time = (
             t.cpu().numpy() for t in (outcome.subject, outcome.entry, outcome.time)
         )
+        if outcome.imputation is not None:  # each imputation has every subject
+            numbers = outcome.imputation.cpu().numpy().astype(np.int64)
+            subject = subject * (numbers.max() + 1) + numbers
         order = np.lexsort([time, entry, subject])
         is_same = np.diff(subject[order]) == 0
         earlier, later = order[:-1][is_same], order[1:][is_same]

@@ -55,7 +55,18 @@ def _clock(schema: Schema) -> list[str]:
 class SubjectReader:
     """Reads one value for each row, given as an array or as the name of a column of ``table``."""
 
-    def __init__(self, features: Tensor, table: Table | None, schema: Schema) -> None:
+    def __init__(
+        self,
+        features: Tensor,
+        table: Table | None,
+        schema: Schema,
+        *,
+        among: np.ndarray | None = None,
+        ignored: int = 0,
+    ) -> None:
+        """Only the rows in ``among`` count. So many last columns do not tell rows apart."""
+        self._among = among
+        self._telling = features.shape[1] - ignored
         self._features = features
         self._table = table
         self._cells = None if table is None else Cells(table)
@@ -75,7 +86,7 @@ class SubjectReader:
         outcome = self._outcome(columns, keep)
         if with_outcome and is_start_stop(as_subjects := replace(outcome, subject=outcome.cluster)):
             alike = [
-                *self._features[keep].numpy().T,
+                *self._features[keep, : self._telling].numpy().T,
                 *([] if codes is None else [codes[keep.numpy()]]),
             ]
             outcome, kept = joined_rows(as_subjects, alike)
@@ -98,7 +109,9 @@ class SubjectReader:
             gaps["time"] |= columns["time"] < 0
         if "entry" in columns:
             gaps["follow-up"] = has_no_follow_up(columns["entry"], columns["time"])
-        keep = np.ones(len(self._features), dtype=bool)
+        keep = (
+            np.ones(len(self._features), dtype=bool) if self._among is None else self._among.copy()
+        )
         for role, is_missing in gaps.items():
             name = "subgroup" if role == "by" else role
             if lost := int((keep & is_missing).sum()):

@@ -1,27 +1,26 @@
 """What linear and neural fits share: predictions, survival curves and saving."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
 from .._alignment import check_aligned
 from .._errors import InputError, check_count, check_number, warn
 from .._pickles import reduced
-from .._tensors import back_to, is_frame, is_pandas
+from .._tensors import back_to, is_pandas
 from ..censoring._curves import Curves, quantiles_at
-from ..censoring._outcome import Outcome, check_length, check_times
+from ..censoring._outcome import check_times
 from ..censoring._weights import Diagnostics
 from ..data._schema import Schema
-from ..nn._inputs import Form, device_of, features_in
+from ..data.columns._watch import Unseen
 from ._export import Predictor, export
-from ._inputs import features_of
-from ._result import Prediction, Result, beyond_horizon_notes, missing_features_note, within_horizon
+from ._predict import predict, predict_observed
+from ._result import Result, beyond_horizon_notes, within_horizon
 from .analysis._checks import cumulative_hazards
 from .storage._folder import check_folder, write_folder
 from .storage._pickling import pickled, unpickled
@@ -39,7 +38,7 @@ class Fit(Generic[_R]):
     Each ``predict_`` method takes a data frame or a file, whose columns are matched by name; a pair
     of them, to be joined by id; a tensor or array in the order of ``terms``; or a DataLoader.
     Results are float64, on the input's device. A row with a missing feature gets NaN, and a
-    warning.
+    warning. A level that the fit has not seen is refused, or with ``unseen="empty"`` gets NaN too.
     """
 
     def __init__(self, result: _R) -> None:
@@ -85,16 +84,18 @@ class Fit(Generic[_R]):
         vars(other).update(vars(self), _result=self._result.competing)
         return other
 
-    def predict_log_time(self, x: Any) -> Tensor:
+    def predict_log_time(self, x: Any, *, unseen: Unseen = "refuse") -> Tensor:
         """The expectile of log time: shape (n,), or (n, k) for a sequence of levels."""
-        found, device = predict(self._result, x)
+        found, device = predict(self._result, x, unseen)
         return back_to(found.log_time if self._result.several else found.central, device)
 
-    def predict_time(self, x: Any) -> Tensor:
+    def predict_time(self, x: Any, *, unseen: Unseen = "refuse") -> Tensor:
         """exp of ``predict_log_time``. At τ = 0.5 it is the geometric mean of the time."""
-        return self.predict_log_time(x).exp()
+        return self.predict_log_time(x, unseen=unseen).exp()
 
-    def predict_survival(self, x: Any, times: Any, *, given: Any = None) -> Tensor:
+    def predict_survival(
+        self, x: Any, times: Any, *, given: Any = None, unseen: Unseen = "refuse"
+    ) -> Tensor:
         """The probability of surviving beyond each of ``times``: shape (n, T).
 
         With ``censoring="model"`` it comes from the fitted law. Otherwise it shifts the residuals'
@@ -105,17 +106,19 @@ class Fit(Generic[_R]):
         Here and below, ``given`` is a time that the subjects are known to have outlived: one for
         all, or one for each. All times still count from 0.
         """
-        curves, device = self._curves(x, given)
+        curves, device = self._curves(x, given, unseen)
         for note in beyond_horizon_notes(curves, times := check_times(times)):
             warn(note)
         return back_to(curves.at(times), device)
 
-    def predict_incidence(self, x: Any, times: Any, *, given: Any = None) -> Tensor:
+    def predict_incidence(
+        self, x: Any, times: Any, *, given: Any = None, unseen: Unseen = "refuse"
+    ) -> Tensor:
         """The chance of this fit's event by each of ``times``: shape (n, T).
 
         With the competing cause's, and ``predict_survival``, it adds up to 1.
         """
-        curves, device = self._curves(x, given)
+        curves, device = self._curves(x, given, unseen)
         for note in beyond_horizon_notes(curves, times := check_times(times)):
             warn(note)
         return back_to(1 - curves.free_of_event(times), device)
@@ -139,26 +142,32 @@ class Fit(Generic[_R]):
             survival_along(self._result.schema, prediction.curves, x, times, entry, id), device
         )
 
-    def predict_quantile(self, x: Any, q: Any, *, given: Any = None) -> Tensor:
+    def predict_quantile(
+        self, x: Any, q: Any, *, given: Any = None, unseen: Unseen = "refuse"
+    ) -> Tensor:
         """The time by which a share ``q`` has had the event: shape (n,), or (n, m) for several.
 
         It is NaN where the curve ends first, as at a horizon.
         """
-        curves, device = self._curves(x, given)
+        curves, device = self._curves(x, given, unseen)
         return back_to(quantiles_at(curves, q), device)
 
-    def predict_median(self, x: Any, *, given: Any = None) -> Tensor:
+    def predict_median(self, x: Any, *, given: Any = None, unseen: Unseen = "refuse") -> Tensor:
         """The median time, shape (n,); NaN if the curve ends before it falls to a half."""
-        return self.predict_quantile(x, 0.5, given=given)
+        return self.predict_quantile(x, 0.5, given=given, unseen=unseen)
 
-    def predict_interval(self, x: Any, *, level: float = 0.9, given: Any = None) -> Tensor:
+    def predict_interval(
+        self, x: Any, *, level: float = 0.9, given: Any = None, unseen: Unseen = "refuse"
+    ) -> Tensor:
         """An equal-tailed interval for the time itself, shape (n, 2); NaN at an end not reached."""
-        curves, device = self._curves(x, given)
+        curves, device = self._curves(x, given, unseen)
         return back_to(curves.interval(check_number("level", level, below=1)), device)
 
-    def predict_restricted_mean(self, x: Any, horizon: float, *, given: Any = None) -> Tensor:
+    def predict_restricted_mean(
+        self, x: Any, horizon: float, *, given: Any = None, unseen: Unseen = "refuse"
+    ) -> Tensor:
         """The mean time lived up to ``horizon``, which is the area under the curve: shape (n,)."""
-        curves, device = self._curves(x, given)
+        curves, device = self._curves(x, given, unseen)
         return back_to(curves.restricted_mean(within_horizon(horizon, curves.horizon)), device)
 
     def residuals(self, x: Any, event: Any, time: Any, *, entry: Any = None) -> "pd.DataFrame":
@@ -187,6 +196,45 @@ class Fit(Generic[_R]):
         }
         index = x.index if is_pandas(x, "DataFrame") else None
         return pd.DataFrame({name: values.cpu().numpy() for name, values in columns.items()}, index)
+
+    def validate(
+        self,
+        x: Any,
+        event: Any = None,
+        time: Any = None,
+        *,
+        times: Any = None,
+        against: "Fit[Any] | None" = None,
+        level: float = 0.95,
+        case_weights: Any = None,
+        cluster: Any = None,
+        entry: Any = None,
+        competing: Any = None,
+    ) -> "pd.DataFrame":
+        """How well the fit predicts a new cohort, with an interval for each score.
+
+        Args:
+            x: A table with the outcome's columns, or rows as for ``predict_survival``.
+            event: With ``time``, the outcome, if ``x`` does not hold it. These and the last four
+                arguments are as for ``adjusted_survival``.
+            times: When to score the predicted risks; by default at the median observed time.
+            against: Another fit of the same outcome. Only the rows that both predict are used.
+            level: The confidence of the intervals.
+
+        Returns:
+            A row for each ``metric`` and ``time``, with ``estimate``, ``stderr``, ``lower`` and
+            ``upper``. The metrics are ``concordance``, which has no time, ``auc``, ``brier``,
+            ``brier_without_features``, ``observed_expected`` and ``calibration_slope``. ``against``
+            adds its ``reference``, and the ``difference`` with its interval and ``p_value``.
+        """
+        from ._validate import validate
+
+        given = {"event": event, "time": time, "entry": entry, "competing": competing}
+        given |= {"case_weights": case_weights, "cluster": cluster}
+        if not isinstance(against, Fit | None):
+            raise InputError(f"against must be another fit; got {type(against).__name__}.")
+        other = None if against is None else result_of(against)
+        return validate(self._result, other, x, given, times, check_number("level", level, below=1))
 
     def importance(
         self,
@@ -230,8 +278,8 @@ class Fit(Generic[_R]):
             check_number("level", level, below=1),
         )
 
-    def _curves(self, x: Any, given: Any) -> tuple[Curves, torch.device]:
-        found, device = predict(self._result, x)
+    def _curves(self, x: Any, given: Any, unseen: Unseen) -> tuple[Curves, torch.device]:
+        found, device = predict(self._result, x, unseen)
         if given is None:
             return found.curves, device
         check_aligned(x=x, given=given)
@@ -283,55 +331,3 @@ class Fit(Generic[_R]):
 def result_of(fit: Fit[_R]) -> _R:
     """The plain value behind a fit, which the rest of the package reads."""
     return fit._result  # noqa: SLF001 - users see only the fit
-
-
-def predict(result: Result, x: Any) -> tuple[Prediction, torch.device]:
-    """From a user's rows, with the device that they are on."""
-    parts = []
-    for batch in _batches(x, result.form) if isinstance(x, DataLoader) else [x]:
-        is_list = result.form == "list" and isinstance(batch, list)
-        x = batch if is_list else features_of(result.schema, batch)
-        parts.append(result.predict(x))
-    if not parts:
-        raise InputError("The loader gave no batch.")
-    prediction = parts[0] if len(parts) == 1 else Prediction.joined(parts)
-    if lost := int(prediction.central.isnan().sum()):
-        warn(missing_features_note(lost))
-    return prediction, device_of(x) or prediction.central.device
-
-
-def _batches(loader: DataLoader, form: Form | None) -> Iterator[Any]:
-    shuffles = isinstance(
-        loader.sampler, RandomSampler | SubsetRandomSampler | WeightedRandomSampler
-    )
-    if shuffles or loader.drop_last:
-        raise InputError(
-            "This loader shuffles or drops rows, so predictions could not be matched to them. "
-            "Use shuffle=False and drop_last=False."
-        )
-    return (features_in(batch, form) for batch in loader)
-
-
-def design_column(schema: Schema, x: Any, role: str, given: Any) -> Any:
-    """Case weights, clusters or entry times: as given, or from the column that the fit used."""
-    name = schema.design_columns.get(role) if given is None else given
-    if isinstance(name, str) and is_frame(x):
-        from ..data._arrow import as_pandas
-
-        if name in (frame := as_pandas(x)).columns:
-            return frame[name]
-    if given is None and name is not None and role != "cluster":
-        warn(f"The fit had {role} in {name!r}, which x lacks, so this result ignores it.")
-    return given
-
-
-def predict_observed(
-    result: Result, x: Any, event: Any, time: Any, **columns: Any
-) -> tuple[Prediction, Outcome]:
-    """The prediction for a user's rows, with their outcome on its device."""
-    columns = {k: design_column(result.schema, x, k, given) for k, given in columns.items()}
-    check_aligned(x=x, event=event, time=time, **columns)
-    outcome = Outcome.checked(event, time, min_time=result.schema.min_time, **columns)
-    prediction, _ = predict(result, x)
-    check_length("x", prediction.central, len(outcome))
-    return prediction, outcome.to(prediction.central.device)

@@ -11,10 +11,12 @@ from torch import Tensor
 from .._errors import InputError, check_number, warn
 from .._tensors import CPU, as_tensor, back_to
 from ..censoring._outcome import check_times
+from ..data.columns._watch import Unseen
 from ..design._layout import INTERCEPT, SLOPES
 from ..linear._estimate import Estimate
 from ..linear._solution import LambdaPath
 from ._fit import Fit
+from ._inputs import features_of, watch_for
 from ._result import LinearResult, within_horizon
 from .analysis._checks import check_table
 from .analysis._coefficients import coefficient_table
@@ -24,7 +26,7 @@ from .analysis.adjusted._statistics import incidence, quantile, restricted_mean,
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .analysis.adjusted._tables import AdjustedTable
+    from .analysis.adjusted._tables import AdjustedTable, PooledTable
 
 
 class LinearFit(Fit[LinearResult]):
@@ -93,7 +95,7 @@ class LinearFit(Fit[LinearResult]):
         for ``refit``, the unpenalised fit on the selected features: ``stderr``, the interval
         ``lower`` to ``upper``, ``p_value``, and ``time_ratio`` = exp(refit) with its interval.
         They hold only as far as the selection is right. The bootstrap adds
-        ``selection_frequency``.
+        ``selection_frequency``, and pooled imputations add ``missing_information``.
         """
         return coefficient_table(self._result, check_number("level", level, below=1))
 
@@ -163,6 +165,43 @@ class LinearFit(Fit[LinearResult]):
         return {
             name: math.nan if score is None else score for name, score in found["scores"].items()
         }
+
+    def cross_validation(self) -> "pd.DataFrame":
+        """With ``cross_validate=True``: the held-out scores with ``stderr`` and 95% intervals.
+
+        They are for the fits of the folds, which had fewer rows than this one.
+        """
+        import pandas as pd
+
+        intervals = (self._result.record.performance or {}).get("intervals")
+        if intervals is None:
+            raise InputError("This fit has no such scores. Fit it with cross_validate=True.")
+        return pd.DataFrame.from_dict(intervals, "index", float).reset_index(names="metric")
+
+    def predict_survival_limits(
+        self,
+        x: Any,
+        times: Any,
+        *,
+        level: float = 0.95,
+        given: Any = None,
+        unseen: Unseen = "refuse",
+    ) -> Tensor:
+        """Confidence limits for ``predict_survival``: shape (n, T, 2), the lower one first.
+
+        They are for the probability, where ``predict_interval`` is for the subject's own time. They
+        allow for the fitted law's sampling error, but not for a wrong law or for selection.
+        """
+        from .analysis._bands import survival_limits
+
+        x = features_of(self._result.schema, x, watch_for(self._result, unseen))
+        start = None if given is None else check_times(given, "given")
+        if start is not None and len(start) not in (1, len(x)):
+            raise InputError(f"given must be one time, or one for each row; got {len(start):,}.")
+        confidence = check_number("level", level, below=1)
+        return back_to(
+            survival_limits(self._result, x, check_times(times), start, confidence), x.device
+        )
 
     def adjusted_survival(
         self,
@@ -329,17 +368,12 @@ class LinearFit(Fit[LinearResult]):
         within_horizon(start or 1e-300, self._result.record.options["horizon"])
         return start
 
-    def _adjusted(self, arguments: dict[str, Any], *, of_cause: bool = False) -> "AdjustedTable":
-        """From the arguments that the adjusted methods share."""
-        from .analysis._request import subjects_to_adjust
-        from .analysis.adjusted._tables import AdjustedTable
+    def _adjusted(
+        self, arguments: dict[str, Any], *, of_cause: bool = False
+    ) -> "AdjustedTable | PooledTable":
+        from .analysis.adjusted._tables import table_for
 
-        roles = ("event", "time", "entry", "case_weights", "cluster", "competing")
-        columns = {role: arguments[role] for role in roles}
-        x, by, corrected = arguments["x"], arguments["by"], arguments.get("corrected")
-        subjects = subjects_to_adjust(self._result, x, columns, by, corrected)
-        feature, values = arguments["feature"], arguments["values"]
-        return AdjustedTable(self._result, subjects, feature, values, corrected, of_cause=of_cause)
+        return table_for(self._result, arguments, of_cause=of_cause)
 
     def __repr__(self) -> str:
         selected = (self._estimate.coef[:, SLOPES] != 0).sum(1).tolist()

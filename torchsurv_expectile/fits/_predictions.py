@@ -18,7 +18,10 @@ from ..censoring._outcome import check_times
 from ..data._table import Table
 from ..data.columns._cells import Cells
 from ..data.columns._encode import encoded_chunks, require_features
+from ..data.columns._watch import Unseen
+from ._inputs import watch_for
 from ._result import Prediction, Result, beyond_horizon_notes, missing_features_note, within_horizon
+from .analysis._bands import survival_limits
 from .storage._spreadsheet import header_csv, rows_csv
 from .text._layout import number_label
 
@@ -38,10 +41,13 @@ class Predictions:
     given: float | None
     device: torch.device
     incidence: bool = False
+    confidence: float | None = None
+    unseen: Unseen = "refuse"
 
     def __post_init__(self) -> None:
         schema = self.result.schema
         self._cells = Cells(self.table)
+        self._cells.watch = watch_for(self.result, self.unseen)
         self._unpredicted = 0
         self._horizon_notes: list[str] = []
         if not schema.features:
@@ -52,8 +58,10 @@ class Predictions:
             self.id = schema.id
         if self.id is not None:
             self.id = self.table.find(self.id, "id column")
-        if self.incidence and not len(self.times):
-            raise InputError("incidence needs times, such as --times [365,730].")
+        if (self.incidence or self.confidence is not None) and not len(self.times):
+            raise InputError("incidence and confidence need times, such as --times [365,730].")
+        if self.confidence is not None:
+            check_number("confidence", self.confidence, below=1)
         if self.interval is not None:
             check_number("interval", self.interval, below=1)
         self.quantiles = [check_number("quantiles", share, below=1) for share in self.quantiles]
@@ -95,6 +103,17 @@ class Predictions:
             self._horizon_notes = beyond_horizon_notes(curves, times)
         return {name: column.cpu() for name, column in columns.items()}
 
+    def _limits(self, x: Tensor) -> dict[str, Tensor]:
+        if self.confidence is None:
+            return {}
+        start = None if self.given is None else check_times(self.given, "given")
+        limits = survival_limits(self.result, x, check_times(self.times), start, self.confidence)
+        return {
+            f"survival_{number_label(time)}_{end}": limits[:, k, side].cpu()
+            for k, time in enumerate(self.times)
+            for side, end in enumerate(("lower", "upper"))
+        }
+
     def _incidences(self, curves: Curves, times: Tensor) -> dict[str, Tensor]:
         own = 1 - curves.free_of_event(times)
         causes = {"incidence": own}
@@ -113,9 +132,10 @@ class Predictions:
             ids = pc.utf8_trim_whitespace(self._cells.verbatim(self.id, table.column(self.id)))
         blocks = encoded_chunks(self._cells, self.result.schema, 0, table.length)
         for first, x in progress(blocks, "Predicting", rows=table.length):
-            prediction = self.result.predict(x.to(exact_device(self.device)))
+            x = x.to(exact_device(self.device))
+            prediction = self.result.predict(x)
             self._unpredicted += int(prediction.central.isnan().sum())
-            block = _as_table(self._columns(prediction))
+            block = _as_table(self._columns(prediction) | self._limits(x))
             if ids is not None:
                 block = block.add_column(0, self.id, ids[first : first + len(x)])
             yield block

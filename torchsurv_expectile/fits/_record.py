@@ -149,6 +149,8 @@ class Record:
     subjects: int | None = None
     """For start-stop rows, how many they are of."""
     incidences: Incidences | None = None
+    limits: dict[str, list[float]] = field(default_factory=dict)
+    """For each number among the features, the values beyond which a prediction extrapolates."""
 
     def end_of_follow_up(self) -> float:
         """An earlier format knows only where its plots end, at the 99th percentile of the times."""

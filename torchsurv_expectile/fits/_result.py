@@ -16,6 +16,7 @@ from ..censoring._competing import CompetingCurves
 from ..censoring._curves import CurveModel, Curves
 from ..censoring._levels import central_level, check_levels
 from ..censoring._outcome import Outcome
+from ..censoring._pooled import PooledCurves
 from ..data._schema import Schema
 from ..design._layout import INTERCEPT, SLOPES
 from ..linear._censoring import Handling, handling_named
@@ -76,6 +77,9 @@ class Prediction(NamedTuple):
         central = gather(torch.cat([part.central for part in parts]))
         curves = type(parts[0].curves).joined([part.curves for part in parts], gather)
         return cls(log_time, central, curves)
+
+    def take(self, rows: Tensor) -> "Prediction":
+        return Prediction(self.log_time[rows], self.central[rows], self.curves[rows])
 
     def against(self, rival: "Prediction") -> "Prediction":
         """With curves that allow for the competing cause."""
@@ -149,10 +153,16 @@ class Result(ABC):
 class LinearResult(Result):
     kind = "linear"
     estimate: Estimate
+    imputations: Sequence["LinearResult"] = ()
+    """If it is pooled, each imputation's own."""
 
     def predict_alone(self, x: Tensor) -> Prediction:
         log_time = linear_log_time(self.estimate.coef, x)
-        return Prediction.of(x, log_time, self.levels, self.record.curve_model)
+        prediction = Prediction.of(x, log_time, self.levels, self.record.curve_model)
+        if not self.imputations:
+            return prediction
+        curves = [one.record.curve_model.curves(x, prediction.central) for one in self.imputations]
+        return prediction._replace(curves=PooledCurves.of(curves))
 
 
 class Training(NamedTuple):

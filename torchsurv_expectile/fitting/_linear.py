@@ -60,6 +60,7 @@ def fit_linear(
     upper: Any = None,
     resolution: float | None = None,
     id: Any = None,
+    imputation: Any = None,
 ) -> LinearFit:
     """Fit log T = b + x·β + ε by expectiles, exactly, with the adaptive lasso.
 
@@ -119,6 +120,8 @@ def fit_linear(
         resolution: With "model": times are completed units of this length, so an event lies in
             [time, time + resolution).
         id: Shape (n,), each row's subject. With ``entry``, a subject's rows are start-stop rows.
+        imputation: Shape (n,), with "model" and ``lam=0``: each row's number in a stack of multiple
+            imputations, which are pooled by Rubin's rules. Rows with 0 are the originals.
 
     Example:
         >>> from torchsurv_expectile import simulate

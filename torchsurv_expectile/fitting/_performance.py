@@ -1,6 +1,10 @@
 """How well a whole procedure predicts, by cross-validation."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
@@ -14,11 +18,13 @@ from ..censoring._outcome import Outcome
 from ..fits._result import Prediction, linear_log_time
 from ..fits._scores import group_count, predict_rows
 from ..fits.analysis._panels import plain
-from ..linear._comparison import concordance
 from ..linear._method import Method
 from ..metrics._curves import brier, calibration_groups
+from ..metrics._intervals import Score
+from ..metrics._ranking import count_pairs
 
 _TIMES = 25
+_BRIER, _WITHOUT = "integrated_brier_score", "integrated_brier_score_without_features"
 
 
 def cross_validated(method: Method) -> dict[str, Any]:
@@ -38,29 +44,44 @@ def cross_validated(method: Method) -> dict[str, Any]:
     grid = torch.linspace(first, last, _TIMES, dtype=torch.float64, device=device)
     times = torch.cat([grid, grid.new_tensor([middle])])  # the last is for the calibration
 
-    concordances, survival, baseline, outcomes = [], [], [], []
+    centrals, survival, baseline, outcomes = [], [], [], []
     for training, rows, held_out in problem.folds("cross_validate"):
-        held_out = held_out.for_batches(None)
+        held_out = replace(held_out.for_batches(None), cluster=held_out.cluster)
         prediction = predict_rows(predictor(method.again(training)), rows)
         outcomes.append(held_out)
-        concordances.append(concordance(prediction.central, held_out))
+        centrals.append(prediction.central)
         survival.append(prediction.curves.given(held_out.entry).free_of_event(times).nan_to_num_(0))
         baseline.append(_without_features(training.observed, held_out, grid))
     pooled = Outcome.joined(outcomes)
     predicted = torch.cat(survival)
-    known = times.new_tensor([value for value in concordances if value is not None])
+    ends = [0, *accumulate(map(len, outcomes))]
 
-    def integrated_brier(curves: Tensor) -> Tensor:
-        return torch.trapezoid(brier(curves, pooled, grid), grid) / (last - first)
+    def concordances(rows: Outcome) -> Tensor:
+        """Of the folds that have a pair to compare."""
+        folds = zip(centrals, pairwise(ends), strict=True)
+        pairs = [count_pairs(central, rows[start:stop]) for central, (start, stop) in folds]
+        known = [one.concordance() for one in pairs if one.comparable.any()]
+        return torch.stack(known) if known else times[:0]
 
+    def integrated_brier(curves: Tensor, rows: Outcome) -> Tensor:
+        return torch.trapezoid(brier(curves, rows, grid), grid) / (last - first)
+
+    scored = {
+        "concordance": Score.of(lambda rows: concordances(rows).mean(), pooled),
+        _BRIER: Score.of(partial(integrated_brier, predicted[:, :-1]), pooled),
+        _WITHOUT: Score.of(partial(integrated_brier, torch.cat(baseline)), pooled),
+    }
+    intervals = {name: score.limits("logit", 0.95) for name, score in scored.items()}
+    intervals["brier_gain"] = scored[_WITHOUT].less(scored[_BRIER]).limits("plain", 0.95)
+    known = concordances(pooled)
     expected, observed, shares = calibration_groups(
         predicted[:, -1], pooled, times[-1], group_count(pooled)
     )
     scores = {
         "concordance": known.mean(),
         "concordance_stderr": known.std() / len(known) ** 0.5,
-        "integrated_brier_score": integrated_brier(predicted[:, :-1]),
-        "integrated_brier_score_without_features": integrated_brier(torch.cat(baseline)),
+        _BRIER: scored[_BRIER].estimate,
+        _WITHOUT: scored[_WITHOUT].estimate,
         "calibration_error": shares.dot((expected - observed).abs()),
     }
     setting = {"first_time": first, "last_time": last, "at_time": middle, "folds": len(outcomes)}
@@ -68,6 +89,10 @@ def cross_validated(method: Method) -> dict[str, Any]:
         "scores": {name: plain(score, digits=15) for name, score in scores.items()} | setting,
         "predicted": plain(expected),
         "observed": plain(observed),
+        "intervals": {
+            name: {end: value if math.isfinite(value) else None for end, value in limits.items()}
+            for name, limits in intervals.items()
+        },
     }
 
 

@@ -2,16 +2,22 @@
 
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from ..censoring._at_risk import AtRisk
 from ..censoring._curves import CurveModel
 from ..censoring._outcome import Outcome
-from ..data._schema import Origin
+from ..data._schema import Origin, Schema
 from ..fits._record import Record
 from ..fits._result import Prediction
 from ..fits.analysis._panels import risk_panel
 from ..linear._censoring import FollowUp
 from ..linear._comparison import concordance
 from ..linear._method import Account
+
+# With more features than this, every new row is outside some range.
+_MOST_WATCHED = 500
 
 
 def record_of(
@@ -40,3 +46,15 @@ def record_of(
         has_bounds=outcome.upper is not None,
         subjects=None if subject is None else len(subject.unique()),
     )
+
+
+def limits_of(schema: Schema, features: Tensor, *, is_whole: bool) -> dict[str, list[float]]:
+    """A tenth of its range beyond each number's ends; or half, if ``features`` are a sample."""
+    if features.shape[1] > _MOST_WATCHED:
+        return {}
+    low, high = features.amin(0), features.amax(0)
+    margin = (high - low) * (0.1 if is_whole else 0.5)
+    ends = torch.stack([low - margin, high + margin], dim=1).tolist()
+    is_watched = ((high > low) | is_whole).tolist()  # a rare flag may have escaped the sample
+    numbers = [effect for effect in schema.feature_effects if effect.levels is None]
+    return {e.name: ends[e.columns.start] for e in numbers if is_watched[e.columns.start]}

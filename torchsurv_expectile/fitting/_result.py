@@ -13,7 +13,7 @@ from ..censoring._outcome import Outcome
 from ..censoring._split import weighted_quantiles
 from ..data._schema import Schema
 from ..data._split import Split
-from ..data._start_stop import is_start_stop
+from ..data._start_stop import START_STOP_REASON, is_start_stop
 from ..design._layout import SLOPES
 from ..design._sample import in_memory
 from ..design._terms import Effect
@@ -24,7 +24,6 @@ from ..fits.analysis._checks import MOST_FEATURES, check_fit, misfit_notes
 from ..fits.analysis._coefficients import has_ridge
 from ..fits.analysis._inference import uncompared_notes
 from ..fits.analysis._panels import plain
-from ..fits.analysis._request import START_STOP_REASON
 from ..linear._choice import method_for
 from ..linear._comparison import compare
 from ..linear._estimate import Estimate, combine
@@ -36,11 +35,14 @@ from ..linear.law._tail import MUCH_TAIL
 from ..linear.stages._groups import two_valued
 from ._competing import compare_incidences, join_causes, rival_notes
 from ._performance import cross_validated
-from ._record import record_of
+from ._pooled import fit_pooled
+from ._record import limits_of, record_of
 from ._treatment import compare_arms
 
 
 def fit_split(split: Split, options: Options) -> LinearResult:
+    if split.training.outcome.imputation is not None:
+        return fit_pooled(split, options, fit_split)
     method = method_for(*split.training, split.origin.schema.layout, options)
     return finish(method, [method.solve(tau) for tau in options.levels], split)
 
@@ -104,6 +106,7 @@ def _one_cause(method: Method, solutions: Sequence[Solution], split: Split) -> _
         if not account.rival:  # the doubts say more
             record.notes += misfit_notes(record.checks)
     record.spans = _spans(schema, features, sample.outcome)
+    record.limits = limits_of(schema, features, is_whole=sample.is_whole)
     record.two_valued = two_valued(sample.x, step=1).tolist()
     return _Cause(result, method, solutions, features, account.tail)
 

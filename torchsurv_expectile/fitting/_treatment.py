@@ -9,7 +9,7 @@ from torch import Tensor
 from .._errors import Caution
 from .._tensors import CPU
 from ..censoring._at_risk import AtRisk, late_time, rounded_down
-from ..censoring._outcome import Outcome
+from ..censoring._outcome import BOUNDS_REASON, Outcome
 from ..censoring._plateau import CURED_SHARE, plateau_of
 from ..design._rows import Rows
 from ..design._sample import Sample
@@ -19,7 +19,6 @@ from ..fits._result import LinearResult
 from ..fits.analysis._baseline import Baseline
 from ..fits.analysis._observed import band, log_rank, median
 from ..fits.analysis._panels import plain, plot_times
-from ..fits.analysis._request import BOUNDS_REASON
 from ..fits.analysis.adjusted._adjust import Adjuster, overfits
 from ..fits.analysis.adjusted._arms import Arms
 from ..fits.analysis.adjusted._cohort import ArmedCohort

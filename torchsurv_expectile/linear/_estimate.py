@@ -26,6 +26,9 @@ class Estimate:
     paths: list[LambdaPath]
     stderr_method: str | None
     converged: bool
+    degrees: Tensor | None = None
+    """For pooled imputations, the degrees of freedom of each standard error."""
+    missing_information: Tensor | None = None
 
 
 def combine(method: Method, solutions: Sequence[Solution]) -> tuple[Estimate, list[str]]:

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._errors import InputError, check_count, check_number
 from .._tensors import as_tensor, bad_rows, exact
 from ..censoring._outcome import Outcome, check_causes, check_times
+from ..censoring._weights import invert
 from ._curves import brier, event_weights
 from ._inputs import Training, censoring_curve, checked
 from ._ranking import Pairs, auc, counts_from
@@ -110,4 +111,5 @@ def cause_pairs(estimate: Tensor, outcome: Outcome, end: float, training: Traini
     times = time[events]
     later = counts_from(estimate, time, outcome.mass, events, times.nextafter(times + 1))
     earlier = counts_from(estimate, -time, weight * outcome.competing, events, -times)
-    return Pairs(times, *((later / curve.at(times)).nan_to_num(0) + earlier) * weight[events])
+    later = later * invert(outcome.event[events], curve.at(times))
+    return Pairs(times, *(later + earlier) * weight[events])

@@ -145,8 +145,8 @@ class LawNetwork(Network):
         out = self.head(self._encoded(x, apart))
         return (out,) if isinstance(out, HeadOutput) else out.causes
 
-    def output(self, x: Any) -> HeadOutput:
-        return self.outputs(x)[self.cause]
+    def output(self, x: Any, apart: bool = False) -> HeadOutput:
+        return self.outputs(x, apart)[self.cause]
 
     def forward(self, x: Any) -> Tensor:
         return self.output(x).log_time

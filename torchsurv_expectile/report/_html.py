@@ -1,23 +1,19 @@
 """One self-contained HTML page about a fit."""
 
-import base64
-import io
 import os
 import warnings
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 
 from .._errors import FitWarning, cautions, notes_among, warn
-from .._version import __version__
 from ..fits._fit import result_of
 from ..fits._linear_fit import LinearFit
 from ..fits._neural_fit import NeuralFit
+from ..fits._record import Panel
 from ..fits.storage._atomic import check_file, replacing
 from ..fits.text._analysis import comparison_table, network_tables, performance_tables, within_table
 from ..fits.text._competing import CAUSE_SPECIFIC, incidence_tables
@@ -28,6 +24,8 @@ from ..fits.text._treatment import baseline_table, observed_table, treatment_tab
 from . import _wording
 from ._fonts import legible
 from ._forest import forest_rows, forest_size, plot_forest, plot_paired_forest
+from ._page import filled
+from ._page import image as _image
 from ._plots import plot_history, plot_path, plot_ratio_by_level, plot_spline, splines
 from ._survival import (
     checked_panels,
@@ -45,17 +43,6 @@ _MOST_SMALL_PLOTS, _MOST_CHECK_PLOTS = 6, 2
 _SMALL = (3.6, 2.7)
 # The other facts are about the method, and go with the technical details.
 _COHORT_FACTS = ("Rows", "Events", "Follow-up", "Horizon", "Design")
-
-
-def _image(plot: Callable[..., Any], *args: Any, size: tuple[float, float]) -> str:
-    figure = Figure(figsize=size, layout="constrained")
-    out = io.BytesIO()
-    with warnings.catch_warnings():
-        # A note says so once, where matplotlib would for every character.
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        plot(*args, ax=figure.subplots())
-        figure.savefig(out, format="png", dpi=150, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(out.getvalue()).decode()
 
 
 def _treatment_part(fit: LinearFit) -> dict[str, Any] | None:
@@ -112,6 +99,11 @@ def _points(gap: float | None) -> str:
     return "" if gap is None else f"{100 * gap:.1f}"
 
 
+@legible
+def _plot_arms(fit: LinearFit | NeuralFit, panel: Panel, *, ax: Axes, title: str) -> Axes:
+    return draw_panel(result_of(fit), panel, ax, title, model="adjusted")
+
+
 def _causes_part(fit: LinearFit | NeuralFit) -> dict[str, Any] | None:
     """Both causes against Aalen-Johansen curves, and the other one's coefficients."""
     rival = fit.competing
@@ -120,10 +112,8 @@ def _causes_part(fit: LinearFit | NeuralFit) -> dict[str, Any] | None:
     arms = []
     for cause in (fit, rival):
         if (found := result_of(cause).record.incidences) is not None:
-            plot = partial(draw_panel, title=found["feature"], model="adjusted")
-            arms.append(
-                _image(legible(plot), cause, found["panel"], size=panel_size(found["panel"]))
-            )
+            plot = partial(_plot_arms, title=found["feature"])
+            arms.append(_image(plot, cause, found["panel"], size=panel_size(found["panel"])))
     size = panel_size(result_of(rival).record.risk_groups)
     return {
         "arms": arms,
@@ -194,8 +184,8 @@ def render(fit: LinearFit | NeuralFit) -> str:
     cohort = {name: method.pop(name) for name in _COHORT_FACTS if name in method}
     ranking = method.pop("Ranking", None)
     urgent = cautions(fit.notes)
-    templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True)
-    return templates.get_template("report.html").render(
+    return filled(
+        "report.html",
         is_linear=isinstance(fit, LinearFit),
         title=_wording.title(result),
         subtitle=_wording.subtitle(result),
@@ -208,7 +198,6 @@ def render(fit: LinearFit | NeuralFit) -> str:
         groups=groups,
         estimate=estimate_name(result.record.risk_groups),
         options=result.record.options,
-        version=__version__,
         **parts,
     )
 

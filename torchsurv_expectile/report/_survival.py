@@ -9,9 +9,11 @@ from matplotlib.lines import Line2D
 from .._errors import InputError, listing
 from ..design._rows import TensorRows
 from ..design._sample import SAMPLE_ROWS, sample_of
-from ..fits._fit import Fit, predict_observed, result_of
+from ..fits._fit import Fit, result_of
 from ..fits._linear_fit import LinearFit
 from ..fits._neural_fit import NeuralFit
+from ..fits._predict import predict_observed
+from ..fits._result import Result
 from ..fits.analysis._panels import AALEN_JOHANSEN, Panel, risk_panel
 from ..fits.text._competing import cause_name
 from ._axes import GREY, plain_axes, shortened
@@ -41,7 +43,7 @@ def panel_size(panel: Panel) -> tuple[float, float]:
 
 
 def draw_panel(
-    fit: Fit[Any], panel: Panel, ax: Axes | None, title: str = "", model: str = "model"
+    result: Result, panel: Panel, ax: Axes | None, title: str = "", model: str = "model"
 ) -> Axes:
     """Each group's observed curve with its band, and the model's curve for it."""
     ax, times = plain_axes(ax, panel_size(panel)), floats(panel["times"])
@@ -57,9 +59,9 @@ def draw_panel(
     styles: dict[str, Any] = {estimate_name(panel): "-", model: "--"}
     keys = {name: Line2D([], [], color=GREY, linestyle=style) for name, style in styles.items()}
     curve_legend(ax, list(zip(lines, _labels(panel), strict=False)), keys, shortened(title))
-    time_axes(result_of(fit), ax, times)
+    time_axes(result, ax, times)
     if estimate_name(panel) == AALEN_JOHANSEN:
-        ax.set_ylabel(shortened(f"Incidence of {cause_name(result_of(fit))}"), parse_math=False)
+        ax.set_ylabel(shortened(f"Incidence of {cause_name(result)}"), parse_math=False)
     if rows:
         numbers_at_risk(ax, times, rows)
     return ax
@@ -95,7 +97,7 @@ def plot_risk_groups(
         panel = risk_panel(
             chosen[:, 0], curves[known] if index is None else curves[known][index], outcome
         )
-    return draw_panel(fit, panel, ax)
+    return draw_panel(result_of(fit), panel, ax)
 
 
 def checked_panels(fit: Fit[Any]) -> dict[str, Panel]:
@@ -119,7 +121,7 @@ def plot_check(
         raise InputError(
             f"The fit keeps no curves for {feature!r}; it has {listing(panels) or 'none'}."
         )
-    return draw_panel(fit, panels[feature], ax, title=feature)
+    return draw_panel(result_of(fit), panels[feature], ax, title=feature)
 
 
 @legible

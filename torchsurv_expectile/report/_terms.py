@@ -8,6 +8,7 @@ from .._errors import InputError
 from ..censoring._levels import central_level
 from ..design._layout import SLOPES
 from ..fits._result import LinearResult
+from ..fits.analysis._coefficients import shown_stderr
 from ._axes import shortened
 
 INTERACTION_MARK = "†"
@@ -26,9 +27,10 @@ def refits(result: LinearResult) -> tuple[np.ndarray, np.ndarray]:
     Both are NaN for a term that a level did not select.
     """
     refit = result.estimate.refit[:, SLOPES].cpu().numpy()
-    if result.estimate.stderr is None:
+    stderr = shown_stderr(result)
+    if stderr is None:
         return refit, np.full_like(refit, np.nan)
-    return refit, result.estimate.stderr[:, SLOPES].cpu().numpy()
+    return refit, stderr[:, SLOPES].cpu().numpy()
 
 
 def term_steps(result: LinearResult) -> np.ndarray:

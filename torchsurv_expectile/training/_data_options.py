@@ -71,6 +71,7 @@ class DataOptions:
         competing: Or a column of 0/1 that marks it.
         upper: A column of upper bounds: the event lies in (time, upper]. Empty is no event.
         resolution: Times are completed units of this length: an event is in [t, t + resolution).
+        imputation: The column that numbers stacked imputations, such as .imp or _Imputation_.
     """
 
     def __init__(
@@ -119,6 +120,7 @@ class DataOptions:
         competing: str | None = None,
         upper: str | None = None,
         resolution: float | None = None,
+        imputation: str | None = None,
     ) -> None:
         roles, form = reading_options(locals())
         super().__init__()

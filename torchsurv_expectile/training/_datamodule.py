@@ -71,6 +71,7 @@ class DataSteps(DataOptions, _Base):
         upper: Any = None,
         resolution: float | None = None,
         id: Any = None,
+        imputation: Any = None,
     ) -> Self:
         """From tensors or arrays; ``validation`` is a second ``(x, event, time)``.
 

@@ -16,6 +16,7 @@ from ..fits._fit import result_of
 from ..fits._linear_fit import LinearFit
 from ..fits._load import restore
 from ..fits.storage._encoding import Stored
+from ..fitting._pooled import check_poolable, each_imputation
 from ..fitting._result import finish, fit_split
 from ..linear._censoring import Censoring
 from ..linear._choice import method_for
@@ -164,6 +165,9 @@ class LinearSteps(AFTSteps[LinearFit]):
             )
         split = self._served.split
         rows, outcome = split.training
+        if outcome.imputation is not None:  # the first one gives the head its scaling
+            check_poolable(split, self._linear)
+            rows, outcome = next(each_imputation(split)).training
         self._data_needs.origin = split.origin
         with progress_of(self.trainer):
             self._method = method_for(rows, outcome, split.origin.schema.layout, self._linear)
@@ -225,7 +229,11 @@ class LinearSteps(AFTSteps[LinearFit]):
 
     def _finish(self, solutions: list[Solution]) -> None:
         assert self._method is not None and self._served is not None
-        fit = LinearFit(finish(self._method, solutions, self._served.split))
+        split = self._served.split
+        is_stack = split.training.outcome.imputation is not None
+        fit = LinearFit(
+            fit_split(split, self._linear) if is_stack else finish(self._method, solutions, split)
+        )
         self._take(fit)
         self.trainer.should_stop = True
         self._publish(fit)

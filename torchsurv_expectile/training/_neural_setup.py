@@ -123,10 +123,10 @@ class NeuralSetup(AFTSteps[NeuralFit]):
             if scales and network.standardize is not None:
                 design = cohort.scaling(network.shape.scaled or 0)
                 network.standardize.set(design.shift, design.scale)
-                if network.unskew is not None:
+                if (unskew := getattr(network, "unskew", None)) is not None:  # as in Network
                     x, sampled = cohort.features(SAMPLE_ROWS)
                     x = (x - design.shift.cpu()) / design.scale.cpu()
-                    network.unskew.learn(x, sampled.mass)
+                    unskew.learn(x, sampled.mass)
         objective = objective_named(censoring)(follow_up, self._levels, self.criterion)
         if scales:
             objective.start(network)

@@ -19,7 +19,7 @@ from ..fits._neural_fit import NeuralFit
 from ..fits._record import Record
 from ..fits._result import NeuralResult, Prediction, Training
 from ..fitting._competing import join_causes
-from ..fitting._record import record_of
+from ..fitting._record import limits_of, record_of
 from ..linear._censoring import FollowUp
 from ..nn._aft_network import Network
 from ..nn._network import plain_copy
@@ -105,9 +105,17 @@ class FitMaker:
             if not quick:
                 with torch.random.fork_rng(devices=[]):  # later draws must be as without it
                     add_self_check(results[0], run.cohort)
+                    self._add_limits(results)
         for view in views:
             view.cpu().eval()
         return NeuralFit(results[0])
+
+    def _add_limits(self, results: list[NeuralResult]) -> None:
+        schema, cohort = self.origin.schema, self.run.cohort
+        if cohort.is_table and schema.features and schema.formula is None:
+            x, _ = cohort.features(SAMPLE_ROWS)
+            for result in results:
+                result.record.limits = limits_of(schema, x, is_whole=len(x) < SAMPLE_ROWS)
 
     def _record(self, network: Network, seen: Predicted, notes: list[str]) -> Record:
         """The curves and the account of a network, from its ``columns`` for the training rows."""

@@ -54,7 +54,7 @@ def add_self_check(result: NeuralResult, cohort: TrainingCohort) -> None:
 def _advice(record: Record) -> str:
     if record.options["censoring"] != "model":
         return "Try censoring='model' with cuts=8."
-    if not record.options["cuts"]:
+    if not record.options.get("cuts"):
         return "Try cuts=8, which lets curves differ in shape."
     return "Try more epochs, a larger network, or a transform of skewed features."
 

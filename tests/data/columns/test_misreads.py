@@ -68,7 +68,7 @@ CAUTIONS = {
         {"id": None, "features": "age"},
         "'id' has 120 values in 240 rows",
     ),
-    "ids": (pd.concat([CLEAN, CLEAN[:7]]), {}, "7 ids in 'id' repeat, over 14 rows.*start-stop"),
+    "ids": (pd.concat([CLEAN, CLEAN[:7]]), {}, "7 ids in 'id' repeat, over 14 rows.*Start-stop"),
     "months": (CLEAN.assign(m=(CLEAN.time / 30.4).round(1)), {}, "'m' ranks the rows as the time"),
     "whole years": (CLEAN.assign(y=CLEAN.time // 365), {}, "'y' ranks the rows"),
     "year of entry": (CLEAN.assign(y=2020 - CLEAN.time / 365), {}, "'y' ranks the rows"),

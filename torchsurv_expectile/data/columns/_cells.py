@@ -16,6 +16,7 @@ from ..._errors import InputError, counted
 from ..._tensors import days_note
 from .._schema import Label
 from .._table import Table, tidy
+from ._watch import Watch
 
 MAX_LEVELS = 1_000
 _LONG = 20_000  # rows, from which threads pay
@@ -143,6 +144,8 @@ class Cells:
         """A note on how a column was read, under its name."""
         self.filled = 0
         """How many missing cells encoding has replaced."""
+        self.watch: Watch | None = None
+        """It is set for rows that are to be predicted."""
 
     @property
     def notes(self) -> list[str]:
@@ -150,7 +153,7 @@ class Cells:
         if self.filled:
             filled = counted(self.filled, "missing value")
             notes.append(f"Filled {filled} with the training rows' usual one.")
-        return notes
+        return notes if self.watch is None else notes + self.watch.notes
 
     def parse_all(self, names: Sequence[str]) -> None:
         """Parse a long table's columns of plain numbers on all cores, once."""

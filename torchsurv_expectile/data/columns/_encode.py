@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -20,7 +19,7 @@ from ..formulas._expressions import Category, Columns
 from ._cells import Cells
 
 _T = TypeVar("_T")
-_UNSEEN = -2
+_UNSEEN, _UNFITTED = -2, -3
 # Larger Parquet cohorts stay on disk, unless the user says otherwise.
 _IN_MEMORY_BYTES = 2**30
 
@@ -51,6 +50,7 @@ def level_codes(
     labels = cells.labels(feature.name, column)
     key = cells.table.key
     places = {key(level): j for j, level in enumerate(feature.levels or ())}
+    places |= dict.fromkeys(feature.unfitted, _UNFITTED)
     codes = []
     for spelling, stored in zip(labels.spellings, labels.stored, strict=True):
         by_stored_code = places.get(key(stored), _UNSEEN)
@@ -73,22 +73,36 @@ def feature_values(
     cells: Cells, feature: Feature, column: pa.ChunkedArray, first: int, rows: np.ndarray | slice
 ) -> np.ndarray:
     """Numbers, or a category's codes. A missing value with no fill stays NaN."""
+    is_empty: Any = np.False_
     if feature.levels is None:
         values = cells.numbers(feature.name, column, first)[rows]
+        if cells.watch is not None:
+            cells.watch.look_at(feature.name, values)
     else:
         values = level_codes(cells, feature, column)[rows]
+        if cells.watch is not None:
+            is_empty = (values < 0) if cells.watch.empties_unseen else (values == _UNFITTED)
+            cells.watch.unusable[feature.name] += int(is_empty.sum())
+            values = np.where(is_empty, np.nan, values)
         if (values < 0).any():
             unseen = np.arange(len(column))[rows][values < 0]
             cited = cells.table.cite(first + unseen, column.take(unseen[:6]).to_pylist())
             raise InputError(
                 f"Column {feature.name!r} has a level that the model was not fitted on, in "
                 f"{cited}. Its levels are {listing(map(repr, feature.levels), most=12)}."
+                + (" Set unseen to 'empty' to predict the other rows." if cells.watch else "")
             )
     if feature.fill is None:
         return values
-    missing = np.isnan(values)
+    missing = np.isnan(values) & ~is_empty
     cells.filled += int(missing.sum())
     return np.where(missing, feature.fill, values.astype(np.float64))
+
+
+def is_missing(cells: Cells, feature: Feature, column: pa.ChunkedArray, first: int) -> np.ndarray:
+    if feature.levels is None:
+        return np.isnan(cells.numbers(feature.name, column, first))
+    return np.isnan(level_codes(cells, feature, column))
 
 
 def formula_source(features: Sequence[Feature], values: Sequence[np.ndarray]) -> Columns:
@@ -114,15 +128,16 @@ def encode(
     values = [feature_values(cells, *pair, first, rows) for pair in read.values()]
     for indicator in schema.features[len(read) :]:
         feature, column = read[indicator.marks or ""]
-        unfilled = feature_values(cells, replace(feature, fill=None), column, first, rows)
-        values.append(np.isnan(unfilled).astype(np.float32))
+        values.append(is_missing(cells, feature, column, first)[rows].astype(np.float32))
     terms: list[np.ndarray] = []
     if schema.formula is not None:
         terms = schema.formula.columns(formula_source(schema.features, values))
         complete = np.isfinite(values).all(0)
         for name, term in zip(schema.layout.names, terms, strict=True):
             bad = complete & ~np.isfinite(term)
-            if bad.any():
+            if bad.any() and cells.watch is not None:
+                cells.watch.unusable[name] += int(bad.sum())
+            elif bad.any():
                 cited = cells.table.cite(first + np.arange(len(columns[0]))[rows][bad])
                 raise InputError(f"The formula's {name} has no finite value in {cited}.")
         return _side_by_side(terms)

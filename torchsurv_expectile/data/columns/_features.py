@@ -77,6 +77,12 @@ def _kind_of_text(cells: Cells, name: str, column: pa.ChunkedArray) -> Kind:
     return "number" if numeric else "category"
 
 
+def labels_rows(cells: Cells, name: str, rows: np.ndarray) -> bool:
+    """Whether the column has different text in each of these rows."""
+    column = cells.table.column(name)
+    return is_text(column) and _kind_of_text(cells, name, column.filter(rows)) == "unused"
+
+
 def _kind_of(cells: Cells, name: str, column: pa.ChunkedArray, declared: Kind | None) -> Kind:
     if pa.types.is_duration(column.type):
         return "number"

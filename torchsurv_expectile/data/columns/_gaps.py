@@ -67,8 +67,9 @@ class Gaps:
             self._apart |= table.unmatched
 
     def set_apart(self, cause: str, rows: np.ndarray) -> None:
-        """Drop rows that another note counts."""
-        self._doubt(cause, rows)
+        """Drop rows that another note counts. With a ``cause``, it may bias the fit."""
+        if cause:
+            self._doubt(cause, rows)
         self._apart |= rows
         self.keep &= ~rows
 

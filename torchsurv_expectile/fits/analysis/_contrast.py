@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -33,8 +32,11 @@ def contrast_table(
         if result.estimate.covariance is not None and (len(columns) or not gap.any()):
             covariance = Inference(result).between(k, k, columns)
             stderrs[k] = np.sqrt((gap[columns] @ covariance @ gap[columns]).clip(0))
-    margins = NormalDist().inv_cdf((1 + confidence) / 2) * stderrs
-    scores = torch.from_numpy(estimates) / torch.from_numpy(stderrs)
+    margins = p_values = stderrs
+    if result.estimate.covariance is not None:
+        margins, p_values = Inference(result).margins(
+            lambda refit: np.nan_to_num(refit[:, SLOPES]) @ gap, stderrs, confidence
+        )
     table = pd.DataFrame(
         {
             "tau": result.levels,
@@ -42,7 +44,7 @@ def contrast_table(
             "stderr": stderrs,
             "lower": estimates - margins,
             "upper": estimates + margins,
-            "p_value": torch.special.erfc(scores.abs() / 2**0.5).numpy(),
+            "p_value": p_values,
             "time_ratio": np.exp(estimates),
             "time_ratio_lower": np.exp(estimates - margins),
             "time_ratio_upper": np.exp(estimates + margins),

@@ -1,6 +1,8 @@
 """Tests from a linear fit's covariance: of whole effects, and of differences between levels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from operator import itemgetter
 from statistics import NormalDist
 from typing import TYPE_CHECKING
 
@@ -13,6 +15,7 @@ from ...data._schema import INTERCEPT_TERM
 from ...design._layout import SLOPES
 from .._result import LinearResult
 from ._observed import chi_square_tail
+from ._rubin import Pooled, joint_test
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,6 +83,8 @@ class Inference:
                 "with fewer terms."
             )
         self.refit = estimate.refit.cpu().numpy()
+        self._imputed = np.array([one.estimate.refit.cpu().numpy() for one in result.imputations])
+        """Shape (m, k, p + 1) if it is pooled, and else empty."""
         # The last row and column are NaN, and stand for every coefficient that was not fitted.
         self._covariance = np.pad(estimate.covariance.cpu().numpy(), (0, 1), constant_values=np.nan)
         used = np.isfinite(self.refit)
@@ -88,6 +93,31 @@ class Inference:
     def between(self, k: int, other: int, columns: np.ndarray | Sequence[int]) -> np.ndarray:
         """The covariance of these columns at two levels."""
         return self._block(self._places[k, columns], self._places[other, columns])
+
+    def test(
+        self, of_refits: Callable[[np.ndarray], np.ndarray], covariance: np.ndarray
+    ) -> dict[str, float]:
+        """That some linear functions of the refits, which have this covariance, are all 0."""
+        estimate = of_refits(self.refit)
+        test = _wald(estimate, covariance)
+        if not len(self._imputed) or np.isnan(test["p_value"]):
+            return test
+        fitted = np.isfinite(estimate)
+        each = np.array([of_refits(refit)[fitted] for refit in self._imputed])
+        return joint_test(each, covariance[np.ix_(fitted, fitted)])
+
+    def margins(
+        self, of_refits: Callable[[np.ndarray], np.ndarray], stderrs: np.ndarray, confidence: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For such functions, each alone: half the width of its interval, and its p-value."""
+        estimate, stderr = (torch.from_numpy(part) for part in (of_refits(self.refit), stderrs))
+        if not len(self._imputed):
+            p_values = torch.special.erfc((estimate / stderr).abs() / 2**0.5)
+            return NormalDist().inv_cdf((1 + confidence) / 2) * stderrs, p_values.numpy()
+        each = torch.from_numpy(np.array([of_refits(refit) for refit in self._imputed]))
+        within = (stderr.square() - (1 + 1 / len(each)) * each.var(0)).clamp_min(0).sqrt()
+        pooled = Pooled.of(each, within.expand_as(each))
+        return pooled.margin(confidence).numpy(), pooled.p_value().numpy()
 
     def _block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self._covariance[np.ix_(rows, columns)]
@@ -124,7 +154,7 @@ class Inference:
         rows = []
         for k, tau in enumerate(self._result.levels):
             for name, columns in sets.items():
-                test = _wald(self.refit[k, columns], self.between(k, k, columns))
+                test = self.test(itemgetter((k, columns)), self.between(k, k, columns))
                 rows.append({"tau": tau, label: name, **test})
         return pd.DataFrame(rows)
 
@@ -153,27 +183,27 @@ class Inference:
         layout, uncompared = self._result.schema.layout, self._result.record.uncompared or []
         low, high = self._two_levels(low, high)
         a, b = self._result.levels.index(low), self._result.levels.index(high)
-        z = NormalDist().inv_cdf((1 + confidence) / 2)
         rows = []
         for effect in layout.effects:
             columns = effect.columns
-            differences = self.refit[b, columns] - self.refit[a, columns]
+            gaps = partial(_gaps, low=a, high=b, columns=columns)
             cross = self.between(a, b, columns)
             covariance = self.between(a, a, columns) + self.between(b, b, columns) - cross - cross.T
             is_withheld = np.isin(columns, uncompared)
             covariance[is_withheld, is_withheld] = np.nan
             stderrs = np.sqrt(covariance.diagonal().clip(0))
-            effect_p_value = _wald(differences, covariance)["p_value"]
-            for j, difference, stderr in zip(columns, differences, stderrs, strict=True):
+            effect_p_value = self.test(gaps, covariance)["p_value"]
+            numbers = gaps(self.refit), stderrs, *self.margins(gaps, stderrs, confidence)
+            for j, difference, stderr, margin, p_value in zip(columns, *numbers, strict=True):
                 row = {
                     "term": layout.names[j],
                     "low": self.refit[a, j],
                     "high": self.refit[b, j],
                     "difference": difference,
                     "stderr": stderr,
-                    "lower": difference - z * stderr,
-                    "upper": difference + z * stderr,
-                    "p_value": _wald(np.array([difference]), np.array([[stderr**2]]))["p_value"],
+                    "lower": difference - margin,
+                    "upper": difference + margin,
+                    "p_value": p_value if stderr > 0 else np.nan,
                     "effect": effect.name,
                     "effect_p_value": effect_p_value,
                 }
@@ -181,6 +211,10 @@ class Inference:
         table = pd.DataFrame(rows)
         table.attrs["tau"] = (low, high)
         return table
+
+
+def _gaps(refit: np.ndarray, low: int, high: int, columns: range) -> np.ndarray:
+    return refit[high, columns] - refit[low, columns]
 
 
 def _wald(estimate: np.ndarray, covariance: np.ndarray) -> dict[str, float]:

@@ -3,38 +3,81 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..._alignment import check_aligned
 from ..._errors import InputError, warn
 from ..._tensors import CPU, exact
+from ...censoring._outcome import BOUNDS_REASON
 from ...data._frames import encode_table, named_table
+from ...data._imputations import read_stack
 from ...data._schema import Schema
+from ...data._start_stop import START_STOP_REASON
 from ...data._subjects import SubjectReader, Subjects, as_fitted, holds_outcome
+from ...data._table import Table
+from ...data.columns._cells import Cells
 from .._inputs import features_of, is_table
 from .._result import Result
-
-BOUNDS_REASON = "the events are known only between two times"
-START_STOP_REASON = "a subject's features change from one start-stop row to the next"
 
 
 def observed_subjects(
     result: Result, schema: Schema, x: Any, given: dict[str, Any], method: str, by: Any = None
 ) -> Subjects:
     """For a ``method`` that needs each subject's exact outcome, as the result's cause sees it."""
+    require_outcome(result, schema, x, given, method)
+    if is_table(x) and (table := named_table(x, schema)) is not None:
+        check_one_imputation(table, schema, method)
+    return with_one_row_each(result, subjects_of(schema, x, given, by, corrected=True), method)
+
+
+def require_outcome(
+    result: Result, schema: Schema, x: Any, given: dict[str, Any], method: str
+) -> None:
     if result.record.has_bounds:
         raise InputError(f"{method} needs exact times, but in this fit {BOUNDS_REASON}.")
-    has_columns = is_table(x) and holds_outcome(named_table(x, schema), schema)
-    if given["time"] is None and given["event"] is None and not has_columns:
+    if (given["event"] is None) != (given["time"] is None):
+        raise InputError("Give both event and time, or neither.")
+    check_aligned(x=x, **given)
+    if given["time"] is None and not (
+        is_table(x) and holds_outcome(named_table(x, schema), schema)
+    ):
         raise InputError(
             "Give event and time, or a table with the columns that the fit took them from."
         )
-    subjects = subjects_of(schema, x, given, by, corrected=True)
+
+
+def check_one_imputation(table: Table, schema: Schema, method: str) -> None:
+    if schema.imputation is not None and table.has(schema.imputation):
+        numbers = Cells(table).numbers(table.find(schema.imputation))
+        if len(np.unique(numbers)) > 1:
+            raise InputError(f"{method} takes one imputation at a time, not the stack.")
+
+
+def with_one_row_each(result: Result, subjects: Subjects, method: str) -> Subjects:
     if subjects.outcome.subject is not None:
         raise InputError(f"{method} needs one row for each subject, but {START_STOP_REASON}.")
     return subjects._replace(outcome=result.oriented(subjects.outcome))
 
 
+def imputed_rows(schema: Schema, x: Any, count: int) -> list[np.ndarray | None]:
+    """For each of a pooled fit's imputations, its rows of a stack; or None, for all the rows."""
+    table = named_table(x, schema) if is_table(x) else None
+    if table is None or not table.has(schema.imputation or ""):
+        return [None] * count
+    numbers, is_replaced = read_stack(Cells(table), table.find(schema.imputation or ""))
+    found = np.unique(numbers[numbers > 0])
+    if len(found) != count:
+        raise InputError(f"The fit has {count} imputations, but this table has {len(found)}.")
+    return [((numbers == number) | (numbers == 0)) & ~is_replaced for number in found]
+
+
 def subjects_to_adjust(
-    result: Result, x: Any, given: dict[str, Any], by: Any, corrected: bool | None
+    result: Result,
+    x: Any,
+    given: dict[str, Any],
+    by: Any,
+    corrected: bool | None,
+    among: np.ndarray | None,
 ) -> Subjects:
     """With their outcome, if it is at hand and of a kind that can correct the law."""
     if result.competing is not None:
@@ -46,7 +89,7 @@ def subjects_to_adjust(
             raise InputError(f"These results cannot be corrected by the outcome: {BOUNDS_REASON}.")
         warn(f"These are the law's results, with no correction, since {BOUNDS_REASON}.")
         corrected = False
-    subjects = subjects_of(result.schema, x, given, by, corrected)
+    subjects = subjects_of(result.schema, x, given, by, corrected, among)
     if subjects.outcome.subject is not None:
         raise InputError(
             f"Adjusted results need one row for each subject, but {START_STOP_REASON}. Give each "
@@ -56,7 +99,12 @@ def subjects_to_adjust(
 
 
 def subjects_of(
-    schema: Schema, x: Any, given: dict[str, Any], by: Any, corrected: bool | None
+    schema: Schema,
+    x: Any,
+    given: dict[str, Any],
+    by: Any,
+    corrected: bool | None,
+    among: np.ndarray | None = None,
 ) -> Subjects:
     """``given`` has the arguments event, time, entry, case_weights and cluster."""
     if corrected not in (None, True, False):
@@ -72,7 +120,7 @@ def subjects_of(
         if rows is not None and with_outcome and given["time"] is None:
             rows = as_fitted(rows, schema)
         features = features_of(schema, x) if rows is None else encode_table(rows, schema)
-        reader = SubjectReader(exact(features, CPU), rows, schema)
+        reader = SubjectReader(exact(features, CPU), rows, schema, among=among)
         return reader.read(given, by, with_outcome=with_outcome)
 
     is_given = given["time"] is not None

@@ -42,7 +42,7 @@ def under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Any]:
 
 
 def encode(result: Result) -> Stored:
-    """A competing cause goes under that name. The origin and any network are there only once."""
+    """A competing cause and each imputation go under those names, without the origin."""
     values, tensors = _encode_alone(result)
     if result.competing is not None:
         theirs, their_tensors = _encode_alone(result.competing)
@@ -50,6 +50,13 @@ def encode(result: Result) -> Stored:
         values |= {"competing": theirs, "is_rival": result.is_rival}
         own = {name: t for name, t in their_tensors.items() if not name.startswith("network.")}
         tensors |= prefixed("competing", own)
+    for k, member in enumerate(result.imputations if isinstance(result, LinearResult) else ()):
+        theirs, their_tensors = _encode_alone(member)
+        # The report shows only the pooled fit's.
+        theirs |= {"checks": [], "treatment": None, "risk_groups": {"times": [], "groups": []}}
+        del theirs["origin"]
+        values.setdefault("imputations", []).append(theirs)
+        tensors |= prefixed(f"imputation.{k}", their_tensors)
     return values, tensors
 
 
@@ -80,7 +87,13 @@ def decode(stored: Stored, encoder: nn.Module | None = None) -> LinearResult | N
         raise ValueError(f"unknown kind {kind!r}")
     if encoder is not None:
         raise InputError("This model is linear, so it takes no encoder.")
-    return _with_rival(_linear(record, *stored), *stored)
+    result = _linear(record, *stored)
+    members = []
+    for k, values in enumerate(stored[0].get("imputations", ())):
+        own = values | {"origin": stored[0]["origin"]}, under(f"imputation.{k}", stored[1])
+        members.append(_linear(_record(*own), *own))
+    result.imputations = members
+    return _with_rival(result, *stored)
 
 
 def _with_rival(result: _R, values: dict[str, Any], tensors: dict[str, Tensor]) -> _R:

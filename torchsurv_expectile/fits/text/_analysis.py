@@ -1,10 +1,12 @@
 """The tables that follow the coefficients: within follow-up, between levels, and held out."""
 
+import math
 from typing import Any
 
 from ..._errors import listing
 from ...censoring._levels import central_level
 from .._result import LinearResult, NeuralResult
+from ..analysis._coefficients import Z95, shown_stderr
 from ..analysis._inference import Inference, assumed_notes, capped_notes
 from ._numbers import TextTable, or_nan, p_phrase, p_text, ratio_text
 
@@ -18,11 +20,11 @@ def score_rows(scores: dict[str, Any]) -> list[list[str]]:
 
 def within_table(result: LinearResult) -> list[TextTable]:
     """Each effect up to a time within follow-up, beside the one that rests on the law's tail."""
-    within, estimate = result.record.within, result.estimate
-    if within is None or estimate.stderr is None:
+    within, estimate, stderr = result.record.within, result.estimate, shown_stderr(result)
+    if within is None or stderr is None:
         return []
     k, horizon = central_level(result.levels), within["horizon"]
-    refits, stderrs = estimate.refit[k].tolist(), estimate.stderr[k].tolist()
+    refits, stderrs = estimate.refit[k].tolist(), stderr[k].tolist()
     rows = [["term", f"up to {horizon:g} (95% interval)", "extrapolated (95% interval)"]]
     for j, term in enumerate(result.schema.terms):
         if within["refit"][j] is not None:
@@ -58,7 +60,7 @@ def comparison_table(result: LinearResult) -> list[TextTable]:
     low, high = table.attrs["tau"]
     rows = [["term", f"at {low:g}", f"at {high:g}", "their ratio (95% interval)", "p"]]
     for row in table.itertuples():
-        difference = ratio_text(row.difference, row.stderr)
+        difference = ratio_text(row.difference, (row.upper - row.difference) / Z95)
         rows.append(
             [row.term, ratio_text(row.low), ratio_text(row.high), difference, p_text(row.p_value)]
         )
@@ -82,15 +84,15 @@ def comparison_table(result: LinearResult) -> list[TextTable]:
 
 def performance_tables(result: LinearResult) -> list[TextTable]:
     record = result.record
-    tables = [] if record.performance is None else [_cross_validation(record.performance["scores"])]
+    tables = [] if record.performance is None else [_cross_validation(record.performance)]
     if record.validation is not None:
         rows = [["score", "held out"], *score_rows(record.validation)]
         tables.append(TextTable("Validation", rows))
     return tables
 
 
-def _cross_validation(stored: dict[str, Any]) -> TextTable:
-    scores = {name: or_nan(score) for name, score in stored.items()}
+def _cross_validation(performance: dict[str, Any]) -> TextTable:
+    scores = {name: or_nan(score) for name, score in performance["scores"].items()}
     brier, without = "integrated_brier_score", "integrated_brier_score_without_features"
     rows = [
         ["score", "held out", "without features"],
@@ -98,6 +100,11 @@ def _cross_validation(stored: dict[str, Any]) -> TextTable:
         ["Brier score", f"{scores[brier]:.3f}", f"{scores[without]:.3f}"],
         ["calibration error", f"{scores['calibration_error']:.3f}", ""],
     ]
+    if intervals := performance.get("intervals"):  # an earlier format has none
+        rows[0][1] += " (95% interval)"
+        for row, name in zip(rows[1:], ("concordance", brier), strict=False):
+            lower, upper = (or_nan(intervals[name][end]) for end in ("lower", "upper"))
+            row[1] += f" ({lower:.3f} to {upper:.3f})"
     footnote = (
         f"The whole fit was repeated in each fold. The Brier score is the mean from time "
         f"{scores['first_time']:.4g} to {scores['last_time']:.4g}, and lower is better. The "
@@ -117,3 +124,39 @@ def network_tables(result: NeuralResult) -> list[TextTable]:
         rows.append([label, *(f"{or_nan(scores[key + name]):.3f}" for key in models.values())])
     footnote = "These rows chose the epoch, so they flatter the network a little."
     return [TextTable("On the validation rows", rows, footnote)]
+
+
+_METRICS = {
+    "auc": "AUC",
+    "brier": "Brier score",
+    "brier_without_features": "Brier score without features",
+    "observed_expected": "observed / expected",
+    "calibration_slope": "calibration slope",
+}
+
+
+def validation_text(table: Any) -> TextTable:
+    """From the frame that ``validate`` gives, with 95% intervals."""
+
+    def shown(value: float, lower: float, upper: float) -> str:
+        limits = "" if math.isnan(lower) else f" ({lower:.3f} to {upper:.3f})"
+        return "" if math.isnan(value) else f"{value:.3f}{limits}"
+
+    rows = [["score", "time", "estimate (95% interval)"]]
+    is_compared = "reference" in table
+    if is_compared:
+        rows[0] += ["other fit", "difference (95% interval)", "p"]
+    for row in table.itertuples():
+        time = "" if math.isnan(row.time) else f"{row.time:g}"
+        rows.append(
+            [_METRICS.get(row.metric, row.metric), time, shown(row.estimate, row.lower, row.upper)]
+        )
+        if is_compared:
+            difference = shown(row.difference, row.difference_lower, row.difference_upper)
+            rows[-1] += [shown(row.reference, math.nan, math.nan), difference, p_text(row.p_value)]
+    footnote = (
+        "For the concordance and the AUC, 0.5 is chance. A lower Brier score is better. Observed / "
+        "expected is above 1 if the risks are too low, and the slope is below 1 if they are too "
+        "extreme."
+    )
+    return TextTable("", rows, footnote)

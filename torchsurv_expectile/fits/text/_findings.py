@@ -7,7 +7,7 @@ from ..._errors import listing
 from ...censoring._levels import central_level
 from ...design._terms import Effect
 from .._result import LinearResult
-from ..analysis._coefficients import has_ridge
+from ..analysis._coefficients import Z95, has_ridge, shown_stderr
 from ..analysis._inference import Inference, assumed_notes, capped_notes
 from ._analysis import level_differences
 from ._competing import cause_name, incidence_findings
@@ -16,7 +16,6 @@ from ._phrases import CLEAR, joined_with_and, up_to
 from ._treatment_findings import treatment_findings
 
 _MOST_FINDINGS = 6
-_Z = 1.959963984540054
 
 
 def findings(result: LinearResult) -> list[str]:
@@ -85,8 +84,9 @@ def _quoted(result: LinearResult, column: int) -> tuple[float, float]:
     within, estimate, k = result.record.within, result.estimate, central_level(result.levels)
     if within is not None:
         return or_nan(within["refit"][column]), or_nan(within["stderr"][column])
-    assert estimate.stderr is not None
-    return float(estimate.refit[k, column]), float(estimate.stderr[k, column])
+    stderr = shown_stderr(result)
+    assert stderr is not None
+    return float(estimate.refit[k, column]), float(stderr[k, column])
 
 
 def _effect_findings(result: LinearResult) -> list[str]:
@@ -108,7 +108,7 @@ def _effect_findings(result: LinearResult) -> list[str]:
                 phrases.append(("depends", f"{test.feature} ({p_phrase(test.p_value)})"))
             continue
         refit, stderr = _quoted(result, effect.columns[0])
-        if not math.isnan(stderr) and abs(refit) > _Z * stderr:
+        if not math.isnan(stderr) and abs(refit) > Z95 * stderr:
             ratio, _, interval = ratio_text(refit, stderr).partition(" (")
             unit = "" if _is_step(result, effect) else " for each unit"
             phrase = (

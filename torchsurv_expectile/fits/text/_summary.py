@@ -7,7 +7,7 @@ from ..._errors import counted, listing
 from ...censoring._weights import percent
 from ...data._schema import INTERCEPT_TERM
 from .._result import LinearResult, NeuralResult, Result
-from ..analysis._coefficients import caveats, coefficient_table, has_ridge
+from ..analysis._coefficients import Z95, caveats, coefficient_table, has_ridge
 from ..analysis._inference import Inference
 from ._competing import CAUSE_SPECIFIC, cause_name
 from ._numbers import TextTable, number, p_phrase, p_text, ratio_text
@@ -95,7 +95,7 @@ def _columns(result: LinearResult, summary: Any) -> dict[str, list[str]]:
     if refit != columns["estimate"]:
         columns["refit"] = refit
     ratios = [
-        "" if row.term == INTERCEPT_TERM else ratio_text(row.refit, row.stderr)
+        "" if row.term == INTERCEPT_TERM else ratio_text(row.refit, (row.upper - row.refit) / Z95)
         for row in summary.itertuples()
     ]
     if result.estimate.stderr is None:
@@ -106,6 +106,9 @@ def _columns(result: LinearResult, summary: Any) -> dict[str, list[str]]:
     if "selection_frequency" in summary:
         shares = summary.selection_frequency
         columns["selected in"] = ["" if math.isnan(share) else f"{share:.0%}" for share in shares]
+    if "missing_information" in summary:
+        shares = summary.missing_information
+        columns["missing info."] = ["" if math.isnan(share) else f"{share:.0%}" for share in shares]
     return columns
 
 

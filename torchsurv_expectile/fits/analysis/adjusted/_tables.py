@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ...._errors import InputError, warn
@@ -12,6 +13,8 @@ from ....data._subjects import Subjects
 from ....design._rows import TensorRows
 from ....design._sample import law_sample_size, sample_of
 from ..._result import LinearResult
+from .._request import imputed_rows, subjects_to_adjust
+from .._rubin import pooled_columns, pooled_p_values
 from ._adjust import Adjusted, Adjuster, overfits
 from ._arms import Arms, feature_named, value_label
 from ._cohort import ArmedCohort
@@ -131,3 +134,51 @@ def with_time_lost(incidences: pd.DataFrame, lost: pd.DataFrame) -> pd.DataFrame
         ["time_lost", *(f"time_lost_{name}" for name in numbers.columns[1:])]
     )
     return pd.concat([incidences.iloc[:, :-2], numbers, incidences.iloc[:, -2:]], axis=1)
+
+
+class PooledTable:
+    """The same tables for a fit of several imputations, by Rubin's rules."""
+
+    def __init__(self, tables: Sequence[AdjustedTable]) -> None:
+        self._tables = tables
+
+    def frame(
+        self,
+        name: str,
+        statistic: Callable[[AdjustedCurve], Statistic],
+        points: dict[str, list[float]],
+        confidence: float,
+    ) -> pd.DataFrame:
+        frames = [table.frame(name, statistic, points, confidence) for table in self._tables]
+        keys = [column for column in ("group", "value") if column in frames[0]]
+        if not all(frame[keys].equals(frames[0][keys]) for frame in frames):
+            raise InputError("The imputations differ in their groups, so they cannot be pooled.")
+        columns = pooled_columns(frames, name, confidence)
+        pooled = frames[0].assign(**{column: values.numpy() for column, values in columns.items()})
+        pooled["corrected"] = np.all([frame.corrected for frame in frames], axis=0)
+        pooled["beyond_follow_up"] = np.any([frame.beyond_follow_up for frame in frames], axis=0)
+        if "group" in pooled:
+            p_values = np.array([frame.interaction_p_value for frame in frames])
+            pooled["interaction_p_value"] = pooled_p_values(
+                p_values, max(pooled.group.nunique() - 1, 1)
+            )
+        return pooled
+
+
+def table_for(
+    result: LinearResult, arguments: dict[str, Any], *, of_cause: bool
+) -> AdjustedTable | PooledTable:
+    """From the arguments that ``LinearFit``'s adjusted methods share."""
+    roles = ("event", "time", "entry", "case_weights", "cluster", "competing")
+    given = {role: arguments[role] for role in roles}
+    x, corrected = arguments["x"], arguments.get("corrected")
+
+    def table(one: LinearResult, among: np.ndarray | None) -> AdjustedTable:
+        subjects = subjects_to_adjust(one, x, given, arguments["by"], corrected, among)
+        feature, values = arguments["feature"], arguments["values"]
+        return AdjustedTable(one, subjects, feature, values, corrected, of_cause=of_cause)
+
+    members = result.imputations
+    if not members:
+        return table(result, None)
+    return PooledTable(list(map(table, members, imputed_rows(result.schema, x, len(members)))))

@@ -1,0 +1,116 @@
+"""Rubin's rules, by which the results of m imputations become one."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Pooled(NamedTuple):
+    """The mean Q̄ has the variance T = Ū + (1 + 1 / m) B: within the imputations, and between."""
+
+    estimate: Tensor
+    stderr: Tensor
+    degrees: Tensor
+    """Of freedom, (m − 1) / λ², where λ is the share of T that is between the imputations."""
+    missing_information: Tensor
+
+    @classmethod
+    def of(cls, estimates: Tensor, stderrs: Tensor) -> "Pooled":
+        """The imputations are on the first axis."""
+        count = len(estimates)
+        between = (1 + 1 / count) * estimates.var(0)
+        total = stderrs.square().mean(0) + between
+        share = (between / total).masked_fill(total == 0, 0).clamp_min(1e-9)
+        degrees = (count - 1) / share.square()
+        missing = share + (1 - share) * 2 / (degrees + 3)
+        return cls(estimates.mean(0), total.sqrt(), degrees, missing)
+
+    def margin(self, confidence: float) -> Tensor:
+        return self.stderr * t_quantile(self.degrees, confidence)
+
+    def p_value(self) -> Tensor:
+        return t_tail(self.estimate / self.stderr, self.degrees)
+
+
+def t_quantile(degrees: Tensor, confidence: float) -> Tensor:
+    from scipy import special
+
+    return degrees.new_tensor(special.stdtrit(degrees.cpu().numpy(), (1 + confidence) / 2))
+
+
+def t_tail(statistic: Tensor, degrees: Tensor) -> Tensor:
+    """Both sides."""
+    from scipy import special
+
+    tail = special.stdtr(degrees.cpu().numpy(), -statistic.abs().cpu().numpy())
+    return 2 * degrees.new_tensor(tail)
+
+
+def joint_test(estimates: np.ndarray, total: np.ndarray) -> dict[str, float]:
+    """Li, Raghunathan and Rubin's test that k pooled numbers are all 0.
+
+    ``estimates`` has shape (m, k), and ``total`` is their pooled covariance. With r the mean
+    relative rise in variance, F = Q̄ᵀ Ū⁻¹ Q̄ / (k (1 + r)). ``chi_square`` is k F.
+    """
+    from scipy import special
+
+    count, size = estimates.shape
+    unit = np.sqrt(total.diagonal())
+    scaled = estimates / unit
+    between = (1 + 1 / count) * np.atleast_2d(np.cov(scaled.T))
+    inverse = np.linalg.pinv(total / np.outer(unit, unit) - between, rcond=1e-12, hermitian=True)
+    rise = max(np.trace(between @ inverse) / size, 1e-9)
+    statistic = float(scaled.mean(0) @ inverse @ scaled.mean(0) / (1 + rise))
+    spare = size * (count - 1)
+    degrees = spare * (1 + 1 / size) * (1 + 1 / rise) ** 2 / 2
+    if size > 1 and spare > 4:
+        degrees = 4 + (spare - 4) * (1 + (1 - 2 / spare) / rise) ** 2
+    p_value = float(special.fdtrc(size, degrees, statistic / size))
+    return {"df": size, "chi_square": statistic, "p_value": p_value}
+
+
+def pooled_p_values(p_values: np.ndarray, size: int) -> np.ndarray:
+    """From each imputation's χ² test on ``size`` degrees of freedom, by Li and others' D₂."""
+    from scipy import special
+
+    count = len(p_values)
+    statistics = special.chdtri(size, p_values.clip(1e-300))
+    rise = np.maximum((1 + 1 / count) * np.sqrt(statistics).var(0, ddof=1), 1e-9)
+    statistic = (statistics.mean(0) / size - (count + 1) / (count - 1) * rise) / (1 + rise)
+    degrees = size ** (-3 / count) * (count - 1) * (1 + 1 / rise) ** 2
+    return special.fdtrc(size, degrees, statistic.clip(0))
+
+
+def pooled_columns(tables: Sequence[Any], name: str, confidence: float) -> dict[str, Tensor]:
+    """An adjusted table's estimate ``name`` and its difference, with their errors and limits.
+
+    In the tables, None stands for NaN.
+    """
+
+    def stacked(column: str) -> Tensor:
+        return torch.from_numpy(np.array([table[column] for table in tables], dtype=float))
+
+    columns = {}
+    for value, stem in ((name, ""), ("difference", "difference_")):
+        if value not in tables[0]:
+            continue
+        pooled = Pooled.of(stacked(value), stacked(f"{stem}stderr"))
+        margin = pooled.margin(confidence)
+        lower, upper = pooled.estimate - margin, pooled.estimate + margin
+        if value == name:
+            lower = lower.clamp_min(0)
+            upper = upper.clamp_max(1) if name == "survival" else upper
+        else:
+            columns["p_value"] = pooled.p_value()
+            columns["missing_information"] = pooled.missing_information
+        # A limit that follow-up does not reach in one imputation is not reached.
+        lower.masked_fill_(
+            ~stacked(f"{stem}lower").isfinite().all(0) & lower.isfinite(), -torch.inf
+        )
+        upper.masked_fill_(~stacked(f"{stem}upper").isfinite().all(0) & upper.isfinite(), torch.inf)
+        columns |= {value: pooled.estimate, f"{stem}stderr": pooled.stderr}
+        columns |= {f"{stem}lower": lower, f"{stem}upper": upper}
+    return columns
