@@ -55,11 +55,13 @@ def small(rows: int, device: str) -> None:
 def tall(rows: int, device: str) -> None:
     cohort = tse.simulate(rows, 100)
     x, *outcome = (part.to(device) for part in (cohort.x, cohort.event, cohort.time))
-    fit = partial(MODEL, x, *outcome, stderr=None)
+    fit, levels = partial(MODEL, x, *outcome, lam=0), [0.2, 0.5, 0.8]
     fits = {
-        "lam=0": partial(fit, lam=0),
-        "lam=0, τ = 0.2": partial(fit, lam=0, tau=0.2),
-        "lam='paper', τ = 0.2": partial(fit, lam="paper", tau=0.2),
+        "one level": fit,
+        "one level, without errors": partial(fit, stderr=None),
+        "one level, BIC": partial(fit, lam="bic"),
+        "three levels": partial(fit, tau=levels),
+        "three levels, spread=None": partial(fit, tau=levels, spread=None),
     }
     seconds, _ = best_of(3, gram=lambda: x.T @ x, **fits)
     for name in fits:

@@ -15,7 +15,8 @@ from torchsurv_expectile.censoring._turnbull import turnbull
 from torchsurv_expectile.design._design import Design
 from torchsurv_expectile.design._rows import TensorRows
 from torchsurv_expectile.linear.law._completion import Completion, TailTable
-from torchsurv_expectile.linear.law._likelihood import LinearLaw, likelihood
+from torchsurv_expectile.linear.law._likelihood import LinearLaw
+from torchsurv_expectile.linear.law._sums import likelihood
 from torchsurv_expectile.report._html import render
 
 ROWS = pd.DataFrame(OUTCOMES["cohort"])[["age", "arm", "lower", "upper"]].astype(float)

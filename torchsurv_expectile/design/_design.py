@@ -117,10 +117,13 @@ class Design:
         other.shifts_blocks = False
         return other
 
-    def blocks(self, most_rows: int = _CPU_BLOCK_VALUES) -> Iterator[tuple[slice, Tensor]]:
+    def blocks(self, most_rows: int | None = None) -> Iterator[tuple[slice, Tensor]]:
         """Blocks in float64. Each may be overwritten by the next: fresh memory is slow."""
         buffer = self.scale.new_empty(0, self.width)
-        for where, x in blocks_of(self.rows, min(_CPU_BLOCK_VALUES, most_rows * self.width)):
+        values = _CPU_BLOCK_VALUES
+        if most_rows is not None:
+            values = min(2 * values, most_rows * self.width)
+        for where, x in blocks_of(self.rows, values):
             if self.shifts_blocks or x.dtype != torch.float64:
                 if len(buffer) < len(x):
                     buffer = buffer.new_empty(x.shape)
@@ -136,7 +139,7 @@ class Design:
         return joined(slopes, intercept)
 
     def fitted(
-        self, coef: Tensor, most_rows: int = _CPU_BLOCK_VALUES
+        self, coef: Tensor, most_rows: int | None = None
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """One pass: each block's place in the shard, the block, and its predictions z·θ."""
         slopes, intercept = self._for_blocks(coef.to(self.rows.device))
@@ -172,7 +175,8 @@ class Design:
         if len(columns) == self.width + 1:
             return joined((x - self.offset).div_(self.scale), 1.0)
         features = columns[columns < self.width]
-        z = x.index_select(1, features).sub_(self.offset[features]).div_(self.scale[features])
+        z = x.gather(1, features.expand(len(x), -1))
+        z.sub_(self.offset[features]).div_(self.scale[features])
         has_intercept = len(features) < len(columns)
         return joined(z, 1.0) if has_intercept else z
 

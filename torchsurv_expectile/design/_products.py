@@ -10,6 +10,8 @@ from torch import Tensor
 _NARROW = 300
 # A block of up to this many values is not worth sharing between threads.
 _SMALL = 2**15
+# A symmetric product in float32 is taken in panels of this many rows, from the diagonal on.
+_PANEL = 104
 
 
 def _parts(x: Tensor) -> int:
@@ -44,7 +46,10 @@ def column_sums(x: Tensor) -> Tensor:
 
 
 def add_gram(total: Tensor, x: Tensor, weight: Tensor) -> None:
-    """total += xᵀ diag(weight) x, for shapes (p, p), (n, p) and (n,)."""
+    """total += xᵀ diag(weight) x, for shapes (p, p), (n, p) and (n,). x may be in float32."""
+    if x.dtype != total.dtype:
+        add_product(total, x * weight.to(x.dtype)[:, None], x)
+        return
     shared_rows = len(x) - len(x) % torch.get_num_threads()
     parts = _parts(x[:shared_rows]) if x.shape[1] <= _NARROW else 1
     if parts > 1:
@@ -55,3 +60,34 @@ def add_gram(total: Tensor, x: Tensor, weight: Tensor) -> None:
         weight = weight[shared_rows:]
     if len(x):
         total.addmm_((x * weight[:, None]).T, x)
+
+
+def add_product(total: Tensor, left: Tensor, right: Tensor) -> None:
+    """total += leftᵀ right, for shapes (p, q), (n, p) and (n, q). Those two may be in float32."""
+    if left.dtype == total.dtype:
+        total.addmm_(left.T, right)
+    else:
+        total += _cross(*_runs_of(left, right))
+
+
+def add_squares(total: Tensor, x: Tensor) -> None:
+    """total += xᵀ x for an x in float32. Of a wide one, little more than half is computed."""
+    product, (runs,) = x.new_zeros(total.shape), _runs_of(x)
+    for first in range(0, x.shape[1], _PANEL):
+        rows = slice(first, first + _PANEL)
+        product[rows, first:] = _cross(runs[..., rows], runs[..., first:])
+    total += product.triu().add_(product.triu(1).T)
+
+
+def _runs_of(*blocks: Tensor) -> list[Tensor]:
+    return [x.unflatten(0, (_parts(blocks[0]), -1)) for x in blocks]
+
+
+def _cross(left: Tensor, right: Tensor) -> Tensor:
+    return torch.bmm(left.mT, right).sum(0)
+
+
+def has_true_float32() -> bool:
+    """Autocast, or a lower ``float32_matmul_precision``, would leave a product three digits."""
+    x = torch.arange(4096, dtype=torch.float64, device="cpu").sin().view(64, 64)
+    return bool((x.float() @ x.float() - x @ x).abs().max() < 1e-4)

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..censoring._outcome import Outcome
 from ._design import Design
 from ._layout import INTERCEPT, SLOPES
-from ._products import add_gram, vector_matrix
+from ._products import add_gram, add_squares, vector_matrix
 from ._quadratic import Quadratic
 
 # On a CPU, a Gram matrix grows by this many rows for each thread at a time.
@@ -95,6 +95,7 @@ class ScoreSquares:
     def __init__(self, design: Design, outcome: Outcome, size: int) -> None:
         self._shard = design.shard
         self._has_counts = outcome.has_counts
+        self._is_weighted = outcome.case_weights is not None
         self._sum = design.scale.new_zeros(size, size)
         self._cluster: Tensor | None = None
         self._totals: Tensor | None = None
@@ -112,7 +113,13 @@ class ScoreSquares:
 
     def add_apart(self, scores: Tensor, mass: Tensor) -> None:
         """Add rows as independent units: c·uuᵀ if the case weight c is a count, else c²·uuᵀ."""
-        add_gram(self._sum, scores, mass if self._has_counts else mass.square())
+        weight = mass if self._has_counts else mass.square()
+        if scores.dtype == self._sum.dtype:
+            add_gram(self._sum, scores, weight)
+        elif self._is_weighted:
+            add_squares(self._sum, scores * weight.sqrt().to(scores.dtype)[:, None])
+        else:
+            add_squares(self._sum, scores)
 
     def total(self) -> Tensor:
         total = self._shard.sum(self._sum)

@@ -14,10 +14,11 @@ from torchsurv_expectile.censoring._law import ErrorLaw
 from torchsurv_expectile.censoring._outcome import Outcome
 from torchsurv_expectile.design._design import Design
 from torchsurv_expectile.design._rows import TensorRows
+from torchsurv_expectile.linear.law import _fit, _posterior, _runs
 from torchsurv_expectile.linear.law import _method as _model
-from torchsurv_expectile.linear.law import _posterior
 from torchsurv_expectile.linear.law._completion import Completion, TailTable
-from torchsurv_expectile.linear.law._likelihood import LinearLaw, likelihood
+from torchsurv_expectile.linear.law._likelihood import LinearLaw
+from torchsurv_expectile.linear.law._sums import likelihood
 
 COHORT = pd.DataFrame(DESIGNS["cohort"])
 BENT = ErrorLaw(torch.linspace(-2, 1, 4).double(), torch.tensor([-0.5, 0.4, 0.1, 0.7]).double())
@@ -278,3 +279,32 @@ def test_a_level_that_a_large_cohorts_sample_missed_gets_the_exact_fit(events, m
     close(fit.stderr[:3] / exact.stderr[:3], 1, 1e-2)
     rare = x[x[:, 3] == 1]
     close(fit.predict_median(rare).log(), exact.predict_median(rare).log(), 0.02)
+
+
+def rounding_from_the_first_row(monkeypatch):
+    monkeypatch.setattr(_runs, "_COSTLY", 0)
+    chosen, choose = [], _fit.product_dtype
+    monkeypatch.setattr(_fit, "product_dtype", lambda *a: chosen.append(choose(*a)) or chosen[-1])
+    return chosen
+
+
+def test_products_in_float32_change_no_digit_that_matters(monkeypatch):
+    x, event, time = simulated(51_000, 6)
+    design = {"cluster": torch.arange(51_000) // 3, "case_weights": x[:, 5].abs() + 0.1}
+    for options in ({"tau": [0.2, 0.5], "lam": 0}, {"lam": "bic", **design}):
+        exact = tse.fit_linear(x + 50, event, time, censoring="model", **options)
+        with monkeypatch.context() as patched:
+            chosen = rounding_from_the_first_row(patched)
+            rounded = tse.fit_linear(x + 50, event, time, censoring="model", **options)
+        assert set(chosen) == {torch.float32}
+        close(((rounded.coef - exact.coef) / exact.stderr).nan_to_num(), 0, 0.005)
+        close((rounded.stderr / exact.stderr).nan_to_num(1), 1, 1e-4)
+
+
+def test_float32_is_not_used_where_it_would_lose_digits(monkeypatch):
+    x, event, time = simulated(41_000, 4)
+    chosen, options = rounding_from_the_first_row(monkeypatch), MODEL | {"stderr": None}
+    tse.fit_linear(torch.cat([x, x[:, :1] + 1e-3 * x[:, 1:2] ** 2], 1), event, time, **options)
+    with torch.autocast("cpu"):
+        tse.fit_linear(x, event, time, **options)
+    assert set(chosen) == {torch.float64}

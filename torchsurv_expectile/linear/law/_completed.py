@@ -1,6 +1,7 @@
 """The exact solver for the completed expectile loss, which is fixed, smooth and convex."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -8,18 +9,23 @@ from torch import Tensor
 from ...censoring._outcome import Outcome
 from ...design._design import Design
 from ...design._layout import INTERCEPT, SLOPES
+from ...design._products import add_gram
 from ...design._quadratic import Quadratic
-from ...design._sums import GramSum, VectorSum
+from ...design._rows import TensorRows
+from ...design._sums import VectorSum
 from ..solver._line_search import SUFFICIENT_GAIN, halvings
 from ..solver._penalty import Penalty
 from ..solver._solver import Solver
 from ._completion import Completion, TailTable
-from ._likelihood import Block, LinearLaw
+from ._likelihood import BLOCK_ROWS, Block, LinearLaw
+from ._runs import standardised_runs
 
 MAX_STEPS = 200
 _LARGE = 50_000
 # The blocks of a cohort with no more values than this are completed once, and kept.
 _MOST_KEPT_VALUES = 2**22
+# Beside this many features in memory, a larger cohort's completions are small, and are kept too.
+_WIDE = 32
 # The table's loss and its score agree to about this share.
 _TABLE_ERROR = 1e-7
 
@@ -34,16 +40,17 @@ class CompletedRows:
         law: LinearLaw,
         table: TailTable,
         horizon: float | None,
+        dtype: torch.dtype = torch.float64,
     ) -> None:
+        """``dtype`` is that of the products behind curvatures and errors."""
         self.design, self.outcome, self.law, self.table = design, outcome, law, table
-        self.horizon = horizon
-        self._kept: list[tuple[Block, Completion]] | None = None
+        self.horizon, self.dtype = horizon, dtype
         rows = design.shard.total
-        if rows <= _LARGE and rows * design.width <= _MOST_KEPT_VALUES:
-            self._kept = [
-                (block._replace(x=block.x.clone()), completion)
-                for block, completion in self._read()
-            ]
+        is_small = rows <= _LARGE and rows * design.width <= _MOST_KEPT_VALUES
+        self.even_curvature: Tensor | None = None
+        """The loss's Gram matrix at τ = 0.5, which is the same everywhere, once a solver has it."""
+        self._keeps_x = is_small
+        self._keeps = is_small or (isinstance(design.rows, TensorRows) and design.width >= _WIDE)
 
     def _read(self) -> Iterator[tuple[Block, Completion]]:
         for block in self.law.blocks(self.design, self.outcome):
@@ -52,8 +59,23 @@ class CompletedRows:
             )
             yield block, completion
 
-    def blocks(self) -> Iterable[tuple[Block, Completion]]:
-        return self._read() if self._kept is None else self._kept
+    @cached_property
+    def _kept(self) -> list[tuple[Block, Completion]]:
+        kept, nothing = [], self.design.scale.new_empty(0)
+        for block, completion in self._read():
+            x = block.x.clone() if self._keeps_x else nothing
+            kept.append((block._replace(x=x, clipped=nothing), completion))
+        return kept
+
+    def blocks(self) -> Iterator[tuple[Block, Completion]]:
+        if not self._keeps:
+            yield from self._read()
+        elif self._keeps_x:
+            yield from self._kept
+        else:
+            features = self.design.blocks(BLOCK_ROWS)
+            for (block, completion), (_, x) in zip(self._kept, features, strict=True):
+                yield block._replace(x=x), completion
 
     def loss(self, coef: Tensor, tau: float) -> float:
         total = self.design.scale.new_zeros(1)
@@ -81,6 +103,8 @@ class CompletedNewton(Solver):
             self._last_step = 1e-8
             self._rebuilding_step = 1e-5
         self._move(self._start(fit_intercept), rebuild=True)
+        if self.sketch_is_exact:
+            rows.even_curvature = self.quadratic.gram.clone()
 
     def _start(self, fit_intercept: bool) -> Tensor:
         """The law's own expectile, location + scale · expectile(ε), to first order in z."""
@@ -120,18 +144,22 @@ class CompletedNewton(Solver):
         It keeps its Gram matrix unless told to ``rebuild`` it.
         """
         design = self._rows.design
-        score, gram = VectorSum(design), GramSum(design)
+        score, columns = VectorSum(design), torch.arange(len(coef), device=design.rows.device)
+        gram = design.scale.new_zeros(len(coef), len(coef)) if rebuild else None
         loss = design.scale.new_zeros(1)
         for block, completion in self._rows.blocks():
             terms = completion.expected(design.predict_block(block.x, coef), self._tau)
             mass = block.outcome.mass
             score.add(block.x, mass * terms.score)
             loss += mass.dot(terms.loss)
-            if rebuild:
-                gram.add(block.x, mass * terms.curvature, torch.zeros_like(mass))
-        curvature = gram.total() if rebuild else self.quadratic
+            if gram is not None:
+                weight = mass * terms.curvature
+                for rows, z in standardised_runs(design, block.x, columns, self._rows.dtype):
+                    add_gram(gram, z, weight[rows])
+        if gram is None:
+            gram, factor = self.quadratic.gram, self.quadratic.factor
+        else:
+            gram, factor = design.shard.sum(gram).to(design.solve_device), None
         self.coef = coef
         self._loss = float(design.shard.sum(loss))
-        self.quadratic = Quadratic.through(
-            curvature.gram, coef, score.total(), self._loss, curvature.factor
-        )
+        self.quadratic = Quadratic.through(gram, coef, score.total(), self._loss, factor)

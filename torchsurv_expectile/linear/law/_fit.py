@@ -20,6 +20,7 @@ from ...design._sample import SAMPLE_ROWS, Sample, sample_of
 from ._completion import TailTable
 from ._likelihood import LinearLaw
 from ._posterior import LOCATION, Mode, Posterior
+from ._runs import product_dtype
 from ._spread import SpreadPlan, with_planned_spread
 
 _KNOTS = 4
@@ -58,6 +59,7 @@ class FittedLaw:
         self._chose_spread = spread.choices is not None
         self._local = design.on(TensorRows(sample.x))
         posterior, mode = self._logistic(ridge)
+        posterior = replace(posterior, dtype=self._product_dtype(design, outcome, mode))
         posterior, mode = self._bent(posterior, mode)
         mode, self.compares_levels = with_planned_spread(posterior, mode, sample.x, spread)
         if not sample.is_whole:
@@ -68,11 +70,17 @@ class FittedLaw:
                 stiffness=_stiffness(outcome),
                 guide=(self._local, sample.outcome),
                 needs_information=needs_information,
+                dtype=self._product_dtype(design, outcome, mode),
             )
         self.posterior = posterior
         self.mode = posterior.mode(mode.law)
         self.law = self.mode.law
         self.table = TailTable(self.law.errors.to(design.rows.device))
+
+    def _product_dtype(self, design: Design, outcome: Outcome, mode: Mode) -> torch.dtype:
+        if self._sample.is_whole:
+            return torch.float64
+        return product_dtype(design, outcome, mode.information[mode.free][:, mode.free])
 
     def on_terms(self, selected: Tensor) -> Mode:
         """The law refitted without the other terms, unless the user put them in the spread."""

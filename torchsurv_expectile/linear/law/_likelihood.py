@@ -13,10 +13,11 @@ from ...censoring._law import ErrorLaw, log_survival
 from ...censoring._outcome import Outcome
 from ...design._design import Design
 from ...design._layout import INTERCEPT, SLOPES, joined
-from ...design._sums import GramSum, VectorSum
+from ...design._products import matrix_vector
+from ._runs import standardised_runs
 
-# Arithmetic on this many rows at a time stays in the cache.
-_ROWS = 32_768
+BLOCK_ROWS = 65_536
+"""Arithmetic on this many rows at a time stays in the cache, and is shared between threads."""
 # A time of 0 says nothing. Its error is put here, so far out in the tail that every term vanishes.
 _LOWEST_ERROR = -1e6
 # The least chance of an event between its bounds, given the lower one. Its square must be finite.
@@ -31,8 +32,8 @@ class Block(NamedTuple):
     outcome: Outcome
     location: Tensor
     scale: Tensor
-    spread_features: Tensor
-    """Shape (n, s + 1), the intercept last."""
+    clipped: Tensor
+    """Shape (n, s): the spread's columns of x, within their limits, until the next block."""
 
 
 @dataclass(frozen=True)
@@ -74,15 +75,32 @@ class LinearLaw:
         return replace(self, spread=spread, columns=columns, limits=limits)
 
     def blocks(self, design: Design, outcome: Outcome) -> Iterator[Block]:
-        device = design.rows.device
-        limits, spread = self.limits.to(device), self.spread.to(device)
-        for where, x, location in design.fitted(self.location, _ROWS):
-            features = torch.ones_like(location)[:, None]
-            if len(self.columns):
-                clipped = design.standardised(x, self.columns).clamp_(*limits)
-                features = _columns(clipped.T, features.T)
-            scale = (features * spread).sum(1).exp_()
-            yield Block(where, x, design.rows.outcome_at(where, outcome), location, scale, features)
+        columns, limits, spread = (
+            part.to(design.rows.device) for part in (self.columns, self.limits, self.spread)
+        )
+        offset, unit = design.offset[columns], design.scale[columns]
+        low, high = limits * unit + offset
+        slopes = spread[SLOPES] / unit
+        intercept = spread[INTERCEPT] - slopes @ offset
+        buffer = unit.new_empty(0, len(columns))
+        for where, x, location in design.fitted(self.location, BLOCK_ROWS):
+            if len(buffer) < len(x):
+                buffer = unit.new_empty(len(x), len(columns))
+            chosen = x if len(columns) == design.width else x[:, columns]
+            clipped = torch.clamp(chosen, low, high, out=buffer[: len(x)])
+            scale = matrix_vector(clipped, slopes).add_(intercept).exp_()
+            yield Block(where, x, design.rows.outcome_at(where, outcome), location, scale, clipped)
+
+    def runs(
+        self, design: Design, x: Tensor, used: Tensor, dtype: torch.dtype
+    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Runs of a block's rows, with the ``used`` columns of z, and with c. Both end in a 1."""
+        columns = joined(self.columns, design.width).to(x.device)
+        low, high = (joined(limit, 1.0).to(dtype).to(x.device) for limit in self.limits)
+        is_all = len(columns) == len(used) == design.width + 1
+        for rows, z in standardised_runs(design, x, used, dtype):
+            c = z if is_all else design.standardised(x[rows], columns).to(dtype)
+            yield rows, z, c.clamp(low, high)
 
     def in_original_units(
         self, design: Design, horizon: float | None, covariance: Tensor | None = None
@@ -261,65 +279,3 @@ def _terms(
 def _columns(*parts: Tensor) -> Tensor:
     """Vectors and rows of a matrix as columns, each of which stays contiguous."""
     return torch.vstack(parts).T
-
-
-def beyond_location(block: Block, derivatives: Tensor) -> Tensor:
-    """Derivatives in (location, log scale, shape), as those in the spread's and shape's parts.
-
-    Shape (n, 2 + K) becomes (n, s + 1 + K).
-    """
-    return _columns(block.spread_features.T * derivatives[:, 1], derivatives[:, 2:].T)
-
-
-class Likelihood(NamedTuple):
-    """A log likelihood, with its derivatives in ``LinearLaw.vector``."""
-
-    value: float
-    gradient: Tensor
-    information: Tensor | None
-    """Minus the Hessian."""
-
-
-def likelihood(law: LinearLaw, design: Design, outcome: Outcome, *, curvature: bool) -> Likelihood:
-    """Σ massᵢ ℓᵢ with its gradient, and with ``curvature`` its information, in one pass.
-
-    The location can have many terms, so its sums are the design's. The "rest" are the few
-    parameters of the spread and the shape.
-    """
-    errors = law.errors.to(design.rows.device)
-    spread_size = len(law.spread)
-    rest_size = spread_size + len(errors.knots)
-    # These three share a tensor, so that the processes add them up in one exchange.
-    sums = design.scale.new_zeros(rest_size + 2, rest_size)
-    value, rest_gradient, rest_hessian = _unpacked(sums)
-    location_gradient = VectorSum(design)
-    location_hessian = GramSum(design)
-    cross_hessian = VectorSum(design, rest_size)
-    for block in law.blocks(design, outcome):
-        terms = row_terms(errors, block, curvature=curvature)
-        mass = block.outcome.mass
-        value += mass.dot(terms.value)
-        rest_gradient += mass @ beyond_location(block, terms.score)
-        location_gradient.add(block.x, mass * terms.score[:, 0])
-        if terms.location_row is not None and terms.scale_row is not None:
-            location_hessian.add(block.x, mass * terms.location_row[:, 0], torch.zeros_like(mass))
-            cross_hessian.add(block.x, beyond_location(block, terms.location_row * mass[:, None]))
-            by_scale = beyond_location(block, terms.scale_row * mass[:, None])
-            rest_hessian[:spread_size] += block.spread_features.T @ by_scale
-        if terms.shape_block is not None:
-            rest_hessian[spread_size:, spread_size:] += terms.shape_block
-
-    value, rest_gradient, rest_hessian = _unpacked(design.shard.sum(sums).to(design.solve_device))
-    gradient = torch.cat([location_gradient.total(), rest_gradient])
-    if not curvature:
-        return Likelihood(float(value), gradient, None)
-    rest_hessian = rest_hessian.triu() + rest_hessian.triu(1).T
-    cross = cross_hessian.total()
-    location_rows = torch.cat([location_hessian.total().gram, cross.T], dim=1)
-    rest_rows = torch.cat([cross, rest_hessian], dim=1)
-    return Likelihood(float(value), gradient, torch.cat([location_rows, rest_rows]).neg_())
-
-
-def _unpacked(sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Views of a value, a gradient and a Hessian in one tensor of shape (m + 2, m)."""
-    return sums[0, 0], sums[1], sums[2:]

@@ -29,6 +29,7 @@ from ..stages._method import TwoStageMethod
 from ._completed import CompletedNewton, CompletedRows
 from ._completion import TailTable
 from ._fit import FittedLaw, require_different_times
+from ._likelihood import LinearLaw
 from ._posterior import definite_factor
 from ._sandwich import law_sandwich
 from ._spread import SpreadPlan
@@ -41,13 +42,11 @@ _LEAST_ROWS = 15
 class LawMethod(TwoStageMethod):
     def __init__(self, problem: Problem, choose: Callable[[Problem], TwoStageMethod]) -> None:
         super().__init__(problem, choose)
-        design, horizon = problem.design, problem.options.horizon
-        self._followed = problem.observed.censored_at(horizon)
+        design = problem.design
+        self._followed = problem.observed.censored_at(problem.options.horizon)
         self._needs_ridge = int((~design.constant).sum()) >= problem.follow_up.diagnostics.events
         self._fitted = self._fit_law()
-        self._rows = CompletedRows(
-            design, self._followed, self._fitted.law, self._fitted.table, horizon
-        )
+        self._rows = self._completed(self._fitted.law, self._fitted.table)
         self._law_covariance: Tensor | None = None
         # The law counts observations, and the loss sums the case weights as they are.
         self._ridge_size = self._fitted.ridge / problem.observed.worth
@@ -74,6 +73,11 @@ class LawMethod(TwoStageMethod):
             penalised=problem.penalised,
             needs_information=options.stderr is not None or options.lam in ("bic", "aic"),
         )
+
+    def _completed(self, law: LinearLaw, table: TailTable) -> CompletedRows:
+        design, horizon = self.problem.design, self.problem.options.horizon
+        dtype = self._fitted.posterior.dtype
+        return CompletedRows(design, self._followed, law, table, horizon, dtype)
 
     def _spread(self) -> SpreadPlan:
         terms, options = self.problem.terms, self.problem.options
@@ -169,8 +173,7 @@ class LawMethod(TwoStageMethod):
         covariance = self._law_covariance if mode is self._fitted.mode else None
         if covariance is None and options.stderr is not None and not self._needs_ridge:
             table = TailTable(mode.law.errors.to(design.rows.device))
-            rows = CompletedRows(design, self._followed, mode.law, table, options.horizon)
-            covariance = law_sandwich(rows, mode, [])
+            covariance = law_sandwich(self._completed(mode.law, table), mode, [])
         return mode.law.in_original_units(design, options.horizon, covariance)
 
     def account(self) -> Account:

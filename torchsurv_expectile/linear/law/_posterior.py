@@ -11,7 +11,8 @@ from ...censoring._outcome import Outcome
 from ...design._design import Design
 from ...design._layout import INTERCEPT, SLOPES, joined
 from ..solver._line_search import MOST_HALVINGS, ROUNDING, SUFFICIENT_GAIN
-from ._likelihood import Likelihood, LinearLaw, likelihood, row_terms
+from ._likelihood import LinearLaw, row_terms
+from ._sums import Likelihood, likelihood
 
 LOCATION, LOG_SCALE = 0, 1
 """Their places in a row's score."""
@@ -111,10 +112,12 @@ class Posterior:
     """A sample, whose curvature is enough to set the steps."""
     needs_information: bool = True
     """Whether the mode's information must be the cohort's own."""
+    dtype: torch.dtype = torch.float64
+    """That of the products behind the information."""
 
     def at(self, law: LinearLaw, *, curvature: bool = True, guessed: bool = False) -> Likelihood:
         """The log posterior and its derivatives. A ``guessed`` curvature is the guide's."""
-        data = likelihood(law, self.design, self.outcome, curvature=curvature and not guessed)
+        data = self._likelihood(law, self.design, self.outcome, curvature and not guessed)
         if guessed and self.guide is not None:
             data = data._replace(information=self._scaled_information(law, *self.guide))
         worth = self.outcome.worth
@@ -145,9 +148,16 @@ class Posterior:
         score = torch.cat([row_terms(errors, b, curvature=False).score[:, part] for b in blocks])
         return design_effects(self.outcome, (x - x.mean(0)) * score[:, None])
 
+    def _likelihood(
+        self, law: LinearLaw, design: Design, outcome: Outcome, curvature: bool
+    ) -> Likelihood:
+        return likelihood(
+            law, design, outcome, curvature=curvature, used=self.used, dtype=self.dtype
+        )
+
     def _scaled_information(self, law: LinearLaw, design: Design, outcome: Outcome) -> Tensor:
         """A sample's information, scaled up to the cohort's weight."""
-        information = likelihood(law, design, outcome, curvature=True).information
+        information = self._likelihood(law, design, outcome, True).information
         assert information is not None
         return information.mul_(float(self.outcome.mass.sum() / outcome.mass.sum()))
 
@@ -199,7 +209,7 @@ class Posterior:
         is_guessed = tolerances.is_costly and self.guide is not None
         owes_information = needs_information = self.needs_information and not rough
         here = self.at(law, guessed=is_guessed)
-        previous_gain = torch.inf
+        previous_gain, is_hurried = torch.inf, self.dtype == torch.float32 and not rough
         for _ in range(MAX_STEPS):
             if here.information is not None:
                 information = here.information
@@ -214,14 +224,17 @@ class Posterior:
                 is_near = is_short and gain < max(tolerances.near, tolerances.last_step**2)
                 owes_information = needs_information and (is_guessed or not is_near)
                 is_guessed = False
-            if gain <= tolerances.last_step**2 and is_short and not owes_information:
+            # At the rate of the last step, this one leaves as little as a last step would.
+            leaves_little = gain**2 <= (tolerances.last_step / 10) ** 2 * previous_gain < torch.inf
+            is_last = gain <= tolerances.last_step**2 or (is_hurried and leaves_little)
+            if is_last and is_short and not owes_information:
                 final = law.moved_to(law.vector + step)
                 return Mode(final, here.value + gain / 2, information, free, True)
 
             is_shrinking = gain < min(0.1 * self.design.shard.total, _GOOD_RATE**2 * previous_gain)
             is_steady = is_shrinking and not is_damped and move <= _FAR_MOVE
             # The next point is likely to be near enough for its curvature to be the mode's.
-            is_due = owes_information and gain < 100 * tolerances.near
+            is_due = owes_information and gain * self._contraction(len(index)) < tolerances.near
             keeps_curvature = tolerances.is_costly and is_steady and not is_due
             accepted = self._line_search(law, here.value, step, gain, move, keeps_curvature)
             if accepted is None:
@@ -229,6 +242,12 @@ class Posterior:
             law, here = accepted
             previous_gain = gain
         return Mode(law, here.value, information, free, False)
+
+    def _contraction(self, parameters: int) -> float:
+        """About what share of the gain is left after a step with the guide's curvature."""
+        if self.guide is None or self.dtype != torch.float32:
+            return 0.01
+        return max(0.01, 3 * parameters / len(self.guide[1]))
 
     def _line_search(
         self,
