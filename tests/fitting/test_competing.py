@@ -187,3 +187,11 @@ X, EVENT, OTHER = ROWS[["age"]].to_numpy(), ROWS.cause == 1, ROWS.cause == 2
 def test_what_is_not_supported_is_refused_by_name(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_plots_quick_incidence_is_the_exact_one():
+    curves, times = (
+        FIT._result.predict(torch.tensor(ROWS[FIT.terms].to_numpy())).curves,
+        torch.arange(41.0).double() / 4,
+    )
+    close(curves.free_on_grid(times), curves.free_of_event(times), 1e-3)

@@ -14,6 +14,8 @@ _LOGITS = (-12, -9, -7, -5.5, -4.5, *(k / 2 for k in range(-7, 8)), 4.5, 5.5, 7,
 # A time of 0 is put this far below the first of them, in log time.
 _LONG_BEFORE = 30.0
 _BLOCK_ROWS = 4_096
+# A plot's first step is divided at these shares of it.
+_EARLY_SHARES = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2)
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,14 @@ class CompetingCurves(Curves):
         firsts = range(0, max(len(times), 1), _BLOCK_ROWS)
         blocks = (slice(first, first + _BLOCK_ROWS) for first in firsts)
         return torch.cat([incidence_of(self[rows], times[rows]) for rows in blocks])
+
+    def free_on_grid(self, times: Tensor) -> Tensor:
+        """``free_of_event`` at a plot's even steps from 0, which serve as the nodes."""
+        early = times[1:2] * times.new_tensor(_EARLY_SHARES)
+        grid = torch.cat([early, times[1:]]).log().to(self.location.device)
+        hazards = pad(_hazards(self, grid.expand(len(self.location), -1)), (1, 0))
+        incidence = _shared(hazards[..., :-1], hazards[..., 1:])[:, 0].cumsum(1)
+        return 1 - pad(incidence[:, len(early) :], (1, 0))
 
 
 def incidence_of(curves: CompetingCurves, times: Tensor) -> Tensor:

@@ -57,4 +57,4 @@ def _look_at_terms(watch: Watch, schema: Schema, x: Tensor) -> None:
 def watch_for(result: Result, unseen: Unseen) -> Watch:
     """A fit with ``where`` can predict its whole table, whatever levels the other rows have."""
     check_choice("unseen", unseen, get_args(Unseen))
-    return Watch(result.record.limits, unseen == "empty" or bool(result.schema.where))
+    return Watch(result.record.limits or {}, unseen == "empty" or bool(result.schema.where))

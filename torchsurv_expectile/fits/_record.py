@@ -149,7 +149,7 @@ class Record:
     subjects: int | None = None
     """For start-stop rows, how many they are of."""
     incidences: Incidences | None = None
-    limits: dict[str, list[float]] = field(default_factory=dict)
+    limits: dict[str, list[float]] | None = None
     """For each number among the features, the values beyond which a prediction extrapolates."""
 
     def end_of_follow_up(self) -> float:

@@ -9,7 +9,7 @@ from ..censoring._at_risk import AtRisk
 from ..censoring._curves import CurveModel
 from ..censoring._outcome import Outcome
 from ..data._schema import Origin, Schema
-from ..fits._record import Record
+from ..fits._record import Panel, Record
 from ..fits._result import Prediction
 from ..fits.analysis._panels import risk_panel
 from ..linear._censoring import FollowUp
@@ -31,6 +31,9 @@ def record_of(
 ) -> Record:
     """``prediction`` and ``outcome`` are those of the cohort, or of a sample of a large one."""
     subject = follow_up.observed.subject
+    groups: Panel = {"times": [], "groups": []}
+    if outcome.competing is None:  # otherwise they wait for both causes' fits
+        groups = risk_panel(prediction.central, prediction.curves, outcome)
     return Record(
         options=options,
         origin=origin,
@@ -40,7 +43,7 @@ def record_of(
         facts=account.facts,
         concordance=None if account.overfits else concordance(prediction.central, outcome),
         curve_model=model,
-        risk_groups=risk_panel(prediction.central, prediction.curves, outcome.alone()),
+        risk_groups=groups,
         follow_up_end=AtRisk(outcome, has_counts=outcome.has_counts).end,
         uncompared=list(account.uncompared),
         has_bounds=outcome.upper is not None,

@@ -33,14 +33,17 @@ def contents(folder):
         (1, "neural"),
         *((2, kind) for kind in ("linear", "neural", "model", "horizon", "network_law")),
         *((3, kind) for kind in ("linear", "neural", "model", "horizon", "network_law", "trial")),
+        *((3, kind) for kind in ("competing", "bounds", "start_stop", "pooled")),
+        *((3, kind) for kind in ("network_cuts", "network_competing")),
     ],
 )
 def test_stored_folders_give_their_recorded_predictions(version, kind, cli):
     folder = FIXTURES / f"format{version}"
     options = "--times [300,900] --median --interval 0.5 --output out.csv"
+    options += " --incidence" * ("competing" in kind)
     cli(f"predict --fitted {folder / kind} --data.path {folder / 'rows.csv'} {options}")
     expected = pd.read_csv(folder / f"{kind}.csv")
-    is_network = kind in ("neural", "network_law")
+    is_network = kind.startswith(("neural", "network"))
     pd.testing.assert_frame_equal(
         pd.read_csv("out.csv"), expected, rtol=1e-5 if is_network else 1e-12
     )

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from ..._tensors import running_product
 from ...censoring._at_risk import AtRisk
+from ...censoring._competing import CompetingCurves
 from ...censoring._curves import Curves
 from ...censoring._outcome import Outcome
 from ...censoring._split import quantile_groups
@@ -88,7 +89,10 @@ def _predicted(curves: Curves, outcome: Outcome, times: Tensor) -> Tensor:
     step = math.ceil(len(outcome) / rows)
     typical = curves.location.argsort()[step // 2 :: step]
     curves, outcome = curves[typical], outcome[typical]
-    free = curves.free_of_event(times)
+    if isinstance(curves, CompetingCurves) and curves.start is None:
+        free = curves.free_on_grid(times)
+    else:
+        free = curves.free_of_event(times)
     if outcome.entry is None:
         return outcome.mass @ free / outcome.mass.sum()
     survival = free if outcome.competing is None else curves.at(times)
