@@ -95,6 +95,9 @@ class LinearLaw:
         self, design: Design, x: Tensor, used: Tensor, dtype: torch.dtype
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Runs of a block's rows, with the ``used`` columns of z, and with c. Both end in a 1."""
+        if not len(self.columns):
+            yield from ((at, z, z[:, -1:]) for at, z in standardised_runs(design, x, used, dtype))
+            return
         columns = joined(self.columns, design.width).to(x.device)
         low, high = (joined(limit, 1.0).to(dtype).to(x.device) for limit in self.limits)
         is_all = len(columns) == len(used) == design.width + 1

@@ -44,15 +44,14 @@ def standardised_runs(
     step = (
         max(_ROWS, design.width, _VALUES // len(columns) // 64 * 64) if x.is_cpu else max(len(x), 1)
     )
-    inverse_scale = design.scale.reciprocal().to(dtype)
     for first in range(0, len(x), step):
         rows = slice(first, first + step)
-        if len(columns) <= design.width:
+        if len(columns) <= design.width or dtype == x.dtype:
             yield rows, design.standardised(x[rows], columns).to(dtype)
             continue
         z = x.new_empty((len(x[rows]), design.width + 1), dtype=dtype)
         z[:, :-1] = x[rows] - design.offset
-        z[:, :-1].mul_(inverse_scale)
+        z[:, :-1].mul_(design.scale.reciprocal().to(dtype))
         z[:, -1] = 1
         yield rows, z
 

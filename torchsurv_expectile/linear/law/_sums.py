@@ -46,7 +46,8 @@ def likelihood(
         terms, mass = row_terms(errors, block, curvature=curvature), block.outcome.mass
         value += mass.dot(terms.value)
         by_location.add(block.x, mass * terms.score[:, 0])
-        by_clipped += vector_matrix(block.clipped, mass * terms.score[:, 1])
+        if len(law.columns):
+            by_clipped += vector_matrix(block.clipped, mass * terms.score[:, 1])
         by_rest += mass @ terms.score[:, 1:]
         if hessian is not None:
             hessian.add(block, terms)
@@ -67,6 +68,7 @@ class _Hessian:
     ) -> None:
         self._law, self._design, self._dtype = law, design, dtype
         is_kept = torch.ones_like(law.vector, dtype=torch.bool)
+        self._size = len(is_kept)
         if used is not None:
             is_kept[: design.width] = used
         self._kept = is_kept.nonzero()[:, 0]
@@ -89,7 +91,7 @@ class _Hessian:
 
     def total(self) -> Tensor:
         upper = self._design.shard.sum(self._sum).to(self._design.solve_device)
-        return widened(upper.triu().add_(upper.triu(1).T), self._kept, len(self._law.vector))
+        return widened(upper.triu().add_(upper.triu(1).T), self._kept, self._size)
 
 
 def widened(matrix: Tensor, places: Tensor, size: int) -> Tensor:
