@@ -1,3 +1,4 @@
+import gc
 import shlex
 from types import SimpleNamespace
 
@@ -12,6 +13,8 @@ from torchsurv_expectile.report import _html
 
 matplotlib.use("agg")
 torch.set_num_threads(1)
+# Searching the millions of objects that the imports leave would take a good part of the run.
+gc.set_threshold(100_000, 50, 100)
 settings.register_profile(
     "quick",
     derandomize=True,
@@ -58,3 +61,4 @@ def cli(tmp_path, monkeypatch, capsys):
 def pytest_collection_modifyitems(items):
     """The longest tests start first, so that no worker is left alone with one at the end."""
     items.sort(key=lambda item: not ("quick_study" in item.name or "test_processes" in item.nodeid))
+    gc.freeze()

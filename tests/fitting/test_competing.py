@@ -195,3 +195,10 @@ def test_the_plots_quick_incidence_is_the_exact_one():
         torch.arange(41.0).double() / 4,
     )
     close(curves.free_on_grid(times), curves.free_of_event(times), 1e-3)
+
+
+def test_a_stray_code_among_the_censored_rows_is_noted():
+    fit = tse.analyze(ROWS.assign(cause=ROWS.cause.mask(ROWS.index == 0, 3)), **CAUSES)
+    assert any("'3' (1)" in note for note in fit.notes) and not cautions(fit.notes)
+    with pytest.raises(ValueError, match="holds no value"):
+        tse.analyze(ROWS.assign(cause=np.nan), **CAUSES)

@@ -44,7 +44,7 @@ def _look_at_terms(watch: Watch, schema: Schema, x: Tensor) -> None:
     """One pass finds the few columns that need a closer look."""
     if not len(x):
         return
-    lows, highs = (ends.tolist() for ends in (x.amin(0), x.amax(0)))
+    lows, highs = (ends.cpu().tolist() for ends in (x.amin(0), x.amax(0)))
     for effect in schema.layout.effects:
         if effect.name in watch.limits:
             (low, high), j = watch.limits[effect.name], effect.columns.start

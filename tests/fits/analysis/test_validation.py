@@ -127,3 +127,10 @@ def test_the_command_writes_the_table_and_a_page(tmp_path, monkeypatch, capsys):
     expected = FIT.validate(NEW, times=TIMES, against=other)
     close(found[["estimate", "lower", "reference"]], expected[["estimate", "lower", "reference"]])
     assert (tmp_path / "page.html").read_text(encoding="utf-8").count("<img") >= 2
+
+
+def test_the_score_without_features_may_reach_its_largest_value():
+    times = np.arange(2.0, 4.5, 0.25)
+    table = FIT.validate(NEW, times=times).query("metric == 'brier_without_features'")
+    assert table.upper.max() == 0.25 and table.upper.min() < 0.24
+    assert ((table.lower < table.estimate) & (table.estimate <= table.upper)).all()

@@ -96,7 +96,7 @@ def read_events(
     shown_events = list(compress(shown, is_event))
     counts = labels.counts()
     entries = (f"{value!r} ({count:,})" for value, count in sorted(counts.items()))
-    contents = listing(entries, most=12)
+    contents = listing(entries, most=12) or "no value"
 
     if event_values is None:
         _require_flags(name, counts, contents)
@@ -146,7 +146,8 @@ def read_causes(
     competing = either.flags - flags
     if censored_values is None and not (competing == 1).any():
         raise InputError(f"competing_values has {listing(rivals)}, which {name!r} never holds.")
-    notes = [note for note in either.notes if _SEVERAL_CODES not in note]
+    # This user knows the option, so the caution that names it becomes a plain note.
+    notes = [str(note) if _SEVERAL_CODES in note else note for note in either.notes]
     return Events(flags, own, either.censored_values, notes, None, competing, rivals)
 
 

@@ -102,6 +102,8 @@ def validation_table(
     for k, metric in enumerate(metrics):
         score = Score.of(metric.score, outcome)
         row = {"metric": metric.name, "time": metric.time} | score.limits(metric.scale, confidence)
+        if metric.name == "brier_without_features" and outcome.entry is None:
+            row |= _limits_without_features(outcome, metric.time, confidence)
         if theirs:
             other = Score.of(theirs[k].score, outcome)
             row |= {"reference": float(other.estimate)} | _difference(score, other, confidence)
@@ -109,6 +111,15 @@ def validation_table(
     table = pd.DataFrame(rows)
     table.attrs |= {"rows": len(outcome), "events": outcome.events}
     return table
+
+
+def _limits_without_features(outcome: Outcome, time: float, confidence: float) -> dict[str, float]:
+    """That score is p (1 − p), which is flat at p = ½. So its limits follow from those of p."""
+    risk = Score.of(lambda rows: observed_risk(rows, rows.time.new_tensor(time)), outcome)
+    limits = risk.limits("logit", confidence)
+    low, high = limits["lower"], limits["upper"]
+    lower, upper = sorted(p * (1 - p) for p in (low, high))
+    return {"lower": lower, "upper": 0.25 if low < 0.5 < high else upper}
 
 
 def _difference(score: Score, other: Score, confidence: float) -> dict[str, float]:
