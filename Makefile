@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# pip compiles nothing, so Python must keep the bytecode of what it imports.
+# pip compiles nothing: torch is compiled meanwhile, and Python must keep the rest as it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: setup demo test lint study
@@ -11,7 +11,8 @@ setup: $(VENV)/installed
 $(VENV)/installed: pyproject.toml .ci/requirements.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --no-compile $$(grep '^torch==' .ci/requirements.txt)
-	$(BIN)/pip install --quiet --no-compile --requirement .ci/requirements.txt --editable .
+	$(BIN)/python -m compileall -qq -x '/(tests|testing)/' $(addprefix $(VENV)/lib/*/site-packages/,torch sympy) & \
+	$(BIN)/pip install --quiet --no-compile --requirement .ci/requirements.txt --editable . && wait
 	touch $@
 
 demo: setup

@@ -1,4 +1,5 @@
 import gc
+import os
 import shlex
 from types import SimpleNamespace
 
@@ -13,6 +14,7 @@ from torchsurv_expectile.report import _html
 
 matplotlib.use("agg")
 torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = "1"  # for the workers and their children, which share the cores
 # Searching the millions of objects that the imports leave would take a good part of the run.
 gc.set_threshold(100_000, 50, 100)
 settings.register_profile(
