@@ -76,7 +76,12 @@ def add_squares(total: Tensor, x: Tensor) -> None:
     for first in range(0, x.shape[1], _PANEL):
         rows = slice(first, first + _PANEL)
         product[rows, first:] = _cross(runs[..., rows], runs[..., first:])
-    total += product.triu().add_(product.triu(1).T)
+    total += mirrored(product)
+
+
+def mirrored(upper: Tensor) -> Tensor:
+    """The symmetric matrix that has this one's upper triangle."""
+    return upper.triu().add_(upper.triu(1).T)
 
 
 def _runs_of(*blocks: Tensor) -> list[Tensor]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...censoring._outcome import Outcome
 from ...design._design import Design
-from ...design._products import add_gram, add_product, vector_matrix
+from ...design._products import add_gram, add_product, mirrored, vector_matrix
 from ...design._sums import VectorSum
 from ._likelihood import Block, LinearLaw, RowTerms, row_terms
 from ._runs import Part, side_by_side
@@ -91,7 +91,7 @@ class _Hessian:
 
     def total(self) -> Tensor:
         upper = self._design.shard.sum(self._sum).to(self._design.solve_device)
-        return widened(upper.triu().add_(upper.triu(1).T), self._kept, self._size)
+        return widened(mirrored(upper), self._kept, self._size)
 
 
 def widened(matrix: Tensor, places: Tensor, size: int) -> Tensor:
