@@ -9,16 +9,17 @@ import pytest
 import torch
 
 import torchsurv_expectile as tse
-from tests import released_calls, released_calls_2
-from tests.released_calls_2 import PICKLES, head_outputs, network_with_head
+from tests import released_calls, released_calls_2, released_calls_3
+from tests.released_calls_2 import head_outputs, network_with_head
 from tests.support import FIXTURES, close
 
-RELEASES = {"release1": released_calls, "release2": released_calls_2}
+RELEASES = {"release1": released_calls, "release2": released_calls_2, "release3": released_calls_3}
 NUMBERS = {name: json.loads((FIXTURES / name / "numbers.json").read_text()) for name in RELEASES}
 CALLS = [(release, name) for release, calls in RELEASES.items() for name in calls.CALLS]
 COMMANDS = [(release, name) for release, calls in RELEASES.items() for name in calls.COMMANDS]
 RESUMED = [case for case in COMMANDS if case[1] in ("proximal", "neural")]
-SECOND = FIXTURES / "release2"
+PICKLES = [(r, name) for r, calls in RELEASES.items() for name in getattr(calls, "PICKLES", ())]
+SECOND, THIRD = FIXTURES / "release2", FIXTURES / "release3"
 # Calls that docs/upgrading.md lists as corrected, with the options that give their old numbers.
 CORRECTED = {"analyze: levels": {"spread": ["a"]}}
 
@@ -48,7 +49,7 @@ def assert_commands_fit(fit, release, name):
 
 @pytest.mark.parametrize(("release", "name"), CALLS)
 def test_a_call_gives_its_released_numbers(release, name, monkeypatch):
-    if name in CORRECTED:
+    if release == "release2" and name in CORRECTED:
         cohort, options = released_calls_2.ANALYSES[short := name.removeprefix("analyze: ")]
         monkeypatch.setitem(released_calls_2.ANALYSES, short, (cohort, options | CORRECTED[name]))
     assert_released(RELEASES[release].CALLS[name](), release, name)
@@ -74,19 +75,42 @@ def test_a_released_config_repeats_its_fit_from_the_start_or_the_middle(
     assert_commands_fit(tse.load("fit"), release, name)
 
 
-@pytest.mark.parametrize("name", PICKLES)
-def test_a_released_pickle_opens_and_can_be_pickled_again(name):
-    opened = pickle.loads((SECOND / f"{name}.pickle").read_bytes())
+@pytest.mark.parametrize(("release", "name"), PICKLES)
+def test_a_released_pickle_opens_and_can_be_pickled_again(release, name):
+    opened = pickle.loads((FIXTURES / release / f"{name}.pickle").read_bytes())
     for one in (pickle.loads(pickle.dumps(opened)), opened):
-        assert_released(PICKLES[name][1](one), "release2", f"pickle: {name}")
+        assert_released(RELEASES[release].PICKLES[name][1](one), release, f"pickle: {name}")
+
+
+def refilled(network, path):
+    for tensor in network.state_dict().values():
+        if tensor.is_floating_point():
+            tensor.zero_()
+    network.load_state_dict(torch.load(path), strict=True)
+    return network
 
 
 def test_a_released_network_opens_whole_or_from_its_state_dict():
     whole = torch.load(SECOND / "network.pt", weights_only=False)
-    rebuilt = network_with_head(tau=[0.2, 0.8])
-    for tensor in rebuilt.state_dict().values():
-        if tensor.is_floating_point():
-            tensor.zero_()
-    rebuilt.load_state_dict(torch.load(SECOND / "state_dict.pt"), strict=True)
-    for network in (whole, rebuilt):
+    for network in (whole, refilled(network_with_head(tau=[0.2, 0.8]), SECOND / "state_dict.pt")):
         assert_released(head_outputs(network), "release2", "head: stored")
+
+
+@pytest.mark.parametrize("name", released_calls_3.NETWORKS)
+def test_a_released_network_with_cuts_opens_whole_or_from_its_state_dict(name):
+    make, ask = released_calls_3.NETWORKS[name]
+    whole = torch.load(THIRD / f"{name}_network.pt", weights_only=False)
+    for network in (whole, refilled(make(), THIRD / f"{name}_state.pt")):
+        assert_released(ask(network), "release3", f"head: stored {name}")
+
+
+def test_a_released_optimizer_goes_on_from_its_state_dict():
+    optimizer = released_calls_3.proximal_adam()
+    optimizer.state.clear()
+    optimizer.load_state_dict(torch.load(THIRD / "optimizer_state.pt"))
+    assert_released(released_calls_3.proximal_steps(optimizer), "release3", "pickle: optimizer")
+
+
+def test_a_released_checkpoint_of_a_users_own_module_resumes():
+    found = released_calls_3.own_module(resumed=THIRD / "own-middle.ckpt")
+    assert_released(found, "release3", "neural: own module")
