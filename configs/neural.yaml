@@ -1,4 +1,4 @@
-# A network whose curves can cross and level off. Point data at your own cohort.
+# A network with survival curves. Point data at your own cohort.
 output: runs/neural
 data:
   path: examples/data/pbc.csv
@@ -10,4 +10,3 @@ model:
   class_path: NeuralAFT
   init_args:
     censoring: model
-    cuts: 8

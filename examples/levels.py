@@ -12,7 +12,7 @@ true = (x[:, 0].sin() + (0.4 - 0.15 * x[:, 0]) * torch.randn(3_000)).exp()
 censoring = torch.empty(3_000).exponential_(1 / 5)
 event, time = true <= censoring, true.minimum(censoring)
 
-model = tse.NeuralAFT(tau=[0.05, 0.5, 0.95], censoring="model", cuts=8, hidden=(32, 32))
+model = tse.NeuralAFT(tau=[0.05, 0.5, 0.95], censoring="model", hidden=(32, 32))
 data = tse.SurvivalDataModule.from_tensors(x, event, time)
 trainer = pl.Trainer(max_epochs=30, devices=1, logger=False, enable_checkpointing=False)
 trainer.fit(model, datamodule=data)

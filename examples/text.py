@@ -32,7 +32,7 @@ class SurvivalBert(hf.BertPreTrainedModel):
     def __init__(self, config: hf.BertConfig) -> None:
         super().__init__(config)
         self.bert = hf.BertModel(config, add_pooling_layer=False)
-        self.head = tse.CensoredExpectileHead(config.hidden_size, cuts=8)
+        self.head = tse.CensoredExpectileHead(config.hidden_size)
         self.post_init()
 
     def forward(self, input_ids, attention_mask, event=None, time=None) -> dict:

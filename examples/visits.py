@@ -29,7 +29,7 @@ class Model(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.history = nn.GRU(2, 32, batch_first=True)
-        self.head = tse.CensoredExpectileHead.from_cohort(32, event[train], time[train], cuts=8)
+        self.head = tse.CensoredExpectileHead.from_cohort(32, event[train], time[train])
 
     def forward(self, x: torch.Tensor) -> tse.HeadOutput:
         return self.head(self.history(x)[0])

@@ -80,6 +80,12 @@ CALLS = {
     "weights": lambda x, e, t: tse.ipcw_weights(e, t, strata=x[:, 0] > 1),
     "restrict": lambda x, e, t: tse.restrict(e, t, horizon=1)[1],
     "loss": lambda x, e, t: tse.IPCWExpectileLoss.from_cohort(e, t)(x[:, 0], e, t),
+    "auto": lambda x, e, t: tse.IPCWExpectileLoss.from_cohort(e, t, horizon="auto")(x[:, 0], e, t),
+    "lower bounds": lambda x, e, t: (
+        tse.fit_linear(x[:40], e[:40], t[:40], lam=0, horizon="auto")
+        .conformalize(x[40:], e[40:], t[40:])
+        .predict_lower_bound(x)
+    ),
     "imputed loss": imputed_loss,
     "head": law_head,
     "cuts": lambda x, e, t: law_head(x, e, t, cuts=4),

@@ -40,6 +40,20 @@ def test_an_example_learns_to_rank(path, tmp_path, monkeypatch, capsys):
     assert not out.startswith(("0 of", "32 of"))
 
 
+def test_the_example_project_runs_as_its_readme_says(tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / "examples/bags", tmp_path / "bags")
+    monkeypatch.chdir(tmp_path / "bags")
+    monkeypatch.syspath_prepend(".")
+    readme = (tmp_path / "bags/README.md").read_text("utf-8")
+    for line in re.findall(r"^python (.*)", readme, re.M):
+        monkeypatch.setattr(sys, "argv", line.split())
+        runpy.run_path(sys.argv[0], run_name="__main__")
+    out = capsys.readouterr().out
+    assert float(re.search(r"test_concordance\D+([\d.]+)", out)[1]) > 0.85
+    assert re.findall(r"Patch .. \((\w+)", out)[:3] == ["tumour"] * 3
+    assert len(np.loadtxt("runs/bags/years.txt")) == 200
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli, tmp_path, capsys, blank_plots):
     for folder in ("examples", "configs"):

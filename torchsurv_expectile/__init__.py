@@ -5,6 +5,7 @@ interface. Each is imported on first use, so a loss alone loads neither Lightnin
 matplotlib.
 """
 
+import sys as _sys
 from importlib import import_module as _import_module
 from importlib.util import find_spec as _find_spec
 from typing import TYPE_CHECKING as _TYPE_CHECKING
@@ -40,7 +41,7 @@ _HOMES = {
     "fit_linear": "fitting._linear",
     "ipcw_weights": "censoring._weights",
     "load": "fits._load",
-    "restrict": "censoring._outcome",
+    "restrict": "censoring._horizon",
     "simulate": "data._simulate",
     "zero_expectile_level": "data._simulate",
 }
@@ -48,6 +49,10 @@ _FOLDERS = ("metrics", "report")
 # `from torchsurv_expectile import *` must work without the extras.
 _NEEDS = {"ExpectileSurvival": "sklearn"}
 __all__ = [*(name for name in _HOMES if _find_spec(_NEEDS.get(name, "torch"))), *_FOLDERS]
+
+
+if "torch" in _sys.modules:  # so that torch.load knows the heads' outputs before any head is built
+    _import_module(f"{__name__}.{_HOMES['CompetingOutput']}")
 
 
 def __getattr__(name: str) -> object:
@@ -66,7 +71,7 @@ if _TYPE_CHECKING:
     from . import metrics as metrics
     from . import report as report
     from ._errors import FitWarning as FitWarning
-    from .censoring._outcome import restrict as restrict
+    from .censoring._horizon import restrict as restrict
     from .censoring._weights import Diagnostics as Diagnostics
     from .censoring._weights import ipcw_weights as ipcw_weights
     from .data._simulate import SimulatedCohort as SimulatedCohort

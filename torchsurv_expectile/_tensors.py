@@ -95,6 +95,11 @@ def exact(values: Tensor, device: torch.device | None = None) -> Tensor:
     return values.detach().to(exact_device(device or values.device)).to(torch.float64)
 
 
+def widened(values: Tensor) -> Tensor:
+    """As ``exact``, but with its gradient."""
+    return values.to(exact_device(values.device)).to(torch.float64)
+
+
 def back_to(values: Tensor, device: torch.device) -> Tensor:
     """Return a float64 result to the caller's device, as float32 where it has nothing wider."""
     return (values if exact_device(device) == device else values.float()).to(device)

@@ -15,7 +15,7 @@ __all__ = ["main"]
 
 
 def _help() -> str:
-    commands = "".join(f"  {name:<10}{text}\n" for name, text in COMMANDS.items())
+    commands = "".join(f"  {name:<14}{text}\n" for name, text in COMMANDS.items())
     return (
         f"usage: {PROGRAM} [--version] [--config FILE] <command> [options]\n\n"
         f"Survival regression with expectiles.\n\ncommands:\n{commands}\n"
@@ -53,7 +53,7 @@ def _run(args: Sequence[str]) -> None:
         from .commands._analyze import analyze
 
         analyze(args[1:])
-    elif args[0] in ("predict", "test", "validate"):
+    elif args[0] in ("predict", "test", "validate", "conformalize"):
         from .commands import _options
 
         _options.run(args[0], _with_dashes_quoted(_with_numbers_listed(args[1:])))

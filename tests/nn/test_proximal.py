@@ -81,3 +81,17 @@ def test_levels_cannot_cross(levels, seed):
         torch.nn.init.normal_(parameter, std=10)
     out = head(torch.randn(50, 4))[:, torch.tensor(levels, dtype=torch.float64).argsort()]
     assert (out.diff(dim=1) >= 0).all()
+
+
+def test_weight_decay_is_that_of_adamw():
+    ours, theirs = (torch.nn.Parameter(torch.tensor([1.0, -2.0]).double()) for _ in range(2))
+    optimizers = (
+        tse.ProximalAdam([{"params": [ours], "weight_decay": 0.5}], lr=0.1),
+        torch.optim.AdamW([theirs], lr=0.1, weight_decay=0.5, amsgrad=True),
+    )
+    for _ in range(20):
+        for parameter, optimizer in zip((ours, theirs), optimizers, strict=True):
+            optimizer.zero_grad()
+            (parameter - 3).square().sum().backward()
+            optimizer.step()
+    close(ours, theirs)

@@ -67,7 +67,7 @@ def test_a_network_says_when_the_linear_fit_does_better_on_its_validation_rows()
     linear = tse.analyze(training, id="id", ridge="auto").predict_log_time(held)
     c = tse.metrics.concordance_index(linear, held.event, held.time)
     (note,) = (note for note in fit.notes if "linear fit does better" in note)
-    assert "200 validation rows" in note and f"C is {c:.2f} against" in note
+    assert "200 validation rows" in note and f"C is {c:.3f} against" in note
     assert fit.best_score == min(epoch["val_score"] for epoch in fit.history)
     assert set(fit.check_fit().feature) == {"predicted time", "age", "count", "größe"}
     assert f"{c:.3f}" in str(fit)

@@ -16,6 +16,7 @@ LINEAR = {
     "imputed": {"tau": 0.2, "censoring": "impute", "lam": 1.0, "n_resamples": 3},
     "tuned": {"lam": "cv", "cv_folds": 2, "stderr": "jackknife", "n_resamples": 3},
     "model": {"tau": [0.2, 0.5], "censoring": "model", "lam": 0.1, "spread": "age"},
+    "auto": {"horizon": "auto", "lam": 1.0},
     "proximal": {"tau": 0.2, "lam": 1.0, "solver": "proximal", "polish": False},
 }
 FIVE = [0.3, 0.1, 0.5, 0.2, 0.9], [1, 0, 1, 1, 0], [1, 2, 3, 4, 5]
@@ -52,6 +53,9 @@ def fits(folder, **processes):
         data = tse.SurvivalDataModule.from_tensors(*cohort, validation=held, batch_size=41)
         fit = run(PlainSteps(dropout=0, censoring=censoring), datamodule=data, epochs=3)
         found[f"network, {censoring}"] = fit.predict_log_time(cohort[0])
+    torch.manual_seed(0)
+    fit = run(PlainSteps(dropout=0, horizon="auto"), datamodule=data, epochs=3)
+    found["network, auto"] = fit.predict_log_time(cohort[0])
     torch.manual_seed(0)
     model = PlainSteps(dropout=0, censoring="model", cuts=3, transform="rank")
     fit = run(model, datamodule=data, epochs=3)

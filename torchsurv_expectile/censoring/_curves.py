@@ -1,5 +1,6 @@
 """Survival curves of subjects, and the models that give them."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ _LOGIT_LIMIT = 15.0
 _LOGIT_STEP = 1.5
 _GAUSS_POINTS = 5
 _HALVINGS = 48
+_NUDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -91,13 +93,19 @@ class Curves:
 
     def _from_zero(self, times: Tensor) -> Tensor:
         """S(t) = P(ε > (log t − location) / scale), whatever the ``start``."""
-        location = self.location[:, None]
         if self.has_one_shape:
-            errors = self.errors.to(times.device)
-            survival = errors.at((times.log() - location) / self.scale[:, None])
+            survival = self.errors.to(times.device).at(self.standardised(times.log()))
         else:
             survival = self.cumulative_hazard(times.log()).neg().exp()
-        return survival.masked_fill_(location.isnan() | (times > self.horizon), torch.nan)
+        return _emptied(survival, self.location[:, None].isnan() | (times > self.horizon))
+
+    def standardised(self, log_times: Tensor) -> Tensor:
+        """Shape (n, T): z = (log t − location) / scale."""
+        location, scale = self.location[:, None], self.scale[:, None]
+        if not scale.requires_grad:
+            return (log_times - location) / scale
+        is_end = log_times.isinf()  # time 0 would give the scale a gradient of 0 · ∞
+        return log_times.where(is_end, (log_times.masked_fill(is_end, 0) - location) / scale)
 
     @property
     def _law(self) -> ErrorLaw:
@@ -105,8 +113,7 @@ class Curves:
         return self.errors.to(self.location.device)
 
     def _own_hazard(self, log_times: Tensor) -> Tensor:
-        z = (log_times - self.location[:, None]) / self.scale[:, None]
-        return self._law.cumulative_hazard(z)
+        return self._law.cumulative_hazard(self.standardised(log_times))
 
     def cumulative_hazard(self, log_times: Tensor) -> Tensor:
         """Shape (n, T): a smooth law's −log S(t), whatever the ``start`` and the ``horizon``."""
@@ -125,7 +132,7 @@ class Curves:
         """Shape (n, m): the times by which these shares have had the event."""
         shares = torch.as_tensor(shares, dtype=torch.float64, device=self.location.device)
         times = self._quantile(shares)
-        return times.masked_fill_(times > self.horizon, torch.nan)
+        return _emptied(times, times > self.horizon)
 
     def _quantile(self, shares: Tensor) -> Tensor:
         """The t at which S(t) / S(start) = 1 − share, whatever the ``horizon``."""
@@ -135,7 +142,11 @@ class Curves:
         if not self.has_one_shape:
             return self.log_time_of(-torch.log1p(-shares)).exp()
         errors = self.errors.to(shares.device).quantile(shares)
-        return (self.location[:, None] + self.scale[:, None] * errors).exp()
+        is_unreached = errors.isnan()  # as a factor, NaN would spoil the other shares' gradient
+        log_times = self.location[:, None] + self.scale[:, None] * errors.masked_fill(
+            is_unreached, 0
+        )
+        return _emptied(log_times.exp(), is_unreached)
 
     def restricted_mean(self, end: float) -> Tensor:
         """Shape (n,), the mean of min(T, end): the area under each curve."""
@@ -166,7 +177,8 @@ class Curves:
         if isinstance(errors, StepCurve):
             cuts = (location + errors.knots).exp()
         else:
-            cuts = torch.cat([_log_quantiles(cause) for cause in self.causes], dim=1).exp()
+            log_cuts = torch.cat([_log_quantiles(cause) for cause in self.causes], dim=1)
+            cuts = log_cuts.clamp_max(math.log(end) + 1).exp()  # infinity would spoil a gradient
             if not self.has_one_shape:
                 cuts = cuts.sort(dim=1).values
         zero = 0 * location  # NaN for a subject with no prediction
@@ -180,13 +192,28 @@ class Curves:
         return self.quantile([tail, 1 - tail])
 
 
+def _emptied(values: Tensor, is_unknown: Tensor) -> Tensor:
+    """With NaN there. A large cohort's values are overwritten, unless a gradient needs them."""
+    fill = values.masked_fill if values.requires_grad else values.masked_fill_
+    return fill(is_unknown, torch.nan)
+
+
 def first_reaching(curves: Curves, hazard: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """The log times between ``low`` and ``high`` at which H reaches ``hazard``, by halving."""
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        is_reached = curves.cumulative_hazard(middle) >= hazard
-        low, high = low.where(is_reached, middle), middle.where(is_reached, high)
-    return high
+    """The log times u between ``low`` and ``high`` at which H reaches ``hazard``, by halving.
+
+    Halving has no gradient, so u gets that of the equation H(u) = hazard: (d hazard − dH) / H′(u).
+    """
+    needs_gradient = high.requires_grad
+    with torch.no_grad():
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            is_reached = curves.cumulative_hazard(middle) >= hazard
+            low, high = low.where(is_reached, middle), middle.where(is_reached, high)
+        if not needs_gradient:
+            return high
+        rise = curves.cumulative_hazard(high + _NUDGE) - curves.cumulative_hazard(high - _NUDGE)
+    shortfall = hazard - curves.cumulative_hazard(high)
+    return high + (shortfall - shortfall.detach()) * (2 * _NUDGE) / rise.clamp_min(1e-300)
 
 
 def _log_quantiles(curves: Curves) -> Tensor:

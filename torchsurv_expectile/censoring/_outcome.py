@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._alignment import check_aligned
 from .._errors import InputError, check_number, listing
-from .._tensors import as_tensor, as_vector, back_to, bad_rows, exact, exact_device
+from .._tensors import as_tensor, as_vector, bad_rows, exact, exact_device
 from ._bounds import Bounded, bounded, check_bounds
 
 _MOST_CAUSES = 100
@@ -361,25 +361,3 @@ class Predicted(NamedTuple):
 
     log_time: Tensor
     outcome: Outcome
-
-
-def restrict(event: Any, time: Any, *, horizon: float) -> tuple[Tensor, Tensor]:
-    """Turn an outcome for T into one for min(T, horizon).
-
-    Everyone followed to the horizon is known to have reached it, so counts as observed there.
-
-    Args:
-        event: Shape (n,), true for an event and false for censoring.
-        time: Shape (n,), the observed times.
-        horizon: A time that some subjects were followed to.
-
-    Example:
-        >>> event, time = restrict([1, 0, 0], [2.0, 3.0, 9.0], horizon=5)
-        >>> event.tolist(), time.tolist()
-        ([True, False, True], [2.0, 3.0, 5.0])
-    """
-    check_aligned(event=event, time=time)
-    time = as_vector("time", time)
-    outcome = Outcome(*check_outcome(event, time, needs_log=False))
-    cut = outcome.restricted(check_number("horizon", horizon))
-    return cut.event.to(time.device), back_to(cut.time, time.device)

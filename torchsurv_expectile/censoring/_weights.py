@@ -1,7 +1,7 @@
 """Inverse-probability-of-censoring weights, and what they say about a cohort."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, get_args
 
 import torch
@@ -10,11 +10,16 @@ from torch import Tensor
 from .._alignment import check_aligned
 from .._errors import Caution, InputError, check_choice, check_number, counted, warn
 from .._tensors import as_vector, back_to
+from ._horizon import check_horizon, horizon_for
 from ._kaplan_meier import RiskSets, StepCurve, risk_sets
 from ._outcome import Outcome
 
 Curve = Literal["kaplan-meier", "fleming-harrington"]
 _MOST_SHARE_EACH, _MOST_SUBJECTS_EACH = 0.05, 3
+_ENOUGH_PERCENT = 90
+# A fit is unstable if uneven weights leave the events worth less than this share of their number.
+_LEAST_WORTH = 0.25
+OWN_LOOP_REMEDY = "use CensoredExpectileHead, which needs no weights"
 
 
 @dataclass(frozen=True)
@@ -53,22 +58,46 @@ class Weighted(NamedTuple):
     diagnostics: Diagnostics
     notes: list[str]
 
+    def follow_up_cautions(self, horizon: float | None, other_remedy: str) -> list[str]:
+        """If the cohort's follow-up cannot bear a weighted fit."""
+        diagnostics = self.diagnostics
+        if percent(diagnostics.coverage) < _ENOUGH_PERCENT:
+            trouble = (
+                f"Follow-up covers only {percent(diagnostics.coverage)}% of the event-time "
+                "distribution, so this weighted fit describes those who fail within follow-up, not "
+                "the whole cohort."
+            )
+        elif diagnostics.effective_size < _LEAST_WORTH * self.outcome.effective_events:
+            trouble = (
+                f"A few large weights make {diagnostics.events:,} events worth only "
+                f"{diagnostics.effective_size:,.0f}, so this weighted fit is unstable."
+            )
+        else:
+            return []
+        remedy = "Set an earlier horizon"
+        if horizon is None:
+            remedy = "Set horizon='auto' to model survival up to a time that follow-up supports"
+        return [Caution(f"{trouble} {remedy}, or {other_remedy}.")]
+
 
 @dataclass(frozen=True)
 class Weighting:
     """The options that shape the censoring weights."""
 
-    horizon: float | None = None
+    horizon: Any = None
+    """A time or None. It may be "auto" until ``for_cohort`` has made that a time."""
     curve: Curve = "kaplan-meier"
     max_weight: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("curve", self.curve, get_args(Curve))
-        if self.horizon is not None:
-            object.__setattr__(self, "horizon", check_number("horizon", self.horizon))
+        object.__setattr__(self, "horizon", check_horizon(self.horizon))
         if self.max_weight is not None:
             cap = check_number("max_weight", self.max_weight, above=1, or_equal=True)
             object.__setattr__(self, "max_weight", cap)
+
+    def for_cohort(self, outcome: Outcome) -> "Weighting":
+        return replace(self, horizon=horizon_for(self.horizon, outcome))
 
     def _estimate(self, sets: RiskSets) -> StepCurve:
         return sets.kaplan_meier() if self.curve == "kaplan-meier" else sets.fleming_harrington()

@@ -9,6 +9,7 @@ COMMANDS = {
     "predict": "Predict for each row of a table, from a fitted folder.",
     "test": "Score a fitted folder on a cohort.",
     "validate": "Score a fitted folder on the rows that its fit held out.",
+    "conformalize": "Give a fitted folder lower bounds on survival time, from rows new to it.",
 }
 
 

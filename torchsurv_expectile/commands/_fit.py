@@ -6,7 +6,7 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-from pytorch_lightning import Trainer
+from pytorch_lightning import LightningDataModule, Trainer
 
 from .._errors import FitWarning, InputError, cautions, notes_among
 from .._progress import showing_progress
@@ -16,7 +16,6 @@ from ..fits.storage._atomic import check_writable
 from ..fits.storage._folder import check_folder, write_folder
 from ..fits.text._layout import print_with_notes
 from ..report._html import render
-from ..training._datamodule import SurvivalDataModule
 from ..training._linear import LinearAFT, keep_path
 from ..training._neural import NeuralAFT
 from ..training._server import server_of
@@ -39,7 +38,7 @@ def _check_monitors(trainer: Trainer) -> None:
             )
 
 
-def _validation_scores(fitted: Fit[Any], data: SurvivalDataModule) -> dict[str, float] | None:
+def _validation_scores(fitted: Fit[Any], data: LightningDataModule) -> dict[str, float] | None:
     server = server_of(data)
     if not server or not server.served:
         return None
@@ -50,7 +49,7 @@ def _validation_scores(fitted: Fit[Any], data: SurvivalDataModule) -> dict[str, 
 def fit(
     trainer: Trainer,
     model: LinearAFT | NeuralAFT,
-    data: SurvivalDataModule,
+    data: LightningDataModule,
     config: str,
     inputs: list[Path],
     *,

@@ -22,6 +22,13 @@ def _number_or_word(text: str) -> float | str | None:
         return None if text in ("null", "none", "None") else text
 
 
+def _horizon(text: str) -> float | str | None:
+    value = _number_or_word(text)
+    if isinstance(value, str) and value != "auto":
+        raise argparse.ArgumentTypeError(f"expected a time or auto; got {text!r}")
+    return value
+
+
 def _truth(text: str) -> bool:
     if text.casefold() not in ("true", "false", "yes", "no"):
         raise argparse.ArgumentTypeError(f"expected true or false; got {text!r}")
@@ -123,7 +130,7 @@ _COMMON = {
     "treatment": Flag("NAME", "a feature whose groups get adjusted curves, means and medians"),
     "tau": Flag("T", "levels: 0.2 leans on early events, and 0.8 on late ones", _levels, True),
     "lam": Flag("RULE", "select features by bic, aic or cv (default: keep all)", _number_or_word),
-    "horizon": Flag("TIME", "model survival up to this time only", float),
+    "horizon": Flag("TIME", "model survival up to this time only, or auto", _horizon),
     "cross_validate": _switch("measure how well the whole procedure predicts"),
     "output": Flag("FOLDER", "for the model and its report (default: runs/<table>)"),
     "overwrite": _switch("replace an earlier fit there"),

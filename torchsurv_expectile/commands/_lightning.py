@@ -24,6 +24,7 @@ from ..training._trainer import QuietProgress
 from . import COMMANDS, PROGRAM, default_output
 from ._fit import checkpoints_of, fit
 from ._options import add_output_arguments, add_use_arguments, described, settled, use
+from ._own_data import OwnData, add_data_class, data_class_in, for_trainer
 from ._parser import Parser
 
 _COMMANDS = {name: text for name, text in COMMANDS.items() if name != "analyze"}
@@ -52,6 +53,7 @@ class _CLI(LightningCLI):
     """Only ``fit`` runs a Trainer. The other commands work from the fitted folder alone."""
 
     def __init__(self, args: Sequence[str]) -> None:
+        self._data_class = data_class_in(args)
         parsers: dict[str, Any] = {name: described(name) for name in _COMMANDS}
         super().__init__(
             AFTModule,
@@ -72,6 +74,10 @@ class _CLI(LightningCLI):
             args=list(args),
         )
 
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        return {name: set() for name in _COMMANDS}
+
     def _add_subcommands(self, parser: LightningArgumentParser, **kwargs: Any) -> None:
         subcommands = parser.add_subcommands()
         self._subcommand_parsers = {}
@@ -82,13 +88,16 @@ class _CLI(LightningCLI):
             if name == "fit":
                 self._add_fit_arguments(subparser)
             else:
-                add_use_arguments(subparser, name)
+                add_use_arguments(subparser, name, self._data_class)
             subcommands.add_subcommand(name, subparser, help=text)
 
     def _add_fit_arguments(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
         self.add_default_arguments_to_parser(parser)
-        parser.add_lightning_class_args(SurvivalDataModule, "data")
+        if self._data_class:
+            add_data_class(parser, self._data_class)
+        else:
+            parser.add_lightning_class_args(SurvivalDataModule, "data")
         parser.add_argument(
             "--model",
             type=AFTModule,
@@ -114,7 +123,8 @@ class _CLI(LightningCLI):
             self.config_init[subcommand], self.config, self.config[subcommand]
         )
         if subcommand == "fit":
-            self._fit(options, source.table, source.paths + configs)
+            table = source.name if isinstance(source, OwnData) else source.table
+            self._fit(options, table, source.paths + configs)
         else:
             use(subcommand, options, source, configs)
 
@@ -153,7 +163,7 @@ class _CLI(LightningCLI):
         fit(
             self.trainer,
             self.model,
-            self.datamodule,
+            for_trainer(self.datamodule, self.trainer),
             self._parser("fit").dump(saved, skip_none=False),
             inputs,
             output=output,

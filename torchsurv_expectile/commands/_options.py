@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from jsonargparse import ActionYesNo, ArgumentParser, Namespace
 from torch import nn
@@ -13,14 +13,16 @@ from ..data.columns._watch import Unseen
 from ..training._data_options import DataOptions
 from ..training._server import server_of
 from . import COMMANDS, PROGRAM
+from ._own_data import OwnData, add_data_class, data_class_in
 from ._parser import Parser
-from ._use import predict, score
+from ._use import Source, conformalize, predict, score
 
 _OUTPUTS = {
     "fit": "The folder to write. By default, runs/<name of the data file>.",
     "predict": "The .csv or .parquet file to write. By default, standard output.",
     "test": "The JSON file to write. By default, <fitted>/test-<name of the data file>.json.",
     "validate": "The JSON file to write. By default, <fitted>/validate-<name of the file>.json.",
+    "conformalize": "The folder to write. By default, <fitted>-conformal.",
 }
 
 
@@ -39,7 +41,7 @@ def add_output_arguments(parser: ArgumentParser, name: str) -> None:
     )
 
 
-def add_use_arguments(parser: ArgumentParser, command: str) -> None:
+def add_use_arguments(parser: ArgumentParser, command: str, data_class: str | None) -> None:
     """The options of a command that works from a fitted folder."""
     parser.add_argument("--fitted", type=str, required=True, help="The folder that fit wrote.")
     parser.add_argument("--device", type=str, default="cpu", help="Where to compute, such as cuda.")
@@ -68,6 +70,11 @@ def add_use_arguments(parser: ArgumentParser, command: str) -> None:
             "--interval", type=float | None, help="Add a prediction interval of this level: 0.9."
         )
         parser.add_argument(
+            "--lower_bound",
+            type=float | None,
+            help="Add a time that this share of subjects reach: 0.9. Run conformalize first.",
+        )
+        parser.add_argument(
             "--quantiles", type=list[float], default=[], help="Add these quantiles: [0.25,0.75]."
         )
         parser.add_argument(
@@ -87,7 +94,7 @@ def add_use_arguments(parser: ArgumentParser, command: str) -> None:
             default="refuse",
             help="For a level that the fit has not seen: refuse the file, or leave the row empty.",
         )
-    else:
+    elif command != "conformalize":
         parser.add_argument(
             "--times",
             type=list[float],
@@ -102,10 +109,13 @@ def add_use_arguments(parser: ArgumentParser, command: str) -> None:
         parser.add_argument(
             "--report", type=str | None, help="An HTML file to write, with calibration plots."
         )
-    parser.add_class_arguments(DataOptions, "data", fail_untyped=False, sub_configs=True)
+    if data_class:
+        add_data_class(parser, data_class)
+    else:
+        parser.add_class_arguments(DataOptions, "data", fail_untyped=False, sub_configs=True)
 
 
-def settled(given: Namespace, *parsed: Namespace) -> tuple[dict[str, Any], TableSource, list[Path]]:
+def settled(given: Namespace, *parsed: Namespace) -> tuple[dict[str, Any], Source, list[Path]]:
     """A command's own options, its tables, and the configs that any of ``parsed`` read."""
     options = dict(vars(given))
     for name in ("output", "fitted", "ckpt_path", "against", "report"):
@@ -115,14 +125,19 @@ def settled(given: Namespace, *parsed: Namespace) -> tuple[dict[str, Any], Table
     configs = []
     for namespace in parsed:
         configs += [Path(config) for config in namespace.get("config") or () if config]
-    server = cast(Any, server_of(options.pop("data")))
-    return options, server.source, configs
+    data = options.pop("data")
+    server = server_of(data)
+    if server is not None and isinstance(server.source, TableSource):
+        return options, server.source, configs
+    return options, OwnData(data), configs
 
 
-def use(command: str, options: dict[str, Any], source: TableSource, configs: list[Path]) -> None:
+def use(command: str, options: dict[str, Any], source: Source, configs: list[Path]) -> None:
     with showing_progress():
         if command == "predict":
             predict(source, configs, **options)
+        elif command == "conformalize":
+            conformalize(source, configs, **options)
         else:
             score(command, source, configs, **options)
 
@@ -133,6 +148,6 @@ def run(command: str, args: Sequence[str]) -> None:
     )
     parser.add_argument("-c", "--config", action="config", help="A YAML or JSON file of options.")
     add_output_arguments(parser, command)
-    add_use_arguments(parser, command)
+    add_use_arguments(parser, command, data_class_in(args))
     parsed = parser.parse_args(args)
     use(command, *settled(parser.instantiate_classes(parsed), parsed))

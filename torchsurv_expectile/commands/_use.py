@@ -1,4 +1,4 @@
-"""``predict``, ``test`` and ``validate``: the commands that use a fitted folder."""
+"""The commands that use a fitted folder: predict, test, validate and conformalize."""
 
 import json
 import math
@@ -12,22 +12,34 @@ import torch
 import yaml
 from torch import nn
 
-from .._errors import FitWarning, InputError, notes_among
+from .._errors import Caution, FitWarning, InputError, notes_among
 from ..data._processes import Processes
 from ..data._schema import Origin
 from ..data._sources import TableSource
 from ..data._split import Cohort
 from ..data.columns._watch import Unseen
+from ..design._design import blocks_of
 from ..fits._fit import result_of
 from ..fits._load import load
 from ..fits._predictions import Predictions
-from ..fits._result import Result
-from ..fits._scores import left_out_notes, predict_rows, scores
-from ..fits._validate import Scored, scored_rows, table_of
+from ..fits._result import LinearResult, Result
+from ..fits._scores import left_out_notes, predict_rows, scores_of
+from ..fits._validate import (
+    Scored,
+    calibration_rows,
+    checks_terms,
+    conformalized,
+    scored_rows,
+    table_of,
+)
 from ..fits.storage._atomic import check_file, replacing
-from ..fits.storage._folder import OWN_FILES
+from ..fits.storage._folder import OWN_FILES, check_folder, texts_in, write_folder
 from ..fits.text._analysis import score_rows, validation_text
 from ..fits.text._layout import aligned, print_notes, print_with_notes, wrapped
+from ._own_data import OwnData
+
+Source = TableSource | OwnData
+_NO_OUTCOME = dict.fromkeys(("event", "time", "entry", "case_weights", "cluster", "competing"))
 
 
 def _check_output(output: Path, fitted: Path, inputs: list[Path], overwrite: bool) -> None:
@@ -43,7 +55,7 @@ def _device(name: str) -> torch.device:
 
 
 def predict(
-    source: TableSource,
+    source: Source,
     configs: list[Path],
     *,
     fitted: Path,
@@ -60,18 +72,18 @@ def predict(
     incidence: bool,
     confidence: float | None,
     unseen: Unseen,
+    lower_bound: float | None,
 ) -> None:
     """Write a fitted folder's predictions for a table to ``output``, or else to standard output."""
-    if source.table is None:
+    if isinstance(source, TableSource) and source.table is None:
         raise InputError("Give the file to predict for with --data.path.")
     result = result_of(load(fitted, encoder=encoder))
     if output is not None:
         _check_output(output, fitted, source.paths + configs, overwrite)
-    table = source.open(result.schema)
     predictions = Predictions(
         result,
-        table,
-        source.roles.id,
+        source.loader("predict") if isinstance(source, OwnData) else source.open(result.schema),
+        None if isinstance(source, OwnData) else source.roles.id,
         times,
         median,
         interval,
@@ -82,13 +94,14 @@ def predict(
         incidence,
         confidence,
         unseen,
+        lower_bound,
     )
     if output is None:
         predictions.write(sys.stdout.buffer)
     else:
         with replacing(output) as draft, draft.open("wb") as file:
             predictions.write(file, output.suffix)
-        print(f"Wrote {table.length:,} predictions to {output}")
+        print(f"Wrote {predictions.rows:,} predictions to {output}")
     print_notes(predictions.notes, sys.stderr)
 
 
@@ -103,40 +116,55 @@ def score_json(values: dict[str, float], validation: list[Any] | None = None) ->
     return json.dumps(finite | further, indent=1) + "\n"
 
 
-def _scored(results: list[Result], cohort: Cohort, source: TableSource, stage: str) -> Scored:
-    """The first result's cohort, or with two the table's rows that both can predict."""
-    result = results[0]
-    if reasons := left_out_notes(cohort.outcome):
-        raise InputError(f"times, against and report cannot be used for these rows. {reasons[0]}")
-    if len(results) == 1:
-        prediction = predict_rows(result.predict, cohort.rows)
-        return Scored([prediction], result.oriented(cohort.outcome).to(prediction.central.device))
+def _compared(results: list[Result], source: Source, stage: str) -> Scored:
+    """The rows that both results can predict."""
     if stage != "test":
         raise InputError("against needs rows that neither fit has seen, so use it with test.")
-    roles, schema = source.roles, result.schema
+    if isinstance(source, OwnData):
+        return scored_rows(results, source.loader(stage), _NO_OUTCOME)
+    roles, schema = source.roles, results[0].schema
     if roles.clock or roles.event or roles.event_values or roles.competing_values:
         raise InputError("With against, the table must have the outcome as the fit's own did.")
-    given = dict.fromkeys(("event", "time", "entry", "case_weights", "cluster", "competing"))
-    return scored_rows(results, source.open(schema, is_scored=True), given | dict(roles.columns))
+    table = source.open(schema, is_scored=True)
+    return scored_rows(results, table, _NO_OUTCOME | dict(roles.columns))
 
 
-def _fitted_source(source: TableSource, fitted: Path, origin: Origin) -> TableSource:
-    """The tables that ``fit`` was given, from its saved configuration, read as plain data."""
+def _predicted(result: Result, cohort: Cohort) -> Scored:
+    prediction = predict_rows(result.predict, cohort.rows)
+    return Scored([prediction], result.oriented(cohort.outcome).to(prediction.central.device))
+
+
+def _or_fitted(source: Source, fitted: Path, origin: Origin, command: str) -> Source:
+    """If no table is given, those that ``fit`` had: from its saved config, read as plain data."""
+    if isinstance(source, OwnData) or source.table is not None or source.validation is not None:
+        return source
     try:
         data = yaml.safe_load((fitted / "config.yaml").read_bytes())["data"]
+        data = data.get("init_args", data)
         form = {k: data[k] for k in ("delimiter", "decimal", "encoding", "header_row", "sheet")}
         form |= {k: data[k] for k in ("day_first", "where") if data.get(k) is not None}
         tables = {"table": data["path"], "validation": data["val_path"], "join": data.get("join")}
-    except (OSError, yaml.YAMLError, KeyError, TypeError):
-        raise InputError("Give the file to validate on with --data.path.") from None
+    except (OSError, yaml.YAMLError, AttributeError, KeyError, TypeError):
+        raise InputError(f"Give the file to {command} on with --data.path.") from None
     if not origin.held_out:
-        raise InputError("This fit held out no rows. Give a file to validate on with --data.path.")
+        raise InputError(
+            f"This fit held out no rows. Give a file to {command} on with --data.path."
+        )
     return replace(source, **tables, form=replace(source.form, **form))
+
+
+def _name_of(source: Source, stage: str) -> str:
+    if isinstance(source, OwnData):
+        return source.name
+    table = source.validation if stage == "validate" and source.validation else source.table
+    if table is None:
+        raise InputError("Give the file to test on with --data.path.")
+    return Path(table).stem
 
 
 def score(
     stage: str,
-    source: TableSource,
+    source: Source,
     configs: list[Path],
     *,
     fitted: Path,
@@ -151,28 +179,33 @@ def score(
     """Print a fitted folder's scores and save them as JSON. ``stage`` is test or validate."""
     result = result_of(load(fitted, encoder=encoder))
     origin = result.record.origin
-    if stage == "validate" and source.table is None and source.validation is None:
-        source = _fitted_source(source, fitted, origin)
-    table = source.table
-    if stage == "validate" and source.validation:
-        table = source.validation
-    if table is None:
-        raise InputError("Give the file to test on with --data.path.")
-    path = output or fitted / f"{stage}-{Path(table).stem}.json"
+    if stage == "validate":
+        source = _or_fitted(source, fitted, origin, stage)
+    path = output or fitted / f"{stage}-{_name_of(source, stage)}.json"
     inputs = source.paths + configs
     if output is not None:
         _check_output(path, fitted, inputs, overwrite)
     if report is not None:
         _check_output(report, fitted, inputs, overwrite)
-    cohort, notes = source.scored(origin, Processes(device=_device(device)), stage)
-    values = scores(result, cohort)
-    notes += left_out_notes(cohort.outcome)
+    if isinstance(source, OwnData):
+        loader, notes = source.loader(stage), list[str]()
+        scored = scored_rows([result], loader, _NO_OUTCOME, stage, device=_device(device))
+    else:
+        cohort, notes = source.scored(origin, Processes(device=_device(device)), stage)
+        scored = _predicted(result, cohort)
+    values = scores_of(result, scored.predictions[0], scored.outcome)
+    reasons = left_out_notes(scored.outcome)
+    notes += reasons
     printed, table_rows = score_text(values), None
     if times or against or report:
+        if reasons:
+            raise InputError(
+                f"times, against and report cannot be used for these rows. {reasons[0]}"
+            )
         results = [result, *([result_of(load(against))] if against else [])]
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FitWarning)
-            scored = _scored(results, cohort, source, stage)
+            scored = _compared(results, source, stage) if against else scored
             frame = table_of(results, scored, times or None, 0.95)
         notes += notes_among(caught)
         shown = validation_text(frame)
@@ -192,3 +225,53 @@ def score(
         with replacing(path) as draft:
             draft.write_bytes(text)
     print(f"\nWrote {path}")
+
+
+def conformalize(
+    source: Source,
+    configs: list[Path],
+    *,
+    fitted: Path,
+    output: Path | None,
+    overwrite: bool,
+    encoder: nn.Module | None,
+    device: str,
+) -> None:
+    """Write a copy of a fitted folder that has lower bounds."""
+    result = result_of(load(fitted, encoder=encoder))
+    stage = "test" if isinstance(source, OwnData) or source.table is not None else "validate"
+    source = _or_fitted(source, fitted, result.record.origin, "conformalize")
+    output = output or fitted.resolve().with_name(f"{fitted.resolve().name}-conformal")
+    check_folder(output, overwrite=overwrite, inputs=source.paths + configs)
+    if isinstance(source, OwnData):
+        loader, notes = source.loader(stage), list[str]()
+        rows = calibration_rows(result, loader, _NO_OUTCOME, device=_device(device))
+    else:
+        rows, notes = _calibration_table(result, source, _device(device), stage)
+    result = conformalized(result, rows)
+    conformal = result.record.conformal
+    assert conformal is not None
+    write_folder(output, result, texts_in(fitted), overwrite=overwrite)
+    text = f"Calibrated on {conformal['rows']:,} rows. No lower bound passes {conformal['cap']:g}."
+    print_with_notes(text, [*map(Caution, conformal["cautions"]), *notes])
+    print(f"\nWrote {output}; predict with it and --lower_bound 0.9.")
+
+
+def _calibration_table(
+    result: Result, source: TableSource, device: torch.device, stage: str
+) -> tuple[Scored, list[str]]:
+    cohort, notes = source.scored(
+        result.record.origin, Processes(device=device), stage, weighs=True
+    )
+    if left_out_notes(cohort.outcome):
+        raise InputError("conformalize needs one row and one exact time for each subject.")
+    rows = _predicted(result, cohort)
+    if checks_terms(result):
+        terms = torch.cat([x for _, x in blocks_of(cohort.rows)])
+        rows = rows._replace(x=terms.to(rows.outcome.time))
+    if stage == "validate" and not isinstance(result, LinearResult):
+        notes.append(
+            "These rows chose the network's epoch, so the bounds may hold a little less "
+            "often than on rows that it has never seen."
+        )
+    return rows, notes

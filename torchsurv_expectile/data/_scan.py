@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._errors import InputError
 from .._progress import progress
+from ..censoring._horizon import Horizon, auto_horizon
 from ..censoring._outcome import Outcome
 from ..censoring._tally import Tally
 from ..design._rows import Rows
@@ -257,9 +258,18 @@ def _bears_out(whole: Survey, probe: TableCohort) -> bool:
     return True
 
 
-def scanned(
-    table: Table, roles: Roles, processes: Processes, horizon: float | None
-) -> Split | None:
+def _surveys(
+    reader: _Reader, processes: Processes, horizon: float | None
+) -> tuple[list[Survey], Survey]:
+    """Each process's survey, and their sum."""
+    surveys = processes.map(lambda _: reader.survey(horizon), range(processes.size), "Checking")
+    whole = Survey()
+    for survey in surveys:
+        whole.add(survey)
+    return surveys, whole
+
+
+def scanned(table: Table, roles: Roles, processes: Processes, wanted: Horizon) -> Split | None:
     """None for a cohort whose design, or whose columns, need every row's outcome at hand."""
     if table.length < LEAST_ROWS:
         return None
@@ -267,12 +277,13 @@ def scanned(
     if probe is None:
         return None
     reader = _Reader(table, probe, processes)
-    surveys = processes.map(lambda _: reader.survey(horizon), range(processes.size), "Checking")
-    whole = Survey()
-    for survey in surveys:
-        whole.add(survey)
+    horizon = None if wanted == "auto" else wanted
+    surveys, whole = _surveys(reader, processes, horizon)
     if not _bears_out(whole, probe):
         return None
+    if wanted == "auto":  # no bin may span the horizon, so the rows are counted again
+        horizon = auto_horizon(Tally.of(whole.tally, None))
+        surveys, whole = _surveys(reader, processes, horizon)
     tally = Tally.of(whole.tally, horizon)
     tally.require_event()
     schema, notes = probe.learn_as_part_of(whole.levels, whole.spellings)

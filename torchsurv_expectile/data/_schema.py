@@ -10,7 +10,8 @@ import numpy as np
 from torch import Tensor
 
 from .._errors import InputError, check_choice, check_count, check_number
-from ..censoring._outcome import OPTIONAL_COLUMNS
+from ..censoring._horizon import Horizon, auto_horizon
+from ..censoring._outcome import OPTIONAL_COLUMNS, Outcome
 from ..design._terms import Effect, Terms
 from .formulas._expressions import Category
 from .formulas._formula import Formula
@@ -297,6 +298,26 @@ class Origin:
     """A hash of the table's outcomes, by which scoring knows the cohort when it sees it again."""
     gaps: list[str] = field(default_factory=list)
     """The columns for which rows were dropped."""
+    horizon: float | None = None
+    """If the data settled it: by the rule for "auto", or as a data module's option."""
+    is_horizon_chosen: bool = False
+
+    def with_horizon(
+        self, outcome: Outcome, of_model: Horizon, of_data: Horizon = None
+    ) -> "Origin":
+        """From the training rows' outcome, and the options of a model and of its data module."""
+        is_chosen = "auto" in (of_model, of_data)
+        chosen = auto_horizon(outcome) if is_chosen else None
+        model, data = (chosen if given == "auto" else given for given in (of_model, of_data))
+        if None not in (model, data) and model != data:
+            meaning = f" Here 'auto' is {chosen:g}." if is_chosen else ""
+            raise InputError(
+                f"The model has horizon={of_model!r}, but its data module has {of_data!r}."
+                f"{meaning} Give it to only one of them, or the same to both."
+            )
+        if of_model not in (None, "auto"):
+            return self
+        return replace(self, horizon=model or data, is_horizon_chosen=is_chosen)
 
     @classmethod
     def restored(cls, values: dict[str, Any]) -> "Origin":

@@ -185,11 +185,12 @@ class TableSource:
         training.notes += [type(note)(f"Validation table: {note}") for note in cohort.notes]
         return Cohort(cohort.rows(schema, None, self.stream), outcome)
 
-    def _scoring_roles(self, table: Table, origin: Origin, stage: str) -> Roles:
+    def _scoring_roles(self, table: Table, origin: Origin, stage: str, weighs: bool) -> Roles:
         """The roles that were given now, and otherwise those of the fit."""
         schema, given = origin.schema, self.roles
         fitted_design = {k: name for k, name in schema.design_columns.items() if table.has(name)}
-        design = {k: name for k, name in given.columns.items() if k not in ("strata", "weights")}
+        unused = () if weighs else ("strata", "weights")
+        design = {k: name for k, name in given.columns.items() if k not in unused}
         columns = fitted_design | design
         clock: Roles | Schema = given if given.clock else schema
         # An earlier release split rows with one id apart, and that split must be repeated.
@@ -213,14 +214,19 @@ class TableSource:
             complete=[name for name in origin.gaps if stage == "validate" and table.has(name)],
         )
 
-    def scored(self, origin: Origin, processes: Processes, stage: str) -> tuple[Cohort, list[str]]:
-        """The rows to score a fitted model on, and notes on them."""
+    def scored(
+        self, origin: Origin, processes: Processes, stage: str, *, weighs: bool = False
+    ) -> tuple[Cohort, list[str]]:
+        """The rows to score a fitted model on, and notes on them.
+
+        With ``weighs``, the outcome has what shapes the censoring weights too.
+        """
         schema = origin.schema
         if self.roles.event_values is not None:
             schema = replace(schema, censored_values=None)
         source = self.validation if stage == "validate" else None
         table = self.open(schema, source, is_scored=True)
-        roles = self._scoring_roles(table, origin, stage)
+        roles = self._scoring_roles(table, origin, stage, weighs)
         with table.explaining():
             cohort = TableCohort(table, roles, processes, schema)
             outcome = cohort.outcome.take_outcome()
@@ -300,7 +306,9 @@ class TensorSource:
         )
         return Split(training, validation, origin)
 
-    def scored(self, origin: Origin, processes: Processes, stage: str) -> tuple[Cohort, list[str]]:
+    def scored(
+        self, origin: Origin, processes: Processes, stage: str, *, weighs: bool = False
+    ) -> tuple[Cohort, list[str]]:
         if stage == "validate" and self.validation is not None:
             return self.validation.cohort(processes), []
         held, notes = _rows_to_score(origin, self.outcome, stage)

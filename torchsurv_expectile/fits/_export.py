@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-from .._errors import InputError, require_extra
+from .._errors import InputError, require_extra, warn
 from .._tensors import CPU, as_tensor
 from ..censoring._curves import Curves, LawModel, ResidualModel
 from ..censoring._law import ShiftedLaw
@@ -166,13 +166,29 @@ def export(result: Result, path: Path, times: Any, example: Any, *, overwrite: b
     check_file(path, overwrite=overwrite)
     example = _two_rows(result, example)
     rows = torch.export.Dim("rows")
-    shapes = (tree_map(lambda _: {0: rows}, example),)
     module = Predictor(result, times)
+    write = _write_program if path.suffix == ".pt2" else _write_onnx
+    fixed = (tree_map(lambda _: {0: rows}, example),)
     with replacing(path) as draft:
-        if path.suffix == ".pt2":
-            _write_program(module, example, shapes, draft)
-        else:
-            _write_onnx(module, example, shapes, draft)
+        if result.schema.features:
+            write(module, example, fixed, draft)
+            return
+        free = (tree_map(lambda part: {0: rows} | _free_axes(part), example),)
+        try:
+            write(module, example, free, draft)
+        except (
+            Exception
+        ) as error:  # each exporter has its own kinds, for any operator of the user's
+            write(module, example, fixed, draft)
+            warn(
+                "The encoder could be exported only for the example's own sizes, apart from the "
+                f"rows: {type(error).__name__}."
+            )
+
+
+def _free_axes(part: Tensor) -> dict[int, Any]:
+    """The exporter fixes those of them that the encoder's layers fix."""
+    return {axis: torch.export.Dim.AUTO for axis in range(1, part.ndim) if part.shape[axis] > 1}
 
 
 def _two_rows(result: Result, example: Any) -> Any:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._alignment import check_aligned
-from .._errors import InputError, check_count, check_number, warn
+from .._errors import Caution, InputError, check_count, check_number, warn
 from .._pickles import reduced
 from .._tensors import back_to, is_pandas
 from ..censoring._curves import Curves, quantiles_at
@@ -20,8 +20,9 @@ from ..data._schema import Schema
 from ..data.columns._watch import Unseen
 from ._export import Predictor, export
 from ._predict import predict, predict_observed
-from ._result import Result, beyond_horizon_notes, within_horizon
+from ._result import Result, beyond_follow_up_notes, beyond_horizon_notes, within_horizon
 from .analysis._checks import cumulative_hazards
+from .analysis._conformal import capped_notes, lower_bounds
 from .storage._folder import check_folder, write_folder
 from .storage._pickling import pickled, unpickled
 from .text._render import as_html, as_text
@@ -66,6 +67,11 @@ class Fit(Generic[_R]):
         return self._result.schema.terms
 
     @property
+    def horizon(self) -> float | None:
+        """The time up to which the fit models survival, as given or as "auto" chose it."""
+        return self._result.record.options["horizon"]
+
+    @property
     def diagnostics(self) -> Diagnostics:
         """How far the fitted cohort's follow-up reaches."""
         return self._result.record.diagnostics
@@ -78,10 +84,11 @@ class Fit(Generic[_R]):
     @property
     def competing(self) -> Self | None:
         """With competing events, the other cause's fit, which has the same members."""
-        if self._result.competing is None:
-            return None
+        return None if self._result.competing is None else self._with(self._result.competing)
+
+    def _with(self, result: Result) -> Self:
         other = object.__new__(type(self))
-        vars(other).update(vars(self), _result=self._result.competing)
+        vars(other).update(vars(self), _result=result)
         return other
 
     def predict_log_time(self, x: Any, *, unseen: Unseen = "refuse") -> Tensor:
@@ -147,10 +154,11 @@ class Fit(Generic[_R]):
     ) -> Tensor:
         """The time by which a share ``q`` has had the event: shape (n,), or (n, m) for several.
 
-        It is NaN where the curve ends first, as at a horizon.
+        It is NaN where the curve ends first, as at a horizon. Here and in the next two methods, a
+        note counts the times that pass the end of follow-up.
         """
         curves, device = self._curves(x, given, unseen)
-        return back_to(quantiles_at(curves, q), device)
+        return back_to(self._noted(quantiles_at(curves, q)), device)
 
     def predict_median(self, x: Any, *, given: Any = None, unseen: Unseen = "refuse") -> Tensor:
         """The median time, shape (n,); NaN if the curve ends before it falls to a half."""
@@ -161,7 +169,64 @@ class Fit(Generic[_R]):
     ) -> Tensor:
         """An equal-tailed interval for the time itself, shape (n, 2); NaN at an end not reached."""
         curves, device = self._curves(x, given, unseen)
-        return back_to(curves.interval(check_number("level", level, below=1)), device)
+        return back_to(self._noted(curves.interval(check_number("level", level, below=1))), device)
+
+    def _noted(self, times: Tensor) -> Tensor:
+        record = self._result.record
+        for note in beyond_follow_up_notes(record, int((times > record.end_of_follow_up()).sum())):
+            warn(note)
+        return times
+
+    def conformalize(
+        self,
+        x: Any,
+        event: Any = None,
+        time: Any = None,
+        *,
+        strata: Any = None,
+        case_weights: Any = None,
+        cluster: Any = None,
+        entry: Any = None,
+        competing: Any = None,
+    ) -> Self:
+        """A new fit that also has ``predict_lower_bound``, from rows that are new to this one.
+
+        The bounds hold for their share of subjects like these, whether or not the model is right.
+        They assume what the censoring weights do: that censoring depends neither on the event time
+        nor on the covariates. A caution says if a log-rank test finds that it does on the latter.
+
+        Args:
+            x: A table or a DataLoader that has the outcome, or rows as for ``predict_survival``.
+                Some hundreds are enough.
+            event: With ``time``, the outcome, if ``x`` does not hold it. These and the last four
+                arguments are as for ``validate``, but nobody may enter late.
+            strata: A column's name or a label for each row: groups that each get their own
+                censoring curve, so that censoring may differ between them.
+        """
+        from ._validate import calibration_rows, conformalized
+
+        given = {"event": event, "time": time, "entry": entry, "competing": competing}
+        given |= {"case_weights": case_weights, "cluster": cluster}
+        result = conformalized(
+            self._result, calibration_rows(self._result, x, given, strata=strata)
+        )
+        for note in result.record.conformal["cautions"] if result.record.conformal else ():
+            warn(Caution(note))
+        return self._with(result)
+
+    def predict_lower_bound(
+        self, x: Any, *, level: float = 0.9, unseen: Unseen = "refuse"
+    ) -> Tensor:
+        """A time that a share ``level`` of new subjects reach, shape (n,). See ``conformalize``.
+
+        That share is over all subjects, and not for each kind. No bound passes the last time that
+        enough calibration rows were followed to.
+        """
+        level, conformal = check_number("level", level, below=1), self._result.record.conformal
+        for note in capped_notes(conformal, level):
+            warn(note)
+        found, device = predict(self._result, x, unseen)
+        return back_to(lower_bounds(conformal, found.curves, level), device)
 
     def predict_restricted_mean(
         self, x: Any, horizon: float, *, given: Any = None, unseen: Unseen = "refuse"
@@ -214,7 +279,7 @@ class Fit(Generic[_R]):
         """How well the fit predicts a new cohort, with an interval for each score.
 
         Args:
-            x: A table with the outcome's columns, or rows as for ``predict_survival``.
+            x: A table or a DataLoader that has the outcome, or rows as for ``predict_survival``.
             event: With ``time``, the outcome, if ``x`` does not hold it. These and the last four
                 arguments are as for ``adjusted_survival``.
             times: When to score the predicted risks; by default at the median observed time.
@@ -308,7 +373,8 @@ class Fit(Generic[_R]):
         """Write ``as_module`` for any batch size, as torch.export's ``.pt2`` or as ``.onnx``.
 
         The input is ``x``, and the outputs are ``log_time`` and ``survival``. ``example`` is a
-        batch that gives the input's type and shape: by default float32 rows of the terms.
+        batch that gives the input's type and shape: by default float32 rows of the terms. Its
+        further axes, such as a bag's length, may vary too, as far as the encoder allows.
         """
         export(self._result, Path(path).expanduser(), times, example, overwrite=overwrite)
 

@@ -1,6 +1,6 @@
 """From a user's rows to a result's prediction for them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -19,20 +19,30 @@ from ._result import Prediction, Result, missing_features_note
 
 def predict(result: Result, x: Any, unseen: Unseen = "refuse") -> tuple[Prediction, torch.device]:
     """From a user's rows, with the device that they are on."""
-    parts = []
-    for batch in _batches(x, result.form) if isinstance(x, DataLoader) else [x]:
-        is_list = result.form == "list" and isinstance(batch, list)
-        x = batch if is_list else features_of(result.schema, batch, watch_for(result, unseen))
-        parts.append(result.predict(x))
-    if not parts:
+    batches = inputs_of(x, result.form) if isinstance(x, DataLoader) else [x]
+    (prediction,), device = predict_batches([result], batches, unseen)
+    return prediction, device
+
+
+def predict_batches(
+    results: Sequence[Result], batches: Iterable[Any], unseen: Unseen = "refuse"
+) -> tuple[list[Prediction], torch.device]:
+    """Each result's prediction, from one pass over batches of x."""
+    parts: list[list[Prediction]] = [[] for _ in results]
+    for batch in batches:
+        for result, own in zip(results, parts, strict=True):
+            is_list = result.form == "list" and isinstance(batch, list)
+            x = batch if is_list else features_of(result.schema, batch, watch_for(result, unseen))
+            own.append(result.predict(x))
+    if not parts[0]:
         raise InputError("The loader gave no batch.")
-    prediction = parts[0] if len(parts) == 1 else Prediction.joined(parts)
-    if lost := int(prediction.central.isnan().sum()):
+    predictions = [own[0] if len(own) == 1 else Prediction.joined(own) for own in parts]
+    if lost := int(predictions[0].central.isnan().sum()):
         warn(missing_features_note(lost))
-    return prediction, device_of(x) or prediction.central.device
+    return predictions, device_of(x) or predictions[0].central.device
 
 
-def _batches(loader: DataLoader, form: Form | None) -> Iterator[Any]:
+def inputs_of(loader: DataLoader, form: Form | None) -> Iterator[Any]:
     shuffles = isinstance(
         loader.sampler, RandomSampler | SubsetRandomSampler | WeightedRandomSampler
     )

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from .._errors import InputError, check_number
 from .._progress import progress
@@ -19,9 +20,19 @@ from ..data._table import Table
 from ..data.columns._cells import Cells
 from ..data.columns._encode import encoded_chunks, require_features
 from ..data.columns._watch import Unseen
+from ..nn._inputs import all_placed
 from ._inputs import watch_for
-from ._result import Prediction, Result, beyond_horizon_notes, missing_features_note, within_horizon
+from ._predict import inputs_of
+from ._result import (
+    Prediction,
+    Result,
+    beyond_follow_up_notes,
+    beyond_horizon_notes,
+    missing_features_note,
+    within_horizon,
+)
 from .analysis._bands import survival_limits
+from .analysis._conformal import capped_notes, lower_bounds, threshold
 from .storage._spreadsheet import header_csv, rows_csv
 from .text._layout import number_label
 
@@ -31,7 +42,8 @@ class Predictions:
     """The predictions asked for, checked when this is made and computed as they are written."""
 
     result: Result
-    table: Table
+    table: Table | DataLoader
+    """Or the loader of a user's own data module."""
     id: str | None
     times: Sequence[float]
     median: bool
@@ -43,21 +55,12 @@ class Predictions:
     incidence: bool = False
     confidence: float | None = None
     unseen: Unseen = "refuse"
+    lower_bound: float | None = None
 
     def __post_init__(self) -> None:
-        schema = self.result.schema
-        self._cells = Cells(self.table)
-        self._cells.watch = watch_for(self.result, self.unseen)
-        self._unpredicted = 0
+        self.rows = self._unpredicted = self._late = 0
         self._horizon_notes: list[str] = []
-        if not schema.features:
-            raise InputError("This model was not fitted on a table. Predict with it from Python.")
-        with self.table.explaining():
-            require_features(self._cells, schema)
-        if self.id is None and schema.id is not None and self.table.has(schema.id):
-            self.id = schema.id
-        if self.id is not None:
-            self.id = self.table.find(self.id, "id column")
+        self._cells = self._open(self.table) if isinstance(self.table, Table) else None
         if (self.incidence or self.confidence is not None) and not len(self.times):
             raise InputError("incidence and confidence need times, such as --times [365,730].")
         if self.confidence is not None:
@@ -67,11 +70,37 @@ class Predictions:
         self.quantiles = [check_number("quantiles", share, below=1) for share in self.quantiles]
         if self.restricted_mean is not None:
             within_horizon(self.restricted_mean, self.result.record.options["horizon"])
+        if self.lower_bound is not None:
+            level = check_number("lower_bound", self.lower_bound, below=1)
+            threshold(self.result.record.conformal, level)
+            if self.given is not None:
+                raise InputError("A lower bound counts from time 0, so it cannot take given.")
+
+    def _open(self, table: Table) -> Cells:
+        schema = self.result.schema
+        cells = Cells(table)
+        cells.watch = watch_for(self.result, self.unseen)
+        if not schema.features:
+            raise InputError(
+                "This model was not fitted on a table. Give its data module as data.class_path, or "
+                "predict with it from Python."
+            )
+        with table.explaining():
+            require_features(cells, schema)
+        if self.id is None and schema.id is not None and table.has(schema.id):
+            self.id = schema.id
+        if self.id is not None:
+            self.id = table.find(self.id, "id column")
+        return cells
 
     @property
     def notes(self) -> list[str]:
         """They are complete only after ``write``."""
-        notes = [*self.table.notes, *self._cells.notes, *self._horizon_notes]
+        record, cells = self.result.record, self._cells
+        notes = [] if cells is None else [*cells.table.notes, *cells.notes]
+        notes += self._horizon_notes + beyond_follow_up_notes(record, self._late)
+        if self.lower_bound is not None:
+            notes += capped_notes(record.conformal, self.lower_bound)
         if self._unpredicted:
             notes.append(missing_features_note(self._unpredicted))
         return notes
@@ -85,12 +114,10 @@ class Predictions:
         for tau, column in zip(self.result.levels, prediction.log_time.T, strict=True):
             label = number_label(tau)
             columns |= {f"log_time_{label}": column, f"time_{label}": column.exp()}
-        if self.median:
-            columns["median_time"] = curves.quantile([0.5])[:, 0]
-        if self.interval is not None:
-            columns["time_lower"], columns["time_upper"] = curves.interval(self.interval).T
-        for share in self.quantiles:
-            columns[f"quantile_{number_label(share)}"] = curves.quantile([share])[:, 0]
+        columns |= self._quantiles(curves)
+        if self.lower_bound is not None:
+            bounds = lower_bounds(self.result.record.conformal, curves, self.lower_bound)
+            columns[f"lower_bound_{number_label(self.lower_bound)}"] = bounds
         if self.restricted_mean is not None:
             end = self.restricted_mean
             columns[f"restricted_mean_{number_label(end)}"] = curves.restricted_mean(end)
@@ -102,6 +129,18 @@ class Predictions:
                 columns |= self._incidences(curves, times)
             self._horizon_notes = beyond_horizon_notes(curves, times)
         return {name: column.cpu() for name, column in columns.items()}
+
+    def _quantiles(self, curves: Curves) -> dict[str, Tensor]:
+        columns = {}
+        if self.median:
+            columns["median_time"] = curves.quantile([0.5])[:, 0]
+        if self.interval is not None:
+            columns["time_lower"], columns["time_upper"] = curves.interval(self.interval).T
+        for share in self.quantiles:
+            columns[f"quantile_{number_label(share)}"] = curves.quantile([share])[:, 0]
+        end = self.result.record.end_of_follow_up()
+        self._late += sum(int((times > end).sum()) for times in columns.values())
+        return columns
 
     def _limits(self, x: Tensor) -> dict[str, Tensor]:
         if self.confidence is None:
@@ -125,19 +164,28 @@ class Predictions:
             for time, column in zip(self.times, values.T, strict=True)
         }
 
+    def _inputs(self) -> Iterator[Any]:
+        if self._cells is None:
+            assert isinstance(self.table, DataLoader)
+            for x in inputs_of(self.table, self.result.form):
+                yield all_placed(x, self.device)
+            return
+        length = self._cells.table.length
+        blocks = encoded_chunks(self._cells, self.result.schema, 0, length)
+        for _, x in progress(blocks, "Predicting", rows=length):
+            yield x.to(exact_device(self.device))
+
     def _blocks(self) -> Iterator[pa.Table]:
-        table = self.table
-        ids = None
-        if self.id is not None:
-            ids = pc.utf8_trim_whitespace(self._cells.verbatim(self.id, table.column(self.id)))
-        blocks = encoded_chunks(self._cells, self.result.schema, 0, table.length)
-        for first, x in progress(blocks, "Predicting", rows=table.length):
-            x = x.to(exact_device(self.device))
+        cells, ids = self._cells, None
+        if cells is not None and self.id is not None:
+            ids = pc.utf8_trim_whitespace(cells.verbatim(self.id, cells.table.column(self.id)))
+        for x in self._inputs():
             prediction = self.result.predict(x)
             self._unpredicted += int(prediction.central.isnan().sum())
             block = _as_table(self._columns(prediction) | self._limits(x))
             if ids is not None:
-                block = block.add_column(0, self.id, ids[first : first + len(x)])
+                block = block.add_column(0, self.id, ids[self.rows : self.rows + len(block)])
+            self.rows += len(block)
             yield block
 
     def write(self, out: IO[bytes], suffix: str = ".csv") -> None:

@@ -115,6 +115,21 @@ class WithinFollowUp(TypedDict):
     """If it is from a sample of the cohort, its size."""
 
 
+class Conformal(TypedDict):
+    """What lower bounds need of their calibration rows."""
+
+    rows: int
+    cap: float
+    """No bound is later than this."""
+    scores: list[float]
+    """Ascending thresholds, a bounded number of them."""
+    levels: list[float]
+    """The share of subjects for whom each threshold's bound holds."""
+    level_at_cap: float
+    """That of the cap alone."""
+    cautions: list[str]
+
+
 @dataclass
 class Record:
     options: dict[str, Any]
@@ -151,6 +166,9 @@ class Record:
     incidences: Incidences | None = None
     limits: dict[str, list[float]] | None = None
     """For each number among the features, the values beyond which a prediction extrapolates."""
+    fingerprint: str | None = None
+    """Of the fitted rows' outcomes, in any order. Format 3 lacks this field and those after it."""
+    conformal: Conformal | None = None
 
     def end_of_follow_up(self) -> float:
         """An earlier format knows only where its plots end, at the 99th percentile of the times."""

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._errors import InputError, check_number, counted, listing, ranked
+from .._errors import Caution, InputError, check_number, counted, listing, ranked
 from .._tensors import exact
 from ..censoring._competing import CompetingCurves
 from ..censoring._curves import CurveModel, Curves
@@ -47,6 +47,17 @@ def beyond_horizon_notes(curves: Curves, times: Tensor) -> list[str]:
     return [
         f"This fit ends at its horizon of {curves.horizon:g}, so survival at "
         f"{listing(f'{time:g}' for time in late)} is left empty."
+    ]
+
+
+def beyond_follow_up_notes(record: Record, count: int) -> list[str]:
+    """For so many predicted times that lie after ``end_of_follow_up``."""
+    if not count:
+        return []
+    return [
+        f"Follow-up ends at {record.end_of_follow_up():g}, and {counted(count, 'predicted time')} "
+        f"{'passes' if count == 1 else 'pass'} it. The data cannot check the curves there, so read "
+        "such a time as 'later than follow-up'."
     ]
 
 
@@ -137,7 +148,9 @@ class Result(ABC):
 
     @property
     def notes(self) -> list[str]:
-        return ranked([*self.record.origin.notes, *self.record.notes])
+        conformal = self.record.conformal
+        of_bounds = map(Caution, conformal["cautions"] if conformal else ())
+        return ranked([*self.record.origin.notes, *self.record.notes, *of_bounds])
 
     def predict(self, x: Any) -> Prediction:
         """From encoded features."""

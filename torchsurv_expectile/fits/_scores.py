@@ -40,15 +40,21 @@ def scores(result: Result, cohort: Cohort) -> dict[str, float]:
     With delayed entry, the scores that have no form for it are left out. With competing events,
     they are those of the fit's own cause.
     """
-    log_time, central, curves = predict_rows(result.predict, cohort.rows)
-    outcome = result.oriented(cohort.outcome).for_batches(None).to(log_time.device)
+    prediction = predict_rows(result.predict, cohort.rows)
+    return scores_of(result, prediction, result.oriented(cohort.outcome))
+
+
+def scores_of(result: Result, prediction: Prediction, observed: Outcome) -> dict[str, float]:
+    """As ``scores``, for an outcome that has the result's cause as its event."""
+    log_time, central, curves = prediction
+    outcome = observed.for_batches(None).to(log_time.device)
     pairs = count_pairs(central, outcome)
     scored = {
         "rows": len(outcome),
         "events": outcome.events,
         "concordance": pairs.concordance().item(),
     }
-    if left_out_notes(cohort.outcome):
+    if left_out_notes(observed):
         return scored
     is_plain = outcome.entry is None and outcome.competing is None
     if is_plain:

@@ -14,6 +14,7 @@ from torch import Tensor
 from .._errors import InputError, check_number, warn
 from .._pickles import reduced
 from .._tensors import is_frame
+from ..censoring._horizon import Horizon
 from ..censoring._outcome import Outcome, check_times
 from ..fits._fit import predict, result_of
 from ..fits._inputs import is_table
@@ -89,7 +90,7 @@ class ExpectileSurvival(BaseEstimator):
         ridge: Ridge = "auto",
         censoring: Censoring = "model",
         spread: Spread = "auto",
-        horizon: float | None = None,
+        horizon: Horizon = None,
         formula: str | None = None,
         keep: Names | None = None,
         gamma: float = 2.0,
@@ -131,7 +132,7 @@ class ExpectileSurvival(BaseEstimator):
         )
         self.coef_ = self.fit_.coef.cpu().numpy()
         self.intercept_ = self.fit_.intercept.item()
-        times = np.unique(time[time <= (self.horizon or np.inf)])
+        times = np.unique(time[time <= (self.fit_.horizon or np.inf)])
         step = math.ceil(len(times) / _MOST_TIMES)
         self.unique_times_ = times[::step]
         self.n_features_in_ = np.shape(X)[1]

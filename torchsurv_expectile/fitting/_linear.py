@@ -9,6 +9,7 @@ from .._alignment import alignment_notes
 from .._errors import InputError, warn
 from .._progress import showing_progress
 from .._tensors import CPU, as_tensor, is_frame
+from ..censoring._horizon import Horizon
 from ..censoring._outcome import OPTIONAL_COLUMNS
 from ..censoring._weights import Curve
 from ..data._arrays import Arrays
@@ -34,7 +35,7 @@ def fit_linear(
     fit_intercept: bool = True,
     standardize: bool = True,
     censoring: Censoring = "ipcw",
-    horizon: float | None = None,
+    horizon: Horizon = None,
     stderr: Stderr | None = "auto",
     strata: Any = None,
     weights: Any = None,
@@ -84,7 +85,8 @@ def fit_linear(
         standardize: Let the penalty act on features divided by their standard deviations.
         censoring: "ipcw" for the paper's weights; "model" to complete censored rows from a fitted
             law, which suits most real cohorts; or "impute" for Buckley-James imputation.
-        horizon: Model min(T, horizon), which short follow-up can support.
+        horizon: Model min(T, horizon), which short follow-up can support. "auto" chooses it from
+            the censoring curve, and the fit's ``horizon`` has it.
         stderr: "sandwich", "bootstrap", "jackknife" or None. "auto" is the sandwich, but with
             imputation it is the bootstrap unless that would be slow.
         strata: Shape (n,), labels of groups that each get their own censoring curve.

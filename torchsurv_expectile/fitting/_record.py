@@ -8,7 +8,9 @@ from torch import Tensor
 from ..censoring._at_risk import AtRisk
 from ..censoring._curves import CurveModel
 from ..censoring._outcome import Outcome
+from ..censoring._tally import Tally
 from ..data._schema import Origin, Schema
+from ..data._split import fingerprint
 from ..fits._record import Panel, Record
 from ..fits._result import Prediction
 from ..fits.analysis._panels import risk_panel
@@ -31,6 +33,7 @@ def record_of(
 ) -> Record:
     """``prediction`` and ``outcome`` are those of the cohort, or of a sample of a large one."""
     subject = follow_up.observed.subject
+    is_binned = isinstance(follow_up.observed, Tally)  # its origin has the fingerprint
     groups: Panel = {"times": [], "groups": []}
     if outcome.competing is None:  # otherwise they wait for both causes' fits
         groups = risk_panel(prediction.central, prediction.curves, outcome)
@@ -48,6 +51,7 @@ def record_of(
         uncompared=list(account.uncompared),
         has_bounds=outcome.upper is not None,
         subjects=None if subject is None else len(subject.unique()),
+        fingerprint=None if is_binned else fingerprint(follow_up.observed, in_any_order=True),
     )
 
 

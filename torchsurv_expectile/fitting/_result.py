@@ -41,6 +41,9 @@ from ._treatment import compare_arms
 
 
 def fit_split(split: Split, options: Options) -> LinearResult:
+    if options.horizon == "auto":
+        split = split._replace(origin=split.origin.with_horizon(split.training.outcome, "auto"))
+        options = options.up_to(split.origin.horizon)
     if split.training.outcome.imputation is not None:
         return fit_pooled(split, options, fit_split)
     method = method_for(*split.training, split.origin.schema.layout, options)

@@ -101,7 +101,7 @@ class FollowUp:
         handling.check_cohort(weighting, observed)
         self.handling = handling
         self.weighting = weighting
-        self.horizon = weighting.horizon
+        self.horizon: float | None = weighting.horizon
         self.observed = observed
         self.weighted = weighting.weigh(observed)
         self.restricted = self.weighted.outcome
@@ -112,6 +112,12 @@ class FollowUp:
     def clusters(self) -> int:
         """Their number, or 0 if the rows are independent."""
         return 0 if self.observed.cluster is None else len(self.observed.cluster.unique())
+
+    def cautions(self) -> list[str]:
+        """If it cannot bear a weighted fit."""
+        return self.weighted.follow_up_cautions(
+            self.horizon, "set censoring to 'model' or 'impute'"
+        )
 
     def facts(self) -> dict[str, str]:
         """Lines for the head of a summary: the censoring, and the study's design."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, get_args
 
 from .._errors import InputError, check_choice, check_count, check_number
@@ -36,7 +36,8 @@ class Options:
     fit_intercept: bool
     standardize: bool
     censoring: Censoring
-    horizon: float | None
+    horizon: Any
+    """A time or None. It may be "auto" until ``up_to`` has made that a time."""
     curve: Curve
     max_weight: float | None
     stderr: Stderr | None
@@ -62,6 +63,10 @@ class Options:
     def given(self) -> dict[str, Any]:
         """The options as plain values."""
         return {f.name: getattr(self, f.name) for f in fields(self) if f.init}
+
+    def up_to(self, horizon: float | None) -> "Options":
+        """With the horizon that the data settled, if they did."""
+        return self if horizon is None else replace(self, horizon=horizon)
 
     @property
     def handling(self) -> Handling:
@@ -112,9 +117,11 @@ class Options:
             )
         if self.treatment_horizon is not None:
             self.treatment_horizon = check_number("treatment_horizon", self.treatment_horizon)
-            if self.treatment is None or self.treatment_horizon > (self.horizon or math.inf):
+            end = math.inf if self.horizon in (None, "auto") else self.horizon
+            if self.treatment is None or self.treatment_horizon > end:
+                shown = f" of {end:g}" if end < math.inf else ""
                 raise InputError(
-                    "treatment_horizon needs a treatment, and cannot pass the horizon."
+                    f"treatment_horizon needs a treatment, and cannot pass the horizon{shown}."
                 )
 
     def _check_support(self) -> None:

@@ -28,6 +28,7 @@ class _CohortMetric(Metric):
     higher_is_better = False
     full_state_update = False
     _shape: tuple[int, ...] = ()
+    _has_one_column = False
     _forward_cache: Any
     rows: list[Tensor]
     columns: Tensor
@@ -54,7 +55,7 @@ class _CohortMetric(Metric):
         """``codes`` are kept in place of the event."""
         if not estimate.numel():
             return
-        columns = estimate.shape[1] if estimate.ndim == 2 else 1
+        columns = estimate.shape[1] if estimate.ndim == 2 and not self._has_one_column else 1
         if self._has_batches():  # other columns would garble the rows that are kept
             columns = int(self.columns)
         estimate, outcome = checked(estimate, event, time, columns)
@@ -125,6 +126,7 @@ class ConcordanceIndex(_CohortMetric):
     """
 
     higher_is_better = True
+    _has_one_column = True
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(concordance_index, **kwargs)
@@ -134,6 +136,7 @@ class UnoConcordanceIndex(_CohortMetric):
     """``uno_concordance_index`` over all batches and processes."""
 
     higher_is_better = True
+    _has_one_column = True
 
     def __init__(
         self, *, training: Training = None, horizon: float | None = None, **kwargs: Any

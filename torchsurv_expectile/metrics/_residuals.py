@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._errors import check_number
 from ..censoring._expectile import expectile_loss
 from ..censoring._imputation import gehan_loss
 from ..censoring._levels import check_levels
 from ..censoring._outcome import Outcome
-from ..censoring._weights import Weighting, invert, warn_beyond_curve
+from ..censoring._weights import invert, warn_beyond_curve
 from ._inputs import Training, censoring_curve, checked, undefined
 
 
@@ -39,7 +40,7 @@ def expectile_score(
     """
     levels, several = check_levels(tau)
     estimate, outcome = checked(estimate, event, time, len(levels), needs_log=True)
-    checked_horizon = Weighting(horizon).horizon
+    checked_horizon = None if horizon is None else check_number("horizon", horizon)
     scores = expectile_scores(estimate, outcome, levels, checked_horizon, training)
     return scores if several else scores[0]
 

@@ -10,6 +10,7 @@ from torch.nn.functional import pad, softplus
 
 from .._errors import InputError
 from .._tensors import without_autocast
+from ..censoring._horizon import Horizon, check_horizon
 from ..censoring._law import ShiftedLaw
 from ..censoring._levels import central_level
 from ._cut_expectiles import Hazards, RowSurvival, grid_of
@@ -48,12 +49,13 @@ class CensoredExpectileHead(HeadState):
         in_features: The width of the input.
         tau: The expectile level in (0, 1), or a sequence of k levels.
         horizon: Model survival up to this time. The expectiles are then those of min(T, horizon).
+            "auto" chooses it from the cohort that the head starts at.
         min_time: Earlier times are raised to this. Without it an event at time 0 is refused.
         validate: As in ``IPCWExpectileLoss``.
         cuts: Cut time at this many quantiles of the events, and learn a multiplier of each row's
-            hazard after each cut, so that curves can cross and level off. 8 suits most cohorts.
-            The expectiles are then those of the curves, with no correction. With 0, all curves
-            have one shape.
+            hazard after each cut, so that curves can cross and level off. The head then trains
+            on the likelihood alone, with no expectile loss, and its expectiles are those of the
+            curves. With 0, which suits most cohorts, all curves have one shape.
 
     Example:
         >>> event, time = torch.tensor([1, 0, 1, 1]), torch.tensor([90.0, 200.0, 400.0, 900.0])
@@ -69,12 +71,16 @@ class CensoredExpectileHead(HeadState):
         in_features: int,
         *,
         tau: float | Sequence[float] = 0.5,
-        horizon: float | None = None,
+        horizon: Horizon = None,
         min_time: float | None = None,
         validate: bool = True,
         cuts: int = 0,
     ) -> None:
-        super().__init__(in_features, Settings.checked(tau, horizon, min_time, validate, cuts))
+        horizon = check_horizon(horizon)
+        settings = Settings.checked(
+            tau, None if horizon == "auto" else horizon, min_time, validate, cuts
+        )
+        super().__init__(in_features, settings, chooses_horizon=horizon == "auto")
         levels = self._settings.levels
         ascending = sorted(levels)
         self._centre = central_level(ascending)
@@ -88,7 +94,7 @@ class CensoredExpectileHead(HeadState):
         time: Any,
         *,
         tau: float | Sequence[float] = 0.5,
-        horizon: float | None = None,
+        horizon: Horizon = None,
         min_time: float | None = None,
         case_weights: Any = None,
         entry: Any = None,
@@ -130,8 +136,9 @@ class CensoredExpectileHead(HeadState):
                 rest, points = self._cut(law, location, scale, further, cap)
             else:
                 tails = Tails.of(law)
-                points = self._points(tails, cap, further)
-                rest = Corrected(tails, points)
+                own = tails.expectiles(further.new_tensor(sorted(settings.levels)), cap)
+                points = self._points(own, further)
+                rest = Corrected(tails.detach(), self._points(own.detach(), further))
             laws = RowLaws(settings, law, location, scale, rest)
             log_time = torch.addcmul(location[:, None], scale[:, None], points)
             if settings.horizon is not None:
@@ -171,26 +178,22 @@ class CensoredExpectileHead(HeadState):
         summed = torch.add(steps.cumsum(1) * _STEP_GAIN, steps[:, :1], alpha=_FIRST_STEP_GAIN)
         log_multipliers = summed.clamp(*_LOG_MULTIPLIER_LIMITS)
         changes = pad(log_multipliers, (1, 1)).exp().diff()
-        log_cuts, log_slopes = self.log_cuts.to(steps.dtype), law.log_slopes.detach()
+        log_cuts, log_slopes = self.log_cuts.to(steps.dtype), law.log_slopes
         cuts, grid = in_units(log_cuts, location, scale), grid_of(law.knots, log_slopes)
         own = softplus(law.logit(torch.cat([grid, cuts.flatten()])))
         own_at_cuts = own[len(grid) :].view_as(cuts)
         survival = RowSurvival(
-            Hazards(grid, own.detach()[: len(grid)]),
-            Hazards(cuts.detach(), own_at_cuts.detach()),
-            changes.detach(),
-            log_slopes,
+            Hazards(grid, own[: len(grid)]), Hazards(cuts, own_at_cuts), changes, log_slopes
         )
         points = survival.expectiles(self._settings.levels, cap)
         return Cut(log_cuts, log_multipliers, own_at_cuts, changes), points
 
-    def _points(self, tails: Tails, cap: Tensor | None, offsets: Tensor) -> Tensor:
+    def _points(self, expectiles: Tensor, offsets: Tensor) -> Tensor:
         """Shape (n, k): the expectiles in units of ε, in the order of the user's levels.
 
-        The first offset moves the law's central expectile. Each other one stretches a gap between
-        neighbouring levels by a positive factor, so they cannot cross.
+        ``expectiles`` are the distribution's own, ascending. The first offset moves the central
+        one. Each other stretches a gap between neighbours by a positive factor, so none cross.
         """
-        expectiles = tails.expectiles(offsets.new_tensor(sorted(self._settings.levels)), cap)
         centre = slice(self._centre, self._centre + 1)
         central = torch.add(expectiles[:, centre], offsets[:, :1], alpha=_OFFSET_GAIN)
         if len(self._ranks) == 1:

@@ -1,6 +1,7 @@
 """A last layer for competing risks: one head for each cause, with the others as its censoring."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -8,10 +9,11 @@ from torch import Tensor, nn
 
 from .._alignment import check_aligned
 from .._errors import InputError, check_count
+from ..censoring._horizon import Horizon
 from ..censoring._outcome import Outcome, check_causes
 from ._censored_head import CensoredExpectileHead
 from ._competing_output import CompetingOutput
-from ._head_state import start_at
+from ._head_state import start_unless_trained
 
 
 class CompetingRisksHead(nn.Module):
@@ -37,7 +39,7 @@ class CompetingRisksHead(nn.Module):
         causes: int = 2,
         *,
         tau: float | Sequence[float] = 0.5,
-        horizon: float | None = None,
+        horizon: Horizon = None,
         min_time: float | None = None,
         validate: bool = True,
         cuts: int = 8,
@@ -64,7 +66,7 @@ class CompetingRisksHead(nn.Module):
         time: Any,
         *,
         tau: float | Sequence[float] = 0.5,
-        horizon: float | None = None,
+        horizon: Horizon = None,
         min_time: float | None = None,
         case_weights: Any = None,
         entry: Any = None,
@@ -85,22 +87,30 @@ class CompetingRisksHead(nn.Module):
         )
         return head.start_from(cause, time, case_weights=case_weights, entry=entry)
 
+    @property
+    def horizon(self) -> float | None:
+        """As given, or as "auto" chose it from the cohort."""
+        return self._each_head()[0].horizon
+
     def _each_head(self) -> list[CensoredExpectileHead]:
         return list(self.heads)  # type: ignore[arg-type]
 
     def start_from(
         self, cause: Any, time: Any, *, case_weights: Any = None, entry: Any = None
     ) -> Self:
-        """Start afresh at a training cohort, as ``from_cohort`` does."""
+        """Start at a training cohort, as ``from_cohort`` does. A trained head keeps its weights."""
         check_aligned(cause=cause, time=time, case_weights=case_weights, entry=entry)
         codes = check_causes(cause, len(self.heads))
-        for code, head in enumerate(self._each_head(), 1):
+        outcomes = []
+        for code in range(1, len(self.heads) + 1):
             if not (codes == code).any():
                 raise InputError(f"No row has cause {code}. Number the causes 1, 2 and so on.")
             outcome = Outcome.checked(
                 codes == code, time, min_time=self._min_time, case_weights=case_weights, entry=entry
             )
-            start_at(head, outcome)
+            outcomes.append(outcome)
+        others = (codes > 1).to(outcomes[0].event.device)
+        start_unless_trained(self._each_head(), outcomes, replace(outcomes[0], competing=others))
         return self
 
     def reset_parameters(self) -> None:

@@ -13,6 +13,7 @@ from ..censoring._curves import Curves
 from ..censoring._outcome import check_causes
 from ._head_batch import asked_times, mask_of, per_row, starts_of
 from ._head_output import HeadOutput, exact_curves, laws_of, means_of, quantiles_of, shaped
+from ._head_settings import Settings
 from ._loss import Reduction
 
 
@@ -145,3 +146,7 @@ def _summed(
         for code, one in enumerate(out.causes, 1)
     ]
     return torch.stack(losses).sum(0)
+
+
+# Outputs hold only tensors and plain values, so ``torch.load`` may open them with weights_only.
+torch.serialization.add_safe_globals([CompetingOutput, HeadOutput, Settings])

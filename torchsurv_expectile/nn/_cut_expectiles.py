@@ -1,4 +1,4 @@
-"""The expectiles of a head with cuts, where each row has a law of its own. None has a gradient."""
+"""The expectiles of a head with cuts, where each row has a law of its own."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -51,7 +51,7 @@ class RowSurvival:
         first = torch.where(cuts.own > grid.own[-1], later, count_below(grid.own, cuts.own))
         gained = torch.zeros_like(own).scatter_add_(1, first, changes).cumsum(1)
         before = torch.zeros_like(own).scatter_add_(1, first, changes * cuts.own).cumsum(1)
-        self._logs = before.sub_(gained.add_(1).mul_(own))
+        self._logs = before - (gained + 1) * own
         """log S, of shape (n, N)."""
 
     def expectiles(self, levels: Sequence[float], cap: Tensor | None) -> Tensor:
@@ -62,8 +62,8 @@ class RowSurvival:
             τ · (E[U] − A(e)) − (1 − τ) · (e − A(e)).
         """
         nodes, logs = self._nodes, self._logs
-        rises = (logs[:, :-1] - logs[:, 1:]).clamp_min_(_LEAST)
-        reach = nodes.diff().div_(rises)
+        rises = (logs[:, :-1] - logs[:, 1:]).clamp_min(_LEAST)
+        reach = nodes.diff() / rises
         survival = logs.exp()
         areas = _area(survival[:, :-1], survival[:, 1:], rises, reach)
         # E[(z − ε)₊] at the first node is about H there, over the logit's slope.
@@ -85,8 +85,9 @@ class RowSurvival:
         if cap is not None:
             _, mean = within((count_below(nodes, cap) - 1).clamp(0, last_cell), cap)
         # A node is the expectile at the level (z − A) / (z − A + E[U] − A), which rises with z.
-        below = (nodes - means).clamp_min_(_LEAST)
-        node_levels = below / (mean - means).clamp_min_(0).add_(below)
+        with torch.no_grad():
+            below = (nodes - means).clamp_min_(_LEAST)
+            node_levels = below / (mean - means).clamp_min_(0).add_(below)
         cell = (count_below(node_levels, tau.expand(nodes.shape[0], -1)) - 1).clamp(0, last_cell)
         point = nodes.gather(1, cell)
         for _ in range(_STEPS):
@@ -101,7 +102,7 @@ def _area(at_start: Tensor, at_end: Tensor, rise: Tensor, reach: Tensor) -> Tens
 
     It is (S at the start − S at the end) · reach, in a form that keeps its digits where S is level.
     """
-    return (at_start + at_end).mul_((rise / 2).tanh_()).mul_(reach)
+    return (at_start + at_end) * (rise / 2).tanh() * reach
 
 
 def _joined(shared: Tensor, of_rows: Tensor, last_step: Tensor | float) -> Tensor:

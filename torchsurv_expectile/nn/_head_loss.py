@@ -32,8 +32,10 @@ class Corrected(NamedTuple):
     """What a head without cuts adds to its law."""
 
     tails: Tails
+    """With no gradient."""
     points: Tensor
-    """Shape (n, k): the corrected expectiles, in units of ε."""
+    """Shape (n, k): the corrected expectiles, in units of ε. Only the corrections have a gradient,
+    so that the expectile loss leaves the distribution to the likelihood."""
 
 
 class Cut(NamedTuple):
@@ -169,7 +171,7 @@ class BatchLoss:
     def _expected_scores(self, tails: Tails, points: Tensor, tau: Tensor) -> Tensor:
         """Shape (n, k): a · (z − point) for an event, and its mean over ε > z for the others."""
         laws = self._laws
-        cap = cap_of(laws.settings, laws.location, laws.scale)
+        cap = cap_of(laws.settings, laws.location.detach(), laws.scale.detach())
         z = self._z.detach()[:, None]
         residual = z - points
         event_scores = residual * asymmetry(residual < 0, tau, residual.dtype)
@@ -201,7 +203,7 @@ def cap_of(settings: Settings, location: Tensor, scale: Tensor) -> Tensor | None
     """Shape (n, 1): the horizon in units of ε."""
     if settings.horizon is None:
         return None
-    return in_units(math.log(settings.horizon), location.detach(), scale.detach())
+    return in_units(math.log(settings.horizon), location, scale)
 
 
 def reduced(losses: Tensor, mask: Tensor | None, shape: torch.Size, reduction: Reduction) -> Tensor:

@@ -6,19 +6,24 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._errors import InputError, check_number
-from .._tensors import as_tensor, back_to, exact, is_traced, without_autocast
+from .._errors import InputError, check_number, warn
+from .._tensors import as_tensor, back_to, exact, is_traced, widened, without_autocast
 from ..censoring._curves import Curves, quantiles_at
 from ..censoring._law import ShiftedLaw
+from ..censoring._outcome import Outcome
 from ..censoring._stretches import Stretches
 from ._head_batch import asked_times, batch_outcome, mask_of, starts_of, tensor_of
 from ._head_loss import BatchLoss, RowLaws, reduced
 from ._head_parts import Parts, joined_parts, joined_rows, mapped, unpacked
 from ._head_settings import Settings as Settings  # earlier pickles name it here
+from ._head_state import is_standard
 from ._loss import Reduction
+from ._readable import readable
 
 # It stands in for a time of 0, whose logarithm would spoil the gradient.
 _LEAST_TIME = 1e-30
+# Log times are far from 0 if their mean passes this, by two of the logistic's standard errors.
+_FAR, _LOGISTIC_SD = 1.0, 1.8
 
 
 class _Fields(NamedTuple):
@@ -192,14 +197,15 @@ def shaped(values: Tensor, like: Tensor) -> Tensor:
 
 
 def quantiles_of(curves: Curves, q: Any, like: Tensor) -> Tensor:
-    return shaped(back_to(quantiles_at(curves, q), like.device).to(like.dtype), like)
+    return readable(shaped(back_to(quantiles_at(curves, q), like.device).to(like.dtype), like))
 
 
 def means_of(curves: Curves, horizon: float, like: Tensor) -> Tensor:
     end = check_number("horizon", horizon)
     if end > curves.horizon:
         raise InputError(f"This head ends at {curves.horizon:g}, before time {end:g}.")
-    return shaped(back_to(curves.restricted_mean(end), like.device).to(like.dtype), like)
+    means = back_to(curves.restricted_mean(end), like.device)
+    return readable(shaped(means.to(like.dtype), like))
 
 
 def _loss(
@@ -211,9 +217,24 @@ def _loss(
 ) -> Tensor:
     laws, like = laws_of(out)
     mask = mask_of(mask, like.shape, laws.settings)
-    batch = BatchLoss(laws, batch_outcome(given, mask, like, laws.settings))
+    outcome = batch_outcome(given, mask, like, laws.settings)
+    if laws.settings.validate and laws.scale.requires_grad and not is_traced():
+        _check_started(laws, outcome)
+    batch = BatchLoss(laws, outcome)
     with without_autocast(like.device):
         return reduced(batch.weighted(of_rows(batch)), mask, like.shape, reduction)
+
+
+def _check_started(laws: RowLaws, outcome: Outcome) -> None:
+    """A head without a cohort starts at times near 1. One with cuts has warned already."""
+    if laws.settings.cuts or not is_standard(laws.law.offset, laws.law.knots):
+        return
+    log_time = outcome.time[outcome.time > 0].log()
+    if len(log_time) and log_time.mean().abs() > _FAR + 2 * _LOGISTIC_SD / len(log_time) ** 0.5:
+        warn(
+            "This head has seen no cohort, so it starts at times near 1, far from these. Before "
+            "training, call start_from(event, time), or build it with from_cohort."
+        )
 
 
 def hazard_until(curves: Curves, times: Tensor) -> Tensor:
@@ -223,11 +244,11 @@ def hazard_until(curves: Curves, times: Tensor) -> Tensor:
 
 
 def exact_curves(laws: RowLaws, start: Tensor | None = None) -> Curves:
-    """In float64, without a gradient."""
-    law = ShiftedLaw(exact(laws.law.knots), exact(laws.law.log_slopes), exact(laws.law.offset))
-    stretches = None if laws.stretches is None else Stretches(*map(exact, laws.stretches))
+    """In float64."""
+    law = ShiftedLaw(*map(widened, (laws.law.knots, laws.law.log_slopes, laws.law.offset)))
+    stretches = None if laws.stretches is None else Stretches(*map(widened, laws.stretches))
     horizon = laws.settings.horizon or torch.inf
-    curves = Curves(law, exact(laws.location), exact(laws.scale), horizon, stretches=stretches)
+    curves = Curves(law, widened(laws.location), widened(laws.scale), horizon, None, stretches)
     return curves.given(None if start is None else exact(start))
 
 
@@ -238,6 +259,6 @@ def _traced_quantile(laws: RowLaws, q: Tensor, start: Tensor | None) -> Tensor:
         hazard = -torch.log1p(-q.to(laws.scale.dtype).to(laws.scale.device).reshape(1, -1))
         if start is not None:
             hazard = hazard + hazard_until(curves, start[:, None])
-        times = curves.log_time_of(hazard).exp().detach()
+        times = curves.log_time_of(hazard).exp()
     times = times.masked_fill(times > (laws.settings.horizon or torch.inf), torch.nan)
     return times if q.ndim else times[:, 0]

@@ -1,6 +1,6 @@
 """A head's parameters and buffers: how they start, and how they are checked when loaded."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -8,11 +8,15 @@ from torch import Tensor, nn
 
 from .._errors import Caution, InputError, check_count, warn
 from .._tensors import is_traced
+from ..censoring._horizon import auto_horizon
 from ..censoring._marginal import KNOTS, marginal_law, spread_within_bounds
 from ..censoring._outcome import Outcome
 from ..censoring._plateau import open_plateau
 from ..censoring._stretches import log_cuts_for
 from ._head_settings import Settings
+
+_STANDARD_REACH = 5.0
+_SAME_START = 1e-4
 
 
 class Start(NamedTuple):
@@ -26,7 +30,7 @@ class Start(NamedTuple):
     @classmethod
     def standard(cls, cuts: int) -> "Start":
         """The logistic law, for times near 1."""
-        knots = torch.linspace(-5, 5, KNOTS, device="cpu").tolist()
+        knots = torch.linspace(-_STANDARD_REACH, _STANDARD_REACH, KNOTS, device="cpu").tolist()
         shares = (torch.arange(1, cuts + 1, device="cpu") / (cuts + 1)).logit().tolist()
         return cls([0.0] * 3, knots, [0.0] * KNOTS, [*shares, knots[-1] + 2])
 
@@ -64,12 +68,15 @@ class HeadState(nn.Module):
     """Whether it was built on the meta device, and has not been looked at since."""
     _lacks_cuts = False
     """Whether its cuts are still the standard ones, which suit no cohort."""
+    _chooses_horizon = False
+    """Whether its horizon is "auto", so that its cohort or a loaded state gives it one."""
     _completes_settings = True
     """Whether a loaded state decides the settings that were left at their defaults."""
 
-    def __init__(self, in_features: int, settings: Settings) -> None:
+    def __init__(self, in_features: int, settings: Settings, chooses_horizon: bool) -> None:
         super().__init__()
         self._settings = settings
+        self._chooses_horizon = chooses_horizon
         # The location, the scale, and a step for each stretch or else an offset for each level.
         outputs = 2 + (settings.cuts or len(settings.levels))
         self.weight = nn.Parameter(torch.zeros(outputs, check_count("in_features", in_features)))
@@ -82,6 +89,11 @@ class HeadState(nn.Module):
             self.register_buffer("log_cuts", torch.zeros(settings.cuts + 1))
         self.register_buffer("settings", torch.zeros_like(settings.as_tensor(self.start)))
         self.reset_parameters()
+
+    @property
+    def horizon(self) -> float | None:
+        """As given, or as "auto" chose it from the cohort."""
+        return self._settings.horizon
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -112,17 +124,28 @@ class HeadState(nn.Module):
         upper: Any = None,
         resolution: float | None = None,
     ) -> Self:
-        """Start afresh at a training cohort's Kaplan-Meier curve, as ``from_cohort`` does.
+        """Start at a training cohort's Kaplan-Meier curve, as ``from_cohort`` does.
 
-        It is for a head that a model made before the cohort was at hand.
+        It is for a head that a model made before the cohort was at hand. A head that has been
+        trained or loaded keeps its weights, so this is safe in a hook that also runs for a test or
+        a resumed fit. ``reset_parameters`` starts it again.
         """
         given = {"case_weights": case_weights, "entry": entry, "upper": upper}
         min_time = self._settings.min_time
         outcome = Outcome.checked(event, time, min_time=min_time, resolution=resolution, **given)
-        start_at(self, outcome)
-        for note in cured_share_notes(outcome, self._settings.horizon, self._settings.cuts):
-            warn(note)
+        is_started = start_unless_trained([self], [outcome], outcome)
+        if is_started:
+            for note in cured_share_notes(outcome, self.horizon, self._settings.cuts):
+                warn(note)
         return self
+
+    def _has_learnt(self) -> bool:
+        """Every parameter starts at 0. A model's own initialiser may fill the matrix alone."""
+        self._check_filled()
+        if self.weight.is_meta:
+            return False
+        has_cohort = not is_standard(self.start[2].cpu(), self.knots.cpu())
+        return bool(self.bias.any() or self.bends.any() or (has_cohort and self.weight.any()))
 
     def _check_filled(self) -> None:
         """After the meta device, a loader has given it stored tensors or just empty memory.
@@ -147,7 +170,13 @@ class HeadState(nn.Module):
     def _check_ready(self) -> None:
         if self._is_unchecked:
             self._check_filled()
-        if self._lacks_cuts and self.training and torch.is_grad_enabled() and not is_traced():
+        if self._chooses_horizon and self.horizon is None and self._start is None:
+            if self.training and torch.is_grad_enabled():
+                raise InputError(
+                    "horizon='auto' needs the training cohort. Call start_from(event, time) "
+                    "before training, or build the head with from_cohort."
+                )
+        elif self._lacks_cuts and self.training and torch.is_grad_enabled() and not is_traced():
             self._lacks_cuts = False
             warn(
                 "This head has seen no cohort, so its cuts are at arbitrary times. Before "
@@ -158,6 +187,8 @@ class HeadState(nn.Module):
         return [*self.parameters(), *self.buffers()]
 
     def _take_settings(self, stored: Settings) -> None:
+        if self._chooses_horizon:
+            self._settings = self._settings._replace(horizon=stored.horizon)
         own = self._settings
         if not (theirs := stored.differing_from(own)):
             return
@@ -216,10 +247,50 @@ def keep_settings(head: HeadState) -> None:
     head._completes_settings = False  # noqa: SLF001
 
 
+def set_horizon(head: HeadState, horizon: float | None) -> None:
+    """For a head that was built before its owner had read the cohort."""
+    head._settings = head._settings._replace(horizon=horizon)  # noqa: SLF001
+    if not head.settings.is_meta:
+        head.settings.copy_(head._settings.as_tensor(head.settings))  # noqa: SLF001
+
+
 def start_at(head: HeadState, outcome: Outcome) -> None:
-    """``start_from`` for a checked outcome, without its note."""
+    """Start afresh at a checked outcome, whatever the head has learnt."""
     head._start = Start.of(outcome, head._settings)  # noqa: SLF001
     head.reset_parameters()
+
+
+def start_unless_trained(
+    heads: Sequence[HeadState], outcomes: Sequence[Outcome], cohort: Outcome
+) -> bool:
+    """Start each head at its own cause's outcome, and return whether they were started.
+
+    Trained heads only remember the cohort, for ``reset_parameters``.
+    """
+    is_trained = any(head._has_learnt() for head in heads)  # noqa: SLF001
+    if heads[0]._chooses_horizon and not is_trained:  # noqa: SLF001
+        horizon = auto_horizon(cohort)
+        for head in heads:
+            set_horizon(head, horizon)
+    is_same_cohort = True
+    for head, outcome in zip(heads, outcomes, strict=True):
+        if not is_trained:
+            start_at(head, outcome)
+            continue
+        head._start = start = Start.of(outcome, head._settings)  # noqa: SLF001
+        stored = head.start.detach().cpu()
+        is_same_cohort &= torch.allclose(stored, stored.new_tensor(start.start), atol=_SAME_START)
+    if not is_same_cohort:
+        warn(
+            "This head has been trained, and not on this cohort, so start_from kept its weights. "
+            "To train it afresh, call reset_parameters()."
+        )
+    return not is_trained
+
+
+def is_standard(offset: Tensor, knots: Tensor) -> Tensor:
+    """Whether these are the buffers of a head that has seen no cohort."""
+    return (offset == 0) & (knots[0] == -_STANDARD_REACH) & (knots[-1] == _STANDARD_REACH)
 
 
 def cured_share_notes(outcome: Outcome, horizon: float | None, cuts: int) -> list[str]:

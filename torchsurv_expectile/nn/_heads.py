@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from .._errors import check_count
 from .._tensors import without_autocast
+from ..censoring._horizon import Horizon, horizon_for
 from ..censoring._levels import central_level, check_levels
 from ..censoring._marginal import marginal_expectiles
 from ..censoring._outcome import Outcome
@@ -21,11 +22,13 @@ _LEAST_STRETCH = 1e-3
 _LEAST_WEIGHT, _MOST_WEIGHT = 1e-36, 1e12
 
 
-def _cohort_expectiles(event: Any, time: Any, tau: Any, min_time: float | None) -> Tensor:
+def _cohort_expectiles(
+    event: Any, time: Any, tau: Any, min_time: float | None, horizon: Horizon
+) -> Tensor:
     outcome = Outcome.checked(event, time, min_time=min_time)
     outcome.require_event()
     levels, _ = check_levels(tau)
-    return marginal_expectiles(outcome, levels).cpu()
+    return marginal_expectiles(outcome.restricted(horizon_for(horizon, outcome)), levels).cpu()
 
 
 def _inverse_softplus(values: Tensor) -> Tensor:
@@ -99,10 +102,14 @@ class LinearAFTHead(nn.Module):
         *,
         tau: float | Sequence[float] = 0.5,
         min_time: float | None = None,
+        horizon: Horizon = None,
     ) -> Self:
-        """A head whose bias starts at the training cohort's expectile, in any unit of time."""
+        """A head whose bias starts at the training cohort's expectile, in any unit of time.
+
+        Give it the loss's ``horizon``, to start at the expectile of min(T, horizon).
+        """
         head = cls(in_features, tau=tau)
-        _start_at(head, _cohort_expectiles(event, time, tau, min_time))
+        _start_at(head, _cohort_expectiles(event, time, tau, min_time, horizon))
         return head
 
     def forward(self, x: Tensor) -> Tensor:
@@ -159,10 +166,11 @@ class NonCrossingHead(nn.Module):
         *,
         tau: Sequence[float],
         min_time: float | None = None,
+        horizon: Horizon = None,
     ) -> Self:
         """A head whose levels start at the training cohort's expectiles, in any unit of time."""
         head = cls(in_features, tau=tau)
-        expectiles = _cohort_expectiles(event, time, tau, min_time).sort().values
+        expectiles = _cohort_expectiles(event, time, tau, min_time, horizon).sort().values
         stretches = (expectiles.diff() / expectiles.new_tensor(head._gaps)).clamp_min(
             _LEAST_STRETCH
         )

@@ -1,17 +1,26 @@
 """The paper's objective as a loss module."""
 
 from collections.abc import Sequence
+from dataclasses import astuple
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from .._errors import InputError
-from .._tensors import as_vector, exact_device
+from .._errors import InputError, warn
+from .._tensors import CPU, as_vector, bad_rows, exact_device
 from ..censoring._expectile import expectile_loss
+from ..censoring._horizon import Horizon, check_horizon
 from ..censoring._kaplan_meier import StepCurve
 from ..censoring._outcome import Outcome, check_length, check_weights
-from ..censoring._weights import Curve, Weighting, invert, warn_beyond_curve
+from ..censoring._weights import (
+    OWN_LOOP_REMEDY,
+    Curve,
+    Diagnostics,
+    Weighting,
+    invert,
+    warn_beyond_curve,
+)
 from ._loss import CensoredLoss, Reduction
 
 
@@ -19,8 +28,11 @@ class IPCWExpectileLoss(CensoredLoss):
     """Σ w · |τ − 1{r < 0}| · r², where r = log(time) − estimate and w is a censoring weight.
 
     The weights belong to the whole training cohort, so the loss adds up exactly over batches.
-    Pass them with each batch (see ``ipcw_weights``), or build the loss with ``from_cohort``. It is
-    computed in float32, or in float64 for float64 estimates.
+    Pass them with each batch, as ``SurvivalDataModule`` serves them, or build the loss with
+    ``from_cohort``. It is computed in float32, or in float64 for float64 estimates.
+
+    On most real cohorts, give either of those ``horizon="auto"``. Without a horizon, the weights
+    see only the subjects who fail within follow-up.
 
     Args:
         tau: The expectile level in (0, 1), or a sequence of k levels for estimates of shape (n, k).
@@ -29,6 +41,12 @@ class IPCWExpectileLoss(CensoredLoss):
         min_time: Earlier times are raised to this. Without it an event at time 0 is refused.
         validate: Check the values in each batch. That waits for the device, so turn it off once
             the cohort has been checked. Compiled code checks shapes only.
+        horizon: Train for min(T, horizon). The loss takes each outcome as it is, and restricts it.
+            "auto" needs ``from_cohort``.
+
+    Attributes:
+        horizon: As given or chosen. It is part of ``state_dict``, like the next.
+        diagnostics: With ``from_cohort``, how far the cohort's follow-up supports the weights.
 
     Example:
         >>> criterion = IPCWExpectileLoss.from_cohort([1, 0, 1], [1.0, 2.0, 3.0], tau=0.25)
@@ -37,6 +55,9 @@ class IPCWExpectileLoss(CensoredLoss):
     """
 
     curve_time: Tensor
+    # An earlier release's pickle has neither, so these are the class's own values too.
+    horizon: float | None = None
+    diagnostics: Diagnostics | None = None
 
     def __init__(
         self,
@@ -45,9 +66,20 @@ class IPCWExpectileLoss(CensoredLoss):
         reduction: Reduction = "mean",
         min_time: float | None = None,
         validate: bool = True,
+        horizon: Horizon = None,
     ) -> None:
         super().__init__(tau=tau, reduction=reduction, min_time=min_time, validate=validate)
+        horizon = check_horizon(horizon)
+        if horizon == "auto":
+            raise InputError(
+                "horizon='auto' needs the training cohort. Give it to from_cohort; or to "
+                "SurvivalDataModule, whose batches a loss without a horizon then takes."
+            )
+        self.horizon = horizon
         self._add_buffers("curve_time", "curve_survival")
+
+    def extra_repr(self) -> str:
+        return super().extra_repr() + (f", horizon={self.horizon:g}" if self.horizon else "")
 
     @classmethod
     def from_cohort(
@@ -60,15 +92,22 @@ class IPCWExpectileLoss(CensoredLoss):
         curve: Curve = "kaplan-meier",
         min_time: float | None = None,
         validate: bool = True,
+        horizon: Horizon = None,
     ) -> Self:
         """A loss that holds the training cohort's censoring curve in buffers, so needs no weights.
 
-        An event later than the curve reaches gets weight 0, with a warning.
+        An event later than the curve reaches gets weight 0, with a warning. It also warns if
+        follow-up is too short for the weights.
         """
         loss = cls(tau=tau, reduction=reduction, min_time=min_time, validate=validate)
         outcome = Outcome.checked(event, time, min_time=min_time)
         outcome.require_event()
-        knots, values = Weighting(curve=curve).censoring_curve(outcome)
+        weighting = Weighting(horizon, curve).for_cohort(outcome)
+        weighted = weighting.weigh(outcome)
+        loss.horizon, loss.diagnostics = weighting.horizon, weighted.diagnostics
+        for note in weighted.follow_up_cautions(loss.horizon, OWN_LOOP_REMEDY):
+            warn(note)
+        knots, values = weighting.censoring_curve(outcome)
         # A first knot before all times tells a cohort without censoring from no cohort.
         loss._store("curve_time", torch.cat([knots.new_full((1,), -1), knots]))
         loss._store("curve_survival", torch.cat([values.new_ones(1), values]))
@@ -77,19 +116,34 @@ class IPCWExpectileLoss(CensoredLoss):
     def forward(self, estimate: Tensor, event: Any, time: Any, weight: Any = None) -> Tensor:
         """The loss of log times ``estimate``. Censored rows add 0 whatever their ``weight``."""
         estimate, event, time = self._batch(estimate, event, time)
-        if weight is None:
-            weight = self._weights(event, time)
-        else:
+        if weight is not None:
             weight = as_vector("weight", weight)
             check_length("weight", weight, len(time))
             if self._checks:
-                check_weights("weight", weight)
+                self._check_weights(weight, event, time)
+        if self.horizon is not None:
+            event = event | (time >= self.horizon).to(event.device)
+            time = time.clamp_max(self.horizon)
+        if weight is None:
+            weight = self._weights(event, time)
         weight = weight.to(estimate.dtype).to(estimate.device)
         log_time = self._log(time, estimate)
         # Masking the residual, not the loss, keeps log 0 out of the gradient.
         residual = torch.where(event[:, None], log_time[:, None] - estimate, 0)
         losses = [expectile_loss(residual[:, k], tau) for k, tau in enumerate(self._levels)]
         return self._reduce(weight[:, None] * torch.stack(losses, dim=1))
+
+    def _check_weights(self, weight: Tensor, event: Tensor, time: Tensor) -> None:
+        check_weights("weight", weight)
+        if self.horizon is None:
+            return
+        is_lost = (time >= self.horizon).cpu() & ~event.cpu() & (weight == 0).cpu()
+        if is_lost.any():
+            raise InputError(
+                f"weight is 0 for rows that reach the horizon of {self.horizon:g}, so it belongs "
+                f"to the whole follow-up: {bad_rows(is_lost, time.cpu())}. Give the data module "
+                "the horizon, or compute the weights from restrict(event, time, horizon=...)."
+            )
 
     def _weights(self, event: Tensor, time: Tensor) -> Tensor:
         """δ / Ĝ(Y−) for a batch, from the stored censoring curve."""
@@ -107,3 +161,29 @@ class IPCWExpectileLoss(CensoredLoss):
         if self._checks:
             warn_beyond_curve(event, weight)
         return weight
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """The horizon and the diagnostics go as one table, if there are any."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.horizon or self.diagnostics:
+            numbers = [self.horizon or 0, *(astuple(self.diagnostics) if self.diagnostics else ())]
+            table = torch.tensor(numbers, dtype=torch.float64, device=CPU)
+            destination[prefix + "cohort"] = table.view(torch.int64)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        table = state_dict.pop(prefix + "cohort", None)
+        if table is not None:
+            horizon, *numbers = table.cpu().view(torch.float64).tolist()
+            if self.horizon not in (None, horizon):
+                warn(
+                    f"This state was trained with horizon={horizon or None}, and the loss was "
+                    f"built with {self.horizon:g}. It now has the former."
+                )
+            self.horizon = horizon or None
+            self.diagnostics = None
+            if numbers:
+                rows, events, coverage, size, largest, clipped = numbers
+                self.diagnostics = Diagnostics(
+                    int(rows), int(events), coverage, size, largest, int(clipped)
+                )
+        super()._load_from_state_dict(state_dict, prefix, *args)

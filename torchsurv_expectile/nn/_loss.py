@@ -22,6 +22,11 @@ def as_columns(estimate: Tensor, rows: int, levels: int) -> Tensor:
     has_one_per_row = estimate.shape == (rows,) or (rows == 1 and estimate.ndim == 0)
     if levels == 1 and has_one_per_row:
         return estimate.reshape(rows, 1)
+    if levels == 1 and estimate.ndim == 2 and len(estimate) == rows:
+        raise InputError(
+            f"estimate must have shape ({rows}, 1) or ({rows},); got {tuple(estimate.shape)}. If "
+            "its columns are expectile levels, take one level, such as estimate[:, 0]."
+        )
     raise InputError(
         f"estimate must have shape ({rows}, {levels}), with a row for each subject and a column "
         f"for each level or time asked for; got {tuple(estimate.shape)}."

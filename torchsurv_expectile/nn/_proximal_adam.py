@@ -28,6 +28,7 @@ class ProximalAdam(torch.optim.Optimizer):
         betas: The decay rates of the gradient's mean and square.
         eps: Added to √v̂.
         amsgrad: Never let √v̂ fall, which stops Adam from leaving a solution it has reached.
+        weight_decay: Each step first multiplies a parameter by 1 − lr · weight_decay, as in AdamW.
 
     Example:
         >>> coef = torch.nn.Parameter(torch.ones(2))
@@ -50,16 +51,25 @@ class ProximalAdam(torch.optim.Optimizer):
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
         amsgrad: bool = True,
+        weight_decay: float = 0.0,
     ) -> None:
         defaults = {
             "lr": check_number("lr", lr, or_equal=True),
             "betas": tuple(check_number("betas", beta, or_equal=True, below=1) for beta in betas),
             "eps": check_number("eps", eps),
             "amsgrad": amsgrad,
+            "weight_decay": check_number("weight_decay", weight_decay, or_equal=True),
         }
         super().__init__(params, defaults)
         for parameter, penalty in (penalties or {}).items():
             self.penalize(parameter, penalty)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Options of torch's optimisers that this one lacks would otherwise pass unnoticed."""
+        check_number("weight_decay", param_group.get("weight_decay", 0), or_equal=True)
+        if param_group.get("maximize"):
+            raise InputError("ProximalAdam cannot maximize. Change the sign of the loss.")
+        super().add_param_group(param_group)
 
     def penalize(self, parameter: Tensor, penalty: AdaptiveL1) -> None:
         """Set a parameter's penalty from the next step on, as when the pilot stage ends."""
@@ -81,7 +91,7 @@ class ProximalAdam(torch.optim.Optimizer):
         return loss
 
     def _update(self, parameter: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
-        """θ ← prox(θ − size · m̂), where size = lr / (√v̂ + eps).
+        """θ ← prox((1 − lr · weight_decay) · θ − size · m̂), where size = lr / (√v̂ + eps).
 
         m̂ and v̂ are the running means of the gradient and of its square, with Adam's correction.
         """
@@ -101,6 +111,8 @@ class ProximalAdam(torch.optim.Optimizer):
         square_correction = 1 - beta2 ** state["step"]
 
         size = group["lr"] / ((square / square_correction).sqrt_() + group["eps"])
+        if decay := group.get("weight_decay"):  # an earlier release's state has none
+            parameter.mul_(1 - group["lr"] * decay)
         parameter.addcmul_(size, mean, value=-1 / mean_correction)
         if "strength" in state:
             parameter.copy_(l1_prox(parameter, size, state["strength"].to(parameter.device)))

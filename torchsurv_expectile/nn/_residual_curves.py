@@ -8,12 +8,13 @@ from torch import Tensor
 
 from .._alignment import check_aligned
 from .._errors import InputError
-from .._tensors import as_vector, back_to, bad_rows, exact
+from .._tensors import as_vector, back_to, bad_rows, exact, widened
 from ..censoring._curves import Curves, quantiles_at
 from ..censoring._imputation import residual_curve
 from ..censoring._kaplan_meier import StepCurve
 from ..censoring._outcome import Outcome, check_length, check_times
 from ._exact_state import ExactState
+from ._readable import readable
 
 
 class ResidualCurves(ExactState):
@@ -55,19 +56,22 @@ class ResidualCurves(ExactState):
         return curves
 
     def survival(self, log_time: Any, times: Any) -> Tensor:
-        """The probabilities of surviving beyond ``times``: shape (n, T), in float64."""
+        """The probabilities of surviving beyond ``times``: shape (n, T), in float64.
+
+        They move in steps, so they have no gradient.
+        """
         log_time = as_vector("log_time", log_time)
         return back_to(self._curves(log_time).at(check_times(times)), log_time.device)
 
     def quantile(self, log_time: Any, q: Any) -> Tensor:
         """The time by which a share ``q`` has had the event; NaN where the curve ends first."""
         log_time = as_vector("log_time", log_time)
-        return back_to(quantiles_at(self._curves(log_time), q), log_time.device)
+        return readable(back_to(quantiles_at(self._curves(log_time), q), log_time.device))
 
     def _curves(self, log_time: Tensor) -> Curves:
         if not len(self.knots):
             raise InputError("Build it with ResidualCurves.from_cohort(log_time, event, time).")
         device = log_time.device
         errors = StepCurve(self._stored("knots", device), self._stored("values", device))
-        location = exact(log_time)
+        location = widened(log_time)
         return Curves(errors, location, torch.ones_like(location))

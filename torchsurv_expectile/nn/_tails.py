@@ -24,7 +24,7 @@ _CAPPED_STEPS = 5
 
 
 class Tails(NamedTuple):
-    """G(z) = E[(ε − z)₊], with no gradient."""
+    """G(z) = E[(ε − z)₊]."""
 
     grid: Tensor
     """Shape (cells + 1,): the evenly spaced edges of the cells."""
@@ -46,7 +46,7 @@ class Tails(NamedTuple):
             -_MARGIN, 1 + _MARGIN, _CELLS + 1, dtype=knots.dtype, device=knots.device
         )
         grid = torch.lerp(knots[0], knots[-1], shares)
-        logit = law.logit(grid).detach()
+        logit = law.logit(grid)
         slope = ((logit[1:] - logit[:-1]) / (grid[1] - grid[0])).clamp_min(_LEAST_SLOPE)
         intercept = logit[:-1] - slope * grid[:-1]
 
@@ -62,6 +62,9 @@ class Tails(NamedTuple):
         mean = grid[0] + above[0] - below_grid
         cells = torch.stack([intercept, slope, above - line_from_start])
         return cls(grid, cells, mean, above)
+
+    def detach(self) -> "Tails":
+        return Tails(*(part.detach() for part in self))
 
     def at(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """P(ε > z) and G(z), each in the shape of z."""

@@ -1,46 +1,18 @@
 """Whole batches by index, which is some thirty times faster than collating rows."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._errors import InputError
-from .._tensors import CPU, as_vector
+from .._tensors import CPU
 from ..censoring._outcome import Outcome
 from ..censoring._split import generator
 from ..design._rows import Rows
-from ..nn._inputs import OUTCOME_KEYS, named_features
-
-# These columns of an outcome follow x in a batch. Any others come after them, in a dict.
-_IN_ORDER = ("event", "time", "weights")
-_RENAMED = {"weight": "weights"}
-
-
-def unpack(batch: Any) -> tuple[Any, Outcome]:
-    """A batch's features, and its outcome with unchecked values."""
-    if isinstance(batch, Mapping) and {"event", "time"} <= batch.keys():
-        named = {_RENAMED.get(key, key): batch[key] for key in OUTCOME_KEYS if key in batch}
-        return named_features(batch), _outcome_of(named)
-    parts = list(batch) if isinstance(batch, tuple | list) else []
-    ends_with_dict = len(parts) > 3 and isinstance(parts[-1], Mapping)
-    others = parts.pop() if ends_with_dict else {}
-    if len(parts) not in (3, 4):
-        raise InputError(
-            "A batch must be (x, event, time) or (x, event, time, weight), or a dict with the "
-            "keys x, event and time."
-        )
-    x, *in_order = parts
-    columns = dict(zip(_IN_ORDER, in_order, strict=False))
-    return x, _outcome_of(columns | dict(others))
-
-
-def _outcome_of(columns: dict[str, Any]) -> Outcome:
-    given = {name: values for name, values in columns.items() if values is not None}
-    return Outcome(**{name: as_vector(name, values) for name, values in given.items()})
+from ..nn._inputs import IN_ORDER
 
 
 def map_batch(change: Callable[[Tensor], Tensor], batch: Sequence[Any]) -> tuple[Any, ...]:
@@ -86,13 +58,15 @@ class Batches:
         self._convert = convert
         self._epoch = 0
         columns = {} if outcome is None else outcome.columns
-        self._others = [name for name in columns if name not in _IN_ORDER]
+        self._others = [name for name in columns if name not in IN_ORDER]
         self._columns = [rows.shard.local(column) for column in columns.values()]
         total = rows.shard.total
         count = math.ceil(total / (size * processes))
         self._sizes = _batch_sizes(len(rows.shard), count, size, processes)
         self._passes = math.ceil(least_steps / count)
         self.is_full = count == 1
+        self.is_bare = False
+        """Whether a batch is x itself, and not a tuple."""
         self.mean_size = total / (count * processes)
         """What a summed loss is divided by, so that rows in a short batch count no more."""
         self.batch_sampler = SimpleNamespace(sampler=self)  # where Lightning looks for set_epoch
@@ -103,14 +77,18 @@ class Batches:
     def __len__(self) -> int:
         return self._passes * len(self._sizes)
 
-    def __iter__(self) -> Iterator[tuple[Tensor, ...]]:
+    def __iter__(self) -> Iterator[Any]:
         draws = None
         if self._seed is not None and not self.is_full:
             draws = generator(hash((self._seed, self._epoch, self.rows.shard.start)) % 2**63)
         self._epoch += 1
         for _ in range(self._passes):
             for parts in self._one_pass(draws):
-                yield self._with_others_named(self._convert(parts))
+                batch = self._with_others_named(self._convert(parts))
+                if not self.is_bare:
+                    yield batch
+                elif batch:
+                    yield batch[0]
 
     def _with_others_named(self, batch: tuple[Any, ...]) -> tuple[Any, ...]:
         count = len(self._others)

@@ -55,14 +55,21 @@ def check_same_model(saved: dict[str, Any], options: dict[str, Any]) -> None:
             )
 
 
-def check_same_rows(saved: Origin | None, current: Origin | None) -> None:
-    def identity(origin: Origin | None) -> Any:
-        if origin is None:
-            return None
-        return origin.fingerprint, origin.schema.terms, origin.held_out, origin.seed
+def rows_identity(origin: Origin | None) -> Any:
+    if origin is None:
+        return None
+    return origin.fingerprint, origin.schema.terms, origin.held_out, origin.seed
 
-    if identity(saved) != identity(current):
+
+def check_same_rows(saved: Origin | None, current: Origin | None) -> None:
+    if rows_identity(saved) != rows_identity(current):
         raise InputError("The checkpoint was trained on other rows, features or another split.")
+    # A user's own loader has no fingerprint, and has not been read for its horizon yet.
+    if saved and current and current.fingerprint and saved.horizon != current.horizon:
+        raise InputError(
+            f"The checkpoint's data had horizon={saved.horizon}, but these have "
+            f"{current.horizon}. Give the options that it was trained with."
+        )
 
 
 def random_state(device: torch.device) -> dict[str, Any]:

@@ -22,10 +22,10 @@ from ..design._rows import Rows, Shard
 from ..design._sample import in_memory, sample_of
 from ..linear.stages._groups import few_events, no_events_notes
 from ..nn._aft_network import Network
-from ..nn._inputs import placed
+from ..nn._inputs import placed, unpack
 from ..nn._loss import as_columns
 from ..nn._network import evaluating
-from ._batches import Batches, unpack
+from ._batches import Batches
 from ._server import Served
 from ._trainer import each_row_once, processes_of, training_loader
 
@@ -83,6 +83,7 @@ class ServedCohort:
     def __init__(self, served: Served) -> None:
         self._served = served
         self._training = served.split.training
+        self.weighting = served.weighting
         self.has_competing = self._training.outcome.competing is not None
 
     def example(self) -> Any:
@@ -106,7 +107,7 @@ class ServedCohort:
         schema = self._served.split.origin.schema
         if not schema.features:
             return []
-        outcome = outcome.restricted(self._served.needs.weighting.horizon).to(rows.device)
+        outcome = outcome.restricted(self.weighting.horizon).to(rows.device)
         sample = sample_of(rows, outcome, max(_NOTES_VALUES // rows.width, _NOTES_ROWS))
         return no_events_notes(few_events(schema.layout, rows, outcome, sample, None))
 

@@ -3,6 +3,7 @@
 import os
 
 from .._errors import check_count, check_number
+from ..censoring._horizon import Horizon, check_horizon
 from ..data._schema import Label, Missing, reading_options
 from ..data._sources import TableSource
 from ._server import Server
@@ -15,9 +16,9 @@ class DataOptions:
     bounds, the dict has ``lower`` and ``upper``, and ``time`` is their middle.
 
     Scaling, category levels, imputed values and the censoring curve come from the training rows
-    alone. To test or predict on other rows, give the Trainer a second data module: ``LinearAFT``
-    and ``NeuralAFT`` make it read them as the training rows were read. A module of your own gets
-    standardised float32 features, and ``transform`` prepares new rows for it.
+    alone. To test or predict on other rows, give the Trainer a second data module, which reads
+    them as the training rows were read. A module of your own gets standardised float32 features,
+    and its checkpoints hold their encoding.
 
     Args:
         path: A text, xlsx, Parquet, Stata, SPSS or SAS file, or a folder of Parquet files.
@@ -72,6 +73,8 @@ class DataOptions:
         upper: A column of upper bounds: the event lies in (time, upper]. Empty is no event.
         resolution: Times are completed units of this length: an event is in [t, t + resolution).
         imputation: The column that numbers stacked imputations, such as .imp or _Imputation_.
+        horizon: Serve min(T, horizon) with its weights, as short follow-up needs. auto chooses it
+            from the training rows' censoring curve. LinearAFT and NeuralAFT take it as their own.
     """
 
     def __init__(
@@ -121,6 +124,7 @@ class DataOptions:
         upper: str | None = None,
         resolution: float | None = None,
         imputation: str | None = None,
+        horizon: Horizon = None,
     ) -> None:
         roles, form = reading_options(locals())
         super().__init__()
@@ -129,6 +133,7 @@ class DataOptions:
         source = TableSource(path, val_path, roles, form, stream, join)
         if batch_size is not None:
             batch_size = check_count("batch_size", batch_size)
-        self._cohort_server = Server(source, val_fraction, batch_size, check_count("seed", seed, 0))
+        seed, horizon = check_count("seed", seed, 0), check_horizon(horizon)
+        self._cohort_server = Server(source, val_fraction, batch_size, seed, horizon=horizon)
         self._val_limit: float | None = None
         """The Trainer's ``limit_val_batches``, while a fit without validation has it at 0."""

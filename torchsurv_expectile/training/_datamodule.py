@@ -9,15 +9,18 @@ from torch import Tensor
 from .._alignment import check_aligned
 from .._errors import InputError, warn
 from .._tensors import CPU, as_tensor, is_frame, is_pandas
+from ..censoring._horizon import Horizon
 from ..censoring._outcome import OPTIONAL_COLUMNS
-from ..censoring._weights import beyond_curve_note
+from ..censoring._weights import OWN_LOOP_REMEDY, Diagnostics, Weighting, beyond_curve_note
 from ..data._arrays import Arrays
 from ..data._frames import encode_named
 from ..data._schema import Origin
 from ..data._sources import TensorSource
 from ..nn._inputs import placed
 from ._batches import Batches, map_batch
+from ._checkpoints import rows_identity
 from ._data_options import DataOptions
+from ._own_module import MODULE_ATTRIBUTE, Encoding, check_same_horizon, uses_weights
 from ._server import DataNeeds, Served, needs_of
 from ._trainer import processes_of, progress_of
 
@@ -42,8 +45,16 @@ def _tensor_source(
     return TensorSource(x, outcome.to(CPU), min_time=min_time, notes=notes, dropped=dropped)
 
 
+def _has_default_predict_step(module: Any) -> bool:
+    return type(module).predict_step.__qualname__ == "LightningModule.predict_step"
+
+
 class DataSteps(DataOptions, _Base):
     """The data module's hooks, to be joined to the base class of either Lightning package."""
+
+    _trained: Encoding | None = None
+    """That of the rows which a user's own module was trained on, here or in a checkpoint."""
+    _has_cautioned = False
 
     @classmethod
     def from_frame(cls, frame: Any, *, validation: Any = None, **options: Any) -> Self:
@@ -72,6 +83,7 @@ class DataSteps(DataOptions, _Base):
         resolution: float | None = None,
         id: Any = None,
         imputation: Any = None,
+        horizon: Horizon = None,
     ) -> Self:
         """From tensors or arrays; ``validation`` is a second ``(x, event, time)``.
 
@@ -84,34 +96,70 @@ class DataSteps(DataOptions, _Base):
             if given := [name for name, values in columns.items() if values is not None]:
                 raise InputError(f"With {' or '.join(given)}, hold out rows by val_fraction.")
             source.validation = _tensor_source(*validation, min_time=min_time)
-        module = cls(val_fraction=val_fraction, batch_size=batch_size, seed=seed)
+        module = cls(val_fraction=val_fraction, batch_size=batch_size, seed=seed, horizon=horizon)
         module._cohort_server.source = source
         return module
 
     @property
     def terms(self) -> list[str]:
         """The names of the columns of ``x``."""
-        return self._served().split.origin.schema.terms
+        return self._training_origin().schema.terms
+
+    @property
+    def horizon(self) -> float | None:
+        """The time at which batches are restricted, as given or as "auto" chose it."""
+        return self._needs.weighting_for(self._training_origin()).horizon
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """How far the training rows' follow-up supports their weights."""
+        return self._served().weighted.diagnostics
+
+    @property
+    def outcome(self) -> tuple[Tensor, Tensor]:
+        """The training rows' ``(event, time)``, restricted to any horizon, to start a head at."""
+        outcome = self._served().weighted.outcome
+        return outcome.event.clone(), outcome.time.clone()
 
     def transform(self, x: Any) -> Tensor:
         """New rows, encoded and standardised as the training rows were, for your own module."""
-        schema = self._served().split.origin.schema
+        encoding = self._known_encoding() or self._served().encoding
+        schema = encoding.origin.schema
         if schema.named and is_frame(x):
             x = encode_named(x, schema)
-        x = as_tensor("x", x)
-        if not schema.features:
-            return x
-        if x.shape[1:] != (len(schema.terms),):
-            raise InputError(
-                f"x must have shape (rows, {len(schema.terms)}); got {tuple(x.shape)}."
+        return encoding.scaled(as_tensor("x", x))
+
+    def state_dict(self) -> dict[str, Any]:
+        """The training rows' encoding and horizon. The package's modules save their own."""
+        if not self._needs.scaled:
+            return {}
+        encoding, served = self._known_encoding(), self._cohort_server.served
+        if encoding is None and served is not None:
+            encoding = served.encoding
+        return {} if encoding is None else encoding.state()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if not state_dict or not self._needs.scaled:
+            return
+        saved = Encoding.restored(state_dict)
+        if not self._is_fitting:
+            self._remember(saved)
+        elif not self._has_rows_of(saved):
+            self._warn(
+                [
+                    "The checkpoint was trained on other rows, another split or another horizon. "
+                    "The run goes on with the scaling and the weights of these."
+                ]
             )
-        return self._served().scaled(x)
 
     def setup(self, stage: str = "fit") -> None:
         if stage != "fit":
             return  # a checkpoint may yet say how the rows are to be read
         with progress_of(self.trainer):
-            split = self._cohort_server.serve(self._needs, processes_of(self.trainer)).split
+            served = self._cohort_server.serve(self._needs, processes_of(self.trainer))
+            if self._is_fitting and served.needs.scaled:
+                self._remember(served.encoding)
+        split = served.split
         self._warn(split.origin.notes)
         if split.validation is None and self.trainer is not None:
             # Lightning warns of an empty loader, but here validation is simply optional.
@@ -122,6 +170,8 @@ class DataSteps(DataOptions, _Base):
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
         # Lightning's general walk through a batch is a noticeable part of a small step.
+        if isinstance(batch, Tensor):
+            return placed(batch, device)
         if not isinstance(batch, tuple):
             return batch
         return map_batch(lambda tensor: placed(tensor, device), batch)
@@ -136,17 +186,36 @@ class DataSteps(DataOptions, _Base):
         if not served.needs.reads_batches:
             return [0]  # Lightning needs one batch to run a step
         with progress_of(self.trainer):
+            if served.needs.scaled:
+                self._remember(served.encoding)
+                check_same_horizon(self._running_module, served.split.origin.horizon)
+                self._caution_once(served)
             return served.training_batches()
+
+    def _caution_once(self, served: Served) -> None:
+        """The package's modules have such notes of their own."""
+        outcome = served.split.training.outcome
+        is_plain = outcome.entry is None and outcome.upper is None and outcome.competing is None
+        if is_plain and not self._has_cautioned and uses_weights(self._running_module):
+            notes = served.weighted.follow_up_cautions(served.weighting.horizon, OWN_LOOP_REMEDY)
+            self._warn(notes)
+            self._has_cautioned = bool(notes)
 
     def val_dataloader(self) -> Any:
         if self._is_after_fit and self._needs.origin is not None:
+            return self._scored("validate")
+        if (
+            not self._is_fitting
+            and (known := self._known_encoding())
+            and not self._has_rows_of(known)
+        ):
             return self._scored("validate")
         served = self._served()
         if served.split.validation is None:
             return []
         rows, outcome = served.split.validation
         training = served.split.training.outcome
-        weights, beyond = served.needs.weighting.weigh_held_out(outcome, training)
+        weights, beyond = served.weighting.weigh_held_out(outcome, training)
         if beyond and served.needs.scaled:  # the package's modules warn when they score
             self._warn([beyond_curve_note(beyond)])
         return served.batches(rows, outcome.for_batches(weights))
@@ -155,11 +224,14 @@ class DataSteps(DataOptions, _Base):
         return self._scored("test")
 
     def predict_dataloader(self) -> Any:
-        server = self._cohort_server
-        origin = self._origin()
-        processes = processes_of(self.trainer)
-        rows = server.source.features(origin.schema, processes)
-        return server.batches(rows, None, origin, processes)
+        """Batches of ``(x,)``; or of x for Lightning's own ``predict_step``, which passes it on."""
+        server, processes = self._cohort_server, processes_of(self.trainer)
+        encoding = self._encoding_to_score()
+        rows = server.source.features(encoding.origin.schema, processes)
+        batches = server.batches(rows, None, encoding.origin, processes, encoding.scaled)
+        module = self._running_module
+        batches.is_bare = module is not None and _has_default_predict_step(module)
+        return batches
 
     @property
     def _needs(self) -> DataNeeds:
@@ -167,17 +239,63 @@ class DataSteps(DataOptions, _Base):
         return needs_of(module)
 
     @property
+    def _running_module(self) -> Any:
+        """A data module stays attached to a Trainer after its run, and then speaks for itself."""
+        is_running = self.trainer is not None and self.trainer.state.status == "running"
+        return self.trainer.lightning_module if self.trainer and is_running else None
+
+    @property
     def _is_after_fit(self) -> bool:
         return self.trainer is not None and self.trainer.state.fn != "fit"
 
-    def _origin(self) -> Origin:
+    @property
+    def _is_fitting(self) -> bool:
+        return self._running_module is not None and not self._is_after_fit
+
+    def _remember(self, encoding: Encoding) -> None:
+        self._trained = encoding
+        if (module := self._running_module) is not None:
+            setattr(module, MODULE_ATTRIBUTE, encoding.state())
+
+    def _known_encoding(self) -> Encoding | None:
+        """For a user's own module: the one that it was trained with, if that is known."""
+        if not self._needs.scaled:
+            return None
+        state = getattr(self._running_module, MODULE_ATTRIBUTE, None)
+        if state is not None and not self._is_fitting:
+            self._trained = Encoding.restored(state)
+        return self._trained
+
+    def _training_origin(self) -> Origin:
+        known = self._known_encoding()
+        return self._served().split.origin if known is None else known.origin
+
+    def _has_rows_of(self, encoding: Encoding) -> bool:
+        """Whether it would serve the very split, scaling and horizon that gave this encoding."""
+        server = self._cohort_server
+        if server.served is None and not (server.val_fraction or server.source.validation):
+            return False
+        own, origin = self._served().encoding, encoding.origin
+        if (rows_identity(own.origin), own.origin.horizon) != (
+            rows_identity(origin),
+            origin.horizon,
+        ):
+            return False
+        if own.scaling is None or encoding.scaling is None:
+            return True
+        return torch.allclose(own.scaling.cpu(), encoding.scaling.cpu())
+
+    def _encoding_to_score(self) -> Encoding:
+        """The package's modules scale their own input, so theirs has no scaling."""
         origin = self._needs.origin if self._is_after_fit else None
-        if origin is None:
+        encoding = self._known_encoding() if origin is None else Encoding(origin, None)
+        if encoding is None:
             raise InputError(
-                "Testing and predicting need a fitted LinearAFT or NeuralAFT, which remembers how "
-                "its rows were read. For another module, prepare new rows with transform."
+                "Testing and predicting need the encoding of the training rows, which a fitted "
+                "module or its checkpoint has. Fit first, give the Trainer the ckpt_path, or open "
+                "the data with SurvivalDataModule.load_from_checkpoint(checkpoint, path=...)."
             )
-        return origin
+        return encoding
 
     def _served(self) -> Served:
         if self._cohort_server.served is None:
@@ -186,13 +304,33 @@ class DataSteps(DataOptions, _Base):
         return self._cohort_server.served
 
     def _scored(self, stage: str) -> Batches:
-        """Rows to score after a fit, read as the module's training rows were."""
-        server = self._cohort_server
-        origin = self._origin()
-        processes = processes_of(self.trainer)
-        (rows, outcome), notes = server.source.scored(origin, processes, stage)
+        """Rows to score after a fit, read as the module's training rows were.
+
+        A user's own module gets them at the training rows' horizon, and with weights from their
+        own censoring curve, since another cohort has another follow-up.
+        """
+        server, processes = self._cohort_server, processes_of(self.trainer)
+        encoding, is_own = self._encoding_to_score(), self._needs.scaled
+        origin = encoding.origin
+        (rows, outcome), notes = server.source.scored(origin, processes, stage, weighs=is_own)
+        weights = None
+        if is_own:
+            horizon = origin.horizon
+            if server.horizon not in (None, "auto", horizon):
+                raise InputError(
+                    f"The module was trained on data with horizon={horizon}, but this data module "
+                    f"has {server.horizon:g}. Leave it out."
+                )
+            if horizon is not None and outcome.time.max() < horizon:
+                notes.append(
+                    f"None of these rows was followed to the horizon of {horizon:g}, so their "
+                    "weighted loss describes only those who fail earlier."
+                )
+            weights, _ = Weighting(horizon).weigh_held_out(outcome, outcome)
+            outcome = outcome.restricted(horizon)
         self._warn(notes)
-        return server.batches(rows, outcome.for_batches(None), origin, processes)
+        batch_outcome = outcome.for_batches(weights)
+        return server.batches(rows, batch_outcome, origin, processes, encoding.scaled)
 
     def _warn(self, notes: list[str]) -> None:
         if processes_of(self.trainer).rank == 0:

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._errors import InputError, check_choice, check_number, warn
 from .._signals import stopping_on_sigterm
 from .._tensors import CPU, exact, exact_device, without_autocast
+from ..censoring._horizon import Horizon
 from ..censoring._weights import Curve
 from ..design._layout import INTERCEPT, SLOPES
 from ..fits._fit import result_of
@@ -24,9 +25,9 @@ from ..linear._method import Method
 from ..linear._options import LamRule, Names, Options, Ridge, Spread, Stderr
 from ..linear._solution import Solution
 from ..nn._heads import LinearAFTHead
+from ..nn._inputs import unpack
 from ..nn._network import Standardize
 from ..nn._proximal_adam import ProximalAdam
-from ._batches import unpack
 from ._callbacks import CHANGE_WEIGHTS
 from ._module import AFTModule, AFTSteps
 from ._proximal import STEPS_PER_EPOCH, ProximalRun
@@ -53,7 +54,8 @@ class LinearSteps(AFTSteps[LinearFit]):
         standardize: Let the penalty act on features divided by their standard deviations.
         censoring: ipcw for the paper's weights; model to complete censored rows from a fitted law,
             which suits most real cohorts; or impute for Buckley-James imputation.
-        horizon: Model survival up to this time, which short follow-up can support.
+        horizon: Model survival up to this time, which short follow-up can support. auto chooses
+            it from the censoring curve.
         stderr: How to get standard errors, or null for none. auto is the sandwich, but with
             imputation it is the bootstrap unless that would be slow.
         curve: The estimator of the censoring curve.
@@ -85,7 +87,7 @@ class LinearSteps(AFTSteps[LinearFit]):
         fit_intercept: bool = True,
         standardize: bool = True,
         censoring: Censoring = "ipcw",
-        horizon: float | None = None,
+        horizon: Horizon = None,
         stderr: Stderr | None = "auto",
         curve: Curve = "kaplan-meier",
         max_weight: float | None = None,
@@ -139,6 +141,10 @@ class LinearSteps(AFTSteps[LinearFit]):
         log_time = self.head(self.standardize(x.to(dtype)))
         return log_time if self._several else log_time[:, 0]
 
+    @property
+    def _settled(self) -> Options:
+        return self._linear.up_to(self._horizon)
+
     def _build(self, width: int, device: torch.device = CPU) -> None:
         self.standardize = Standardize(width)
         head = LinearAFTHead(width, tau=self._levels, fit_intercept=self._linear.fit_intercept)
@@ -154,6 +160,8 @@ class LinearSteps(AFTSteps[LinearFit]):
     def _begin_fit(self) -> None:
         """Choose the method for the cohort, and build a head on its scaling."""
         super()._begin_fit()
+        if self.automatic_optimization and "configure_optimizers" in vars(self):
+            raise InputError("solver='proximal' needs its own optimiser. Leave --optimizer out.")
         callbacks = callbacks_named(self.trainer, *CHANGE_WEIGHTS)
         if callbacks and self.trainer.is_global_zero:
             name = type(callbacks[0]).__name__
@@ -170,7 +178,7 @@ class LinearSteps(AFTSteps[LinearFit]):
             rows, outcome = next(each_imputation(split)).training
         self._data_needs.origin = split.origin
         with progress_of(self.trainer):
-            self._method = method_for(rows, outcome, split.origin.schema.layout, self._linear)
+            self._method = method_for(rows, outcome, split.origin.schema.layout, self._settled)
             problem = self._method.problem
             self._build(problem.design.width, self.trainer.strategy.root_device)
             self.standardize.set(problem.design.shift, problem.design.scale)
@@ -232,7 +240,7 @@ class LinearSteps(AFTSteps[LinearFit]):
         split = self._served.split
         is_stack = split.training.outcome.imputation is not None
         fit = LinearFit(
-            fit_split(split, self._linear) if is_stack else finish(self._method, solutions, split)
+            fit_split(split, self._settled) if is_stack else finish(self._method, solutions, split)
         )
         self._take(fit)
         self.trainer.should_stop = True
@@ -264,7 +272,7 @@ class LinearSteps(AFTSteps[LinearFit]):
         """Proximal steps in mid-run have no fit, so it gets the one that they are heading for."""
         if self._fitted is None and self._exact is None and self._run is not None:
             assert self._served is not None
-            options = replace(self._linear, stderr=None, cross_validate=False, path=False)
+            options = replace(self._settled, stderr=None, cross_validate=False, path=False)
             with without_autocast(self.device), progress_of(self.trainer):
                 result = fit_split(self._served.split, options)
             result.record.notes.append(

@@ -5,11 +5,12 @@ steps with no base, and is joined to either one where it is exported.
 """
 
 import copy
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import torch
 from pytorch_lightning import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._errors import InputError, warn
 from ..censoring._levels import central_level, check_levels
@@ -19,9 +20,8 @@ from ..fits.storage._encoding import Stored
 from ..metrics._inputs import checked
 from ..metrics._ranking import count_pairs
 from ..metrics._residuals import expectile_scores
-from ..nn._inputs import Form, features_in
+from ..nn._inputs import Form, features_in, unpack
 from ..nn._loss import as_columns
-from ._batches import unpack
 from ._callbacks import NEED_WEIGHTS, BuildFirst
 from ._checkpoints import KEY, check_same_model, check_same_rows, entry_of, opened
 from ._cohorts import gathered, on_cpu
@@ -86,6 +86,26 @@ class AFTSteps(_Base, Generic[_F]):
         server = server_of(getattr(self.trainer, "datamodule", None))
         return None if server is None else server.served
 
+    @property
+    def _horizon(self) -> float | None:
+        """Its own, or the one that its training rows settled. It is None until they have."""
+        needs = self._data_needs
+        horizon = needs.weighting_for(needs.origin).horizon
+        return None if horizon == "auto" else horizon
+
+    @property
+    def _fit_options(self) -> dict[str, Any]:
+        return self._options | {"horizon": self._horizon or self._options["horizon"]}
+
+    def parameters(self, recurse: bool = True) -> Iterator[nn.Parameter]:
+        """Until the layers are built from the data, an empty one stands in for theirs.
+
+        ``LightningCLI`` makes the optimiser of ``--optimizer`` before that, and it must get some.
+        """
+        yield from super().parameters(recurse)
+        if not self._has_layers:
+            yield nn.Parameter(torch.zeros(0))
+
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | dict.fromkeys(self._of_one_fit)
 
@@ -132,7 +152,7 @@ class AFTSteps(_Base, Generic[_F]):
 
     @property
     def _has_layers(self) -> bool:
-        return any(True for _ in self.parameters())
+        return hasattr(self, "head")
 
     @property
     def _form(self) -> Form | None:
@@ -203,7 +223,7 @@ class AFTSteps(_Base, Generic[_F]):
         if outcome.upper is not None or outcome.competing is not None:  # it has no form for these
             return torch.nan
         log_time, _ = checked(seen.log_time, outcome.event, outcome.time, len(self._levels))
-        scores = expectile_scores(log_time, outcome, self._levels, self._options["horizon"])
+        scores = expectile_scores(log_time, outcome, self._levels, self._horizon)
         return scores.sum().item()
 
     def _training_scores(self, seen: Predicted, concordance: float) -> dict[str, float]:

@@ -11,15 +11,17 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import InputError, check_choice, check_count, check_number, warn
+from ..censoring._horizon import Horizon
 from ..censoring._levels import check_levels
 from ..censoring._outcome import Outcome, Predicted
 from ..censoring._weights import Curve, Weighting
 from ..linear._censoring import Censoring
 from ..nn._aft_network import MOST_SEEDS
 from ..nn._head_settings import check_cuts
+from ..nn._inputs import unpack
 from ..nn._network import tolerating_one_row
 from ..nn._unskew import Transform
-from ._batches import Batches, unpack
+from ._batches import Batches
 from ._callbacks import CHANGE_WEIGHTS
 from ._checkpoints import set_random_state
 from ._module import AFTModule
@@ -43,7 +45,8 @@ class NeuralSteps(NeuralCheckpoints):
         tau: The expectile level in (0, 1), or a list of levels.
         censoring: model to learn the law of the times with the expectiles, which suits most real
             cohorts; ipcw for the paper's weights; or impute for Buckley-James imputation.
-        horizon: Model survival up to this time, which short follow-up can support.
+        horizon: Model survival up to this time, which short follow-up can support. auto chooses
+            it from the censoring curve; give that with the paper's weights.
         hidden: The widths of the built-in MLP's layers.
         dropout: The built-in MLP's dropout rate.
         lr: AdamW's learning rate. It halves whenever a third of the patience passes in vain.
@@ -58,7 +61,8 @@ class NeuralSteps(NeuralCheckpoints):
             val_concordance.
         mode: Whether the monitor is best at its min or its max. Give it for a value of your own.
         cuts: With censoring="model", the head's number of cuts in time, after each of which a row
-            has its own multiplier of the hazard. 8 lets curves cross and level off.
+            has its own multiplier of the hazard. 8 lets curves cross and level off, and trains on
+            the likelihood alone.
         transform: For skewed features of a table: rank for the normal scores of their ranks, or
             power for Box and Cox's transform.
     """
@@ -69,7 +73,7 @@ class NeuralSteps(NeuralCheckpoints):
         *,
         tau: float | list[float] = 0.5,
         censoring: Censoring = "ipcw",
-        horizon: float | None = None,
+        horizon: Horizon = None,
         hidden: tuple[int, ...] = (64, 64),
         dropout: float = 0.1,
         lr: float = 3e-3,
@@ -139,7 +143,19 @@ class NeuralSteps(NeuralCheckpoints):
             fused=can_fuse,
         )
 
+    def on_fit_start(self) -> None:
+        self._fill_optimizers()
+
+    def _fill_optimizers(self) -> None:
+        """One that was made before the layers has the stand-in from ``parameters`` last."""
+        for optimizer in self.trainer.optimizers:
+            given = optimizer.param_groups[0]["params"]
+            if given and not given[-1].numel():
+                optimizer.state.clear()
+                given[:] = [parameter for parameter in self.parameters() if parameter.requires_grad]
+
     def on_train_start(self) -> None:
+        self._fill_optimizers()  # a subclass may have an on_fit_start of its own
         run, _ = self._started()
         batches = self.trainer.train_dataloader
         run.mean_size = batches.mean_size if isinstance(batches, Batches) else None

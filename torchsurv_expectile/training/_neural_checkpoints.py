@@ -38,7 +38,7 @@ class NeuralCheckpoints(NeuralSetup):
         }
 
     def _build(self, shape: Shape) -> None:
-        self.network = network_for(self._encoder[0], shape, self._options)
+        self.network = network_for(self._encoder[0], shape, self._fit_options)
 
     def _take_progress(self, state: dict[str, Any]) -> None:
         # Lightning's tuner tries some steps, and then restores a network that had not started.

@@ -5,11 +5,14 @@ from typing import Any
 import torch
 from torch import nn
 
+from ..censoring._outcome import Outcome
+from ..censoring._weights import Weighting
 from ..data._split import fingerprint
 from ..design._sample import SAMPLE_ROWS
 from ..fits._neural_fit import NeuralFit
 from ..linear._censoring import FollowUp, handling_named
 from ..nn._aft_network import Network
+from ..nn._head_state import set_horizon
 from ..nn._inputs import Form
 from ..nn._loss import CensoredLoss
 from ._callbacks import FINISH_WEIGHTS
@@ -77,7 +80,9 @@ class NeuralSetup(AFTSteps[NeuralFit]):
             self._is_trained = False
         self._run = self._new_run(cohort)
         if not self._is_trained:
-            self.network = new_network(encoder, width, example, self._options, cohort.has_competing)
+            self.network = new_network(
+                encoder, width, example, self._fit_options, cohort.has_competing
+            )
 
     def _new_run(self, cohort: TrainingCohort, resumed: dict[str, Any] | None = None) -> Run:
         keeps_last = bool(callbacks_named(self.trainer, *FINISH_WEIGHTS))
@@ -91,7 +96,9 @@ class NeuralSetup(AFTSteps[NeuralFit]):
         with torch.inference_mode(False):
             example = cohort.example()
             width = feature_count(cohort, example, encoder)
-            self.network = new_network(encoder, width, example, self._options, cohort.has_competing)
+            self.network = new_network(
+                encoder, width, example, self._fit_options, cohort.has_competing
+            )
             self.network.to(self.device).eval()
         self._read(cohort, scales=True)
 
@@ -119,7 +126,11 @@ class NeuralSetup(AFTSteps[NeuralFit]):
         censoring = self._options["censoring"]
         with progress_of(self.trainer):
             outcome = cohort.outcome(network)
-            follow_up = FollowUp(handling_named(censoring), self._data_needs.weighting, outcome)
+            follow_up = FollowUp(
+                handling_named(censoring), self._weighting(cohort, outcome), outcome
+            )
+            for head in getattr(network, "heads", ()):
+                set_horizon(head, follow_up.horizon)
             if scales and network.standardize is not None:
                 design = cohort.scaling(network.shape.scaled or 0)
                 network.standardize.set(design.shift, design.scale)
@@ -132,10 +143,26 @@ class NeuralSetup(AFTSteps[NeuralFit]):
             objective.start(network)
         return objective
 
+    def _weighting(self, cohort: TrainingCohort, outcome: Outcome) -> Weighting:
+        """A data module has settled the horizon already, but a user's loader is read only now."""
+        needs = self._data_needs
+        if isinstance(cohort, ServedCohort):
+            return cohort.weighting
+        if needs.origin is None:  # a validation before any fit
+            return needs.weighting.for_cohort(outcome)
+        needs.origin = needs.origin.with_horizon(outcome, needs.weighting.horizon)
+        return needs.weighting_for(needs.origin)
+
     def _fit_maker(self) -> FitMaker:
         run, _ = self._started()
         origin = self._data_needs.origin
         assert origin is not None
         return FitMaker(
-            self.trainer, run, self._stopping, self.network, self._encoder[0], self._options, origin
+            self.trainer,
+            run,
+            self._stopping,
+            self.network,
+            self._encoder[0],
+            self._fit_options,
+            origin,
         )

@@ -22,7 +22,6 @@ from ..linear._censoring import FollowUp, handling_named
 from ..linear._method import Account
 from ..linear._residual_curves import curves_around
 from ..linear.law._tail import share_beyond_follow_up, tail_fact, tail_notes
-from ..linear.weights._follow_up import follow_up_cautions
 from ..linear.weights._method import held_out_loss
 from ..nn._aft_network import AFTNetwork, LawNetwork
 from ..nn._censored_head import law_of
@@ -158,7 +157,7 @@ class WeightedObjective(LossObjective):
         return [beyond_curve_note(beyond)] if beyond else []
 
     def conclude(self, network: AFTNetwork, seen: Predicted) -> Conclusion:
-        notes = follow_up_cautions(self.follow_up) + self.follow_up.weighted.notes
+        notes = self.follow_up.cautions() + self.follow_up.weighted.notes
         return self._conclusion(seen.log_time[:, self._central], seen.outcome, notes)
 
 

@@ -47,13 +47,13 @@ def add_self_check(result: NeuralResult, cohort: TrainingCohort) -> None:
     rival = None if x is None else _linear_prediction(cohort, x, horizon)
     if rival is not None:
         linear = _scores(rival, outcome, horizon)
-        record.notes += _rival_notes(record.validation, linear, len(outcome))
+        record.notes += _rival_notes(record, linear, len(outcome))
         record.validation |= {f"linear_{name}": score for name, score in linear.items()}
 
 
 def _advice(record: Record) -> str:
     if record.options["censoring"] != "model":
-        return "Try censoring='model' with cuts=8."
+        return "Try censoring='model'."
     if not record.options.get("cuts"):
         return "Try cuts=8, which lets curves differ in shape."
     return "Try more epochs, a larger network, or a transform of skewed features."
@@ -91,24 +91,29 @@ def _linear_prediction(
         return None
 
 
-def _rival_notes(
-    ours: dict[str, float | None], linear: dict[str, float | None], rows: int
-) -> list[str]:
+def _rival_notes(record: Record, linear: dict[str, float | None], rows: int) -> list[str]:
     """One score must be clearly better, and the other not clearly worse."""
+    ours = record.validation or {}
     brier, their_brier = ours["integrated_brier_score"], linear["integrated_brier_score"]
     c, their_c = ours["concordance"], linear["concordance"]
     if c is None or their_c is None:
         return []
-    gains = [(their_c - c) / _CONCORDANCE_GAIN]
-    figures = f"its C is {their_c:.2f} against {c:.2f}"
+    gains = {f"its C is {their_c:.3f} against {c:.3f}": (their_c - c) / _CONCORDANCE_GAIN}
     if brier and their_brier is not None:
-        gains.append((1 - their_brier / brier) / _BRIER_GAIN)
-        figures += f", and its Brier score {their_brier:.3f} against {brier:.3f}"
-    if max(gains) < 1 or min(gains) < -1:
+        figures = f"its Brier score is {their_brier:#.3g} against {brier:#.3g}"
+        gains[figures] = (1 - their_brier / brier) / _BRIER_GAIN
+    deciding = [figures for figures, gain in gains.items() if gain >= 1]
+    if not deciding or min(gains.values()) < -1:
         return []
+    remedies = []
+    if record.options["censoring"] == "ipcw" and record.options["horizon"] is None:
+        remedies.append("horizon='auto'")
+    if record.options["censoring"] != "model":
+        remedies.append("censoring='model'")
+    first = f"{' or '.join(remedies)} for the network; or " if remedies else ""
     return [
         Caution(
-            f"A linear fit does better on the {rows:,} validation rows: {figures}. Try "
-            "analyze with ridge='auto', which needs fewer rows than a network."
+            f"A linear fit does better on the {rows:,} validation rows: {', and '.join(deciding)}. "
+            f"Try {first}analyze with ridge='auto', which needs fewer rows than a network."
         )
     ]

@@ -1,7 +1,7 @@
 """What stands between a data module and a model: the model's needs, and the cohort as served."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .._tensors import exact, exact_device
+from .._tensors import exact_device
+from ..censoring._horizon import Horizon
 from ..censoring._outcome import Outcome
-from ..censoring._weights import Weighting
+from ..censoring._weights import Weighted, Weighting
 from ..data._processes import Processes
 from ..data._schema import Origin
 from ..data._sources import TableSource, TensorSource
@@ -20,6 +21,7 @@ from ..design._design import Design
 from ..design._rows import Rows, TensorRows
 from ..linear._options import Options
 from ._batches import Batches
+from ._own_module import Encoding
 
 # A batch for evaluation has about this many values, and a narrow table counts as this wide.
 _EVALUATION_VALUES = 2**19
@@ -37,7 +39,8 @@ class DataNeeds:
     weighting: Weighting = Weighting()  # noqa: RUF009
     val_fraction: float = 0.0
     scaled: bool = True
-    """The package's modules take unscaled features, so that they can be given new rows."""
+    """Whether batches come standardised, and restricted to any horizon. The package's modules do
+    both themselves, so that they can be given new rows."""
     full_batch: bool = False
     least_steps: int = 1
     """An epoch repeats the rows until it has this many batches."""
@@ -46,6 +49,12 @@ class DataNeeds:
     linear: Options | None = None
     origin: Origin | None = None
     """Where the module's training rows came from. Later rows are read in the same way."""
+
+    def weighting_for(self, origin: Origin | None) -> Weighting:
+        """With the horizon that those rows settled, if they did."""
+        if origin is None or origin.horizon is None:
+            return self.weighting
+        return replace(self.weighting, horizon=origin.horizon)
 
 
 def needs_of(module: Any) -> DataNeeds:
@@ -65,6 +74,7 @@ class Server:
     batch_size: int | None
     seed: int
     served: "Served | None" = None
+    horizon: Horizon = None
 
     def serve(self, needs: DataNeeds, processes: Processes) -> "Served":
         """Read and split the cohort for one fit."""
@@ -74,11 +84,18 @@ class Server:
             fraction = needs.val_fraction if source.validation is None else 0.0
         if isinstance(source, TableSource) and source.table is None:
             raise InputError("Give the cohort's file: path, or --data.path on the command line.")
-        split = source.split(processes, fraction, self.seed, needs.linear)
+        linear = needs.linear
+        if linear is not None and linear.horizon is None and self.horizon is not None:
+            linear = replace(linear, horizon=self.horizon)
+        split = source.split(processes, fraction, self.seed, linear)
         if split.training.rows.shard.total < processes.size:
             raise InputError("There are fewer training rows than processes.")
         training = split.training._replace(rows=_resident(split.training.rows))
-        self.served = Served(self, split._replace(training=training), needs, processes)
+        origin = split.origin.with_horizon(training.outcome, needs.weighting.horizon, self.horizon)
+        if needs.scaled and origin.horizon is not None:
+            _check_restrictable(training.outcome)
+        split = split._replace(training=training, origin=origin)
+        self.served = Served(self, split, needs, processes)
         return self.served
 
     def batches(
@@ -126,27 +143,34 @@ class Served:
     def scaling(self) -> Design:
         return Design(self.split.training.rows, self.split.origin.schema.terms, centre=True)
 
-    def scaled(self, x: Tensor) -> Tensor:
-        """(x − shift) / scale by the training rows, computed in float64 and given in float32."""
-        scaling = self.scaling
-        centred = exact(x, scaling.shift.device) - scaling.shift
-        return centred.div_(scaling.scale).float().to(x.device)
+    @cached_property
+    def encoding(self) -> Encoding:
+        origin = self.split.origin
+        if not origin.schema.features:
+            return Encoding(origin, None)
+        return Encoding(origin, torch.stack([self.scaling.shift, self.scaling.scale]))
+
+    @property
+    def weighting(self) -> Weighting:
+        return self.needs.weighting_for(self.split.origin)
+
+    @cached_property
+    def weighted(self) -> Weighted:
+        return self.weighting.weigh(self.split.training.outcome)
 
     def batches(self, rows: Rows, outcome: Outcome | None, **options: Any) -> Batches:
-        origin = self.split.origin
-        scale = None
-        if self.needs.scaled and origin.schema.features:
+        origin, scale = self.split.origin, None
+        if self.needs.scaled:
             # Every process must join in finding the scaling, even one that gets no batch.
-            _ = self.scaling
-            scale = self.scaled
+            scale = self.encoding.scaled
+            outcome = None if outcome is None else outcome.restricted(origin.horizon)
         return self.server.batches(rows, outcome, origin, self.processes, scale, **options)
 
     def training_batches(self) -> Batches:
         rows, outcome = self.split.training
-        weights = self.needs.weighting.weigh(outcome).weights
         return self.batches(
             rows,
-            outcome.for_batches(weights),
+            outcome.for_batches(self.weighted.weights),
             size=self._training_size(),
             seed=self.server.seed,
             least_steps=self.needs.least_steps,
@@ -159,6 +183,14 @@ class Served:
         if self.needs.full_batch:
             return len(outcome) if isinstance(rows, TensorRows) else _STREAMED_BATCH_ROWS
         return _default_batch_size(len(outcome))
+
+
+def _check_restrictable(outcome: Outcome) -> None:
+    if outcome.upper is not None or outcome.entry is not None:
+        raise InputError(
+            "Batches with bounds or delayed entry cannot be restricted to a horizon. Give the "
+            "horizon to the head, and not to the data module."
+        )
 
 
 def _default_batch_size(rows: int) -> int:

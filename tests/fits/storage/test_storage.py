@@ -35,12 +35,14 @@ def contents(folder):
         *((3, kind) for kind in ("linear", "neural", "model", "horizon", "network_law", "trial")),
         *((3, kind) for kind in ("competing", "bounds", "start_stop", "pooled")),
         *((3, kind) for kind in ("network_cuts", "network_competing")),
+        *((4, path.parent.name) for path in sorted(FIXTURES.glob("format4/*/model.json"))),
     ],
 )
 def test_stored_folders_give_their_recorded_predictions(version, kind, cli):
     folder = FIXTURES / f"format{version}"
     options = "--times [300,900] --median --interval 0.5 --output out.csv"
     options += " --incidence" * ("competing" in kind)
+    options += " --lower_bound 0.8" * (kind == "auto_horizon")
     cli(f"predict --fitted {folder / kind} --data.path {folder / 'rows.csv'} {options}")
     expected = pd.read_csv(folder / f"{kind}.csv")
     is_network = kind.startswith(("neural", "network"))
@@ -98,7 +100,7 @@ def test_the_folder_does_not_grow_with_the_rows(tmp_path):
     [
         ("model.json", lambda raw: raw[:-40], "cut short"),
         ("model.json", lambda raw: raw.replace(b'"x1"', b'"x9"'), "edited"),
-        ("model.json", lambda raw: raw.replace(b'version": 3', b'version": 4'), "newer format 4"),
+        ("model.json", lambda raw: raw.replace(b'version": 4', b'version": 5'), "newer format 5"),
         ("model.json", lambda raw: b"[]", "not written by"),
         ("model.safetensors", lambda raw: raw[:-8], "cut short"),
         ("model.safetensors", lambda raw: raw[:-200] + bytes(200), "edited"),

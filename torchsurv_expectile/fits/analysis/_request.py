@@ -33,7 +33,8 @@ def observed_subjects(
 def require_outcome(
     result: Result, schema: Schema, x: Any, given: dict[str, Any], method: str
 ) -> None:
-    if result.record.has_bounds:
+    is_exact = method == "conformalize" and given["time"] is not None  # other rows, known exactly
+    if result.record.has_bounds and not is_exact:
         raise InputError(f"{method} needs exact times, but in this fit {BOUNDS_REASON}.")
     if (given["event"] is None) != (given["time"] is None):
         raise InputError("Give both event and time, or neither.")

@@ -28,7 +28,7 @@ from ._atomic import (
 )
 from ._encoding import Stored, encode, tensor_bytes
 
-FORMAT, FORMAT_VERSION = "torchsurv-expectile", 3
+FORMAT, FORMAT_VERSION = "torchsurv-expectile", 4
 _VALUES, _TENSORS = "model.json", "model.safetensors"
 # These describe the model, so they go when it is replaced. Anything else is the user's, and stays.
 OWN_FILES = (_VALUES, _TENSORS, "coefficients.csv", "config.yaml", "report.html")
@@ -56,6 +56,12 @@ def _digest(values: dict[str, Any]) -> str:
 
 def _is_own(name: str) -> bool:
     return any(fnmatch(name, pattern) for pattern in (*OWN_FILES, *_OWN_SCORES))
+
+
+def texts_in(path: Path) -> dict[str, str]:
+    """A fitted folder's config, report and scores, by name."""
+    files = [file for file in path.iterdir() if _is_own(file.name)]
+    return {f.name: f.read_bytes().decode() for f in files if f.name not in (_VALUES, _TENSORS)}
 
 
 def _is_own_draft(name: str) -> bool:

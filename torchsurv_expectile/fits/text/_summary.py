@@ -52,10 +52,17 @@ def cohort_facts(result: Result) -> dict[str, str]:
         facts["Follow-up"] = f"covers {percent(seen.coverage)}% of the event-time distribution"
     else:
         facts["Horizon"] = f"the fit is for min(T, {horizon:g}), and says nothing of later times"
+        if origin.is_horizon_chosen:
+            facts["Horizon"] += "; chosen from the censoring curve"
     facts |= record.facts
     if record.concordance is not None:
         facts["Ranking"] = (
             f"concordance C = {record.concordance:.3f} on the fitted rows (0.5 is chance)"
+        )
+    if (conformal := record.conformal) is not None:
+        facts["Lower bounds"] = (
+            f"conformal, from {counted(conformal['rows'], 'new row')}; none is later than "
+            f"{conformal['cap']:g}"
         )
     return facts
 

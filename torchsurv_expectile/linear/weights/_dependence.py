@@ -1,5 +1,8 @@
 """Whether censoring depends on the features, which the weights assume that it does not."""
 
+from collections.abc import Sequence
+from statistics import NormalDist
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -8,6 +11,21 @@ from ...censoring._clusters import design_effects
 from ...censoring._kaplan_meier import risk_sets
 from ...censoring._outcome import Outcome
 from ...censoring._weights import strata_of
+from ...design._terms import Effect
+
+# The share of sound cohorts in which some feature is blamed for the censoring.
+_FALSE_ALARMS = 0.01
+
+
+def blamed_for_censoring(x: Tensor, outcome: Outcome, effects: Sequence[Effect]) -> list[str]:
+    """The names of the effects that censoring depends on, the clearest first."""
+    scores = censoring_scores(x, outcome).abs().cpu()
+    threshold = NormalDist().inv_cdf(1 - _FALSE_ALARMS / 2 / len(scores))
+    if not scores.max() > threshold:
+        return []
+    sizes = {e.name: max(scores[list(e.columns)].tolist()) for e in effects if e.columns}
+    blamed = [name for name, size in sizes.items() if size > threshold]
+    return sorted(blamed, key=lambda name: -sizes[name])
 
 
 def censoring_scores(x: Tensor, outcome: Outcome) -> Tensor:

@@ -4,7 +4,6 @@ The loss is Σᵢ wᵢ ρ_τ(log Yᵢ − zᵢ·θ), with wᵢ = δᵢ / Ĝ(Yᵢ
 """
 
 from collections.abc import Callable, Sequence
-from statistics import NormalDist
 
 from torch import Tensor
 
@@ -24,12 +23,8 @@ from ..solver._newton import Newton, started_nearby
 from ..solver._solver import Refit, Solver
 from ..stages._loss import Criterion, Scorer, log_loss_criterion
 from ..stages._method import TwoStageMethod
-from ._dependence import censoring_scores
-from ._follow_up import follow_up_cautions
+from ._dependence import blamed_for_censoring
 from ._sandwich import sandwich
-
-# The share of sound cohorts in which some feature is blamed for the censoring.
-_FALSE_ALARMS = 0.01
 
 
 class WeightsMethod(TwoStageMethod):
@@ -53,7 +48,7 @@ class WeightsMethod(TwoStageMethod):
     def account(self) -> Account:
         follow_up = self.problem.follow_up
         dependence = self._dependence_cautions()
-        short = follow_up_cautions(follow_up)
+        short = follow_up.cautions()
         notes = [*dependence, *self.group_notes(), *short, *follow_up.weighted.notes]
         return Account(follow_up.facts(), notes, rival="model" if dependence or short else None)
 
@@ -63,13 +58,9 @@ class WeightsMethod(TwoStageMethod):
         if problem.observed.weights is not None or problem.follow_up.restricted.event.all():
             return []
         outcome = self.sample.outcome.restricted(problem.options.horizon)
-        scores = censoring_scores(self.sample.x, outcome).abs().cpu()
-        threshold = NormalDist().inv_cdf(1 - _FALSE_ALARMS / 2 / len(scores))
-        if not scores.max() > threshold:
+        blamed = blamed_for_censoring(self.sample.x, outcome, problem.terms.effects)
+        if not blamed:
             return []
-        sizes = {e.name: max(scores[list(e.columns)].tolist()) for e in problem.terms.effects}
-        blamed = [name for name, size in sizes.items() if size > threshold]
-        blamed.sort(key=lambda name: -sizes[name])
         return [
             Caution(
                 f"Censoring depends on {listing(map(repr, blamed))}, which the weights assume it "

@@ -1,0 +1,107 @@
+"""A horizon h, which turns the time T into min(T, h), and the rule behind ``horizon="auto"``."""
+
+from typing import Any, Literal
+
+from torch import Tensor
+
+from .._alignment import check_aligned
+from .._errors import InputError, check_number
+from .._tensors import CPU, as_vector, back_to
+from ._at_risk import rounded_down
+from ._kaplan_meier import kaplan_meier
+from ._outcome import Outcome, check_outcome
+from ._split import weighted_quantiles
+from ._tally import Tally
+
+Horizon = float | Literal["auto"] | None
+
+# The rule's constants were chosen on half of the public cohorts in docs/accuracy.md.
+_LEAST_FOLLOWED = 0.8
+_LATEST_QUANTILE = 0.95
+_ENOUGH_EVENTS = 200
+_FEWEST_EVENT_SHARE, _MOST_EVENT_SHARE = 0.25, 0.5
+
+
+def check_horizon(horizon: Any) -> Horizon:
+    if not isinstance(horizon, str):
+        return None if horizon is None else check_number("horizon", horizon)
+    if horizon != "auto":
+        raise InputError(f"horizon must be a time above 0, or 'auto'; got {horizon!r}.")
+    return "auto"
+
+
+def horizon_for(horizon: Horizon, outcome: Outcome) -> float | None:
+    """The time that an option stands for in this training cohort."""
+    checked = check_horizon(horizon)
+    return auto_horizon(outcome) if checked == "auto" else checked
+
+
+def auto_horizon(outcome: Outcome) -> float:
+    """The last time h with Ĝ(h−) ≥ 0.8, so that no weight 1 / Ĝ passes 1.25.
+
+    It is at most the 95th percentile of the observed times. Where censoring starts long before the
+    events do, it waits for 200 events: but for at least a quarter of them, and at most half.
+    It is then rounded down to three digits.
+
+    The rule reads binned times, which is all that a streamed cohort has, so every route agrees.
+    """
+    outcome.require_event()
+    subjects = _last_rows(outcome).to(CPU)
+    any_cause = _binned(subjects.of_any_cause())
+    followed = kaplan_meier(any_cause, of_censoring=True).before(any_cause.time)
+    well_followed = any_cause.time[followed >= _LEAST_FOLLOWED - 1e-12].max()
+    latest = weighted_quantiles(any_cause.time, any_cause.mass, [_LATEST_QUANTILE])[0]
+
+    own = any_cause if subjects.competing is None else _binned(subjects)
+    events = own[own.event]
+    share = _ENOUGH_EVENTS / subjects.effective_events
+    share = min(max(share, _FEWEST_EVENT_SHARE), _MOST_EVENT_SHARE)
+    last_needed = weighted_quantiles(events.time, events.mass, [share])
+    later = own.time[own.time > last_needed]
+    earliest = later.min() if len(later) else last_needed[0]
+
+    horizon = float(well_followed.minimum(latest).maximum(earliest))
+    for candidate in (rounded_down(horizon), horizon):
+        if candidate > events.time.min():
+            return candidate
+    raise InputError(
+        f"horizon='auto' found no time with an event before it: all are at {horizon:g}, when "
+        "follow-up ends."
+    )
+
+
+def _binned(outcome: Outcome) -> Outcome:
+    tally = Tally.of([outcome], None)
+    return tally[tally.mass > 0]
+
+
+def _last_rows(outcome: Outcome) -> Outcome:
+    """Only a subject's last start-stop row ends in an event or a censoring."""
+    if outcome.subject is None:
+        return outcome
+    labels, subject = outcome.subject.unique(return_inverse=True)
+    ends = outcome.time.new_zeros(len(labels)).scatter_reduce_(0, subject, outcome.time, "amax")
+    return outcome[outcome.time == ends[subject]]
+
+
+def restrict(event: Any, time: Any, *, horizon: float | Literal["auto"]) -> tuple[Tensor, Tensor]:
+    """Turn an outcome for T into one for min(T, horizon).
+
+    Everyone followed to the horizon is known to have reached it, so counts as observed there.
+
+    Args:
+        event: Shape (n,), true for an event and false for censoring.
+        time: Shape (n,), the observed times.
+        horizon: A time that some subjects were followed to. "auto" chooses it from these rows, and
+            the largest time returned is then that horizon.
+
+    Example:
+        >>> event, time = restrict([1, 0, 0], [2.0, 3.0, 9.0], horizon=5)
+        >>> event.tolist(), time.tolist()
+        ([True, False, True], [2.0, 3.0, 5.0])
+    """
+    check_aligned(event=event, time=time)
+    time = as_vector("time", time)
+    outcome = Outcome(*check_outcome(event, time, needs_log=False))
+    cut = outcome.restricted(check_number("horizon", horizon_for(horizon, outcome)))
+    return cut.event.to(time.device), back_to(cut.time, time.device)
