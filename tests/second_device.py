@@ -1,49 +1,305 @@
-"""A second device on a machine with none: tensors that say "meta", and hold values on the CPU.
+"""Two devices on a machine with none: tensors that say "meta", and hold their values on the CPU.
 
-Like MPS it has no float64, and like any GPU it does not mix with the CPU.
+``SecondDevice`` has no float64, like MPS. ``SimulatedCuda`` has it, and also has streams and a
+memory of limited size. Both refuse to mix with the CPU wherever CUDA would, and count their work.
 """
 
-import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+import weakref
+from collections import Counter
+from contextlib import ExitStack, contextmanager
+from unittest.mock import patch
 
-DEVICE, aten = torch.device("meta"), torch.ops.aten
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.accelerators import CPUAccelerator
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
+
+from torchsurv_expectile import _tensors
+
+DEVICE, CPU, aten = torch.device("meta"), torch.device("cpu"), torch.ops.aten
+
+# The host needs their result, or its size, before it can go on.
+WAITING = {
+    *("_local_scalar_dense", "equal", "allclose", "nonzero", "masked_select", "bincount"),
+    *("_unique2", "unique_dim", "unique_consecutive", "repeat_interleave", "isin"),
+    *("_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_pinv", "cholesky_inverse"),
+}
+INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+# Beside the pointwise operators, these take a CPU scalar. Some pointwise ones do not.
+TAKES_SCALAR = {"fill_", "fill", "masked_fill", "masked_fill_", "index_fill", "index_fill_"}
+REFUSES_SCALAR = ("clamp", "addcmul", "addcdiv", "lerp")
+PRODUCTS = {"mm", "bmm", "addmm", "addmm_", "baddbmm"}
 
 
 class Held(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
+    is_meta = False
 
     @staticmethod
     def __new__(cls, values):
-        assert values.dtype != torch.float64, "float64 on a device without it"
-        layout = {"strides": values.stride(), "dtype": values.dtype, "device": DEVICE}
-        held = torch.Tensor._make_wrapper_subclass(cls, values.shape, **layout)
-        held.values = values
+        layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
+        held = torch.Tensor._make_wrapper_subclass(
+            cls, values.shape, dtype=values.dtype, device=DEVICE, **layout
+        )
+        held.held = values
         return held
 
-    def new_tensor(self, values):  # torch's own does not pass through the dispatcher
-        return Held(self.values.new_tensor(values))
+    def tolist(self):
+        return self.cpu().tolist()
+
+    def numpy(self, force=False):
+        assert force, "numpy() of a tensor on the device"
+        return self.detach().cpu().numpy()
+
+    def __format__(self, spec):
+        return format(self.cpu(), spec)
+
+    def __repr__(self):
+        return f"Held({self.held})"
+
+    def __deepcopy__(self, memo):
+        copied = self.detach().clone().requires_grad_(self.requires_grad)
+        return torch.nn.Parameter(copied) if isinstance(self, torch.nn.Parameter) else copied
+
+    def __reduce_ex__(self, protocol):
+        return self.detach().cpu().__reduce_ex__(protocol)
 
     @classmethod
     def __torch_dispatch__(cls, operation, types, args=(), kwargs=None):
-        return _run(operation, args, kwargs or {})
+        return SecondDevice.current.run(operation, args, kwargs or {})
 
 
-def _run(operation, args, kwargs):
-    tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
-    is_there = any(isinstance(t, Held) for t in tensors)
-    if is_there and operation not in (aten.copy_.default, aten.index.Tensor):
-        assert all(isinstance(t, Held) for t in tensors if t.ndim), f"{operation} mixes devices"
-    if kwargs.get("device") is not None:
-        is_there, kwargs = kwargs["device"] == DEVICE, kwargs | {"device": torch.device("cpu")}
-    plain, options = tree_map_only(Held, lambda t: t.values, (args, kwargs))
-    out = operation(*plain, **options)
-    name = operation.overloadpacket.__name__
-    if name.endswith("_") and not name.startswith("__"):  # in place, unlike __rshift__
-        return args[0]
-    return tree_map_only(torch.Tensor, Held, out) if is_there else out
+def _is_device(value):
+    return isinstance(value, str | torch.device) and str(value).startswith(DEVICE.type)
+
+
+class _FromHost(TorchFunctionMode):
+    """For "meta", torch would drop the values of a Python list before any operator sees them."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if function in (torch.tensor, torch.as_tensor) and _is_device(kwargs.get("device")):
+            if isinstance(args[0], torch.Tensor):
+                return args[0].to(DEVICE, kwargs.get("dtype"))
+            return function(*args, **kwargs | {"device": CPU}).to(DEVICE)
+        if not args or type(args[0]) is not Held:
+            return function(*args, **kwargs)
+        if function is torch.Tensor.new_tensor:
+            options = {"dtype": args[0].dtype} | kwargs
+            return torch.tensor(args[1], **options | {"device": CPU}).to(DEVICE)
+        if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__):
+            parts = args[1] if isinstance(args[1], tuple) else (args[1],)
+            index = tuple(map(_as_index, parts))
+            values = [
+                v if isinstance(v, torch.Tensor) else torch.tensor(v, dtype=args[0].dtype)
+                for v in args[2:]
+            ]
+            return function(args[0], index, *values)
+        return function(*args, **kwargs)
+
+
+def _as_index(part):
+    if isinstance(part, torch.Tensor | slice | int) or part is None or part is ...:
+        return part
+    index = torch.as_tensor(part)
+    return index.long() if not index.numel() else index
 
 
 class SecondDevice(TorchDispatchMode):
+    """A context. ``counts`` has the operators, the waits, and the copies in each direction."""
+
+    current = None
+    has_float64 = False
+
+    def __init__(self):
+        super().__init__()
+        self.counts = Counter()
+
+    def __enter__(self):
+        SecondDevice.current, self._context = self, ExitStack()
+        lacking = set() if self.has_float64 else {DEVICE.type}
+        self._context.enter_context(patch.object(_tensors, "WITHOUT_FLOAT64", lacking))
+        self._context.enter_context(_FromHost())
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        super().__exit__(*error)
+        self._context.close()
+
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        return _run(operation, args, kwargs or {})
+        return self.run(operation, args, kwargs or {})
+
+    def run(self, operation, args, kwargs):
+        tensors = list(_tensors_in((*args, *kwargs.values())))
+        comes_from = any(type(tensor) is Held for tensor in tensors)
+        goes_to = comes_from if kwargs.get("device") is None else kwargs["device"] == DEVICE
+        if not (comes_from or goes_to):
+            return operation(*args, **kwargs)
+        name = operation.overloadpacket.__name__
+        if name == "copy_":
+            comes_from, goes_to = type(args[1]) is Held, type(args[0]) is Held
+        if name in ("copy_", "_to_copy") and comes_from != goes_to:
+            self.count_copy(tensors[-1], goes_to, kwargs.get("non_blocking", False))
+        elif comes_from:
+            self.check_and_count(operation, name, args, tensors)
+        plain, options = tree_map_only(Held, lambda tensor: tensor.held, (args, kwargs))
+        if options.get("device") is not None:
+            options["device"] = CPU
+        out = self.compute(operation, name, plain, options)
+        if operation._schema.is_mutable:
+            return kwargs.get("out", args[0] if isinstance(args[0], torch.Tensor) else None)
+        return tree_map_only(torch.Tensor, self.hold, out) if goes_to else out
+
+    def compute(self, operation, name, args, options):
+        return operation(*args, **options)
+
+    def hold(self, values):
+        assert self.has_float64 or values.dtype != torch.float64, "float64 on a device without it"
+        return Held(values)
+
+    def count_copy(self, source, is_upload, non_blocking):
+        if source.ndim or not is_upload:  # a scalar goes along with its kernel
+            self.counts["uploads" if is_upload else "downloads"] += 1
+            self.counts["bytes uploaded"] += source.nbytes * is_upload
+            self.counts["waits"] += not (non_blocking and getattr(source, "is_locked", False))
+
+    def check_and_count(self, operation, name, args, tensors):
+        on_host = [tensor for tensor in tensors if type(tensor) is not Held]
+        self.counts["operators"] += not operation.is_view
+        self.counts["waits"] += name in WAITING
+        if name in INDEXING:
+            indices = [index for index in args[1] if index is not None]
+            assert type(args[0]) is Held, f"{operation} mixes devices"
+            is_filling = name != "index" and not args[2].ndim and len(indices) == 1
+            self.counts["waits"] += indices[0].dtype == torch.bool and not is_filling
+            for index in (index for index in indices if type(index) is not Held):
+                self.count_copy(index, True, False)
+            on_host = [t for t in on_host if t.ndim and not any(t is i for i in indices)]
+        elif name in TAKES_SCALAR or (
+            torch.Tag.pointwise in operation.tags and not name.startswith(REFUSES_SCALAR)
+        ):
+            is_written = operation._schema.is_mutable
+            on_host = [t for t in on_host if t.ndim or (is_written and t is args[0])]
+        assert not on_host, f"{operation} mixes devices"
+
+
+def _tensors_in(values):
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from _tensors_in(value)
+
+
+class _Stream:
+    def __init__(self, device=None):
+        self.unfinished = []
+
+    def wait_stream(self, other):
+        other.unfinished.clear()
+
+
+class SimulatedCuda(SecondDevice):
+    """It stands in for ``torch.cuda`` too. With ``tf32``, products of float32 keep ten bits."""
+
+    has_float64 = True
+
+    def __init__(self, memory=2**34, tf32=False):
+        super().__init__()
+        self.memory, self.tf32 = memory, tf32
+        self.used = self.peak = 0
+        self._storages, self._streams = set(), [_Stream()]
+        self._stream = self._streams[0]
+
+    def __enter__(self):
+        entered = super().__enter__()
+        for owner, name, value in (
+            (torch, "get_device_module", lambda device=None: self),
+            (torch.Tensor, "pin_memory", _pinned),
+            (Held, "record_stream", lambda *_: None),
+        ):
+            self._context.enter_context(patch.object(owner, name, value))
+        return entered
+
+    def hold(self, values):
+        storage = values.untyped_storage()
+        if storage._cdata not in self._storages:
+            self._storages.add(storage._cdata)
+            self.used += storage.nbytes()
+            weakref.finalize(storage, self._free, storage._cdata, storage.nbytes())
+            if self.used > self.memory:
+                raise torch.OutOfMemoryError("The simulated device is out of memory.")
+            self.peak = max(self.peak, self.used)
+        if self._stream is not self._streams[0]:
+            self._stream.unfinished.append(storage._cdata)
+        return Held(values)
+
+    def _free(self, key, size):
+        self._storages.discard(key)
+        self.used -= size
+
+    def check_and_count(self, operation, name, args, tensors):
+        super().check_and_count(operation, name, args, tensors)
+        if unfinished := [key for stream in self._streams for key in stream.unfinished]:
+            read = [t.held.untyped_storage()._cdata for t in tensors if type(t) is Held]
+            assert not set(read) & set(unfinished), f"{operation} reads an unfinished copy"
+
+    def compute(self, operation, name, args, options):
+        if self.tf32 and name in PRODUCTS:
+            args = (*args[:-2], *map(_ten_bits, args[-2:]))
+        return operation(*args, **options)
+
+    def Stream(self, device=None):
+        self._streams.append(_Stream())
+        return self._streams[-1]
+
+    def current_stream(self, device=None):
+        return self._stream
+
+    @contextmanager
+    def stream(self, stream):
+        before, self._stream = self._stream, stream
+        yield
+        self._stream = before
+
+    def mem_get_info(self, device=None):
+        return self.memory - self.used, self.memory
+
+    def memory_reserved(self, device=None):
+        return self.used
+
+    memory_allocated = memory_reserved
+
+    def max_memory_allocated(self, device=None):
+        return self.peak
+
+    def reset_peak_memory_stats(self, device=None):
+        self.peak = self.used
+
+    def synchronize(self, device=None):
+        pass
+
+
+def _pinned(tensor):
+    pinned = tensor.clone()
+    pinned.is_locked = True
+    return pinned
+
+
+def _ten_bits(values):
+    if values.dtype != torch.float32:
+        return values
+    return ((values.contiguous().view(torch.int32) + 2**12) & -(2**13)).view(torch.float32)
+
+
+class _Accelerator(CPUAccelerator):
+    def setup_device(self, device):
+        pass
+
+
+def on_the_device():
+    """A Trainer's options."""
+    strategy = pl.strategies.SingleDeviceStrategy(DEVICE, accelerator=_Accelerator())
+    return {"accelerator": "auto", "strategy": strategy, "inference_mode": False}

@@ -10,7 +10,6 @@ from torch.utils._pytree import tree_leaves
 import torchsurv_expectile as tse
 from tests.second_device import DEVICE, SecondDevice
 from tests.support import close, simulated, train, trainer
-from torchsurv_expectile import _tensors
 
 SMALL, LARGE = simulated(80), simulated(45_000, 3)
 
@@ -142,12 +141,7 @@ def test_the_checks_catch_what_a_gpu_would_suffer(fault, message):
         fault(SMALL[0])
 
 
-@pytest.fixture
-def without_float64(monkeypatch):
-    monkeypatch.setattr(_tensors, "WITHOUT_FLOAT64", {DEVICE.type})
-
-
-def test_a_head_with_cuts_trains_and_predicts_on_a_second_device(without_float64):
+def test_a_head_with_cuts_trains_and_predicts_on_a_second_device():
     x, event, time = SMALL[0].float(), SMALL[1], SMALL[2].float()
     expected = law_head(x, event, time, cuts=4)
     with SecondDevice():
@@ -169,7 +163,7 @@ def test_a_head_with_cuts_trains_and_predicts_on_a_second_device(without_float64
         (tse.NeuralAFT, {"censoring": "model", "cuts": 4, "transform": "rank"}),
     ],
 )
-def test_a_checkpoint_predicts_on_a_second_device(kind, options, tmp_path, without_float64):
+def test_a_checkpoint_predicts_on_a_second_device(kind, options, tmp_path):
     x, event, time = SMALL
     large = x + 1e9 * torch.eye(6, dtype=x.dtype)[0]
     for rows in (x.float(), large):
@@ -191,7 +185,7 @@ class Named(torch.nn.Module):
         return x["a"] * x["b"]
 
 
-def test_predicting_on_a_second_device_leaves_the_network_where_it_is(without_float64):
+def test_predicting_on_a_second_device_leaves_the_network_where_it_is():
     x, event, time = SMALL
     parts, model = {"a": x.float(), "b": x.float().sin()}, tse.NeuralAFT(Named(), censoring="model")
     trainer(max_epochs=2).fit(model, torch.utils.data.DataLoader([(parts, event, time)], None))

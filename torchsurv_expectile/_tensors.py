@@ -1,6 +1,7 @@
 """Bringing arrays to torch, and to a device that has float64."""
 
 import sys
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -103,6 +104,27 @@ def widened(values: Tensor) -> Tensor:
 def back_to(values: Tensor, device: torch.device) -> Tensor:
     """Return a float64 result to the caller's device, as float32 where it has nothing wider."""
     return (values if exact_device(device) == device else values.float()).to(device)
+
+
+def constants(values: Sequence[float], like: Tensor) -> Tensor:
+    """``like.new_tensor(values)`` for a few numbers, without a copy that a GPU would wait for."""
+    if like.is_cpu:
+        return like.new_tensor(values)
+    return torch.stack([like.new_full((), value) for value in values])
+
+
+def short_product(left: Tensor, right: Tensor) -> Tensor:
+    """left @ right for a short inner axis, with every digit: TF32 would keep three of float32's."""
+    if left.dtype == torch.float64:
+        return left @ right
+    return (left[..., None] * right).sum(-2)
+
+
+def full_product(left: Tensor, right: Tensor) -> Tensor:
+    """The same for a long inner axis, by way of float64. An export keeps the plain product."""
+    if exact_device(left.device) != left.device or (left.is_cpu and is_traced()):
+        return left @ right
+    return (left.double() @ right.double()).to(left.dtype)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:

@@ -42,6 +42,7 @@ def by_definition(event, time):
     latest = np.sort(time)[math.ceil(0.95 * len(time) - 1e-9) - 1]
     needed = np.clip(200, event.sum() / 4, event.sum() / 2)
     reached = np.sort(time[event])[math.ceil(needed) - 1]
+    reached = max(reached, np.unique(time[event])[:2].max())
     return max(min(last, latest), min(time[time > reached], default=reached))
 
 
@@ -175,3 +176,24 @@ def test_new_rows_are_scored_at_the_stored_horizon(cli, blank_plots):
         for name in ("auto", "given")
     )
     assert auto == stated
+
+
+def test_bounds_that_hold_the_horizon_do_not_bias_the_fit(tmp_path):
+    draws = np.random.default_rng(0)
+    x, visit = draws.normal(size=(4_000, 1)), draws.uniform(0.5, 6, 4_000)
+    true = np.exp(1 + 0.6 * x[:, 0] + 0.6 * draws.normal(size=4_000))
+    lower, upper = np.where(true < visit, 0, visit), np.where(true < visit, visit, np.inf)
+    fit = tse.fit_linear(x, None, lower, upper=upper, horizon=1.75, censoring="model", lam=0)
+    close(fit.coef, np.polyfit(x[:, 0], np.log(true.clip(max=1.75)), 1)[:1], 0.02)
+    fit.save(tmp_path / "fit")
+    outcome = {"event": true < visit, "time": lower, "upper": upper}
+    whole, cut = (
+        tse.CensoredExpectileHead(1, horizon=end)(torch.tensor(x).float()) for end in (None, 1.75)
+    )
+    close(cut.negative_log_likelihood(**outcome), whole.negative_log_likelihood(**outcome), 1e-6)
+    assert cut.loss(**outcome).isfinite()
+
+
+def test_an_outcome_that_is_already_restricted_is_cautioned():
+    with pytest.warns(tse.FitWarning, match="every curve falls to 0"):
+        tse.fit_linear(X, *tse.restrict(EVENT, TIME, horizon=2.0))

@@ -233,3 +233,39 @@ def test_a_time_beyond_follow_up_is_counted(bag_fit):
         limits = bag_fit.predict_interval(x)
     late = int((limits > bag_fit._result.record.end_of_follow_up()).sum())
     assert late and str(late) in str(caught[0].message)
+
+
+def test_a_second_fit_on_other_rows_and_a_validation_without_the_encoding_say_so(tmp_path):
+    module = fitted(new_module(), data_of(TRAINING), tmp_path / "a.ckpt")
+    with pytest.warns(tse.FitWarning, match="trained on other rows"):
+        trainer(max_epochs=1).fit(module, datamodule=data_of(NEW))
+    loaded, data = (
+        Validated.load_from_checkpoint(tmp_path / "a.ckpt"),
+        data_of(NEW, val_fraction=0.3),
+    )
+    with pytest.warns(tse.FitWarning, match="training rows are not known"):
+        trainer().validate(loaded, datamodule=data, verbose=False)
+    data.train_dataloader()
+    with pytest.raises(ValueError, match="need the encoding"):
+        trainer().predict(loaded, datamodule=data)
+
+
+class Validated(OwnModule):
+    validation_step = OwnModule.test_step
+
+
+def test_a_linear_baseline_on_the_same_data_module_changes_nothing():
+    module, data = Validated(), data_of(TRAINING, val_fraction=0.25)
+    trainer(max_epochs=1).fit(module, datamodule=data)
+    before = trainer().validate(module, datamodule=data, verbose=False)
+    trainer(max_epochs=1).fit(tse.LinearAFT(), datamodule=data)
+    assert trainer().validate(module, datamodule=data, verbose=False) == before
+
+
+def test_a_loaded_head_keeps_its_start_whatever_cohort_it_is_offered():
+    saved = tse.CensoredExpectileHead.from_cohort(2, NEW.event, NEW.time, horizon="auto")
+    head = tse.CensoredExpectileHead(2, horizon="auto")
+    head.load_state_dict(saved.state_dict())
+    for event in (NEW.event, 0 * NEW.event):
+        head.start_from(event, 20 * NEW.time)
+        assert head.horizon == saved.horizon and torch.equal(head.start, saved.start)

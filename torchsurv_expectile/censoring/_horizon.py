@@ -37,7 +37,7 @@ def horizon_for(horizon: Horizon, outcome: Outcome) -> float | None:
 
 
 def auto_horizon(outcome: Outcome) -> float:
-    """The last time h with Ĝ(h−) ≥ 0.8, so that no weight 1 / Ĝ passes 1.25.
+    """The last time h with Ĝ(h−) ≥ 0.8, so that the weights 1 / Ĝ stay near 1.
 
     It is at most the 95th percentile of the observed times. Where censoring starts long before the
     events do, it waits for 200 events: but for at least a quarter of them, and at most half.
@@ -57,6 +57,7 @@ def auto_horizon(outcome: Outcome) -> float:
     share = _ENOUGH_EVENTS / subjects.effective_events
     share = min(max(share, _FEWEST_EVENT_SHARE), _MOST_EVENT_SHARE)
     last_needed = weighted_quantiles(events.time, events.mass, [share])
+    last_needed = last_needed.maximum(events.time.unique()[:2].max())  # a fit needs two times
     later = own.time[own.time > last_needed]
     earliest = later.min() if len(later) else last_needed[0]
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
 
-from .._tensors import count_below
+from .._tensors import count_below, short_product
 
 # softplus turns linear at this point, where that is exact in float64.
 _LINEAR = 40
@@ -76,8 +76,8 @@ class ErrorLaw:
         slopes = self.log_slopes.exp()
         first_slope = slopes[0]
         changes = (slopes[1:] - slopes[:-1])[None]
-        logit = torch.addcmul((changes @ area).view_as(z), first_slope, z)
-        slope = (changes @ ramp).view_as(z) + first_slope
+        logit = torch.addcmul(short_product(changes, area).view_as(z), first_slope, z)
+        slope = short_product(changes, ramp).view_as(z) + first_slope
         return logit, slope
 
     def logit(self, z: Tensor) -> Tensor:
@@ -86,7 +86,8 @@ class ErrorLaw:
         slopes = self.log_slopes.exp()
         weights = (slopes[1:] - slopes[:-1])[None] / rate.T
         areas = softplus(torch.addcmul(at_zero, rate, z.reshape(1, -1)), threshold=_LINEAR)
-        bent = weights @ areas - weights @ softplus(at_zero, threshold=_LINEAR)
+        bent = short_product(weights, areas)
+        bent = bent - short_product(weights, softplus(at_zero, threshold=_LINEAR))
         return torch.addcmul(bent.view(z.shape), slopes[0], z)
 
     def basis(self, z: Tensor, *, twists: bool = True) -> Basis:

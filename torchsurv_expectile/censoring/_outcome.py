@@ -252,11 +252,17 @@ class Outcome:
         return replace(self, event=reached, time=self.time.clamp_max(horizon), competing=competing)
 
     def censored_at(self, horizon: float | None) -> "Outcome":
-        """As if follow-up had ended at the horizon. An event whose bounds hold it keeps them."""
+        """As if follow-up had ended at the horizon, unless some event's bounds hold it.
+
+        Then nothing is cut. Of such a subject it is not known whether it reached the horizon, and
+        cutting only the others would depend on the outcome, which biases a likelihood.
+        """
         if horizon is None:
             return self
         entry = None if self.entry is None else self.entry.clamp_max(horizon)
         is_before = (self.time if self.lower is None else self.lower) < horizon
+        if self.upper is not None:
+            is_before = is_before | (is_before & (self.upper > horizon)).any()
         cut = replace(self, time=self.time.where(is_before, horizon), entry=entry)
         changed = {"event": self.event.bool() & is_before}
         if self.competing is not None:

@@ -178,6 +178,7 @@ _OTHERS = {
     "max_weight": Flag("CAP", "with ipcw: a cap on the censoring weights", float),
     "val_path": Flag("TABLE", "a second table to score the fit on"),
     "val_fraction": Flag("SHARE", "rows to hold out and score the fit on", float),
+    "device": Flag("NAME", "where to compute, such as cuda (default: cpu)"),
     "stream": _switch("read Parquet from disk on every pass"),
     "delimiter": Flag("CHAR", "overrides the guess"),
     "decimal": Flag("MARK", "overrides the guess: . or ,"),

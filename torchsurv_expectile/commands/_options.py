@@ -7,6 +7,7 @@ from typing import Any
 from jsonargparse import ActionYesNo, ArgumentParser, Namespace
 from torch import nn
 
+from .._devices import explaining_memory
 from .._progress import showing_progress
 from ..data._sources import TableSource
 from ..data.columns._watch import Unseen
@@ -133,7 +134,7 @@ def settled(given: Namespace, *parsed: Namespace) -> tuple[dict[str, Any], Sourc
 
 
 def use(command: str, options: dict[str, Any], source: Source, configs: list[Path]) -> None:
-    with showing_progress():
+    with showing_progress(), explaining_memory():
         if command == "predict":
             predict(source, configs, **options)
         elif command == "conformalize":

@@ -12,7 +12,9 @@ import torch
 import yaml
 from torch import nn
 
+from .._devices import device_named
 from .._errors import Caution, FitWarning, InputError, notes_among
+from .._tensors import CPU
 from ..data._processes import Processes
 from ..data._schema import Origin
 from ..data._sources import TableSource
@@ -48,10 +50,7 @@ def _check_output(output: Path, fitted: Path, inputs: list[Path], overwrite: boo
 
 
 def _device(name: str) -> torch.device:
-    try:
-        return torch.zeros(0, device=name).device
-    except (AssertionError, RuntimeError, ImportError) as error:
-        raise InputError(f"device {name!r} cannot be used: {error!s:.100}") from None
+    return device_named(name) or CPU
 
 
 def predict(

@@ -80,6 +80,7 @@ def read_frame(
     min_time: float | None,
     formula: str | None,
     check_width: Callable[[int], None],
+    device: torch.device,
 ) -> Split:
     """The complete rows. Each of the outcome's optional ``columns`` may be the name of one."""
     frame = as_pandas(x)
@@ -117,7 +118,7 @@ def read_frame(
     if outcome.entry is not None:
         notes = gaps.drop_without_follow_up("entry", outcome.entry.cpu().numpy())
 
-    cohort = TableCohort(table, roles, Processes(), gaps=gaps)
+    cohort = TableCohort(table, roles, Processes(device=device), gaps=gaps)
     outcome = outcome.to(CPU)[torch.from_numpy(cohort.keep)]
     if frame_columns := cohort.outcome.take():
         outcome = Outcome.checked(min_time=None, **outcome.columns | frame_columns)
@@ -131,7 +132,8 @@ def read_frame(
 
     keeps_shape = len(outcome) == table.length and len(schema.terms) == frame.shape[1]
     if keeps_shape and not schema.formula and _has_one_float_type(frame):
-        rows: Rows = TensorRows(as_tensor("x", frame.to_numpy()))  # a view, where pandas has one
+        values = as_tensor("x", frame.to_numpy())  # a view, where pandas has one
+        rows: Rows = TensorRows(values, device=device)
     else:
         check_width(len(schema.terms))
         rows = cohort.rows(schema, chosen, stream=False)

@@ -184,6 +184,9 @@ class _Rows(Rows):
         self._complete = surveys[processes.rank].complete
         self._passes = 0
 
+    def resident(self) -> Rows:
+        return self  # nothing may be kept for each row
+
     def known_moments(self) -> tuple[Tensor, Tensor] | None:
         return (self._moments[0], self._moments[1]) if self._moments.isfinite().all() else None
 

@@ -76,6 +76,8 @@ class TableSource:
 
     def open(self, schema: Schema, source: Any = None, *, is_scored: bool = False) -> Table:
         """A table to be read as the fitted one was."""
+        if source is None and self.table is None:
+            raise InputError("Give the rows' file: path, or --data.path on the command line.")
         form = replace(
             self.form,
             na_values=[*schema.na_values, *self.form.na_values],

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from .._devices import uploaded
 from .._errors import InputError
 from .._tensors import CPU, exact
 from ._layout import INTERCEPT, SLOPES, joined
@@ -22,7 +23,6 @@ _FAR = 100.0
 _CONSTANT = 1e-14
 # The values in a block. The moments' blocks are smaller, because each is copied and read again.
 _CPU_BLOCK_VALUES = 2**22
-_GPU_BLOCK_VALUES = 2**25
 _MOMENT_BLOCK_VALUES = 2**18
 # The least rows in a block, up to ``MAX_FEATURES`` and beyond it.
 _FEWEST_ROWS = 512
@@ -52,21 +52,22 @@ def check_wide_width(width: int) -> None:
 def blocks_of(rows: Rows, values: int = _CPU_BLOCK_VALUES) -> Iterator[tuple[slice, Tensor]]:
     """Blocks on the working device, each with its place in the shard.
 
-    On a CPU they hold about ``values`` values, to suit its cache. On a GPU they are large enough to
-    fill it.
+    On a CPU they hold about ``values`` values, to suit its cache. On a GPU they are as large as its
+    memory allows.
     """
     step = _rows_per_block(rows, values)
     for offset, block in rows.blocks():
-        for first in range(0, len(block), step):
-            part = block[first : first + step]
-            start = offset + first
-            yield slice(start, start + len(part)), part.to(rows.device)
+        parts = [block[first : first + step] for first in range(0, len(block), step)]
+        for k, part in enumerate(uploaded(parts, rows.device)):
+            start = offset + k * step
+            yield slice(start, start + len(part)), part
 
 
 def _rows_per_block(rows: Rows, cpu_values: int) -> int:
-    values = cpu_values if rows.device.type == "cpu" else _GPU_BLOCK_VALUES
+    if rows.device.type != "cpu":
+        return max(rows.device_block_rows, _FEWEST_WIDE_ROWS)
     fewest = _FEWEST_ROWS if rows.width <= MAX_FEATURES else _FEWEST_WIDE_ROWS
-    count = max(fewest, values // max(rows.width, 1))
+    count = max(fewest, cpu_values // max(rows.width, 1))
     # The products share a block between the threads only if each gets as many rows.
     threads = torch.get_num_threads()
     return count - count % threads if count >= threads else count

@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._devices import free_memory
 from .._tensors import exact_device
 from ..censoring._outcome import Outcome
 
@@ -15,6 +17,11 @@ from ..censoring._outcome import Outcome
 _COPIED_VALUES = 2**23
 # A larger one is picked from its source in blocks of this many values.
 _PICKED_VALUES = 2**20
+# A GPU's work on a block takes at most this many float64 values for each of a row's features, and
+# this many more for the row itself. tests/test_devices.py holds both to what a fit really takes.
+_WORK_PER_FEATURE, _WORK_PER_ROW = 20, 200
+# It may take a quarter of the free memory, up to this many bytes: larger blocks are no faster.
+_MOST_BLOCK_BYTES = 2**31
 
 
 def _alone(values: Tensor) -> Tensor:
@@ -84,6 +91,24 @@ class Rows(ABC):
         """Each column's mean and standard deviation, if they need no pass over the rows."""
         return None
 
+    @cached_property
+    def device_block_rows(self) -> int:
+        """The rows in a block on a GPU. It never changes, so every pass has the same blocks."""
+        room = min(free_memory(self.device) // 4, _MOST_BLOCK_BYTES)
+        return room // (8 * (_WORK_PER_FEATURE * self.width + _WORK_PER_ROW))
+
+    def resident(self) -> "Rows":
+        """These rows in their GPU's memory, if they take under half of what is free."""
+        if self.device.type == "cpu" or not self._fit_on_device(8):
+            return self
+        x = torch.empty(len(self.shard), self.width, dtype=torch.float64, device=self.device)
+        for offset, block in self.blocks():
+            x[offset : offset + len(block)] = block
+        return TensorRows(x, self.shard)
+
+    def _fit_on_device(self, bytes_each: int) -> bool:
+        return 2 * bytes_each * len(self.shard) * self.width < free_memory(self.device)
+
     def select(self, index: Tensor) -> "Rows":
         """The cohort's rows at ``index``, which ascends and may repeat."""
         chosen = _Selection(self, index)
@@ -107,6 +132,11 @@ class TensorRows(Rows):
 
     def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
         yield 0, self.x
+
+    def resident(self) -> Rows:
+        if self.x.device == self.device or not self._fit_on_device(self.x.element_size()):
+            return self
+        return TensorRows(self.x.to(self.device), self.shard)
 
 
 class _Selection(Rows):

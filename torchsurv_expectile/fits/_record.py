@@ -168,6 +168,8 @@ class Record:
     """For each number among the features, the values beyond which a prediction extrapolates."""
     fingerprint: str | None = None
     """Of the fitted rows' outcomes, in any order. Format 3 lacks this field and those after it."""
+    marks: list[int] | None = None
+    """Hashes of a few fitted rows, by which some of them are known among others."""
     conformal: Conformal | None = None
 
     def end_of_follow_up(self) -> float:

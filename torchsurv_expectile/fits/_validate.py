@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -21,13 +22,15 @@ from ..nn._inputs import all_placed, unpack
 from ._inputs import features_of, is_table, watch_for
 from ._predict import predict, predict_batches
 from ._result import Prediction, Result
-from .analysis._conformal import calibrated
+from .analysis._conformal import calibrated, row_marks
 from .analysis._request import check_one_imputation, require_outcome, with_one_row_each
 from .analysis._validation import validation_table, validation_times
 
 _R = TypeVar("_R", bound=Result)
 # With more terms than this, censoring is checked against the prediction alone.
 _MOST_CHECKED_TERMS = 500
+# With whole times, this share of the fitted rows may have a double among new ones.
+_CHANCE_MATCHES = 0.25
 
 
 class Scored(NamedTuple):
@@ -148,6 +151,13 @@ def conformalized(result: _R, rows: Scored) -> _R:
         ]
     effects.append(Effect("the predicted time", range(columns.shape[1] - 1, columns.shape[1])))
     conformal = calibrated(prediction.curves, outcome, columns, effects)
+    marks = result.record.marks or []
+    found = np.isin(marks, row_marks(prediction.central, outcome)).sum()
+    if found > _CHANCE_MATCHES * len(marks):
+        conformal["cautions"].append(
+            f"About {found / len(marks):.0%} of the fitted rows seem to be among the calibration "
+            "rows, so the lower bounds may be too high. Conformalize on new rows alone."
+        )
 
     def with_bounds(one: _R) -> _R:
         changed = copy.copy(one)

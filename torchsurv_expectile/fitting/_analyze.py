@@ -8,9 +8,11 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from .._devices import device_named, explaining_memory
 from .._errors import InputError, check_number, nearest, warn
 from .._listed import separated
 from .._progress import showing_progress
+from .._tensors import CPU
 from ..censoring._outcome import OPTIONAL_COLUMNS
 from ..data._processes import Processes
 from ..data._schema import Format, Label, Roles, reading_options
@@ -37,6 +39,7 @@ OPTIONS = (
     "val_path",
     "val_fraction",
     "progress",
+    "device",
 )
 
 
@@ -103,8 +106,9 @@ def analyze(
     if folder is not None:
         check_folder(folder, overwrite=overwrite, inputs=source.paths)
         linear.path = True  # for the report
-    with showing_progress(given["progress"]):
-        split = source.split(Processes(), fraction, linear.seed, linear)
+    processes = Processes(device=device_named(given["device"]) or CPU)
+    with showing_progress(given["progress"]), explaining_memory():
+        split = source.split(processes, fraction, linear.seed, linear)
         linear.keep = separated(linear.keep, split.origin.schema.layout.knows)
         linear.spread = separated(linear.spread, split.origin.schema.layout.knows)
         fit = LinearFit(result := fit_split(split, linear))

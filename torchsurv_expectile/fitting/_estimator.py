@@ -11,6 +11,7 @@ from typing import Any, Self, cast
 import numpy as np
 from torch import Tensor
 
+from .._devices import Device
 from .._errors import InputError, check_number, warn
 from .._pickles import reduced
 from .._tensors import is_frame
@@ -82,6 +83,8 @@ class ExpectileSurvival(BaseEstimator):
         True
     """
 
+    device: Device = None  # an earlier release's pickle has none
+
     def __init__(
         self,
         tau: float = 0.5,
@@ -97,6 +100,7 @@ class ExpectileSurvival(BaseEstimator):
         min_time: float | None = None,
         stderr: Stderr | None = None,
         seed: int = 0,
+        device: Device = None,
     ) -> None:
         self.tau = tau
         self.lam = lam
@@ -110,6 +114,7 @@ class ExpectileSurvival(BaseEstimator):
         self.min_time = min_time
         self.stderr = stderr
         self.seed = seed
+        self.device = device
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(self, cast(dict[str, Any], self.__getstate__()))

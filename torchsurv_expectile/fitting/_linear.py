@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from .._alignment import alignment_notes
+from .._devices import Device, device_named, explaining_memory
 from .._errors import InputError, warn
 from .._progress import showing_progress
 from .._tensors import CPU, as_tensor, is_frame
@@ -24,6 +25,7 @@ from ..linear._options import LamRule, Names, Options, Ridge, Spread, Stderr
 from ._result import fit_split
 
 
+@explaining_memory()
 def fit_linear(
     x: Any,
     event: Any,
@@ -62,6 +64,7 @@ def fit_linear(
     resolution: float | None = None,
     id: Any = None,
     imputation: Any = None,
+    device: Device = None,
 ) -> LinearFit:
     """Fit log T = b + x·β + ε by expectiles, exactly, with the adaptive lasso.
 
@@ -124,6 +127,8 @@ def fit_linear(
         id: Shape (n,), each row's subject. With ``entry``, a subject's rows are start-stop rows.
         imputation: Shape (n,), with "model" and ``lam=0``: each row's number in a stack of multiple
             imputations, which are pooled by Rubin's rules. Rows with 0 are the originals.
+        device: Where to compute, such as "cuda"; by default where x is. Rows that do not fit there
+            pass through it in blocks. The results are on x's device.
 
     Example:
         >>> from torchsurv_expectile import simulate
@@ -134,6 +139,7 @@ def fit_linear(
     """
     given = locals()
     options, columns = Options.among(given), {name: given[name] for name in OPTIONAL_COLUMNS}
+    working = device_named(device)
     if time is None:
         event, time = structured_outcome(event)
     doubts = alignment_notes(x=x, event=event, time=time, **columns) + series_name_notes(event)
@@ -141,8 +147,8 @@ def fit_linear(
     if is_frame(x):
         from ..data._frames import read_frame
 
-        split = read_frame(x, event, time, columns, min_time, formula, options.handling.check_width)
-        device = CPU
+        check_width, home = options.handling.check_width, CPU
+        split = read_frame(x, event, time, columns, min_time, formula, check_width, working or CPU)
     else:
         if formula is not None:
             raise InputError("A formula needs x as a data frame, whose columns have names.")
@@ -151,12 +157,13 @@ def fit_linear(
         x, outcome, notes, dropped = Arrays.checked(
             x, event, time, min_time, columns
         ).without_copies()
-        cohort, schema = Cohort(TensorRows(x), outcome), Schema.unnamed(x.shape[1], min_time)
+        cohort = Cohort(TensorRows(x, device=working), outcome)
+        schema = Schema.unnamed(x.shape[1], min_time)
         origin = Origin(schema, notes + suspicions(cohort, schema), dropped)
-        split, device = Split(cohort, None, origin), x.device
+        split, home = Split(cohort, None, origin), x.device
     split.origin.notes.extend(doubts)
     with showing_progress(progress):
-        fit = LinearFit(fit_split(split, options), device)
+        fit = LinearFit(fit_split(split, options), home)
     for note in fit.notes:
         warn(note)
     return fit

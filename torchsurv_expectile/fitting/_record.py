@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._errors import Caution
 from ..censoring._at_risk import AtRisk
 from ..censoring._curves import CurveModel
 from ..censoring._outcome import Outcome
@@ -13,6 +14,7 @@ from ..data._schema import Origin, Schema
 from ..data._split import fingerprint
 from ..fits._record import Panel, Record
 from ..fits._result import Prediction
+from ..fits.analysis._conformal import kept_marks
 from ..fits.analysis._panels import risk_panel
 from ..linear._censoring import FollowUp
 from ..linear._comparison import concordance
@@ -42,7 +44,7 @@ def record_of(
         origin=origin,
         diagnostics=follow_up.diagnostics,
         events=follow_up.observed.events,
-        notes=account.notes,
+        notes=account.notes + _restricted_notes(outcome, follow_up.horizon),
         facts=account.facts,
         concordance=None if account.overfits else concordance(prediction.central, outcome),
         curve_model=model,
@@ -52,7 +54,24 @@ def record_of(
         has_bounds=outcome.upper is not None,
         subjects=None if subject is None else len(subject.unique()),
         fingerprint=None if is_binned else fingerprint(follow_up.observed, in_any_order=True),
+        marks=kept_marks(prediction.central, outcome),
     )
+
+
+def _restricted_notes(outcome: Outcome, horizon: float | None) -> list[str]:
+    """An outcome that ``restrict`` has cut has many events at its last time, and nothing else."""
+    end = outcome.time.max()
+    at_end = outcome.event[outcome.time == end]
+    is_piled = len(at_end) >= max(10, 0.1 * len(outcome)) and bool(at_end.all())
+    if horizon is not None or not is_piled or len(outcome.time.unique()) < 30:
+        return []
+    return [
+        Caution(
+            f"{len(at_end):,} rows have an event at the last time, {float(end):g}, so every curve "
+            "falls to 0 there. If that is a horizon, give the outcome as it was observed, and the "
+            "horizon as an option."
+        )
+    ]
 
 
 def limits_of(schema: Schema, features: Tensor, *, is_whole: bool) -> dict[str, list[float]]:

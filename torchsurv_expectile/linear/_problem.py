@@ -52,7 +52,7 @@ class Problem:
         self.observed = outcome.to(rows.device)
         self.follow_up = FollowUp(options.handling, options.weighting, self.observed)
         self.design = Design(
-            rows, terms.names, centre=options.fit_intercept, counts=self.observed.counts
+            rows.resident(), terms.names, centre=options.fit_intercept, counts=self.observed.counts
         )
         self.penalised = torch.ones_like(self.design.constant)
         """Shape (p,), false for the terms that ``keep`` and ``treatment`` spare."""

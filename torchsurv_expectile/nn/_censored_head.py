@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from .._errors import InputError
-from .._tensors import without_autocast
+from .._tensors import constants, full_product, without_autocast
 from ..censoring._horizon import Horizon, check_horizon
 from ..censoring._law import ShiftedLaw
 from ..censoring._levels import central_level
@@ -136,7 +136,7 @@ class CensoredExpectileHead(HeadState):
                 rest, points = self._cut(law, location, scale, further, cap)
             else:
                 tails = Tails.of(law)
-                own = tails.expectiles(further.new_tensor(sorted(settings.levels)), cap)
+                own = tails.expectiles(constants(sorted(settings.levels), further), cap)
                 points = self._points(own, further)
                 rest = Corrected(tails.detach(), self._points(own.detach(), further))
             laws = RowLaws(settings, law, location, scale, rest)
@@ -159,7 +159,7 @@ class CensoredExpectileHead(HeadState):
         """
         dtype = features.dtype
         # A row for each output: the many small operations then run on contiguous vectors.
-        linear = torch.addmm(self.bias.to(dtype)[:, None], self.weight.to(dtype), features.T)
+        linear = full_product(self.weight.to(dtype), features.T) + self.bias.to(dtype)[:, None]
         shift, spread = linear[:2]
         centre, log_unit, _ = self.start.to(dtype)
         gain = _CUT_SHIFT_GAIN if self._settings.cuts else 1.0
@@ -202,7 +202,7 @@ class CensoredExpectileHead(HeadState):
         gaps = (expectiles[:, 1:] - expectiles[:, :-1]).clamp_min(0) * stretch
         above_lowest = pad(gaps.cumsum(1), (1, 0))
         ascending = central + (above_lowest - above_lowest[:, centre])
-        return ascending[:, self._ranks]
+        return torch.stack([ascending[:, rank] for rank in self._ranks], dim=1)
 
 
 def law_of(head: CensoredExpectileHead, dtype: torch.dtype) -> ShiftedLaw:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import count_below
+from .._tensors import constants, count_below
 
 # The grid runs a little beyond the law's knots, by this share of their range.
 _CELLS, _MARGIN = 32, 0.1
@@ -32,7 +32,7 @@ def grid_of(knots: Tensor, log_slopes: Tensor) -> Tensor:
         -_MARGIN, 1 + _MARGIN, _CELLS + 1, dtype=knots.dtype, device=knots.device
     )
     inner = torch.lerp(knots[0], knots[-1], shares)
-    return torch.cat([inner, inner[-1] + knots.new_tensor(_RISES) / log_slopes[-1].exp()])
+    return torch.cat([inner, inner[-1] + constants(_RISES, knots) / log_slopes[-1].exp()])
 
 
 class RowSurvival:
@@ -80,7 +80,7 @@ class RowSurvival:
             mean = means.gather(1, cell) + _area(at_start, at_z, rise, cell_reach)
             return at_z, mean + (z - start).clamp_max(0)
 
-        tau, last_cell = nodes.new_tensor(levels), nodes.shape[1] - 2
+        tau, last_cell = constants(levels, nodes), nodes.shape[1] - 2
         mean = means[:, -1:]
         if cap is not None:
             _, mean = within((count_below(nodes, cap) - 1).clamp(0, last_cell), cap)

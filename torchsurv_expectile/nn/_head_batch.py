@@ -1,5 +1,6 @@
 """What users give to a head's output, brought to one value for each of its rows."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -82,7 +83,11 @@ def batch_outcome(
         time = time.clamp_min(settings.min_time)
         if mask is not None:
             time = time * mask.to(time.device)
-    return Outcome(**columns | {"time": time}).censored_at(settings.horizon)
+    # A batch cannot tell whether any bounds in the cohort hold the horizon: see ``censored_at``.
+    end = None if given.get("upper") is not None else settings.horizon
+    if end is not None and resolution is not None:
+        end = resolution * math.ceil(end / resolution - 1e-9)
+    return Outcome(**columns | {"time": time}).censored_at(end)
 
 
 def asked_times(times: Any, like: Tensor, settings: Settings, *, has_start: bool) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from .._errors import check_choice
-from .._tensors import count_below
+from .._tensors import constants, count_below
 from ..censoring._expectile import asymmetry, expectile_loss
 from ..censoring._law import ShiftedLaw
 from ..censoring._outcome import Outcome
@@ -163,7 +163,7 @@ class BatchLoss:
         """
         points = corrected.points
         fixed_points = points.detach()
-        tau = points.new_tensor(self._laws.settings.levels)
+        tau = constants(self._laws.settings.levels, points)
         scores = self._expected_scores(corrected.tails, fixed_points, tau)
         completed = fixed_points + scores / asymmetry(scores < 0, tau, scores.dtype)
         return expectile_loss(completed - points, tau).sum(1)
@@ -172,7 +172,11 @@ class BatchLoss:
         """Shape (n, k): a · (z − point) for an event, and its mean over ε > z for the others."""
         laws = self._laws
         cap = cap_of(laws.settings, laws.location.detach(), laws.scale.detach())
-        z = self._z.detach()[:, None]
+
+        def capped(values: Tensor) -> Tensor:
+            return values if cap is None or self._bounds is None else values.minimum(cap)
+
+        z = capped(self._z.detach()[:, None])
         residual = z - points
         event_scores = residual * asymmetry(residual < 0, tau, residual.dtype)
         censored_scores = tails.scores(points, tau, z, cap)
@@ -182,8 +186,8 @@ class BatchLoss:
             lower = lower.where(starts_late, tails.grid[0].minimum(upper) - _LONG_BEFORE)
             (first, _), (second, _) = tails.at(lower), tails.at(upper)
             share = 1 - second / first
-            later = tails.scores(points, tau, upper if cap is None else upper.minimum(cap), cap)
-            between = later + (tails.scores(points, tau, lower, cap) - later) / share
+            later = tails.scores(points, tau, capped(upper), cap)
+            between = later + (tails.scores(points, tau, capped(lower), cap) - later) / share
             scores = torch.where(share > _NARROW, between, scores)
         if self._entry is None:
             return scores

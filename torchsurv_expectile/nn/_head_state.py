@@ -68,6 +68,7 @@ class HeadState(nn.Module):
     """Whether it was built on the meta device, and has not been looked at since."""
     _lacks_cuts = False
     """Whether its cuts are still the standard ones, which suit no cohort."""
+    _is_loaded = False
     _chooses_horizon = False
     """Whether its horizon is "auto", so that its cohort or a loaded state gives it one."""
     _completes_settings = True
@@ -98,6 +99,7 @@ class HeadState(nn.Module):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Go back to the start: the cohort's curve for every row, if a cohort was given."""
+        self._is_loaded = False
         self._is_unchecked = self.weight.is_meta
         self._lacks_cuts = self._start is None and self._settings.cuts > 0
         if self._is_unchecked:
@@ -145,7 +147,8 @@ class HeadState(nn.Module):
         if self.weight.is_meta:
             return False
         has_cohort = not is_standard(self.start[2].cpu(), self.knots.cpu())
-        return bool(self.bias.any() or self.bends.any() or (has_cohort and self.weight.any()))
+        is_used = has_cohort and (self._is_loaded or self.weight.any())
+        return bool(self.bias.any() or self.bends.any() or is_used)
 
     def _check_filled(self) -> None:
         """After the meta device, a loader has given it stored tensors or just empty memory.
@@ -234,7 +237,7 @@ class HeadState(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *args)
         if all(prefix + name in state_dict for name in ("weight", "knots")):
             self._is_unchecked = self.weight.is_meta
-            self._lacks_cuts = False
+            self._lacks_cuts, self._is_loaded = False, True
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -277,13 +280,16 @@ def start_unless_trained(
         if not is_trained:
             start_at(head, outcome)
             continue
-        head._start = start = Start.of(outcome, head._settings)  # noqa: SLF001
+        try:
+            head._start = start = Start.of(outcome, head._settings)  # noqa: SLF001
+        except InputError:  # such as a test cohort with no event, which costs this head nothing
+            continue
         stored = head.start.detach().cpu()
         is_same_cohort &= torch.allclose(stored, stored.new_tensor(start.start), atol=_SAME_START)
     if not is_same_cohort:
         warn(
-            "This head has been trained, and not on this cohort, so start_from kept its weights. "
-            "To train it afresh, call reset_parameters()."
+            "This head has been trained or loaded, and not for this cohort, so start_from kept "
+            "its weights. To train it afresh, call reset_parameters()."
         )
     return not is_trained
 

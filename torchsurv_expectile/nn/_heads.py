@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._errors import check_count
-from .._tensors import without_autocast
+from .._tensors import full_product, without_autocast
 from ..censoring._horizon import Horizon, horizon_for
 from ..censoring._levels import central_level, check_levels
 from ..censoring._marginal import marginal_expectiles
@@ -114,7 +114,7 @@ class LinearAFTHead(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         with without_autocast(x.device):
-            out = x.to(self.weight.dtype) @ self.weight.t()
+            out = full_product(x.to(self.weight.dtype), self.weight.t())
         return out if self.bias is None else out + self.bias
 
 

@@ -18,7 +18,6 @@ from ..data._schema import Origin
 from ..data._sources import TensorSource
 from ..nn._inputs import placed
 from ._batches import Batches, map_batch
-from ._checkpoints import rows_identity
 from ._data_options import DataOptions
 from ._own_module import MODULE_ATTRIBUTE, Encoding, check_same_horizon, uses_weights
 from ._server import DataNeeds, Served, needs_of
@@ -30,6 +29,12 @@ else:  # see _module.py
 
     class _Base:
         pass
+
+
+_OTHER_ROWS = (
+    "The module was trained on other rows, another split or another horizon. It goes on with the "
+    "columns, the scaling and the weights of these."
+)
 
 
 def _tensor_source(
@@ -145,12 +150,7 @@ class DataSteps(DataOptions, _Base):
         if not self._is_fitting:
             self._remember(saved)
         elif not self._has_rows_of(saved):
-            self._warn(
-                [
-                    "The checkpoint was trained on other rows, another split or another horizon. "
-                    "The run goes on with the scaling and the weights of these."
-                ]
-            )
+            self._warn([_OTHER_ROWS])
 
     def setup(self, stage: str = "fit") -> None:
         if stage != "fit":
@@ -158,7 +158,7 @@ class DataSteps(DataOptions, _Base):
         with progress_of(self.trainer):
             served = self._cohort_server.serve(self._needs, processes_of(self.trainer))
             if self._is_fitting and served.needs.scaled:
-                self._remember(served.encoding)
+                self._train_with(served.encoding)
         split = served.split
         self._warn(split.origin.notes)
         if split.validation is None and self.trainer is not None:
@@ -187,7 +187,8 @@ class DataSteps(DataOptions, _Base):
             return [0]  # Lightning needs one batch to run a step
         with progress_of(self.trainer):
             if served.needs.scaled:
-                self._remember(served.encoding)
+                if self._is_fitting or self._trained is not None:
+                    self._train_with(served.encoding)
                 check_same_horizon(self._running_module, served.split.origin.horizon)
                 self._caution_once(served)
             return served.training_batches()
@@ -211,6 +212,13 @@ class DataSteps(DataOptions, _Base):
         ):
             return self._scored("validate")
         served = self._served()
+        if self._is_after_fit and self._running_module and not self._known_encoding():
+            self._warn(
+                [
+                    "The module's training rows are not known, so these rows are scaled and split "
+                    "as for a new fit. If it was trained, give the Trainer its ckpt_path."
+                ]
+            )
         if served.split.validation is None:
             return []
         rows, outcome = served.split.validation
@@ -252,6 +260,14 @@ class DataSteps(DataOptions, _Base):
     def _is_fitting(self) -> bool:
         return self._running_module is not None and not self._is_after_fit
 
+    def _train_with(self, encoding: Encoding) -> None:
+        """Say so if weights that were trained with one encoding now get another."""
+        state = getattr(self._running_module, MODULE_ATTRIBUTE, None)
+        earlier = self._trained if state is None else Encoding.restored(state)
+        if earlier is not None and not earlier.equals(encoding):
+            self._warn([_OTHER_ROWS])
+        self._remember(encoding)
+
     def _remember(self, encoding: Encoding) -> None:
         self._trained = encoding
         if (module := self._running_module) is not None:
@@ -275,15 +291,7 @@ class DataSteps(DataOptions, _Base):
         server = self._cohort_server
         if server.served is None and not (server.val_fraction or server.source.validation):
             return False
-        own, origin = self._served().encoding, encoding.origin
-        if (rows_identity(own.origin), own.origin.horizon) != (
-            rows_identity(origin),
-            origin.horizon,
-        ):
-            return False
-        if own.scaling is None or encoding.scaling is None:
-            return True
-        return torch.allclose(own.scaling.cpu(), encoding.scaling.cpu())
+        return self._served().encoding.equals(encoding)
 
     def _encoding_to_score(self) -> Encoding:
         """The package's modules scale their own input, so theirs has no scaling."""
@@ -298,7 +306,8 @@ class DataSteps(DataOptions, _Base):
         return encoding
 
     def _served(self) -> Served:
-        if self._cohort_server.served is None:
+        served = self._cohort_server.served
+        if served is None or (self._running_module and served.needs.scaled != self._needs.scaled):
             self.setup("fit")
         assert self._cohort_server.served is not None
         return self._cohort_server.served

@@ -7,6 +7,7 @@ from typing import Any, Literal, Self, cast, get_args
 import torch
 from torch import Tensor
 
+from .._devices import explaining_memory
 from .._errors import InputError, check_choice, check_number, warn
 from .._signals import stopping_on_sigterm
 from .._tensors import CPU, exact, exact_device, without_autocast
@@ -177,7 +178,7 @@ class LinearSteps(AFTSteps[LinearFit]):
             check_poolable(split, self._linear)
             rows, outcome = next(each_imputation(split)).training
         self._data_needs.origin = split.origin
-        with progress_of(self.trainer):
+        with progress_of(self.trainer), explaining_memory():
             self._method = method_for(rows, outcome, split.origin.schema.layout, self._settled)
             problem = self._method.problem
             self._build(problem.design.width, self.trainer.strategy.root_device)
@@ -229,7 +230,7 @@ class LinearSteps(AFTSteps[LinearFit]):
     def _solve(self) -> None:
         """Finish the fit from wherever it stands."""
         if self._fitted is None and self._method is not None:
-            with progress_of(self.trainer), stopping_on_sigterm():
+            with progress_of(self.trainer), stopping_on_sigterm(), explaining_memory():
                 if self._run is None:
                     self._finish([self._method.solve(tau) for tau in self._levels])
                 else:

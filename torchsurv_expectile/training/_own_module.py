@@ -13,6 +13,7 @@ from ..data._schema import Origin
 from ..nn._censored_head import CensoredExpectileHead
 from ..nn._imputed_loss import ImputedExpectileLoss
 from ..nn._ipcw_loss import IPCWExpectileLoss
+from ._checkpoints import rows_identity
 
 # A trained module keeps its encoding under this name, for whichever data module it meets next.
 MODULE_ATTRIBUTE = "_torchsurv_expectile_encoding"
@@ -33,6 +34,13 @@ class Encoding(NamedTuple):
         if x.shape[1:] != shift.shape:
             raise InputError(f"x must have shape (rows, {len(shift)}); got {tuple(x.shape)}.")
         return (exact(x, shift.device) - shift).div_(scale).float().to(x.device)
+
+    def equals(self, other: "Encoding") -> bool:
+        """Whether both are of the same rows, split and horizon."""
+        own, theirs = ((rows_identity(e.origin), e.origin.horizon) for e in (self, other))
+        if own != theirs or self.scaling is None or other.scaling is None:
+            return own == theirs
+        return torch.allclose(self.scaling.cpu(), other.scaling.cpu())
 
     def state(self) -> dict[str, Any]:
         """Plain values, for ``weights_only``. As bits, float64 comes through any map_location."""

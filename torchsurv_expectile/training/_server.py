@@ -90,7 +90,7 @@ class Server:
         split = source.split(processes, fraction, self.seed, linear)
         if split.training.rows.shard.total < processes.size:
             raise InputError("There are fewer training rows than processes.")
-        training = split.training._replace(rows=_resident(split.training.rows))
+        training = split.training._replace(rows=split.training.rows.resident())
         origin = split.origin.with_horizon(training.outcome, needs.weighting.horizon, self.horizon)
         if needs.scaled and origin.horizon is not None:
             _check_restrictable(training.outcome)
@@ -202,13 +202,3 @@ def _default_batch_size(rows: int) -> int:
 
 def _without_float64(tensor: Tensor) -> Tensor:
     return tensor.float() if tensor.dtype == torch.float64 else tensor
-
-
-def _resident(rows: Rows) -> Rows:
-    """Rows kept on their GPU, if they take under half of its free memory."""
-    if not isinstance(rows, TensorRows) or rows.device.type != "cuda":
-        return rows
-    free_bytes, _ = torch.cuda.mem_get_info(rows.device)
-    if 2 * rows.x.nbytes >= free_bytes:
-        return rows
-    return TensorRows(rows.x.to(rows.device), rows.shard)

@@ -120,3 +120,10 @@ def test_the_command_line_gives_pythons_bounds(cli, tmp_path, blank_plots):
     before = {path.name for path in (tmp_path / "fit").iterdir()}
     cli("conformalize --fitted fit --output fit --overwrite")
     assert {path.name for path in (tmp_path / "fit").iterdir()} == before
+
+
+def test_fitted_rows_among_new_ones_are_cautioned():
+    mixed = [np.concatenate([old[1:], new[:30]]) for old, new in zip(TRAINING, ROWS, strict=True)]
+    for name in ("model", "network"):
+        with pytest.warns(tse.FitWarning, match="fitted rows seem to be among"):
+            FITS[name]().conformalize(*mixed)

@@ -1,6 +1,7 @@
 """Checks of fit: observed against predicted survival, within groups of each feature."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
 import torch
@@ -88,7 +89,9 @@ def check_fit(
     if not effects or not outcome.event.any():
         return []
     codes = _group_codes(x, outcome.mass, effects)
-    p_values, gaps = _tests(codes, curves, outcome)
+    # Bounds may reach beyond a horizon, and the distribution was then fitted there too.
+    whole = curves if outcome.upper is None else replace(curves, horizon=torch.inf)
+    p_values, gaps = _tests(codes, whole, outcome)
     checks: list[Check] = []
     for k in sorted(range(len(effects)), key=lambda k: p_values[k]):
         shown, gap = None, cast(float | None, gaps[k])

@@ -12,6 +12,7 @@ prediction. The fit need not be right, but censoring must not depend on the cova
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,9 +29,24 @@ from .._record import Conformal
 # Up to the cap, Ĝ is at least this, so no weight passes 5.
 _LEAST_FOLLOWED = 0.2
 _MOST_SCORES = 2_000
+_MARKS, _ODD_MULTIPLIER = 40, 0x9E3779B97F4A7C15
 _LEAST_HAZARD = 1e-300
 # Rounding must not lift a bound above the tied times that set it.
 _JUST_BELOW = 1 - 1e-9
+
+
+def row_marks(central: Tensor, outcome: Outcome) -> np.ndarray:
+    """Shape (n,): a hash of each row's time and rounded prediction, in 32 bits."""
+    time, predicted = (part.cpu().double().numpy() for part in (outcome.time, central))
+    bits = (time + np.pi * predicted.round(3)).view(np.uint64)
+    return ((bits * np.uint64(_ODD_MULTIPLIER)) >> np.uint64(32)).astype(np.int64)
+
+
+def kept_marks(central: Tensor, outcome: Outcome) -> list[int]:
+    """Of rows that are like no other, so that a new subject is unlikely to have one."""
+    marks, counts = np.unique(row_marks(central, outcome), return_counts=True)
+    is_telling = (counts == 1).mean() > 0.9
+    return marks[counts == 1][:_MARKS].tolist() if is_telling else []
 
 
 def _scores(curves: Curves, time: Tensor) -> Tensor:

@@ -136,7 +136,7 @@ class LawMethod(TwoStageMethod):
 
         @cache
         def covariance() -> Tensor:  # a fold of cross-validation never asks for it
-            matrix, _ = self.sandwich([pilot])
+            matrix = self.sandwich([pilot])[0].to(estimate.device)
             matrix.diagonal().mul_(1 + 1e-9)
             return matrix
 
