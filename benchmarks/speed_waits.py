@@ -37,18 +37,34 @@ def _has(*peers: str) -> bool:
     return not absent
 
 
+def _survreg_seconds(x: Any, event: Any, time: Any) -> float:
+    """The least time of R's log-logistic fit with its standard errors, without R's start."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "cohort.csv")
+        pd.DataFrame(x).assign(time=time, event=1 * event).to_csv(path, index=False)
+        script = Path(__file__).with_name("survreg.R")
+        return float(subprocess.check_output(["Rscript", script, path]))
+
+
 def small(rows: int, device: str) -> None:
-    for name in ("ova", "whas500", "GBSG2", "rdata") if _has("SurvSet", "lifelines") else ():
-        data = survset.load(name)[:3]
-        seconds, _ = best_of(
-            4,
-            whole=partial(MODEL, *data, lam=0),
-            lifelines=partial(_lifelines, *data),
-            bic=partial(MODEL, *data),
-            weights=partial(tse.fit_linear, *data),
-        )
-        what = f"Fitted law with errors, {name}, {len(data[0]):,} × {data[0].shape[1]}"
-        show(what, seconds["whole"], "lifelines", seconds["lifelines"])
+    simulated = tse.simulate(1_000, 10)
+    cohorts = {"simulated": [part.numpy() for part in (simulated.x, simulated.event, simulated.time)]}
+    for name in ("ova", "whas500", "GBSG2", "rdata") if _has("SurvSet") else ():
+        cohorts[name] = list(survset.load(name)[:3])
+    for name, data in cohorts.items():
+        fits = {
+            "whole": partial(MODEL, *data, lam=0),
+            "bic": partial(MODEL, *data),
+            "weights": partial(tse.fit_linear, *data),
+        }
+        if find_spec("lifelines"):
+            fits["lifelines"] = partial(_lifelines, *data)
+        seconds, _ = best_of(10, pause=0, **fits)
+        what = f"Parametric model with errors, {name}, {len(data[0]):,} × {data[0].shape[1]}"
+        if _has("Rscript"):
+            show(what, seconds["whole"], "survreg", _survreg_seconds(*data))
+        if "lifelines" in seconds:
+            show(what, seconds["whole"], "lifelines", seconds["lifelines"])
         show("The same with BIC", seconds["bic"], "the weighted fit", seconds["weights"])
 
 

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 
 
-def best_of(rounds: int, **rivals: Callable[[], Any]) -> tuple[dict[str, float], dict[str, Any]]:
+def best_of(rounds: int, pause: float = 0.3, **rivals: Callable[[], Any]) -> tuple[dict[str, float], dict[str, Any]]:
     """Each rival's least time, and its result."""
     seconds, results = dict.fromkeys(rivals, float("inf")), {}
     for _ in range(rounds):
         for name, rival in rivals.items():
-            time.sleep(0.3)  # the last rival's threads spin for a while before they rest
+            time.sleep(pause)  # the last rival's threads spin for a while before they rest
             start = time.perf_counter()
             results[name] = rival()
             if torch.accelerator.is_available():

@@ -13,6 +13,7 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.accelerators import CPUAccelerator
 from torch.overrides import TorchFunctionMode
+from torch.utils._mode_utils import no_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
@@ -148,6 +149,9 @@ class SecondDevice(TorchDispatchMode):
         if options.get("device") is not None:
             options["device"] = CPU
         out = self.compute(operation, name, plain, options)
+        if torch.Tag.inplace_view in operation.tags:  # such as squeeze_, within matmul
+            with no_dispatch():
+                args[0].as_strided_(out.shape, out.stride(), out.storage_offset())
         if operation._schema.is_mutable:
             return kwargs.get("out", args[0] if isinstance(args[0], torch.Tensor) else None)
         return tree_map_only(torch.Tensor, self.hold, out) if goes_to else out

@@ -18,8 +18,8 @@ _COPIED_VALUES = 2**23
 # A larger one is picked from its source in blocks of this many values.
 _PICKED_VALUES = 2**20
 # A GPU's work on a block takes at most this many float64 values for each of a row's features, and
-# this many more for the row itself. tests/test_devices.py holds both to what a fit really takes.
-_WORK_PER_FEATURE, _WORK_PER_ROW = 20, 200
+# this many more for the row itself. A test holds both to what a fit really takes.
+_WORK_PER_FEATURE, _WORK_PER_ROW = 20, 120
 # It may take a quarter of the free memory, up to this many bytes: larger blocks are no faster.
 _MOST_BLOCK_BYTES = 2**31
 
