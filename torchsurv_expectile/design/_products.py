@@ -11,7 +11,8 @@ _NARROW = 300
 # A block of up to this many values is not worth sharing between threads.
 _SMALL = 2**15
 # A symmetric product in float32 is taken in panels of this many rows, from the diagonal on.
-_PANEL = 104
+_PANEL = 64
+_HAS_ONEDNN = hasattr(torch.ops.mkldnn, "_linear_pointwise")
 
 
 def _parts(x: Tensor) -> int:
@@ -67,15 +68,15 @@ def add_product(total: Tensor, left: Tensor, right: Tensor) -> None:
     if left.dtype == total.dtype:
         total.addmm_(left.T, right)
     else:
-        total += _cross(*_runs_of(left, right))
+        total += _cross(left, right)
 
 
 def add_squares(total: Tensor, x: Tensor) -> None:
     """total += xᵀ x for an x in float32. Of a wide one, little more than half is computed."""
-    product, (runs,) = x.new_zeros(total.shape), _runs_of(x)
+    product = x.new_zeros(total.shape)
     for first in range(0, x.shape[1], _PANEL):
         rows = slice(first, first + _PANEL)
-        product[rows, first:] = _cross(runs[..., rows], runs[..., first:])
+        product[rows, first:] = _cross(x[:, rows], x[:, first:])
     total += mirrored(product)
 
 
@@ -84,15 +85,21 @@ def mirrored(upper: Tensor) -> Tensor:
     return upper.triu().add_(upper.triu(1).T)
 
 
-def _runs_of(*blocks: Tensor) -> list[Tensor]:
-    return [x.unflatten(0, (_parts(blocks[0]), -1)) for x in blocks]
-
-
 def _cross(left: Tensor, right: Tensor) -> Tensor:
-    return torch.bmm(left.mT, right).sum(0)
+    """leftᵀ right in float32. It is fastest if each column is contiguous.
+
+    On AMD's processors, oneDNN's product is over twice as fast as torch's default one.
+    """
+    if not (len(left) and _HAS_ONEDNN):
+        return left.T @ right
+    return torch.ops.mkldnn._linear_pointwise(  # noqa: SLF001
+        left.T.contiguous(), right.T.contiguous(), None, "none", [], ""
+    )
 
 
 def has_true_float32() -> bool:
     """Autocast, or a lower ``float32_matmul_precision``, would leave a product three digits."""
-    x = torch.arange(4096, dtype=torch.float64, device="cpu").sin().view(64, 64)
-    return bool((x.float() @ x.float() - x @ x).abs().max() < 1e-4)
+    x = torch.arange(2**15, dtype=torch.float64, device="cpu").sin().view(-1, 64)
+    single = x.float()
+    products = torch.stack([_cross(single, single), (single.T @ single).float()])
+    return bool((products - x.T @ x).abs().max() < 1e-3)

@@ -31,7 +31,8 @@ def plain(values: Tensor, digits: int = 4) -> Any:
             return [cleaned(part) for part in value]
         return value if math.isfinite(value) else None
 
-    return cleaned(values.round(decimals=digits).tolist())
+    rounded = values.round(decimals=digits)
+    return rounded.tolist() if math.isfinite(rounded.sum()) else cleaned(rounded.tolist())
 
 
 def plot_times(outcome: Outcome, horizon: float) -> Tensor:

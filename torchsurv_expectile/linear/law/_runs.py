@@ -49,11 +49,18 @@ def standardised_runs(
         if len(columns) <= design.width or dtype == x.dtype:
             yield rows, design.standardised(x[rows], columns).to(dtype)
             continue
-        z = x.new_empty((len(x[rows]), design.width + 1), dtype=dtype)
+        z = _by_columns(x, len(x[rows]), design.width + 1, dtype)
         z[:, :-1] = x[rows] - design.offset
         z[:, :-1].mul_(design.scale.reciprocal().to(dtype))
         z[:, -1] = 1
         yield rows, z
+
+
+def _by_columns(like: Tensor, rows: int, columns: int, dtype: torch.dtype) -> Tensor:
+    """An empty matrix. In float32 each column is contiguous, as its products want."""
+    if dtype == torch.float32:
+        return like.new_empty(columns, rows, dtype=dtype).T
+    return like.new_empty(rows, columns, dtype=dtype)
 
 
 class Part(NamedTuple):
@@ -66,7 +73,8 @@ class Part(NamedTuple):
 def side_by_side(parts: list[Part], last: Tensor) -> Tensor:
     """The parts' products as columns, and then ``last``, in the features' dtype."""
     widths = [part.features.shape[1] for part in parts]
-    out = parts[0].features.new_empty(len(last), sum(widths) + last.shape[1])
+    like = parts[0].features
+    out = _by_columns(like, len(last), sum(widths) + last.shape[1], like.dtype)
     *places, rest = out.split([*widths, last.shape[1]], dim=1)
     for (features, values), place in zip(parts, places, strict=True):
         torch.mul(features, values.to(features.dtype)[:, None], out=place)
