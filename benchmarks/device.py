@@ -84,7 +84,9 @@ def main() -> None:
     cohort = tse.simulate(args.rows, args.features)
     works = {name: partial(linear, options, cohort) for name, options in FITS.items()}
     works[f"{_STEPS} steps of a network"] = partial(network, cohort)
-    rows = [{"what": name} | compared(work, args.device, args.rounds) for name, work in works.items()]
+    rows = [
+        {"what": name} | compared(work, args.device, args.rounds) for name, work in works.items()
+    ]
     differing = [row["what"] for row in rows if not row["largest gap"] <= _TOLERANCE]
     title = f"{args.device}, torch {torch.__version__}, {args.rows:,} × {args.features}"
     print(runner.markdown(title, [r | {"largest gap": f"{r['largest gap']:.0e}"} for r in rows]))

@@ -48,7 +48,9 @@ def _survreg_seconds(x: Any, event: Any, time: Any) -> float:
 
 def small(rows: int, device: str) -> None:
     simulated = tse.simulate(1_000, 10)
-    cohorts = {"simulated": [part.numpy() for part in (simulated.x, simulated.event, simulated.time)]}
+    cohorts = {
+        "simulated": [part.numpy() for part in (simulated.x, simulated.event, simulated.time)]
+    }
     for name in ("ova", "whas500", "GBSG2", "rdata") if _has("SurvSet") else ():
         cohorts[name] = list(survset.load(name)[:3])
     for name, data in cohorts.items():

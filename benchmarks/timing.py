@@ -9,7 +9,9 @@ from typing import Any
 import torch
 
 
-def best_of(rounds: int, pause: float = 0.3, **rivals: Callable[[], Any]) -> tuple[dict[str, float], dict[str, Any]]:
+def best_of(
+    rounds: int, pause: float = 0.3, **rivals: Callable[[], Any]
+) -> tuple[dict[str, float], dict[str, Any]]:
     """Each rival's least time, and its result."""
     seconds, results = dict.fromkeys(rivals, float("inf")), {}
     for _ in range(rounds):

@@ -72,7 +72,7 @@ def test_the_copies_of_a_linear_fits_options_agree():
     assert function["tau"].default == module["tau"].default
     assert module.keys() - set(declared) == {"solver", "proximal_lr", "polish"}
     of_the_data = inspect.signature(tse.SurvivalDataModule).parameters.keys()
-    assert function.keys() - set(declared) - of_the_data == {"x", "progress"}
+    assert function.keys() - set(declared) - of_the_data == {"x", "progress", "device"}
     assert set(OPTIONAL_COLUMNS) <= function.keys() & of_the_data
 
 

@@ -58,6 +58,9 @@ FACTORS = {
 OTHERS = [
     {"censoring": "ipcw", "weights": 1.0 + PLACE % 2},
     {"fit_intercept": False, "standardize": False, "gamma": 1.0, "lam": "bic", "progress": True},
+    {"lam": "bic", "tau": [0.2, 0.8], "share_selection": True, "stability": True},
+    {"lam": "bic", "censoring": "ipcw", "stability": True, "case_weights": 1 + PLACE % 2},
+    {"lam": "aic", "imputation": 1 + PLACE % 2, "stability": True, "cluster": PLACE // 4},
     {"rows": "wide"},
     {"rows": "wide", "lam": "cv", "keep": ["x0"]},
     {"rows": "wide", "censoring": "ipcw", "lam": "bic"},
@@ -226,7 +229,14 @@ def all_members(device, folder):
     causes = tse.fit_linear(x, *outcome, censoring="model", lam=0, **FACTORS["outcome"][2])
     found = [
         *(fit.intercept, fit.stderr, fit.intercept_stderr, fit.pilot, fit.lam, fit.converged),
-        *(fit.tau, fit.horizon or 0, len(fit.terms), len(fit.notes), len(fit.paths)),
+        *(
+            fit.tau,
+            fit.horizon or 0,
+            len(fit.terms),
+            len(fit.notes),
+            len(fit.paths),
+            len(fit.selected),
+        ),
         *(fit.diagnostics.effective_size, fit.performance["concordance"], fit.competing is None),
         *(fit.covariance(), fit.test_terms(), fit.test_features(), fit.compare_levels(0.2, 0.5)),
         *(fit.check_fit(), fit.cross_validation(), fit.contrast({"x0": 1}, {"x0": 0})),
@@ -242,7 +252,8 @@ def all_members(device, folder):
         fit.as_module()(x.cpu()),  # what fit.export writes
     ]
     fit = causes
-    found += [fit.predict_incidence(x, TIMES), fit.adjusted_incidence(x, "x1", TIMES)]
+    found.append(fit.predict_incidence(x, TIMES))
+    found.append(fit.adjusted_incidence(x, "x1", TIMES, **known, **FACTORS["outcome"][2]))
     fit = tse.fit_linear(x, *outcome, censoring="model", lam=0, **FACTORS["outcome"][5])
     found.append(fit.predict_survival_along(x[:2], TIMES, entry=[0.0, 1.2]))
     plain = (part.select_dtypes("number") if hasattr(part, "columns") else part for part in found)

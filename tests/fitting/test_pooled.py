@@ -127,7 +127,7 @@ def stacked_with(**options):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: stacked_with(lam="bic"), "a selection"),
+        (lambda: stacked_with(lam="cv"), "'bic'"),
         (lambda: stacked_with(censoring="ipcw"), "this censoring"),
         (lambda: stacked_with(cross_validate=True), "cross_validate"),
         (lambda: tse.analyze(STACK, imputation="z"), "must number 2 to"),

@@ -87,7 +87,8 @@ def test_an_unselected_level_is_named_with_the_reference():
 def test_a_term_has_no_point_at_a_level_that_did_not_select_it():
     formula = "age + sex + C(stage) + log(bili) + albumin + protime + edema + ascites + hepato"
     fit = tse.analyze(TRIAL, **DEATH, formula=formula, lam="bic", tau=[0.8, 0.2, 0.5])
-    refit = fit.summary().query("term == 'protime'").sort_values("tau").refit.to_numpy()
+    rows = fit.summary().query("term == 'protime'").sort_values("tau")
+    refit = rows.full_estimate.where(rows.estimate != 0).to_numpy()
     assert np.isnan(refit).tolist() == [False, False, True]
 
     drawn = report.plot_levels(fit, terms=["protime"], ax=axes()).lines[1].get_ydata()

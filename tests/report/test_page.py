@@ -64,7 +64,7 @@ def test_a_selection_says_what_each_level_kept_and_which_estimate_each_part_uses
         assert f"Selected at τ = {tau} {', '.join(kept)} " in text
     dropped = [term.split("=")[0] for term in summary.query("tau == 0.5 and estimate == 0").term]
     assert f"Not selected, and so not estimated: {', '.join(dropped)}." in text
-    assert "use the penalised estimate" in text and "the terms that any level selected" in text
+    assert "use the selected model" in text and "the terms that any level selected" in text
     assert_in_order(text, "An expectile is a mean", "What was analysed")
     assert "survivors" not in text
 

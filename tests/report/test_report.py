@@ -41,10 +41,10 @@ def test_labels_are_drawn_as_they_are(plot):
     assert any(text.get_text().startswith(NAMES["count"]) for text in texts)
 
 
-def test_the_forest_shows_the_refit_for_one_standard_deviation():
+def test_the_forest_shows_the_full_fit_for_one_standard_deviation():
     x, event, time = pbc()
     fit = tse.fit_linear(x, event, time)
-    ratios = np.exp(fit.summary().refit[1:] * x.std(0, ddof=1)).dropna()
+    ratios = np.exp(fit.summary().full_estimate[1:] * x.std(0, ddof=1))[fit.coef.numpy() != 0]
     close(report.plot_forest(fit, ax=axes()).lines[1].get_xdata(), ratios)
 
 

@@ -82,6 +82,22 @@ def bootstrap_sample(outcome: Outcome, draws: torch.Generator) -> tuple[Tensor, 
     return rows, outcome[rows]
 
 
+def subsample(
+    outcome: Outcome, share: float, draws: torch.Generator
+) -> tuple[Tensor, Tensor | None]:
+    """Ascending rows of about ``share`` of the subjects, each at most once, in whole clusters.
+
+    Where rows count subjects, it draws those singly, and also gives the rows' new counts.
+    """
+    if outcome.cluster is None and outcome.counts is not None and outcome.has_counts:
+        given = outcome.counts.cpu()
+        counts = torch.binomial(given, torch.full_like(given, share), generator=draws)
+        rows = counts.nonzero()[:, 0]
+        return rows.to(outcome.time.device), counts[rows].to(outcome.time.device)
+    seed = int(torch.randint(2**31, (), generator=draws, device=CPU))
+    return held_out(outcome, share, seed).nonzero()[:, 0], None
+
+
 def _draw_clusters(cluster: Tensor, draws: torch.Generator) -> Tensor:
     """Each row, repeated as often as its cluster is drawn."""
     labels, cluster_of_row = cluster.cpu().unique(return_inverse=True)

@@ -151,6 +151,8 @@ _OTHERS = {
     "imputation": Flag("NAME", "the column that numbers stacked imputations, to pool them"),
     "min_time": Flag("TIME", "raise earlier times to this, such as events at 0", float),
     "keep": _names("features that selection never removes"),
+    "share_selection": _switch("select one set of features for all levels"),
+    "stability": _switch("repeat the selection on subsamples, and give each feature's share"),
     "treatment_horizon": Flag("TIME", "compare the treatment's groups up to this time", float),
     "case_weights": Flag("NAME", "a column of counts, or of sampling or propensity weights"),
     "cluster": Flag("NAME", "a column that marks dependent rows, such as families"),

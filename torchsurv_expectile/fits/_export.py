@@ -218,6 +218,7 @@ def _write_onnx(module: Predictor, example: Any, shapes: tuple[Any], path: Path)
         dynamic_shapes=shapes,
         input_names=["x"] if isinstance(example, Tensor) else None,
         output_names=["log_time"] if module.log_times is None else ["log_time", "survival"],
+        dynamo=True,
         external_data=False,
         verbose=False,
     )

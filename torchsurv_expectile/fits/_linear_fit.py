@@ -19,8 +19,15 @@ from ._fit import Fit
 from ._inputs import features_of, watch_for
 from ._result import LinearResult, within_horizon
 from .analysis._checks import check_table
-from .analysis._coefficients import coefficient_table
-from .analysis._inference import Inference, assumed_notes, capped_notes, uncompared_notes
+from .analysis._inference import (
+    Inference,
+    assumed_notes,
+    capped_notes,
+    joint_tests,
+    level_differences,
+    summary_table,
+    uncompared_notes,
+)
 from .analysis.adjusted._statistics import incidence, quantile, restricted_mean, survival, time_lost
 
 if TYPE_CHECKING:
@@ -79,6 +86,13 @@ class LinearFit(Fit[LinearResult]):
         return self._shown(self._estimate.lam)
 
     @property
+    def selected(self) -> list[str]:
+        """The features that any level uses, in the model's order."""
+        schema, is_used = self._result.schema, self._estimate.refit.isfinite().any(0).tolist()
+        effects = [e for e in schema.layout.effects if any(is_used[j] for j in e.columns)]
+        return list(dict.fromkeys(name for e in effects for name in e.features or [e.name]))
+
+    @property
     def paths(self) -> list[LambdaPath]:
         """The λ path of each level, if λ was tuned or ``path=True``; otherwise empty."""
         return list(self._estimate.paths)
@@ -94,25 +108,29 @@ class LinearFit(Fit[LinearResult]):
         ``estimate`` is the penalised coefficient, which predictions use. The other columns are
         for ``refit``, the unpenalised fit on the selected features: ``stderr``, the interval
         ``lower`` to ``upper``, ``p_value``, and ``time_ratio`` = exp(refit) with its interval.
-        They hold only as far as the selection is right. The bootstrap adds
-        ``selection_frequency``, and pooled imputations add ``missing_information``.
+        **These ignore any selection.** After one, quote ``full_estimate`` with ``selective_lower``,
+        ``selective_upper`` and ``q_value``, which allow for it. docs/selection.md has the method,
+        and docs/method.md every further column.
         """
-        return coefficient_table(self._result, check_number("level", level, below=1))
+        return summary_table(self._result, check_number("level", level, below=1))
 
     def covariance(self) -> "pd.DataFrame":
         """The covariance of ``summary``'s refits, labelled by term, or by level and term."""
         return Inference(self._result).covariance()
 
     def test_terms(self) -> "pd.DataFrame":
-        """A Wald test of each effect as a whole, such as a category or a spline, at each level."""
-        return Inference(self._result).term_tests()
+        """A Wald test of each effect as a whole, such as a category or a spline, at each level.
+
+        After a selection, ``q_value`` allows for it, and ``p_value`` does not.
+        """
+        return joint_tests(self._result, "term")
 
     def test_features(self) -> "pd.DataFrame":
         """A Wald test of each feature with every term that it is part of, at each level.
 
         In ``drug * age``, it asks whether the drug matters at any age.
         """
-        return Inference(self._result).feature_tests()
+        return joint_tests(self._result, "feature")
 
     def contrast(self, profile: Any, reference: Any, *, level: float = 0.95) -> "pd.DataFrame":
         """The time ratio of one profile of features against another, with a row for each level.
@@ -138,9 +156,12 @@ class LinearFit(Fit[LinearResult]):
         positive difference means that the term widens the spread of log times. With a horizon
         it need not, and a warning says so. Where the events are too few to give a term its own
         spread, its interval is NaN.
+
+        After a selection, the numbers are the full fit's, for the terms that any level selected.
+        The intervals allow for the selection, as do ``q_value`` and ``effect_q_value``.
         """
         result, confidence = self._result, check_number("level", level, below=1)
-        table = Inference(result).level_differences(low, high, confidence)
+        table = level_differences(result, low, high, confidence)
         for note in capped_notes(result) + uncompared_notes(result) + assumed_notes(result):
             warn(note)
         return table

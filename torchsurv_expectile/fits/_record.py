@@ -106,11 +106,13 @@ class Incidences(TypedDict):
 
 
 class WithinFollowUp(TypedDict):
-    """The central level's refit for min(T, horizon), with an entry for each term."""
+    """The fit of all the terms for min(T, horizon): a list for each level, with each term's."""
 
     horizon: float
-    refit: Numbers
-    stderr: Numbers
+    refit: list[Numbers]
+    stderr: list[Numbers]
+    degrees: NotRequired[list[Numbers]]
+    """Of freedom, after a selection or pooling."""
     rows: int | None
     """If it is from a sample of the cohort, its size."""
 

@@ -65,6 +65,8 @@ def fit_linear(
     id: Any = None,
     imputation: Any = None,
     device: Device = None,
+    share_selection: bool = False,
+    stability: bool = False,
 ) -> LinearFit:
     """Fit log T = b + x·β + ε by expectiles, exactly, with the adaptive lasso.
 
@@ -97,7 +99,7 @@ def fit_linear(
         curve: The estimator of the censoring curve.
         max_weight: A cap on the weights.
         min_time: Earlier times are raised to this. Without it an event at time 0 is refused.
-        n_resamples: Bootstrap samples, or jackknife groups.
+        n_resamples: Bootstrap samples, jackknife groups, or subsamples for ``stability``.
         cv_folds: Folds for ``lam="cv"`` and for ``cross_validate``.
         seed: For the folds and the resamples.
         path: Keep the λ path even when λ is not tuned.
@@ -125,10 +127,14 @@ def fit_linear(
         resolution: With "model": times are completed units of this length, so an event lies in
             [time, time + resolution).
         id: Shape (n,), each row's subject. With ``entry``, a subject's rows are start-stop rows.
-        imputation: Shape (n,), with "model" and ``lam=0``: each row's number in a stack of multiple
-            imputations, which are pooled by Rubin's rules. Rows with 0 are the originals.
+        imputation: Shape (n,), with "model": each row's number in a stack of multiple imputations,
+            which are pooled by Rubin's rules and share any selection. 0 marks the originals.
         device: Where to compute, such as "cuda"; by default where x is. Rows that do not fit there
             pass through it in blocks. The results are on x's device.
+        share_selection: With several levels and ``lam`` "bic" or "aic": select one set of terms for
+            all of them, and fit each level on it without a penalty.
+        stability: Repeat the selection on ``n_resamples`` subsamples, and give each candidate's
+            share in the summary.
 
     Example:
         >>> from torchsurv_expectile import simulate

@@ -13,17 +13,20 @@ from .._progress import progress
 from ..data._split import Cohort, Split
 from ..fits._record import Treatment, WithinFollowUp
 from ..fits._result import LinearResult
-from ..fits.analysis._coefficients import Z95
 from ..fits.analysis._panels import plain
 from ..fits.analysis._rubin import Pooled, pooled_columns
+from ..linear._choice import method_for, two_stage_method
 from ..linear._estimate import Estimate
+from ..linear._method import Method
 from ..linear._options import Options
+from ..linear._problem import Problem
+from ..linear._selection import SharedSelection, shared_choice, stability
 from ._treatment import CONFIDENCE
 
 
 def check_poolable(split: Split, options: Options) -> None:
     refused = {
-        "a selection, whose terms would differ between imputations; set lam=0": options.lam != 0,
+        f"lam={options.lam!r}; use 'bic', 'aic' or 0": options.lam not in (0, "bic", "aic"),
         "this censoring; set censoring='model'": not options.handling.fits_law,
         "cross_validate": options.cross_validate,
         "competing events": split.training.outcome.competing is not None,
@@ -52,23 +55,35 @@ def each_imputation(split: Split) -> Iterator[Split]:
 
 
 def fit_pooled(
-    split: Split, options: Options, fit: Callable[[Split, Options], LinearResult]
+    split: Split, options: Options, fit: Callable[[Method, Split], LinearResult]
 ) -> LinearResult:
-    """The notes, checks and plots are the first imputation's."""
+    """The notes, checks and plots are the first imputation's. Any selection is one for all."""
     check_poolable(split, options)
+    terms, later = split.origin.schema.layout, replace(options, stability=False)
+    chosen, shares, notes = None, None, list[str]()
+    if options.lam:
+        problems = [Problem(*one.training, terms, options) for one in each_imputation(split)]
+        chosen = shared_choice(problems, two_stage_method)
+        if options.stability:
+            shares, notes = stability(problems, two_stage_method)
     members: list[LinearResult] = []
-    later = options
     for one in each_imputation(split):
-        members.append(fit(one, later))
+        if chosen is None:
+            method = method_for(*one.training, terms, later)
+        else:
+            method = SharedSelection(Problem(*one.training, terms, later), two_stage_method, chosen)
+        members.append(fit(method, one))
         if (treatment := members[0].record.treatment) is not None:
-            later = replace(options, treatment_horizon=treatment["horizon"])
+            later = replace(later, treatment_horizon=treatment["horizon"])
     record = copy.copy(members[0].record)
     fact = f"{len(members)} imputations, by Rubin's rules; checks and plots are of the first"
     record.facts = record.facts | {"Pooled": fact}
+    record.options, record.notes = options.given(), record.notes + notes
     record.within = _pooled_within([one.record.within for one in members])
     if record.treatment is not None:
         record.treatment = _pooled_treatment([one.record.treatment for one in members])
-    return LinearResult(record, _pooled_estimate([one.estimate for one in members]), members)
+    estimate = _pooled_estimate([one.estimate for one in members])
+    return LinearResult(record, replace(estimate, stability=shares), members)
 
 
 def _pooled_estimate(estimates: Sequence[Estimate]) -> Estimate:
@@ -86,9 +101,12 @@ def _pooled_estimate(estimates: Sequence[Estimate]) -> Estimate:
     }
     converged = all(estimate.converged for estimate in estimates)
     first = replace(estimates[0], **means, converged=converged, frequency=None, paths=[])  # type: ignore[arg-type]
+    if first.full is not None:
+        first.full = _pooled_estimate([one.full for one in estimates if one.full is not None])
     if stderrs is None:
         return replace(first, stderr=None, covariance=None)
-    pooled, covariance = Pooled.of(refits, stderrs), stacked("covariance")
+    degrees, covariance = stacked("degrees"), stacked("covariance")
+    pooled = Pooled.of(refits, stderrs, None if degrees is None else degrees.mean(0))
     if covariance is not None:
         covariance = covariance.mean(0) + (1 + 1 / len(refits)) * refits[:, is_used].T.cov()
     return replace(
@@ -101,16 +119,16 @@ def _pooled_estimate(estimates: Sequence[Estimate]) -> Estimate:
 
 
 def _pooled_within(parts: Sequence[Any]) -> WithinFollowUp | None:
-    """It is only ever shown as intervals, so its standard errors are widened to give them."""
     if any(part is None or part["horizon"] != parts[0]["horizon"] for part in parts):
         return None
     refits, stderrs = (
         torch.from_numpy(np.array([part[name] for part in parts], dtype=float))
         for name in ("refit", "stderr")
     )
-    pooled = Pooled.of(refits, stderrs)
-    stderr = pooled.margin(CONFIDENCE) / Z95
-    return parts[0] | {"refit": plain(pooled.estimate, 15), "stderr": plain(stderr, 15)}
+    complete = np.array([part.get("degrees", np.nan) for part in parts], dtype=float).mean(0)
+    pooled = Pooled.of(refits, stderrs, torch.from_numpy(complete) if complete.ndim else None)
+    found = {"refit": pooled.estimate, "stderr": pooled.stderr, "degrees": pooled.degrees}
+    return parts[0] | {name: plain(values, 15) for name, values in found.items()}
 
 
 def _pooled_treatment(parts: Sequence[Any]) -> Treatment:

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from .._errors import Caution, InputError
 from ..censoring._at_risk import late_time
-from ..censoring._levels import central_level
 from ..censoring._outcome import Outcome
 from ..censoring._split import weighted_quantiles
 from ..data._schema import Schema
@@ -21,14 +20,15 @@ from ..fits._record import WithinFollowUp
 from ..fits._result import LinearResult, Prediction, linear_log_time
 from ..fits._scores import left_out_notes
 from ..fits.analysis._checks import MOST_FEATURES, check_fit, misfit_notes
-from ..fits.analysis._coefficients import has_ridge
+from ..fits.analysis._coefficients import basis_of, has_ridge
 from ..fits.analysis._inference import uncompared_notes
 from ..fits.analysis._panels import plain
-from ..linear._choice import method_for
+from ..linear._choice import method_for, two_stage_method
 from ..linear._comparison import compare
 from ..linear._estimate import Estimate, combine
 from ..linear._method import Method
 from ..linear._options import Options
+from ..linear._selection import stability
 from ..linear._solution import Solution
 from ..linear._within import within_follow_up
 from ..linear.law._tail import MUCH_TAIL
@@ -45,9 +45,12 @@ def fit_split(split: Split, options: Options) -> LinearResult:
         split = split._replace(origin=split.origin.with_horizon(split.training.outcome, "auto"))
         options = options.up_to(split.origin.horizon)
     if split.training.outcome.imputation is not None:
-        return fit_pooled(split, options, fit_split)
-    method = method_for(*split.training, split.origin.schema.layout, options)
-    return finish(method, [method.solve(tau) for tau in options.levels], split)
+        return fit_pooled(split, options, _solved)
+    return _solved(method_for(*split.training, split.origin.schema.layout, options), split)
+
+
+def _solved(method: Method, split: Split) -> LinearResult:
+    return finish(method, [method.solve(tau) for tau in method.problem.options.levels], split)
 
 
 def finish(method: Method, solutions: Sequence[Solution], split: Split) -> LinearResult:
@@ -75,7 +78,6 @@ class _Cause(NamedTuple):
 
     result: LinearResult
     method: Method
-    solutions: Sequence[Solution]
     features: Tensor
     """The method's sample, before any formula."""
     tail: float
@@ -111,16 +113,19 @@ def _one_cause(method: Method, solutions: Sequence[Solution], split: Split) -> _
     record.spans = _spans(schema, features, sample.outcome)
     record.limits = limits_of(schema, features, is_whole=sample.is_whole)
     record.two_valued = two_valued(sample.x, step=1).tolist()
-    return _Cause(result, method, solutions, features, account.tail)
+    return _Cause(result, method, features, account.tail)
 
 
 def _add_what_was_asked(cause: _Cause, split: Split) -> None:
-    result, method, solutions, _, tail = cause
+    result, method, _, tail = cause
     record, options = result.record, method.problem.options
     if options.treatment is not None:
         record.notes += _add_treatment(cause, split)
-    if tail >= MUCH_TAIL and result.estimate.stderr is not None and not has_ridge(result):
-        record.within = _within(method, solutions, result)
+    if tail >= MUCH_TAIL and basis_of(result) is not None and not has_ridge(result):
+        record.within = _within(method, result)
+    if options.stability:
+        result.estimate.stability, notes = stability([method.problem], two_stage_method)
+        record.notes += notes
     record.notes += uncompared_notes(result)
     if options.cross_validate:
         record.performance = cross_validated(method)
@@ -164,9 +169,7 @@ def _worth_checking(schema: Schema, estimate: Estimate) -> list[Effect]:
     return effects[:MOST_FEATURES]
 
 
-def _within(
-    method: Method, solutions: Sequence[Solution], result: LinearResult
-) -> WithinFollowUp | None:
+def _within(method: Method, result: LinearResult) -> WithinFollowUp | None:
     """The effects up to the treatment's horizon, if follow-up reaches it, or else a late time."""
     sample, treatment = method.sample, result.record.treatment
     horizon = late_time(sample.outcome)
@@ -177,15 +180,18 @@ def _within(
     elif treatment is not None and "earlier" in treatment:
         horizon = treatment["earlier"]["horizon"]
     try:
-        refit, stderr = within_follow_up(method, solutions[central_level(result.levels)], horizon)
+        refit, stderr, degrees = within_follow_up(method, horizon)
     except InputError:  # such as no event before that time; it must not cost the user the fit
         return None
-    return WithinFollowUp(
+    within = WithinFollowUp(
         horizon=horizon,
         refit=plain(refit, digits=15),
         stderr=plain(stderr, digits=15),
         rows=None if sample.is_whole else len(sample.x),
     )
+    if degrees is not None:
+        within["degrees"] = plain(degrees)
+    return within
 
 
 def _spans(schema: Schema, features: Tensor, outcome: Outcome) -> dict[str, list[float]]:

@@ -1,5 +1,6 @@
 """The one place where a cohort's method is chosen."""
 
+from .._errors import InputError
 from ..censoring._outcome import Outcome
 from ..censoring._tally import Tally
 from ..design._design import check_wide_width, check_width
@@ -8,6 +9,7 @@ from ..design._terms import Terms
 from ._method import Method
 from ._options import Options
 from ._problem import Problem
+from ._selection import SharedSelection
 from ._uncensored import UncensoredImputation, UncensoredLaw
 from .imputation._method import ImputationMethod
 from .law._method import LawMethod
@@ -20,10 +22,15 @@ _MOST_WIDE_ROWS, _LEAST_WIDE_TERMS = 10_000, 10
 
 def method_for(rows: Rows, outcome: Outcome, terms: Terms, options: Options) -> Method:
     if _suits_wide(outcome, terms, options):
+        if options.shares_selection or options.stability:
+            raise InputError("share_selection and stability need more events than terms.")
         check_wide_width(rows.width)
         return WideMethod(Problem(rows, outcome, terms, options))
     check_width(rows.width)
-    return _two_stage_method(Problem(rows, outcome, terms, options))
+    problem = Problem(rows, outcome, terms, options)
+    if options.shares_selection:
+        return SharedSelection(problem, two_stage_method)
+    return two_stage_method(problem)
 
 
 def _suits_wide(outcome: Outcome, terms: Terms, options: Options) -> bool:
@@ -41,7 +48,7 @@ def _suits_wide(outcome: Outcome, terms: Terms, options: Options) -> bool:
     )
 
 
-def _two_stage_method(problem: Problem) -> TwoStageMethod:
+def two_stage_method(problem: Problem) -> TwoStageMethod:
     """Folds and resamples come back here, since one may happen to have no censored row."""
     observed = problem.observed
     is_uncensored = (
@@ -55,4 +62,4 @@ def _two_stage_method(problem: Problem) -> TwoStageMethod:
         kind = UncensoredImputation if is_uncensored else ImputationMethod
     elif problem.options.censoring == "model":
         kind = UncensoredLaw if is_uncensored else LawMethod
-    return kind(problem, _two_stage_method)
+    return kind(problem, two_stage_method)

@@ -105,6 +105,7 @@ def _other_fit(
         max_weight=None,
         stderr="sandwich",
         keep=None,
+        stability=False,
         spread="auto" if is_whole else None,  # a large cohort must not wait for the choice
     )
     terms = Terms.each_alone([str(j) for j in range(x.shape[1])])

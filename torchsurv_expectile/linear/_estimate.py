@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..design._layout import joined
 from ._method import Method
 from ._solution import LambdaPath, Solution
 
@@ -27,14 +28,27 @@ class Estimate:
     stderr_method: str | None
     converged: bool
     degrees: Tensor | None = None
-    """For pooled imputations, the degrees of freedom of each standard error."""
+    """Each standard error's degrees of freedom, for a full fit or pooled imputations."""
     missing_information: Tensor | None = None
+    full: "Estimate | None" = None
+    """After a selection, the fit of all the terms without the lasso. Tests rest on it."""
+    candidates: Tensor | None = None
+    """After a selection, shape (p + 1,): true for the terms that it could have left out."""
+    stability: Tensor | None = None
+    """The share of subsamples that selected each candidate."""
 
 
-def combine(method: Method, solutions: Sequence[Solution]) -> tuple[Estimate, list[str]]:
-    """The levels' solutions in original units, with their standard errors; and their notes."""
+def combine(
+    method: Method, solutions: Sequence[Solution], *, is_full: bool = False
+) -> tuple[Estimate, list[str]]:
+    """The levels' solutions in original units, with their standard errors; and their notes.
+
+    The full fit behind a selection is read far out in the tails, so it allows for small samples.
+    """
     design = method.problem.design
     uncertainty = method.uncertainty(solutions)
+    if is_full:
+        uncertainty = method.for_small_samples(uncertainty, solutions)
     pilot = design.unscale(torch.stack([solution.pilot for solution in solutions]))
     coef = design.unscale(torch.stack([solution.coef for solution in solutions]))
     refit = design.unscale(torch.stack([solution.refit.coef for solution in solutions]))
@@ -47,10 +61,17 @@ def combine(method: Method, solutions: Sequence[Solution]) -> tuple[Estimate, li
         stderr=uncertainty.stderr,
         covariance=uncertainty.covariance,
         frequency=uncertainty.frequency,
+        degrees=uncertainty.degrees,
         scale=design.scale.to(coef.device),
         paths=[solution.path for solution in solutions if solution.path is not None],
         stderr_method=uncertainty.kind,
         converged=all(solution.converged for solution in solutions),
     )
     notes = [note for solution in solutions for note in solution.notes]
+    if any(solution.lam for solution in solutions):
+        estimate.candidates = joined(method.problem.is_candidate, False)
+    full = [solution.full for solution in solutions if solution.full is not None]
+    if len(full) == len(solutions) and uncertainty.kind is not None:
+        estimate.full, full_notes = combine(method.unselected, full, is_full=True)
+        notes += full_notes
     return estimate, [*notes, *uncertainty.notes]

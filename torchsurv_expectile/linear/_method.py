@@ -36,6 +36,11 @@ class Method(ABC):
     def sample(self) -> Sample:
         """The rows that checks and plots use."""
 
+    @property
+    def unselected(self) -> "Method":
+        """The method behind each solution's ``full``."""
+        return self
+
     @abstractmethod
     def again(self, problem: Problem) -> "Method":
         """The method for a fold or a resample of this cohort."""
@@ -47,6 +52,10 @@ class Method(ABC):
     @abstractmethod
     def uncertainty(self, solutions: Sequence[Solution]) -> Uncertainty:
         """The standard errors of the levels' refits."""
+
+    def for_small_samples(self, found: Uncertainty, solutions: Sequence[Solution]) -> Uncertainty:
+        """With an allowance for leverage, and with degrees of freedom."""
+        return found
 
     @abstractmethod
     def curves(self, solutions: Sequence[Solution]) -> CurveModel:

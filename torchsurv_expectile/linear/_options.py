@@ -51,6 +51,8 @@ class Options:
     treatment: str | None
     treatment_horizon: float | None
     cross_validate: bool
+    share_selection: bool = False  # a pickle from an earlier release lacks these two
+    stability: bool = False
     levels: tuple[float, ...] = field(init=False)
     several: bool = field(init=False)
     weighting: Weighting = field(init=False)
@@ -73,10 +75,15 @@ class Options:
         return handling_named(self.censoring)
 
     @property
+    def shares_selection(self) -> bool:
+        """Whether there are several levels, and a selection for them to share."""
+        return self.share_selection and len(self.levels) > 1 and self.lam != 0
+
+    @property
     def needs_only_sums(self) -> bool:
         """Whether the fit can do without holding each row's outcome."""
         resamples = self.stderr in ("bootstrap", "jackknife") or self.lam == "cv"
-        return self.handling.fits_law and not (resamples or self.cross_validate)
+        return self.handling.fits_law and not (resamples or self.cross_validate or self.stability)
 
     def __post_init__(self) -> None:
         """Check each option, and bring it to its plain form."""
@@ -107,8 +114,16 @@ class Options:
             self.ridge = check_number("ridge", self.ridge, or_equal=True)
         self.keep = None if self.keep is None else _names("keep", self.keep)
         self.cross_validate = bool(self.cross_validate)
+        self.share_selection, self.stability = bool(self.share_selection), bool(self.stability)
         self._check_treatment()
         self._check_support()
+        self._check_selection()
+
+    def _check_selection(self) -> None:
+        if self.stability and self.lam == 0:
+            raise InputError("stability is that of a selection, so it needs lam, such as 'bic'.")
+        if self.shares_selection and self.lam not in ("bic", "aic"):
+            raise InputError(f"share_selection needs lam='bic' or 'aic'; got {self.lam!r}.")
 
     def _check_treatment(self) -> None:
         if not isinstance(self.treatment, str | None):

@@ -57,6 +57,43 @@ class Problem:
         self.penalised = torch.ones_like(self.design.constant)
         """Shape (p,), false for the terms that ``keep`` and ``treatment`` spare."""
         self.penalised[self._spared_columns()] = False
+        self.left_out = torch.zeros_like(self.penalised)
+        """The terms that a shared selection holds at 0."""
+        self.compared = torch.ones_like(self.penalised)
+        """The terms whose effects are compared between levels."""
+
+    def only(self, terms: Tensor) -> "Problem":
+        """The same problem without a penalty, on the terms that the mask marks."""
+        other = copy.copy(self)
+        other.options = replace(self.options, lam=0.0, stability=False)
+        # Every method holds a constant term at 0, so the others pass for constant.
+        other.left_out, other.design = ~terms, copy.copy(self.design)
+        other.design.constant = self.design.constant | ~terms
+        return other
+
+    def comparing(self, terms: Tensor) -> "Problem":
+        other = copy.copy(self)
+        other.compared = terms
+        return other
+
+    def at_level(self, tau: float) -> "Problem":
+        other = copy.copy(self)
+        other.options = replace(self.options, tau=tau, path=False)
+        return other
+
+    @property
+    def candidates(self) -> list[list[int]]:
+        """The sets of terms that a selection takes or leaves whole."""
+        if self.groups is not None:
+            return [group.columns for group in self.groups]
+        return (self.penalised & ~self.design.constant).nonzero().tolist()
+
+    @property
+    def is_candidate(self) -> Tensor:
+        """Shape (p,)."""
+        marked = torch.zeros_like(self.penalised)
+        marked[[j for group in self.candidates for j in group]] = True
+        return marked
 
     def _spared_columns(self) -> list[int]:
         columns = self.terms.kept(cast(list[str | int], self.options.keep or []))
@@ -91,7 +128,10 @@ class Problem:
         """The same problem on other rows, with its own scaling and censoring curve."""
         rows = self.design.rows.select(index)
         options = replace(self.options, stderr=None, path=False)
-        return Problem(rows, outcome, self.terms, options, is_resample=True)
+        other = Problem(rows, outcome, self.terms, options, is_resample=True).comparing(
+            self.compared
+        )
+        return other.only(~self.left_out) if self.left_out.any() else other
 
     def fold_of_rows(self, option: str) -> Tensor:
         """Shape (n,). ``option`` names what asks for the folds, in case there cannot be any."""

@@ -48,6 +48,8 @@ class Solution(NamedTuple):
     notes: list[str]
     curves: CurveModel | None = None
     """If they come from this level's own held-out predictions."""
+    full: "Solution | None" = None
+    """After a selection, the fit of all the terms without the lasso, if they are few enough."""
 
 
 class Uncertainty(NamedTuple):
@@ -60,6 +62,8 @@ class Uncertainty(NamedTuple):
     frequency: Tensor | None = None
     """Shape (k, p), the share of bootstrap samples that selected each term."""
     notes: Sequence[str] = ()
+    degrees: Tensor | None = None
+    """Shape (k, p + 1), of freedom. None stands for infinitely many."""
 
 
 def not_converged_note(tau: float) -> str:

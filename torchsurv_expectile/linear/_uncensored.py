@@ -25,6 +25,10 @@ class UncensoredLaw(LawMethod):
     def _compares_levels(self) -> bool:
         return False  # no row is completed, so the law cannot pull on a difference
 
+    @property
+    def has_leverage(self) -> bool:
+        return False
+
     def solver(self, tau: float) -> Solver:
         return weighted_solver(self.problem, tau)
 

@@ -7,28 +7,26 @@ from torch import Tensor
 
 from ..design._layout import SLOPES
 from ..design._rows import TensorRows
-from ._choice import method_for
+from ._choice import two_stage_method
 from ._estimate import combine
 from ._method import Method
-from ._solution import Solution
-from .solver._solver import Refit
-from .stages._method import TwoStageMethod
-from .stages._stages import Stages
+from ._problem import Problem
 
 
 class Within(NamedTuple):
-    """Each has shape (p,), and is NaN for a term that was not selected."""
+    """Each has shape (k, p)."""
 
     refit: Tensor
     stderr: Tensor
+    degrees: Tensor | None
 
 
-def within_follow_up(method: Method, solution: Solution, horizon: float) -> Within:
-    """The terms that ``solution`` selected, fitted to min(T, horizon) on the method's sample.
+def within_follow_up(method: Method, horizon: float) -> Within:
+    """All the terms, fitted to min(T, horizon) on the method's sample.
 
-    Without selection it is what the same call would give with that horizon.
+    It is what the same call would give with that horizon and no selection.
     """
-    problem, sample, tau = method.problem, method.sample, solution.refit.tau
+    problem, sample = method.unselected.problem, method.sample
     options = replace(
         problem.options,
         horizon=horizon,
@@ -36,15 +34,12 @@ def within_follow_up(method: Method, solution: Solution, horizon: float) -> With
         stderr="sandwich",
         path=False,
         treatment_horizon=None,
+        stability=False,
     )
-    restricted = method_for(TensorRows(sample.x), sample.outcome, problem.terms, options)
-    assert isinstance(restricted, TwoStageMethod)
-    stages = Stages(restricted, tau)
-    used = solution.refit.used & stages.usable
-    identified = stages.identify(used)
-    coef = stages.solver.solve(identified.penalty)
-    refit = Refit(tau, coef, used, identified.penalty.ridge)
-    refitted = Solution(0.0, coef, coef, refit, identified, None, stages.solver.converged, [])
-    estimate, _ = combine(restricted, [refitted])
+    whole = Problem(TensorRows(sample.x), sample.outcome, problem.terms, options)
+    restricted = two_stage_method(whole.comparing(problem.compared))
+    solutions = [restricted.solve(tau) for tau in options.levels]
+    estimate, _ = combine(restricted, solutions, is_full=problem.options.lam != 0)
     assert estimate.stderr is not None
-    return Within(estimate.refit[0, SLOPES], estimate.stderr[0, SLOPES])
+    degrees = None if estimate.degrees is None else estimate.degrees[:, SLOPES]
+    return Within(estimate.refit[:, SLOPES], estimate.stderr[:, SLOPES], degrees)

@@ -2,7 +2,7 @@
 
 from ._forest import plot_forest
 from ._html import write_report
-from ._plots import plot_history, plot_levels, plot_path, plot_spline
+from ._plots import plot_history, plot_levels, plot_path, plot_spline, plot_stability
 from ._survival import plot_calibration, plot_check, plot_risk_groups
 from ._treatment import plot_treatment
 
@@ -15,6 +15,7 @@ __all__ = [
     "plot_path",
     "plot_risk_groups",
     "plot_spline",
+    "plot_stability",
     "plot_treatment",
     "write_report",
 ]

@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 from ..fits._fit import result_of
 from ..fits._linear_fit import LinearFit
 from ..fits._result import LinearResult
+from ..fits.analysis._coefficients import quoted_within
 from ..fits.text._numbers import ratio_text
 from ..fits.text._phrases import up_to
 from ._axes import GREY, Z, legend_above, plain_axes, ratio_ticks, ratios, shortened
@@ -74,8 +75,9 @@ def forest_size(rows: list[Row], is_paired: bool) -> tuple[float, float]:
 
 @legible
 def plot_forest(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = None) -> Axes:
-    """Time ratios of the refit with 95% intervals, in the model's order from the top down.
+    """Time ratios with 95% intervals, in the model's order from the top down.
 
+    After a selection they are the full fit's, and allow for it.
     Each category starts with its reference. Of more than 30 selected terms, the 30 largest are
     shown. A measurement's ratio is for one standard deviation, which its label gives; a 0/1
     feature's is for one unit. † marks a term that is also part of an interaction, and so is no
@@ -95,10 +97,10 @@ def plot_paired_forest(fit: LinearFit, *, ax: Axes) -> Axes:
     """The central level's forest, with each effect within follow-up above the extrapolated one."""
     result = result_of(fit)
     level, within = level_index(result, None), result.record.within
-    assert within is not None
+    known = quoted_within(result)
+    assert within is not None and known is not None
     refit, stderr = refits(result)
-    within_refit = np.array(within["refit"], dtype=float)
-    within_stderr = np.array(within["stderr"], dtype=float)
+    within_refit, within_stderr = (values[level] for values in known.selected(result))
     series = [
         _Series(within_refit, within_stderr, shift=-_APART),
         _Series(refit[level], stderr[level], colour="0.45", marker="o", shift=_APART),

@@ -26,7 +26,15 @@ from ._fonts import legible
 from ._forest import forest_rows, forest_size, plot_forest, plot_paired_forest
 from ._page import filled
 from ._page import image as _image
-from ._plots import plot_history, plot_path, plot_ratio_by_level, plot_spline, splines
+from ._plots import (
+    plot_history,
+    plot_path,
+    plot_ratio_by_level,
+    plot_spline,
+    plot_stability,
+    splines,
+    stability_size,
+)
 from ._survival import (
     checked_panels,
     draw_panel,
@@ -77,6 +85,8 @@ def _effects_part(fit: LinearFit) -> dict[str, Any]:
         "width": size[0],
         "caption": _wording.forest_caption(result, rows),
         "within": within_table(result),
+        "stability": result.estimate.stability is not None
+        and _image(plot_stability, fit, size=stability_size(result)),
         "splines": [_image(plot_spline, fit, feature, size=_SMALL) for feature in selected],
         "crossed": [feature for feature, columns in selected.items() if is_marked[columns].any()],
     }

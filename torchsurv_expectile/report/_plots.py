@@ -14,7 +14,8 @@ from ..fits._fit import result_of
 from ..fits._linear_fit import LinearFit
 from ..fits._neural_fit import NeuralFit
 from ..fits._result import LinearResult
-from ..fits.analysis._inference import Inference
+from ..fits.analysis._coefficients import basis_of, confidence_for
+from ..fits.analysis._inference import Inference, has_tests
 from ._axes import GREY, SMALL_FONT, Z, legend, plain_axes, ratio_ticks, ratios, shortened
 from ._fonts import legible
 from ._terms import (
@@ -27,7 +28,7 @@ from ._terms import (
     term_steps,
 )
 
-_MOST_LINES, _MOST_GREY_LINES = 10, 200
+_MOST_LINES, _MOST_GREY_LINES, _MOST_CANDIDATES = 10, 200, 40
 _LEVEL_LABEL = "Level τ (low: leans on early events)"
 
 
@@ -61,11 +62,40 @@ def plot_path(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = Non
     return ax
 
 
+def stability_size(result: LinearResult) -> tuple[float, float]:
+    return 5.6, 1.2 + 0.24 * min(len(result.schema.terms), _MOST_CANDIDATES)
+
+
+@legible
+def plot_stability(fit: LinearFit, *, ax: Axes | None = None) -> Axes:
+    """Each candidate's share of subsamples in which it is selected, for the 40 most stable.
+
+    A point is filled if the fit itself selected the term. Levels that select apart get a colour.
+    """
+    result = result_of(fit)
+    if result.estimate.stability is None:
+        raise InputError("This fit has no stability. Fit it with stability=True.")
+    shares = result.estimate.stability[:, SLOPES].cpu().numpy()
+    is_selected = np.isfinite(refits(result)[0])
+    order = largest(np.nan_to_num(shares.mean(0) + 1), _MOST_CANDIDATES)
+    is_shared = all((one[:, order] == one[0, order]).all() for one in (shares, is_selected))
+    ax, places, points = plain_axes(ax, stability_size(result)), np.arange(len(order)), []
+    for k in range(1 if is_shared else len(shares)):
+        fill = np.where(is_selected[k, order], f"C{k}", "white")
+        points.append(ax.scatter(100 * shares[k, order], places, c=fill, edgecolors=f"C{k}"))
+    labels = [shortened(result.schema.terms[j]) for j in order]
+    ax.set_yticks(places, labels, parse_math=False)
+    ax.set(xlim=(-3, 103), ylim=(len(order) - 0.4, -0.6), xlabel="Selected in % of subsamples")
+    if not is_shared:
+        legend(ax, points, [f"τ = {tau:g}" for tau in result.levels])
+    return ax
+
+
 @legible
 def plot_levels(
     fit: LinearFit, *, terms: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The refit's coefficients against the level, with 95% bands. A slope means a change in spread.
+    """The coefficients against the level, with 95% bands. A slope means a change in spread.
 
     By default it shows the ten largest. A measurement's is for one standard deviation, and a term
     has no point at a level that did not select it.
@@ -155,7 +185,8 @@ def plot_spline(
     ax = plain_axes(ax)
     grid = np.linspace(low, high, 100)
     basis = np.stack(factor.columns({feature: np.append(grid, middle)}, False), axis=1)
-    coef = result.estimate.refit[k, columns.start : columns.stop].cpu().numpy()
+    valid = basis_of(result) or result
+    coef = refits(result)[0][k, columns.start : columns.stop]
     fitted = np.isfinite(coef)
     contrast = (basis[:-1] - basis[-1])[:, fitted]
     curve = contrast @ coef[fitted]
@@ -164,9 +195,11 @@ def plot_spline(
     if not fitted.any():
         ax.text(0.5, 0.75, "Not selected", transform=ax.transAxes, ha="center")
         ax.set(xlim=(low, high), ylim=(0.5, 2))
-    elif result.estimate.covariance is not None:
-        covariance = Inference(result).between(k, k, np.array(columns)[fitted])
-        margin = 1.96 * np.sqrt(((contrast @ covariance) * contrast).sum(1).clip(0))
+    elif has_tests(result):
+        inference, places = Inference(valid), np.array(columns)[fitted]
+        stderr = np.sqrt(((contrast @ inference.between(k, k, places)) * contrast).sum(1).clip(0))
+        confidence = confidence_for(result, places, 0.95)[k]
+        margin, _ = inference.margins(lambda refit: contrast @ refit[k, places], stderr, confidence)
         ax.fill_between(
             grid, np.exp(curve - margin), np.exp(curve + margin), alpha=0.2, linewidth=0
         )

@@ -6,9 +6,8 @@ import numpy as np
 
 from .._errors import InputError
 from ..censoring._levels import central_level
-from ..design._layout import SLOPES
 from ..fits._result import LinearResult
-from ..fits.analysis._coefficients import shown_stderr
+from ..fits.analysis._coefficients import quoted
 from ._axes import shortened
 
 INTERACTION_MARK = "†"
@@ -22,15 +21,11 @@ def level_index(result: LinearResult, tau: float | None) -> int:
 
 
 def refits(result: LinearResult) -> tuple[np.ndarray, np.ndarray]:
-    """Log time ratios for one unit, and their standard errors, each of shape (levels, terms).
+    """Log time ratios for one unit, and errors that give their intervals: each (levels, terms).
 
     Both are NaN for a term that a level did not select.
     """
-    refit = result.estimate.refit[:, SLOPES].cpu().numpy()
-    stderr = shown_stderr(result)
-    if stderr is None:
-        return refit, np.full_like(refit, np.nan)
-    return refit, stderr[:, SLOPES].cpu().numpy()
+    return quoted(result).selected(result)
 
 
 def term_steps(result: LinearResult) -> np.ndarray:

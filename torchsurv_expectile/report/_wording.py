@@ -4,6 +4,7 @@ import numpy as np
 
 from .._errors import counted, listing
 from ..fits._result import LinearResult, Result
+from ..fits.analysis._coefficients import basis_of, is_selective, quoted, quoted_within
 from ..fits.text._numbers import ratio_text
 from ..fits.text._phrases import joined_with_and, up_to
 from ..fits.text._treatment import other_features
@@ -105,7 +106,7 @@ def forest_caption(result: LinearResult, rows: list[Row]) -> str:
     """What the rows are, and why a number here can differ from one elsewhere on the page."""
     level, within = level_index(result, None), result.record.within
     columns = [row.column for row in rows if row.column is not None]
-    intervals = "" if result.estimate.stderr is None else ", with 95% intervals"
+    intervals = "" if basis_of(result) is None else ", with 95% intervals"
     sentences = [f"Time ratios at {central_tau(result)}{intervals}."]
     if within is not None:
         sentences.append(
@@ -134,10 +135,8 @@ def forest_caption(result: LinearResult, rows: list[Row]) -> str:
 
 def _step_sentences(result: LinearResult, columns: list[int]) -> list[str]:
     """With the first measurement as an example, how a ratio for a step relates to that for 1."""
-    steps, within = term_steps(result), result.record.within
-    refit, stderr = (values[level_index(result, None)] for values in refits(result))
-    if within is not None:
-        refit, stderr = np.array([within["refit"], within["stderr"]], dtype=float)
+    steps, shown = term_steps(result), quoted_within(result) or quoted(result)
+    refit, stderr = (values[level_index(result, None)] for values in shown.selected(result))
     measured = [j for j in columns if steps[j] != 1 and np.isfinite(refit[j])]
     if not measured:
         return []
@@ -157,10 +156,12 @@ def selection_text(result: LinearResult) -> str:
     """Which estimate each part of the page uses, where a penalty makes them differ."""
     if not is_penalised(result):
         return ""
+    source = "a refit of the selected terms without it"
+    if is_selective(result) and basis_of(result) is not None:
+        source = "the fit of all the candidates, and its interval allows for the selection"
     text = (
-        "A penalty selected the terms. Every time ratio on this page is from a refit of the "
-        "selected terms without it. Predicted times, and so the concordance and the groups by "
-        "predicted risk, use the penalised estimate, which is in general closer to no effect."
+        f"A penalty selected the terms. Every time ratio on this page is from {source}. Predicted "
+        "times, and so the concordance and the groups by predicted risk, use the selected model."
     )
     if "Spread" in result.record.facts:
         chosen = "the terms that any level selected" if len(result.levels) > 1 else "those terms"
@@ -179,7 +180,7 @@ def path_caption(result: LinearResult) -> str:
     if is_penalised(result):
         text += (
             " At the chosen λ they are the tables' estimates times that standard deviation, and "
-            "not the refit that gives the time ratios."
+            "not the fit that gives the time ratios."
         )
     else:
         text += " This fit has no penalty, so it lies beyond the right end."

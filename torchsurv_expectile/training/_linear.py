@@ -74,6 +74,8 @@ class LinearSteps(AFTSteps[LinearFit]):
         treatment: With censoring=model, a feature whose groups get adjusted curves and means.
         treatment_horizon: The time up to which the treatment's means are compared.
         cross_validate: Repeat the whole fit in folds, to measure how well it predicts.
+        share_selection: With several levels, and lam bic or aic, select one set of terms for all.
+        stability: Repeat the selection on n_resamples subsamples, and give each candidate's share.
     """
 
     _of_one_fit = ("_run", "_method")
@@ -105,6 +107,8 @@ class LinearSteps(AFTSteps[LinearFit]):
         treatment: str | None = None,
         treatment_horizon: float | None = None,
         cross_validate: bool = False,
+        share_selection: bool = False,
+        stability: bool = False,
     ) -> None:
         super().__init__()
         self._linear = Options.among(locals())
@@ -114,6 +118,8 @@ class LinearSteps(AFTSteps[LinearFit]):
                 f"solver='proximal' does not support censoring={censoring!r}. Use 'impute' or "
                 "'ipcw'."
             )
+        if solver == "proximal" and self._linear.shares_selection:
+            raise InputError("solver='proximal' selects level by level. Drop share_selection.")
         self.save_hyperparameters()
         solver_options = {
             "solver": solver,
@@ -273,7 +279,9 @@ class LinearSteps(AFTSteps[LinearFit]):
         """Proximal steps in mid-run have no fit, so it gets the one that they are heading for."""
         if self._fitted is None and self._exact is None and self._run is not None:
             assert self._served is not None
-            options = replace(self._settled, stderr=None, cross_validate=False, path=False)
+            options = replace(
+                self._settled, stderr=None, cross_validate=False, path=False, stability=False
+            )
             with without_autocast(self.device), progress_of(self.trainer):
                 result = fit_split(self._served.split, options)
             result.record.notes.append(

@@ -75,9 +75,9 @@ def test_the_baseline_table_describes_each_arm():
 
 
 @pytest.mark.parametrize(("lam", "is_shown"), [(0, False), ("bic", True)])
-def test_the_refit_is_printed_only_where_it_differs(lam, is_shown):
+def test_the_full_fit_is_printed_only_after_a_selection(lam, is_shown):
     fit = tse.analyze(ROWS, lam=lam)
-    assert bool(re.search("estimate +refit", str(fit))) == is_shown
+    assert bool(re.search("estimate +full fit", str(fit))) == is_shown
     assert "refit" in fit.summary()
 
 

@@ -63,21 +63,18 @@ def test_without_censoring_few_events_are_no_obstacle():
 def test_a_long_tail_puts_the_fit_with_a_horizon_beside_each_effect(options):
     cohort = uneven(400, end=2)
     fit = tse.fit_linear(*cohort, **MODEL, **options)
-    restricted = (
-        tse.fit_linear(*cohort, horizon=2, **MODEL, **options).summary().query("tau == 0.5")
-    )
-    within = fit._result.record.within
-    close(within["refit"], restricted.refit[1:], 1e-7)
-    close(within["stderr"], restricted.stderr[1:], 1e-7)
+    restricted = tse.fit_linear(*cohort, horizon=2, **MODEL, **options).summary()
+    for end in ("", "_lower", "_upper"):
+        is_slope = restricted.term != "(intercept)"
+        found = fit.summary()[f"within_time_ratio{end}"]
+        close(found[is_slope], restricted[f"time_ratio{end}"][is_slope], 1e-6)
     assert "Quote those up to 2" in str(fit) and "extrapolated" in str(fit)
     assert not any("hold" in note for note in fit.notes)
 
 
 def test_only_selected_terms_stand_within_follow_up_and_a_short_tail_has_no_such_table():
     fit = tse.fit_linear(*uneven(400, end=2), censoring="model")
-    assert [value is None for value in fit._result.record.within["refit"]] == (
-        fit.coef == 0
-    ).tolist()
+    assert fit.summary().within_time_ratio_lower[1:].isna().tolist() == (fit.coef == 0).tolist()
     assert "extrapolated" not in str(tse.fit_linear(*uneven(400, end=30), **MODEL))
 
 

@@ -81,7 +81,7 @@ def test_the_summary_is_of_the_refit_on_the_selected_features():
     close(rows.p_value, 2 * norm.sf(abs(rows.refit / rows.stderr)))
     close(rows.time_ratio, np.exp(rows.refit))
     assert summary[1:][~kept].stderr.isna().all()
-    assert "as far as the selection is right" in " ".join(str(fit).split())
+    assert "ignore the selection" in summary.attrs["notes"][-1]
 
 
 def test_auto_bootstraps_imputation_unless_that_is_slow():

@@ -1,22 +1,40 @@
-"""A linear fit's table of coefficients."""
+"""A linear fit's coefficients with their intervals: as a table, and as the text quotes them.
 
+After a selection, the refit's intervals miss far too often. Valid ones come from the full fit, of
+all the terms. With k of m candidates selected, each has the level 1 − α k / m, so that on average
+at most a share α of the selected terms' intervals miss (Benjamini and Yekutieli's false coverage
+rate). The q-values are Benjamini and Hochberg's, over all m candidates.
+"""
+
+from dataclasses import replace
 from statistics import NormalDist
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import torch
+import numpy as np
 
 from ...data._schema import INTERCEPT_TERM
-from ...design._layout import joined
 from .._result import LinearResult
-from ._rubin import t_quantile, t_tail
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Z95 = NormalDist().inv_cdf(0.975)
-_SELECTION_CAVEAT = (
-    "Intervals and p-values are for an unpenalised refit on the selected features. They hold only "
-    "as far as the selection is right, and are too optimistic for a weak effect."
+_SELECTIVE = (
+    "Time ratios, intervals and q-values are from the full fit, of all the candidates, and allow "
+    "for the selection: on average, at most 5% of the selected terms' intervals miss. The estimate "
+    "is the selected model's, which predictions use."
+)
+_NO_FULL_FIT = (
+    "There are no intervals: to allow for the selection they need a fit of all the candidates, and "
+    "the events are too few for one."
+)
+_IGNORING_SELECTION = (
+    "Intervals and p-values are for an unpenalised refit on the selected terms. They ignore the "
+    "selection, and so miss far too often. Fit again for ones that allow for it."
+)
+_REFIT_COLUMNS = (
+    "refit, stderr, lower, upper, p_value and the time ratios beside them ignore the selection. "
+    "Quote the columns that start with full_ and selective_, and q_value."
 )
 _RIDGE_CAVEAT = (
     "The ridge shrinks the estimates towards 0, which helps prediction, so their intervals and "
@@ -28,56 +46,195 @@ def has_ridge(result: LinearResult) -> bool:
     return "Ridge" in result.record.facts
 
 
+def is_selective(result: LinearResult) -> bool:
+    """Whether terms were selected, by a release that allows for that."""
+    return result.estimate.candidates is not None
+
+
+def p_name(result: LinearResult) -> str:
+    return "q" if is_selective(result) else "p"
+
+
+def basis_of(result: LinearResult) -> LinearResult | None:
+    """The fit that intervals and tests rest on: after a selection the full one, or else itself."""
+    found = result.estimate
+    if not is_selective(result):
+        return None if found.stderr is None else result
+    if found.full is None:
+        return None
+    members = [
+        replace(one, estimate=one.estimate.full or one.estimate) for one in result.imputations
+    ]
+    return LinearResult(result.record, found.full, members)
+
+
 def caveats(result: LinearResult) -> list[str]:
-    found = [_SELECTION_CAVEAT] if result.estimate.lam.any() else []
+    found: list[str] = []
+    if result.record.options["stderr"] is None:
+        return found
+    if is_selective(result):
+        found.append(_NO_FULL_FIT if basis_of(result) is None else _SELECTIVE)
+    elif result.estimate.lam.any():
+        found.append(_IGNORING_SELECTION)
     return [*found, _RIDGE_CAVEAT] if has_ridge(result) else found
 
 
-def shown_stderr(result: LinearResult) -> torch.Tensor | None:
-    """What gives the 95% intervals as 1.96 times itself. Pooled imputations need a wider one."""
+def half_widths(stderr: Any, degrees: Any, confidence: Any) -> np.ndarray:
+    """By Student's t, or with no ``degrees`` of freedom by the normal distribution."""
+    from scipy import special
+
+    share = (1 + np.asarray(confidence)) / 2
+    return stderr * (special.ndtri(share) if degrees is None else special.stdtrit(degrees, share))
+
+
+def p_values(estimate: Any, stderr: Any, degrees: Any) -> np.ndarray:
+    from scipy import special
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        below = -np.abs(estimate / stderr)
+    return 2 * (special.ndtr(below) if degrees is None else special.stdtr(degrees, below))
+
+
+def q_values(p: np.ndarray, is_candidate: np.ndarray) -> np.ndarray:
+    """For a vector. Any other term was chosen in advance, and keeps its p-value."""
+    places = np.flatnonzero(is_candidate & np.isfinite(p))
+    places = places[np.argsort(p[places])]
+    scaled = p[places] * is_candidate.sum() / np.arange(1, len(places) + 1)
+    q = p.copy()
+    q[places] = np.minimum.accumulate(scaled[::-1])[::-1].clip(max=1)
+    return q
+
+
+def candidates_of(result: LinearResult) -> np.ndarray:
+    """Shape (p + 1,); all false without a selection."""
     found = result.estimate
-    if found.stderr is None or found.degrees is None:
-        return found.stderr
-    return found.stderr * t_quantile(found.degrees, 0.95) / Z95
+    if found.candidates is None:
+        return np.zeros(found.coef.shape[1], dtype=bool)
+    return found.candidates.cpu().numpy()
+
+
+def raised(confidence: float, is_selected: np.ndarray, is_candidate: np.ndarray) -> np.ndarray:
+    """Each term's confidence level, in the shape of ``is_selected``, which has terms last."""
+    selected = (is_selected & is_candidate).sum(-1, keepdims=True).clip(1)
+    share = selected / max(is_candidate.sum(), 1)
+    return np.where(is_candidate, 1 - (1 - confidence) * share, confidence)
+
+
+def confidence_for(result: LinearResult, columns: Any, confidence: float) -> np.ndarray:
+    """Shape (k,): the level for anything that rests on these slopes."""
+    levels = raised(confidence, _is_selected(result), candidates_of(result))
+    return levels[:, :-1][:, columns].max(1, initial=confidence)
+
+
+class Quoted(NamedTuple):
+    """Log time ratios with valid intervals. Each has shape (k, p + 1), the intercept last."""
+
+    estimate: np.ndarray
+    margin: np.ndarray
+    """Half of the interval's width. It is NaN for a term that was not selected."""
+    p_value: np.ndarray
+    """After a selection, the q-value."""
+
+    def selected(self, result: LinearResult) -> tuple[np.ndarray, np.ndarray]:
+        """The selected slopes, and the standard errors that would give their 95% intervals."""
+        estimate = np.where(_is_selected(result), self.estimate, np.nan)
+        return estimate[:, :-1], self.margin[:, :-1] / Z95
+
+
+def _array(values: Any) -> Any:
+    return None if values is None else values.cpu().numpy()
+
+
+def _is_selected(result: LinearResult) -> np.ndarray:
+    return _array(result.estimate.refit.isfinite())
+
+
+def quoted(result: LinearResult, confidence: float = 0.95) -> Quoted:
+    """What tables, findings and plots show. With no ``basis_of``, it is the refit alone."""
+    basis = basis_of(result)
+    if basis is None:
+        refit = _array(result.estimate.refit)
+        return Quoted(refit, refit * np.nan, refit * np.nan)
+    found = basis.estimate
+    refit, stderr, degrees = map(_array, (found.refit, found.stderr, found.degrees))
+    return _quoted(result, refit, stderr, degrees, confidence)
+
+
+def quoted_within(result: LinearResult, confidence: float = 0.95) -> Quoted | None:
+    """The same for the effects within follow-up, if the fit has them."""
+    within: Any = result.record.within
+    if within is None:
+        return None
+    refit, stderr, degrees = (
+        np.pad(np.array(within[name], dtype=float), [(0, 0), (0, 1)], constant_values=np.nan)
+        if name in within
+        else None
+        for name in ("refit", "stderr", "degrees")
+    )
+    return _quoted(result, refit, stderr, degrees, confidence)
+
+
+def _quoted(
+    result: LinearResult, estimate: Any, stderr: Any, degrees: Any, confidence: float
+) -> Quoted:
+    is_selected, is_candidate = _is_selected(result), candidates_of(result)
+    margin = half_widths(stderr, degrees, raised(confidence, is_selected, is_candidate))
+    q = np.stack([q_values(p, is_candidate) for p in p_values(estimate, stderr, degrees)])
+    return Quoted(estimate, np.where(is_selected, margin, np.nan), q)
 
 
 def coefficient_table(result: LinearResult, confidence: float = 0.95) -> "pd.DataFrame":
-    """See ``LinearFit.summary``."""
+    """A row for each level and term: the released columns of ``LinearFit.summary``, and more."""
     import pandas as pd
 
     found = result.estimate
-    z = NormalDist().inv_cdf((1 + confidence) / 2)
-    refit = found.refit
-    stderr = torch.full_like(refit, torch.nan) if found.stderr is None else found.stderr
-    p_value = torch.special.erfc((refit / stderr).abs() / 2**0.5)
-    margin = z * stderr
-    if found.degrees is not None:
-        p_value = t_tail(refit / stderr, found.degrees)
-        margin = t_quantile(found.degrees, confidence) * stderr
-    lower, upper = refit - margin, refit + margin
+    refit, degrees = _array(found.refit), _array(found.degrees)
+    stderr = refit * np.nan if found.stderr is None else _array(found.stderr)
+    margin = half_widths(stderr, degrees, confidence)
     columns = {
-        "estimate": found.coef,
+        "estimate": _array(found.coef),
         "refit": refit,
         "stderr": stderr,
-        "lower": lower,
-        "upper": upper,
-        "p_value": p_value,
-        "time_ratio": refit.exp(),
-        "time_ratio_lower": lower.exp(),
-        "time_ratio_upper": upper.exp(),
+        "lower": refit - margin,
+        "upper": refit + margin,
+        "p_value": p_values(refit, stderr, degrees),
     }
+    columns |= _ratios("time_ratio", refit, margin)
     if found.frequency is not None:
-        columns["selection_frequency"] = joined(found.frequency, torch.nan)
+        frequency = _array(found.frequency)
+        columns["selection_frequency"] = np.column_stack([frequency, frequency[:, 0] * np.nan])
     if found.missing_information is not None:
-        columns["missing_information"] = found.missing_information
+        columns["missing_information"] = _array(found.missing_information)
+    if is_selective(result):
+        estimate, margin, q = quoted(result, confidence)
+        estimate = estimate * (np.nan if found.full is None else 1)
+        columns |= {"full_estimate": estimate, "selective_lower": estimate - margin}
+        columns |= {"selective_upper": estimate + margin, "q_value": q}
+        columns |= _ratios("selective_time_ratio", estimate, margin)
+    if found.stability is not None:
+        columns["stability"] = _array(found.stability)
+    if result.record.within is not None and (within := quoted_within(result, confidence)):
+        columns["within_horizon"] = np.full_like(refit, result.record.within["horizon"])
+        columns |= _ratios("within_time_ratio", within.estimate, within.margin)
+        columns[f"within_{p_name(result)}_value"] = within.p_value
+
     first = 0 if result.record.options["fit_intercept"] else 1
     terms = [INTERCEPT_TERM, *result.schema.terms][first:]
     table = pd.DataFrame(
         {
             "tau": [tau for tau in result.levels for _ in terms],
             "term": terms * len(result.levels),
-            **{k: v.roll(1, 1)[:, first:].flatten().cpu().numpy() for k, v in columns.items()},
+            **{name: np.roll(values, 1, 1)[:, first:].ravel() for name, values in columns.items()},
         }
     )
-    table.attrs["notes"] = result.notes + caveats(result)
+    table.attrs["notes"] = result.notes + caveats(result) + [_REFIT_COLUMNS] * is_selective(result)
     return table
+
+
+def _ratios(name: str, estimate: np.ndarray, margin: np.ndarray) -> dict[str, np.ndarray]:
+    with np.errstate(over="ignore"):
+        return {
+            name: np.exp(estimate),
+            f"{name}_lower": np.exp(estimate - margin),
+            f"{name}_upper": np.exp(estimate + margin),
+        }

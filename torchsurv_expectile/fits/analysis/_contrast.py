@@ -14,7 +14,7 @@ from ...data._frames import encode_named
 from ...data._schema import Schema
 from ...design._layout import SLOPES
 from .._result import LinearResult
-from ._coefficients import caveats
+from ._coefficients import basis_of, caveats, confidence_for, is_selective
 from ._inference import Inference
 
 
@@ -23,6 +23,16 @@ def contrast_table(
 ) -> pd.DataFrame:
     """At each level, d·β with variance dᵀ V d, where d is the difference of the profiles' terms."""
     gap = _gap(result.schema, profile, reference)
+    table = _table(result, gap, confidence)
+    if is_selective(result) and (basis := basis_of(result)) is not None:
+        full = _table(basis, gap, confidence_for(result, gap != 0, confidence))
+        table["full_estimate"] = full.estimate
+        table[["selective_lower", "selective_upper"]] = full[["lower", "upper"]]
+    table.attrs["notes"] = result.notes + caveats(result)
+    return table
+
+
+def _table(result: LinearResult, gap: np.ndarray, confidence: Any) -> pd.DataFrame:
     refits = result.estimate.refit[:, SLOPES].cpu().numpy()
     estimates, stderrs = np.zeros(len(refits)), np.full(len(refits), np.nan)
     for k, refit in enumerate(refits):
@@ -37,7 +47,7 @@ def contrast_table(
         margins, p_values = Inference(result).margins(
             lambda refit: np.nan_to_num(refit[:, SLOPES]) @ gap, stderrs, confidence
         )
-    table = pd.DataFrame(
+    return pd.DataFrame(
         {
             "tau": result.levels,
             "estimate": estimates,
@@ -50,8 +60,6 @@ def contrast_table(
             "time_ratio_upper": np.exp(estimates + margins),
         }
     )
-    table.attrs["notes"] = result.notes + caveats(result)
-    return table
 
 
 def _values(schema: Schema, argument: str, profile: Any) -> dict[str, Any]:

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter
-from statistics import NormalDist
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -14,11 +13,23 @@ from ...censoring._curves import LawModel
 from ...data._schema import INTERCEPT_TERM
 from ...design._layout import SLOPES
 from .._result import LinearResult
-from ._observed import chi_square_tail
+from ._coefficients import (
+    basis_of,
+    candidates_of,
+    coefficient_table,
+    half_widths,
+    is_selective,
+    p_name,
+    p_values,
+    q_values,
+    raised,
+)
 from ._rubin import Pooled, joint_test
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_MANY_DEGREES = 1e9
 
 
 def capped_notes(result: LinearResult) -> list[str]:
@@ -31,9 +42,20 @@ def capped_notes(result: LinearResult) -> list[str]:
     ]
 
 
+def has_tests(result: LinearResult) -> bool:
+    basis = basis_of(result)
+    return basis is not None and basis.estimate.covariance is not None
+
+
+def _is_compared(result: LinearResult) -> list[bool]:
+    """The full fit compares a term that any level selected; a refit, one that two levels have."""
+    levels = result.estimate.refit.isfinite().sum(0)
+    return (levels > (0 if is_selective(result) and len(result.levels) > 1 else 1)).tolist()
+
+
 def _withheld_terms(result: LinearResult) -> list[str]:
-    """Of the terms that two levels have, those whose difference has no interval."""
-    is_compared = (result.estimate.refit.isfinite().sum(0) > 1).tolist()
+    """Of the terms that are compared, those whose difference has no interval."""
+    is_compared = _is_compared(result)
     return result.schema.layout.naming(
         [j for j in result.record.uncompared or () if is_compared[j]]
     )
@@ -41,7 +63,7 @@ def _withheld_terms(result: LinearResult) -> list[str]:
 
 def uncompared_notes(result: LinearResult) -> list[str]:
     names = _withheld_terms(result)
-    if not names or result.estimate.covariance is None:
+    if not names or not has_tests(result):
         return []
     return [
         f"Differences between levels have no intervals for {listing(names)}: the events are too "
@@ -57,7 +79,7 @@ def assumed_notes(result: LinearResult) -> list[str]:
     is_censored = record.events < record.diagnostics.rows
     if is_planned or not (is_censored and result.handling.fits_law and isinstance(model, LawModel)):
         return []
-    is_compared = (result.estimate.refit[:, SLOPES].isfinite().sum(0) > 1).tolist()
+    is_compared = _is_compared(result)[SLOPES]
     in_spread = model.spread_columns.tolist()
     columns = [j for j, compared in enumerate(is_compared) if compared and j not in in_spread]
     if not columns:
@@ -85,6 +107,9 @@ class Inference:
         self.refit = estimate.refit.cpu().numpy()
         self._imputed = np.array([one.estimate.refit.cpu().numpy() for one in result.imputations])
         """Shape (m, k, p + 1) if it is pooled, and else empty."""
+        own = [one.estimate.degrees for one in result.imputations or [result]]
+        self._degrees = None if own[0] is None else torch.stack(own).mean(0).cpu().numpy()  # type: ignore[arg-type]
+        """Those of complete data, if they are finite."""
         # The last row and column are NaN, and stand for every coefficient that was not fitted.
         self._covariance = np.pad(estimate.covariance.cpu().numpy(), (0, 1), constant_values=np.nan)
         used = np.isfinite(self.refit)
@@ -99,25 +124,38 @@ class Inference:
     ) -> dict[str, float]:
         """That some linear functions of the refits, which have this covariance, are all 0."""
         estimate = of_refits(self.refit)
-        test = _wald(estimate, covariance)
+        test = _wald(estimate, covariance, self._fewest_degrees(of_refits))
         if not len(self._imputed) or np.isnan(test["p_value"]):
             return test
         fitted = np.isfinite(estimate)
         each = np.array([of_refits(refit)[fitted] for refit in self._imputed])
         return joint_test(each, covariance[np.ix_(fitted, fitted)])
 
+    def _fewest_degrees(self, of_refits: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | None:
+        """For each function, the fewest degrees of freedom among the coefficients that it uses."""
+        if self._degrees is None:
+            return None
+        zeros = np.zeros_like(self.refit)
+        fewest = np.full_like(of_refits(zeros), np.inf)
+        for place in zip(*np.isfinite(self._degrees).nonzero(), strict=True):
+            zeros[place] = 1
+            fewest = np.where(of_refits(zeros) != 0, fewest.clip(max=self._degrees[place]), fewest)
+            zeros[place] = 0
+        return fewest.clip(max=_MANY_DEGREES)
+
     def margins(
-        self, of_refits: Callable[[np.ndarray], np.ndarray], stderrs: np.ndarray, confidence: float
+        self, of_refits: Callable[[np.ndarray], np.ndarray], stderrs: np.ndarray, confidence: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """For such functions, each alone: half the width of its interval, and its p-value."""
-        estimate, stderr = (torch.from_numpy(part) for part in (of_refits(self.refit), stderrs))
-        if not len(self._imputed):
-            p_values = torch.special.erfc((estimate / stderr).abs() / 2**0.5)
-            return NormalDist().inv_cdf((1 + confidence) / 2) * stderrs, p_values.numpy()
-        each = torch.from_numpy(np.array([of_refits(refit) for refit in self._imputed]))
-        within = (stderr.square() - (1 + 1 / len(each)) * each.var(0)).clamp_min(0).sqrt()
-        pooled = Pooled.of(each, within.expand_as(each))
-        return pooled.margin(confidence).numpy(), pooled.p_value().numpy()
+        degrees = self._fewest_degrees(of_refits)
+        if len(self._imputed):
+            each = torch.from_numpy(np.array([of_refits(refit) for refit in self._imputed]))
+            between = (1 + 1 / len(each)) * each.var(0)
+            within = (torch.from_numpy(stderrs).square() - between).clamp_min(0).sqrt()
+            complete = None if degrees is None else torch.from_numpy(degrees)
+            degrees = Pooled.of(each, within.expand_as(each), complete).degrees.numpy()
+        margins = half_widths(stderrs, degrees, confidence)
+        return margins, p_values(of_refits(self.refit), stderrs, degrees)
 
     def _block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self._covariance[np.ix_(rows, columns)]
@@ -175,9 +213,12 @@ class Inference:
         return low, high
 
     def level_differences(
-        self, low: float | None, high: float | None, confidence: float
+        self, low: float | None, high: float | None, confidences: np.ndarray
     ) -> "pd.DataFrame":
-        """β(high) − β(low), with variance V(high) + V(low) − C − Cᵀ for their covariance C."""
+        """β(high) − β(low), with variance V(high) + V(low) − C − Cᵀ for their covariance C.
+
+        ``confidences`` has each term's level.
+        """
         import pandas as pd
 
         layout, uncompared = self._result.schema.layout, self._result.record.uncompared or []
@@ -193,7 +234,7 @@ class Inference:
             covariance[is_withheld, is_withheld] = np.nan
             stderrs = np.sqrt(covariance.diagonal().clip(0))
             effect_p_value = self.test(gaps, covariance)["p_value"]
-            numbers = gaps(self.refit), stderrs, *self.margins(gaps, stderrs, confidence)
+            numbers = gaps(self.refit), stderrs, *self.margins(gaps, stderrs, confidences[columns])
             for j, difference, stderr, margin, p_value in zip(columns, *numbers, strict=True):
                 row = {
                     "term": layout.names[j],
@@ -213,12 +254,91 @@ class Inference:
         return table
 
 
+def _valid(result: LinearResult) -> Inference:
+    """Of the full fit, after a selection."""
+    basis = basis_of(result)
+    if basis is None and is_selective(result) and result.estimate.stderr is not None:
+        raise InputError("After a selection this needs a fit of all the terms, and so more events.")
+    return Inference(basis or result)
+
+
+def level_differences(
+    result: LinearResult, low: float | None, high: float | None, confidence: float
+) -> "pd.DataFrame":
+    """See ``LinearFit.compare_levels``."""
+    is_compared, is_candidate = np.array(_is_compared(result)), candidates_of(result)
+    confidences = raised(confidence, is_compared, is_candidate)
+    table = _valid(result).level_differences(low, high, confidences)
+    if not is_selective(result):
+        return table
+    is_candidate = is_candidate[SLOPES]
+    table["q_value"] = q_values(table.p_value.to_numpy(), is_candidate)
+    effects = table.assign(is_candidate=is_candidate).groupby("effect", sort=False)
+    q = q_values(effects.effect_p_value.first().to_numpy(), effects.is_candidate.any().to_numpy())
+    table["effect_q_value"] = q[effects.ngroup()]
+    table.loc[~is_compared[SLOPES], table.select_dtypes("number").columns] = np.nan
+    return table
+
+
+def joint_tests(result: LinearResult, of: str) -> "pd.DataFrame":
+    """Of each "term" or each "feature". After a selection, ``q_value`` is from the full fit."""
+    tests = Inference.term_tests if of == "term" else Inference.feature_tests
+    if not is_selective(result):
+        return tests(Inference(result))
+    if not has_tests(result):
+        return tests(Inference(result)).assign(q_value=np.nan)
+    effects, marks = result.schema.layout.effects, candidates_of(result)
+    open_to_it = [effect for effect in effects if marks[effect.columns].any()]
+    names = {
+        n for e in open_to_it for n in (e.features if of == "feature" and e.features else [e.name])
+    }
+    full = tests(_valid(result))
+    q = [
+        q_values(level.p_value.to_numpy(), level[of].isin(names).to_numpy())
+        for _, level in full.groupby("tau", sort=False)
+    ]
+    return tests(Inference(result)).assign(full_df=full.df, q_value=np.concatenate(q))
+
+
+def valid_p(table: Any, stem: str = "") -> Any:
+    """A table's q-values if it has them, and else its p-values."""
+    return table.get(f"{stem}q_value", table[f"{stem}p_value"])
+
+
+def summary_table(result: LinearResult, confidence: float = 0.95) -> "pd.DataFrame":
+    """The coefficients, with the joint tests and the comparison of levels that the text quotes."""
+    table = coefficient_table(result, confidence)
+    if not has_tests(result):
+        return table
+    layout, kind = result.schema.layout, p_name(result)
+    if len(layout.effects) < len(layout.names):
+        tests = joint_tests(result, "term")
+        found = dict(zip(zip(tests.tau, tests.term, strict=True), valid_p(tests), strict=True))
+        effect_of = {layout.names[j]: e.name for e in layout.effects for j in e.columns}
+        rows = zip(table.tau, table.term.map(effect_of), strict=True)
+        table[f"joint_{kind}_value"] = [found.get(row, np.nan) for row in rows]
+    if len(result.levels) > 1 and result.handling.compares_levels:
+        gaps = level_differences(result, None, None, confidence).set_index("term")
+        with np.errstate(over="ignore"):
+            for end, column in (("", "difference"), ("_lower", "lower"), ("_upper", "upper")):
+                table[f"level_ratio{end}"] = table.term.map(np.exp(gaps[column]))
+        table[f"level_{kind}_value"] = table.term.map(valid_p(gaps))
+    return table
+
+
 def _gaps(refit: np.ndarray, low: int, high: int, columns: range) -> np.ndarray:
     return refit[high, columns] - refit[low, columns]
 
 
-def _wald(estimate: np.ndarray, covariance: np.ndarray) -> dict[str, float]:
-    """χ² = βᵀ V⁻ β, on the coefficients that were fitted. A withheld error withholds the test."""
+def _wald(
+    estimate: np.ndarray, covariance: np.ndarray, degrees: np.ndarray | None
+) -> dict[str, float]:
+    """χ² = βᵀ V⁻ β, on the coefficients that were fitted. A withheld error withholds the test.
+
+    With finite ``degrees`` of freedom, χ² / df is taken to follow F.
+    """
+    from scipy import special
+
     fitted = np.isfinite(estimate)
     estimate, covariance = estimate[fitted], covariance[np.ix_(fitted, fitted)]
     if not len(estimate) or not (covariance.diagonal() > 0).all():
@@ -228,5 +348,7 @@ def _wald(estimate: np.ndarray, covariance: np.ndarray) -> dict[str, float]:
         covariance / np.outer(size, size), estimate / size, rcond=1e-12
     )
     statistic = float(solved @ (estimate / size))
-    tail = chi_square_tail(*torch.tensor([statistic, rank], dtype=torch.float64, device="cpu"))
+    tail = special.chdtrc(rank, statistic)
+    if degrees is not None:
+        tail = special.fdtrc(rank, degrees[fitted].min(), statistic / rank)
     return {"df": int(rank), "chi_square": statistic, "p_value": float(tail)}

@@ -18,13 +18,20 @@ class Pooled(NamedTuple):
     missing_information: Tensor
 
     @classmethod
-    def of(cls, estimates: Tensor, stderrs: Tensor) -> "Pooled":
-        """The imputations are on the first axis."""
+    def of(cls, estimates: Tensor, stderrs: Tensor, complete: Tensor | None = None) -> "Pooled":
+        """The imputations are on the first axis.
+
+        ``complete`` are the degrees of freedom that complete data would have, if they are finite.
+        Barnard and Rubin's rule keeps the pooled ones below them.
+        """
         count = len(estimates)
         between = (1 + 1 / count) * estimates.var(0)
         total = stderrs.square().mean(0) + between
         share = (between / total).masked_fill(total == 0, 0).clamp_min(1e-9)
         degrees = (count - 1) / share.square()
+        if complete is not None:
+            observed = complete * (1 - share) * (complete + 1) / (complete + 3)
+            degrees = (1 / (1 / degrees + 1 / observed)).clamp_min(1)
         missing = share + (1 - share) * 2 / (degrees + 3)
         return cls(estimates.mean(0), total.sqrt(), degrees, missing)
 

@@ -70,6 +70,8 @@ def _encode_alone(result: Result) -> Stored:
         found = result.estimate
         values["linear"] = {"stderr_method": found.stderr_method, "converged": found.converged}
         tensors |= prefixed("linear", vars(found))
+        if found.full is not None:
+            tensors |= prefixed("full", vars(found.full))
         for k, path in enumerate(found.paths):
             tensors |= prefixed(f"path.{k}", vars(path))
     if isinstance(result, NeuralResult):
@@ -165,22 +167,28 @@ def _record(values: dict[str, Any], tensors: dict[str, Tensor]) -> Record:
 
 
 def _linear(record: Record, values: dict[str, Any], tensors: dict[str, Tensor]) -> LinearResult:
-    """It checks the shapes, so that a damaged fit fails here and not in a prediction."""
     levels, _ = check_levels(record.options["tau"])
-    optional = dict.fromkeys(("stderr", "covariance", "frequency"))
-    parts: dict[str, Any] = optional | under("linear", tensors)
     shape = (len(levels), len(record.origin.schema.terms) + 1)
-    for name in ("pilot", "coef", "refit", "stderr"):
+    estimate = _estimate(under("linear", tensors) | values["linear"], shape)
+    if full := under("full", tensors):
+        estimate.full = _estimate(full | values["linear"], shape)
+    for k, tau in enumerate(levels):
+        if path := under(f"path.{k}", tensors):
+            estimate.paths.append(LambdaPath(tau=tau, cv=path.pop("cv", None), **path))
+    return LinearResult(record, estimate)
+
+
+def _estimate(stored: dict[str, Any], shape: tuple[int, int]) -> Estimate:
+    """It checks the shapes, so that a damaged fit fails here and not in a prediction."""
+    parts: dict[str, Any] = dict.fromkeys(("stderr", "covariance", "frequency", "stability"))
+    parts |= stored
+    for name in ("pilot", "coef", "refit", "stderr", "stability"):
         if parts[name] is not None and parts[name].shape != shape:
             raise ValueError(f"{name} does not have shape {shape}")
     size = int(parts["refit"].isfinite().sum())
     if parts["covariance"] is not None and parts["covariance"].shape != (size, size):
         raise ValueError(f"covariance does not have shape {(size, size)}")
-    paths = []
-    for k, tau in enumerate(levels):
-        if path := under(f"path.{k}", tensors):
-            paths.append(LambdaPath(tau=tau, cv=path.pop("cv", None), **path))
-    return LinearResult(record, Estimate(**parts, **values["linear"], paths=paths))
+    return Estimate(**parts, paths=[])
 
 
 def _neural(

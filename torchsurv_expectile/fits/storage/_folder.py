@@ -15,7 +15,7 @@ import safetensors.torch
 from ..._errors import InputError, warn
 from ..._version import __version__
 from .._result import LinearResult, Result
-from ..analysis._coefficients import coefficient_table
+from ..analysis._inference import summary_table
 from ._atomic import (
     Immovable,
     check_writable,
@@ -115,7 +115,7 @@ def write_folder(path: Path, result: Result, texts: dict[str, str], *, overwrite
     if isinstance(result, LinearResult):
         from ._spreadsheet import frame_csv
 
-        texts = {"coefficients.csv": frame_csv(coefficient_table(result)), **texts}
+        texts = {"coefficients.csv": frame_csv(summary_table(result)), **texts}
     values, tensors = encode(result)
     blob = tensor_bytes(tensors)
     values = {

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ...censoring._levels import central_level, check_levels
 from ...censoring._weights import Diagnostics
 from ...linear._censoring import handling_named
 from .._record import GroupCurves
@@ -23,6 +24,24 @@ def upgraded(values: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, An
         values = _from_format_1(values, tensors)
     if "follow_up_end" not in values:
         values = _from_format_2(values)
+    return _from_format_3(values)
+
+
+def _from_format_3(values: dict[str, Any]) -> dict[str, Any]:
+    """Its effects within follow-up were the central level's alone."""
+    values = dict(values)
+    if "competing" in values:
+        values["competing"] = _from_format_3(values["competing"])
+    if "imputations" in values:
+        values["imputations"] = [_from_format_3(member) for member in values["imputations"]]
+    within = values.get("within")
+    if within is not None and not isinstance(within["refit"][0], list):
+        levels, _ = check_levels(values["options"]["tau"])
+        values["within"] = dict(within)
+        for name in ("refit", "stderr"):
+            rows = [[None] * len(within[name])] * len(levels)
+            rows[central_level(levels)] = within[name]
+            values["within"][name] = rows
     return values
 
 

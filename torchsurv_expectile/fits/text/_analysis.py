@@ -6,8 +6,8 @@ from typing import Any
 from ..._errors import listing
 from ...censoring._levels import central_level
 from .._result import LinearResult, NeuralResult
-from ..analysis._coefficients import Z95, shown_stderr
-from ..analysis._inference import Inference, assumed_notes, capped_notes
+from ..analysis._coefficients import Z95, p_name, quoted, quoted_within
+from ..analysis._inference import assumed_notes, capped_notes, has_tests, level_differences, valid_p
 from ._numbers import TextTable, or_nan, p_phrase, p_text, ratio_text
 
 
@@ -20,16 +20,15 @@ def score_rows(scores: dict[str, Any]) -> list[list[str]]:
 
 def within_table(result: LinearResult) -> list[TextTable]:
     """Each effect up to a time within follow-up, beside the one that rests on the law's tail."""
-    within, estimate, stderr = result.record.within, result.estimate, shown_stderr(result)
-    if within is None or stderr is None:
+    within, known = result.record.within, quoted_within(result)
+    if within is None or known is None:
         return []
     k, horizon = central_level(result.levels), within["horizon"]
-    refits, stderrs = estimate.refit[k].tolist(), stderr[k].tolist()
     rows = [["term", f"up to {horizon:g} (95% interval)", "extrapolated (95% interval)"]]
-    for j, term in enumerate(result.schema.terms):
-        if within["refit"][j] is not None:
-            known = ratio_text(or_nan(within["refit"][j]), or_nan(within["stderr"][j]))
-            rows.append([term, known, ratio_text(refits[j], stderrs[j])])
+    numbers = (part[k] for part in (*known.selected(result), *quoted(result).selected(result)))
+    for term, estimate, stderr, *whole in zip(result.schema.terms, *numbers, strict=True):
+        if not math.isnan(estimate):
+            rows.append([term, ratio_text(estimate, stderr), ratio_text(*whole)])
     footnote = (
         f"Quote those up to {horizon:g}: they are ratios of the time lived until then, which the "
         "data show. The extrapolated ones are for whole lifetimes, and hold only if the law does "
@@ -44,31 +43,32 @@ def within_table(result: LinearResult) -> list[TextTable]:
     return [TextTable(title, rows, footnote)] if len(rows) > 1 else []
 
 
-def level_differences(result: LinearResult) -> Any:
-    """Between the lowest and the highest level, for the terms that both have; or None."""
-    can_compare = len(result.levels) > 1 and result.handling.compares_levels
-    if not can_compare or result.estimate.covariance is None:
+def compared_levels(result: LinearResult) -> Any:
+    """Between the lowest and the highest level, with the valid ``p`` and ``effect_p``; or None."""
+    if len(result.levels) == 1 or not (result.handling.compares_levels and has_tests(result)):
         return None
-    table = Inference(result).level_differences(None, None, 0.95).dropna(subset="difference")
-    return table if len(table) else None
+    table = level_differences(result, None, None, 0.95).dropna(subset="difference")
+    return (
+        table.assign(p=valid_p(table), effect_p=valid_p(table, "effect_")) if len(table) else None
+    )
 
 
 def comparison_table(result: LinearResult) -> list[TextTable]:
-    table = level_differences(result)
+    table, name = compared_levels(result), p_name(result)
     if table is None:
         return []
     low, high = table.attrs["tau"]
-    rows = [["term", f"at {low:g}", f"at {high:g}", "their ratio (95% interval)", "p"]]
+    rows = [["term", f"at {low:g}", f"at {high:g}", "their ratio (95% interval)", name]]
     for row in table.itertuples():
         difference = ratio_text(row.difference, (row.upper - row.difference) / Z95)
         rows.append(
-            [row.term, ratio_text(row.low), ratio_text(row.high), difference, p_text(row.p_value)]
+            [row.term, ratio_text(row.low), ratio_text(row.high), difference, p_text(row.p)]
         )
 
     footnotes = []
     with_several = table[table.duplicated("effect")].drop_duplicates("effect")
-    tested = with_several.dropna(subset="effect_p_value").itertuples()
-    if joint := [f"{row.effect} {p_phrase(row.effect_p_value)}" for row in tested]:
+    tested = with_several.dropna(subset="effect_p").itertuples()
+    if joint := [f"{row.effect} {p_phrase(row.effect_p, name)}" for row in tested]:
         footnotes.append(f"Joint tests: {'; '.join(joint)}.")
     footnotes.append(
         "Their ratio is above 1 where a term widens the spread of log times, and below 1 where it "

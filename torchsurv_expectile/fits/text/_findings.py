@@ -7,11 +7,11 @@ from ..._errors import listing
 from ...censoring._levels import central_level
 from ...design._terms import Effect
 from .._result import LinearResult
-from ..analysis._coefficients import Z95, has_ridge, shown_stderr
-from ..analysis._inference import Inference, assumed_notes, capped_notes
-from ._analysis import level_differences
+from ..analysis._coefficients import Z95, basis_of, has_ridge, p_name, quoted, quoted_within
+from ..analysis._inference import assumed_notes, capped_notes, has_tests, joint_tests, valid_p
+from ._analysis import compared_levels
 from ._competing import cause_name, incidence_findings
-from ._numbers import or_nan, p_phrase, ratio_text
+from ._numbers import p_phrase, ratio_text
 from ._phrases import CLEAR, joined_with_and, up_to
 from ._treatment_findings import treatment_findings
 
@@ -21,22 +21,22 @@ _MOST_FINDINGS = 6
 def findings(result: LinearResult) -> list[str]:
     """A treatment comes first; then, of several levels, their differences; then the effects."""
     paragraphs = treatment_findings(result) + incidence_findings(result)
-    if result.estimate.stderr is None or has_ridge(result):
+    if basis_of(result) is None or has_ridge(result):
         remark = "This fit has no valid tests of its time ratios, so read them as predictions only."
         return [*paragraphs, remark]
-    if result.estimate.covariance is None:
+    if not has_tests(result):
         return [*paragraphs, "This fit keeps no joint tests, so read its time ratios in the table."]
     return paragraphs + _level_findings(result) + _effect_findings(result)
 
 
 def _level_findings(result: LinearResult) -> list[str]:
-    table = level_differences(result)
+    table = compared_levels(result)
     if table is None or capped_notes(result) or assumed_notes(result):
         return []
-    tested = table.dropna(subset="effect_p_value")
+    tested = table.dropna(subset="effect_p")
     if tested.empty:
         return ["The events are too few to tell whether any effect differs between levels."]
-    clear = tested[tested.effect_p_value < CLEAR].sort_values("p_value").drop_duplicates("effect")
+    clear = tested[tested.effect_p < CLEAR].sort_values("p").drop_duplicates("effect")
     if clear.empty:
         return [
             "No feature that could be tested clearly widens or narrows the spread of survival "
@@ -46,7 +46,7 @@ def _level_findings(result: LinearResult) -> list[str]:
     sentences = []
     for row in clear.head(_MOST_FINDINGS).itertuples():
         effect = _effect_named(result, row.effect)
-        p = p_phrase(row.effect_p_value)
+        p = p_phrase(row.effect_p, p_name(result))
         if not _stands_alone(result, effect):
             sentences.append(f"The spread of survival times depends on {row.effect} ({p}).")
             continue
@@ -79,35 +79,31 @@ def _more_of(result: LinearResult, effect: Effect) -> str:
     return f"{'the' if _is_step(result, effect) else 'a'} higher {effect.name}"
 
 
-def _quoted(result: LinearResult, column: int) -> tuple[float, float]:
-    """A term's log time ratio and its standard error: within follow-up, if much lies beyond it."""
-    within, estimate, k = result.record.within, result.estimate, central_level(result.levels)
-    if within is not None:
-        return or_nan(within["refit"][column]), or_nan(within["stderr"][column])
-    stderr = shown_stderr(result)
-    assert stderr is not None
-    return float(estimate.refit[k, column]), float(stderr[k, column])
-
-
 def _effect_findings(result: LinearResult) -> list[str]:
     """The clearest features at the central level, apart from a treatment."""
     treatment = result.record.treatment
     skipped = None if treatment is None else treatment["feature"]
-    tests: Any = Inference(result).feature_tests()
+    tests: Any = joint_tests(result, "feature")
+    tests["p_value"] = valid_p(tests).where(tests.df > 0)
     tau = result.levels[central_level(result.levels)]
     tests = tests[(tests.tau == tau) & (tests.feature != skipped)].sort_values("p_value")
     if tests.empty:
         return []
 
+    # Within follow-up, if much lies beyond it.
+    shown = (quoted_within(result) or quoted(result)).selected(result)
+    numbers = [values[central_level(result.levels)] for values in shown]
     phrases: list[tuple[str, str]] = []
     for test in tests.itertuples():
         effects = result.schema.layout.effects
         effect = next(e for e in effects if test.feature in (e.features or [e.name]))
         if not _stands_alone(result, effect):
             if test.p_value < CLEAR:
-                phrases.append(("depends", f"{test.feature} ({p_phrase(test.p_value)})"))
+                phrases.append(
+                    ("depends", f"{test.feature} ({p_phrase(test.p_value, p_name(result))})")
+                )
             continue
-        refit, stderr = _quoted(result, effect.columns[0])
+        refit, stderr = (float(values[effect.columns[0]]) for values in numbers)
         if not math.isnan(stderr) and abs(refit) > Z95 * stderr:
             ratio, _, interval = ratio_text(refit, stderr).partition(" (")
             unit = "" if _is_step(result, effect) else " for each unit"
@@ -144,5 +140,5 @@ def _effect_paragraph(result: LinearResult, phrases: list[tuple[str, str]], othe
             start = "It also depends on" if sentences else f"{subject} depends on"
         sentences.append(f"{start} {joined_with_and(chosen)}.")
     if len(phrases) > _MOST_FINDINGS:
-        sentences.append(f"The table has {len(phrases) - _MOST_FINDINGS} more with p below 0.05.")
+        sentences.append(f"The table has {len(phrases) - _MOST_FINDINGS} more that are as clear.")
     return " ".join(sentences)

@@ -1,14 +1,23 @@
 """A fit in words and tables, for the terminal and for the report."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from ..._errors import counted, listing
 from ...censoring._weights import percent
 from ...data._schema import INTERCEPT_TERM
 from .._result import LinearResult, NeuralResult, Result
-from ..analysis._coefficients import Z95, caveats, coefficient_table, has_ridge
-from ..analysis._inference import Inference
+from ..analysis._coefficients import (
+    Z95,
+    basis_of,
+    caveats,
+    coefficient_table,
+    has_ridge,
+    is_selective,
+    p_name,
+)
+from ..analysis._inference import has_tests, joint_tests, valid_p
 from ._competing import CAUSE_SPECIFIC, cause_name
 from ._numbers import TextTable, number, p_phrase, p_text, ratio_text
 
@@ -78,6 +87,8 @@ def _level_table(result: LinearResult, summary: Any, tau: float, lam: float) -> 
     is_shown = (summary.estimate != 0) | (summary.term == INTERCEPT_TERM)
     left_out = list(summary.term[~is_shown])
     footnotes = [f"Not selected: {listing(left_out, most=20)}."] if left_out else []
+    if "stability" in summary:
+        footnotes = ["Stability is the share of subsamples in which the term is selected."]
     if has_ridge(result) and int(is_shown.sum()) > _MOST_SHRUNK:
         scale = [math.inf, *result.estimate.scale.tolist()][-len(summary) :]
         ranks = (summary.estimate.abs() * scale).rank(ascending=False, method="first")
@@ -86,6 +97,8 @@ def _level_table(result: LinearResult, summary: Any, tau: float, lam: float) -> 
             "These are the largest for one standard deviation; the summary has all "
             f"{len(summary) - 1:,}."
         ]
+    if "stability" in summary:
+        is_shown |= summary.stability.notna()
     columns = _columns(result, summary[is_shown])
     rows = [list(columns), *map(list, zip(*columns.values(), strict=True))]
     footnote = " ".join(footnotes + _joint_tests(result, tau))
@@ -98,6 +111,8 @@ def _level_table(result: LinearResult, summary: Any, tau: float, lam: float) -> 
 def _columns(result: LinearResult, summary: Any) -> dict[str, list[str]]:
     """Each printed column's cells, under its heading."""
     columns = {"term": list(summary.term), "estimate": [*map(number, summary.estimate)]}
+    if is_selective(result):
+        return columns | _selective_columns(result, summary)
     refit = [*map(number, summary.refit)]
     if refit != columns["estimate"]:
         columns["refit"] = refit
@@ -110,13 +125,38 @@ def _columns(result: LinearResult, summary: Any) -> dict[str, list[str]]:
     columns["std. error"] = [*map(number, summary.stderr)]
     columns["time ratio (95% interval)"] = ratios
     columns["p"] = [*map(p_text, summary.p_value)]
-    if "selection_frequency" in summary:
-        shares = summary.selection_frequency
-        columns["selected in"] = ["" if math.isnan(share) else f"{share:.0%}" for share in shares]
-    if "missing_information" in summary:
-        shares = summary.missing_information
-        columns["missing info."] = ["" if math.isnan(share) else f"{share:.0%}" for share in shares]
-    return columns
+    return columns | _shares(summary)
+
+
+def _selective_columns(result: LinearResult, summary: Any) -> dict[str, list[str]]:
+    """A term that was not selected has a row only for its stability."""
+    rows = list(summary.itertuples())
+    is_quoted = [row.term != INTERCEPT_TERM and not math.isnan(row.refit) for row in rows]
+
+    def cells(text: Callable[[Any], str]) -> list[str]:
+        return [text(row) if shown else "" for row, shown in zip(rows, is_quoted, strict=True)]
+
+    if basis_of(result) is None:
+        return {"time ratio": cells(lambda row: ratio_text(row.refit))} | _shares(summary)
+    columns = {
+        "full fit": cells(lambda row: number(row.full_estimate)),
+        "time ratio (95% interval)": cells(
+            lambda row: ratio_text(
+                row.full_estimate, (row.selective_upper - row.full_estimate) / Z95
+            )
+        ),
+        "q": cells(lambda row: p_text(row.q_value)),
+    }
+    return columns | _shares(summary)
+
+
+def _shares(summary: Any) -> dict[str, list[str]]:
+    headings = {"stability": "stability", "missing_information": "missing info."}
+    return {
+        heading: ["" if math.isnan(share) else f"{share:.0%}" for share in summary[name]]
+        for name, heading in headings.items()
+        if name in summary
+    }
 
 
 def _level_title(result: LinearResult, tau: float, lam: float, left_out: int) -> str:
@@ -128,21 +168,22 @@ def _level_title(result: LinearResult, tau: float, lam: float, left_out: int) ->
     how = f" ({_RULES[rule]})" if rule in _RULES else ""
     terms = len(result.schema.terms)
     kept = f"{terms - left_out:,} of {counted(terms, 'term')}"
+    if result.imputations or (result.record.options.get("share_selection") and result.several):
+        return f"tau = {tau:g}: {kept} in the shared selection{how}"
     return f"tau = {tau:g}, lambda = {lam:.3g}{how}: {kept} selected"
 
 
 def _joint_tests(result: LinearResult, tau: float) -> list[str]:
     """Of the effects with several columns, and with interactions of each feature as a whole."""
     schema = result.schema
-    if result.estimate.covariance is None:
+    if not has_tests(result):
         return []
     if len(schema.layout.effects) == len(schema.terms) and not has_interactions(result):
         return []
-    inference = Inference(result)
-    terms: Any = inference.term_tests()
+    terms: Any = joint_tests(result, "term")
     lists = {"Joint tests": terms[terms.df > 1]}
     if has_interactions(result):
-        features = inference.feature_tests().rename(columns={"feature": "term"})
+        features = joint_tests(result, "feature").rename(columns={"feature": "term"})
         crossed = [effect.name for effect in schema.layout.effects if effect.margins]
         lists = {
             "Each feature with all its terms": features,
@@ -150,8 +191,12 @@ def _joint_tests(result: LinearResult, tau: float) -> list[str]:
         }
     sentences = []
     for heading, tests in lists.items():
-        shown = tests[(tests.tau == tau) & tests.p_value.notna()].itertuples()
-        phrases = [f"{test.term} {p_phrase(test.p_value)} ({test.df} df)" for test in shown]
+        is_shown = (tests.tau == tau) & (tests.df > 0) & valid_p(tests).notna()
+        tests = tests.assign(p=valid_p(tests), df=tests.get("full_df", tests.df))
+        phrases = [
+            f"{test.term} {p_phrase(test.p, p_name(result))} ({test.df} df)"
+            for test in tests[is_shown].itertuples()
+        ]
         if phrases:
             sentences.append(f"{heading}: {'; '.join(phrases)}.")
     return sentences
@@ -186,7 +231,7 @@ def reading_guide(result: LinearResult) -> list[str]:
         guide += " The law is the distribution of times that was fitted to complete censored rows."
     if method := result.estimate.stderr_method:
         guide += f" Standard errors are from the {method}."
-    return [guide, *(caveats(result) if method else [])]
+    return [guide, *(caveats(result) if method or is_selective(result) else [])]
 
 
 def training_text(result: NeuralResult) -> str:

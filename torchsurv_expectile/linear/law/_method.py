@@ -4,7 +4,9 @@ The law is fitted first, by likelihood. The loss is then Σᵢ E[ρ_τ(log Tᵢ 
 row i], which is fixed, smooth and convex.
 """
 
+import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 
 import torch
@@ -37,6 +39,8 @@ from ._tail import plateau_notes, share_beyond_follow_up, tail_fact, tail_notes
 
 # A group with this many subjects has a standard error from its first event.
 _LEAST_ROWS = 15
+# With fewer different events for each term of the scale, a resample cannot fit it afresh.
+_EVENTS_EACH = 8
 
 
 class LawMethod(TwoStageMethod):
@@ -48,6 +52,7 @@ class LawMethod(TwoStageMethod):
         self._fitted = self._fit_law()
         self._rows = self._completed(self._fitted.law, self._fitted.table)
         self._law_covariance: Tensor | None = None
+        self._first_sandwich: tuple[Tensor | None, Tensor] = None, design.scale
         # The law counts observations, and the loss sums the case weights as they are.
         self._ridge_size = self._fitted.ridge / problem.observed.worth
         self.ridge = self._ridge_size * problem.penalised.to(torch.float64)
@@ -89,7 +94,11 @@ class LawMethod(TwoStageMethod):
             [] if options.treatment is None else terms.involving(options.treatment, "treatment")
         )
         own = [j for columns in alone for j in columns if j in treatment]
-        return SpreadPlan(own or treatment, terms.effects if self._compares_levels else (), alone)
+        is_compared = (self.problem.compared & self._compares_levels).tolist()
+        compared = [
+            effect for effect in terms.effects if any(is_compared[j] for j in effect.columns)
+        ]
+        return SpreadPlan(own or treatment, compared, alone)
 
     @property
     def _compares_levels(self) -> bool:
@@ -100,8 +109,7 @@ class LawMethod(TwoStageMethod):
         """
         return len(self.problem.options.levels) > 1 and self.problem.options.spread == "auto"
 
-    def _uncompared(self) -> list[int]:
-        """The terms whose differences between levels the events are too few for."""
+    def uncompared(self) -> list[int]:
         if not self._compares_levels:
             return []
         is_left_out = ~self.problem.design.constant
@@ -140,12 +148,16 @@ class LawMethod(TwoStageMethod):
             matrix.diagonal().mul_(1 + 1e-9)
             return matrix
 
-        def wald(coef: Tensor) -> float:
-            out = (coef[pilot.used] == 0).nonzero()[:, 0]
+        @cache
+        def wald(is_out: tuple[bool, ...]) -> float:
+            out = estimate.new_tensor(is_out).nonzero()[:, 0]
             factor, _ = definite_factor(covariance()[out[:, None], out])
             return float(estimate[out] @ torch.cholesky_solve(estimate[out, None], factor))
 
-        return Criterion(size, wald, scores_sets=True, is_robust=True)
+        def deviance(coef: Tensor) -> float:
+            return wald(tuple((coef[pilot.used] == 0).tolist()))
+
+        return Criterion(size, deviance, scores_sets=True, is_robust=True)
 
     def fold_scorer(self, rows: Rows, held_out: Outcome, tau: float) -> Scorer:
         """The completed loss of the held-out rows, under the training rows' law."""
@@ -157,9 +169,41 @@ class LawMethod(TwoStageMethod):
 
     def sandwich(self, refits: Sequence[Refit]) -> tuple[Tensor, list[str]]:
         size = sum(int(refit.used.sum()) for refit in refits)
-        covariance = law_sandwich(self._rows, self._fitted.mode, refits)
+        earlier, covariance = self._first_sandwich
+        if len(refits) != 1 or refits[0].coef is not earlier:
+            covariance = law_sandwich(self._rows, self._fitted.mode, refits)
+        if len(refits) == 1 and earlier is None:  # the BIC's is also that of the full fit
+            self._first_sandwich = refits[0].coef, covariance
         self._law_covariance = covariance[size:, size:]
-        return covariance[:size, :size], []
+        return covariance[:size, :size].clone(), []
+
+    def resampled(self, index: Tensor, outcome: Outcome) -> TwoStageMethod:
+        """Repeated rows can collapse a scale that depends on every term, if few events differ.
+
+        The distribution then takes one Newton step from the cohort's, which is the same to first
+        order.
+        """
+        problem, mode = self.problem, self._fitted.mode
+        distinct = self._followed[index.unique()].effective_events
+        if not self._fitted.compares_levels or distinct >= _EVENTS_EACH * len(mode.law.columns):
+            return self.again(problem.resampled(index, outcome))
+        other = copy.copy(self)
+        other.step_towards(problem.resampled(index, outcome))
+        return other
+
+    def step_towards(self, resample: Problem) -> None:
+        """Take the resample's rows, on the scaling that the cohort's distribution has."""
+        resample.design = design = self.problem.design.on(resample.design.rows)
+        self.problem, mode = resample, self._fitted.mode
+        self._followed = resample.observed.censored_at(resample.options.horizon)
+        posterior = replace(self._fitted.posterior, design=design, outcome=self._followed)
+        step = mode.covariance() @ posterior.at(mode.law, curvature=False).gradient
+        law = mode.law.moved_to(mode.law.vector + step)
+        self._rows = self._completed(law, TailTable(law.errors.to(design.rows.device)))
+
+    @property
+    def has_leverage(self) -> bool:
+        return self.problem.observed.cluster is None
 
     def can_measure(self, group: Group) -> bool:
         """Censored rows inform the law too, so a large group needs few events."""
@@ -190,7 +234,7 @@ class LawMethod(TwoStageMethod):
             )
         if not self._fitted.mode.converged:
             notes.append(Caution("The law's fit did not converge, so the results are approximate."))
-        return Account(self._facts(beyond), notes, tail=beyond, uncompared=self._uncompared())
+        return Account(self._facts(beyond), notes, tail=beyond, uncompared=self.uncompared())
 
     def _facts(self, beyond: float) -> dict[str, str]:
         problem, options = self.problem, self.problem.options

@@ -50,6 +50,10 @@ class Loss(ABC):
     def again(self, problem: Problem) -> "Loss":
         """The loss of a fold or a resample of this cohort."""
 
+    def resampled(self, index: Tensor, outcome: Outcome) -> "Loss":
+        """The loss of the rows at ``index``, for the bootstrap or the jackknife."""
+        return self.again(self.problem.resampled(index, outcome))
+
     @abstractmethod
     def solver(self, tau: float) -> Solver:
         """What minimises the loss at one level."""

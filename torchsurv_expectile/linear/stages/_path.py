@@ -32,6 +32,20 @@ class _Point:
     is_exact: bool
 
 
+def term_costs(stages: Stages, size: float) -> tuple[Tensor, Tensor]:
+    """Each term's cost in the criterion, and its design effect e: both of shape (p,).
+
+    Where clusters multiply a term's variance by e, it is worth 1 / e of the observations.
+    """
+    effects = stages.loss.design_effects(stages.pilot)
+    costs = (size / effects).clamp_min(min(size, 2)).log()
+    if stages.problem.options.lam == "aic":
+        costs.fill_(2)
+    if stages.identified.wide:  # the extended BIC of Chen and Chen
+        costs += 2 * math.log(stages.problem.design.width)
+    return costs, effects
+
+
 class _Tracer:
     """Solves or sketches the points of a path, and scores them."""
 
@@ -46,19 +60,9 @@ class _Tracer:
 
     @cached_property
     def costs(self) -> Tensor:
-        """Shape (p,), each term's cost in the criterion.
-
-        Where clusters multiply a term's variance by e, it is worth 1 / e of the observations, and
-        a deviance that does not allow for them overstates its gain e times.
-        """
-        stages, criterion = self.stages, self.criterion
-        effects = stages.loss.design_effects(stages.pilot)
-        costs = (criterion.size / effects).clamp_min(min(criterion.size, 2)).log()
-        if stages.problem.options.lam == "aic":
-            costs.fill_(2)
-        if stages.identified.wide:  # the extended BIC of Chen and Chen
-            costs += 2 * math.log(stages.problem.design.width)
-        return costs if criterion.is_robust else costs * effects
+        """Shape (p,). A deviance that ignores clusters overstates a gain by the design effect."""
+        costs, effects = term_costs(self.stages, self.criterion.size)
+        return costs if self.criterion.is_robust else costs * effects
 
     def point(self, penalty: Penalty, start: Tensor) -> Tensor:
         if self.solves:
@@ -117,6 +121,18 @@ def tune(stages: Stages) -> tuple[float, LambdaPath | None]:
     if isinstance(rule, str):
         return along_path(stages, rule)
     return rule, None
+
+
+def roughly_selected(stages: Stages) -> Tensor:
+    """Shape (p,): the terms that the rule for λ selects, as a resample needs them.
+
+    For the BIC and the AIC it sketches every third point of the path, and solves none.
+    """
+    if stages.problem.options.lam not in ("bic", "aic"):
+        return stages.penalised(tune(stages)[0])[SLOPES] != 0
+    tracer = _Tracer(stages)
+    tracer.solves = False
+    return min(tracer.trace(tracer.grid()[::3]), key=tracer.bic)[SLOPES] != 0
 
 
 def along_path(stages: Stages, lam: float | str) -> tuple[float, LambdaPath]:

@@ -68,7 +68,7 @@ def _refits(
     for b, (index, outcome) in enumerate(samples):
         if not outcome.weighted(problem.follow_up.weighted.weights[index]).any():
             continue
-        resampled = loss.again(problem.resampled(index, outcome))
+        resampled = loss.resampled(index, outcome)
         for k, (tau, lam) in enumerate(zip(problem.options.levels, lams, strict=True)):
             stages = Stages(resampled, tau)
             if is_bootstrap and lam > 0:

@@ -8,9 +8,11 @@ from torch import Tensor
 from ..._errors import listing
 from ...design._layout import SLOPES, joined
 from ...nn._penalty import adaptive_strength
+from .._solution import Solution, not_converged_note
 from ..solver._group_penalty import GroupPenalty
 from ..solver._identify import Identified, constant_among_events
 from ..solver._penalty import Penalty
+from ..solver._solver import Refit
 from ._loss import Loss
 
 
@@ -35,10 +37,11 @@ class Stages:
         options, gram = self.problem.options, self.solver.quadratic.gram
         if options.fit_intercept or options.standardize:
             return self.problem.design.constant | constant_among_events(gram)
-        return gram.diagonal()[SLOPES] == 0  # a column of ones is the user's own intercept
+        # A column of ones is the user's own intercept.
+        return (gram.diagonal()[SLOPES] == 0) | self.problem.left_out
 
     def _constant_notes(self, constant: Tensor) -> list[str]:
-        everywhere = self.problem.design.constant
+        everywhere, constant = self.problem.design.constant, constant & ~self.problem.left_out
         kinds = {"": constant & everywhere, " among the events": constant & ~everywhere}
         notes = []
         for where, marked in kinds.items():
@@ -53,6 +56,13 @@ class Stages:
     @cached_property
     def pilot(self) -> Tensor:
         return self.solver.pilot(self.identified)
+
+    def unpenalised(self) -> Solution:
+        """The pilot as a level's whole solution."""
+        pilot, converged = self.pilot, self.solver.converged
+        refit = Refit(self.tau, pilot, self.usable, self.identified.penalty.ridge)
+        notes = self.notes if converged else [*self.notes, not_converged_note(self.tau)]
+        return Solution(0.0, pilot, pilot, refit, self.identified, None, converged, notes)
 
     def penalty(self, lam: float) -> Penalty:
         """The second stage's penalty. A formula's effects enter and leave as groups."""

@@ -40,6 +40,9 @@ class WeightsMethod(TwoStageMethod):
     def sandwich(self, refits: Sequence[Refit]) -> tuple[Tensor, list[str]]:
         return weighted_sandwich(self.problem, refits)
 
+    def information_weights(self) -> Tensor:
+        return self.problem.follow_up.weighted.weights
+
     def curves(self, solutions: Sequence[Solution]) -> CurveModel:
         problem = self.problem
         central = problem.design.predict(solutions[central_level(problem.options.levels)].coef)
