@@ -103,7 +103,7 @@ def kept(design: str, fit: str, replication: int) -> Rows:
         found = tse.fit_linear(*data, **FITS[fit] | options, stderr=None).coef.numpy()
         is_kept = (found[1] if options else found) != 0
         rows.append(
-            {"way": way, "true": is_kept[coef != 0].mean(), "false": is_kept[coef == 0].sum()}
+            {"way": way, "true": is_kept[coef != 0].mean(), "false": int(is_kept[coef == 0].sum())}
         )
     return rows
 

@@ -353,6 +353,7 @@ NETWORKS = [
     {"censoring": "model", "tau": [0.8, 0.5], "n_seeds": 2, "monitor": "val_score", "mode": "min"},
     {"censoring": "model", "cuts": 3, "transform": "rank", "competing": True},
     {"censoring": "model", "encoder": torch.nn.Tanh()},
+    {"censoring": "model", "lam": "auto", "keep": [1]},
 ]
 
 

@@ -14,6 +14,7 @@ from . import _pickles  # noqa: F401 - it lets earlier pickles find their classe
 from ._version import __version__ as __version__
 
 _HOMES = {
+    "AdaptiveGroupL1": "nn._penalty",
     "AdaptiveL1": "nn._penalty",
     "CensoredExpectileHead": "nn._censored_head",
     "CompetingOutput": "nn._competing_output",
@@ -93,6 +94,7 @@ if _TYPE_CHECKING:
     from .nn._heads import NonCrossingHead as NonCrossingHead
     from .nn._imputed_loss import ImputedExpectileLoss as ImputedExpectileLoss
     from .nn._ipcw_loss import IPCWExpectileLoss as IPCWExpectileLoss
+    from .nn._penalty import AdaptiveGroupL1 as AdaptiveGroupL1
     from .nn._penalty import AdaptiveL1 as AdaptiveL1
     from .nn._proximal_adam import ProximalAdam as ProximalAdam
     from .nn._residual_curves import ResidualCurves as ResidualCurves

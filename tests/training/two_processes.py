@@ -61,6 +61,12 @@ def fits(folder, **processes):
     fit = run(model, datamodule=data, epochs=3)
     checks = torch.tensor(fit.check_fit().sort_values("feature").gap.to_numpy())
     found["network, cuts"] = torch.cat([fit.predict_survival(cohort[0], [2.0])[:, 0], checks])
+    torch.manual_seed(0)
+    rows = simulated(200)
+    data = tse.SurvivalDataModule.from_tensors(*rows, validation=simulated(50), batch_size=200)
+    fit = run(PlainSteps(dropout=0, lam="auto"), datamodule=data, epochs=2)
+    assert len(fit.selected) < 6
+    found["network, selection"] = fit.predict_log_time(rows[0])
     # Shares of 21 and 20 rows in batches of 1, and a loader that DistributedSampler pads.
     data = tse.SurvivalDataModule.from_tensors(*cohort, val_fraction=0, batch_size=1)
     found["uneven"] = torch.tensor(run(tse.NeuralAFT(), datamodule=data, epochs=1).diagnostics.rows)

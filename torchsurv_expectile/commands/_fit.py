@@ -18,6 +18,7 @@ from ..fits.text._layout import print_with_notes
 from ..report._html import render
 from ..training._linear import LinearAFT, keep_path
 from ..training._neural import NeuralAFT
+from ..training._selection import CHECKPOINT_NAME
 from ..training._server import server_of
 from ._use import score_text
 
@@ -69,10 +70,12 @@ def fit(
         saver = trainer.checkpoint_callback
         if saver and saver.dirpath == str(checkpoints):  # type: ignore[attr-defined]
             check_writable(last)
-        if last.exists() and not (finished.exists() or ckpt_path or overwrite):
+        left = [last] if last.exists() and not finished.exists() else []
+        left += checkpoints.glob(CHECKPOINT_NAME)
+        if left and not (ckpt_path or overwrite):
             raise InputError(
-                f"An unfinished run left {last}. Resume it with --ckpt_path, or start again with "
-                "--overwrite."
+                f"An unfinished run left {left[-1]}. Resume it with --ckpt_path, or start again "
+                "with --overwrite."
             )
         finished.unlink(missing_ok=True)
     if isinstance(model, LinearAFT):

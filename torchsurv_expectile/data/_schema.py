@@ -223,6 +223,8 @@ class Schema:
     competing_values: Sequence[str] | None = None
     resolution: float | None = None
     imputation: str | None = None
+    unused: Sequence[str] = ()
+    """The features that a network left out. They are not read, and their terms are 0."""
 
     @classmethod
     def unnamed(cls, width: int, min_time: float | None = None) -> "Schema":
@@ -236,7 +238,13 @@ class Schema:
     @property
     def read_features(self) -> list[Feature]:
         """Those that are columns of a table. Any indicators come after them."""
-        return [feature for feature in self.features if feature.marks is None]
+        unused = set(self.unused)
+        return [f for f in self.features if f.marks is None and f.name not in unused]
+
+    def features_in(self, is_used: Sequence[bool]) -> list[str]:
+        """The names of the features behind the terms that are marked, in the model's order."""
+        effects = [e for e in self.layout.effects if any(is_used[j] for j in e.columns)]
+        return list(dict.fromkeys(name for e in effects for name in e.features or [e.name]))
 
     @property
     def terms(self) -> list[str]:

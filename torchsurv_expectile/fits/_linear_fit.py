@@ -88,9 +88,7 @@ class LinearFit(Fit[LinearResult]):
     @property
     def selected(self) -> list[str]:
         """The features that any level uses, in the model's order."""
-        schema, is_used = self._result.schema, self._estimate.refit.isfinite().any(0).tolist()
-        effects = [e for e in schema.layout.effects if any(is_used[j] for j in e.columns)]
-        return list(dict.fromkeys(name for e in effects for name in e.features or [e.name]))
+        return self._result.schema.features_in(self._estimate.refit.isfinite().any(0).tolist())
 
     @property
     def paths(self) -> list[LambdaPath]:

@@ -1,12 +1,13 @@
 """A fitted network."""
 
 import copy
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
 from .._errors import InputError
 from ._fit import Fit
+from ._record import left_at_each_point
 from ._result import NeuralResult
 from .analysis._checks import check_table
 
@@ -21,6 +22,31 @@ class NeuralFit(Fit[NeuralResult]):
     def network(self) -> nn.Module:
         """A plain module from unscaled, encoded features to log times."""
         return self._result.network
+
+    @property
+    def selected(self) -> list[str]:
+        """The features that the network uses, in the model's order. Without ``lam``, all."""
+        return self._result.schema.columns
+
+    @property
+    def path(self) -> "pd.DataFrame":
+        """With ``lam``, a row for each point of the selection, from all the inputs to none.
+
+        It has the ``stage`` (1 up to the pilot, then 2), ``lam``, the number of ``inputs``, the
+        held-out ``score`` (lower is better), whether it was ``chosen``, and the inputs that
+        ``left`` there.
+        """
+        import pandas as pd
+
+        selection: Any = self._result.record.selection
+        if selection is None:
+            raise InputError("This network has no path of inputs. Fit it with lam='auto'.")
+        table = pd.DataFrame(
+            {name: selection[name] for name in ("stage", "lam", "inputs", "score")}
+        )
+        table["chosen"] = table.index == selection["chosen"]
+        table["left"] = left_at_each_point(selection)
+        return table
 
     @property
     def history(self) -> list[dict[str, float | None]]:

@@ -132,6 +132,27 @@ class Conformal(TypedDict):
     cautions: list[str]
 
 
+class InputSelection(TypedDict):
+    """A network's path from all its inputs to none. The lists from ``stage`` on are by point."""
+
+    candidates: list[str]
+    left_at: list[int]
+    """For each candidate, the first point from which it is out."""
+    stage: list[int]
+    lam: list[float]
+    inputs: list[int]
+    score: list[float]
+    """The mean negative log likelihood of the held-out rows."""
+    chosen: int
+
+
+def left_at_each_point(selection: InputSelection) -> list[list[str]]:
+    left: list[list[str]] = [[] for _ in selection["lam"]]
+    for name, point in zip(selection["candidates"], selection["left_at"], strict=True):
+        left[point].append(name)
+    return left
+
+
 @dataclass
 class Record:
     options: dict[str, Any]
@@ -173,6 +194,7 @@ class Record:
     marks: list[int] | None = None
     """Hashes of a few fitted rows, by which some of them are known among others."""
     conformal: Conformal | None = None
+    selection: InputSelection | None = None
 
     def end_of_follow_up(self) -> float:
         """An earlier format knows only where its plots end, at the 99th percentile of the times."""

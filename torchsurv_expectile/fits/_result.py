@@ -206,7 +206,10 @@ class NeuralResult(Result):
         with evaluating(network):
             out = torch.cat([network.columns(batch) for batch in batches])
         if isinstance(x, Tensor) and self.schema.features:  # an encoder might hide a NaN
-            out = out.masked_fill(~x.isfinite().all(1, keepdim=True), torch.nan)
+            used = (
+                x if network.is_selected is None else x.where(network.is_selected.to(x.device), 0)
+            )
+            out = out.masked_fill(~used.isfinite().all(1, keepdim=True), torch.nan)
         return self.from_columns(out)
 
     def from_columns(self, columns: Tensor) -> Prediction:

@@ -17,7 +17,7 @@ Spread = Literal["auto"] | Names | None
 Ridge = float | Literal["auto"]
 
 
-def _names(option: str, given: Any) -> list[str | int]:
+def check_names(option: str, given: Any) -> list[str | int]:
     given = given.tolist() if hasattr(given, "tolist") else given
     names = list(given) if isinstance(given, list | tuple | range) else [given]
     names = [name.item() if hasattr(name, "item") else name for name in names]
@@ -107,12 +107,12 @@ class Options:
         self.cv_folds = check_count("cv_folds", self.cv_folds, 2)
         self.seed = check_count("seed", self.seed, 0)
         if self.spread is not None and not (isinstance(self.spread, str) and self.spread == "auto"):
-            self.spread = _names("spread", self.spread)
+            self.spread = check_names("spread", self.spread)
         if isinstance(self.ridge, str):
             check_choice("ridge", self.ridge, ["auto"])
         else:
             self.ridge = check_number("ridge", self.ridge, or_equal=True)
-        self.keep = None if self.keep is None else _names("keep", self.keep)
+        self.keep = None if self.keep is None else check_names("keep", self.keep)
         self.cross_validate = bool(self.cross_validate)
         self.share_selection, self.stability = bool(self.share_selection), bool(self.stability)
         self._check_treatment()

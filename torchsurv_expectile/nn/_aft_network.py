@@ -52,6 +52,15 @@ class Network(nn.Module):
             if shape.scaled is None:
                 raise InputError("transform needs x as a table of numbers, (rows, features).")
             self.unskew = Unskew(shape.scaled, options["transform"])
+        if options.get("lam"):
+            if shape.scaled is None:
+                raise InputError(
+                    "lam selects the columns of a table, so it needs x as floating-point numbers "
+                    "of shape (rows, features). For other inputs, use AdaptiveGroupL1 in your own "
+                    "loop."
+                )
+            self.register_buffer("gates", torch.ones(shape.scaled))
+        self._is_built_in = encoder is None
         encoders: list[nn.Module]
         if encoder is None:
             width = shape.scaled or 0
@@ -73,13 +82,35 @@ class Network(nn.Module):
         view.cause = cause
         return view
 
-    def _encoded(self, x: Any, apart: bool) -> Tensor:
-        """The head's input. With ``apart``, the rows come once for each seed's encoder."""
+    @property
+    def is_selected(self) -> Tensor | None:
+        """For a network that selects its inputs, which of them it uses."""
+        gates = getattr(self, "gates", None)
+        return None if gates is None else gates > 0
+
+    @torch.no_grad()
+    def select(self, is_in: list[bool]) -> None:
+        """Use only these inputs. The built-in MLP starts as if it had never had the others."""
+        gates = self.get_buffer("gates")
+        gates.copy_(torch.tensor(is_in))
+        growth = (len(is_in) / max(sum(is_in), 1)) ** 0.5
+        members = self.encoder.members if isinstance(self.encoder, Members) else [self.encoder]
+        for member in members if self._is_built_in else ():
+            for first in list(member.children())[:1]:
+                first.get_parameter("weight").mul_(growth * gates)
+                first.get_parameter("bias").mul_(growth)
+
+    def scaled(self, x: Any) -> Any:
+        """What the encoder gets. An input that has left is 0, even where it is missing."""
         if self.standardize is not None:
             x = self.standardize(x)
         if (unskew := getattr(self, "unskew", None)) is not None:  # an earlier pickle has none
             x = unskew(x)
-        x = in_dtype(x, self.last_weight.dtype)
+        return x if self.is_selected is None else x.where(self.is_selected, 0)
+
+    def _encoded(self, x: Any, apart: bool) -> Tensor:
+        """The head's input. With ``apart``, the rows come once for each seed's encoder."""
+        x = in_dtype(self.scaled(x), self.last_weight.dtype)
         if apart and isinstance(self.encoder, Members):
             return self.encoder.apart(x)
         return self.encoder(x)

@@ -9,7 +9,15 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._errors import InputError, check_number
-from ._penalty import AdaptiveL1, l1_prox, matching
+from ._penalty import (
+    AdaptiveGroupL1,
+    AdaptiveL1,
+    group_means,
+    group_parts,
+    group_prox,
+    l1_prox,
+    matching,
+)
 
 
 class ProximalAdam(torch.optim.Optimizer):
@@ -18,6 +26,7 @@ class ProximalAdam(torch.optim.Optimizer):
     After each Adam step, coordinate j is shrunk by lr · strengthⱼ / (√v̂ⱼ + eps): the threshold has
     to use Adam's own step size, or the solution is not the penalised one. On full batches it
     converges to the exact solution. On small batches the set of zeros depends on the seed.
+    The weights in a group of ``AdaptiveGroupL1`` share their mean v̂, which makes its step exact.
     Clipping gradients, or accumulating uneven batches of a mean loss, moves the solution.
 
     Args:
@@ -46,7 +55,7 @@ class ProximalAdam(torch.optim.Optimizer):
         self,
         params: ParamsT,
         *,
-        penalties: Mapping[Tensor, AdaptiveL1] | None = None,
+        penalties: Mapping[Tensor, AdaptiveL1 | AdaptiveGroupL1] | None = None,
         lr: float = 1e-2,
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
@@ -71,12 +80,25 @@ class ProximalAdam(torch.optim.Optimizer):
             raise InputError("ProximalAdam cannot maximize. Change the sign of the loss.")
         super().add_param_group(param_group)
 
-    def penalize(self, parameter: Tensor, penalty: AdaptiveL1) -> None:
+    def penalize(self, parameter: Tensor, penalty: AdaptiveL1 | AdaptiveGroupL1) -> None:
         """Set a parameter's penalty from the next step on, as when the pilot stage ends."""
         optimised = chain.from_iterable(group["params"] for group in self.param_groups)
         if not any(parameter is other for other in optimised):
             raise InputError("A penalised parameter must be among the optimiser's parameters.")
-        self.state[parameter]["strength"] = matching(penalty.strength, parameter)
+        state = self.state[parameter]
+        if isinstance(penalty, AdaptiveGroupL1):
+            state["strength"], state["groups"] = group_parts(penalty, parameter)
+        else:
+            state["strength"] = matching(penalty.strength, parameter)
+            state.pop("groups", None)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """torch gives every tensor its parameter's type, which would round the groups' numbers."""
+        super().load_state_dict(state_dict)
+        for saved, group in zip(state_dict["param_groups"], self.param_groups, strict=True):
+            for key, parameter in zip(saved["params"], group["params"], strict=True):
+                if (groups := state_dict["state"].get(key, {}).get("groups")) is not None:
+                    self.state[parameter]["groups"] = groups.to(parameter.device)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -107,6 +129,9 @@ class ProximalAdam(torch.optim.Optimizer):
         square = state["exp_avg_sq"].lerp_(gradient.square(), 1 - beta2)
         if group["amsgrad"]:
             square = torch.maximum(state["max_exp_avg_sq"], square, out=state["max_exp_avg_sq"])
+        if "groups" in state:
+            state["groups"] = state["groups"].to(parameter.device)
+            square = group_means(square, state["groups"])
         mean_correction = 1 - beta1 ** state["step"]
         square_correction = 1 - beta2 ** state["step"]
 
@@ -114,5 +139,10 @@ class ProximalAdam(torch.optim.Optimizer):
         if decay := group.get("weight_decay"):  # an earlier release's state has none
             parameter.mul_(1 - group["lr"] * decay)
         parameter.addcmul_(size, mean, value=-1 / mean_correction)
-        if "strength" in state:
-            parameter.copy_(l1_prox(parameter, size, state["strength"].to(parameter.device)))
+        if "strength" not in state:
+            return
+        strength = state["strength"].to(parameter.device)
+        if "groups" in state:
+            parameter.copy_(group_prox(parameter, size, strength, state["groups"]))
+        else:
+            parameter.copy_(l1_prox(parameter, size, strength))

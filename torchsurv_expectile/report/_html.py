@@ -15,7 +15,13 @@ from ..fits._linear_fit import LinearFit
 from ..fits._neural_fit import NeuralFit
 from ..fits._record import Panel
 from ..fits.storage._atomic import check_file, replacing
-from ..fits.text._analysis import comparison_table, network_tables, performance_tables, within_table
+from ..fits.text._analysis import (
+    comparison_table,
+    input_tables,
+    network_tables,
+    performance_tables,
+    within_table,
+)
 from ..fits.text._competing import CAUSE_SPECIFIC, incidence_tables
 from ..fits.text._findings import findings
 from ..fits.text._numbers import TextTable, p_text
@@ -175,6 +181,8 @@ def _neural_parts(fit: NeuralFit) -> dict[str, Any]:
         "training": training_text(result_of(fit)),
         "history": _image(plot_history, fit, size=(5.4, 3.0)),
         "performance": network_tables(result_of(fit)),
+        "inputs": input_tables(result_of(fit)),
+        "inputs_plot": result_of(fit).record.selection and _image(plot_path, fit, size=(7.2, 3.6)),
         "checks": _checks_part(fit),
     }
 

@@ -33,11 +33,16 @@ _LEVEL_LABEL = "Level τ (low: leans on early events)"
 
 
 @legible
-def plot_path(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = None) -> Axes:
+def plot_path(
+    fit: LinearFit | NeuralFit, *, tau: float | None = None, ax: Axes | None = None
+) -> Axes:
     """Penalised coefficients along the λ path, with the chosen λ marked and its terms named.
 
-    Lines are dashed when a large cohort's path is approximate.
+    Lines are dashed when a large cohort's path is approximate. For a network, it shows the
+    held-out score against the number of inputs.
     """
+    if isinstance(fit, NeuralFit):
+        return _plot_input_path(fit, plain_axes(ax))
     if not fit.paths:
         raise InputError("This fit has no λ path. Fit with lam='bic', lam='cv' or path=True.")
     result = result_of(fit)
@@ -67,6 +72,28 @@ def stability_size(result: LinearResult) -> tuple[float, float]:
 
 
 @legible
+def _plot_input_path(fit: NeuralFit, ax: Axes) -> Axes:
+    path = fit.path
+    lines = [ax.plot(own.inputs, own.score, ".-")[0] for _, own in path.groupby("stage")]
+    chosen = path[path.chosen]
+    lines += ax.plot(
+        chosen.inputs, chosen.score, "o", color="black", fillstyle="none", markersize=9
+    )
+    for k in [k for k in path.index[1:] if path.left[k]][-_MOST_LINES:]:
+        left = path.left[k]
+        label = shortened(left[0]) + (f" and {len(left) - 1} more" if left[1:] else "")
+        place = path.inputs[k - 1], path.score[k - 1]
+        ax.annotate(label, place, (3, 5), textcoords="offset points", rotation=45, fontsize="small")
+    ax.set_xscale("symlog", linthresh=8, linscale=2)
+    most = path.inputs.max()
+    ticks = [count for count in (0, 2, 4, 6, 8, 20, 50, 200, 1_000, 10_000) if count <= most]
+    ax.set_xticks(ticks, [f"{count:,}" for count in ticks])
+    ax.margins(y=0.2)
+    ax.set(xlabel="Inputs", ylabel="Held-out score")
+    legend(ax, lines, ["first stage", "second stage", "chosen"])
+    return ax
+
+
 def plot_stability(fit: LinearFit, *, ax: Axes | None = None) -> Axes:
     """Each candidate's share of subsamples in which it is selected, for the 40 most stable.
 

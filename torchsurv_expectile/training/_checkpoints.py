@@ -16,8 +16,8 @@ from ._trainer import callbacks_named
 
 KEY = "torchsurv_expectile"
 # Another value for one of these is another model, which a checkpoint cannot continue.
-_DEFINING = ("tau", "censoring", "horizon", "lam", "gamma", "fit_intercept", "solver", "hidden")
-_ADDED_LATER = {"n_seeds": 1, "cuts": 0, "transform": None}
+_DEFINING = ("tau", "censoring", "horizon", "gamma", "fit_intercept", "solver", "hidden")
+_ADDED_LATER = {"n_seeds": 1, "cuts": 0, "transform": None, "lam": 0.0}
 
 
 def entry_of(origin: Origin | None, fit: Fit[Any] | None, state: dict[str, Any]) -> dict[str, Any]:

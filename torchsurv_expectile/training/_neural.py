@@ -16,6 +16,7 @@ from ..censoring._levels import check_levels
 from ..censoring._outcome import Outcome, Predicted
 from ..censoring._weights import Curve, Weighting
 from ..linear._censoring import Censoring
+from ..linear._options import Names, check_names
 from ..nn._aft_network import MOST_SEEDS
 from ..nn._head_settings import check_cuts
 from ..nn._inputs import unpack
@@ -65,6 +66,9 @@ class NeuralSteps(NeuralCheckpoints):
             the likelihood alone.
         transform: For skewed features of a table: rank for the normal scores of their ranks, or
             power for Box and Cox's transform.
+        lam: Select the inputs of a table by an adaptive group lasso, before training on them: auto
+            chooses λ on the validation rows, a number is λ itself, and 0 keeps every input.
+        keep: The names or positions of features that are never left out.
     """
 
     def __init__(
@@ -87,6 +91,8 @@ class NeuralSteps(NeuralCheckpoints):
         mode: Literal["min", "max"] | None = None,
         cuts: int = 0,
         transform: Transform | None = None,
+        lam: float | Literal["auto"] = 0.0,
+        keep: Names | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(encoder, nn.Module | None):
@@ -100,6 +106,8 @@ class NeuralSteps(NeuralCheckpoints):
         if check_cuts(cuts) and censoring != "model":
             raise InputError(f"cuts needs censoring='model'; censoring={censoring!r} has no law.")
         check_choice("transform", transform, (*get_args(Transform), None))
+        if isinstance(lam, str):
+            check_choice("lam", lam, ["auto"])
         self.save_hyperparameters(ignore="encoder")
         self._configure(
             {
@@ -117,6 +125,8 @@ class NeuralSteps(NeuralCheckpoints):
                 "mode": mode,
                 "cuts": int(cuts),
                 "transform": transform,
+                "lam": lam if isinstance(lam, str) else check_number("lam", lam, or_equal=True),
+                "keep": None if keep is None else check_names("keep", keep),
             },
             DataNeeds(weighting, val_fraction=0.2, scaled=False),
         )

@@ -34,6 +34,8 @@ class NeuralCheckpoints(NeuralSetup):
             "monitor": list(self._monitor),
             "is_trained": self._is_trained,
             "trained_on": self._trained_on,
+            "selection": self._selection,
+            "path": self._path_state,
             **random_state(self.device),
         }
 
@@ -44,6 +46,7 @@ class NeuralCheckpoints(NeuralSetup):
         # Lightning's tuner tries some steps, and then restores a network that had not started.
         self._is_trained = state.get("is_trained", True)
         self._trained_on = state.get("trained_on")
+        self._selection, self._path_state = state.get("selection"), state.get("path")
         self._fitted = None
 
     def _resume(self, state: dict[str, Any]) -> None:

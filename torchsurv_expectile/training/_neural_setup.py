@@ -1,5 +1,6 @@
 """How a network's module starts a fit: it builds its layers, and then reads the cohort."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from ..censoring._weights import Weighting
 from ..data._split import fingerprint
 from ..design._sample import SAMPLE_ROWS
 from ..fits._neural_fit import NeuralFit
+from ..fits._record import InputSelection
 from ..linear._censoring import FollowUp, handling_named
 from ..nn._aft_network import Network
 from ..nn._head_state import set_horizon
@@ -22,6 +24,7 @@ from ._monitor import Judge, Monitor
 from ._objectives import Objective, objective_named
 from ._result import FitMaker
 from ._run import Run
+from ._selection import select_inputs, with_unused
 from ._sizing import feature_count, has_other_scale, new_network
 from ._stopping import Stopping
 from ._trainer import callbacks_named, progress_of
@@ -41,6 +44,9 @@ class NeuralSetup(AFTSteps[NeuralFit]):
     """Whether the network has a cohort's scaling, so that a further fit goes on from it."""
     _trained_on: str | None
     """That cohort's fingerprint."""
+    _selection: InputSelection | None = None
+    _path_state: dict[str, Any] | None = None
+    """While inputs are being selected, what a checkpoint needs to go on with that."""
 
     @property
     def _has_layers(self) -> bool:
@@ -67,7 +73,7 @@ class NeuralSetup(AFTSteps[NeuralFit]):
         encoder = self._encoder[0]
         cohort = self._cohort()
         example = cohort.example()
-        width = feature_count(cohort, example, encoder)
+        width = feature_count(cohort, example, encoder, self._options)
 
         earlier = self._data_needs.origin
         origin = cohort.origin(width)
@@ -79,7 +85,9 @@ class NeuralSetup(AFTSteps[NeuralFit]):
         if self._is_trained and self.network.shape.has_competing != cohort.has_competing:
             self._is_trained = False
         self._run = self._new_run(cohort)
+        self._path_state = None
         if not self._is_trained:
+            self._selection = None
             self.network = new_network(
                 encoder, width, example, self._fit_options, cohort.has_competing
             )
@@ -95,7 +103,7 @@ class NeuralSetup(AFTSteps[NeuralFit]):
         cohort = self._cohort(loader)
         with torch.inference_mode(False):
             example = cohort.example()
-            width = feature_count(cohort, example, encoder)
+            width = feature_count(cohort, example, encoder, self._options)
             self.network = new_network(
                 encoder, width, example, self._fit_options, cohort.has_competing
             )
@@ -107,7 +115,10 @@ class NeuralSetup(AFTSteps[NeuralFit]):
         run = self._run
         assert run is not None
         if run.objective is None:
-            run.objective = self._read(run.cohort, scales=run.is_new)
+            objective = self._read(run.cohort, scales=run.is_new)
+            if self._options.get("lam"):
+                self._select(run)
+            run.objective = objective
             current = fingerprint(run.objective.follow_up.observed, in_any_order=True)
             is_second_fit = not run.is_new and run.resumed is None
             has_other_outcomes = self._trained_on not in (None, current)
@@ -119,6 +130,24 @@ class NeuralSetup(AFTSteps[NeuralFit]):
             self._is_trained = True
             self._trained_on = current
         return run, run.objective
+
+    def _select(self, run: Run) -> None:
+        """A network that has been trained keeps the inputs that it has."""
+        origin = self._data_needs.origin
+        assert origin is not None
+        if run.is_new:
+            with progress_of(self.trainer):
+                self._selection = select_inputs(
+                    self.trainer,
+                    self.network,
+                    run.cohort,
+                    origin.schema,
+                    self._fit_options,
+                    self._path_state,
+                    partial(setattr, self, "_path_state"),
+                )
+        self._path_state = None
+        self._data_needs.origin = with_unused(origin, self.network)
 
     def _read(self, cohort: TrainingCohort, *, scales: bool) -> Objective:
         """The cohort's objective. With ``scales``, the network takes its x's and times' scale."""
@@ -165,4 +194,5 @@ class NeuralSetup(AFTSteps[NeuralFit]):
             self._encoder[0],
             self._fit_options,
             origin,
+            self._selection,
         )

@@ -8,7 +8,7 @@ import torch
 from pytorch_lightning import Trainer
 from torch import Tensor, nn
 
-from .._errors import InputError
+from .._errors import Caution, InputError
 from .._tensors import exact
 from ..censoring._outcome import Predicted
 from ..censoring._split import spread_out
@@ -16,7 +16,7 @@ from ..data._schema import Origin
 from ..design._rows import TensorRows
 from ..design._sample import SAMPLE_ROWS, sample_of
 from ..fits._neural_fit import NeuralFit
-from ..fits._record import Record
+from ..fits._record import InputSelection, Record
 from ..fits._result import NeuralResult, Prediction, Training
 from ..fitting._competing import join_causes
 from ..fitting._record import limits_of, record_of
@@ -51,6 +51,7 @@ class FitMaker:
     encoder: nn.Module | None
     options: dict[str, Any]
     origin: Origin
+    selection: InputSelection | None
 
     def best(self) -> NeuralFit:
         """The fit of the kept epoch."""
@@ -89,7 +90,7 @@ class FitMaker:
         if weights is not None:
             network.load_state_dict(weights, strict=False)
         with progress_of(self.trainer):
-            notes = run.cohort.notes + run.notes
+            notes = run.cohort.notes + run.notes + self._selection_notes()
             if not quick:
                 notes += self.stopping.notes
             views = [network]
@@ -100,6 +101,8 @@ class FitMaker:
                 NeuralResult(self._record(view, own, notes), view, training)
                 for view, own in zip(views, seen, strict=True)
             ]
+            for result in results:
+                result.record.selection = self.selection
             if network.shape.has_competing:
                 _join(results, seen)
             if not quick:
@@ -109,6 +112,18 @@ class FitMaker:
         for view in views:
             view.cpu().eval()
         return NeuralFit(results[0])
+
+    def _selection_notes(self) -> list[str]:
+        selection = self.selection
+        if not selection or not selection["candidates"] or selection["inputs"][selection["chosen"]]:
+            return []
+        cause = "none improves the held-out score beyond chance"
+        if self.options["lam"] != "auto":
+            cause = f"lam={self.options['lam']:g} is too large for any. Try lam='auto'"
+        result = (
+            "only keep's features are used" if self.options["keep"] else "all rows get one curve"
+        )
+        return [Caution(f"No input was selected, so {result}: {cause}.")]
 
     def _add_limits(self, results: list[NeuralResult]) -> None:
         schema, cohort = self.origin.schema, self.run.cohort

@@ -17,7 +17,9 @@ _HEAD_DEVIATION = 0.3
 _SAME_SCALE = 1e-4
 
 
-def feature_count(cohort: TrainingCohort, example: Any, encoder: nn.Module | None) -> int:
+def feature_count(
+    cohort: TrainingCohort, example: Any, encoder: nn.Module | None, options: dict[str, Any]
+) -> int:
     """The number of columns in ``example``, some rows of x, if they are a table's; or else 0."""
     is_matrix = isinstance(example, Tensor) and example.ndim == 2
     if encoder is None:
@@ -25,7 +27,7 @@ def feature_count(cohort: TrainingCohort, example: Any, encoder: nn.Module | Non
             raise InputError("The built-in MLP takes x of shape (rows, features). Pass an encoder.")
         return example.shape[1]
     # For a user's encoder, a loader's rows may be tokens or sequences of any length.
-    return example.shape[1] if is_matrix and cohort.is_table else 0
+    return example.shape[1] if is_matrix and (cohort.is_table or options.get("lam")) else 0
 
 
 def new_network(

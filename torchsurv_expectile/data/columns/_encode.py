@@ -125,13 +125,23 @@ def encode(
     """The matrix (rows, terms) of the cells that ``keep`` marks. ``first`` is their first row."""
     rows = slice(None) if keep is None or keep.all() else np.flatnonzero(keep)
     read = dict(zip(schema.columns, zip(schema.read_features, columns, strict=True), strict=True))
-    values = [feature_values(cells, *pair, first, rows) for pair in read.values()]
-    for indicator in schema.features[len(read) :]:
-        feature, column = read[indicator.marks or ""]
-        values.append(is_missing(cells, feature, column, first)[rows].astype(np.float32))
+    values = []
+    for feature in schema.features:
+        if (feature.marks or feature.name) not in read:
+            values.append(np.zeros(len(columns[0]), np.float32)[rows])
+        elif feature.marks is None:
+            values.append(feature_values(cells, *read[feature.name], first, rows))
+        else:
+            values.append(is_missing(cells, *read[feature.marks], first)[rows].astype(np.float32))
+
     terms: list[np.ndarray] = []
     if schema.formula is not None:
         terms = schema.formula.columns(formula_source(schema.features, values))
+        for effect in schema.layout.effects:
+            if not read.keys() >= set(effect.features):
+                terms[effect.columns.start : effect.columns.stop] = [
+                    np.zeros_like(terms[j]) for j in effect.columns
+                ]
         complete = np.isfinite(values).all(0)
         for name, term in zip(schema.layout.names, terms, strict=True):
             bad = complete & ~np.isfinite(term)
@@ -169,6 +179,12 @@ def encoded_chunks(
 ) -> Iterator[tuple[int, Tensor]]:
     """Blocks of the matrix, each with the table's row at which it starts."""
     step = max(1_024, CHUNK_VALUES // len(schema.terms))  # one-hot columns widen a chunk
+    if not schema.columns:  # a network that selected nothing
+        for low in range(start, stop, step):
+            high = min(low + step, stop)
+            count = high - low if keep is None else int(keep[low:high].sum())
+            yield low, torch.zeros(count, len(schema.terms), device=CPU)
+        return
     chunks = cells.table.chunks(schema.columns, start, stop, shuffle)
     # A second thread must not draw from the generator that also orders the batches.
     if cells.table.streams and shuffle is None:

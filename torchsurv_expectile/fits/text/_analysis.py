@@ -5,6 +5,7 @@ from typing import Any
 
 from ..._errors import listing
 from ...censoring._levels import central_level
+from .._record import left_at_each_point
 from .._result import LinearResult, NeuralResult
 from ..analysis._coefficients import Z95, p_name, quoted, quoted_within
 from ..analysis._inference import assumed_notes, capped_notes, has_tests, level_differences, valid_p
@@ -111,6 +112,27 @@ def _cross_validation(performance: dict[str, Any]) -> TextTable:
         f"calibration error is the mean gap in survival at {scores['at_time']:.4g}."
     )
     return TextTable(f"Cross-validation in {scores['folds']} folds", rows, footnote)
+
+
+def input_tables(result: NeuralResult) -> list[TextTable]:
+    """The points of a selection at which inputs left, and the one that was chosen."""
+    selection = result.record.selection
+    if selection is None:
+        return []
+    rows = [["lambda", "inputs", "held-out score", "", "left"]]
+    for k, left in enumerate(left_at_each_point(selection)):
+        if left or k == selection["chosen"]:
+            numbers = f"{selection['lam'][k]:.3g}", f"{selection['inputs'][k]:,}"
+            mark = "chosen" if k == selection["chosen"] else "pilot" * (selection["stage"][k] == 1)
+            rows.append([*numbers, f"{selection['score'][k]:.4f}", mark, listing(left, most=3)])
+    selected = result.schema.columns
+    title = f"Selected {len(selected):,} of {len(selected) + len(result.schema.unused):,} features"
+    footnote = (
+        f"The network uses {listing(selected, most=30) if selected else 'none'}. The last to leave "
+        "matter most. The score is the negative log likelihood of the small network that selects, "
+        "and lower is better."
+    )
+    return [TextTable(title, rows, footnote)]
 
 
 def network_tables(result: NeuralResult) -> list[TextTable]:

@@ -4,7 +4,13 @@ from html import escape
 
 from ..._errors import cautions
 from .._result import LinearResult, NeuralResult, Result
-from ._analysis import comparison_table, network_tables, performance_tables, within_table
+from ._analysis import (
+    comparison_table,
+    input_tables,
+    network_tables,
+    performance_tables,
+    within_table,
+)
 from ._competing import incidence_tables
 from ._layout import aligned, labelled, wrapped
 from ._numbers import TextTable
@@ -14,7 +20,7 @@ from ._treatment import treatment_tables
 
 def _parts(result: Result) -> list[TextTable | str]:
     if isinstance(result, NeuralResult):
-        return [training_text(result), *network_tables(result)]
+        return [training_text(result), *input_tables(result), *network_tables(result)]
     assert isinstance(result, LinearResult)
     return [
         *treatment_tables(result),

@@ -1,0 +1,137 @@
+"""How ``NeuralAFT(lam=...)`` selects its inputs, before the network itself is trained on them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from pytorch_lightning import Trainer
+from pytorch_lightning.utilities.exceptions import SIGTERMException
+from torch import Tensor
+
+from .._errors import InputError
+from .._progress import progress
+from ..censoring._outcome import Outcome
+from ..censoring._split import held_out
+from ..data._schema import Origin, Schema
+from ..fits._record import InputSelection
+from ..nn._aft_network import Network
+from ..nn._input_path import InputPath
+from ._cohorts import TrainingCohort
+
+CHECKPOINT_NAME = "selection.ckpt"
+# The path holds its rows in memory, so it takes a sample of a larger cohort.
+_MOST_ROWS, _MOST_VALUES, _LEAST_ROWS = 100_000, 2**25, 2_000
+_POINTS_PER_CHECKPOINT, _MOST_POINTS = 10, 100
+
+_Rows = tuple[Tensor, Outcome]
+
+
+def input_groups(schema: Schema, keep: Sequence[str | int]) -> tuple[list[str], list[int | None]]:
+    """The candidates' names, and each column's position among them, or None if it is kept.
+
+    A category's columns are one candidate, and so are a feature and its missing-value indicator.
+    """
+    marked = {feature.name: feature.marks for feature in schema.features}
+    owners = [
+        marked.get(effect.name) or effect.name
+        for effect in schema.layout.effects
+        for _ in effect.columns
+    ]
+    kept = {owners[j] for j in schema.layout.kept(keep)}
+    names = [name for name in dict.fromkeys(owners) if name not in kept]
+    places = {name: place for place, name in enumerate(names)}
+    return names, [places.get(owner) for owner in owners]
+
+
+def with_unused(origin: Origin, network: Network) -> Origin:
+    """The origin, whose schema no longer reads the features that the network has left out."""
+    if network.is_selected is None:
+        return origin
+    used = set(origin.schema.features_in(network.is_selected.tolist()))
+    unused = [f.name for f in origin.schema.features if f.marks is None and f.name not in used]
+    return replace(origin, schema=replace(origin.schema, unused=unused))
+
+
+def _rows(network: Network, cohort: TrainingCohort, horizon: float | None) -> list[_Rows]:
+    """The training rows and the validation rows; or with none, a fifth of the former."""
+    most = min(max(_MOST_VALUES // (network.shape.scaled or 1), _LEAST_ROWS), _MOST_ROWS)
+    x, outcome = cohort.features(most)
+    parts = [(x, outcome.censored_at(horizon))]
+    validation = cohort.held_out(network)
+    if validation is not None and validation.x is not None:
+        parts.append((validation.x, validation.seen.outcome.censored_at(horizon)))
+    if len(parts) == 1 or not parts[1][1].event.any():
+        x, outcome = parts[0]
+        is_held = held_out(outcome, 0.2, seed=0)
+        parts = [(x[rows], outcome[rows]) for rows in (~is_held, is_held)]
+    if not all(outcome.event.any() for _, outcome in parts):
+        raise InputError("lam needs events among both the training and the held-out rows.")
+    with torch.no_grad():
+        scaled = [network.scaled(x).float().to(network.last_weight.device) for x, _ in parts]
+    if not all(x.isfinite().all() for x in scaled):
+        raise InputError("lam needs x to be finite. Fill or drop its missing values.")
+    return [(x, outcome) for x, (_, outcome) in zip(scaled, parts, strict=True)]
+
+
+def select_inputs(
+    trainer: Trainer,
+    network: Network,
+    cohort: TrainingCohort,
+    schema: Schema,
+    options: dict[str, Any],
+    state: dict[str, Any] | None,
+    keep_state: Callable[[dict[str, Any]], None],
+) -> InputSelection:
+    """Close the network's gates on the inputs that are not selected.
+
+    The first process walks the path, from ``state`` if it was interrupted, and hands the state
+    after each point to ``keep_state``.
+    """
+    names, labels = input_groups(schema, options["keep"] or [])
+    training, validation = _rows(network, cohort, options["horizon"])
+    path = None
+    if trainer.is_global_zero:
+        lam = None if options["lam"] == "auto" else options["lam"]
+        has_scale = len(network.levels) > 1 or options["cuts"] > 0
+        path = InputPath(training, validation, labels, lam=lam, has_scale=has_scale, state=state)
+
+    folder = getattr(trainer.checkpoint_callback, "dirpath", None)
+    file = None if folder is None else f"{folder}/{CHECKPOINT_NAME}"
+    for count in progress(range(1, _MOST_POINTS), "Selecting inputs"):
+        if trainer.strategy.broadcast(path is not None and path.is_over):
+            break
+        if path is not None:
+            path.advance()
+            keep_state(path.state)
+        must_stop = trainer.strategy.reduce_boolean_decision(trainer.received_sigterm, all=False)
+        if file is not None and (must_stop or count % _POINTS_PER_CHECKPOINT == 0):
+            trainer.save_checkpoint(file, weights_only=False)
+        if must_stop:
+            raise SIGTERMException
+    if file is not None:
+        trainer.strategy.remove_checkpoint(file)
+
+    found = None if path is None else _record(path, names, labels, validation[1])
+    is_in, record = trainer.strategy.broadcast(found)  # type: ignore[misc]
+    network.select(is_in)
+    return record
+
+
+def _record(
+    path: InputPath, names: list[str], labels: list[int | None], validation: Outcome
+) -> tuple[list[bool], InputSelection]:
+    points, chosen = path.walked(), path.chosen()
+    is_in = torch.stack([point["is_in"].cpu() for point in points])
+    ends = (is_in * torch.arange(1, len(points) + 1, device=is_in.device)[:, None]).amax(0)
+    left_at = dict(zip(labels, ends.tolist(), strict=True))
+    rows = float(validation.mass.sum()) if validation.has_counts else len(validation)
+    return chosen["is_in"].tolist(), {
+        "candidates": names,
+        "left_at": [left_at[place] for place in range(len(names))],
+        "stage": [point["stage"] for point in points],
+        "lam": [point["lam"] for point in points],
+        "inputs": [point["inputs"] for point in points],
+        "score": [point["held_out"] / rows for point in points],
+        "chosen": next(k for k, point in enumerate(points) if point is chosen),
+    }
