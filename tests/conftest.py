@@ -8,7 +8,10 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+import torchsurv_expectile as tse
+from torchsurv_expectile._errors import Note
 from torchsurv_expectile.cli import main
+from torchsurv_expectile.design import _small_samples
 from torchsurv_expectile.linear.law import _fit as _law_fit
 from torchsurv_expectile.report import _html
 
@@ -26,6 +29,25 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def every_note_has_a_code(monkeypatch):
+    """Only a note from an earlier format may lack one, and that is a ``Note`` too."""
+
+    def checked(warning, note):
+        assert isinstance(note, Note), f"This note has no code: {note}"
+
+    monkeypatch.setattr(tse.FitWarning, "__init__", checked)
+
+
+@pytest.fixture
+def plain_sandwich(monkeypatch):
+    """No allowance for small samples, which other software and the textbook formulas lack."""
+    for name in ("_AMPLE_EVENTS", "_AMPLE_CLUSTERS", "_AMPLE_GROUP"):
+        monkeypatch.setattr(_small_samples, name, 1e-9)
+    monkeypatch.setattr(_small_samples, "_EVEN", 0.0)
+    monkeypatch.setattr(_small_samples, "_UNEVEN", -1.0)
 
 
 @pytest.fixture

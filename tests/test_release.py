@@ -4,6 +4,7 @@ import json
 import pickle
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -12,6 +13,7 @@ import torchsurv_expectile as tse
 from tests import released_calls, released_calls_2, released_calls_3
 from tests.released_calls_2 import head_outputs, network_with_head
 from tests.support import FIXTURES, close
+from torchsurv_expectile.linear.law import _method
 
 RELEASES = {"release1": released_calls, "release2": released_calls_2, "release3": released_calls_3}
 NUMBERS = {name: json.loads((FIXTURES / name / "numbers.json").read_text()) for name in RELEASES}
@@ -22,7 +24,11 @@ PICKLES = [(r, name) for r, calls in RELEASES.items() for name in getattr(calls,
 SECOND, THIRD = FIXTURES / "release2", FIXTURES / "release3"
 # Calls that docs/upgrading.md lists as corrected, with the options that give their old numbers.
 CORRECTED = {"analyze: levels": {"spread": ["a"]}}
-
+WITH_ERRORS = [
+    (release, name)
+    for release, name in CALLS
+    if name.startswith(("linear", "analyze")) and name not in (*CORRECTED, "analyze: start-stop")
+]
 
 # These came from a sample of the cohort that was taken by position, and so from the rows' order.
 OF_THE_SAMPLE = {"analyze: large": ["checks"]}
@@ -48,11 +54,27 @@ def assert_commands_fit(fit, release, name):
 
 
 @pytest.mark.parametrize(("release", "name"), CALLS)
-def test_a_call_gives_its_released_numbers(release, name, monkeypatch):
+def test_a_call_gives_its_released_numbers(release, name, monkeypatch, plain_sandwich):
+    """Without the allowance for small samples, or the corrected baseline of start-stop rows."""
+    monkeypatch.setattr(_method, "tied_to_time", lambda x, outcome: [])
     if release == "release2" and name in CORRECTED:
         cohort, options = released_calls_2.ANALYSES[short := name.removeprefix("analyze: ")]
         monkeypatch.setitem(released_calls_2.ANALYSES, short, (cohort, options | CORRECTED[name]))
     assert_released(RELEASES[release].CALLS[name](), release, name)
+
+
+@pytest.mark.parametrize(("release", "name"), WITH_ERRORS)
+def test_the_allowance_for_small_samples_moves_only_errors_and_only_so_far(release, name):
+    found, most = RELEASES[release].CALLS[name](), 0.02
+    if name.startswith("linear") and name != "linear: large":  # under 50 events for each term
+        most = 0.15
+    for key, expected in NUMBERS[release][name].items():
+        if key in ("summary", "tests", "curves", "means"):
+            np.testing.assert_allclose(
+                np.array(found[key], float), np.array(expected, float), most, 1e-7
+            )
+        elif key not in OF_THE_SAMPLE.get(name, []):
+            close(found[key], expected, tolerance(name))
 
 
 @pytest.mark.parametrize(("release", "name"), COMMANDS)

@@ -246,6 +246,7 @@ def all_members(device, folder):
         fit.residuals(x, *outcome),
         fit.importance(x, *outcome),
         fit.adjusted_survival(x, "x1", TIMES, **known),
+        fit.propensity(x, "x1"),
         fit.adjusted_restricted_mean(x, "x1", 2.0, **known),
         fit.adjusted_quantile(x, "x1", 0.3, **known),
         tse.load(folder / "fit").predict_log_time(x),

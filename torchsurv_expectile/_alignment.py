@@ -32,7 +32,10 @@ def alignment_notes(**given: Any) -> list[str]:
             raise InputError(f"{difference} {remedy}")
         # That is also what reset_index leaves, with every row in its right place.
         return [
-            Caution(f"{difference} Their rows were matched by position; check that they agree.")
+            Caution(
+                f"{difference} Their rows were matched by position; check that they agree.",
+                "unaligned_rows",
+            )
         ]
     return []
 

@@ -8,7 +8,7 @@ import numbers
 import warnings
 from collections.abc import Iterable, Sequence
 from types import FrameType, ModuleType
-from typing import Any
+from typing import Any, Self
 
 
 class InputError(ValueError):
@@ -18,9 +18,43 @@ class InputError(ValueError):
 class FitWarning(UserWarning):
     """A result was produced, but something about the data limits it."""
 
+    @property
+    def code(self) -> str:
+        """That of its note."""
+        return code_of(self.args[0])
 
-class Caution(str):
+
+class Note(str):
+    """A remark on a result. Its wording may change in a later release, but its ``code`` stays."""
+
+    code = "stored"
+    """This default is for the notes of fits that were stored before notes had codes."""
+
+    def __new__(cls, text: str, code: str | None = None) -> Self:
+        """By default it has the code of ``text``, if that is a note too."""
+        note = super().__new__(cls, text)
+        note.code = code or code_of(text)
+        return note
+
+    def __add__(self, more: str) -> Self:
+        return type(self)(str(self) + more, self.code)
+
+
+class Caution(Note):
     """A note that the result may be wrong. It stands before the others, and before the numbers."""
+
+
+def code_of(note: str) -> str:
+    return getattr(note, "code", Note.code)
+
+
+def has_code(notes: Iterable[str], code: str) -> bool:
+    return any(code_of(note) == code for note in notes)
+
+
+def after(start: str, note: str) -> Note:
+    """The same note, with more words before it."""
+    return (Caution if isinstance(note, Caution) else Note)(start + note, code_of(note))
 
 
 def ranked(notes: Iterable[str]) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._errors import InputError, listing, warn
+from ._errors import InputError, Note, listing, warn
 
 CPU = torch.device("cpu")
 WITHOUT_FLOAT64 = {"mps"}
@@ -28,7 +28,7 @@ def is_frame(x: Any) -> bool:
 
 
 def days_note(name: str) -> str:
-    return f"{name} holds time spans, which were read as days."
+    return Note(f"{name} holds time spans, which were read as days.", "spans_read_as_days")
 
 
 def as_tensor(name: str, values: Any) -> Tensor:

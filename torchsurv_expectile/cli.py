@@ -81,6 +81,9 @@ def main(args: Sequence[str] | None = None) -> None:
             warnings.simplefilter("default", FitWarning)
             warnings.showwarning = lambda message, *_: print_notes(message.args[:1], sys.stderr)
             _run(sys.argv[1:] if args is None else args)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        raise SystemExit(130) from None
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (OSError, ValueError) as error:

@@ -105,9 +105,15 @@ def test_switching_the_model_carries_no_default_across():
     linear, neural = (inspect.signature(kind).parameters for kind in (tse.LinearAFT, tse.NeuralAFT))
     function = inspect.signature(tse.fit_linear).parameters
     for other in (neural, function):
-        assert all(
-            linear[name].default == other[name].default for name in linear.keys() & other.keys()
-        )
+        shared = (linear.keys() & other.keys()) - {"lam"}
+        assert all(linear[name].default == other[name].default for name in shared)
+
+
+def test_a_linear_rule_for_lam_is_not_carried_to_a_network(cli):
+    Path("c.yaml").write_text("model: {lam: bic}")
+    cli(f"{FIT} --config c.yaml --model NeuralAFT --trainer.max_epochs 1")
+    assert tse.load("fit").selected == ["age", "count", "größe"]
+    assert tse.load("fit")._result.record.options["lam"] == 0
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

@@ -132,7 +132,7 @@ def stacked_with(**options):
         (lambda: stacked_with(cross_validate=True), "cross_validate"),
         (lambda: tse.analyze(STACK, imputation="z"), "must number 2 to"),
         (lambda: tse.analyze(STACK[:500], imputation=".imp"), "100 to 200"),
-        (lambda: FIT.validate(STACK, times=2), "imputation"),
+        (lambda: FIT.conformalize(STACK), "imputation"),
         (lambda: network(tse.SurvivalDataModule(STACK, imputation=".imp")), "imputation"),
     ],
 )

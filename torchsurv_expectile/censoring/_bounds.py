@@ -26,8 +26,8 @@ def bounded(
 ) -> Bounded:
     """From a user's columns, where an event lies in (time, upper] or in [time, time + resolution).
 
-    An ``upper`` that is NaN or infinite is no bound, and a ``time`` that is NaN beside a bound is
-    0. Without ``event``, the rows with a bound are the events.
+    An ``upper`` that is NaN or infinite is no bound, and a ``time`` that is NaN or −∞ beside a
+    bound is 0. Without ``event``, the rows with a bound are the events.
     """
     if resolution is not None:
         if upper is not None or event is None:
@@ -35,7 +35,7 @@ def bounded(
         upper = torch.where(event != 0, time + check_number("resolution", resolution), time)
     assert upper is not None
     has_bound = upper < torch.inf
-    lower = torch.where(time.isnan() & has_bound, 0, time)
+    lower = torch.where(~(time > -torch.inf) & has_bound, 0, time)
     upper = torch.where(has_bound, upper, lower)
     upper = torch.where((upper - lower).abs() > _NARROWEST * lower, upper, lower)
     return Bounded(has_bound if event is None else event, (lower + upper) / 2, lower, upper)

@@ -273,7 +273,7 @@ class LawModel(NamedTuple):
         if self.on_prediction:
             x = central[:, None]
         device = central.device
-        blocks = x.split(max(1, _FEATURE_BLOCK_VALUES // x.shape[1]))
+        blocks = x.split(max(1, _FEATURE_BLOCK_VALUES // (x.shape[1] + 1)))
         location = torch.cat([exact(block) @ self.slopes.to(device) for block in blocks])
         location = (location + float(self.intercept)).masked_fill_(central.isnan(), torch.nan)
         spread = self.spread_features(x) @ self.spread_slopes.to(device)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._alignment import check_aligned
 from .._errors import InputError, check_number, listing
+from .._support import BOUNDS, COMPETING, COUNTS, START_STOP, require_supported
 from .._tensors import as_tensor, as_vector, bad_rows, exact, exact_device
 from ._bounds import Bounded, bounded, check_bounds
 
@@ -126,11 +127,6 @@ def _bounded(event: Any, time: Any, upper: Any, resolution: Any) -> Bounded:
     return rows
 
 
-def _check_bounded_design(columns: dict[str, Tensor]) -> None:
-    for name in columns.keys() & {"entry", "competing"}:
-        raise InputError(f"upper and resolution cannot be combined with {name}.")
-
-
 def _checked_competing(competing: Tensor, event: Tensor, time: Tensor) -> Tensor:
     if (other := (competing != 0) & (competing != 1)).any():
         raise InputError(f"competing must be 1 or 0: {bad_rows(other, competing)}.")
@@ -188,6 +184,10 @@ class Outcome:
         check_aligned(event=event, time=time, **optional)
         has_bounds = optional.get("upper") is not None or resolution is not None
         if has_bounds and optional.get("lower") is None:
+            rival = optional.get("competing") is not None
+            require_supported(
+                {BOUNDS: True, "entry": optional.get("entry") is not None, COMPETING: rival}
+            )
             rows = _bounded(event, time, optional.get("upper"), resolution)
             event, time = rows.event, rows.time
             optional |= {"lower": rows.lower, "upper": rows.upper}
@@ -203,7 +203,6 @@ class Outcome:
                 check_weights(name, columns[name])
             check_length(name, columns[name], len(time))
         if has_bounds:
-            _check_bounded_design(columns)
             is_exact = columns["lower"] == columns["upper"]  # min_time may have raised such a row
             for name in ("lower", "upper"):
                 columns[name] = torch.where(is_exact, time, columns[name])
@@ -230,6 +229,16 @@ class Outcome:
     @property
     def columns(self) -> dict[str, Tensor]:
         return {name: values for name, values in vars(self).items() if values is not None}
+
+    @property
+    def traits(self) -> dict[str, bool]:
+        """For ``require_supported``."""
+        return dict.fromkeys(self.columns, True) | {
+            BOUNDS: self.upper is not None,
+            COMPETING: self.competing is not None,
+            START_STOP: self.subject is not None,
+            COUNTS: self.case_weights is not None and self.cluster is None and self.has_counts,
+        }
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Outcome":
         return type(self)(**{name: change(values) for name, values in self.columns.items()})

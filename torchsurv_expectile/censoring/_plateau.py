@@ -7,12 +7,12 @@ import torch
 
 from ._at_risk import AtRisk
 from ._outcome import Outcome
-
-CURED_SHARE = "suggests a cured share"
+from ._split import spread_out
+from ._turnbull import turnbull
 
 # Follow-up is cut, from its end backwards, into windows that each span this ratio of times.
 _RATIO, _WINDOWS, _MOST_LATE_WINDOWS = 1.5, 12, 3
-_LEAST_PEAK_EVENTS = 10
+_LEAST_PEAK_EVENTS, _MOST_BOUNDED_ROWS = 10, 1_000
 # The late rate must be clearly below the peak's, and at most this share of it.
 _MOST_OF_PEAK = 0.5
 # The curve must fall by less than the first there, and stay above the second.
@@ -26,7 +26,7 @@ class Plateau(NamedTuple):
     def __str__(self) -> str:
         return (
             f"levels off near {self.level:.0%} from about time {self.start:.3g}, which "
-            f"{CURED_SHARE}"
+            "suggests a cured share"
         )
 
 
@@ -58,12 +58,17 @@ def plateau_of(at_risk: AtRisk) -> Plateau | None:
 
     # Each window's rate is lowered by a standard error, since the largest of them is picked.
     rates = torch.where(events >= _LEAST_PEAK_EVENTS, (events - events.sqrt()) / exposure, 0)
-    level = float(at_risk.curve.at(outcome.time.new_tensor([end])))
+    late_times = edges[: _MOST_LATE_WINDOWS + 1].exp().index_fill_(0, powers[:1].long(), end)
+    if outcome.upper is None:
+        level, *earlier = at_risk.curve.at(late_times).tolist()
+    else:  # the middles of wide bounds all come early, which would flatten Kaplan-Meier's curve
+        few = outcome[spread_out(len(outcome), _MOST_BOUNDED_ROWS).to(late_times.device)]
+        level, *earlier = turnbull(few, late_times).tolist()
     for late in range(_MOST_LATE_WINDOWS, 0, -1):
         seen = float(events[:late].sum())
         expected = float(rates[late:].max() * exposure[:late].sum())
         at_most = seen + 2 * seen**0.5 + 3  # about the upper 95% limit of a Poisson count
-        fall = float(at_risk.curve.at(edges[late, None].exp())) - level
+        fall = earlier[late - 1] - level
         has_slowed = at_most < expected and seen < _MOST_OF_PEAK * expected
         if has_slowed and fall < _MOST_FALL and level >= _LEAST_LEVEL:
             return Plateau(end / _RATIO**late, level)

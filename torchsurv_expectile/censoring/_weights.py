@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._alignment import check_aligned
-from .._errors import Caution, InputError, check_choice, check_number, counted, warn
+from .._errors import Caution, InputError, Note, check_choice, check_number, counted, warn
 from .._tensors import as_vector, back_to
 from ._horizon import check_horizon, horizon_for
 from ._kaplan_meier import RiskSets, StepCurve, risk_sets
@@ -77,7 +77,7 @@ class Weighted(NamedTuple):
         remedy = "Set an earlier horizon"
         if horizon is None:
             remedy = "Set horizon='auto' to model survival up to a time that follow-up supports"
-        return [Caution(f"{trouble} {remedy}, or {other_remedy}.")]
+        return [Caution(f"{trouble} {remedy}, or {other_remedy}.", "unsound_weights")]
 
 
 @dataclass(frozen=True)
@@ -227,15 +227,17 @@ def _ignored_weights_note(count: int) -> Caution:
     return Caution(
         "weights replaces the censoring weights, so it was ignored for "
         f"{counted(count, 'censored row')} and nothing else allows for censoring. If these are "
-        "counts or propensity weights, give them as case_weights instead."
+        "counts or propensity weights, give them as case_weights instead.",
+        "weights_ignored",
     )
 
 
 def _clipping_note(weights: Tensor, cap: float, clipped: int) -> str:
     kept_share = (weights.clamp_max(cap).sum() / weights.sum()).item()
-    return (
+    return Note(
         f"max_weight={cap:g} clipped {counted(clipped, 'weight')} (the largest was "
-        f"{weights.max().item():.3g}) and removed {1 - kept_share:.1%} of the total weight."
+        f"{weights.max().item():.3g}) and removed {1 - kept_share:.1%} of the total weight.",
+        "weights_clipped",
     )
 
 
@@ -261,9 +263,10 @@ def invert(event: Tensor, survival: Tensor) -> Tensor:
 
 
 def beyond_curve_note(count: int) -> str:
-    return (
+    return Note(
         f"{counted(count, 'row')} with an event later than the training cohort's censoring curve "
-        "reaches (G = 0) got weight 0 and did not count in the score."
+        "reaches (G = 0) got weight 0 and did not count in the score.",
+        "beyond_censoring_curve",
     )
 
 

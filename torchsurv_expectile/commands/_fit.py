@@ -8,13 +8,14 @@ from typing import Any
 
 from pytorch_lightning import LightningDataModule, Trainer
 
-from .._errors import FitWarning, InputError, cautions, notes_among
+from .._errors import FitWarning, InputError, notes_among
 from .._progress import showing_progress
 from ..fits._fit import Fit, result_of
 from ..fits._scores import scores
 from ..fits.storage._atomic import check_writable
 from ..fits.storage._folder import check_folder, write_folder
 from ..fits.text._layout import print_with_notes
+from ..fits.text._summary import said_in_text
 from ..report._html import render
 from ..training._linear import LinearAFT, keep_path
 from ..training._neural import NeuralAFT
@@ -80,7 +81,8 @@ def fit(
         finished.unlink(missing_ok=True)
     if isinstance(model, LinearAFT):
         keep_path(model)
-    with warnings.catch_warnings(record=True) as caught, showing_progress(trainer.is_global_zero):
+    has_bars = trainer.is_global_zero and bool(sys.stderr.isatty() or trainer.progress_bar_callback)
+    with warnings.catch_warnings(record=True) as caught, showing_progress(has_bars):
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", FitWarning)
         trainer.fit(model, datamodule=data, ckpt_path=ckpt_path, weights_only=True)
@@ -91,7 +93,7 @@ def fit(
     text = str(fitted)
     if validation_scores:
         text += f"\n\nValidation\n{score_text(validation_scores)}"
-    print_with_notes(text, [*fitted.notes, *notes_among(caught)], cautions(fitted.notes))
+    print_with_notes(text, [*fitted.notes, *notes_among(caught)], said_in_text(result_of(fitted)))
     sys.stdout.flush()
     texts = {"config.yaml": config, "report.html": render(fitted)}
     write_folder(output, result_of(fitted), texts, overwrite=overwrite)

@@ -133,6 +133,7 @@ _COMMON = {
     "horizon": Flag("TIME", "model survival up to this time only, or auto", _horizon),
     "cross_validate": _switch("measure how well the whole procedure predicts"),
     "output": Flag("FOLDER", "for the model and its report (default: runs/<table>)"),
+    "progress": _switch("show progress bars even if the output is not a terminal"),
     "overwrite": _switch("replace an earlier fit there"),
 }
 _OTHERS = {

@@ -14,7 +14,7 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from .._errors import InputError, warn
+from .._errors import InputError, Note, warn
 from .._version import __version__
 from ..training._datamodule import SurvivalDataModule
 from ..training._linear import LinearAFT
@@ -189,7 +189,7 @@ def _one_device(trainer: Any) -> dict[str, Any]:
     if os.environ.get("SLURM_PROCID", "0") != "0":
         print(f"Only the first of SLURM's {tasks} tasks fits. {advice}", file=sys.stderr)
         raise SystemExit(0)
-    warn(f"SLURM gave {tasks} tasks, but the fit uses one. {advice}")
+    warn(Note(f"SLURM gave {tasks} tasks, but the fit uses one. {advice}", "one_task"))
     return {"devices": 1, "plugins": [LightningEnvironment()]}
 
 

@@ -1,5 +1,6 @@
 """The options of the commands that take configs, and running those that need no Trainer."""
 
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -134,7 +135,7 @@ def settled(given: Namespace, *parsed: Namespace) -> tuple[dict[str, Any], Sourc
 
 
 def use(command: str, options: dict[str, Any], source: Source, configs: list[Path]) -> None:
-    with showing_progress(), explaining_memory():
+    with showing_progress(sys.stderr.isatty()), explaining_memory():
         if command == "predict":
             predict(source, configs, **options)
         elif command == "conformalize":

@@ -13,7 +13,7 @@ import yaml
 from torch import nn
 
 from .._devices import device_named
-from .._errors import Caution, FitWarning, InputError, notes_among
+from .._errors import Caution, FitWarning, InputError, Note, notes_among
 from .._tensors import CPU
 from ..data._processes import Processes
 from ..data._schema import Origin
@@ -31,6 +31,7 @@ from ..fits._validate import (
     calibration_rows,
     checks_terms,
     conformalized,
+    each_imputation,
     scored_rows,
     table_of,
 )
@@ -115,22 +116,35 @@ def score_json(values: dict[str, float], validation: list[Any] | None = None) ->
     return json.dumps(finite | further, indent=1) + "\n"
 
 
-def _compared(results: list[Result], source: Source, stage: str) -> Scored:
+def _compared(results: list[Result], source: Source, stage: str) -> list[Scored]:
     """The rows that both results can predict."""
     if stage != "test":
         raise InputError("against needs rows that neither fit has seen, so use it with test.")
     if isinstance(source, OwnData):
-        return scored_rows(results, source.loader(stage), _NO_OUTCOME)
+        return [scored_rows(results, source.loader(stage), _NO_OUTCOME)]
     roles, schema = source.roles, results[0].schema
     if roles.clock or roles.event or roles.event_values or roles.competing_values:
         raise InputError("With against, the table must have the outcome as the fit's own did.")
     table = source.open(schema, is_scored=True)
-    return scored_rows(results, table, _NO_OUTCOME | dict(roles.columns))
+    return each_imputation(results, table, _NO_OUTCOME | dict(roles.columns))
 
 
 def _predicted(result: Result, cohort: Cohort) -> Scored:
     prediction = predict_rows(result.predict, cohort.rows)
     return Scored([prediction], result.oriented(cohort.outcome).to(prediction.central.device))
+
+
+def _by_imputation(scored: Scored) -> list[Scored]:
+    (prediction,), outcome, _ = scored
+    numbers = outcome.imputation
+    if numbers is None:
+        return [scored]
+    each = [
+        ((numbers == k) | (numbers == 0)).nonzero()[:, 0] for k in numbers[numbers > 0].unique()
+    ]
+    return [
+        Scored([prediction.take(rows)], replace(outcome[rows], imputation=None)) for rows in each
+    ]
 
 
 def _or_fitted(source: Source, fitted: Path, origin: Origin, command: str) -> Source:
@@ -188,12 +202,21 @@ def score(
         _check_output(report, fitted, inputs, overwrite)
     if isinstance(source, OwnData):
         loader, notes = source.loader(stage), list[str]()
-        scored = scored_rows([result], loader, _NO_OUTCOME, stage, device=_device(device))
+        parts = [scored_rows([result], loader, _NO_OUTCOME, stage, device=_device(device))]
     else:
-        cohort, notes = source.scored(origin, Processes(device=_device(device)), stage)
-        scored = _predicted(result, cohort)
-    values = scores_of(result, scored.predictions[0], scored.outcome)
-    reasons = left_out_notes(scored.outcome)
+        cohort, notes = source.scored(
+            origin, Processes(device=_device(device)), stage, takes_stack=True
+        )
+        parts = _by_imputation(_predicted(result, cohort))
+    each = [scores_of(result, part.predictions[0], part.outcome) for part in parts]
+    values = each[0] | {
+        name: sum(one.get(name, math.nan) for one in each) / len(each)
+        for name in each[0].keys() - {"rows", "events"}
+    }
+    if len(parts) > 1:
+        pooled = f"The scores of {len(parts)} imputations were pooled by Rubin's rules."
+        notes.append(Note(pooled, "scores_pooled"))
+    reasons = left_out_notes(parts[0].outcome)
     notes += reasons
     printed, table_rows = score_text(values), None
     if times or against or report:
@@ -204,8 +227,8 @@ def score(
         results = [result, *([result_of(load(against))] if against else [])]
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FitWarning)
-            scored = _compared(results, source, stage) if against else scored
-            frame = table_of(results, scored, times or None, 0.95)
+            parts = _compared(results, source, stage) if against else parts
+            frame = table_of(results, parts, times or None, 0.95)
         notes += notes_among(caught)
         shown = validation_text(frame)
         printed += f"\n\n{aligned(shown.rows)}\n{wrapped(shown.footnote)}"
@@ -214,7 +237,7 @@ def score(
             from ..report._validation import render_validation
 
             with replacing(report) as draft:
-                draft.write_bytes(render_validation(result, scored, frame, notes).encode())
+                draft.write_bytes(render_validation(result, parts[0], frame, notes).encode())
             printed += f"\n\nWrote {report}"
     print_with_notes(printed, notes)
     text = score_json(values, table_rows).encode()
@@ -270,7 +293,10 @@ def _calibration_table(
         rows = rows._replace(x=terms.to(rows.outcome.time))
     if stage == "validate" and not isinstance(result, LinearResult):
         notes.append(
-            "These rows chose the network's epoch, so the bounds may hold a little less "
-            "often than on rows that it has never seen."
+            Note(
+                "These rows chose the network's epoch, so the bounds may hold a little less "
+                "often than on rows that it has never seen.",
+                "calibrated_on_validation_rows",
+            )
         )
     return rows, notes

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError, counted, listing
+from .._errors import InputError, Note, counted, listing
 from .._tensors import as_tensor, as_vector, bad_rows
 from ..censoring._outcome import Outcome, check_length, has_no_follow_up
 from ._copies import copies_note, first_copies, without_lone_clusters
@@ -28,9 +28,10 @@ def check_imputations(name: str, numbers: np.ndarray) -> np.ndarray:
 
 
 def no_follow_up_note(entry: str, rows: int, events: int, cited: str) -> str:
-    return (
+    return Note(
         f"Dropped {counted(rows, 'row')}, with {counted(events, 'event')}, for having no "
-        f"follow-up: {entry} equals the time in {cited}."
+        f"follow-up: {entry} equals the time in {cited}.",
+        "no_follow_up",
     )
 
 

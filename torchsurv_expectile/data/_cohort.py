@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 import torch
 
-from .._errors import Caution, InputError, check_number, counted
+from .._errors import Caution, InputError, Note, after, check_number, counted
 from ..censoring._outcome import Outcome
 from ..design._design import check_width
 from ..design._rows import Rows
@@ -30,7 +30,14 @@ from .columns._encode import (
     level_codes,
     require_features,
 )
-from .columns._features import Kind, count_levels, learn_category, learn_number, survey
+from .columns._features import (
+    Kind,
+    constant_note,
+    count_levels,
+    learn_category,
+    learn_number,
+    survey,
+)
 from .columns._gaps import Gaps, per_column
 from .columns._ids import scattered_values, unnamed_id_notes, value_codes
 from .columns._outcomes import censored_notes, code
@@ -120,7 +127,9 @@ class TableCohort:
             feature.name: "number" if feature.levels is None else "category"
             for feature in schema.read_features
         }
-        self.kinds = self._survey(kinds, impute=schema.features[0].fill is not None, strict=True)
+        self.kinds = self._survey(
+            kinds, impute=any(f.fill is not None for f in schema.features), strict=True
+        )
 
     def _report_gaps(self) -> None:
         for name in self.roles.complete:
@@ -128,20 +137,31 @@ class TableCohort:
         self.notes += self.gaps.report() + self.cells.notes
         if self._filled and self.roles.missing == "indicate":
             self.notes.append(
-                "Filled missing values with the training rows' median or commonest level, and "
-                "marked them with indicators. That suits prediction, but can bias an effect. Per "
-                f"column: {per_column(self._filled)}."
+                Note(
+                    "Filled missing values with the training rows' median or commonest level, and "
+                    "marked them with indicators. That suits prediction, but can bias an effect. "
+                    f"Per column: {per_column(self._filled)}.",
+                    "filled",
+                )
             )
         elif self._filled:
             self.notes.append(
-                "Filled missing values with the training rows' median or commonest level, which "
-                f"standard errors do not allow for. Per column: {per_column(self._filled)}."
+                Note(
+                    "Filled missing values with the training rows' median or commonest level, "
+                    "which standard errors do not allow for. Per column: "
+                    f"{per_column(self._filled)}.",
+                    "filled",
+                )
             )
 
     def _candidates(self) -> dict[str, Kind | None]:
         """The columns that may be features, each with its kind if the user declared one."""
         table, roles = self.table, self.roles
-        excluded = {table.find(name, "column to exclude") for name in roles.exclude}
+        twice = table.repeated - set(map(table.key, roles.exclude))
+        if twice and roles.features is None:
+            raise InputError(table.left_out[min(twice)])
+        once = [name for name in roles.exclude if table.key(name) not in table.repeated]
+        excluded = {table.find(name, "column to exclude") for name in once}
         declared = {table.find(name) for name in (*roles.categorical, *roles.reference)}
         if roles.features is None:
             names, notes = default_features(self.cells, self.named, self.clock, excluded)
@@ -170,7 +190,9 @@ class TableCohort:
                 self.distinct.append(name)
             if missing.all() and not strict and self.roles.features is None:
                 kind = "unused"
-                note = f"Column {name!r} is empty, so it is not used as a feature."
+                note = Note(
+                    f"Column {name!r} is empty, so it is not used as a feature.", "empty_column"
+                )
                 self.empty.append(name)
             if note and not strict:
                 self.notes.append(note)
@@ -248,11 +270,14 @@ class TableCohort:
         learnt = self.processes.map(learn, [*self.kinds], "Learning levels")
         for _, notes in learnt:
             self.notes += notes
-        features = [feature for feature, _ in learnt if feature.terms or self._formula]
-        if roles.missing == "indicate":
-            features += [Feature.indicator_of(f) for f in features if self._has_gaps(f, rows)]
+        marked = [f for f, _ in learnt if roles.missing == "indicate" and self._has_gaps(f, rows)]
+        features = [f for f, _ in learnt if f.terms or self._formula or f in marked]
+        features += map(Feature.indicator_of, marked)
+        for feature in marked:  # such as yes or blank, whose indicator is its only term
+            constant = constant_note(feature.name)
+            self.notes[:] = [note for note in self.notes if note != constant]
         schema = self._schema(features, self._learn_formula(features, rows, counts))
-        if not schema.terms:
+        if not schema.terms and (self.kinds or self.distinct or self.empty):
             raise InputError(" ".join([f"{self.table.label} has no feature to use.", *self.notes]))
         term, count = Counter([*schema.terms, INTERCEPT_TERM]).most_common(1)[0]
         if count > 1:
@@ -302,7 +327,9 @@ class TableCohort:
         schema = self.learn(level_counts=levels, spellings=spellings)
         assert events is not None
         notes = [note for note in self.notes if note not in counted_here]
-        notes += [Caution(f"In a sample, {note}") for note in self.gaps.notes + self._id_notes]
+        notes += [
+            Caution(after("In a sample, ", note)) for note in self.gaps.notes + self._id_notes
+        ]
         if events.event_values is not None:
             counts, _ = levels[name]
             marks = set(map(code, events.event_values))
@@ -340,8 +367,11 @@ class TableCohort:
                 known &= ~(level_codes(self.cells, feature)[self.keep] < 0)
         if lost := int((chosen & ~known).sum()):
             self.notes.append(
-                f"Left out of validation, for a level that no training row has: "
-                f"{counted(lost, 'row')}."
+                Note(
+                    f"Left out of validation, for a level that no training row has: "
+                    f"{counted(lost, 'row')}.",
+                    "unseen_level",
+                )
             )
         return known
 

@@ -10,6 +10,7 @@ from itertools import chain
 
 import numpy as np
 
+from .._errors import Note
 from ..censoring._outcome import Outcome
 
 
@@ -36,9 +37,10 @@ def first_copies(outcome: Outcome, features: Iterable[np.ndarray]) -> np.ndarray
 
 
 def copies_note(keep: np.ndarray) -> str:
-    return (
+    return Note(
         f"Every row comes {len(keep) // keep.sum()} times in its cluster, so each was counted "
-        f"once, and {(~keep).sum():,} copies were dropped."
+        f"once, and {(~keep).sum():,} copies were dropped.",
+        "copied_rows",
     )
 
 

@@ -93,7 +93,7 @@ def read_frame(
     if columns["upper"] is not None:
         upper = columns["upper"] = with_gaps("upper", columns["upper"], frame)
         check_length("upper", upper, len(time))
-        time = np.where(np.isnan(time) & np.isfinite(upper), 0, time)
+        time = np.where(~(time > -np.inf) & np.isfinite(upper), 0, time)
         event = np.isfinite(upper) if event is None else event
     event = with_gaps("event", event, frame)
     check_length("event", event, len(time))

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow.compute as pc
 
 from .._errors import Caution
 from ._arrays import check_imputations
+from ._schema import Schema
 from ._table import Table
 from .columns._cells import Cells
 from .columns._features import labels_rows
@@ -46,8 +48,28 @@ def stack_notes(table: Table) -> list[str]:
     return [
         Caution(
             f"{name!r} seems to number stacked imputations. Name it in imputation, to pool them by "
-            "Rubin's rules. Fitted as one table, their intervals are wrong."
+            "Rubin's rules. Fitted as one table, their intervals are wrong.",
+            "stacked_imputations",
         )
         for name in table.names
         if name.casefold() in _NAMES
+    ]
+
+
+def stack_column(table: Table, schema: Schema) -> str | None:
+    """In a table to score a fit on, the column that numbers two or more imputations."""
+    for name in (schema.imputation or "", *_NAMES):
+        if table.has(name) and (name := table.find(name)) not in schema.columns:
+            numbers = Cells(table).text(name)
+            is_whole = pc.all(pc.utf8_is_digit(numbers), skip_nulls=False).as_py()
+            if is_whole and len(numbers.unique()) > 1:
+                return name
+    return None
+
+
+def rows_of_each(table: Table, name: str) -> list[np.ndarray]:
+    """For each imputation of a stack, the mask of its rows."""
+    numbers, is_replaced = read_stack(Cells(table), table.find(name))
+    return [
+        ((numbers == k) | (numbers == 0)) & ~is_replaced for k in np.unique(numbers[numbers > 0])
     ]

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._errors import Caution, InputError, counted
+from .._errors import Caution, InputError, Note, counted
+from .._support import BOUNDS, COMPETING, require_supported
 from ..censoring._bounds import CENSORED_WITHIN, is_censored_within
 from ..censoring._outcome import LABEL_COLUMNS, Outcome, enters_late
 from ._imputations import read_stack, stack_notes
@@ -17,10 +18,11 @@ from ._start_stop import checked_subjects
 from .columns._cells import MAX_LEVELS, Cells
 from .columns._dates import span_notes
 from .columns._gaps import Gaps
-from .columns._ids import repeated_ids, start_column
+from .columns._ids import blank_id_notes, repeated_ids, start_column
 from .columns._outcomes import (
     Events,
     both_times_notes,
+    read_bound,
     read_causes,
     read_events,
     read_times,
@@ -38,7 +40,8 @@ _CUTOFF_REMEDY = " If those still followed have no end, give the date of the cut
 def _start_stop_caution(start: str) -> str:
     return Caution(
         f"These look like start-stop rows: {start!r} is where the id's earlier row ended. Name it "
-        "in entry. Without that each row counts from time 0, which biases the fit."
+        "in entry. Without that each row counts from time 0, which biases the fit.",
+        "start_stop_rows",
     )
 
 
@@ -62,7 +65,10 @@ class OutcomeColumns:
         given = {"event": roles.event, "id": roles.id, **roles.columns}
         self.named = {k: table.find(v, f"{k} column") for k, v in given.items() if v is not None}
         """The column of each role but the time."""
-        if self.named.get("event") in self.clock:
+        ends = self.clock[roles.start is not None :]
+        if self.named.get("event") in self.clock and not (
+            len(ends) > 1 and self.named["event"] == ends[0]
+        ):
             raise InputError(f"time and event both name the column {self.named['event']!r}.")
         self.values: dict[str, np.ndarray] = {}
         """Each field of the outcome, for all the table's rows."""
@@ -85,11 +91,15 @@ class OutcomeColumns:
         cells, roles, clock = self._cells, self._roles, self.clock
         are_dates = roles.start is not None
         name = f"{' or '.join(clock[1:])} - {clock[0]}" if are_dates else " or ".join(clock)
-        time = read_times(cells, clock, are_dates=are_dates)
+        if "upper" in self.named and len(clock) == 1:
+            time = read_bound(cells, clock[0], "-")
+        else:
+            time = read_times(cells, clock, are_dates=are_dates)
         upper = None
         if "upper" in self.named:
-            if roles.cutoff is not None or roles.resolution is not None:
-                raise InputError("upper cannot be combined with cutoff or resolution.")
+            has_rival = roles.competing_values is not None or "competing" in self.named
+            others = {"cutoff": roles.cutoff is not None, "resolution": roles.resolution}
+            require_supported({"upper": True, BOUNDS: True, COMPETING: has_rival} | others)
             upper = read_upper(cells, self.named["upper"], clock[0] if are_dates else None)
             time = np.where(np.isnan(time) & ~np.isnan(upper), 0, time)
             self.values["upper"] = upper
@@ -112,9 +122,10 @@ class OutcomeColumns:
             refuse_negative_times(cells, name, time)
         elif len(negative := np.flatnonzero(time < 0)):
             self._gaps.set_apart("A negative time", time < 0)
-            note = (
+            note = Note(
                 f"Dropped {counted(len(negative), 'row')} with a negative time: "
-                f"{self._table.cite(negative)}."
+                f"{self._table.cite(negative)}.",
+                "negative_times",
             )
             is_many = len(negative) > _MANY_NEGATIVE * len(time)
             self._notes.append(Caution(note) if is_many else note)
@@ -127,9 +138,8 @@ class OutcomeColumns:
         if "event" not in named:
             assert upper is not None
             return 1.0 * ~np.isnan(upper), None
-        self.events = read_causes(
-            self._cells, named["event"], roles.event_values, censored_values, roles.competing_values
-        )
+        values = roles.event_values, censored_values, roles.competing_values
+        self.events = read_causes(self._cells, named["event"], *values, clock=self.clock)
         self._notes += self.events.notes
         if "competing" in named:
             return self.events.flags, read_events(self._cells, named["competing"], None).flags
@@ -156,6 +166,7 @@ class OutcomeColumns:
         """Whether ids repeat and now are the clusters. Call it once all rows have been dropped."""
         if "id" not in self.named:
             return False
+        self._notes += blank_id_notes(self._cells, self.named["id"])
         as_clusters = "cluster" not in self.values
         keep = self._gaps.keep
         numbers = self.values.get("imputation")

@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from .._errors import Caution, counted
+from .._errors import Caution, Note, counted
 from ..censoring._outcome import Outcome
 
 # It matters if another value could move an effect by this many standard errors.
@@ -29,9 +29,10 @@ class Raised(NamedTuple):
         """``outcome`` has the raised times, or their tally."""
         if not self.rows or min_time is None:
             return []
-        note = (
+        note = Note(
             f"min_time raised the time of {counted(self.rows, 'row')}, with "
-            f"{counted(self.events, 'event')}, to {min_time:g}."
+            f"{counted(self.events, 'event')}, to {min_time:g}.",
+            "times_raised",
         )
         if self._shift(outcome, min_time) <= _MOST_SHIFT:
             return [note]

@@ -10,7 +10,7 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
-from .._errors import InputError
+from .._errors import InputError, Note
 from .._progress import progress
 from ..censoring._horizon import Horizon, auto_horizon
 from ..censoring._outcome import Outcome
@@ -297,8 +297,11 @@ def scanned(table: Table, roles: Roles, processes: Processes, wanted: Horizon) -
     notes += whole.raised.notes(tally, roles.min_time)
     if "id" in probe.named and table.length > _SAMPLED_IDS:
         notes.append(
-            "Ids were compared within blocks of rows, and only a sample across them. If a few "
-            "repeat, give them as cluster."
+            Note(
+                "Ids were compared within blocks of rows, and only a sample across them. If a few "
+                "repeat, give them as cluster.",
+                "ids_sampled",
+            )
         )
     seen = probe.outcome.take_outcome()
     notes += suspicions(Cohort(probe.rows(schema, None, stream=False), seen), schema)

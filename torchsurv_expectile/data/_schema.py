@@ -232,6 +232,11 @@ class Schema:
         return cls(features, named=False, min_time=None if min_time is None else float(min_time))
 
     @property
+    def is_tabular(self) -> bool:
+        """False if a network's own encoder takes other inputs. A table may have no features."""
+        return self.named or bool(self.features)
+
+    @property
     def columns(self) -> list[str]:
         return [feature.name for feature in self.read_features]
 

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import InputError, counted
+from .._errors import InputError, Note, after, counted
 from .._listed import either_way
+from .._support import NETWORK, VALIDATION, require_supported
 from .._tensors import CPU
 from ..censoring._outcome import Outcome
 from ..censoring._split import held_out
@@ -18,6 +19,7 @@ from ..design._rows import Rows, TensorRows
 from ..linear._options import Options
 from ._arrays import Arrays
 from ._cohort import TableCohort
+from ._imputations import stack_column
 from ._processes import Processes
 from ._scan import scanned
 from ._schema import Format, Origin, Roles, Schema
@@ -40,8 +42,8 @@ def _width_check(linear: Options | None) -> Callable[[int], None]:
 
 
 def _check_stack(outcome: Outcome, linear: Options | None, *, holds_out: bool) -> None:
-    if outcome.imputation is not None and (linear is None or holds_out):
-        raise InputError("imputation is for a linear fit, with no validation rows.")
+    is_stack = outcome.imputation is not None
+    require_supported({"imputation": is_stack, NETWORK: linear is None, VALIDATION: holds_out})
 
 
 def _held_out(outcome: Outcome, fraction: float, seed: int) -> Tensor:
@@ -55,7 +57,12 @@ def _rows_to_score(origin: Origin, outcome: Outcome, stage: str) -> tuple[Tensor
         return None, []
     if stage == "validate" and origin.val_fraction and origin.held_out:
         return _held_out(outcome, origin.val_fraction, origin.seed), []
-    return None, ["These are the rows that the model was fitted on, so the scores flatter it."]
+    return None, [
+        Note(
+            "These are the rows that the model was fitted on, so the scores flatter it.",
+            "scored_on_fitted_rows",
+        )
+    ]
 
 
 @dataclass
@@ -184,7 +191,7 @@ class TableSource:
                 raise InputError(f"The training rows have no stratum {min(new)!r} to validate by.")
             codes = outcome.strata.new_tensor([known.index(label) for label in strata])
             outcome = replace(outcome, strata=codes[outcome.strata])
-        training.notes += [type(note)(f"Validation table: {note}") for note in cohort.notes]
+        training.notes += [after("Validation table: ", note) for note in cohort.notes]
         return Cohort(cohort.rows(schema, None, self.stream), outcome)
 
     def _scoring_roles(self, table: Table, origin: Origin, stage: str, weighs: bool) -> Roles:
@@ -196,7 +203,14 @@ class TableSource:
         columns = fitted_design | design
         clock: Roles | Schema = given if given.clock else schema
         # An earlier release split rows with one id apart, and that split must be repeated.
-        id_name = (given.id or schema.id) if schema.ids_repeat or stage == "test" else None
+        needs_id = schema.ids_repeat or stage == "test" or {"entry", "cluster"} <= columns.keys()
+        id_name = (given.id or schema.id) if needs_id else None
+        if (
+            stage == "test"
+            and "imputation" not in columns
+            and (stack := stack_column(table, schema))
+        ):
+            columns["imputation"] = stack
         return Roles(
             time=None if clock.start else clock.time or "time",
             start=clock.start,
@@ -217,7 +231,13 @@ class TableSource:
         )
 
     def scored(
-        self, origin: Origin, processes: Processes, stage: str, *, weighs: bool = False
+        self,
+        origin: Origin,
+        processes: Processes,
+        stage: str,
+        *,
+        weighs: bool = False,
+        takes_stack: bool = False,
     ) -> tuple[Cohort, list[str]]:
         """The rows to score a fitted model on, and notes on them.
 
@@ -233,11 +253,14 @@ class TableSource:
             cohort = TableCohort(table, roles, processes, schema)
             outcome = cohort.outcome.take_outcome()
         held, notes = _rows_to_score(origin, outcome, stage)
-        if outcome.imputation is not None:
+        if outcome.imputation is not None and not takes_stack:
             raise InputError("Scores are for one imputation at a time. Choose it with where.")
         cohort.notes += date_notes(outcome)
         cohort.notes += [
-            f"The fit had {role} in {name!r}, which this table lacks, so the scores ignore it."
+            Note(
+                f"The fit had {role} in {name!r}, which this table lacks, so the scores ignore it.",
+                "column_missing",
+            )
             for role, name in schema.design_columns.items()
             if role not in roles.columns and role != "cluster"
         ]
@@ -246,7 +269,12 @@ class TableSource:
             known = cohort.with_known_levels(schema, held.numpy())
             outcome = outcome[torch.as_tensor(known, device=CPU)]
         elif stage == "validate" and source is None and origin.held_out and not notes:
-            notes = [f"This is not the fitted cohort, so all {counted(len(outcome), 'row')} count."]
+            notes = [
+                Note(
+                    f"This is not the fitted cohort, so all {counted(len(outcome), 'row')} count.",
+                    "not_the_fitted_cohort",
+                )
+            ]
         return Cohort(cohort.rows(schema, known, self.stream), outcome), cohort.notes + notes
 
     def features(self, schema: Schema, processes: Processes) -> Rows:

@@ -2,20 +2,20 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from .._errors import Caution, InputError, counted
+from .._errors import Caution, InputError, Note, counted
 from ..censoring._outcome import Outcome
 from ._copies import without_lone_clusters
 
 Cite = Callable[[np.ndarray], str]
 """From positions among the rows to the words that name them."""
 START_STOP_REASON = "a subject's features change from one start-stop row to the next"
-# Times that were computed apart may differ by this share, and still meet.
-_ROUNDING = 1e-9
+# Times that were computed apart, or stored in float32, may differ by this share and still meet.
+_ROUNDING = 1e-6
 
 
 class _Pairs(NamedTuple):
@@ -50,8 +50,33 @@ def is_start_stop(outcome: Outcome) -> bool:
     return 2 * (gap >= 0).sum() > len(gap)
 
 
-def checked_subjects(outcome: Outcome, cite: Cite) -> tuple[Outcome, list[str]]:
+def _with_changed(outcome: Outcome, name: str, rows: np.ndarray, values: Any) -> Outcome:
+    column = outcome.columns[name].cpu().numpy().copy()
+    column[rows] = values
+    changed: Any = {name: torch.from_numpy(column).to(outcome.time.device)}
+    return replace(outcome, **changed)
+
+
+def until_next_visit(outcome: Outcome) -> Outcome:
+    """If each of a subject's visits repeats its final outcome, start-stop rows; else unchanged."""
+    if outcome.subject is None or outcome.entry is None:
+        return outcome
+    earlier, later, _ = _Pairs.of(outcome)
+    entry = outcome.entry.cpu().numpy()
+    flags = [name for name in ("event", "competing") if name in outcome.columns]
+    same = (outcome.columns[name].cpu().numpy() for name in ("time", *flags))
+    repeats = all((values[earlier] == values[later]).all() for values in same)
+    has_event = outcome.of_any_cause().event.cpu().numpy()[earlier].any()
+    if not (repeats and has_event and (entry[earlier] < entry[later]).all()):
+        return outcome
+    for name in flags:
+        outcome = _with_changed(outcome, name, earlier, False)
+    return _with_changed(outcome, "time", earlier, entry[later])
+
+
+def checked_subjects(given: Outcome, cite: Cite) -> tuple[Outcome, list[str]]:
     """It keeps ``subject`` only if the rows are start-stop rows, and then refuses an overlap."""
+    outcome = until_next_visit(given)
     if not is_start_stop(outcome):
         return (outcome if outcome.subject is None else replace(outcome, subject=None)), []
     earlier, later, gap = _Pairs.of(outcome)
@@ -62,17 +87,33 @@ def checked_subjects(outcome: Outcome, cite: Cite) -> tuple[Outcome, list[str]]:
             "are separate follow-ups, name the column as cluster, not as id."
         )
     notes: list[str] = []
+    if outcome is not given:
+        notes.append(
+            Caution(
+                "Every visit of a subject repeats its final time and event, so each row was ended "
+                "at the next visit, as start-stop rows are. If the rows are separate follow-ups, "
+                "name the column as cluster, not as id.",
+                "visits_repeat_outcome",
+            )
+        )
+    ends = outcome.time.cpu().numpy()[earlier]
+    meets = (gap == 0) & (ends < outcome.time.cpu().numpy()[later])
+    outcome = _with_changed(outcome, "entry", later[meets], ends[meets])
     if (gap > 0).any():
         notes.append(
-            f"A subject's follow-up has a gap before {cite(later[gap > 0])}. Nobody counts as at "
-            "risk within such a gap."
+            Note(
+                f"A subject's follow-up has a gap before {cite(later[gap > 0])}. Nobody counts as "
+                "at risk within such a gap.",
+                "gap_in_follow_up",
+            )
         )
     goes_on = outcome.of_any_cause().event.cpu().numpy()[earlier]
     if goes_on.any():
         notes.append(
             Caution(
                 f"Follow-up goes on after an event in {cite(earlier[goes_on])}. Each such event "
-                "counts, as for events that recur. Only a subject's last row should have one."
+                "counts, as for events that recur. Only a subject's last row should have one.",
+                "recurrent_events",
             )
         )
     return outcome, notes
@@ -110,6 +151,9 @@ def joined_notes(keep: np.ndarray) -> list[str]:
     if keep.all():
         return []
     return [
-        f"Joined {counted(int((~keep).sum()), 'start-stop row')} to the subject's next, which has "
-        "the same features."
+        Note(
+            f"Joined {counted(int((~keep).sum()), 'start-stop row')} to the subject's next, which "
+            "has the same features.",
+            "rows_joined",
+        )
     ]

@@ -8,14 +8,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .._errors import InputError, counted, listing, warn
+from .._errors import InputError, Note, counted, listing, warn
 from .._tensors import CPU
 from ..censoring._outcome import Outcome, has_no_follow_up
 from ._frames import with_gaps
 from ._schema import Schema, names_in
-from ._start_stop import is_start_stop, joined_rows
+from ._start_stop import is_start_stop, joined_rows, until_next_visit
 from ._table import Table
 from .columns._cells import Cells, is_text
+from .columns._ids import id_codes
 from .columns._outcomes import read_causes, read_events, read_times, until_cutoff
 from .formats._files import same_endpoint
 from .formats._merge import merged_rows
@@ -84,7 +85,8 @@ class SubjectReader:
         keep = self._complete(columns)
         codes = columns.pop("by", None)
         outcome = self._outcome(columns, keep)
-        if with_outcome and is_start_stop(as_subjects := replace(outcome, subject=outcome.cluster)):
+        as_subjects = until_next_visit(replace(outcome, subject=self._subjects(outcome, keep)))
+        if with_outcome and is_start_stop(as_subjects):
             alike = [
                 *self._features[keep, : self._telling].numpy().T,
                 *([] if codes is None else [codes[keep.numpy()]]),
@@ -101,6 +103,13 @@ class SubjectReader:
         name = by if isinstance(by, str) else "group"
         return Subjects(self._features[keep], outcome, with_outcome, name, groups)
 
+    def _subjects(self, outcome: Outcome, keep: Tensor) -> Tensor | None:
+        """Whose follow-up each row is: by the fit's id if the table has it, or else by cluster."""
+        name = self._schema.id or ""
+        if outcome.entry is None or self._cells is None or not self._cells.table.has(name):
+            return outcome.cluster
+        return torch.from_numpy(id_codes(self._cells, self._cells.table.find(name)))[keep]
+
     def _complete(self, columns: dict[str, np.ndarray]) -> Tensor:
         """Shape (n,), true for the rows that lack nothing."""
         gaps = {"feature": ~self._features.isfinite().all(1).numpy()}
@@ -115,7 +124,12 @@ class SubjectReader:
         for role, is_missing in gaps.items():
             name = "subgroup" if role == "by" else role
             if lost := int((keep & is_missing).sum()):
-                warn(f"{counted(lost, 'row')} with a missing {name} did not count.")
+                warn(
+                    Note(
+                        f"{counted(lost, 'row')} with a missing {name} did not count.",
+                        "rows_dropped",
+                    )
+                )
             keep &= ~is_missing
         if not keep.any():
             raise InputError("x has no complete row to average over.")
@@ -165,11 +179,16 @@ class SubjectReader:
         if role == "entry":
             raise InputError(f"The fit had entry in {name!r}, which x lacks. Give it as entry.")
         if role != "cluster" or with_outcome:
-            warn(f"The fit had {role} in {name!r}, which x lacks, so this result ignores it.")
+            warn(
+                Note(
+                    f"The fit had {role} in {name!r}, which x lacks, so this result ignores it.",
+                    "column_missing",
+                )
+            )
         return None
 
     def _event_and_time(self, event: Any, time: Any) -> dict[str, np.ndarray]:
-        schema = self._schema
+        schema, clock = self._schema, list[str]()
         if time is None:
             cells, name = self._column("event", schema.event or "event")
             clock = [cells.table.find(column) for column in _clock(schema)]
@@ -182,7 +201,7 @@ class SubjectReader:
         cells, name = self._column("event", event)
         is_fitted = cells.table.key(name) == cells.table.key(schema.event or "")
         values = schema.event_values, schema.censored_values, schema.competing_values
-        events = read_causes(cells, name, *(values if is_fitted else (None, None, None)))
+        events = read_causes(cells, name, *(values if is_fitted else (None, None, None)), clock)
         flags = {"event": events.flags}
         if events.competing is not None:
             flags["competing"] = events.competing

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._errors import Caution, listing
+from .._errors import Caution, Note, listing
 from .._tensors import CPU, exact
 from ..censoring._outcome import Outcome
 from ..censoring._split import spread_out
@@ -37,10 +37,11 @@ def date_notes(outcome: Outcome, name: str = "time") -> list[str]:
     first, last = map(float, outcome.time.aminmax())
     for kind, (low, high) in _DATES.items():
         if low <= first and last <= high and first > _FAR_FROM_ZERO * last:
-            note = (
+            note = Note(
                 f"Every value of {name} lies between {first:g} and {last:g}, so they may be "
                 f"{kind}, not durations. If so, subtract the date of entry, or name both dates as "
-                "start and end."
+                "start and end.",
+                "times_like_dates",
             )
             return [Caution(note)]
     return []
@@ -53,7 +54,7 @@ def suspicions(cohort: Cohort, schema: Schema) -> list[str]:
     offset, block = next(iter(rows.blocks()), (0, None))
     if block is None or block.ndim != 2 or len(block) < _LEAST_ROWS:
         return notes
-    sample_size = min(_MOST_ROWS, max(_MOST_VALUES // rows.width, _LEAST_SAMPLE))
+    sample_size = min(_MOST_ROWS, max(_MOST_VALUES // max(rows.width, 1), _LEAST_SAMPLE))
     index = spread_out(len(block), sample_size)
     x = exact(block[index.to(block.device)], CPU).numpy()
     sampled = outcome[(rows.shard.start + offset + index).to(outcome.time.device)].to(CPU)
@@ -66,7 +67,8 @@ def suspicions(cohort: Cohort, schema: Schema) -> list[str]:
             notes.append(
                 Caution(
                     f"Feature {names} {what}. If it is part of the outcome, leave it out, as "
-                    "with exclude."
+                    "with exclude.",
+                    "outcome_in_feature",
                 )
             )
     return notes

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import torch
 
-from .._errors import InputError, cautions, listing, nearest
+from .._errors import InputError, Note, cautions, listing, nearest
 from ._arrow import end_to_end, plain_column
 from ._schema import Format
 
@@ -72,21 +72,29 @@ class Table:
         header = [tidy(name) for name in header]
         self.names = [name or f"(column {j + 1})" for j, name in enumerate(header)]
         self.unnamed = {self.names[j] for j, name in enumerate(header) if _UNNAMED.fullmatch(name)}
+        self.repeated: set[str] = set()
+        """The keys of the names that several columns have. They are refused only if used."""
+        self._set_repeats_aside()
         self._exact = {name: j for j, name in enumerate(self.names)}
         self._places = {self.key(name): j for j, name in enumerate(self.names)}
-        if len(self._places) < len(self.names):
-            raise self._repeated_names()
 
-    def _repeated_names(self) -> InputError:
-        counts = Counter(map(self.key, self.names))
-        repeated = dict.fromkeys(name for name in self.names if counts[self.key(name)] > 1)
-        differ_by_case = len(repeated) > len(set(map(self.key, repeated)))
-        return InputError(
-            f"{self.label} has more than one column called {listing(map(repr, repeated))}. Rename "
-            f"one{', or set match_case' if differ_by_case else ''}."
-            + _NO_HEADER
-            * _are_values(self.names)
+    def _set_repeats_aside(self) -> None:
+        keys = list(map(self.key, self.names))
+        self.repeated = {key for key, count in Counter(keys).items() if count > 1}
+        places = [j for j, key in enumerate(keys) if key in self.repeated]
+        if not places:
+            return
+        spellings = dict.fromkeys(self.names[j] for j in places)
+        message = (
+            f"{self.label} has more than one column called {listing(map(repr, spellings))}. Rename "
+            f"one{', or set match_case' if len(spellings) > len(self.repeated) else ''}."
         )
+        if _are_values(self.names) or not isinstance(self, MemoryTable):  # it is read by name
+            raise InputError(message + _NO_HEADER * _are_values(self.names))
+        self.left_out |= dict.fromkeys(self.repeated, message)
+        for j in places:
+            self.names[j] = f"{self.names[j]} (column {j + 1})"
+            self.aside.add(self.names[j])
 
     def key(self, text: str) -> str:
         """What two spellings of one name or label have in common."""
@@ -194,6 +202,7 @@ class Excerpt(MemoryTable):
         self.aside = set(source.aside)
         self.as_dates = dict(source.as_dates)
         self.left_out = dict(source.left_out)
+        self.repeated = set(source.repeated)
         self.joined = source.joined
         self.sources = source.sources
 
@@ -228,7 +237,7 @@ def frame_table(frame: pd.DataFrame, form: Format) -> Table:
     ]
     columns += [as_column(pd.Series(frame.index.get_level_values(name))) for name in indexes]
     table = MemoryTable("The table", header + indexes, columns, frame.index, form)
-    table.aside = set(table.names[len(header) :])
+    table.aside |= set(table.names[len(header) :])
     return table
 
 
@@ -255,4 +264,4 @@ def has_only(header: Sequence[str], expected: Sequence[str]) -> bool:
 def empty_rows_note(label: str, header_row: int, kept: np.ndarray) -> list[str]:
     """Rows skipped before the end of a file shift what follows, which the user should know."""
     skipped = int(kept[-1]) - header_row - len(kept) if len(kept) else 0
-    return [f"Empty rows skipped in {label}: {skipped:,}."] if skipped else []
+    return [Note(f"Empty rows skipped in {label}: {skipped:,}.", "empty_rows")] if skipped else []

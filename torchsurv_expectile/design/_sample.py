@@ -34,7 +34,7 @@ class Sample(NamedTuple):
 
 def law_sample_size(width: int) -> int:
     """The rows on which a law's form is chosen."""
-    wanted = max(_LAW_VALUES // width, _LAW_ROWS_PER_FEATURE * width)
+    wanted = max(_LAW_VALUES // max(width, 1), _LAW_ROWS_PER_FEATURE * width)
     return min(wanted, _MOST_LAW_ROWS)
 
 

@@ -39,7 +39,7 @@ class Terms:
         wanted = set(columns)
         names = []
         for effect in self.effects:
-            if wanted.issuperset(effect.columns):
+            if effect.columns and wanted.issuperset(effect.columns):
                 names.append(effect.name)
             else:
                 names.extend(self.names[j] for j in effect.columns if j in wanted)
@@ -60,19 +60,21 @@ class Terms:
                 columns.extend(effect.columns)
         return columns or self.find(option, [name])
 
-    def kept(self, names: Sequence[str | int]) -> list[int]:
-        """The ascending columns that the option ``keep`` names.
-
-        In a formula an effect is kept whole. A feature with no term stands for its uses.
-        """
+    def named(self, option: str, names: Sequence[str | int]) -> list[int]:
+        """The ascending columns of terms or effects. A feature with no term stands for its uses."""
         effect_names = {_loosely(effect.name) for effect in self.effects}
         columns: set[int] = set()
         for name in names:
             if _loosely(str(name)) in effect_names:
-                columns.update(self.find("keep", [name]))
+                columns.update(self.find(option, [name]))
             else:
-                columns.update(self.involving(name, "keep"))
-        return sorted(self._whole_effects(columns) if self.grouped else columns)
+                columns.update(self.involving(name, option))
+        return sorted(columns)
+
+    def kept(self, names: Sequence[str | int]) -> list[int]:
+        """The columns that the option ``keep`` names. In a formula an effect is kept whole."""
+        columns = self.named("keep", names)
+        return sorted(self._whole_effects(set(columns))) if self.grouped else columns
 
     def _whole_effects(self, columns: set[int]) -> set[int]:
         """All the columns of each effect that has any of these."""

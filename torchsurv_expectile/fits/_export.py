@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-from .._errors import InputError, require_extra, warn
+from .._errors import InputError, Note, require_extra, warn
 from .._tensors import CPU, as_tensor
 from ..censoring._curves import Curves, LawModel, ResidualModel
 from ..censoring._law import ShiftedLaw
@@ -170,7 +170,7 @@ def export(result: Result, path: Path, times: Any, example: Any, *, overwrite: b
     write = _write_program if path.suffix == ".pt2" else _write_onnx
     fixed = (tree_map(lambda _: {0: rows}, example),)
     with replacing(path) as draft:
-        if result.schema.features:
+        if result.schema.is_tabular:
             write(module, example, fixed, draft)
             return
         free = (tree_map(lambda part: {0: rows} | _free_axes(part), example),)
@@ -181,8 +181,11 @@ def export(result: Result, path: Path, times: Any, example: Any, *, overwrite: b
         ) as error:  # each exporter has its own kinds, for any operator of the user's
             write(module, example, fixed, draft)
             warn(
-                "The encoder could be exported only for the example's own sizes, apart from the "
-                f"rows: {type(error).__name__}."
+                Note(
+                    "The encoder could be exported only for the example's own sizes, apart from "
+                    f"the rows: {type(error).__name__}.",
+                    "export_sizes_fixed",
+                )
             )
 
 
@@ -194,7 +197,7 @@ def _free_axes(part: Tensor) -> dict[int, Any]:
 def _two_rows(result: Result, example: Any) -> Any:
     """An input to trace with, on the CPU. It has two rows: exporting takes a size of 1 as fixed."""
     if example is None:
-        if not result.schema.features:
+        if not result.schema.is_tabular:
             raise InputError(
                 "This network has its own encoder. Give a batch of its input as example."
             )

@@ -329,7 +329,7 @@ class Fit(Generic[_R]):
         given = {"event": event, "time": time, "entry": entry}
         given |= {"case_weights": case_weights, "cluster": cluster, "competing": competing}
         schema = self._result.schema
-        if not schema.features:
+        if not schema.is_tabular:
             if np.ndim(x) != 2:
                 raise InputError("Importance needs x of shape (rows, features).")
             schema = Schema.unnamed(np.shape(x)[1], schema.min_time)

@@ -22,7 +22,7 @@ def is_table(x: Any) -> bool:
 
 
 def features_of(schema: Schema, x: Any, watch: Watch | None = None) -> Any:
-    if isinstance(x, Mapping | tuple) and not schema.features:
+    if isinstance(x, Mapping | tuple) and not schema.is_tabular:
         return x  # for a network's own encoder
     is_named = is_table(x)
     if is_named:
@@ -30,7 +30,7 @@ def features_of(schema: Schema, x: Any, watch: Watch | None = None) -> Any:
 
         x = encode_named(x, schema, watch)
     x, width = as_tensor("x", x), len(schema.terms)
-    if schema.features and (x.ndim != 2 or x.shape[1] != width):
+    if schema.is_tabular and (x.ndim != 2 or x.shape[1] != width):
         raise InputError(
             f"x must have shape (rows, {width}), with one column for each of the fit's terms; got "
             f"{tuple(x.shape)}."

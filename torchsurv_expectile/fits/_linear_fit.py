@@ -382,6 +382,17 @@ class LinearFit(Fit[LinearResult]):
         ]
         return with_time_lost(*frames)
 
+    def propensity(self, x: Any, feature: str | None = None) -> "pd.DataFrame":
+        """Each row's chance of each value of ``feature``, by default the treatment.
+
+        It is the logistic model on the other features that corrects the adjusted results, fitted
+        to these rows. Where the arms overlap poorly, keep the rows whose least chance is not tiny.
+        A row with a missing feature gets NaN.
+        """
+        from .analysis.adjusted._tables import propensities
+
+        return propensities(self._result, x, feature)
+
     def _start(self, given: float | None) -> float:
         start = 0.0 if given is None else check_number("given", given, or_equal=True)
         within_horizon(start or 1e-300, self._result.record.options["horizon"])

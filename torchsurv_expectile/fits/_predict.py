@@ -7,7 +7,7 @@ import torch
 from torch.utils.data import DataLoader, RandomSampler, SubsetRandomSampler, WeightedRandomSampler
 
 from .._alignment import check_aligned
-from .._errors import InputError, warn
+from .._errors import InputError, Note, warn
 from .._tensors import is_frame
 from ..censoring._outcome import Outcome, check_length
 from ..data._schema import Schema
@@ -63,7 +63,12 @@ def design_column(schema: Schema, x: Any, role: str, given: Any) -> Any:
         if name in (frame := as_pandas(x)).columns:
             return frame[name]
     if given is None and name is not None and role != "cluster":
-        warn(f"The fit had {role} in {name!r}, which x lacks, so this result ignores it.")
+        warn(
+            Note(
+                f"The fit had {role} in {name!r}, which x lacks, so this result ignores it.",
+                "column_missing",
+            )
+        )
     return given
 
 

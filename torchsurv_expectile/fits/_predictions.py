@@ -80,7 +80,7 @@ class Predictions:
         schema = self.result.schema
         cells = Cells(table)
         cells.watch = watch_for(self.result, self.unseen)
-        if not schema.features:
+        if not schema.is_tabular:
             raise InputError(
                 "This model was not fitted on a table. Give its data module as data.class_path, or "
                 "predict with it from Python."

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._errors import Caution, InputError, check_number, counted, listing, ranked
+from .._errors import Caution, InputError, Note, check_number, counted, listing, ranked
 from .._tensors import exact
 from ..censoring._competing import CompetingCurves
 from ..censoring._curves import CurveModel, Curves
@@ -30,7 +30,9 @@ _BATCH_VALUES, _LEAST_BATCH, _MOST_BATCH = 2**19, 16, 8_192
 
 
 def missing_features_note(count: int) -> str:
-    return f"{counted(count, 'row')} with a missing feature got no prediction."
+    return Note(
+        f"{counted(count, 'row')} with a missing feature got no prediction.", "no_prediction"
+    )
 
 
 def within_horizon(end: float, horizon: float | None) -> float:
@@ -45,8 +47,11 @@ def beyond_horizon_notes(curves: Curves, times: Tensor) -> list[str]:
     if not (late := times[times > curves.horizon].tolist()):
         return []
     return [
-        f"This fit ends at its horizon of {curves.horizon:g}, so survival at "
-        f"{listing(f'{time:g}' for time in late)} is left empty."
+        Note(
+            f"This fit ends at its horizon of {curves.horizon:g}, so survival at "
+            f"{listing(f'{time:g}' for time in late)} is left empty.",
+            "beyond_horizon",
+        )
     ]
 
 
@@ -55,9 +60,12 @@ def beyond_follow_up_notes(record: Record, count: int) -> list[str]:
     if not count:
         return []
     return [
-        f"Follow-up ends at {record.end_of_follow_up():g}, and {counted(count, 'predicted time')} "
-        f"{'passes' if count == 1 else 'pass'} it. The data cannot check the curves there, so read "
-        "such a time as 'later than follow-up'."
+        Note(
+            f"Follow-up ends at {record.end_of_follow_up():g}, and "
+            f"{counted(count, 'predicted time')} {'passes' if count == 1 else 'pass'} it. The data "
+            "cannot check the curves there, so read such a time as 'later than follow-up'.",
+            "beyond_follow_up",
+        )
     ]
 
 
@@ -99,7 +107,7 @@ class Prediction(NamedTuple):
 
 def linear_log_time(coef: Tensor, x: Tensor) -> Tensor:
     coef = exact(coef, x.device)
-    blocks = x.split(max(1, 2**22 // x.shape[1]))  # no float64 copy of the whole
+    blocks = x.split(max(1, 2**22 // (x.shape[1] + 1)))  # no float64 copy of the whole
     return torch.cat([exact(b) @ coef[:, SLOPES].T + coef[:, INTERCEPT] for b in blocks])
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._errors import Note
 from ..censoring._at_risk import score_times
 from ..censoring._curves import Curves
 from ..censoring._outcome import Outcome
@@ -81,7 +82,12 @@ def left_out_notes(outcome: Outcome) -> list[str]:
         reason = "a start-stop row's features hold only until the next row"
     else:
         return []
-    return [f"The Brier score, the AUC and the calibration are left out: {reason}."]
+    return [
+        Note(
+            f"The Brier score, the AUC and the calibration are left out: {reason}.",
+            "scores_left_out",
+        )
+    ]
 
 
 def _expectile_scores(result: Result, log_time: Tensor, outcome: Outcome) -> dict[str, float]:

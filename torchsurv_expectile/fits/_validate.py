@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .._errors import InputError
+from .._errors import InputError, Note
 from .._tensors import CPU, exact
 from ..censoring._outcome import BOUNDS_REASON, Outcome
 from ..data._frames import named_table
+from ..data._imputations import rows_of_each, stack_column
 from ..data._split import fingerprint
 from ..data._subjects import SubjectReader, as_fitted
 from ..design._terms import Effect
@@ -24,7 +25,7 @@ from ._predict import predict, predict_batches
 from ._result import Prediction, Result
 from .analysis._conformal import calibrated, row_marks
 from .analysis._request import check_one_imputation, require_outcome, with_one_row_each
-from .analysis._validation import validation_table, validation_times
+from .analysis._validation import pooled_scores, validation_table, validation_times
 
 _R = TypeVar("_R", bound=Result)
 # With more terms than this, censoring is checked against the prediction alone.
@@ -51,6 +52,7 @@ def scored_rows(
     strata: Any = None,
     keeps_terms: bool = False,
     device: torch.device | None = None,
+    among: np.ndarray | None = None,
 ) -> Scored:
     """The first result says how the outcome is read. A loader's batches go to any ``device``."""
     result, schema = results[0], results[0].schema
@@ -63,7 +65,8 @@ def scored_rows(
         require_outcome(result, schema, x, given, method)
         table = named_table(x, schema) if is_table(x) else None
         if table is not None:
-            check_one_imputation(table, schema, method)
+            if among is None:
+                check_one_imputation(table, schema, method)
             x = table = as_fitted(table, schema) if given["time"] is None else table
         predictions = [predict(one, x)[0] for one in results]
         has_terms = keeps_terms and not isinstance(x, DataLoader)
@@ -72,7 +75,7 @@ def scored_rows(
     # The predictions stand in for the features, and the last column tells which rows were kept.
     places = torch.arange(len(predictions[0].central), dtype=torch.float64, device=CPU)
     stand_in = torch.stack([*(one.central.to(CPU) for one in predictions), places], dim=1)
-    subjects = SubjectReader(stand_in, table, schema, ignored=1).read(
+    subjects = SubjectReader(stand_in, table, schema, among=among, ignored=1).read(
         given, strata, with_outcome=True
     )
     outcome = with_one_row_each(result, subjects, method).outcome
@@ -117,15 +120,29 @@ def validate(
     result: Result, other: Result | None, x: Any, given: dict[str, Any], times: Any, level: float
 ) -> pd.DataFrame:
     results = [result] if other is None else [result, other]
-    return table_of(results, scored_rows(results, x, given), times, level)
+    return table_of(results, each_imputation(results, x, given), times, level)
 
 
-def table_of(results: list[Result], scored: Scored, times: Any, level: float) -> pd.DataFrame:
+def each_imputation(results: list[Result], x: Any, given: dict[str, Any]) -> list[Scored]:
+    """The rows to score: all of them, or in a stack those of each imputation."""
+    schema = results[0].schema
+    table = named_table(x, schema) if is_table(x) else None
+    if table is None or (name := stack_column(table, schema)) is None:
+        return [scored_rows(results, x if table is None else table, given)]
+    table = as_fitted(table, schema) if given["time"] is None else table
+    return [scored_rows(results, table, given, among=rows) for rows in rows_of_each(table, name)]
+
+
+def table_of(results: list[Result], parts: list[Scored], times: Any, level: float) -> pd.DataFrame:
+    """Several ``parts`` are imputations, whose scores are pooled."""
     if len({(one.competing is None, one.is_rival) for one in results}) > 1:
         raise InputError("Two fits can be compared only if they are for the same cause.")
-    (own, *others), outcome, _ = scored
-    times = validation_times(times, outcome, min(one.curves.horizon for one in (own, *others)))
-    return validation_table(own, outcome, times, level, *others)
+    horizon = min(one.curves.horizon for one in parts[0].predictions)
+    times = validation_times(times, parts[0].outcome, horizon)
+    tables = [
+        validation_table(own, rows, times, level, *others) for (own, *others), rows, _ in parts
+    ]
+    return tables[0] if len(tables) == 1 else pooled_scores(tables, level)
 
 
 def checks_terms(result: Result) -> bool:
@@ -155,8 +172,12 @@ def conformalized(result: _R, rows: Scored) -> _R:
     found = np.isin(marks, row_marks(prediction.central, outcome)).sum()
     if found > _CHANCE_MATCHES * len(marks):
         conformal["cautions"].append(
-            f"About {found / len(marks):.0%} of the fitted rows seem to be among the calibration "
-            "rows, so the lower bounds may be too high. Conformalize on new rows alone."
+            Note(
+                f"About {found / len(marks):.0%} of the fitted rows seem to be among the "
+                "calibration rows, so the lower bounds may be too high. Conformalize on new rows "
+                "alone.",
+                "calibrated_on_fitted_rows",
+            )
         )
 
     def with_bounds(one: _R) -> _R:

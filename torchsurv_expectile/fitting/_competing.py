@@ -2,7 +2,7 @@
 
 import torch
 
-from .._errors import Caution
+from .._errors import Caution, Note, after
 from .._tensors import CPU
 from ..censoring._at_risk import late_time, rounded_down
 from ..censoring._outcome import Outcome
@@ -36,7 +36,7 @@ def _show_incidence(record: Record, prediction: Prediction, outcome: Outcome) ->
 def rival_notes(own: Record, rival: Record) -> list[str]:
     """The other cause's cautions, since this one's incidence rests on that law too."""
     cautions = [note for note in rival.notes if isinstance(note, Caution) and note not in own.notes]
-    return [Caution(f"For the competing event: {note}") for note in cautions]
+    return [after("For the competing event: ", note) for note in cautions]
 
 
 def compare_incidences(
@@ -44,7 +44,12 @@ def compare_incidences(
 ) -> tuple[Incidences | None, list[str]]:
     """What ``treatment=`` adds, with notes. The arguments are as for ``compare_arms``."""
     if overfits(result):
-        return None, ["With more terms than events, the treatment's incidences are left out."]
+        return None, [
+            Note(
+                "With more terms than events, the treatment's incidences are left out.",
+                "incidences_left_out",
+            )
+        ]
     options = result.record.options
     arms = Arms(result, sample.x, options["treatment"])
     sample = sample._replace(outcome=sample.outcome.of_any_cause())
@@ -55,7 +60,12 @@ def compare_incidences(
     horizon = options["treatment_horizon"] or options["horizon"] or late_time(sample.outcome)
     if horizon > end > 0:
         if options["treatment_horizon"]:
-            notes.append(f"Follow-up in some group of {arms.feature} ends before {horizon:g}.")
+            notes.append(
+                Note(
+                    f"Follow-up in some group of {arms.feature} ends before {horizon:g}.",
+                    "beyond_follow_up",
+                )
+            )
         horizon = rounded_down(end)
     times = plot_times(sample.outcome, options["horizon"] or torch.inf)
     at_horizon = times.new_tensor([horizon]).to(CPU)

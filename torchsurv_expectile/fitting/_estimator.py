@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from .._devices import Device
-from .._errors import InputError, check_number, warn
+from .._errors import InputError, Note, check_number, warn
 from .._pickles import reduced
 from .._tensors import is_frame
 from ..censoring._horizon import Horizon
@@ -166,8 +166,11 @@ class ExpectileSurvival(BaseEstimator):
             )
         if hasattr(self, "feature_names_in_"):
             warn(
-                "X does not have valid feature names, but ExpectileSurvival was fitted with "
-                "feature names."
+                Note(
+                    "X does not have valid feature names, but ExpectileSurvival was fitted with "
+                    "feature names.",
+                    "no_feature_names",
+                )
             )
         if columns is None or width != self.n_features_in_ or terms == list(map(str, columns)):
             return predict(result, X)[0]  # it holds the model's terms

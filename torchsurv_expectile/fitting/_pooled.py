@@ -10,6 +10,7 @@ import torch
 
 from .._errors import InputError
 from .._progress import progress
+from .._support import require_supported
 from ..data._split import Cohort, Split
 from ..fits._record import Treatment, WithinFollowUp
 from ..fits._result import LinearResult
@@ -25,15 +26,7 @@ from ._treatment import CONFIDENCE
 
 
 def check_poolable(split: Split, options: Options) -> None:
-    refused = {
-        f"lam={options.lam!r}; use 'bic', 'aic' or 0": options.lam not in (0, "bic", "aic"),
-        "this censoring; set censoring='model'": not options.handling.fits_law,
-        "cross_validate": options.cross_validate,
-        "competing events": split.training.outcome.competing is not None,
-    }
-    for what, is_asked in refused.items():
-        if is_asked:
-            raise InputError(f"imputation cannot be combined with {what}.")
+    require_supported(options.traits | split.training.outcome.traits)
 
 
 def each_imputation(split: Split) -> Iterator[Split]:

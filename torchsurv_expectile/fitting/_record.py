@@ -69,7 +69,8 @@ def _restricted_notes(outcome: Outcome, horizon: float | None) -> list[str]:
         Caution(
             f"{len(at_end):,} rows have an event at the last time, {float(end):g}, so every curve "
             "falls to 0 there. If that is a horizon, give the outcome as it was observed, and the "
-            "horizon as an option."
+            "horizon as an option.",
+            "events_at_last_time",
         )
     ]
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._errors import Caution, InputError
+from .._errors import Caution, InputError, Note, counted
+from .._support import require_supported
 from ..censoring._at_risk import late_time
 from ..censoring._outcome import Outcome
 from ..censoring._split import weighted_quantiles
@@ -18,7 +19,6 @@ from ..design._sample import in_memory
 from ..design._terms import Effect
 from ..fits._record import WithinFollowUp
 from ..fits._result import LinearResult, Prediction, linear_log_time
-from ..fits._scores import left_out_notes
 from ..fits.analysis._checks import MOST_FEATURES, check_fit, misfit_notes
 from ..fits.analysis._coefficients import basis_of, has_ridge
 from ..fits.analysis._inference import uncompared_notes
@@ -56,12 +56,17 @@ def _solved(method: Method, split: Split) -> LinearResult:
 def finish(method: Method, solutions: Sequence[Solution], split: Split) -> LinearResult:
     """Add to the levels' solutions their errors, curves, checks and what else was asked for."""
     options, outcome = method.problem.options, method.problem.observed
-    if options.cross_validate and (reasons := left_out_notes(outcome)):
-        raise InputError(f"cross_validate cannot be used with these rows. {reasons[0]}")
+    require_supported(options.traits | outcome.traits)
     own = _one_cause(method, solutions, split)
     causes = [own]
     if outcome.competing is not None:
-        other = method.again(method.problem.of_rival())
+        try:
+            other = method.again(method.problem.of_rival())
+        except InputError as error:
+            raise InputError(
+                f"The competing cause, with {counted(outcome.swapped().events, 'event')}, cannot "
+                f"be fitted. With so few, count them as censored. {error}"
+            ) from None
         causes.append(_one_cause(other, [other.solve(tau) for tau in options.levels], split))
         x = method.sample.x
         first, second = (cause.result for cause in causes)
@@ -137,7 +142,12 @@ def _add_treatment(cause: _Cause, split: Split) -> list[str]:
     outcome, sample = problem.observed, cause.method.sample._replace(x=cause.features)
     subject = outcome.cluster if outcome.subject is None else outcome.subject
     if outcome.entry is not None and is_start_stop(replace(outcome, subject=subject)):
-        return [f"The treatment's adjusted curves are left out, since {START_STOP_REASON}."]
+        return [
+            Note(
+                f"The treatment's adjusted curves are left out, since {START_STOP_REASON}.",
+                "adjusted_curves_left_out",
+            )
+        ]
     rows = problem.design.rows if split.features is None else split.features
     if outcome.competing is not None:
         result.record.incidences, notes = compare_incidences(result, rows, outcome, sample)
@@ -152,10 +162,11 @@ def _no_intercept_notes(schema: Schema, options: Options) -> list[str]:
         has_reference = any(feature.levels is not None for feature in schema.features)
     else:
         has_reference = schema.formula.has_reference()
-    note = (
+    note = Note(
         "Without an intercept, a category's reference level still has no column, so its log time "
         "is held at 0 and the other effects are distorted. Leave fit_intercept true, which fits "
-        "the same model as a column for each level would."
+        "the same model as a column for each level would.",
+        "reference_without_column",
     )
     return [Caution(note)] if has_reference and not options.fit_intercept else []
 

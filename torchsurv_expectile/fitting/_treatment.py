@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import Caution
+from .._errors import Caution, has_code
 from .._tensors import CPU
 from ..censoring._at_risk import AtRisk, late_time, rounded_down
 from ..censoring._outcome import BOUNDS_REASON, Outcome
-from ..censoring._plateau import CURED_SHARE, plateau_of
+from ..censoring._plateau import plateau_of
 from ..design._rows import Rows
 from ..design._sample import Sample
 from ..design._terms import Effect
@@ -48,7 +48,8 @@ def compare_arms(
         adjusted.notes.append(
             Caution(
                 "The treatment's results rest on the law alone, and there is no log-rank test: "
-                f"both the correction and that test need exact times, but {BOUNDS_REASON}."
+                f"both the correction and that test need exact times, but {BOUNDS_REASON}.",
+                "not_corrected",
             )
         )
     else:
@@ -99,7 +100,8 @@ def compare_arms(
             Caution(
                 f"After time {last_known:g}, too few are followed in some group of {arms.feature}, "
                 f"so the adjusted results up to {horizon:g} lean on the law's tail. Quote those "
-                f"up to {last_known:g}."
+                f"up to {last_known:g}.",
+                "beyond_follow_up",
             )
         )
     return treatment, notes
@@ -146,7 +148,7 @@ def _observed(arm: AtRisk, times: Tensor) -> ObservedArm:
 def _plateau_notes(result: LinearResult, arms: Arms, observed: Sequence[AtRisk]) -> list[str]:
     """One arm may level off although the cohort as a whole does not."""
     horizon: Any = result.record.options["horizon"]
-    if any(CURED_SHARE in note for note in result.record.notes):
+    if has_code(result.record.notes, "cured_share"):
         return []
     for arm, at_risk in enumerate(observed):
         if horizon is None or horizon > at_risk.end:

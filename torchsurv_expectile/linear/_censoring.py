@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
-from .._errors import InputError, check_choice, counted
+from .._errors import check_choice, counted
+from .._support import require_supported
 from ..censoring._outcome import Outcome
 from ..censoring._weights import Diagnostics, Weighting
 from ..design._design import check_wide_width, check_width
 
 Censoring = Literal["ipcw", "impute", "model"]
-_OPTIONS_BEHIND = {"competing": "competing events", "upper": "upper or resolution"}
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,6 @@ class Handling:
     title: str
     score_name: str
     """What a network's validation score is called."""
-    refused_columns: tuple[str, ...] = ()
     uses_weights: bool = False
     fits_law: bool = False
     """Only a law takes a spread, a ridge, a treatment and very many features."""
@@ -36,26 +35,12 @@ class Handling:
             check_width(width)
 
     def check_cohort(self, weighting: Weighting, outcome: Outcome) -> None:
-        shapes_weights = weighting != Weighting(weighting.horizon)
-        brings_weights = outcome.weights is not None or outcome.strata is not None
-        if outcome.strata is not None and self.fits_law:
-            raise InputError(
-                "Here strata shape the paper's censoring weights, which censoring='model' does not "
-                "use. To give each group its own baseline, as strata() does in R, make it a "
-                "categorical feature and name it in spread."
-            )
-        if (shapes_weights or brings_weights) and not self.uses_weights:
-            raise InputError(
-                "strata, weights, curve and max_weight shape the censoring weights, which "
-                f"censoring={self.name!r} does not use. Remove them, or use censoring='ipcw'. "
-                "Counts and sampling weights are case_weights."
-            )
-        for column in self.refused_columns:
-            if column in outcome.columns:
-                name = _OPTIONS_BEHIND.get(column, column)
-                raise InputError(
-                    f"censoring={self.name!r} does not support {name}. Only censoring='model' does."
-                )
+        usual = Weighting()
+        shapes = {
+            name: getattr(weighting, name) != getattr(usual, name)
+            for name in ("curve", "max_weight")
+        }
+        require_supported({f"censoring={self.name!r}": True} | outcome.traits | shapes)
 
     def facts(self, diagnostics: Diagnostics) -> dict[str, str]:
         """Lines for the head of a summary."""
@@ -73,14 +58,12 @@ _HANDLINGS = {
         "ipcw",
         title="inverse-probability weights",
         score_name="expectile",
-        refused_columns=("entry", "competing", "upper"),
         uses_weights=True,
     ),
     "impute": Handling(
         "impute",
         title="Buckley-James imputation",
         score_name="Gehan",
-        refused_columns=("case_weights", "entry", "competing", "upper"),
         compares_levels=False,
     ),
     "model": Handling(

@@ -1,6 +1,6 @@
 """The one place where a cohort's method is chosen."""
 
-from .._errors import InputError
+from .._support import WIDE, require_supported
 from ..censoring._outcome import Outcome
 from ..censoring._tally import Tally
 from ..design._design import check_wide_width, check_width
@@ -21,9 +21,9 @@ _MOST_WIDE_ROWS, _LEAST_WIDE_TERMS = 10_000, 10
 
 
 def method_for(rows: Rows, outcome: Outcome, terms: Terms, options: Options) -> Method:
-    if _suits_wide(outcome, terms, options):
-        if options.shares_selection or options.stability:
-            raise InputError("share_selection and stability need more events than terms.")
+    is_wide = _suits_wide(outcome, terms, options)
+    require_supported(options.traits | outcome.traits | {WIDE: is_wide})
+    if is_wide:
         check_wide_width(rows.width)
         return WideMethod(Problem(rows, outcome, terms, options))
     check_width(rows.width)

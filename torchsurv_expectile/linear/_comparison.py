@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._errors import Caution, InputError, listing
+from .._intervals import Z95
 from ..censoring._levels import central_level
 from ..censoring._outcome import Outcome
 from ..design._layout import SLOPES
@@ -24,7 +25,7 @@ _MOST_ROWS, _SAMPLE_ROWS = 3_000, 1_500
 _MOST_TERMS, _MOST_SAMPLED_TERMS = 30, 10
 _EVENTS_PER_TERM = 4
 # Sizes of z: an effect that is found, and one so clear that it should have been.
-_FOUND, _CLEAR = 1.96, 3.0
+_FOUND, _CLEAR = Z95, 3.0
 _LEAST_GAIN = 0.02
 
 
@@ -74,7 +75,8 @@ def compare(method: Method, estimate: Estimate, censoring: str) -> list[str]:
     return [
         Caution(
             f"Beside censoring={censoring!r}{where}, the weights "
-            f"{' and '.join(faults or ['rank worse'])}; C is {ours:.2f} against {theirs:.2f}."
+            f"{' and '.join(faults or ['rank worse'])}; C is {ours:.2f} against {theirs:.2f}.",
+            "weights_disagree",
         )
     ]
 

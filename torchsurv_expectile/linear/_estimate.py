@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..design._layout import joined
+from ..design._layout import SLOPES, joined
 from ._method import Method
 from ._solution import LambdaPath, Solution
 
@@ -28,7 +28,7 @@ class Estimate:
     stderr_method: str | None
     converged: bool
     degrees: Tensor | None = None
-    """Each standard error's degrees of freedom, for a full fit or pooled imputations."""
+    """Each standard error's degrees of freedom, where they are few enough to matter."""
     missing_information: Tensor | None = None
     full: "Estimate | None" = None
     """After a selection, the fit of all the terms without the lasso. Tests rest on it."""
@@ -43,12 +43,13 @@ def combine(
 ) -> tuple[Estimate, list[str]]:
     """The levels' solutions in original units, with their standard errors; and their notes.
 
-    The full fit behind a selection is read far out in the tails, so it allows for small samples.
+    The full fit behind a selection is read far out in the tails, so it always allows for small
+    samples.
     """
     design = method.problem.design
-    uncertainty = method.uncertainty(solutions)
-    if is_full:
-        uncertainty = method.for_small_samples(uncertainty, solutions)
+    uncertainty = method.for_small_samples(
+        method.uncertainty(solutions), solutions, in_full=is_full
+    )
     pilot = design.unscale(torch.stack([solution.pilot for solution in solutions]))
     coef = design.unscale(torch.stack([solution.coef for solution in solutions]))
     refit = design.unscale(torch.stack([solution.refit.coef for solution in solutions]))
@@ -70,6 +71,8 @@ def combine(
     notes = [note for solution in solutions for note in solution.notes]
     if any(solution.lam for solution in solutions):
         estimate.candidates = joined(method.problem.is_candidate, False)
+    elif estimate.stderr is not None:
+        notes += method.checks_of((estimate.refit / estimate.stderr)[:, SLOPES])
     full = [solution.full for solution in solutions if solution.full is not None]
     if len(full) == len(solutions) and uncertainty.kind is not None:
         estimate.full, full_notes = combine(method.unselected, full, is_full=True)

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from torch import Tensor
+
 from ..censoring._curves import CurveModel
 from ..design._sample import Sample
 from ._problem import Problem
@@ -53,9 +55,15 @@ class Method(ABC):
     def uncertainty(self, solutions: Sequence[Solution]) -> Uncertainty:
         """The standard errors of the levels' refits."""
 
-    def for_small_samples(self, found: Uncertainty, solutions: Sequence[Solution]) -> Uncertainty:
-        """With an allowance for leverage, and with degrees of freedom."""
+    def for_small_samples(
+        self, found: Uncertainty, solutions: Sequence[Solution], *, in_full: bool
+    ) -> Uncertainty:
+        """With degrees of freedom and an allowance for leverage: as needed, or else ``in_full``."""
         return found
+
+    def checks_of(self, z_scores: Tensor) -> list[str]:
+        """Cautions about effects, from each slope over its standard error, of shape (k, p)."""
+        return []
 
     @abstractmethod
     def curves(self, solutions: Sequence[Solution]) -> CurveModel:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, get_args
 
 from .._errors import InputError, check_choice, check_count, check_number
+from .._support import OTHER_LAM, require_supported
 from ..censoring._levels import check_levels
 from ..censoring._weights import Curve, Weighting
 from ._censoring import Censoring, Handling, handling_named
@@ -116,14 +117,23 @@ class Options:
         self.cross_validate = bool(self.cross_validate)
         self.share_selection, self.stability = bool(self.share_selection), bool(self.stability)
         self._check_treatment()
-        self._check_support()
-        self._check_selection()
+        require_supported(self.traits)
 
-    def _check_selection(self) -> None:
-        if self.stability and self.lam == 0:
-            raise InputError("stability is that of a selection, so it needs lam, such as 'bic'.")
-        if self.shares_selection and self.lam not in ("bic", "aic"):
-            raise InputError(f"share_selection needs lam='bic' or 'aic'; got {self.lam!r}.")
+    @property
+    def traits(self) -> dict[str, object]:
+        """For ``require_supported``."""
+        return {
+            f"censoring={self.censoring!r}": True,
+            f"stderr={self.stderr!r}": True,
+            "spread": isinstance(self.spread, list),
+            "ridge": self.ridge,
+            "treatment": self.treatment is not None,
+            "cross_validate": self.cross_validate,
+            "share_selection": self.shares_selection,
+            "stability": self.stability,
+            "lam=0": self.lam == 0,
+            OTHER_LAM: self.lam not in (0, "bic", "aic"),
+        }
 
     def _check_treatment(self) -> None:
         if not isinstance(self.treatment, str | None):
@@ -138,22 +148,3 @@ class Options:
                 raise InputError(
                     f"treatment_horizon needs a treatment, and cannot pass the horizon{shown}."
                 )
-
-    def _check_support(self) -> None:
-        """Refuse what the way of handling censoring cannot do."""
-        needs_law = {
-            "spread": isinstance(self.spread, list),
-            "ridge": bool(self.ridge),
-            "treatment": self.treatment is not None,
-        }
-        for name, is_given in needs_law.items():
-            if is_given and not self.handling.fits_law:
-                raise InputError(
-                    f"{name} needs censoring='model'; censoring={self.censoring!r} does not take "
-                    "it."
-                )
-        if self.stderr == "sandwich" and self.censoring == "impute":
-            raise InputError(
-                "stderr='sandwich' holds for a fitted law or weights only. With "
-                "censoring='impute', use 'bootstrap' or 'jackknife'."
-            )

@@ -13,8 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError
+from .._errors import InputError, Note
 from .._progress import progress
+from .._support import WIDE, require_supported
 from ..censoring._curves import CurveModel
 from ..censoring._levels import central_level
 from ..censoring._split import generator, subsample
@@ -70,6 +71,11 @@ class SharedSelection(Method):
     def uncertainty(self, solutions: Sequence[Solution]) -> Uncertainty:
         return self._own.uncertainty([solution._replace(lam=0.0) for solution in solutions])
 
+    def for_small_samples(
+        self, found: Uncertainty, solutions: Sequence[Solution], *, in_full: bool
+    ) -> Uncertainty:
+        return self._own.for_small_samples(found, solutions, in_full=in_full)
+
     def curves(self, solutions: Sequence[Solution]) -> CurveModel:
         return self._own.curves(solutions)
 
@@ -117,11 +123,7 @@ def _pilot(method: TwoStageMethod, levels: Sequence[float]) -> _Pilot:
     taus = list(dict.fromkeys([central, min(levels), max(levels)]))
     stages = [Stages(method, tau) for tau in taus]
     refits = [one.unpenalised().refit for one in stages]
-    if stages[0].identified.wide:
-        raise InputError(
-            "share_selection, and a selection on imputations, start from a fit of all the terms, "
-            "so they need more events than terms."
-        )
+    require_supported({"share_selection": True, WIDE: stages[0].identified.wide})
     used = torch.stack([refit.used for refit in refits]).cpu().numpy()
     slopes = torch.stack([refit.coef[SLOPES] for refit in refits]).cpu().numpy()
     width = used.shape[1]
@@ -265,7 +267,10 @@ def stability(problems: Sequence[Problem], method_of: MethodOf) -> tuple[Tensor,
         raise InputError("stability needs more events: most subsamples could not be fitted.")
     shares = torch.stack(selected).double().mean(0).masked_fill_(~first.is_candidate, torch.nan)
     lost = options.n_resamples - len(selected)
-    note = f"{lost} of {options.n_resamples} subsamples could not be fitted, and do not count."
+    note = Note(
+        f"{lost} of {options.n_resamples} subsamples could not be fitted, and do not count.",
+        "resamples_lost",
+    )
     return joined(shares, torch.nan), [note] * bool(lost)
 
 

@@ -69,5 +69,6 @@ class Uncertainty(NamedTuple):
 def not_converged_note(tau: float) -> str:
     return Caution(
         f"The fit at tau={tau:g} did not converge, so its coefficients are approximate. Nearly "
-        "collinear features or very few events are the usual cause."
+        "collinear features or very few events are the usual cause.",
+        "not_converged",
     )

@@ -26,8 +26,8 @@ class UncensoredLaw(LawMethod):
         return False  # no row is completed, so the law cannot pull on a difference
 
     @property
-    def has_leverage(self) -> bool:
-        return False
+    def leverage_left(self) -> float:
+        return 1.0
 
     def solver(self, tau: float) -> Solver:
         return weighted_solver(self.problem, tau)

@@ -11,7 +11,7 @@ from torchmetrics.utilities import dim_zero_cat
 from torchmetrics.utilities.distributed import gather_all_tensors
 
 from .._alignment import check_aligned
-from .._errors import InputError, check_count, warn
+from .._errors import InputError, Note, check_count, warn
 from .._tensors import as_tensor, exact, exact_device
 from ..censoring._outcome import check_causes, check_times
 from ._causes import cause_auc, cause_brier_score, cause_concordance_index
@@ -93,7 +93,12 @@ class _CohortMetric(Metric):
         try:
             score = self._scored(bits)
         except Unsupported as reason:
-            warn(f"This batch's score is NaN, but its rows were kept. {reason}")
+            warn(
+                Note(
+                    f"This batch's score is NaN, but its rows were kept. {reason}",
+                    "undefined_score",
+                )
+            )
             score = torch.full(
                 self._shape, torch.nan, dtype=torch.float64, device=exact_device(self.device)
             )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._alignment import check_aligned
-from .._errors import InputError, listing, warn
+from .._errors import InputError, Note, listing, warn
 from .._tensors import as_tensor, bad_rows, exact
 from ..censoring._kaplan_meier import StepCurve, kaplan_meier
 from ..censoring._outcome import Outcome, Predicted, check_outcome
@@ -59,5 +59,5 @@ def still_followed(curve: StepCurve, times: Tensor) -> Tensor:
 
 def undefined(reason: str, like: Tensor) -> Tensor:
     """Warn, and give a NaN in the type and on the device of ``like``."""
-    warn(f"{reason}, so the score is NaN.")
+    warn(Note(f"{reason}, so the score is NaN.", "undefined_score"))
     return like.new_full((), torch.nan)

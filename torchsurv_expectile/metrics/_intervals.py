@@ -6,12 +6,12 @@ squares of those, summed within clusters first, add up to the variance.
 
 from collections.abc import Callable
 from dataclasses import replace
-from statistics import NormalDist
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._intervals import half_widths
 from ..censoring._outcome import Outcome
 
 Scale = Literal["logit", "log", "plain"]
@@ -38,7 +38,7 @@ class Score(NamedTuple):
     def limits(self, scale: Scale, confidence: float) -> dict[str, float]:
         """``estimate``, ``stderr``, ``lower`` and ``upper``. The limits are even on that scale."""
         value, stderr = self.estimate.cpu(), self.influence.norm().cpu()
-        margins = NormalDist().inv_cdf((1 + confidence) / 2) * stderr * value.new_tensor([-1, 1])
+        margins = half_widths(stderr, None, confidence) * value.new_tensor([-1, 1])
         ends = value + margins
         if scale == "logit" and 0 < value < 1:
             ends = (value.logit() + margins / (value * (1 - value))).sigmoid()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._errors import InputError, check_number, warn
+from .._errors import InputError, Note, check_number, warn
 from .._tensors import as_tensor, back_to, exact, is_traced, widened, without_autocast
 from ..censoring._curves import Curves, quantiles_at
 from ..censoring._law import ShiftedLaw
@@ -232,8 +232,11 @@ def _check_started(laws: RowLaws, outcome: Outcome) -> None:
     log_time = outcome.time[outcome.time > 0].log()
     if len(log_time) and log_time.mean().abs() > _FAR + 2 * _LOGISTIC_SD / len(log_time) ** 0.5:
         warn(
-            "This head has seen no cohort, so it starts at times near 1, far from these. Before "
-            "training, call start_from(event, time), or build it with from_cohort."
+            Note(
+                "This head has seen no cohort, so it starts at times near 1, far from these. "
+                "Before training, call start_from(event, time), or build it with from_cohort.",
+                "head_not_started",
+            )
         )
 
 

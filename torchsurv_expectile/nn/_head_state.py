@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from .._errors import Caution, InputError, check_count, warn
+from .._errors import Caution, InputError, Note, check_count, warn
 from .._tensors import is_traced
 from ..censoring._horizon import auto_horizon
 from ..censoring._marginal import KNOTS, marginal_law, spread_within_bounds
@@ -182,8 +182,11 @@ class HeadState(nn.Module):
         elif self._lacks_cuts and self.training and torch.is_grad_enabled() and not is_traced():
             self._lacks_cuts = False
             warn(
-                "This head has seen no cohort, so its cuts are at arbitrary times. Before "
-                "training, call start_from(event, time), or build it with from_cohort."
+                Note(
+                    "This head has seen no cohort, so its cuts are at arbitrary times. Before "
+                    "training, call start_from(event, time), or build it with from_cohort.",
+                    "head_not_started",
+                )
             )
 
     def _tensors(self) -> list[Tensor]:
@@ -200,8 +203,11 @@ class HeadState(nn.Module):
         kept = self._settings.differing_from(stored)
         outcome = f"It keeps {kept}, so train it again." if kept else "It now has the former."
         warn(
-            f"These weights were trained with {theirs}, and the head was built with "
-            f"{own.differing_from(stored)}. {outcome}"
+            Note(
+                f"These weights were trained with {theirs}, and the head was built with "
+                f"{own.differing_from(stored)}. {outcome}",
+                "other_settings",
+            )
         )
 
     def train(self, mode: bool = True) -> Self:
@@ -288,8 +294,11 @@ def start_unless_trained(
         is_same_cohort &= torch.allclose(stored, stored.new_tensor(start.start), atol=_SAME_START)
     if not is_same_cohort:
         warn(
-            "This head has been trained or loaded, and not for this cohort, so start_from kept "
-            "its weights. To train it afresh, call reset_parameters()."
+            Note(
+                "This head has been trained or loaded, and not for this cohort, so start_from kept "
+                "its weights. To train it afresh, call reset_parameters().",
+                "head_kept",
+            )
         )
     return not is_trained
 
@@ -309,6 +318,7 @@ def cured_share_notes(outcome: Outcome, horizon: float | None, cuts: int) -> lis
         Caution(
             f"The Kaplan-Meier curve {plateau}. An expectile of the time is then infinite in "
             "truth, so the predicted ones only rank the rows. Set a horizon for those of "
-            f"min(T, horizon), or use curves and restricted means within follow-up.{curves}"
+            f"min(T, horizon), or use curves and restricted means within follow-up.{curves}",
+            "cured_share",
         )
     ]

@@ -64,7 +64,7 @@ class LinearAFTHead(nn.Module):
         super().__init__()
         levels, several = check_levels(tau)
         axis = (len(levels),) if several else ()
-        in_features = check_count("in_features", in_features)
+        in_features = check_count("in_features", in_features, 0)
         self.weight = nn.Parameter(torch.zeros(*axis, in_features))
         self.bias = nn.Parameter(torch.zeros(axis)) if fit_intercept else None
         self._is_unchecked = self.weight.is_meta

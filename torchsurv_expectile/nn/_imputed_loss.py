@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._errors import InputError, warn
+from .._errors import InputError, Note, warn
 from .._tensors import as_tensor, bad_rows, exact
 from ..censoring._expectile import expectile
 from ..censoring._imputation import error_distribution, expected, tail_means
@@ -93,7 +93,13 @@ class ImputedExpectileLoss(CensoredLoss):
         if len(self.errors):
             tables = self._stored("errors", estimate.device)
         else:  # as in Lightning's sanity check, which comes before the first epoch
-            warn("The loss has not been refreshed, so this value uses the batch's own residuals.")
+            warn(
+                Note(
+                    "The loss has not been refreshed, so this value uses the batch's own "
+                    "residuals.",
+                    "loss_not_refreshed",
+                )
+            )
             tables = self._tables(estimate, Outcome.checked(event, time))
         tables = tables.to(estimate.dtype).to(estimate.device)
         log_time = self._log(time, estimate)

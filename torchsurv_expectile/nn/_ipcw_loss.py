@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._errors import InputError, warn
+from .._errors import InputError, Note, warn
 from .._tensors import CPU, as_vector, bad_rows, exact_device
 from ..censoring._expectile import expectile_loss
 from ..censoring._horizon import Horizon, check_horizon
@@ -176,8 +176,11 @@ class IPCWExpectileLoss(CensoredLoss):
             horizon, *numbers = table.cpu().view(torch.float64).tolist()
             if self.horizon not in (None, horizon):
                 warn(
-                    f"This state was trained with horizon={horizon or None}, and the loss was "
-                    f"built with {self.horizon:g}. It now has the former."
+                    Note(
+                        f"This state was trained with horizon={horizon or None}, and the loss was "
+                        f"built with {self.horizon:g}. It now has the former.",
+                        "other_settings",
+                    )
                 )
             self.horizon = horizon or None
             self.diagnostics = None

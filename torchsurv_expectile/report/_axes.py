@@ -9,6 +9,8 @@ from matplotlib.axis import Axis
 from matplotlib.legend import Legend
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from ..fits.text._layout import spaced
+
 GREY = "0.6"
 Z = 1.959963984540054
 SMALL_FONT = 9
@@ -28,6 +30,7 @@ def plain_axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes
 
 def shortened(text: str) -> str:
     """Without its middle if it is long, since the levels of a category differ at the end."""
+    text = spaced(text)
     if len(text) <= _LONGEST_LABEL:
         return text
     half = _LONGEST_LABEL // 2

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
 
-from .._errors import listing, warn
+from .._errors import Note, listing, warn
 
 _P = ParamSpec("_P")
 
@@ -28,9 +28,12 @@ def legible(plot: Callable[_P, Axes]) -> Callable[_P, Axes]:
                 lacking |= _add_fallbacks(text)
         if lacking:
             warn(
-                f"No installed font can draw {listing(sorted(lacking), most=3)}, so some labels in "
-                "the plots are boxes. Install a font for that script: for Chinese, Japanese and "
-                "Korean, Noto Sans CJK (fonts-noto-cjk in Debian and Ubuntu)."
+                Note(
+                    f"No installed font can draw {listing(sorted(lacking), most=3)}, so some "
+                    "labels in the plots are boxes. Install a font for that script: for Chinese, "
+                    "Japanese and Korean, Noto Sans CJK (fonts-noto-cjk in Debian and Ubuntu).",
+                    "missing_font",
+                )
             )
         return ax
 

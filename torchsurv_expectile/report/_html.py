@@ -2,18 +2,15 @@
 
 import os
 import warnings
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
-from .._errors import FitWarning, cautions, notes_among, warn
+from .._errors import FitWarning, cautions, code_of, notes_among, warn
 from ..fits._fit import result_of
 from ..fits._linear_fit import LinearFit
 from ..fits._neural_fit import NeuralFit
-from ..fits._record import Panel
 from ..fits.storage._atomic import check_file, replacing
 from ..fits.text._analysis import (
     comparison_table,
@@ -25,10 +22,15 @@ from ..fits.text._analysis import (
 from ..fits.text._competing import CAUSE_SPECIFIC, incidence_tables
 from ..fits.text._findings import findings
 from ..fits.text._numbers import TextTable, p_text
-from ..fits.text._summary import cohort_facts, level_tables, reading_guide, training_text
+from ..fits.text._summary import (
+    cohort_facts,
+    level_tables,
+    reading_guide,
+    said_in_text,
+    training_text,
+)
 from ..fits.text._treatment import baseline_table, observed_table, treatment_tables
 from . import _wording
-from ._fonts import legible
 from ._forest import forest_rows, forest_size, plot_forest, plot_paired_forest
 from ._page import filled
 from ._page import image as _image
@@ -43,7 +45,6 @@ from ._plots import (
 )
 from ._survival import (
     checked_panels,
-    draw_panel,
     estimate_name,
     panel_size,
     plot_calibration,
@@ -87,7 +88,8 @@ def _effects_part(fit: LinearFit) -> dict[str, Any]:
         if is_selected[columns].any()
     }
     return {
-        "forest": _image(plot_paired_forest if is_paired else plot_forest, fit, size=size),
+        "forest": fit.terms
+        and _image(plot_paired_forest if is_paired else plot_forest, fit, size=size),
         "width": size[0],
         "caption": _wording.forest_caption(result, rows),
         "within": within_table(result),
@@ -115,11 +117,6 @@ def _points(gap: float | None) -> str:
     return "" if gap is None else f"{100 * gap:.1f}"
 
 
-@legible
-def _plot_arms(fit: LinearFit | NeuralFit, panel: Panel, *, ax: Axes, title: str) -> Axes:
-    return draw_panel(result_of(fit), panel, ax, title, model="adjusted")
-
-
 def _causes_part(fit: LinearFit | NeuralFit) -> dict[str, Any] | None:
     """Both causes against Aalen-Johansen curves, and the other one's coefficients."""
     rival = fit.competing
@@ -128,8 +125,7 @@ def _causes_part(fit: LinearFit | NeuralFit) -> dict[str, Any] | None:
     arms = []
     for cause in (fit, rival):
         if (found := result_of(cause).record.incidences) is not None:
-            plot = partial(_plot_arms, title=found["feature"])
-            arms.append(_image(plot, cause, found["panel"], size=panel_size(found["panel"])))
+            arms.append(_image(plot_treatment, cause, size=panel_size(found["panel"])))
     size = panel_size(result_of(rival).record.risk_groups)
     return {
         "arms": arms,
@@ -195,7 +191,7 @@ def render(fit: LinearFit | NeuralFit) -> str:
         parts = _linear_parts(fit) if isinstance(fit, LinearFit) else _neural_parts(fit)
         parts["causes"] = _causes_part(fit)
         groups = _image(plot_risk_groups, fit, size=panel_size(result.record.risk_groups))
-    font_notes = [note for note in notes_among(caught) if "font" in note][:1]
+    font_notes = [note for note in notes_among(caught) if code_of(note) == "missing_font"][:1]
     for note in font_notes:
         warn(note)
     method = cohort_facts(result)
@@ -212,7 +208,7 @@ def render(fit: LinearFit | NeuralFit) -> str:
         method=method,
         ranking=ranking,
         cautions=urgent,
-        notes=[note for note in fit.notes if note not in urgent] + font_notes,
+        notes=[note for note in fit.notes if note not in said_in_text(result)] + font_notes,
         groups=groups,
         estimate=estimate_name(result.record.risk_groups),
         options=result.record.options,

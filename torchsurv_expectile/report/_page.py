@@ -10,6 +10,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from .._version import __version__
+from ..fits.text._layout import spaced
 
 
 def image(plot: Callable[..., Any], *args: Any, size: tuple[float, float]) -> str:
@@ -23,6 +24,12 @@ def image(plot: Callable[..., Any], *args: Any, size: tuple[float, float]) -> st
     return "data:image/png;base64," + base64.b64encode(out.getvalue()).decode()
 
 
+def _readable(value: Any) -> Any:
+    return spaced(value) if isinstance(value, str) and not hasattr(value, "__html__") else value
+
+
 def filled(template: str, **parts: Any) -> str:
-    templates = jinja2.Environment(loader=jinja2.PackageLoader(__package__, ""), autoescape=True)
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, ""), autoescape=True, finalize=_readable
+    )
     return templates.get_template(template).render(version=__version__, **parts)

@@ -13,9 +13,10 @@ from ..fits._fit import result_of
 from ..fits._linear_fit import LinearFit
 from ..fits._record import Treatment
 from ..fits.text._numbers import p_phrase
-from ..fits.text._treatment import NOT_REACHED, group_label, time_format
+from ..fits.text._treatment import NOT_REACHED, group_label, is_unsupported, time_format
 from ._axes import plain_axes
 from ._fonts import legible
+from ._survival import draw_panel, panel_size
 from ._time_axes import AtRiskRow, curve_legend, floats, numbers_at_risk, survival_size, time_axes
 
 _ADJUSTED: dict[str, Any] = {"linewidth": 2}
@@ -32,12 +33,18 @@ def plot_treatment(fit: LinearFit, *, ax: Axes | None = None) -> Axes:
 
     These adjusted curves are the axes' first lines, one for each arm, and are dotted after the
     arm's follow-up ends. Under them lie the arms' Kaplan-Meier curves, with their medians, the
-    log-rank test and the numbers at risk, all of which a fit stored in format 2 lacks.
+    log-rank test and the numbers at risk, all of which a fit stored in format 2 lacks. Curves
+    that the data cannot support are dotted whole. With competing events, it shows the incidences.
     """
     result = result_of(fit)
     treatment = result.record.treatment
+    if (incidences := result.record.incidences) is not None:
+        ax = plain_axes(ax, panel_size(incidences["panel"]))
+        return draw_panel(result, incidences["panel"], ax, incidences["feature"], model="adjusted")
     if treatment is None:
         raise InputError("This fit names no treatment. Fit it with treatment set to a feature.")
+    if is_unsupported(result):
+        treatment = treatment | {"ends": [0.0] * len(treatment["values"])}
     ax = plain_axes(ax, treatment_size(treatment))
     times, colours = floats(treatment["times"]), _colours(len(treatment["values"]))
 

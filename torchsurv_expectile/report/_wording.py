@@ -163,7 +163,7 @@ def selection_text(result: LinearResult) -> str:
         f"A penalty selected the terms. Every time ratio on this page is from {source}. Predicted "
         "times, and so the concordance and the groups by predicted risk, use the selected model."
     )
-    if "Spread" in result.record.facts:
+    if result.handling.fits_law:
         chosen = "the terms that any level selected" if len(result.levels) > 1 else "those terms"
         text += (
             " The model's survival curves are from a distribution of survival times (the law), "

@@ -7,7 +7,7 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
 from .._alignment import check_aligned
-from .._errors import InputError, warn
+from .._errors import InputError, Note, warn
 from .._tensors import CPU, as_tensor, is_frame, is_pandas
 from ..censoring._horizon import Horizon
 from ..censoring._outcome import OPTIONAL_COLUMNS
@@ -31,9 +31,10 @@ else:  # see _module.py
         pass
 
 
-_OTHER_ROWS = (
+_OTHER_ROWS = Note(
     "The module was trained on other rows, another split or another horizon. It goes on with the "
-    "columns, the scaling and the weights of these."
+    "columns, the scaling and the weights of these.",
+    "other_rows",
 )
 
 
@@ -215,8 +216,12 @@ class DataSteps(DataOptions, _Base):
         if self._is_after_fit and self._running_module and not self._known_encoding():
             self._warn(
                 [
-                    "The module's training rows are not known, so these rows are scaled and split "
-                    "as for a new fit. If it was trained, give the Trainer its ckpt_path."
+                    Note(
+                        "The module's training rows are not known, so these rows are scaled and "
+                        "split as for a new fit. If it was trained, give the Trainer its "
+                        "ckpt_path.",
+                        "other_rows",
+                    )
                 ]
             )
         if served.split.validation is None:
@@ -332,8 +337,11 @@ class DataSteps(DataOptions, _Base):
                 )
             if horizon is not None and outcome.time.max() < horizon:
                 notes.append(
-                    f"None of these rows was followed to the horizon of {horizon:g}, so their "
-                    "weighted loss describes only those who fail earlier."
+                    Note(
+                        f"None of these rows was followed to the horizon of {horizon:g}, so their "
+                        "weighted loss describes only those who fail earlier.",
+                        "beyond_horizon",
+                    )
                 )
             weights, _ = Weighting(horizon).weigh_held_out(outcome, outcome)
             outcome = outcome.restricted(horizon)

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .._devices import explaining_memory
-from .._errors import InputError, check_choice, check_number, warn
+from .._errors import InputError, Note, check_choice, check_number, warn
 from .._signals import stopping_on_sigterm
+from .._support import require_supported
 from .._tensors import CPU, exact, exact_device, without_autocast
 from ..censoring._horizon import Horizon
 from ..censoring._weights import Curve
@@ -113,13 +114,7 @@ class LinearSteps(AFTSteps[LinearFit]):
         super().__init__()
         self._linear = Options.among(locals())
         check_choice("solver", solver, get_args(Solver))
-        if solver == "proximal" and self._linear.handling.fits_law:
-            raise InputError(
-                f"solver='proximal' does not support censoring={censoring!r}. Use 'impute' or "
-                "'ipcw'."
-            )
-        if solver == "proximal" and self._linear.shares_selection:
-            raise InputError("solver='proximal' selects level by level. Drop share_selection.")
+        require_supported(self._linear.traits | {f"solver={solver!r}": True})
         self.save_hyperparameters()
         solver_options = {
             "solver": solver,
@@ -172,8 +167,13 @@ class LinearSteps(AFTSteps[LinearFit]):
         callbacks = callbacks_named(self.trainer, *CHANGE_WEIGHTS)
         if callbacks and self.trainer.is_global_zero:
             name = type(callbacks[0]).__name__
-            warn(f"{name} has no effect on a linear fit, which has one solution.")
-        if self._served is None or not self._served.split.origin.schema.features:
+            warn(
+                Note(
+                    f"{name} has no effect on a linear fit, which has one solution.",
+                    "option_without_effect",
+                )
+            )
+        if self._served is None or not self._served.split.origin.schema.is_tabular:
             raise InputError(
                 "LinearAFT needs a whole cohort of shape (rows, features): pass a "
                 "SurvivalDataModule, such as SurvivalDataModule.from_tensors(x, event, time)."
@@ -285,8 +285,11 @@ class LinearSteps(AFTSteps[LinearFit]):
             with without_autocast(self.device), progress_of(self.trainer):
                 result = fit_split(self._served.split, options)
             result.record.notes.append(
-                "This checkpoint is from the middle of a proximal run. Its fit is the exact "
-                "solver's, without standard errors."
+                Note(
+                    "This checkpoint is from the middle of a proximal run. Its fit is the exact "
+                    "solver's, without standard errors.",
+                    "checkpoint_in_mid_run",
+                )
             )
             self._exact = LinearFit(result)
         return self._fitted or self._exact

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from pytorch_lightning import Trainer
 from torch import Tensor, nn
 
-from .._errors import InputError, check_choice, listing, warn
+from .._errors import InputError, Note, check_choice, listing, warn
 from .._tensors import CPU
 from ._stopping import Stopping
 from ._trainer import callbacks_named
@@ -45,9 +45,12 @@ class Monitor(NamedTuple):
         for saver in callbacks_named(trainer, "ModelCheckpoint"):
             if saver.monitor not in (None, self.name) and trainer.is_global_zero:
                 warn(
-                    f"The best checkpoint is chosen by {saver.monitor}, but fitted has the epoch "
-                    f"chosen by {self.name}. Give NeuralAFT the same monitor, or load the "
-                    "checkpoint."
+                    Note(
+                        f"The best checkpoint is chosen by {saver.monitor}, but fitted has the "
+                        f"epoch chosen by {self.name}. Give NeuralAFT the same monitor, or load "
+                        "the checkpoint.",
+                        "other_monitor",
+                    )
                 )
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import InputError, check_choice, check_count, check_number, warn
+from .._support import require_supported
 from ..censoring._horizon import Horizon
 from ..censoring._levels import check_levels
 from ..censoring._outcome import Outcome, Predicted
@@ -103,8 +104,7 @@ class NeuralSteps(NeuralCheckpoints):
         seeds = check_count("n_seeds", n_seeds)
         check_number("n_seeds", seeds, below=MOST_SEEDS + 1)
         Monitor(monitor, mode).check()
-        if check_cuts(cuts) and censoring != "model":
-            raise InputError(f"cuts needs censoring='model'; censoring={censoring!r} has no law.")
+        require_supported({"cuts": check_cuts(cuts), f"censoring={censoring!r}": True})
         check_choice("transform", transform, (*get_args(Transform), None))
         if isinstance(lam, str):
             check_choice("lam", lam, ["auto"])

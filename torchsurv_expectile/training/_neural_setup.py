@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from .._errors import Note
 from ..censoring._outcome import Outcome
 from ..censoring._weights import Weighting
 from ..data._split import fingerprint
@@ -124,8 +125,12 @@ class NeuralSetup(AFTSteps[NeuralFit]):
             has_other_outcomes = self._trained_on not in (None, current)
             if is_second_fit and (has_other_outcomes or has_other_scale(self.network, run.cohort)):
                 run.notes.append(
-                    "This model had been trained on other rows, and went on from those weights and "
-                    "that scaling. Unless you are fine-tuning, make a new NeuralAFT for each fit."
+                    Note(
+                        "This model had been trained on other rows, and went on from those weights "
+                        "and that scaling. Unless you are fine-tuning, make a new NeuralAFT for "
+                        "each fit.",
+                        "other_rows",
+                    )
                 )
             self._is_trained = True
             self._trained_on = current

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._errors import Note
 from .._tensors import exact
 from ..censoring._outcome import Outcome, Predicted
 from ..censoring._weights import log_time_of_events
@@ -151,9 +152,10 @@ class ProximalRun:
         ]
         if self._arrived:
             return solutions
-        note = (
+        note = Note(
             "The proximal steps did not converge and polish is off, so the coefficients and their "
-            "zeros are approximate."
+            "zeros are approximate.",
+            "not_converged",
         )
         return [
             solution._replace(converged=False, notes=[*solution.notes, note])

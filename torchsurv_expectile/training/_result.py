@@ -123,7 +123,7 @@ class FitMaker:
         result = (
             "only keep's features are used" if self.options["keep"] else "all rows get one curve"
         )
-        return [Caution(f"No input was selected, so {result}: {cause}.")]
+        return [Caution(f"No input was selected, so {result}: {cause}.", "nothing_selected")]
 
     def _add_limits(self, results: list[NeuralResult]) -> None:
         schema, cohort = self.origin.schema, self.run.cohort

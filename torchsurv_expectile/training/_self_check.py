@@ -114,6 +114,7 @@ def _rival_notes(record: Record, linear: dict[str, float | None], rows: int) -> 
     return [
         Caution(
             f"A linear fit does better on the {rows:,} validation rows: {', and '.join(deciding)}. "
-            f"Try {first}analyze with ridge='auto', which needs fewer rows than a network."
+            f"Try {first}analyze with ridge='auto', which needs fewer rows than a network.",
+            "linear_fit_better",
         )
     ]

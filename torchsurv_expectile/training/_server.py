@@ -109,7 +109,7 @@ class Server:
         **order: Any,
     ) -> Batches:
         """Without a ``size``, batches are as large as suits evaluation."""
-        is_table = bool(origin.schema.features)
+        is_table = origin.schema.is_tabular
         size = size or self._evaluation_size(rows.width, is_table)
 
         def convert(batch: Any) -> tuple[Tensor, ...]:
@@ -146,7 +146,7 @@ class Served:
     @cached_property
     def encoding(self) -> Encoding:
         origin = self.split.origin
-        if not origin.schema.features:
+        if not origin.schema.is_tabular:
             return Encoding(origin, None)
         return Encoding(origin, torch.stack([self.scaling.shift, self.scaling.scale]))
 

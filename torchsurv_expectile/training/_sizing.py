@@ -22,6 +22,8 @@ def feature_count(
 ) -> int:
     """The number of columns in ``example``, some rows of x, if they are a table's; or else 0."""
     is_matrix = isinstance(example, Tensor) and example.ndim == 2
+    if is_matrix and not example.shape[1]:
+        raise InputError("A network needs a feature to use. Without any, use LinearAFT.")
     if encoder is None:
         if not is_matrix:
             raise InputError("The built-in MLP takes x of shape (rows, features). Pass an encoder.")

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from .._errors import Note
+
 
 def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
@@ -66,7 +68,17 @@ class Stopping:
     @property
     def notes(self) -> list[str]:
         if self.diverged:
-            return ["Training diverged, and the best earlier weights were kept. Try a lower lr."]
+            return [
+                Note(
+                    "Training diverged, and the best earlier weights were kept. Try a lower lr.",
+                    "diverged",
+                )
+            ]
         if self.unscored and self.best_epoch is None:
-            return ["The validation rows have no event to score by, so the last weights were kept."]
+            return [
+                Note(
+                    "The validation rows have no event to score by, so the last weights were kept.",
+                    "no_validation_events",
+                )
+            ]
         return []

@@ -1,6 +1,7 @@
 """What the package needs from a Trainer: its processes, its progress bar and its loaders."""
 
 import copy
+import sys
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -123,7 +124,9 @@ class QuietProgress(Callback):
     _bar: Any = None
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        quiet = not trainer.is_global_zero or not module.automatic_optimization
+        quiet = not (
+            trainer.is_global_zero and module.automatic_optimization and sys.stderr.isatty()
+        )
         self._bar = tqdm(
             unit=" steps", delay=DELAY_SECONDS, mininterval=1, leave=False, disable=quiet
         )

@@ -20,7 +20,7 @@ FIT = tse.analyze(FRAME, id="id", tau=[0.2, 0.5, 0.8], treatment="größe", trea
 
 
 @pytest.mark.parametrize("censoring", ["ipcw", "model"])
-def test_tests_follow_from_the_covariance(censoring):
+def test_tests_follow_from_the_covariance(censoring, plain_sandwich):
     fit = tse.analyze(FRAME, id="id", tau=[0.2, 0.8], censoring=censoring)
     covariance, summary = fit.covariance(), fit.summary().set_index(["tau", "term"])
     close(np.sqrt(np.diag(covariance)), summary.stderr)

@@ -94,5 +94,5 @@ def test_what_could_not_be_tested_is_not_called_absent():
     rows = ROWS.assign(event=ROWS.event & (ROWS.arm == "control"))
     assert "log-rank test has p < 0.001" in opening(rows, treatment="arm")
     rows = ROWS.assign(event=ROWS.event & ((ROWS.arm == "control") | (ROWS.sex == "f")))
-    text = " ".join(findings(tse.analyze(rows, formula="arm * sex", treatment="arm")._result))
-    assert "too few to test sex" in text and "No other feature" not in text
+    text = " ".join(findings(tse.analyze(rows, formula="arm * sex")._result))
+    assert re.search("too few to test .*sex", text) and "No other feature" not in text

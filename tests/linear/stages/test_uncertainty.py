@@ -31,7 +31,7 @@ def sandwich_by_definition(x, event, time, strata, fit):
 @pytest.mark.parametrize("table", [2**25, 20], ids=["one pass", "many passes"])
 @pytest.mark.parametrize("groups", [1, 3])
 @pytest.mark.parametrize("ties", [False, True])
-def test_the_sandwich_is_its_definition(ties, groups, table, monkeypatch):
+def test_the_sandwich_is_its_definition(ties, groups, table, monkeypatch, plain_sandwich):
     monkeypatch.setattr(_sandwich, "_TABLE_VALUES", table)
     x, event, time = (part.numpy() for part in simulated(150, 3))
     time, strata = np.ceil(time) if ties else time, np.arange(150) % groups
@@ -68,7 +68,7 @@ def test_the_bootstrap_fits_each_resample_afresh():
     close(fit.stderr[kept], torch.stack(refits).std(0))
 
 
-def test_the_summary_is_of_the_refit_on_the_selected_features():
+def test_the_summary_is_of_the_refit_on_the_selected_features(plain_sandwich):
     x, event, time = pbc()
     fit = tse.fit_linear(x, event, time)
     kept = (fit.coef != 0).numpy()

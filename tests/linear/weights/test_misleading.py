@@ -165,7 +165,7 @@ def test_a_row_of_weight_zero_does_not_lengthen_follow_up():
     fits = [
         tse.fit_linear(x, event, t, case_weights=np.arange(400) > 0, **MODEL) for t in (time, late)
     ]
-    assert len({str(fit).split("Tail")[1][:12] for fit in fits}) == 1
+    assert len({fit._result.record.facts["Tail"] for fit in fits}) == 1
 
 
 def test_residuals_use_the_fits_entry_column():

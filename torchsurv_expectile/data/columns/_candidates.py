@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from ..._errors import InputError
+from ..._errors import InputError, Note
 from .._schema import Roles
 from .._table import Table
 from ..formulas._text import ParsedFormula
@@ -53,11 +53,14 @@ def default_features(
     taken = {name for role, name in named.items() if role != "strata"}
     taken |= {*clock, *table.aside, *excluded}
     names = [name for name in table.names if name not in taken]
-    notes = []
+    notes: list[str] = []
     for name in sorted(table.unnamed.intersection(names)):
         if cells.text(name).null_count < table.length:
             notes.append(
-                f"Column {table.place(name) + 1} has no name, so it is taken for an index "
-                "and not used as a feature."
+                Note(
+                    f"Column {table.place(name) + 1} has no name, so it is taken for an index "
+                    "and not used as a feature.",
+                    "unnamed_column",
+                )
             )
     return [name for name in names if name not in table.unnamed], notes

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._errors import InputError, counted
+from ..._errors import InputError, Note, counted
 from ..._tensors import days_note
 from .._schema import Label
 from .._table import Table, tidy
@@ -152,7 +152,7 @@ class Cells:
         notes = list(self.remarks.values())
         if self.filled:
             filled = counted(self.filled, "missing value")
-            notes.append(f"Filled {filled} with the training rows' usual one.")
+            notes.append(Note(f"Filled {filled} with the training rows' usual one.", "filled"))
         return notes if self.watch is None else notes + self.watch.notes
 
     def parse_all(self, names: Sequence[str]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..._errors import Caution, InputError, listing
+from ..._errors import Caution, InputError, Note, listing
 from .._table import Table
 from ._cells import Cells, Labels, is_text, looks_numeric
 
@@ -130,9 +130,10 @@ def _on_one_clock(
         for name in filter(zones.__getitem__, labels):
             spellings[name] = [_ZONED.sub(r"\1", spelling) for spelling in spellings[name]]
             zone = getattr(cells.table.column(name).type, "tz", None) or listing(zones[name])
-            cells.remarks[name] = (
+            cells.remarks[name] = Note(
                 f"Column {name!r} has the time zone {'UTC' if zone == 'Z' else zone}, so the dates "
-                "without one were taken to be in that zone too."
+                "without one were taken to be in that zone too.",
+                "time_zone",
             )
     return spellings
 
@@ -193,7 +194,8 @@ def span_notes(table: Table, days: np.ndarray) -> list[str]:
             "write the dates as 2024-01-31: a year of two digits is taken to stand last."
         )
     long = np.flatnonzero(days > _CENTURY_DAYS)
-    note = (
-        f"Follow-up is over a century in {table.cite(long)}. List a placeholder date in na_values."
+    note = Note(
+        f"Follow-up is over a century in {table.cite(long)}. List a placeholder date in na_values.",
+        "very_long_follow_up",
     )
     return [Caution(note)] if len(long) else []

@@ -178,8 +178,8 @@ def encoded_chunks(
     shuffle: torch.Generator | None = None,
 ) -> Iterator[tuple[int, Tensor]]:
     """Blocks of the matrix, each with the table's row at which it starts."""
-    step = max(1_024, CHUNK_VALUES // len(schema.terms))  # one-hot columns widen a chunk
-    if not schema.columns:  # a network that selected nothing
+    step = max(1_024, CHUNK_VALUES // max(len(schema.terms), 1))  # one-hot columns widen a chunk
+    if not schema.columns:  # no covariates, or a network that selected none
         for low in range(start, stop, step):
             high = min(low + step, stop)
             count = high - low if keep is None else int(keep[low:high].sum())

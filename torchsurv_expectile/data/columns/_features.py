@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ..._errors import Caution, InputError, counted, listing, nearest
+from ..._errors import Caution, InputError, Note, counted, listing, nearest
 from .._schema import Feature, Label
 from ._cells import (
     MAX_LEVELS,
@@ -97,18 +97,21 @@ def _kind_of(cells: Cells, name: str, column: pa.ChunkedArray, declared: Kind | 
 
 def _numeric_id_note(name: str, values: np.ndarray, missing: np.ndarray) -> str:
     if len(values) > _ID_VALUES and values[0] in (0, 1) and (np.diff(values) == 1).all():
-        return Caution(f"Feature {name!r} only counts the rows. {_ID_ADVICE}")
+        return Caution(f"Feature {name!r} only counts the rows. {_ID_ADVICE}", "id_as_feature")
     if not is_id_name(name):
         return ""
     are_whole = not (values[~missing] % 1).any()
     if are_whole and len(np.unique(values)) > _ID_VALUES:
-        return Caution(f"Feature {name!r} looks like an id. {_ID_ADVICE}")
+        return Caution(f"Feature {name!r} looks like an id. {_ID_ADVICE}", "id_as_feature")
     return ""
 
 
 def _category_id_note(name: str, levels: int, missing: np.ndarray) -> str:
     if levels > _ID_VALUES and (is_id_name(name) or 2 * levels > (~missing).sum()):
-        return Caution(f"Feature {name!r} looks like an id: it has {levels:,} levels. {_ID_ADVICE}")
+        return Caution(
+            f"Feature {name!r} looks like an id: it has {levels:,} levels. {_ID_ADVICE}",
+            "id_as_feature",
+        )
     return ""
 
 
@@ -126,7 +129,10 @@ def survey(cells: Cells, name: str, declared: Kind | None) -> Survey:
         note = "" if declared else _category_id_note(name, len(labels.spellings), missing)
     else:
         missing = np.zeros(len(column), dtype=bool)
-        note = f"Column {name!r} has different text in every row, so it is not used as a feature."
+        note = Note(
+            f"Column {name!r} has different text in every row, so it is not used as a feature.",
+            "distinct_text",
+        )
     return Survey(kind, np.packbits(missing), note)
 
 
@@ -198,35 +204,49 @@ def _find_level(name: str, keys: list[str], level: Label, key: Callable[[str], s
 
 def _spelling_notes(name: str, groups: list[Counter[str]]) -> list[str]:
     """Each group counts the spellings of one level."""
-    notes = []
+    notes: list[str] = []
     if merged := [" = ".join(map(repr, group)) for group in groups if len(group) > 1]:
         notes.append(
-            f"In {name!r}, labels that differ only in letter case were joined: {listing(merged)}. "
-            "Set match_case to keep them apart."
+            Note(
+                f"In {name!r}, labels that differ only in letter case were joined: "
+                f"{listing(merged)}. Set match_case to keep them apart.",
+                "labels_joined",
+            )
         )
     if lone := [repr(*group) for group in groups if group.total() == 1]:
-        notes.append(f"In {name!r}, only one row has {listing(lone)}. Check for typing errors.")
+        notes.append(
+            Note(
+                f"In {name!r}, only one row has {listing(lone)}. Check for typing errors.",
+                "rare_label",
+            )
+        )
     return notes
+
+
+def constant_note(name: str) -> str:
+    return Note(f"Constant, so it has no coefficient: {name!r}.", "constant_feature")
 
 
 def _level_notes(name: str, levels: list[str], sizes: list[int], is_chosen: bool) -> list[str]:
     """Notes on a constant, on levels that may mean missing, and on a rare reference."""
     notes: list[str] = []
     if len(levels) == 1:
-        notes.append(f"Constant, so it has no coefficient: {name!r}.")
+        notes.append(constant_note(name))
     elif doubtful := [level for level in levels if may_mean_missing(level)]:
         is_reference = levels[0] in doubtful
         role = "a level of its own, and the reference" if is_reference else "a level of its own"
-        note = (
+        note = Note(
             f"In {name!r}, {listing(map(repr, doubtful))} is {role}. If it means missing, list it "
-            "in na_values."
+            "in na_values.",
+            "missing_marker",
         )
         notes.append(Caution(note) if is_reference else note)
     is_rare = sizes[0] < _FEW_ROWS and 10 * sizes[0] < sum(sizes) and max(sizes) >= _FEW_ROWS
     if is_rare and not is_chosen:
-        note = (
+        note = Note(
             f"The reference level of {name!r}, {levels[0]!r}, has only {counted(sizes[0], 'row')}, "
-            "so every comparison with it is uncertain. Choose another with reference."
+            "so every comparison with it is uncertain. Choose another with reference.",
+            "small_reference_level",
         )
         notes.append(Caution(note))
     return notes

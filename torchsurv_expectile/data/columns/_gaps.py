@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..._errors import Caution, InputError, counted, listing
+from ..._errors import Caution, InputError, Note, counted, listing
 from ...censoring._clusters import design_effects
 from ...censoring._outcome import Outcome, has_no_follow_up
 from .._arrays import no_follow_up_note
@@ -24,9 +24,10 @@ def per_column(counts: dict[str, int]) -> str:
 
 
 def dropped_note(dropped: int, rows: int, counts: dict[str, int]) -> str:
-    return (
+    return Note(
         f"Dropped {dropped:,} of {counted(rows, 'row')} for missing values. Per column: "
-        f"{per_column(counts)}."
+        f"{per_column(counts)}.",
+        "rows_dropped",
     )
 
 
@@ -75,7 +76,10 @@ class Gaps:
 
     def _doubt(self, cause: str, rows: np.ndarray) -> None:
         if imbalance := self._one_sided(rows):
-            note = f"{cause} takes away {imbalance.rows}, and few others. That biases the fit."
+            note = Note(
+                f"{cause} takes away {imbalance.rows}, and few others. That biases the fit.",
+                "biased_dropping",
+            )
             self.notes.append(Caution(note))
 
     def drop(self, name: str, missing: np.ndarray) -> None:
@@ -92,9 +96,10 @@ class Gaps:
 
     def drop_feature(self, name: str, missing: np.ndarray, *, is_filled: bool) -> None:
         if imbalance := self._one_sided(missing):
-            note = (
+            note = Note(
                 f"{name!r} is missing for {imbalance.rows}, so it seems to be known only after the "
-                "outcome, and it biases the fit. Leave it out, as with exclude."
+                "outcome, and it biases the fit. Leave it out, as with exclude.",
+                "known_after_outcome",
             )
             self.notes.append(Caution(note))
         if not is_filled:
@@ -107,10 +112,11 @@ class Gaps:
         self._event, self._time = event, time
         missing = np.isnan(time)
         if imbalance := self._one_sided(missing):
-            message = (
+            message = Note(
                 f"The time {name!r} is missing for {imbalance.rows}, so dropping them would bias "
                 "the fit. Everyone needs a time: give a list of columns, such as the days to death "
-                f"and to the last contact, and the first with a value counts.{remedy}"
+                f"and to the last contact, and the first with a value counts.{remedy}",
+                "biased_dropping",
             )
             if imbalance.is_total:
                 raise InputError(message)
@@ -120,9 +126,10 @@ class Gaps:
             self.set_apart("The join", self._table.unmatched)
         self._doubt("A censored time of 0", (time == 0) & (event == 0))
         if np.isnan(event).sum() >= _TELLING_ROWS and not (event == 0).any():
-            note = (
+            note = Note(
                 f"{event_name!r} is either an event or missing. If a blank means censored, write "
-                "0 there."
+                "0 there.",
+                "blank_events",
             )
             self.notes.append(Caution(note))
         self.drop(name, missing)

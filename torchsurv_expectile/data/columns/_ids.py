@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._errors import Caution, counted, listing
+from ..._errors import Caution, Note, counted, listing
 from ._cells import Cells
 from ._markers import is_id_name
 
@@ -18,6 +18,7 @@ _LEAST_SUBJECTS = 20
 # Limits of the search for what tells an id's rows apart.
 _MOST_SEARCHED = 300
 _MOST_PAIRS = 5_000
+_MANY_BLANK = 0.05  # a share of the rows
 
 
 class Repeats(NamedTuple):
@@ -68,7 +69,7 @@ def repeated_ids(cells: Cells, name: str, keep: np.ndarray, *, as_clusters: bool
         "Each row still counts as a follow-up of its own. Start-stop rows need entry; of several "
         "endpoints, choose one with where; and if they are one follow-up, set merge_rows."
     )
-    return Repeats(clusters, Caution(note))
+    return Repeats(clusters, Caution(note, "repeated_ids"))
 
 
 def start_column(cells: Cells, ids: np.ndarray, time: np.ndarray, keep: np.ndarray) -> str | None:
@@ -128,10 +129,11 @@ def scattered_values(
     count = int((has_all & (np.bincount(ids, is_complete) == 0)).sum())
     if not count:
         return None
-    message = (
+    message = Note(
         f"For {counted(count, 'id')} in {id_name!r}, the values are on different rows, as in a "
         f"long export with a row for each visit or form. Set id to {id_name!r} and merge_rows, to "
-        "make one row for each subject."
+        "make one row for each subject.",
+        "scattered_values",
     )
     return Scattered(message, is_total=not is_complete.any() and 2 * count > is_subject.sum())
 
@@ -147,9 +149,23 @@ def unnamed_id_notes(cells: Cells, used: set[str], keep: np.ndarray) -> list[str
         ids = cells.text(name).filter(pa.array(keep)).drop_null()
         count = len(ids.unique())
         if _LEAST_SUBJECTS < count < len(ids):
-            note = (
+            note = Note(
                 f"{name!r} has {count:,} values in {len(ids):,} rows. If a subject has several "
-                "rows, name it in id, or standard errors will be too small."
+                "rows, name it in id, or standard errors will be too small.",
+                "unnamed_id",
             )
             return [Caution(note)]
     return []
+
+
+def blank_id_notes(cells: Cells, name: str) -> list[str]:
+    """A workbook's merged cells give an id only on a subject's first row."""
+    is_blank = cells.text(name).is_null().to_numpy()
+    if is_blank[:1].any() or is_blank.sum() < max(_MANY_BLANK * len(is_blank), 2):
+        return []
+    note = (
+        f"The id {name!r} is blank in {cells.table.cite(np.flatnonzero(is_blank))}, and each such "
+        "row counts as a subject of its own. If a blank means the id above, as with merged cells, "
+        "fill the ids down."
+    )
+    return [Caution(note, "blank_ids")]

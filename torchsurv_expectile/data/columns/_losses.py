@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._errors import Caution
+from ..._errors import Caution, Note
 
 # Times are counted in bins of 6%, by their leading bits. The last bin is for a missing time.
 _DROPPED_BITS, _BINS = 48, 2**15
@@ -43,9 +43,10 @@ def loss_notes(
         _other_times(dropped[_UNKNOWN, :-1], kept[:, :-1].sum(0), threshold),
     ]
     finding = next(filter(None, findings), None)
-    note = (
+    note = Note(
         f"The dropped rows differ from the others: {finding}. Leaving them out may bias the fit, "
-        "so try to recover what they lack."
+        "so try to recover what they lack.",
+        "biased_dropping",
     )
     return [Caution(note)] if finding else []
 

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from ..._errors import Caution
+from ..._errors import Caution, Note
 
 _MISSING = re.compile(
     r"[\[(<]?(not[ _](available|applicable|evaluated|reported|known|recorded|done|assessed|stated)"
@@ -48,10 +48,11 @@ def means_no_event(text: str) -> bool:
 
 def censoring_name_notes(name: str) -> list[str]:
     """Some columns of such a name do mean that 1 is the event."""
-    note = (
+    note = Note(
         f"The name of the event column {name!r} suggests that 1 means no event, but 1 was read as "
         "the event. Say which value marks an event with event_values, or recode or rename the "
-        "column."
+        "column.",
+        "event_reversed",
     )
     return [Caution(note)] if means_no_event(name) else []
 

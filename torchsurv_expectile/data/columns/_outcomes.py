@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..._errors import Caution, InputError, counted, listing
+from ..._errors import Caution, InputError, Note, code_of, counted, listing
 from .._schema import Label
 from .._table import Table
 from ._cells import Cells, Labels, is_text, label, looks_like_dates
@@ -19,8 +19,7 @@ from ._markers import censoring_name_notes, may_mean_missing, means_death, means
 
 _FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y"), "1")
 _FLAGS |= dict.fromkeys(("0", "false", "f", "no", "n"), "0")
-_SEVERAL_CODES = "the censored rows have several codes"
-_NO_BOUND = r"(?i)^\s*\+?(inf|infinity|∞)\s*$"
+_NO_BOUND = {"+": r"(?i)^\s*\+?(inf|infinity|∞)\s*$", "-": r"(?i)^\s*[-−](inf|infinity|∞)\s*$"}
 
 
 class Events(NamedTuple):
@@ -118,7 +117,11 @@ def read_events(
     absent = listing(repr(value) for value in events if key(value) not in codes)
     if not any(is_event):
         raise InputError(f"event_values has {absent or 'nothing'}, but {name!r} holds {contents}.")
-    notes = [f"event_values has {absent}, which {name!r} never holds."] if absent else []
+    notes = (
+        [Note(f"event_values has {absent}, which {name!r} never holds.", "unused_event_value")]
+        if absent
+        else []
+    )
     notes += _event_notes(name, shown_events)
     return Events(flags, events, censored, notes + censored_notes(name, events, censored, counts))
 
@@ -129,8 +132,17 @@ def read_causes(
     event_values: Sequence[Label] | None,
     censored_values: Sequence[str] | None,
     competing_values: Sequence[Label] | None,
+    clock: Sequence[str] = (),
 ) -> Events:
-    """``read_events`` for a column that may have competing events. The event is 1 by default."""
+    """``read_events`` for a column that may have competing events. The event is 1 by default.
+
+    A column of the ``clock``, such as the date of death, marks an event wherever it has a value.
+    """
+    if name in clock:
+        if event_values is not None or competing_values is not None:
+            raise InputError(f"{name!r} is a time, so any value marks an event. Drop event_values.")
+        is_blank = cells.text(name).is_null().to_numpy()
+        return Events(1.0 - is_blank, None, None, [], "any value")
     if competing_values is None:
         return read_events(cells, name, event_values, censored_values)
     own = [label(value) for value in event_values or ["1"]]
@@ -147,13 +159,16 @@ def read_causes(
     if censored_values is None and not (competing == 1).any():
         raise InputError(f"competing_values has {listing(rivals)}, which {name!r} never holds.")
     # This user knows the option, so the caution that names it becomes a plain note.
-    notes = [str(note) if _SEVERAL_CODES in note else note for note in either.notes]
+    notes = [Note(n) if code_of(n) == "several_censoring_codes" else n for n in either.notes]
     return Events(flags, own, either.censored_values, notes, None, competing, rivals)
 
 
 def _event_notes(name: str, marks: list[str]) -> list[str]:
     doubtful = listing(repr(mark) for mark in marks if means_no_event(mark))
-    note = f"In {name!r}, {doubtful} was read as the event. If it is not, set event_values."
+    note = Note(
+        f"In {name!r}, {doubtful} was read as the event. If it is not, set event_values.",
+        "event_guessed",
+    )
     return [Caution(note)] if doubtful else []
 
 
@@ -171,15 +186,20 @@ def censored_notes(
     ):
         if values:
             named = listing(f"{value!r} ({counts[value]:,})" for value in values)
-            notes.append(Caution(f"In {name!r}, {named} counts as censored. {advice}"))
+            notes.append(
+                Caution(
+                    f"In {name!r}, {named} counts as censored. {advice}", "doubtful_censoring_code"
+                )
+            )
     codes = [value for value in censored if value not in unknown and counts[value]]
     if len(codes) > 1 and "cnsr" not in name.casefold():
         named = listing(f"{value!r} ({counts[value]:,})" for value in codes)
         notes.append(
             Caution(
-                f"In {name!r}, {_SEVERAL_CODES}: {named}. If one is an event that rules this one "
-                "out, such as death from another cause, name it in competing_values. Otherwise "
-                "the predicted risks are too high."
+                f"In {name!r}, the censored rows have several codes: {named}. If one is an event "
+                "that rules this one out, such as death from another cause, name it in "
+                "competing_values. Otherwise the predicted risks are too high.",
+                "several_censoring_codes",
             )
         )
     return notes
@@ -197,12 +217,23 @@ def read_upper(cells: Cells, name: str, start: str | None) -> np.ndarray:
     """NaN where there is no bound, which may also be written as Inf. With ``start``, a date."""
     if start is not None:
         return read_times(cells, [start, name], are_dates=True)
+    return read_bound(cells, name, "+")
+
+
+def read_bound(cells: Cells, name: str, sign: str) -> np.ndarray:
+    """Durations, with NaN for an infinity of this sign."""
     column = cells.table.column(name)
     if is_text(column):
-        text = cells.text(name, column)
-        column = pc.if_else(pc.match_substring_regex(text, _NO_BOUND), None, text)
-    elif pa.types.is_floating(column.type):
-        column = pc.if_else(pc.equal(column, np.inf), None, column)
+        column = cells.text(name, column)
+        is_open = pc.match_substring_regex(column, _NO_BOUND[sign])
+    else:
+        is_open = (
+            pc.equal(column, float(f"{sign}inf")) if pa.types.is_floating(column.type) else None
+        )
+    if is_open is not None and pc.any(is_open).as_py():
+        column = pc.if_else(is_open, None, column)
+    elif sign == "-":
+        return _durations(cells, name)
     return Cells(cells.table).numbers(name, column).astype(np.float64)
 
 
@@ -219,7 +250,8 @@ def both_times_notes(cells: Cells, names: Sequence[str], flags: np.ndarray) -> l
         Caution(
             f"{counted(int(differ.sum()), 'event')} have different times in {names[0]!r} and "
             f"{names[1]!r}, and the first counted. If an event is known only to lie between them, "
-            f"give {lower!r} as time and {upper!r} as upper."
+            f"give {lower!r} as time and {upper!r} as upper.",
+            "two_times",
         )
     ]
 
@@ -244,7 +276,9 @@ def until_cutoff(
         )
     end = _first_present(ends)
     is_open, is_later = np.isnan(end) & (flags == 0), end >= day + 1
-    note = f"{counted(int(is_open.sum()), 'censored row')} without an end ran to {cutoff}."
+    note = Note(
+        f"{counted(int(is_open.sum()), 'censored row')} without an end ran to {cutoff}.", "cutoff"
+    )
     if is_later.any():
         events = counted(int((is_later & (flags == 1)).sum()), "event")
         note += f" {int(is_later.sum()):,} that ended later, with {events}, were censored there."

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ..._errors import listing
+from ..._errors import Note, listing
 
 Unseen = Literal["refuse", "empty"]
 
@@ -34,8 +34,10 @@ class Watch:
             "Rows with a value that the fit cannot use, such as a level that it has not seen, are "
             "left empty": self.unusable,
         }
-        notes = []
+        notes: list[str] = []
         for text, counts in kinds.items():
             if entries := [f"{name} {count:,}" for name, count in counts.most_common() if count]:
-                notes.append(f"{text}. Rows per column: {listing(entries, most=10)}.")
+                notes.append(
+                    Note(f"{text}. Rows per column: {listing(entries, most=10)}.", "unusual_values")
+                )
         return notes

@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Sequence
 
-from ..._errors import Caution, InputError
+from ..._errors import Caution, InputError, Note
 
 # What spreadsheets write where Windows-1252 is not the custom.
 _OTHERS = [
@@ -77,6 +77,9 @@ def as_utf8(
         if not text.endswith(b"\n"):
             text += b"\n"
         return text, notes
+    if 0 < raw.count(b"\0") < len(raw) / 200 and b"\n" in raw[: raw.index(b"\0")]:
+        line = raw.count(b"\n", 0, raw.index(b"\0")) + 1
+        raise InputError(f"{label} has a NUL character in row {line}. Remove it.")
     if not encoding and b"\0" in raw:
         raise InputError(
             f"{label} is not text, nor a known kind of table. Save it as CSV or Parquet."
@@ -88,7 +91,10 @@ def as_utf8(
 
 
 def _fallback_note(raw: bytes, label: str) -> str:
-    note = f"{label} is not UTF-8, so it was read as Windows-1252. Set encoding if it is not."
+    note = Note(
+        f"{label} is not UTF-8, so it was read as Windows-1252. Set encoding if it is not.",
+        "encoding",
+    )
     suggestion = _likelier(raw)
     return Caution(note + suggestion) if suggestion else note
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..._errors import InputError, listing
+from ..._errors import InputError, Note, listing
 from ..._tensors import is_frame
 from .._arrow import as_pandas
 from .._schema import Format, Schema
@@ -113,7 +113,10 @@ def chosen_rows(table: Table, id_name: str | None = None) -> Table:
     chosen = Excerpt(table, columns, np.flatnonzero(keep))
     chosen.unmatched = None if table.unmatched is None else table.unmatched[keep]
     chosen.aside |= {table.find(name) for name, values in where.items() if len(values) == 1}
-    note = f"where chose {chosen.length:,} of the {table.length:,} rows, by {listing(where)}."
+    note = Note(
+        f"where chose {chosen.length:,} of the {table.length:,} rows, by {listing(where)}.",
+        "rows_chosen",
+    )
     if id_name is not None and table.has(id_name):
         ids = cells.text(table.find(id_name))
         before, after = len(ids.unique()), len(ids.filter(mask).unique())

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..._errors import Caution, InputError, counted, listing
+from ..._errors import Caution, InputError, Note, counted, listing
 from ..._tensors import is_frame, is_pandas
 from .._table import Excerpt, Table, check_columns
 from ..columns._cells import Cells, label
@@ -62,16 +62,22 @@ def joined(table: Table, source: Any, id_name: str | None) -> Table:
     if repeated := [key for key, n in Counter(other_ids).items() if n > 1 and key in wanted]:
         raise InputError(f"{other.label} has more than one row for {listing(map(repr, repeated))}.")
     if shared := [name for name in columns if table.has(name)]:
-        notes.append(f"Both tables have {listing(map(repr, shared))}, so the first one's was read.")
+        notes.append(
+            Note(
+                f"Both tables have {listing(map(repr, shared))}, so the first one's was read.",
+                "repeated_names",
+            )
+        )
 
     places = {key: k for k, key in enumerate(other_ids) if key is not None}
     rows = np.array([places.get(key or "", -1) for key in ids])
     unmatched = rows < 0
     result = _with_columns(table, other, columns, rows)
-    note = (
+    note = Note(
         f"Joined {other.label} by {id_name!r}: {len(wanted & places.keys()):,} subjects match, "
         f"{len(wanted - places.keys()):,} are only in the first table, and "
-        f"{len(places.keys() - wanted):,} only in the second."
+        f"{len(places.keys() - wanted):,} only in the second.",
+        "tables_joined",
     )
     if unmatched.any():
         note += f" Without a match: {table.cite(np.flatnonzero(unmatched))}."
@@ -92,6 +98,8 @@ def _with_columns(table: Table, other: Table, columns: Columns, rows: np.ndarray
     result.joined = [name for name in added if name not in other.aside]
     result.sources = dict.fromkeys(existing, table) | dict.fromkeys(added, other)
     result.aside |= other.aside & added.keys()
+    result.repeated |= other.repeated
+    result.left_out |= {key: other.left_out[key] for key in other.repeated}
     result.as_dates |= {name: read for name, read in other.as_dates.items() if name in added}
     result.value_labels |= {
         name: meanings for name, meanings in other.value_labels.items() if name in added
@@ -177,5 +185,8 @@ def _distinct(table: Table, names: list[str | None]) -> tuple[list[str], list[st
         seen[key] += 1
         distinct.append(name if seen[key] == 1 else f"{name} ({seen[key]})")
     repeats = len(names) - len(seen)
-    note = f"In {table.label}, {counted(repeats, 'row')} repeat a name, and were numbered."
+    note = Note(
+        f"In {table.label}, {counted(repeats, 'row')} repeat a name, and were numbered.",
+        "repeated_names",
+    )
     return distinct, [note] if repeats else []

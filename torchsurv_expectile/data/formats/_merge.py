@@ -3,10 +3,10 @@
 import numpy as np
 import pyarrow as pa
 
-from ..._errors import InputError, listing
+from ..._errors import InputError, Note, listing
 from .._table import Excerpt, Table
 from ..columns._cells import Cells
-from ..columns._ids import id_codes, value_codes
+from ..columns._ids import blank_id_notes, id_codes, value_codes
 
 
 def merged_rows(table: Table, id_name: str | None) -> Table:
@@ -17,6 +17,8 @@ def merged_rows(table: Table, id_name: str | None) -> Table:
     ids = id_codes(cells, table.find(id_name, "id column"))
     _, first_rows, subject = np.unique(ids, return_index=True, return_inverse=True)
     if len(first_rows) == table.length:
+        for blank in blank_id_notes(cells, table.find(id_name)):
+            raise InputError(f"merge_rows finds no id with two rows. {blank}")
         return table
 
     columns, conflicts = {}, {}
@@ -42,7 +44,9 @@ def merged_rows(table: Table, id_name: str | None) -> Table:
             f"The rows of one id cannot be merged in {name!r}, where they differ: {cited}. Choose "
             "among them with where."
         )
-    note = f"Merged {table.length:,} rows into one for each of {merged.length:,} ids."
+    note = Note(
+        f"Merged {table.length:,} rows into one for each of {merged.length:,} ids.", "rows_merged"
+    )
     if conflicts:
         note += f" Left out, since an id's rows differ there: {listing(map(repr, conflicts))}."
     merged.notes.append(note)

@@ -16,7 +16,7 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import torch
 
-from ..._errors import InputError, listing
+from ..._errors import InputError, Note, listing
 from ..._tensors import CPU
 from .._arrow import end_to_end, plain_column
 from .._schema import Format
@@ -107,9 +107,10 @@ def _skipped_notes(folder: Path) -> list[str]:
         for path in folder.rglob("*.parquet")
         if path.is_file() and _is_marker(path.relative_to(folder))
     )
-    note = (
+    note = Note(
         f"In {folder}, {listing(skipped, most=3)} was not read, since a name that starts with _ "
-        "marks what is not data. Rename it if it is."
+        "marks what is not data. Rename it if it is.",
+        "files_skipped",
     )
     return [note] if skipped else []
 
@@ -203,13 +204,19 @@ class ParquetTable(Table):
         }
         if partial:
             self.notes.append(
-                f"Only some files of {path} have {listing(map(repr, partial))}, so it is not used "
-                "unless it is named."
+                Note(
+                    f"Only some files of {path} have {listing(map(repr, partial))}, so it is not "
+                    "used unless it is named.",
+                    "column_set_aside",
+                )
             )
         if folders:
             self.notes.append(
-                f"The folders' names give {listing(map(repr, folders))}, which is used only if it "
-                "is named."
+                Note(
+                    f"The folders' names give {listing(map(repr, folders))}, which is used only if "
+                    "it is named.",
+                    "column_set_aside",
+                )
             )
 
     def row_name(self, row: int) -> str:

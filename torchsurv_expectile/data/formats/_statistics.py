@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..._errors import Caution, InputError, listing, require_extra
+from ..._errors import Caution, InputError, Note, code_of, listing, require_extra
 from .._schema import Format
 from .._table import MAX_CELLS, MemoryTable, Table, as_column, check_columns
 from ..columns._cells import label
@@ -47,7 +47,10 @@ def read_statistics(raw: bytes, package: str, name: str, form: Format) -> Table:
         ) from None
     columns = [as_column(column) for _, column in frame.items()]
     table = MemoryTable(name, list(frame.columns), columns, range(1, len(frame) + 1), form)
-    table.notes += [type(note)(note.format(name)) for note in notes]
+    table.notes += [
+        (Caution if isinstance(note, Caution) else Note)(note.format(name), code_of(note))
+        for note in notes
+    ]
     for column, shown_as in meta.original_variable_types.items():
         as_days = day_counter(package, shown_as or "")
         if as_days is not None and frame[column].dtype.kind in "iuf":
@@ -90,10 +93,15 @@ def _read_in_some_encoding(
         frame, meta = read("ISO-8859-1")  # it keeps every byte
         guess = (likely_encodings(_words(frame, meta, "latin-1")) or ["windows-1252"])[0]
         note = f"{{}} is not in the encoding that it states, so it was read as {guess}. "
-        return *read(_for_iconv(guess)), [note + "Set encoding if its labels look wrong."]
+        return *read(_for_iconv(guess)), [
+            Note(note + "Set encoding if its labels look wrong.", "encoding")
+        ]
     is_western = str(meta.file_encoding).casefold() in ("windows-1252", "iso-8859-1")
     if is_western and (guesses := likely_encodings(_words(frame, meta, "windows-1252"))):
-        note = f"The labels of {{}} look garbled. Set encoding, which may be {listing(guesses)}."
+        note = Note(
+            f"The labels of {{}} look garbled. Set encoding, which may be {listing(guesses)}.",
+            "encoding",
+        )
         return frame, meta, [Caution(note)]
     return frame, meta, []
 
@@ -136,7 +144,8 @@ def _add_value_labels(table: Table, name: str, values: pd.Series, meanings: dict
     ]
     if doubtful:
         named = listing(f"{label(code)} ({meanings[code]})" for code in doubtful)
-        note = (
-            f"In {name!r}, {named} is read as a value. If it means missing, list it in na_values."
+        note = Note(
+            f"In {name!r}, {named} is read as a value. If it means missing, list it in na_values.",
+            "missing_marker",
         )
         table.notes.append(Caution(note))

@@ -43,7 +43,7 @@ def terms_of(text: str) -> list[Term]:
     terms = _Expansion().of(_with_single_signs(intercept + tokens)) if tokens else {}
     if tokens and not terms.pop(frozenset([_INTERCEPT]), None):
         raise InputError("A formula cannot remove the intercept: set fit_intercept=False instead.")
-    if not terms:
+    if not tokens:
         raise InputError("The formula has no term.")
     return sorted(terms.values(), key=len)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import Caution, InputError, listing
+from ..._errors import Caution, InputError, Note, listing
 from ._algebra import terms_of
 from ._bases import learn_basis
 from ._coding import full_factors, without_reference_slope
@@ -113,7 +113,8 @@ class ParsedFormula:
                 Caution(
                     f"As in R, {':'.join(factors[j].name for j in term)} has no column for the "
                     f"reference level of {factors[k].name}, whose effect of {rest} is held at 0. "
-                    f"Add {rest} to the formula to free it."
+                    f"Add {rest} to the formula to free it.",
+                    "reference_without_column",
                 )
             )
         both_ways = [
@@ -125,8 +126,11 @@ class ParsedFormula:
         ]
         if both_ways:
             notes.append(
-                f"C() makes {listing(both_ways)} a category in the whole formula. Where its number "
-                f"is meant, write I({both_ways[0]})."
+                Note(
+                    f"C() makes {listing(both_ways)} a category in the whole formula. Where its "
+                    f"number is meant, write I({both_ways[0]}).",
+                    "category_in_formula",
+                )
             )
         return notes
 

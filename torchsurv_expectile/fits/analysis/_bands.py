@@ -1,15 +1,15 @@
 """How uncertain one subject's predicted survival is, from the covariance of the fitted law."""
 
-from statistics import NormalDist
-
 import torch
 from torch import Tensor
 
 from ..._errors import InputError
+from ..._intervals import half_widths
 from ..._tensors import exact
 from ...censoring._curves import LawModel
 from ...design._layout import joined
 from .._result import LinearResult, Result
+from ._coefficients import typical_degrees
 from ._rubin import Pooled
 
 _BLOCK_VALUES = 2**22
@@ -23,6 +23,7 @@ def survival_limits(
     if start is not None:
         start = start.to(exact(x[:0]).device).expand(len(x))
     step = max(1, _BLOCK_VALUES // (len(times) * (x.shape[1] + 1)))
+    degrees = typical_degrees(result) if isinstance(result, LinearResult) else None
     blocks = []
     for first in range(0, max(len(x), 1), step):
         rows = slice(first, first + step)
@@ -34,7 +35,7 @@ def survival_limits(
             log_hazard, margin = pooled.estimate, pooled.margin(confidence)
         else:
             log_hazard, stderr = _log_hazard(result, *arguments)
-            margin = NormalDist().inv_cdf((1 + confidence) / 2) * stderr
+            margin = half_widths(stderr, degrees, confidence)
         margin = margin.masked_fill(log_hazard == -torch.inf, 0)  # survival is 1 for certain
         blocks.append(
             torch.stack([log_hazard + margin, log_hazard - margin], dim=2).exp().neg().exp()

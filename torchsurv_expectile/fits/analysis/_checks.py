@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from ..._errors import Caution, listing
+from ..._intervals import joint_p_values
 from ...censoring._curves import Curves
 from ...censoring._outcome import Outcome
 from ...censoring._split import weighted_quantiles
 from ...design._terms import Effect
 from .._record import Check, Panel
 from .._result import Prediction
-from ._observed import chi_square_tail
 from ._panels import panel
 
 if TYPE_CHECKING:
@@ -138,7 +138,7 @@ def _tests(codes: Tensor, curves: Curves, outcome: Outcome) -> tuple[list[float]
 
     squares = excess.square() / variance.clamp_min(_LEAST_EXPECTED)
     filled_cells = (total > 0).reshape(features, -1).sum(1).clamp_min(1)
-    p_values = chi_square_tail(squares.reshape(features, -1).sum(1), filled_cells.double())
+    p_values = joint_p_values(squares.reshape(features, -1).sum(1), filled_cells.double())
     ratios = 1 + excess / total.clamp_min(_LEAST_EXPECTED)
     observed = (ratios * (high - low))[:, :-1].cumsum(1).neg().exp()
     gaps = (observed - cuts.neg().exp()).abs().reshape(features, -1).amax(1)
@@ -210,6 +210,7 @@ def misfit_notes(
             f"Observed and predicted survival disagree{where} within groups of "
             f"{listing((repr(c['feature']) for c in bad), most=3)}, by up to "
             f"{100 * max(c['gap'] or 0 for c in bad):.0f} percentage points, so the model's form "
-            f"does not fit there. {advice}"
+            f"does not fit there. {advice}",
+            "misfit",
         )
     ]

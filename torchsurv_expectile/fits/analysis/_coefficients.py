@@ -6,39 +6,45 @@ at most a share α of the selected terms' intervals miss (Benjamini and Yekutiel
 rate). The q-values are Benjamini and Hochberg's, over all m candidates.
 """
 
+import math
 from dataclasses import replace
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ..._errors import Note
+from ..._intervals import Z95, half_widths, p_values
 from ...data._schema import INTERCEPT_TERM
 from .._result import LinearResult
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Z95 = NormalDist().inv_cdf(0.975)
-_SELECTIVE = (
+_SELECTIVE = Note(
     "Time ratios, intervals and q-values are from the full fit, of all the candidates, and allow "
     "for the selection: on average, at most 5% of the selected terms' intervals miss. The estimate "
-    "is the selected model's, which predictions use."
+    "is the selected model's, which predictions use.",
+    "selective_intervals",
 )
-_NO_FULL_FIT = (
+_NO_FULL_FIT = Note(
     "There are no intervals: to allow for the selection they need a fit of all the candidates, and "
-    "the events are too few for one."
+    "the events are too few for one.",
+    "no_full_fit",
 )
-_IGNORING_SELECTION = (
+_IGNORING_SELECTION = Note(
     "Intervals and p-values are for an unpenalised refit on the selected terms. They ignore the "
-    "selection, and so miss far too often. Fit again for ones that allow for it."
+    "selection, and so miss far too often. Fit again for ones that allow for it.",
+    "ignores_selection",
 )
-_REFIT_COLUMNS = (
+_REFIT_COLUMNS = Note(
     "refit, stderr, lower, upper, p_value and the time ratios beside them ignore the selection. "
-    "Quote the columns that start with full_ and selective_, and q_value."
+    "Quote the columns that start with full_ and selective_, and q_value.",
+    "ignores_selection",
 )
-_RIDGE_CAVEAT = (
+_RIDGE_CAVEAT = Note(
     "The ridge shrinks the estimates towards 0, which helps prediction, so their intervals and "
-    "p-values are not valid. Fit without it to test an effect."
+    "p-values are not valid. Fit without it to test an effect.",
+    "ridge_intervals",
 )
 
 
@@ -79,20 +85,11 @@ def caveats(result: LinearResult) -> list[str]:
     return [*found, _RIDGE_CAVEAT] if has_ridge(result) else found
 
 
-def half_widths(stderr: Any, degrees: Any, confidence: Any) -> np.ndarray:
-    """By Student's t, or with no ``degrees`` of freedom by the normal distribution."""
-    from scipy import special
-
-    share = (1 + np.asarray(confidence)) / 2
-    return stderr * (special.ndtri(share) if degrees is None else special.stdtrit(degrees, share))
-
-
-def p_values(estimate: Any, stderr: Any, degrees: Any) -> np.ndarray:
-    from scipy import special
-
-    with np.errstate(divide="ignore", invalid="ignore"):
-        below = -np.abs(estimate / stderr)
-    return 2 * (special.ndtr(below) if degrees is None else special.stdtr(degrees, below))
+def typical_degrees(result: LinearResult, columns: Any = slice(None)) -> float | None:
+    """The median degrees of freedom of these terms, for what rests on all of them."""
+    degrees = result.estimate.degrees
+    found = math.nan if degrees is None else float(degrees[:, columns].cpu().nanmedian())
+    return None if math.isnan(found) else found
 
 
 def q_values(p: np.ndarray, is_candidate: np.ndarray) -> np.ndarray:
@@ -171,6 +168,9 @@ def quoted_within(result: LinearResult, confidence: float = 0.95) -> Quoted | No
         else None
         for name in ("refit", "stderr", "degrees")
     )
+    basis = basis_of(result)
+    if basis is not None:  # what is withheld from the whole fit is withheld here
+        stderr = stderr + 0 * _array(basis.estimate.stderr)
     return _quoted(result, refit, stderr, degrees, confidence)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._errors import InputError, listing
+from ..._errors import InputError, Note, listing
 from ...censoring._at_risk import AtRisk, rounded_down
 from ...censoring._curves import Curves
 from ...censoring._kaplan_meier import StepCurve, kaplan_meier
@@ -107,12 +107,15 @@ def calibrated(curves: Curves, outcome: Outcome, x: Tensor, effects: list[Effect
     risks = (1 + below[torch.searchsorted(scores, scores)]) / (total + 1)
     scores, safety = StepCurve(scores, 1 - risks).thinned(_MOST_SCORES)
 
-    cautions = []
+    cautions: list[str] = []
     if blamed := blamed_for_censoring(x, weighted.outcome, effects):
         cautions.append(
-            f"In the calibration rows, censoring depends on {listing(blamed)}, which the weights "
-            "assume it does not, so the lower bounds may hold less often than their level says. "
-            "Conformalize with groups of that as strata."
+            Note(
+                f"In the calibration rows, censoring depends on {listing(blamed)}, which the "
+                "weights assume it does not, so the lower bounds may hold less often than their "
+                "level says. Conformalize with groups of that as strata.",
+                "dependent_censoring",
+            )
         )
     return Conformal(
         rows=weighted.diagnostics.rows,
@@ -160,6 +163,10 @@ def capped_notes(conformal: Conformal | None, level: float) -> list[str]:
     if conformal is None or threshold(conformal, level) is not None:
         return []
     return [
-        f"Fewer than {100 * (1 - level):.3g}% have the event by {conformal['cap']:g}, the last "
-        "time that enough calibration rows were followed to, so that is everyone's lower bound."
+        Note(
+            f"Fewer than {100 * (1 - level):.3g}% have the event by {conformal['cap']:g}, the last "
+            "time that enough calibration rows were followed to, so that is everyone's lower "
+            "bound.",
+            "bounds_capped",
+        )
     ]

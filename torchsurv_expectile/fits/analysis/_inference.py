@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from ..._errors import InputError, listing
+from ..._errors import InputError, Note, listing
+from ..._intervals import MANY_DEGREES, half_widths, joint_p_values, p_values
 from ...censoring._curves import LawModel
 from ...data._schema import INTERCEPT_TERM
 from ...design._layout import SLOPES
@@ -17,10 +18,8 @@ from ._coefficients import (
     basis_of,
     candidates_of,
     coefficient_table,
-    half_widths,
     is_selective,
     p_name,
-    p_values,
     q_values,
     raised,
 )
@@ -29,22 +28,24 @@ from ._rubin import Pooled, joint_test
 if TYPE_CHECKING:
     import pandas as pd
 
-_MANY_DEGREES = 1e9
-
 
 def capped_notes(result: LinearResult) -> list[str]:
     horizon = result.record.options["horizon"]
     if horizon is None:
         return []
     return [
-        f"Times are cut at {horizon:g}, which alone shrinks every effect at a high level. A "
-        "difference between levels may show only that; compare them in a fit without a horizon."
+        Note(
+            f"Times are cut at {horizon:g}, which alone shrinks every effect at a high level. A "
+            "difference between levels may show only that; compare them in a fit without a "
+            "horizon.",
+            "levels_cut_at_horizon",
+        )
     ]
 
 
 def has_tests(result: LinearResult) -> bool:
     basis = basis_of(result)
-    return basis is not None and basis.estimate.covariance is not None
+    return basis is not None and basis.estimate.covariance is not None and bool(result.schema.terms)
 
 
 def _is_compared(result: LinearResult) -> list[bool]:
@@ -66,9 +67,13 @@ def uncompared_notes(result: LinearResult) -> list[str]:
     if not names or not has_tests(result):
         return []
     return [
-        f"Differences between levels have no intervals for {listing(names)}: the events are too "
-        "few to give every term a spread of its own, and without one a difference is pulled "
-        "towards 0. Use fewer terms, or name the few that you planned to compare in spread."
+        Note(
+            f"Differences between levels have no intervals for {listing(names)}: the events are "
+            "too few to give every term a spread of its own, and without one a difference is "
+            "pulled towards 0. Use fewer terms, or name the few that you planned to compare in "
+            "spread.",
+            "levels_not_compared",
+        )
     ]
 
 
@@ -86,9 +91,12 @@ def assumed_notes(result: LinearResult) -> list[str]:
         return []
     remedy = "Fit it again" if record.options.get("spread") == "auto" else "Use spread='auto'"
     return [
-        f"This fit's spread leaves out {listing(result.schema.layout.naming(columns))}, so "
-        "censored rows pull those differences between levels towards 0, and their intervals are "
-        f"too narrow. {remedy} to compare them."
+        Note(
+            f"This fit's spread leaves out {listing(result.schema.layout.naming(columns))}, so "
+            "censored rows pull those differences between levels towards 0, and their intervals "
+            f"are too narrow. {remedy} to compare them.",
+            "scale_leaves_out_terms",
+        )
     ]
 
 
@@ -141,7 +149,7 @@ class Inference:
             zeros[place] = 1
             fewest = np.where(of_refits(zeros) != 0, fewest.clip(max=self._degrees[place]), fewest)
             zeros[place] = 0
-        return fewest.clip(max=_MANY_DEGREES)
+        return fewest.clip(max=MANY_DEGREES)
 
     def margins(
         self, of_refits: Callable[[np.ndarray], np.ndarray], stderrs: np.ndarray, confidence: Any
@@ -194,7 +202,7 @@ class Inference:
             for name, columns in sets.items():
                 test = self.test(itemgetter((k, columns)), self.between(k, k, columns))
                 rows.append({"tau": tau, label: name, **test})
-        return pd.DataFrame(rows)
+        return pd.DataFrame(rows, columns=["tau", label, "df", "chi_square", "p_value"])
 
     def _two_levels(self, low: float | None, high: float | None) -> tuple[float, float]:
         result, levels = self._result, self._result.levels
@@ -249,6 +257,8 @@ class Inference:
                     "effect_p_value": effect_p_value,
                 }
                 rows.append(row)
+        if not rows:
+            raise InputError("This fit has no covariate whose effects could be compared.")
         table = pd.DataFrame(rows)
         table.attrs["tau"] = (low, high)
         return table
@@ -337,7 +347,6 @@ def _wald(
 
     With finite ``degrees`` of freedom, χ² / df is taken to follow F.
     """
-    from scipy import special
 
     fitted = np.isfinite(estimate)
     estimate, covariance = estimate[fitted], covariance[np.ix_(fitted, fitted)]
@@ -348,7 +357,5 @@ def _wald(
         covariance / np.outer(size, size), estimate / size, rcond=1e-12
     )
     statistic = float(solved @ (estimate / size))
-    tail = special.chdtrc(rank, statistic)
-    if degrees is not None:
-        tail = special.fdtrc(rank, degrees[fitted].min(), statistic / rank)
+    tail = joint_p_values(statistic, rank, None if degrees is None else degrees[fitted].min())
     return {"df": int(rank), "chi_square": statistic, "p_value": float(tail)}

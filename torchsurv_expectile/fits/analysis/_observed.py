@@ -7,16 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from ..._intervals import Z95, joint_p_values
 from ...censoring._aalen_johansen import AalenJohansen
 from ...censoring._at_risk import AtRisk
 from ...censoring._kaplan_meier import StepCurve
 from ...censoring._outcome import Outcome
-
-_Z = 1.959963984540054
-
-
-def chi_square_tail(statistic: Tensor, df: Tensor) -> Tensor:
-    return torch.special.gammaincc(df / 2, statistic / 2)
 
 
 def _is_robust(at_risk: AtRisk) -> bool:
@@ -54,7 +49,7 @@ def _log_variance(at_risk: AtRisk, times: Tensor) -> Tensor:
 
 def _limits(survival: Tensor, log_variance: Tensor) -> tuple[Tensor, Tensor]:
     """95% limits on the log(−log) scale, which stay between 0 and 1."""
-    power = (_Z * log_variance.sqrt() / survival.log()).nan_to_num_(0).exp()
+    power = (Z95 * log_variance.sqrt() / survival.log()).nan_to_num_(0).exp()
     return survival ** (1 / power), survival**power
 
 
@@ -122,7 +117,7 @@ def log_rank(arms: Sequence[AtRisk]) -> LogRank:
     score, variance = score.cpu(), variance.cpu()
     df = torch.linalg.matrix_rank(variance, rtol=1e-9, hermitian=True)
     statistic = score @ torch.linalg.pinv(variance, rtol=1e-9, hermitian=True) @ score
-    p_value = chi_square_tail(statistic, df.double()) if df else torch.nan
+    p_value = joint_p_values(statistic, df) if df else torch.nan
     return LogRank(float(statistic), int(df), float(p_value), is_robust)
 
 

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 
 from ..._alignment import check_aligned
-from ..._errors import InputError, warn
+from ..._errors import InputError, Note, warn
 from ..._tensors import CPU, exact
 from ...censoring._outcome import BOUNDS_REASON
 from ...data._frames import encode_table, named_table
-from ...data._imputations import read_stack
+from ...data._imputations import rows_of_each, stack_column
 from ...data._schema import Schema
 from ...data._start_stop import START_STOP_REASON
 from ...data._subjects import SubjectReader, Subjects, as_fitted, holds_outcome
 from ...data._table import Table
-from ...data.columns._cells import Cells
 from .._inputs import features_of, is_table
 from .._result import Result
 
@@ -48,10 +47,8 @@ def require_outcome(
 
 
 def check_one_imputation(table: Table, schema: Schema, method: str) -> None:
-    if schema.imputation is not None and table.has(schema.imputation):
-        numbers = Cells(table).numbers(table.find(schema.imputation))
-        if len(np.unique(numbers)) > 1:
-            raise InputError(f"{method} takes one imputation at a time, not the stack.")
+    if stack_column(table, schema) is not None:
+        raise InputError(f"{method} takes one imputation at a time, not the stack.")
 
 
 def with_one_row_each(result: Result, subjects: Subjects, method: str) -> Subjects:
@@ -65,11 +62,10 @@ def imputed_rows(schema: Schema, x: Any, count: int) -> list[np.ndarray | None]:
     table = named_table(x, schema) if is_table(x) else None
     if table is None or not table.has(schema.imputation or ""):
         return [None] * count
-    numbers, is_replaced = read_stack(Cells(table), table.find(schema.imputation or ""))
-    found = np.unique(numbers[numbers > 0])
+    found = rows_of_each(table, schema.imputation or "")
     if len(found) != count:
         raise InputError(f"The fit has {count} imputations, but this table has {len(found)}.")
-    return [((numbers == number) | (numbers == 0)) & ~is_replaced for number in found]
+    return [*found]
 
 
 def subjects_to_adjust(
@@ -88,7 +84,12 @@ def subjects_to_adjust(
     if result.record.has_bounds and corrected is not False:
         if corrected:
             raise InputError(f"These results cannot be corrected by the outcome: {BOUNDS_REASON}.")
-        warn(f"These are the law's results, with no correction, since {BOUNDS_REASON}.")
+        warn(
+            Note(
+                f"These are the law's results, with no correction, since {BOUNDS_REASON}.",
+                "not_corrected",
+            )
+        )
         corrected = False
     subjects = subjects_of(result.schema, x, given, by, corrected, among)
     if subjects.outcome.subject is not None:
@@ -138,5 +139,10 @@ def subjects_of(
         return read(with_outcome=True)
     except InputError as error:  # new subjects' tables often have such columns, but empty
         subjects = read(with_outcome=False)
-        warn(f"The table's outcome could not be used, so these are the law's results. {error}")
+        warn(
+            Note(
+                f"The table's outcome could not be used, so these are the law's results. {error}",
+                "not_corrected",
+            )
+        )
         return subjects

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._intervals import half_widths, joint_p_values, p_values
+
 
 class Pooled(NamedTuple):
     """The mean Q̄ has the variance T = Ū + (1 + 1 / m) B: within the imputations, and between."""
@@ -36,24 +38,7 @@ class Pooled(NamedTuple):
         return cls(estimates.mean(0), total.sqrt(), degrees, missing)
 
     def margin(self, confidence: float) -> Tensor:
-        return self.stderr * t_quantile(self.degrees, confidence)
-
-    def p_value(self) -> Tensor:
-        return t_tail(self.estimate / self.stderr, self.degrees)
-
-
-def t_quantile(degrees: Tensor, confidence: float) -> Tensor:
-    from scipy import special
-
-    return degrees.new_tensor(special.stdtrit(degrees.cpu().numpy(), (1 + confidence) / 2))
-
-
-def t_tail(statistic: Tensor, degrees: Tensor) -> Tensor:
-    """Both sides."""
-    from scipy import special
-
-    tail = special.stdtr(degrees.cpu().numpy(), -statistic.abs().cpu().numpy())
-    return 2 * degrees.new_tensor(tail)
+        return half_widths(self.stderr, self.degrees, confidence)
 
 
 def joint_test(estimates: np.ndarray, total: np.ndarray) -> dict[str, float]:
@@ -62,7 +47,6 @@ def joint_test(estimates: np.ndarray, total: np.ndarray) -> dict[str, float]:
     ``estimates`` has shape (m, k), and ``total`` is their pooled covariance. With r the mean
     relative rise in variance, F = Q̄ᵀ Ū⁻¹ Q̄ / (k (1 + r)). ``chi_square`` is k F.
     """
-    from scipy import special
 
     count, size = estimates.shape
     unit = np.sqrt(total.diagonal())
@@ -75,20 +59,20 @@ def joint_test(estimates: np.ndarray, total: np.ndarray) -> dict[str, float]:
     degrees = spare * (1 + 1 / size) * (1 + 1 / rise) ** 2 / 2
     if size > 1 and spare > 4:
         degrees = 4 + (spare - 4) * (1 + (1 - 2 / spare) / rise) ** 2
-    p_value = float(special.fdtrc(size, degrees, statistic / size))
+    p_value = float(joint_p_values(statistic, size, degrees))
     return {"df": size, "chi_square": statistic, "p_value": p_value}
 
 
-def pooled_p_values(p_values: np.ndarray, size: int) -> np.ndarray:
+def pooled_p_values(each: np.ndarray, size: int) -> np.ndarray:
     """From each imputation's χ² test on ``size`` degrees of freedom, by Li and others' D₂."""
     from scipy import special
 
-    count = len(p_values)
-    statistics = special.chdtri(size, p_values.clip(1e-300))
+    count = len(each)
+    statistics = special.chdtri(size, each.clip(1e-300))
     rise = np.maximum((1 + 1 / count) * np.sqrt(statistics).var(0, ddof=1), 1e-9)
     statistic = (statistics.mean(0) / size - (count + 1) / (count - 1) * rise) / (1 + rise)
     degrees = size ** (-3 / count) * (count - 1) * (1 + 1 / rise) ** 2
-    return special.fdtrc(size, degrees, statistic.clip(0))
+    return joint_p_values(size * statistic.clip(0), size, degrees)
 
 
 def pooled_columns(tables: Sequence[Any], name: str, confidence: float) -> dict[str, Tensor]:
@@ -105,13 +89,19 @@ def pooled_columns(tables: Sequence[Any], name: str, confidence: float) -> dict[
         if value not in tables[0]:
             continue
         pooled = Pooled.of(stacked(value), stacked(f"{stem}stderr"))
-        margin = pooled.margin(confidence)
+        # What widened each imputation's own limits, such as few events, widens the pooled ones.
+        plain = 2 * half_widths(stacked(f"{stem}stderr"), None, confidence)
+        widths = stacked(f"{stem}upper") - stacked(f"{stem}lower")
+        widening = (widths / plain).mean(0).nan_to_num(1, 1, 1).clamp_min(1)
+        margin = widening * pooled.margin(confidence)
         lower, upper = pooled.estimate - margin, pooled.estimate + margin
         if value == name:
             lower = lower.clamp_min(0)
             upper = upper.clamp_max(1) if name == "survival" else upper
         else:
-            columns["p_value"] = pooled.p_value()
+            columns["p_value"] = p_values(pooled.estimate, widening * pooled.stderr, pooled.degrees)
+            if name in ("survival", "incidence"):
+                lower, upper = lower.clamp_min(-1), upper.clamp_max(1)
             columns["missing_information"] = pooled.missing_information
         # A limit that follow-up does not reach in one imputation is not reached.
         lower.masked_fill_(

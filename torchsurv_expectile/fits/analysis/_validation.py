@@ -1,15 +1,16 @@
 """A fit's performance on a cohort that it has not seen, with intervals."""
 
-import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from ..._errors import Caution, InputError, counted, warn
+from ..._errors import Caution, InputError, Note, counted, warn
+from ..._intervals import half_widths, p_values
 from ...censoring._at_risk import score_times
 from ...censoring._outcome import Outcome, check_times
 from ...metrics._calibration import calibration_slope, observed_over_expected, observed_risk
@@ -19,6 +20,7 @@ from ...metrics._inputs import censoring_curve, still_followed
 from ...metrics._intervals import Scale, Score
 from ...metrics._ranking import auc, count_pairs
 from .._result import Prediction, within_horizon
+from ._rubin import Pooled
 
 # With fewer events by a time, or fewer still followed after it, intervals there are too narrow.
 _ENOUGH = 20
@@ -76,7 +78,7 @@ def _metrics(prediction: Prediction, outcome: Outcome, times: Tensor) -> Iterato
         "calibration_slope": ("plain", calibration_slope),
     }
     if outcome.entry is not None:
-        warn("The AUC has no form for delayed entry, so it is left out.")
+        warn(Note("The AUC has no form for delayed entry, so it is left out.", "scores_left_out"))
         del at_each_time["auc"]
     yield _Metric("concordance", torch.nan, "logit", concordance)
     for name, (scale, score) in at_each_time.items():
@@ -113,6 +115,30 @@ def validation_table(
     return table
 
 
+def pooled_scores(tables: list[pd.DataFrame], confidence: float) -> pd.DataFrame:
+    """By Rubin's rules. The limits keep the lopsidedness that each imputation's have."""
+    numbers = tables[0].columns.drop(["metric", "time"])
+    pooled = tables[0].copy()
+    pooled[numbers] = sum(table[numbers] for table in tables) / len(tables)
+    for name, stem in (("estimate", ""), ("difference", "difference_")):
+        if name not in pooled:
+            continue
+        each = (np.array([table[c] for table in tables]) for c in (name, f"{stem}stderr"))
+        found = Pooled.of(*map(torch.from_numpy, each))
+        widening = found.margin(confidence).numpy() / half_widths(
+            pooled[f"{stem}stderr"], None, confidence
+        )
+        for end in (f"{stem}lower", f"{stem}upper"):
+            pooled[end] = pooled[name] + widening * (pooled[end] - pooled[name])
+        pooled[f"{stem}stderr"] = found.stderr.numpy()
+        if stem:
+            pooled["p_value"] = p_values(found.estimate, found.stderr, found.degrees).numpy()
+    is_share = ~pooled.metric.isin(["observed_expected", "calibration_slope"])
+    pooled.loc[is_share, ["lower", "upper"]] = pooled.loc[is_share, ["lower", "upper"]].clip(0, 1)
+    pooled.attrs["imputations"] = len(tables)
+    return pooled
+
+
 def _limits_without_features(outcome: Outcome, time: float, confidence: float) -> dict[str, float]:
     """That score is p (1 − p), which is flat at p = ½. So its limits follow from those of p."""
     risk = Score.of(lambda rows: observed_risk(rows, rows.time.new_tensor(time)), outcome)
@@ -125,7 +151,7 @@ def _limits_without_features(outcome: Outcome, time: float, confidence: float) -
 def _difference(score: Score, other: Score, confidence: float) -> dict[str, float]:
     limits = score.less(other).limits("plain", confidence)
     difference = limits.pop("estimate")
-    p_value = math.erfc(abs(difference / limits["stderr"]) / 2**0.5)
+    p_value = float(p_values(difference, limits["stderr"]))
     named = {f"difference_{name}": value for name, value in limits.items()}
     return {"difference": difference, **named, "p_value": p_value}
 
@@ -139,7 +165,8 @@ def _few_notes(outcome: Outcome, times: Tensor) -> list[str]:
             notes.append(
                 Caution(
                     f"By time {at:g} there are {counted(events, 'event')}, and {followed:,} still "
-                    "followed. With so few, the intervals there may be too narrow."
+                    "followed. With so few, the intervals there may be too narrow.",
+                    "few_events",
                 )
             )
     return notes

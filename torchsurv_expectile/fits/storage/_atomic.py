@@ -82,9 +82,9 @@ def replacing(path: Path) -> Iterator[Path]:
     It is flushed to disk first. If the block fails, it is removed and ``path`` stays as it was.
     """
     path = path.resolve()
-    path.parent.mkdir(parents=True, exist_ok=True)
     draft = draft_of(path)
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         start_like(draft, path)
         yield draft
         if draft.is_dir():
@@ -96,11 +96,20 @@ def replacing(path: Path) -> Iterator[Path]:
         elif not _swap(draft, path):
             raise Immovable(path)
         _sync(path.parent)
+    except OSError as error:
+        raise naming(error, path) from None
     finally:
         if draft.is_dir():
             shutil.rmtree(draft, ignore_errors=True)
-        else:
-            draft.unlink(missing_ok=True)
+        elif draft.exists():
+            draft.unlink()
+
+
+def naming(error: OSError, path: Path) -> OSError:
+    """A failed write names no file, or else a hidden draft."""
+    if error.errno is not None and (error.filename is None or ".partial" in str(error.filename)):
+        error.filename = str(path)
+    return error
 
 
 def replace_file(draft: Path, path: Path) -> None:

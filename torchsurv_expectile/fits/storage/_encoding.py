@@ -8,7 +8,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from ..._errors import Caution, InputError, cautions
+from ..._errors import Caution, InputError, Note, cautions, code_of
 from ...censoring._curves import CurveModel, LawModel, NetworkLaw, ResidualModel
 from ...censoring._kaplan_meier import StepCurve
 from ...censoring._law import ErrorLaw, ShiftedLaw
@@ -65,6 +65,7 @@ def _encode_alone(result: Result) -> Stored:
     values = {"kind": result.kind, **{name: getattr(record, name) for name in _PLAIN}}
     values |= {"origin": asdict(record.origin), "diagnostics": asdict(record.diagnostics)}
     values["cautions"] = cautions(result.notes)
+    values["codes"] = {note: code_of(note) for note in result.notes}
     values["law"], tensors = _encode_curves(record.curve_model)
     if isinstance(result, LinearResult):
         found = result.estimate
@@ -161,8 +162,13 @@ def _record(values: dict[str, Any], tensors: dict[str, Tensor]) -> Record:
         curve_model=_curves(values["law"], tensors, len(origin.schema.terms)),
         **{name: values[name] for name in _PLAIN if name in values},
     )
-    for notes in (origin.notes, record.notes):
-        notes[:] = [Caution(n) if n in values.get("cautions", ()) else n for n in notes]
+    codes, serious = values.get("codes", {}), values.get("cautions", ())
+    for notes in (
+        origin.notes,
+        record.notes,
+        record.conformal["cautions"] if record.conformal else [],
+    ):
+        notes[:] = [(Caution if n in serious else Note)(n, codes.get(n)) for n in notes]
     return record
 
 

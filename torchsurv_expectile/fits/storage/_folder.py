@@ -12,7 +12,7 @@ from typing import Any
 
 import safetensors.torch
 
-from ..._errors import InputError, warn
+from ..._errors import InputError, Note, warn
 from ..._version import __version__
 from .._result import LinearResult, Result
 from ..analysis._inference import summary_table
@@ -130,8 +130,11 @@ def write_folder(path: Path, result: Result, texts: dict[str, str], *, overwrite
     files[_TENSORS] = blob
     if (waiting := previous(path.resolve())).exists():
         warn(
-            f"An interrupted save left {waiting}. Take any files of your own from it, and delete "
-            "it."
+            Note(
+                f"An interrupted save left {waiting}. Take any files of your own from it, and "
+                "delete it.",
+                "interrupted_save",
+            )
         )
     if is_movable(path):
         with suppress(Immovable):
@@ -184,8 +187,11 @@ def _tensors_of(path: Path, checksum: object) -> bytes:
     if not (str(checksum).isalnum() and waiting.is_file()):
         return _read(path, _TENSORS)
     warn(
-        f"The last save to {path} was interrupted. The model is whole, but the report and the "
-        "other files may be those of another fit. Save it again with overwrite."
+        Note(
+            f"The last save to {path} was interrupted. The model is whole, but the report and the "
+            "other files may be those of another fit. Save it again with overwrite.",
+            "interrupted_save",
+        )
     )
     return waiting.read_bytes()
 

@@ -4,10 +4,11 @@ import math
 from typing import Any
 
 from ..._errors import listing
+from ..._intervals import Z95
 from ...censoring._levels import central_level
 from .._record import left_at_each_point
 from .._result import LinearResult, NeuralResult
-from ..analysis._coefficients import Z95, p_name, quoted, quoted_within
+from ..analysis._coefficients import p_name, quoted, quoted_within
 from ..analysis._inference import assumed_notes, capped_notes, has_tests, level_differences, valid_p
 from ._numbers import TextTable, or_nan, p_phrase, p_text, ratio_text
 
@@ -31,10 +32,14 @@ def within_table(result: LinearResult) -> list[TextTable]:
         if not math.isnan(estimate):
             rows.append([term, ratio_text(estimate, stderr), ratio_text(*whole)])
     footnote = (
-        f"Quote those up to {horizon:g}: they are ratios of the time lived until then, which the "
-        "data show. The extrapolated ones are for whole lifetimes, and hold only if the law does "
-        "beyond follow-up."
+        f"{result.record.facts.get('Tail', 'Many completed times lie beyond follow-up')}. The "
+        "extrapolated ratios are for whole lifetimes, so they rest on the tail of the fitted "
+        "distribution, which the data cannot check."
     )
+    if result.record.options["treatment"] is None:
+        footnote += (
+            f" Quote those up to {horizon:g}, which are ratios of the time lived until then."
+        )
     if within["rows"] is not None:
         footnote += (
             f" The former are from a sample of {within['rows']:,} rows; horizon={horizon:g} gives "

@@ -4,10 +4,11 @@ import math
 from typing import Any
 
 from ..._errors import listing
+from ..._intervals import Z95
 from ...censoring._levels import central_level
 from ...design._terms import Effect
 from .._result import LinearResult
-from ..analysis._coefficients import Z95, basis_of, has_ridge, p_name, quoted, quoted_within
+from ..analysis._coefficients import basis_of, has_ridge, p_name, quoted, quoted_within
 from ..analysis._inference import assumed_notes, capped_notes, has_tests, joint_tests, valid_p
 from ._analysis import compared_levels
 from ._competing import cause_name, incidence_findings
@@ -16,17 +17,22 @@ from ._phrases import CLEAR, joined_with_and, up_to
 from ._treatment_findings import treatment_findings
 
 _MOST_FINDINGS = 6
+_LEAST_LOG_RATIO, _MOST_LOG_RATIO = 0.02, 3.0
 
 
 def findings(result: LinearResult) -> list[str]:
-    """A treatment comes first; then, of several levels, their differences; then the effects."""
+    """A treatment comes first; then, of several levels, their differences; or else the effects."""
     paragraphs = treatment_findings(result) + incidence_findings(result)
+    if not result.schema.terms:
+        return ["This fit has no covariates, so it describes the cohort as a whole."]
     if basis_of(result) is None or has_ridge(result):
         remark = "This fit has no valid tests of its time ratios, so read them as predictions only."
         return [*paragraphs, remark]
     if not has_tests(result):
         return [*paragraphs, "This fit keeps no joint tests, so read its time ratios in the table."]
-    return paragraphs + _level_findings(result) + _effect_findings(result)
+    if paragraphs:  # the other features are there as confounders, and their effects are not causal
+        return paragraphs + _level_findings(result)
+    return _level_findings(result) + _effect_findings(result)
 
 
 def _level_findings(result: LinearResult) -> list[str]:
@@ -50,10 +56,12 @@ def _level_findings(result: LinearResult) -> list[str]:
         if not _stands_alone(result, effect):
             sentences.append(f"The spread of survival times depends on {row.effect} ({p}).")
             continue
+        step, unit = _readable_step(result, effect, max(row.low, row.high, key=abs))
         sentences.append(
             f"Survival times are {'more' if row.difference > 0 else 'less'} spread out with "
-            f"{_more_of(result, effect)}: its time ratio is {ratio_text(row.low)} where the fit "
-            f"leans on early events, and {ratio_text(row.high)} where it leans on late ones ({p})."
+            f"{_more_of(result, effect)}: its time ratio{unit * (step != 1)} is "
+            f"{ratio_text(step * row.low)} where the fit leans on early events, and "
+            f"{ratio_text(step * row.high)} where it leans on late ones ({p})."
         )
     return [" ".join(sentences)]
 
@@ -79,14 +87,22 @@ def _more_of(result: LinearResult, effect: Effect) -> str:
     return f"{'the' if _is_step(result, effect) else 'a'} higher {effect.name}"
 
 
+def _readable_step(result: LinearResult, effect: Effect, slope: float) -> tuple[float, str]:
+    """A power of ten of the feature's units, over which the time ratio is easy to read."""
+    if _is_step(result, effect):
+        return 1, ""
+    step = 1.0
+    if slope and not _LEAST_LOG_RATIO <= abs(slope) <= _MOST_LOG_RATIO:
+        step = 10.0 ** math.ceil(math.log10(_LEAST_LOG_RATIO / abs(slope)))
+    return step, " for each unit" if step == 1 else f" for each {step:,.10g} units"
+
+
 def _effect_findings(result: LinearResult) -> list[str]:
-    """The clearest features at the central level, apart from a treatment."""
-    treatment = result.record.treatment
-    skipped = None if treatment is None else treatment["feature"]
+    """The clearest features at the central level."""
     tests: Any = joint_tests(result, "feature")
     tests["p_value"] = valid_p(tests).where(tests.df > 0)
     tau = result.levels[central_level(result.levels)]
-    tests = tests[(tests.tau == tau) & (tests.feature != skipped)].sort_values("p_value")
+    tests = tests[tests.tau == tau].sort_values("p_value")
     if tests.empty:
         return []
 
@@ -105,15 +121,14 @@ def _effect_findings(result: LinearResult) -> list[str]:
             continue
         refit, stderr = (float(values[effect.columns[0]]) for values in numbers)
         if not math.isnan(stderr) and abs(refit) > Z95 * stderr:
-            ratio, _, interval = ratio_text(refit, stderr).partition(" (")
-            unit = "" if _is_step(result, effect) else " for each unit"
-            phrase = (
-                f"{_more_of(result, effect)} (time ratio {ratio}{unit}; 95% interval {interval}"
-            )
+            step, unit = _readable_step(result, effect, refit)
+            ratio, _, interval = ratio_text(step * refit, step * stderr).partition(" (")
+            limits = f"; 95% interval {interval}" if interval else ")"
+            phrase = f"{_more_of(result, effect)} (time ratio {ratio}{unit}{limits}"
             phrases.append(("longer" if refit > 0 else "shorter", phrase))
     untested = tests.feature[tests.p_value.isna() & (tests.df > 0)].tolist()
     if not untested:
-        return [_effect_paragraph(result, phrases, "other " if skipped else "")]
+        return [_effect_paragraph(result, phrases, "")]
     remark = f"The events are too few to test {listing(untested)}."
     if len(untested) == len(tests) and not phrases:
         return [remark]

@@ -1,5 +1,6 @@
 """Paragraphs, columns and numbers as plain text."""
 
+import re
 import textwrap
 from collections.abc import Iterable
 from typing import Any
@@ -7,12 +8,18 @@ from typing import Any
 from ..._errors import Caution, cautions, ranked
 
 
+def spaced(text: str) -> str:
+    """The term ``size=>50`` is the category ">50", and must not read as "at least"."""
+    return re.sub(r"(?<=[^<>=!\s])=(?=[<>])", " = ", text)
+
+
 def wrapped(text: str) -> str:
-    return textwrap.fill(text, 96, break_long_words=False, break_on_hyphens=False)
+    return textwrap.fill(spaced(text), 96, break_long_words=False, break_on_hyphens=False)
 
 
 def aligned(rows: list[list[str]]) -> str:
     """Columns of text: the first to the left, the others to the right."""
+    rows = [list(map(spaced, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()

@@ -1,12 +1,13 @@
 """Numbers as they are printed, and the tables that hold them."""
 
 import math
-from statistics import NormalDist
 from typing import NamedTuple
 
-_Z = NormalDist().inv_cdf(0.975)
+from ..._intervals import Z95
+
 # exp overflows a little beyond this.
 _LARGEST_LOG = 700
+_LARGEST_RATIO = 1_000_000
 
 
 class TextTable(NamedTuple):
@@ -29,6 +30,8 @@ def ratio_text(estimate: float, stderr: float = math.nan) -> str:
     """exp(estimate) and any 95% interval, with enough digits to tell it from 1."""
     if math.isnan(estimate):
         return ""
+    if abs(estimate) > math.log(_LARGEST_RATIO):  # no data could show that
+        return f"over {_LARGEST_RATIO:,}" if estimate > 0 else f"under {1 / _LARGEST_RATIO:f}"
     size = max(abs(estimate), 0 if math.isnan(stderr) else stderr, 1e-9)
     form = f".{max(2, 1 - math.floor(math.log10(size)))}f" if size < 4 else ".3g"
 
@@ -38,7 +41,9 @@ def ratio_text(estimate: float, stderr: float = math.nan) -> str:
 
     if math.isnan(stderr):
         return shown(estimate)
-    return f"{shown(estimate)} ({shown(estimate - _Z * stderr)} to {shown(estimate + _Z * stderr)})"
+    return (
+        f"{shown(estimate)} ({shown(estimate - Z95 * stderr)} to {shown(estimate + Z95 * stderr)})"
+    )
 
 
 def p_text(p: float) -> str:

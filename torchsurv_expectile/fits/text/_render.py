@@ -12,9 +12,9 @@ from ._analysis import (
     within_table,
 )
 from ._competing import incidence_tables
-from ._layout import aligned, labelled, wrapped
+from ._layout import aligned, labelled, spaced, wrapped
 from ._numbers import TextTable
-from ._summary import cohort_facts, level_tables, reading_guide, training_text
+from ._summary import cohort_facts, level_tables, reading_guide, said_in_text, training_text
 from ._treatment import treatment_tables
 
 
@@ -47,15 +47,20 @@ def as_text(result: Result) -> str:
 
 
 def _row(cells: list[str], tag: str) -> str:
-    first = f'<th style="text-align:left">{escape(cells[0])}</th>'
+    first = f'<th style="text-align:left">{escape(spaced(cells[0]))}</th>'
     return f"<tr>{first}{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells[1:])}</tr>"
 
 
 def as_html(result: Result) -> str:
     facts = "".join(_row([name, fact], "td") for name, fact in cohort_facts(result).items())
+    repeated = set(said_in_text(result)) - set(cautions(result.notes))
     parts = [
         f"<table>{facts}</table>",
-        *(f"<p><b>{escape(labelled(note))}</b></p>" for note in result.notes),
+        *(
+            f"<p><b>{escape(labelled(note))}</b></p>"
+            for note in result.notes
+            if note not in repeated
+        ),
     ]
     for part in _parts(result):
         if isinstance(part, TextTable):

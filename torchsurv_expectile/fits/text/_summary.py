@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ..._errors import counted, listing
+from ..._errors import cautions, code_of, counted, listing
+from ..._intervals import Z95
 from ...censoring._weights import percent
 from ...data._schema import INTERCEPT_TERM
 from .._result import LinearResult, NeuralResult, Result
 from ..analysis._coefficients import (
-    Z95,
     basis_of,
     caveats,
     coefficient_table,
@@ -64,6 +64,8 @@ def cohort_facts(result: Result) -> dict[str, str]:
         if origin.is_horizon_chosen:
             facts["Horizon"] += "; chosen from the censoring curve"
     facts |= record.facts
+    if record.within is not None:  # the table of effects within follow-up says it
+        facts.pop("Tail", None)
     if record.concordance is not None:
         facts["Ranking"] = (
             f"concordance C = {record.concordance:.3f} on the fitted rows (0.5 is chance)"
@@ -74,6 +76,13 @@ def cohort_facts(result: Result) -> dict[str, str]:
             f"{conformal['cap']:g}"
         )
     return facts
+
+
+def said_in_text(result: Result) -> list[str]:
+    """The notes that a printed summary already has: the cautions, and what its tables say."""
+    has_table = result.record.within is not None
+    on_tail = [note for note in result.notes if has_table and code_of(note) == "rests_on_tail"]
+    return cautions(result.notes) + on_tail
 
 
 def level_tables(result: LinearResult) -> list[TextTable]:

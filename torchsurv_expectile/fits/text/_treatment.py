@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from functools import partial
 
-from ..._errors import listing
+from ..._errors import has_code, listing
 from .._record import BaselineRow, Columns, Treatment
-from .._result import LinearResult
+from .._result import LinearResult, Result
 from ..analysis.adjusted._arms import value_label
 from ._numbers import TextTable, or_nan, p_phrase, p_text, time_text
 
@@ -21,6 +21,11 @@ def other_features(result: LinearResult) -> list[str]:
     treatment = result.record.treatment
     assert treatment is not None
     return [name for name in result.schema.columns if name != treatment["feature"]]
+
+
+def is_unsupported(result: Result) -> bool:
+    """Whether a caution says that the data cannot bear the adjusted curves."""
+    return any(has_code(result.notes, code) for code in ("poor_overlap", "unsupported_curve"))
 
 
 def time_format(treatment: Treatment, digits: int = 4) -> Shown:
@@ -148,7 +153,7 @@ def baseline_table(result: LinearResult) -> list[TextTable]:
 
 
 def _measurement(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return f"{value:.3g}" if abs(value) < 100 else f"{value:{',' * (abs(value) >= 10_000)}.0f}"
 
 
 def _baseline_row(row: BaselineRow) -> list[str]:

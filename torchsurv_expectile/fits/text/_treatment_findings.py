@@ -9,7 +9,7 @@ from .._record import Columns, Treatment
 from .._result import LinearResult
 from ._numbers import p_phrase
 from ._phrases import CLEAR, joined_with_and, moment, time_unit, up_to
-from ._treatment import log_rank_sentences, other_features, time_format
+from ._treatment import is_unsupported, log_rank_sentences, other_features, time_format
 
 # Curves are said to cross if each is, at some time, above the other by this many standard errors.
 _CROSSING = 2.0
@@ -22,6 +22,11 @@ def treatment_findings(result: LinearResult) -> list[str]:
     treatment = result.record.treatment
     if treatment is None:
         return []
+    if is_unsupported(result):
+        return [
+            f"These data cannot support an adjusted comparison of the groups of "
+            f"{treatment['feature']}, for the reason in the caution."
+        ]
     arms = range(1, len(treatment["values"]))
     verdicts = [_verdict(result, treatment, arm) for arm in arms]
     figures = [_figures(result, treatment, arm) for arm in arms]

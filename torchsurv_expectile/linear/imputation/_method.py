@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._errors import Note
 from ...censoring._curves import CurveModel
 from ...censoring._imputation import gehan_loss, residual_curve
 from ...censoring._levels import central_level
@@ -67,10 +68,11 @@ class ImputationMethod(TwoStageMethod):
         one_fit = (self.problem.size + 2_000) * (self.problem.design.width + 20)
         if options.n_resamples * len(options.levels) * one_fit <= _BOOTSTRAP_WORK:
             return self.uncertainty_by("bootstrap", solutions)
-        note = (
+        note = Note(
             "Standard errors were skipped: with imputation they need the bootstrap, which would "
             f"fit this cohort {options.n_resamples} more times. Set stderr to 'bootstrap' to run "
-            "it."
+            "it.",
+            "errors_skipped",
         )
         return Uncertainty(notes=[note])
 

@@ -23,7 +23,7 @@ from ._posterior import LOCATION, Mode, Posterior
 from ._runs import product_dtype
 from ._spread import SpreadPlan, with_planned_spread
 
-_KNOTS = 4
+_KNOTS, _SUPPLE_KNOTS, _SUPPLE_STIFFNESS = 4, 6, 3.0
 # The weak prior's standard deviation, in the errors' scale, for one of a feature.
 _PRIOR_SD = 2.0
 # The logistic fit is repeated until the logarithms of its scale and its shrinkage move by less.
@@ -37,6 +37,7 @@ class FittedLaw:
 
     The form is found in three steps: a log-logistic fit, a free shape, and the spread's terms.
     ``ridge`` is on the scale of the summed loss, and acts on the slopes that ``penalised`` marks.
+    With ``is_supple`` the shape has more knots, closer together where the events are.
     """
 
     def __init__(
@@ -49,7 +50,9 @@ class FittedLaw:
         ridge: float | Literal["auto"],
         penalised: Tensor,
         needs_information: bool = True,
+        is_supple: bool = False,
     ) -> None:
+        self._is_supple = is_supple
         if not sample.outcome.event.any():
             raise InputError("No event comes before the horizon. Choose a later one.")
         self._sample = sample
@@ -67,7 +70,7 @@ class FittedLaw:
                 posterior,
                 design=design,
                 outcome=outcome,
-                stiffness=_stiffness(outcome),
+                stiffness=self._stiffness(outcome),
                 guide=(self._local, sample.outcome),
                 needs_information=needs_information,
                 dtype=self._product_dtype(design, outcome, mode),
@@ -224,9 +227,17 @@ class FittedLaw:
         knots = torch.linspace(
             middle - half, middle + half, _KNOTS, dtype=z.dtype, device=law.spread.device
         )
-        posterior = replace(posterior, stiffness=_stiffness(outcome))
+        if self._is_supple:
+            shares = [0.03 + 0.94 * k / (_SUPPLE_KNOTS - 1) for k in range(_SUPPLE_KNOTS)]
+            crowded = weighted_quantiles(z[outcome.event], events.mass, shares).to(knots.device)
+            even = knots[0] + (knots[-1] - knots[0]) * knots.new_tensor(shares)
+            knots = crowded.lerp(even, 0.25)
+        posterior = replace(posterior, stiffness=self._stiffness(outcome))
         law = replace(law, errors=ErrorLaw(knots, torch.zeros_like(knots)))
         return posterior, posterior.mode(law, rough=True)
+
+    def _stiffness(self, outcome: Outcome) -> float:
+        return _SUPPLE_STIFFNESS if self._is_supple else _stiffness(outcome)
 
 
 def require_different_times(outcome: Outcome) -> None:

@@ -12,7 +12,7 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
-from ..._errors import Caution, listing
+from ..._errors import Caution, Note, listing
 from ...censoring._curves import CurveModel
 from ...censoring._outcome import Outcome
 from ...censoring._tally import Tally
@@ -21,13 +21,14 @@ from ...design._rows import Rows
 from ...design._sample import Sample, law_sample_size, sample_of
 from .._method import Account
 from .._problem import Problem
-from .._solution import Solution
+from .._solution import Solution, Uncertainty
 from ..solver._identify import Identified
 from ..solver._penalty import Penalty
 from ..solver._solver import Refit, Solver
 from ..stages._groups import LEAST_EVENTS, Group
 from ..stages._loss import Criterion, Scorer, log_loss_criterion
 from ..stages._method import TwoStageMethod
+from ._baseline import tied_to_time, unconfirmed_notes
 from ._completed import CompletedNewton, CompletedRows
 from ._completion import TailTable
 from ._fit import FittedLaw, require_different_times
@@ -41,6 +42,8 @@ from ._tail import plateau_notes, share_beyond_follow_up, tail_fact, tail_notes
 _LEAST_ROWS = 15
 # With fewer different events for each term of the scale, a resample cannot fit it afresh.
 _EVENTS_EACH = 8
+# A fit that gives the subjects' bounds this mean probability has no scale left.
+_CERTAIN = 0.95
 
 
 class LawMethod(TwoStageMethod):
@@ -62,6 +65,18 @@ class LawMethod(TwoStageMethod):
         design = self.problem.design
         return sample_of(design.rows, self.problem.observed, law_sample_size(design.width), design)
 
+    @cached_property
+    def _tied_to_time(self) -> list[int]:
+        return tied_to_time(self.sample.x, self.sample.outcome)
+
+    def checks_of(self, z_scores: Tensor) -> list[str]:
+        sample, problem = self.sample, self.problem
+        outcome = sample.outcome.censored_at(problem.options.horizon)
+        z_scores = z_scores * (len(outcome) / problem.size) ** 0.5
+        return unconfirmed_notes(
+            sample.x, outcome, self._tied_to_time, z_scores, problem.terms.names
+        )
+
     def _fit_law(self) -> FittedLaw:
         problem, options = self.problem, self.problem.options
         sample = self.sample._replace(outcome=self.sample.outcome.censored_at(options.horizon))
@@ -77,6 +92,7 @@ class LawMethod(TwoStageMethod):
             ridge="auto" if self._needs_ridge and not ridge else ridge,
             penalised=problem.penalised,
             needs_information=options.stderr is not None or options.lam in ("bic", "aic"),
+            is_supple=bool(self._tied_to_time),
         )
 
     def _completed(self, law: LinearLaw, table: TailTable) -> CompletedRows:
@@ -88,17 +104,19 @@ class LawMethod(TwoStageMethod):
         terms, options = self.problem.terms, self.problem.options
         if options.spread != "auto":
             named = options.spread if isinstance(options.spread, list) else []
-            return SpreadPlan(terms.find("spread", named))
+            return SpreadPlan(terms.named("spread", named))
         alone = [effect.columns for effect in terms.effects if not effect.margins]
         treatment = (
             [] if options.treatment is None else terms.involving(options.treatment, "treatment")
         )
         own = [j for columns in alone for j in columns if j in treatment]
+        tied = set(self._tied_to_time)
         is_compared = (self.problem.compared & self._compares_levels).tolist()
         compared = [
             effect for effect in terms.effects if any(is_compared[j] for j in effect.columns)
         ]
-        return SpreadPlan(own or treatment, compared, alone)
+        always = [j for j in own or treatment if j not in tied]
+        return SpreadPlan(always, compared, [one for one in alone if tied.isdisjoint(one)])
 
     @property
     def _compares_levels(self) -> bool:
@@ -126,11 +144,14 @@ class LawMethod(TwoStageMethod):
         if not self._ridge_size:
             return super().identify(gram, used)
         count, events = int(used.sum()), self.problem.follow_up.diagnostics.events
-        notes = []
+        notes: list[str] = []
         if self._needs_ridge and not self.problem.options.ridge:
             notes.append(
-                f"There are more coefficients ({count:,}) than events ({events:,}), so a ridge "
-                "was added, by marginal likelihood."
+                Note(
+                    f"There are more coefficients ({count:,}) than events ({events:,}), so a ridge "
+                    "was added, by marginal likelihood.",
+                    "ridge_added",
+                )
             )
         undetermined = used if count > events else torch.zeros_like(used)
         return Identified(Penalty.only(used, self.ridge), undetermined, count > events, notes)
@@ -202,8 +223,29 @@ class LawMethod(TwoStageMethod):
         self._rows = self._completed(law, TailTable(law.errors.to(design.rows.device)))
 
     @property
-    def has_leverage(self) -> bool:
-        return self.problem.observed.cluster is None
+    def leverage_left(self) -> float:
+        return float(self.problem.observed.cluster is not None)
+
+    @cached_property
+    def _has_collapsed(self) -> bool:
+        """Whether one time for each subject lies within nearly all the events' bounds.
+
+        The likelihood then rises as the scale shrinks to 0, and any slopes near these fit as well.
+        """
+        x, outcome, _ = self.sample
+        if outcome.upper is None or outcome.lower is None:
+            return False
+        law = self._fitted.law.in_original_units(self.problem.design, None)
+        ends = law.curves(x, x.sum(1)).at(torch.stack([outcome.lower, outcome.upper], 1))
+        chance = ends[:, 0] - ends[:, 1] * outcome.event
+        return min(float(chance.mean()), float(chance[outcome.event].mean())) > _CERTAIN
+
+    def uncertainty(self, solutions: Sequence[Solution]) -> Uncertainty:
+        found = super().uncertainty(solutions)
+        for numbers in (found.stderr, found.covariance, self._law_covariance):
+            if numbers is not None and self._has_collapsed:
+                numbers.fill_(torch.nan)
+        return found
 
     def can_measure(self, group: Group) -> bool:
         """Censored rows inform the law too, so a large group needs few events."""
@@ -223,17 +265,34 @@ class LawMethod(TwoStageMethod):
     def account(self) -> Account:
         problem, sample = self.problem, self.sample
         law = self._fitted.law.in_original_units(problem.design, None)
-        curves = law.curves(sample.x, sample.x[:, 0])
+        curves = law.curves(sample.x, sample.x.sum(1))
         beyond = share_beyond_follow_up(problem.follow_up, curves, sample.outcome)
         notes = self.group_notes() + plateau_notes(sample.outcome, problem.options.horizon)
         notes += tail_notes(beyond)
+        if self._has_collapsed:
+            notes.append(
+                Caution(
+                    "The scale has collapsed: one time lies within nearly every subject's bounds, "
+                    "so the data cannot tell effects apart. The estimates mean nothing, and have "
+                    "no intervals.",
+                    "scale_collapsed",
+                )
+            )
         if not problem.options.fit_intercept:
             notes.append(
-                "The law always has an intercept, so its curves and medians need not agree with "
-                "predicted times that have none."
+                Note(
+                    "The law always has an intercept, so its curves and medians need not agree "
+                    "with predicted times that have none.",
+                    "intercept_in_curves",
+                )
             )
         if not self._fitted.mode.converged:
-            notes.append(Caution("The law's fit did not converge, so the results are approximate."))
+            notes.append(
+                Caution(
+                    "The law's fit did not converge, so the results are approximate.",
+                    "not_converged",
+                )
+            )
         return Account(self._facts(beyond), notes, tail=beyond, uncompared=self.uncompared())
 
     def _facts(self, beyond: float) -> dict[str, str]:

@@ -2,7 +2,7 @@
 
 import torch
 
-from ..._errors import Caution
+from ..._errors import Caution, Note
 from ...censoring._curves import Curves
 from ...censoring._outcome import Outcome
 from ...censoring._plateau import Plateau, open_plateau
@@ -31,10 +31,11 @@ def tail_fact(share: float) -> str:
 
 
 def tail_notes(share: float) -> list[str]:
-    note = (
+    note = Note(
         f"{tail_fact(share)}, where the data cannot check the law. Time ratios, long predicted "
         "times and differences between levels all rest on its tail, and their intervals do not "
-        "allow for that. A fit with a horizon inside follow-up does not rest on it."
+        "allow for that. A fit with a horizon inside follow-up does not rest on it.",
+        "rests_on_tail",
     )
     return [note] if share >= MUCH_TAIL else []
 
@@ -49,5 +50,6 @@ def plateau_caution(curve: str, plateau: Plateau) -> str:
     return Caution(
         f"{curve} {plateau}. The law has none, so time ratios, predicted times and curves "
         "beyond follow-up may be far off. Quote adjusted curves and means within follow-up, or "
-        "set a horizon."
+        "set a horizon.",
+        "cured_share",
     )

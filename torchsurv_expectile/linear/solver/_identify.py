@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._errors import counted, listing
+from ..._errors import Note, counted, listing
 from ...design._layout import INTERCEPT, SLOPES
 from ._penalty import Penalty
 
@@ -44,9 +44,10 @@ def identify(gram: Tensor, used: Tensor, events: int, names: Sequence[str]) -> I
     index = used.nonzero()[:, 0]
     undetermined = torch.zeros_like(used)
     if len(index) > events:
-        note = (
+        note = Note(
             f"There are more coefficients ({len(index):,}) than events ({events:,}), so the "
-            "unpenalised fit is not identified; a weighted ridge fit stands in for it."
+            "unpenalised fit is not identified; a weighted ridge fit stands in for it.",
+            "more_terms_than_events",
         )
         return Identified(Penalty.only(used, _WIDE_RIDGE * total), used, True, [note])
     block = gram[index[:, None], index]
@@ -60,9 +61,10 @@ def identify(gram: Tensor, used: Tensor, events: int, names: Sequence[str]) -> I
     flat = _UNEXPLAINED * torch.linalg.inv(block).diagonal()
     undetermined[index] = flat > 1e-4 * flat.max()
     involved = [names[j] for j in undetermined[SLOPES].nonzero()[:, 0].tolist()]
-    note = (
+    note = Note(
         f"{counted(len(involved), 'feature')} are collinear among the events: "
         f"{listing(map(repr, involved))}. The unpenalised fit is not identified; a ridge fit "
-        "stands in for it, and their separate coefficients mean little."
+        "stands in for it, and their separate coefficients mean little.",
+        "collinear",
     )
     return Identified(Penalty.only(used, _TIE_RIDGE * total), undetermined, False, [note])

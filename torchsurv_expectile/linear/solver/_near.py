@@ -20,7 +20,7 @@ class NearRows(Rows):
     def __init__(self, design: Design, spread: float, share: float) -> None:
         super().__init__(design.width, design.shard, design.rows.device)
         self.is_kept = spread > 0
-        share = min(share, _MOST_VALUES / (design.width * design.shard.total))
+        share = min(share, _MOST_VALUES / (max(design.width, 1) * design.shard.total))
         self._source = design
         self._room = int(_SPARE_ROOM * share * len(design.shard))
         self._margin = _MARGIN_PER_SHARE * share * spread

@@ -123,6 +123,8 @@ def no_events_notes(groups: list[Group]) -> list[str]:
     named = [f"{g.label} ({counted(int(g.rows), 'row')})" for g in groups if not g.events]
     note = Caution(
         f"There are no events in {listing(named)}. The data can only suggest that survival is "
-        "longer there, not by how much, so that effect's size means nothing and it has no interval."
+        "longer there, not by how much, so that effect's size means nothing and it has no "
+        "interval.",
+        "group_without_events",
     )
     return [note] if named else []

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from ...censoring._clusters import design_effects, martingale_residuals
 from ...design._layout import SLOPES, joined
 from ...design._sample import SAMPLE_ROWS, Sample, sample_of
+from ...design._small_samples import allowance, cohorts_need, groups_need
 from .._method import Method
 from .._problem import Problem
 from .._solution import LambdaPath, Solution, Uncertainty, not_converged_note
@@ -17,12 +18,13 @@ from ..solver._solver import Refit
 from ._groups import LEAST_EVENTS, Group, few_events, no_events_notes
 from ._loss import Loss
 from ._path import along_path, tune
-from ._small_samples import allowance
 from ._stages import Stages
 from ._uncertainty import uncertainty
 
 # A censored row tells about this share of what an event does, unless weights leave it out.
 _CENSORED_INFORMATION = 0.25
+# This power of the jackknife's factor is between HC2 and HC3. With t, all of it covers too often.
+_USUAL_LEVERAGE = 0.6
 # A cohort with more values than the first is sampled down to about the second.
 _WHOLE_VALUES, _SAMPLE_VALUES, _LEAST_SAMPLE_ROWS = 2**24, 2**19, 4_000
 
@@ -42,12 +44,12 @@ class TwoStageMethod(Method, Loss):
         design, observed = self.problem.design, self.problem.observed
         most = SAMPLE_ROWS
         if len(observed) > SAMPLE_ROWS or len(observed) * design.width > _WHOLE_VALUES:
-            most = min(max(_SAMPLE_VALUES // design.width, _LEAST_SAMPLE_ROWS), SAMPLE_ROWS)
+            most = min(max(_SAMPLE_VALUES // max(design.width, 1), _LEAST_SAMPLE_ROWS), SAMPLE_ROWS)
         return sample_of(design.rows, observed, most, design)
 
     def solve(self, tau: float) -> Solution:
         stages = Stages(self, tau)
-        lam, path = tune(stages)
+        lam, path = tune(stages) if self.problem.design.width else (0.0, None)
         return conclude(stages, lam, stages.penalised(lam), path)
 
     def uncertainty(self, solutions: Sequence[Solution]) -> Uncertainty:
@@ -61,33 +63,65 @@ class TwoStageMethod(Method, Loss):
         too_small = [group for group in self._sparse_groups if not self.can_measure(group)]
         return uncertainty(self, kind, solutions, too_small)
 
-    def for_small_samples(self, found: Uncertainty, solutions: Sequence[Solution]) -> Uncertainty:
-        """A cohort that is too large to be its own sample needs none."""
-        if found.stderr is None or not self.sample.is_whole:
+    def for_small_samples(
+        self, found: Uncertainty, solutions: Sequence[Solution], *, in_full: bool
+    ) -> Uncertainty:
+        if found.stderr is None:
+            return found
+        used = torch.stack([solution.refit.used for solution in solutions])
+        need = self._need(int(used[:, SLOPES].sum(1).max()))
+        if in_full and self.sample.is_whole:
+            need = torch.ones_like(need)
+        if not need.any() or found.stderr.isnan().all():
             return found
         design, (x, outcome, _) = self.problem.design, self.sample
-        z = joined((x - design.shift) / design.scale, 1.0)
-        used = torch.stack([solution.refit.used for solution in solutions])
+        z, weights = joined((x - design.shift) / design.scale, 1.0), self.information_weights()
         factors, degrees = torch.ones_like(found.stderr), torch.full_like(found.stderr, torch.nan)
-        for k, columns in enumerate(used):
-            parts = allowance(z[:, columns.to(z.device)], self.information_weights(), outcome)
-            factors[k, columns], degrees[k, columns] = (part.to(used.device) for part in parts)
-        if found.kind != "sandwich" or self.has_leverage:
+        for columns in used.cpu().unique(dim=0).to(used.device):
+            here = (used == columns).all(1)[:, None] & columns
+            own = columns.to(z.device)
+            parts = allowance(z[:, own], weights, outcome).in_part(need[own])
+            for table, part in zip((factors, degrees), parts, strict=True):
+                table[here] = part.to(used.device).repeat(int(here.any(1).sum()))
+        if found.kind != "sandwich":
             return found._replace(degrees=degrees)
+        factors **= self.leverage_left * (1 if in_full else _USUAL_LEVERAGE)
         covariance = found.covariance
         if covariance is not None:
             covariance = covariance * factors[used] * factors[used][:, None]
         return found._replace(stderr=found.stderr * factors, covariance=covariance, degrees=degrees)
 
+    def _need(self, terms: int) -> Tensor:
+        """Shape (p + 1,). A term has two groups: the rows above its mean, and the others.
+
+        A cohort that is too large to be its own sample can be short only of clusters.
+        """
+        problem, sample = self.problem, self.sample
+        need = sample.x.new_zeros(problem.design.width + 1)
+        if not sample.is_whole and sample.outcome.cluster is None:
+            return need
+        outcome = sample.outcome.restricted(problem.options.horizon)
+        need_of = partial(groups_need, outcome=outcome, by_events=sample.is_whole)
+        is_above = sample.x > problem.design.mean
+        need[SLOPES] = need_of(is_above).maximum(need_of(~is_above)) * ~problem.design.constant.to(
+            need.device
+        )
+        for effect in problem.terms.effects:
+            columns = slice(effect.columns.start, effect.columns.stop)
+            if effect.levels is not None and len(effect.columns) > 1:
+                is_reference = ~sample.x[:, columns].any(1, keepdim=True)
+                need[columns] = need[columns].maximum(need_of(is_reference))
+        return need.clamp_min(cohorts_need(problem.follow_up.restricted, terms))
+
     def information_weights(self) -> Tensor:
-        """Shape (n,): about how much each row informs the slopes."""
-        event = self.problem.follow_up.restricted.event
+        """Shape (n,): about how much each row of the sample informs the slopes."""
+        event = self.sample.outcome.restricted(self.problem.options.horizon).event
         return _CENSORED_INFORMATION + (1 - _CENSORED_INFORMATION) * event.double()
 
     @property
-    def has_leverage(self) -> bool:
-        """Whether its sandwich already allows for leverage."""
-        return False
+    def leverage_left(self) -> float:
+        """The share of the allowance for leverage that its own sandwich does not make."""
+        return 1.0
 
     def design_effects(self, pilot: Tensor) -> Tensor:
         """From each feature times the martingale residual of the times, relative to the pilot's.

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ..._errors import InputError
+from ..._errors import Note
 from ..._progress import progress
 from ...censoring._outcome import Outcome
 from ...censoring._split import bootstrap_sample, folds, generator
@@ -44,8 +44,12 @@ def resample(
     lost = count - int(determined[used].min()) if used.any() else 0
     if lost:
         notes.append(
-            f"Up to {lost} of {count} resamples could not determine a coefficient and were left "
-            "out of its standard error, which may be too small. Some features have few events."
+            Note(
+                f"Up to {lost} of {count} resamples could not determine a coefficient and were "
+                "left out of its standard error, which may be too small. Some features have few "
+                "events.",
+                "resamples_lost",
+            )
         )
     frequency = selected.nanmean(0) if is_bootstrap and any(lams) else None
     return Uncertainty(kind, stderr, covariance, frequency, notes)
@@ -89,11 +93,6 @@ def _bootstrap_samples(problem: Problem, count: int) -> Iterator[tuple[Tensor, O
 
 def _jackknife_samples(problem: Problem, count: int) -> Iterator[tuple[Tensor, Outcome]]:
     observed = problem.observed
-    if observed.case_weights is not None and observed.has_counts and observed.cluster is None:
-        raise InputError(
-            "stderr='jackknife' leaves out whole rows, so it does not support case_weights that "
-            "are counts. Use 'sandwich' or 'bootstrap'."
-        )
     group = folds(problem.follow_up.restricted, count, problem.options.seed)
     for k in range(count):
         index = (group != k).nonzero()[:, 0]

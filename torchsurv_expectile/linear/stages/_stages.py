@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._errors import listing
+from ..._errors import Note, listing
 from ...design._layout import SLOPES, joined
 from ...nn._penalty import adaptive_strength
 from .._solution import Solution, not_converged_note
@@ -30,8 +30,30 @@ class Stages:
         constant = self._constant_terms()
         self.usable = joined(~constant, self.problem.options.fit_intercept)
         self.identified = self.identify(self.usable)
+        self._copies = self._later_copies()
+        if self._copies.any() and self.problem.options.handling.fits_law:
+            # Its BIC inverts the pilot's covariance, which copies would make singular.
+            self.usable &= ~self._copies
+            self.identified = self.identify(self.usable)
         self.solver.begin(self.identified)
         self.notes = self.identified.notes + self._constant_notes(constant)
+        if self._copies.any():
+            names = (
+                repr(self.problem.terms.names[j]) for j in self._copies.nonzero()[:, 0].tolist()
+            )
+            note = f"A copy of an earlier feature, so never selected: {listing(names)}."
+            self.notes.append(Note(note, "collinear"))
+
+    def _later_copies(self) -> Tensor:
+        """Shape (p + 1,). The lasso could split an effect among copies, so the first gets it."""
+        problem, copies = self.problem, torch.zeros_like(self.usable)
+        if problem.options.lam == 0 or self.identified.wide or problem.groups is not None:
+            return copies
+        suspects = (self.identified.undetermined[SLOPES] & problem.penalised).nonzero()[:, 0]
+        gram = self.solver.quadratic.gram[suspects[:, None], suspects]
+        size = gram.diagonal().sqrt()
+        is_copy = ((gram / size / size[:, None]).abs() > 1 - 1e-12).triu(1).any(0)
+        return copies.index_copy_(0, suspects, is_copy)
 
     def _constant_terms(self) -> Tensor:
         options, gram = self.problem.options, self.solver.quadratic.gram
@@ -43,11 +65,16 @@ class Stages:
     def _constant_notes(self, constant: Tensor) -> list[str]:
         everywhere, constant = self.problem.design.constant, constant & ~self.problem.left_out
         kinds = {"": constant & everywhere, " among the events": constant & ~everywhere}
-        notes = []
+        notes: list[str] = []
         for where, marked in kinds.items():
             names = [repr(self.problem.terms.names[j]) for j in marked.nonzero()[:, 0].tolist()]
             if names:
-                notes.append(f"Constant{where}, so given coefficient 0: {listing(names)}.")
+                notes.append(
+                    Note(
+                        f"Constant{where}, so given coefficient 0: {listing(names)}.",
+                        "constant_feature",
+                    )
+                )
         return notes
 
     def identify(self, used: Tensor) -> Identified:
@@ -77,7 +104,7 @@ class Stages:
             strength *= problem.design.scale.to(strength.device) ** (gamma - 1)
         penalised = joined(problem.penalised, False)
         strength = torch.where(penalised, joined(strength, 0.0), unpenalised.strength)
-        return Penalty(strength, unpenalised.ridge)
+        return Penalty(strength.masked_fill(self._copies, torch.inf), unpenalised.ridge)
 
     def penalised(self, lam: float) -> Tensor:
         """The second stage's coefficients."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._errors import counted, listing
+from ..._errors import Caution, Note, counted, listing
 from ...design._layout import INTERCEPT
 from .._solution import Solution, Uncertainty
 from ..solver._solver import Refit
@@ -15,7 +15,7 @@ from ._resampling import resample
 
 # Beyond this many coefficients, each level is taken alone and only standard errors are kept.
 MOST_JOINT = 2_000
-_ENOUGH_CLUSTERS = 30
+_ENOUGH_CLUSTERS, _EVENTS_EACH = 10, 2
 
 
 def uncertainty(
@@ -49,6 +49,13 @@ def uncertainty(
     if found.covariance is not None:
         unknown = found.stderr[used].isnan()
         found.covariance.masked_fill_(unknown | unknown[:, None], torch.nan)
+    events, count = follow_up.diagnostics.events, int(used.sum(1).max())
+    if events < _EVENTS_EACH * count and found.stderr.isfinite().any():
+        note = (
+            f"There are only {counted(events, 'event')} for {counted(count, 'coefficient')}, so "
+            "the intervals may be too narrow. Use fewer terms."
+        )
+        group_notes.append(Caution(note, "few_events_for_terms"))
     return found._replace(notes=[*found.notes, *group_notes, *cluster_notes])
 
 
@@ -93,9 +100,10 @@ def _withheld_for_groups(groups: Sequence[Group], used: Tensor) -> tuple[Tensor,
         withheld[:, INTERCEPT] |= is_fitted & group.is_reference
         if group.events and is_fitted.any():  # a group with none has a caution of its own
             named.append(f"{group.label} ({counted(int(group.events), 'event')})")
-    note = (
+    note = Note(
         f"Intervals and p-values that rest on {listing(named)} are withheld: with so few events "
-        "they would be far too confident. Join rare levels, or choose another reference."
+        "they would be far too confident. Join rare levels, or choose another reference.",
+        "intervals_withheld",
     )
     return withheld, [note] if named else []
 
@@ -107,5 +115,9 @@ def _withheld_for_clusters(clusters: int, used: Tensor) -> tuple[Tensor, list[st
     too_few = clusters <= used.sum(1, keepdim=True)
     if clusters >= _ENOUGH_CLUSTERS and not too_few.any():
         return too_few, []
-    verdict = "are withheld" if too_few.any() else "are probably too narrow"
-    return too_few, [f"With only {counted(clusters, 'cluster')}, the intervals {verdict}."]
+    verdict = "are withheld" if too_few.any() else "may be too narrow"
+    return too_few, [
+        Caution(
+            f"With only {counted(clusters, 'cluster')}, the intervals {verdict}.", "few_clusters"
+        )
+    ]

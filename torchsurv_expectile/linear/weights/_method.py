@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from ..._errors import Caution, listing
+from ..._errors import Caution, Note, listing
 from ...censoring._curves import CurveModel
 from ...censoring._levels import central_level
 from ...censoring._outcome import Outcome
@@ -41,6 +41,8 @@ class WeightsMethod(TwoStageMethod):
         return weighted_sandwich(self.problem, refits)
 
     def information_weights(self) -> Tensor:
+        if not self.sample.is_whole:
+            return super().information_weights()
         return self.problem.follow_up.weighted.weights
 
     def curves(self, solutions: Sequence[Solution]) -> CurveModel:
@@ -58,7 +60,8 @@ class WeightsMethod(TwoStageMethod):
     def _dependence_cautions(self) -> list[str]:
         """Name the features that censoring depends on, the clearest first."""
         problem = self.problem
-        if problem.observed.weights is not None or problem.follow_up.restricted.event.all():
+        is_uncensored = problem.follow_up.restricted.event.all()
+        if problem.observed.weights is not None or is_uncensored or not problem.design.width:
             return []
         outcome = self.sample.outcome.restricted(problem.options.horizon)
         blamed = blamed_for_censoring(self.sample.x, outcome, problem.terms.effects)
@@ -68,7 +71,8 @@ class WeightsMethod(TwoStageMethod):
             Caution(
                 f"Censoring depends on {listing(map(repr, blamed))}, which the weights assume it "
                 "does not, so effects may be false. Give groups of that feature as strata, or "
-                "set censoring to 'model'."
+                "set censoring to 'model'.",
+                "dependent_censoring",
             )
         ]
 
@@ -101,5 +105,7 @@ def weighted_sandwich(problem: Problem, refits: Sequence[Refit]) -> tuple[Tensor
     # Capped weights and the user's own do not follow our curve.
     estimated = problem.observed.weights is None and not follow_up.diagnostics.clipped
     covariance = sandwich(problem.design, follow_up.weighted, refits, estimated=estimated)
-    note = "The sandwich treats these weights as fixed, which tends to widen it."
+    note = Note(
+        "The sandwich treats these weights as fixed, which tends to widen it.", "weights_fixed"
+    )
     return covariance, [] if estimated else [note]

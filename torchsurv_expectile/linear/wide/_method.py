@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from ..._errors import Note
 from ...censoring._curves import CurveModel, Curves
 from ...censoring._levels import central_level
 from ...design._sample import Sample
@@ -44,11 +45,12 @@ class WideMethod(Method):
         facts = problem.follow_up.facts() | {"Tail": tail_fact(beyond)} | self._ridge_facts()
         selects = problem.options.lam
         remedy = "the lasso's pilot is a ridge fit" if selects else "a ridge shrinks them all"
-        note = (
+        note = Note(
             f"There are more coefficients ({problem.design.width + 1:,}) than events "
             f"({problem.observed.events:,}), so {remedy}. It is for prediction: there are no "
             "standard errors, and scores on the fitted rows flatter it. Set cross_validate for "
-            "honest ones."
+            "honest ones.",
+            "more_terms_than_events",
         )
         return Account(facts, [note, *tail_notes(beyond)], overfits=True)
 

@@ -12,8 +12,9 @@ from sklearn.linear_model import LogisticRegression
 
 import torchsurv_expectile as tse
 from tests.support import MODEL, close, trial
-from torchsurv_expectile.fits.analysis.adjusted import _cohort, _regression, _tables
+from torchsurv_expectile.fits.analysis.adjusted import _cohort, _tables
 from torchsurv_expectile.fits.analysis.adjusted._corrected_curve import falling
+from torchsurv_expectile.linear.solver import _regression
 
 ROWS = trial(400, confounding=0.7)
 FIT = tse.analyze(ROWS, treatment="arm", treatment_horizon=4)
@@ -183,7 +184,7 @@ def test_a_band_stays_narrow_where_nearly_all_are_alive():
 
 
 @pytest.mark.parametrize("corrected", [True, False])
-def test_subgroups_are_adjusted_apart_and_their_differences_are_tested(corrected):
+def test_subgroups_are_adjusted_apart_and_their_differences_are_tested(corrected, plain_sandwich):
     table = FIT.adjusted_restricted_mean(ROWS, "arm", 3, by="sex", corrected=corrected)
     assert table.group.tolist() == ["f", "f", "m", "m"]
     apart = [

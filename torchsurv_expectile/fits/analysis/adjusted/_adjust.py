@@ -1,27 +1,32 @@
 """Every arm's adjusted curve for one cohort or subgroup, and what limits them."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from ...._errors import Caution, InputError, counted, listing
+from ...._errors import Caution, InputError, Note, counted, listing
 from ...._tensors import CPU
 from ....censoring._at_risk import ENOUGH_AT_RISK, AtRisk
 from ....censoring._outcome import Outcome
+from ....design._small_samples import Allowance, allowance, cohorts_need, groups_need
 from ....linear.stages._groups import LEAST_EVENTS
 from ..._result import LinearResult
+from .._coefficients import typical_degrees
 from ._arms import Arms
 from ._cohort import ArmedCohort, ArmOutcomes
-from ._corrected_curve import CorrectedCurve, falling
+from ._corrected_curve import CorrectedCurve, monotone
 from ._correction import ArmOnGrid, Correction
-from ._curve import AdjustedCurve, Span, UnknownCurve
+from ._curve import AdjustedCurve, Span, UnknownCurve, Widening
 from ._estimated import Source, without_errors
 from ._law_curve import LawCurve, Units, typical_rows
 
 _TAIL_ROWS = 2_000
 _MOST_UNLIKE, _MOST_BOUNDED = 0.05, 0.05
-_LEAST_CLUSTERS = 5
+_LEAST_CLUSTERS, _ENOUGH_EVENTS = 5, 8
+_DEGREES_EACH_EVENT, _FEW_DEGREES = 2, 60
 _MOST_MOVED = 0.1
 _ALONE = "the law's alone"
 # A start of follow-up before which the law puts fewer events than this share needs no note.
@@ -85,7 +90,8 @@ class Adjuster:
         curves = self.from_law(sample.features, sample.outcome, Units(sample.outcome)).curves
         note = Caution(
             "With more terms than events, the adjusted results cannot be corrected by the outcome, "
-            "and rest on the law alone."
+            "and rest on the law alone.",
+            "not_corrected",
         )
         return Adjusted(curves, [note], observed)
 
@@ -96,7 +102,10 @@ class Adjuster:
             return UnknownCurve(span)
         terms = self._arms.terms_under(arm, features.to(CPU))
         model, errors = self._arms.model, self._law_errors
-        return LawCurve(model, terms, outcome.to(CPU), span, law_errors=errors, units=units)
+        curve = LawCurve(model, terms, outcome.to(CPU), span, law_errors=errors, units=units)
+        if (degrees := typical_degrees(self._result, self._arms.terms)) is not None:
+            curve.widening = Widening(need=float(degrees < _FEW_DEGREES), degrees=degrees)
+        return curve
 
     def corrected(
         self, cohort: ArmedCohort, earliest: float = 0.0, *, of_cause: bool = False
@@ -109,8 +118,11 @@ class Adjuster:
         notes = self._entry_notes(cohort, correction)
         if self._withholds_all:
             notes.append(
-                "The fit withholds its standard errors, so the adjusted results have no intervals "
-                "either. A model with fewer terms may have them."
+                Note(
+                    "The fit withholds its standard errors, so the adjusted results have no "
+                    "intervals either. A model with fewer terms may have them.",
+                    "intervals_withheld",
+                )
             )
         for arm, observed in enumerate(correction.observed):
             label = self._arms.label(arm)
@@ -121,7 +133,8 @@ class Adjuster:
                 notes.append(
                     Caution(
                         f"Fewer than {ENOUGH_AT_RISK} subjects with {label} were at risk together, "
-                        f"so that adjusted curve is {'unknown' if self._arms.rival else _ALONE}."
+                        f"so that adjusted curve is {'unknown' if self._arms.rival else _ALONE}.",
+                        "few_at_risk",
                     )
                 )
                 continue
@@ -132,10 +145,22 @@ class Adjuster:
             elif reason := _reason_to_withhold(observed, self._is_withheld, of_cause):
                 survival = without_errors(survival.value)
                 notes.append(
-                    f"The adjusted results for {label} have no intervals: it has {reason}."
+                    Note(
+                        f"The adjusted results for {label} have no intervals: it has {reason}.",
+                        "intervals_withheld",
+                    )
                 )
             tail = partial(self._tail, arm, sample.features, sample.outcome, span)
             curves.append(CorrectedCurve(survival, clock, span, tail))
+            curves[-1].widening = _widening(cohort, observed, of_cause)
+            if survival.stderr.isfinite().all() and _events(observed, of_cause) < _ENOUGH_EVENTS:
+                notes.append(
+                    Caution(
+                        f"{label} has only {counted(round(_events(observed, of_cause)), 'event')}, "
+                        "so its intervals and those of its differences may be too narrow.",
+                        "few_events_in_arm",
+                    )
+                )
         return Adjusted(curves, self._overlap_notes(on_grid) + notes, correction.observed)
 
     def _tail(self, arm: int, features: Tensor, outcome: Outcome, span: Span) -> AdjustedCurve:
@@ -143,7 +168,7 @@ class Adjuster:
             return UnknownCurve(span)
         model = self._arms.model
         terms, outcome = self._arms.terms_under(arm, features).to(CPU), outcome.to(CPU)
-        rows = typical_rows(model.curves(terms, terms[:, 0]).location, outcome.mass, _TAIL_ROWS)
+        rows = typical_rows(model.curves(terms, terms.sum(1)).location, outcome.mass, _TAIL_ROWS)
         errors = self._tail_errors
         return LawCurve(model, terms[rows], outcome[rows], span, law_errors=errors, units=None)
 
@@ -155,16 +180,18 @@ class Adjuster:
             if curve.unlike > _MOST_UNLIKE
         ]
         if unlike:
-            note = (
+            note = Note(
                 f"The groups of {arms.feature} overlap poorly: given their other features, "
                 f"{listing(unlike, most=3)}. For them the adjusted results rest on the law alone, "
-                "and the intervals are too narrow. Keep to subjects who could have had each."
+                "and the intervals are too narrow. Keep to subjects who could have had each.",
+                "poor_overlap",
             )
             return [Caution(note)]
         bounded = [arms.label(arm) for arm, c in on_grid.items() if c.bounded > _MOST_BOUNDED]
-        note = (
+        note = Note(
             f"Some kinds of subject with {listing(bounded)} were rarely followed to the end, so "
-            "their weights were bounded. Late in follow-up, the adjusted results lean on the law."
+            "their weights were bounded. Late in follow-up, the adjusted results lean on the law.",
+            "weights_bounded",
         )
         return [Caution(note)] if bounded else []
 
@@ -174,30 +201,49 @@ class Adjuster:
         sample = cohort.sample
         terms = self._arms.schema.from_features(sample.features)
         start = terms.new_tensor([correction.start])
-        alive = self._arms.model.curves(terms, terms[:, 0]).at(start).mean()
+        alive = self._arms.model.curves(terms, terms.sum(1)).at(start).mean()
         had_event = any(arm.curve.at(start) < 1 for arm in correction.observed)
-        note = (
+        note = Note(
             f"Too few had entered before time {correction.start:.4g}, so the adjusted results are "
-            "for those who live to that time."
+            "for those who live to that time.",
+            "late_start",
         )
         return [Caution(note)] if had_event or alive < 1 - _LITTLE_LOST else []
 
 
 def _impossible_notes(label: str, survival: Tensor) -> list[str]:
     """A mean of corrections may rise or leave [0, 1] a little. Far, and it is mostly noise."""
-    moved = float((falling(survival) - survival).abs().max())
-    note = (
+    moved = float((monotone(survival) - survival).abs().max())
+    note = Note(
         f"The corrected curve for {label} had to be moved by up to {100 * moved:.0f} percentage "
         "points to be a survival curve, so the data cannot support it. A few subjects outlived the "
-        "law by far, or few were at risk. Improve the model, or keep to times with more at risk."
+        "law by far, or few were at risk. Improve the model, or keep to times with more at risk.",
+        "unsupported_curve",
     )
     return [Caution(note)] if moved > _MOST_MOVED else []
 
 
-def _reason_to_withhold(observed: AtRisk, needs_several: bool, of_cause: bool) -> str | None:
-    cluster, events = observed.outcome.cluster, observed.events
+def _events(observed: AtRisk, of_cause: bool) -> float:
+    return observed.events - (observed.outcome.swapped().events if of_cause else 0)
+
+
+def _widening(cohort: ArmedCohort, observed: AtRisk, of_cause: bool) -> Widening:
+    """That of a mean over the arm's subjects or clusters, with no more degrees than events."""
+    outcome = observed.outcome
     if of_cause:
-        events -= observed.outcome.swapped().events
+        outcome = replace(outcome, event=outcome.event & ~outcome.swapped().event)
+    ones = torch.ones_like(outcome.time)
+    terms = len(cohort.arms.schema.terms)
+    need = max(cohorts_need(cohort.outcome, terms), float(groups_need(ones[:, None], outcome)))
+    if not need:
+        return Widening()
+    inflation, degrees = allowance(ones[:, None], ones, outcome)
+    degrees = degrees.clamp_max(max(_DEGREES_EACH_EVENT * _events(observed, of_cause), 1))
+    return Widening(need, *map(float, Allowance(inflation, degrees).in_part(need)))
+
+
+def _reason_to_withhold(observed: AtRisk, needs_several: bool, of_cause: bool) -> str | None:
+    cluster, events = observed.outcome.cluster, _events(observed, of_cause)
     if not events:
         return "no events"
     if needs_several and events < LEAST_EVENTS:

@@ -11,6 +11,8 @@ from ._clock import Clock
 from ._curve import AdjustedCurve, Span
 from ._estimated import Estimated, Source
 
+_MOST_LIFT = 0.002
+
 
 def falling(values: Tensor) -> Tensor:
     """The nearest sequence that never rises and stays in [0, 1], in least squares.
@@ -23,6 +25,11 @@ def falling(values: Tensor) -> Tensor:
     means = (sums[1:] - sums[:-1, None]) / lengths
     greatest = means.masked_fill(lengths < 1, -torch.inf).flip(1).cummax(1).values.flip(1)
     return greatest.masked_fill(lengths < 1, torch.inf).amin(0).clamp(0, 1)
+
+
+def monotone(values: Tensor) -> Tensor:
+    """``falling``, but a later rise can lift a value by very little: it must not rest on those."""
+    return falling(values).minimum((values.cummin(0).values + _MOST_LIFT).clamp_min(0))
 
 
 class CorrectedCurve(AdjustedCurve):
@@ -40,7 +47,7 @@ class CorrectedCurve(AdjustedCurve):
         self.span = span
         self._clock = clock
         self._make_tail = tail
-        self._values = pad(falling(on_grid.value), (1, 0), value=1)
+        self._values = pad(monotone(on_grid.value), (1, 0), value=1)
         self._slopes = {source: pad(slopes, (1, 0)) for source, slopes in on_grid.slopes.items()}
         falls = {source: slopes.diff(dim=1) for source, slopes in self._slopes.items()}
         self._fall_stderr = Estimated(on_grid.value, falls).stderr

@@ -18,6 +18,7 @@ from ....censoring._aalen_johansen import AalenJohansen
 from ....censoring._at_risk import AtRisk
 from ....censoring._outcome import Outcome
 from ....censoring._split import weighted_quantiles
+from ....linear.solver._regression import Centred
 from ._clock import Clock
 from ._cohort import ArmedCohort, ArmOutcomes, Block
 from ._curve import Span
@@ -25,7 +26,6 @@ from ._dropout import Dropout
 from ._estimated import Estimated
 from ._moments import Moments
 from ._propensity import Propensity
-from ._regression import Centred
 from ._residuals import GridLaws, Residuals, from_start
 
 _EVENT_STRETCHES, _CENSORING_STRETCHES = 36, 12

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...._intervals import half_widths
 from ._estimated import Estimated, without_errors
 
 
@@ -17,11 +18,25 @@ class Span(NamedTuple):
     end: float
 
 
+class Widening(NamedTuple):
+    """What an arm's intervals need for having few subjects, events or clusters."""
+
+    need: float = 0.0
+    """From 0 for none to 1."""
+    inflation: float = 1.0
+    degrees: float | None = None
+
+    def z(self, confidence: float) -> float:
+        """The number of standard errors in half an interval."""
+        return float(half_widths(self.inflation, self.degrees, confidence))
+
+
 class AdjustedCurve(ABC):
     """S(t), the mean survival of a cohort with everyone given one arm. All is on the CPU."""
 
     is_corrected: bool
     span: Span
+    widening = Widening()
 
     @abstractmethod
     def at(self, times: Tensor) -> Estimated:

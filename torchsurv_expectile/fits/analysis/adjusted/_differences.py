@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._observed import chi_square_tail
+from ...._intervals import Z95, half_widths, joint_p_values, p_values
 from ._estimated import Estimated
-from ._statistics import Statistic, z_of
+from ._statistics import Statistic
 
 _DIFFERENCE = ("difference", "difference_stderr", "difference_lower", "difference_upper", "p_value")
 
@@ -32,18 +32,23 @@ def columns_of(name: str, arms: Sequence[Statistic], confidence: float) -> dict[
 def _difference(arm: Statistic, reference: Statistic, confidence: float) -> list[Tensor]:
     """The parts that ``_DIFFERENCE`` names."""
     difference = arm.estimate - reference.estimate
-    value, stderr, z = difference.value, difference.stderr, z_of(confidence)
-    below = above = stderr
-    if arm.sides is not None and reference.sides is not None:
-        # Zou and Donner's interval joins the two sides that push the difference the same way.
-        correlation = arm.estimate.correlation(reference.estimate)
-        below = _joined(arm.sides[0], reference.sides[1], correlation)
-        above = _joined(arm.sides[1], reference.sides[0], correlation)
-    towards_zero = torch.where(value > 0, below, above)
-    p_value = torch.special.erfc((value / towards_zero).abs() / 2**0.5)
+    value, correlation = difference.value, arm.estimate.correlation(reference.estimate)
+
+    def sides(confidence: float) -> tuple[Tensor, Tensor]:
+        """Zou and Donner join the two sides that push the difference the same way."""
+        own, other = arm.sides(confidence), reference.sides(confidence)
+        if not (arm.is_lopsided or reference.is_lopsided):
+            return difference.stderr, difference.stderr
+        return _joined(own[0], other[1], correlation), _joined(own[1], other[0], correlation)
+
+    below, above = (half_widths(side, None, confidence) for side in sides(confidence))
+    towards_zero = torch.where(value > 0, *sides(0.95))
     is_rounding = _is_rounding(difference, arm.estimate, reference.estimate)
-    p_value.masked_fill_(towards_zero.isinf() | is_rounding, torch.nan)
-    return [value, stderr, value - z * below, value + z * above, p_value]
+    p_value = p_values(value, towards_zero).masked_fill_(
+        towards_zero.isinf() | is_rounding, torch.nan
+    )
+    lower, upper = (end.clamp(-arm.most, arm.most) for end in (value - below, value + above))
+    return [value, difference.stderr, lower, upper, p_value]
 
 
 def _is_rounding(gap: Estimated, *parts: Estimated) -> Tensor:
@@ -63,21 +68,23 @@ def interaction_p_values(groups: Sequence[Sequence[Statistic]]) -> Tensor:
 
     With d the subgroups' differences less the first subgroup's, χ² = dᵀ Var(d)⁻¹ d.
     """
-    p_values = [torch.full_like(groups[0][0].lower, torch.nan)]
+    tests = [torch.full_like(groups[0][0].lower, torch.nan)]
     for arm in range(1, len(groups[0])):
         first, *others = (group[arm].estimate - group[0].estimate for group in groups)
         gaps = [other - first for other in others]
         if not gaps:
-            p_values.append(p_values[0])
+            tests.append(tests[0])
             continue
+        each = [group[k].widening.z(0.95) / Z95 for group in groups for k in (0, arm)]
+        widening = sum(each) / len(each)
         is_fixed = torch.stack([_is_rounding(gap, groups[0][arm].estimate) for gap in gaps]).any(0)
-        p_values.append(_wald(gaps).masked_fill_(is_fixed, torch.nan))
-    return torch.stack(p_values)
+        tests.append(_wald(gaps, widening).masked_fill_(is_fixed, torch.nan))
+    return torch.stack(tests)
 
 
-def _wald(gaps: Sequence[Estimated]) -> Tensor:
+def _wald(gaps: Sequence[Estimated], widening: float) -> Tensor:
     scores = torch.stack([gap.value / gap.stderr for gap in gaps], dim=1)
     rows = [torch.stack([gap.correlation(other) for other in gaps], dim=1) for gap in gaps]
     inverse = torch.linalg.pinv(torch.stack(rows, dim=1), hermitian=True)
     statistic = (scores[:, None] @ inverse @ scores[:, :, None]).flatten()
-    return chi_square_tail(statistic, torch.full_like(statistic, len(gaps)))
+    return joint_p_values(statistic / widening**2, len(gaps))

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from ....censoring._kaplan_meier import from_the_end, risk_sets
 from ....censoring._outcome import Outcome
-from ._regression import maximise
+from ....linear.solver._regression import maximise
 
 _LEAST_DROPOUTS = 5
 # A risk of dropping out is held within this logarithm of the mean's.

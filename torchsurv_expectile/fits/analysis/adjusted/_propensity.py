@@ -6,7 +6,7 @@ from torch.nn.functional import softplus
 
 from ....censoring._outcome import Outcome
 from ....design._layout import joined
-from ._regression import Centred, maximise
+from ....linear.solver._regression import Centred, maximise
 
 
 class Propensity:

@@ -1,16 +1,14 @@
 """Survival, restricted means and quantiles of an adjusted curve, each with its interval."""
 
-from statistics import NormalDist
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ._curve import AdjustedCurve
+from ...._intervals import Z95, half_widths
+from ._curve import AdjustedCurve, Widening
 from ._estimated import Estimated
-
-# A quantile's standard error and its tests come from its limits at this confidence.
-_Z95 = NormalDist().inv_cdf(0.975)
 
 
 class Statistic(NamedTuple):
@@ -21,12 +19,39 @@ class Statistic(NamedTuple):
     upper: Tensor
     is_beyond: Tensor
     """Whether it rests on times outside follow-up."""
-    sides: tuple[Tensor, Tensor] | None = None
-    """For a lopsided interval, the standard errors below and above the estimate."""
+    sides: Callable[[float], tuple[Tensor, Tensor]]
+    """For a confidence level, the standard errors that give its limits below and above."""
+    most: Tensor | float = torch.inf
+    """The largest possible difference between two arms."""
+    widening: Widening = Widening()
+    is_lopsided: bool = True
+    """Whether ``sides`` are other than the standard error."""
 
 
-def z_of(confidence: float) -> float:
-    return NormalDist().inv_cdf((1 + confidence) / 2)
+def _of_share(
+    estimate: Estimated,
+    start: float,
+    length: float,
+    is_beyond: Tensor,
+    curve: AdjustedCurve,
+    confidence: float,
+) -> Statistic:
+    """For an estimate that lies between ``start`` and ``start + length``."""
+    value, stderr, widening = estimate.value, estimate.stderr, curve.widening
+
+    def limits(confidence: float) -> list[Tensor]:
+        ends = _share_interval((value - start) / length, stderr / length, widening.z(confidence))
+        return [start + length * end for end in ends]
+
+    def sides(confidence: float) -> tuple[Tensor, Tensor]:
+        z = half_widths(1.0, None, confidence)
+        below, above = (
+            stderr.lerp((end - value).abs() / z, widening.need) for end in limits(confidence)
+        )
+        return below, above
+
+    lower, upper = limits(confidence)
+    return Statistic(estimate, lower, upper, is_beyond, sides, length, widening, widening.need > 0)
 
 
 def _survival(curve: AdjustedCurve, times: Tensor, given: float) -> Estimated:
@@ -40,8 +65,7 @@ def survival(curve: AdjustedCurve, times: Tensor, given: float, confidence: floa
     estimate = _survival(curve, times, given)
     is_later = (times > given).double()  # until then it is 1 for certain
     estimate = estimate.moved_to(estimate.value.clamp(0, 1), is_later)
-    lower, upper = _share_interval(estimate.value, estimate.stderr, z_of(confidence))
-    return Statistic(estimate, lower, upper, times.clamp_min(given) > curve.span.end)
+    return _of_share(estimate, 0, 1, times.clamp_min(given) > curve.span.end, curve, confidence)
 
 
 def restricted_mean(curve: AdjustedCurve, end: float, given: float, confidence: float) -> Statistic:
@@ -51,11 +75,8 @@ def restricted_mean(curve: AdjustedCurve, end: float, given: float, confidence: 
         alive = curve.at(estimate.value.new_tensor([given]))
         later = (estimate - curve.area(given)) / alive
         estimate = later.moved_to(given + later.value, 1.0)
-    length = end - given
-    share, stderr = (estimate.value - given) / length, estimate.stderr / length
-    lower, upper = _share_interval(share, stderr, z_of(confidence))
-    is_beyond = torch.full_like(share, end > curve.span.end, dtype=torch.bool)
-    return Statistic(estimate, given + length * lower, given + length * upper, is_beyond)
+    is_beyond = torch.full_like(estimate.value, end > curve.span.end, dtype=torch.bool)
+    return _of_share(estimate, given, end - given, is_beyond, curve, confidence)
 
 
 def incidence(curve: AdjustedCurve, times: Tensor, confidence: float) -> Statistic:
@@ -71,13 +92,23 @@ def time_lost(curve: AdjustedCurve, times: Tensor, confidence: float) -> Statist
     lower, upper, is_beyond = (
         torch.cat(same) for same in zip(*(p[1:4] for p in parts), strict=True)
     )
-    return _taken_from(Statistic(sum(estimates[1:], estimates[0]), lower, upper, is_beyond), times)
+
+    def sides(confidence: float) -> tuple[Tensor, Tensor]:
+        below, above = map(torch.cat, zip(*(part.sides(confidence) for part in parts), strict=True))
+        return below, above
+
+    estimate = sum(estimates[1:], estimates[0])
+    area = Statistic(estimate, lower, upper, is_beyond, sides, times, *parts[0][-2:])
+    return _taken_from(area, times)
 
 
 def _taken_from(statistic: Statistic, whole: Tensor | float) -> Statistic:
-    estimate, lower, upper, is_beyond, _ = statistic
-    rest = estimate.moved_to(whole - estimate.value, -1.0)
-    return Statistic(rest, whole - upper, whole - lower, is_beyond)
+    return statistic._replace(
+        estimate=statistic.estimate.moved_to(whole - statistic.estimate.value, -1.0),
+        lower=whole - statistic.upper,
+        upper=whole - statistic.lower,
+        sides=lambda confidence: statistic.sides(confidence)[::-1],
+    )
 
 
 def quantile(
@@ -94,7 +125,9 @@ def quantile(
     stderr = there.stderr.masked_fill(time.isnan(), torch.nan)
     is_beyond = ~(time <= curve.span.end)
 
-    margins = shares.new_tensor([z_of(confidence), _Z95, -z_of(confidence), -_Z95])
+    # Its standard error and its tests come from its 95% limits.
+    z, z_95 = curve.widening.z(confidence), curve.widening.z(0.95)
+    margins = shares.new_tensor([z, z_95, -z, -z_95])
     levels = alive * (1 - shares + margins[:, None] * stderr)
     needs_tail = extrapolate and bool(is_beyond.any() or not curve.is_corrected)
     limits = curve.time_of(levels.flatten(), extrapolate=needs_tail)
@@ -104,10 +137,10 @@ def quantile(
         is_unbounded |= (limits > curve.span.end) & ~is_beyond
     lower, lower_95, upper, upper_95 = limits.masked_fill(is_unbounded, torch.inf)
 
-    below, above = (time - lower_95) / _Z95, (upper_95 - time) / _Z95
+    below, above = (time - lower_95) / Z95, (upper_95 - time) / Z95
     time_stderr = torch.where(above.isinf(), below, (below + above) / 2)
     estimate = there.moved_to(time, time_stderr / stderr.clamp_min(1e-300))
-    return Statistic(estimate, lower, upper, is_beyond, (below, above))
+    return Statistic(estimate, lower, upper, is_beyond, lambda _: (below, above))
 
 
 def _share_interval(share: Tensor, stderr: Tensor, z: float) -> tuple[Tensor, Tensor]:

@@ -1,17 +1,24 @@
 """The tables of ``LinearFit``'s adjusted methods, for a user's own rows."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
-from ...._errors import InputError, warn
+from ...._errors import InputError, after, warn
+from ...._tensors import CPU, exact
 from ....censoring._at_risk import AtRisk
+from ....censoring._outcome import Outcome
 from ....data._subjects import Subjects
 from ....design._rows import TensorRows
 from ....design._sample import law_sample_size, sample_of
+from ....linear.solver._regression import Centred
+from ..._inputs import features_of
+from ..._predict import design_column
 from ..._result import LinearResult
 from .._request import imputed_rows, subjects_to_adjust
 from .._rubin import pooled_columns, pooled_p_values
@@ -22,6 +29,7 @@ from ._correction import common_start
 from ._curve import AdjustedCurve
 from ._differences import columns_of, interaction_p_values
 from ._law_curve import Units
+from ._propensity import Propensity
 from ._statistics import Statistic
 
 
@@ -95,7 +103,7 @@ class AdjustedTable:
             adjusted = adjuster.corrected(cohort, start, of_cause=self._of_cause)
             where = "" if subjects.by is None else f"With {value_label(subjects.by, label)}: "
             for note in adjusted.notes:
-                warn(type(note)(where + note))
+                warn(after(where, note))
             yield adjusted
 
     def frame(
@@ -182,3 +190,23 @@ def table_for(
     if not members:
         return table(result, None)
     return PooledTable(list(map(table, members, imputed_rows(result.schema, x, len(members)))))
+
+
+def propensities(result: LinearResult, x: Any, feature: str | None) -> pd.DataFrame:
+    """See ``LinearFit.propensity``."""
+    feature = feature or result.record.options.get("treatment")
+    if feature is None:
+        raise InputError("This fit names no treatment, so give the feature.")
+    rows = exact(features_of(replace(result.schema, formula=None), x), CPU)
+    is_complete = rows.isfinite().all(1)
+    features, ones = rows[is_complete], torch.ones_like(rows[:, 0])
+    name = result.schema.design_columns.get("case_weights")
+    weights = design_column(result.schema, x, "case_weights", None) if name else None
+    outcome = Outcome.checked(ones, ones, case_weights=weights).to(CPU)[is_complete]
+    arms = Arms(result, features, feature)
+    centred = Centred(arms.others(features, result.schema.from_features(features)), outcome.mass)
+    model = Propensity(centred, arms.codes(features), outcome, len(arms) + 1)
+    chances = rows.new_full((len(rows), len(arms)), torch.nan)
+    chances[is_complete] = model.chances(centred.z)[:, :-1]
+    index = x.index if isinstance(x, pd.DataFrame) else None
+    return pd.DataFrame(chances.numpy(), index, arms.values)

@@ -1,11 +1,11 @@
-"""The small ridged regressions behind the correction's weights."""
+"""Small regressions with a weak prior, for the models that check or weigh a fit."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ....linear.solver._line_search import halvings
+from ._line_search import halvings
 
 Objective = Callable[[Tensor], tuple[float, Tensor, Tensor]]
 """From coefficients to a log likelihood, its gradient and its information."""
@@ -22,17 +22,17 @@ class Centred:
 
     def __init__(self, x: Tensor, mass: Tensor) -> None:
         share = mass / mass.sum()
-        self._varies = (x.amax(0) > x.amin(0)).nonzero()[:, 0]
-        self._mean = share @ x[:, self._varies]
+        self.varies = (x.amax(0) > x.amin(0)).nonzero()[:, 0]
+        self._mean = share @ x[:, self.varies]
         self.z = self.of(x)
         # The prior follows the covariance, so no choice of units or reference level changes it.
         covariance = (self.z.T * share) @ self.z
         covariance.diagonal().mul_(1 + 1e-6).add_(1e-300)
-        self.precision = covariance * len(self._varies) / _PRIOR_SD**2
+        self.precision = covariance * len(self.varies) / _PRIOR_SD**2
 
     def of(self, x: Tensor) -> Tensor:
         """Other rows, centred alike."""
-        return x[:, self._varies] - self._mean
+        return x[:, self.varies] - self._mean
 
 
 def maximise(objective: Objective, start: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,103 @@
+"""Intervals on little data, and covariates that could stand in for the baseline hazard."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy import optimize, stats
+
+import torchsurv_expectile as tse
+from benchmarks import small_samples
+from tests.support import close, trial
+from torchsurv_expectile.censoring._outcome import Outcome
+from torchsurv_expectile.linear.law._baseline import _cox_z, tied_to_time
+from torchsurv_expectile.linear.solver import _regression
+
+
+def widths(rows, **options):
+    fit = tse.analyze(rows, **options)
+    found = [*(fit.summary().upper - fit.summary().lower)]
+    if "treatment" in options:
+        means = fit._result.record.treatment["means"]
+        found.append(means["difference_upper"][1] - means["difference_lower"][1])
+    return np.array(found)
+
+
+@pytest.mark.parametrize(
+    "options", [{"treatment": "arm"}, {"censoring": "ipcw"}, {"cluster": "site"}]
+)
+def test_a_large_cohort_keeps_its_intervals_and_a_small_ones_widen(options, request):
+    large, small = (trial(n).assign(site=lambda rows: rows.index // 4) for n in (600, 60))
+    options = options | {"features": ["age", "arm", "sex"]}
+    found = widths(large, **options), widths(small, **options)
+    request.getfixturevalue("plain_sandwich")
+    close(found[0], widths(large, **options))
+    assert (found[1] / widths(small, **options) > 1.02).all()
+
+
+def test_a_mean_without_censoring_has_about_students_interval():
+    log_time = np.random.default_rng(0).normal(size=12)
+    row = tse.analyze(pd.DataFrame({"time": np.exp(log_time), "event": 1})).summary().iloc[0]
+    close([row.lower, row.upper], stats.ttest_1samp(log_time, 0).confidence_interval(), 0.01)
+
+
+def test_pooling_has_no_more_degrees_of_freedom_than_complete_data():
+    rows = trial(80)
+    stack = pd.concat(
+        [rows.assign(m=k, age=rows.age + 0.01 * np.sin(k * rows.time)) for k in (1, 2, 3)]
+    )
+    degrees = tse.analyze(stack, imputation="m")._result.estimate.degrees
+    assert degrees.min() > 10 and degrees.max() < 80
+
+
+@pytest.mark.parametrize(
+    "design", ["weights, 60 rows", "5 of 30 clusters treated", "a drift, 150 subjects"]
+)
+def test_misses_without_a_caution_are_rare(design):
+    """The release had 16%, 17% and 60%."""
+    found = [small_samples.one_sample(design, k)[0] for k in range(50)]
+    assert np.mean([one["misses without a caution"] for one in found]) <= 0.1
+
+
+def test_the_check_is_coxs_model(monkeypatch):
+    monkeypatch.setattr(_regression, "_PRIOR_SD", 1e5)
+    draws = np.random.default_rng(0)
+    x, entry = draws.normal(size=(80, 2)), draws.uniform(0, 1, 80).round(1)
+    time, event = (
+        entry + np.exp(x[:, 0] + draws.normal(size=80)).round(1) + 0.1,
+        draws.random(80) < 0.7,
+    )
+
+    def loss(coef):
+        risk, at_risk = np.exp(x @ coef), (entry < time[:, None]) & (time[:, None] <= time)
+        return -np.log(risk / (at_risk @ risk))[event].sum()
+
+    coef, h = optimize.minimize(loss, [0, 0]).x, 1e-3 * np.eye(2)
+    curvature = [
+        [
+            loss(coef + a + b) - loss(coef + a - b) - loss(coef - a + b) + loss(coef - a - b)
+            for a in h
+        ]
+        for b in h
+    ]
+    outcome = Outcome.checked(event, time, entry=entry)
+    found = _cox_z(_regression.Centred(torch.tensor(x), outcome.mass), outcome)
+    close(found, -coef / np.sqrt(np.linalg.inv(np.array(curvature) / 4e-6).diagonal()), 1e-3)
+
+
+def test_which_covariates_are_tied_to_time():
+    draws = np.random.default_rng(0)
+    x = torch.tensor(np.c_[np.arange(400) % 2, draws.normal(size=400)])
+    true = np.exp(x[:, 1].numpy() + draws.normal(size=400))
+
+    def seen_at(visits):
+        place = [np.searchsorted(own, time) for own, time in zip(visits, true, strict=True)]
+        bounds = np.array([own[k - 1 : k + 1] for own, k in zip(visits, place, strict=True)])
+        return Outcome.checked(None, bounds[:, 0], upper=bounds[:, 1])
+
+    assert tied_to_time(
+        x, seen_at([np.arange(0, 999, 0.25 + arm) for arm in x[:, 0].tolist()])
+    ) == [0]
+    assert tied_to_time(x, seen_at([np.r_[0, 2.0 ** np.arange(-2, 12)]] * 400)) == []
+    subject = Outcome(torch.ones(400), torch.ones(400), subject=torch.arange(400) % 200)
+    assert tied_to_time(x, subject) == [1]
