@@ -51,6 +51,8 @@ def test_visits_that_repeat_the_outcome_end_at_the_next():
     assert "visits_repeat_outcome" in codes(fit)
     with pytest.raises(ValueError, match="one row for each subject"):
         fit.validate(visits())
+    with pytest.raises(ValueError, match=r"repeats its subject's final time.*row 450"):
+        tse.analyze(pd.concat([visits(), visits()[:1]], ignore_index=True), id="id", entry="visit")
 
 
 def test_starts_that_went_through_float32_meet():
@@ -129,6 +131,10 @@ def test_a_date_of_death_is_the_event():
     fit = tse.analyze(rows, start="first", end=["died", "seen"], event="died")
     same_fit(fit, FIT)
     close(fit.validate(rows).estimate, FIT.validate(ROWS).estimate, 1e-6)
+    registry = tse.analyze(
+        rows, start="first", end="died", event="died", cutoff="2040-01-01", features="age"
+    )
+    assert registry.diagnostics.events == died.sum()
     days = ROWS[["age"]].assign(died=ROWS.time.where(died), seen=ROWS.time.mask(died))
     same_fit(tse.analyze(days, time=["died", "seen"], event="died"), FIT)
 
@@ -144,6 +150,7 @@ def test_a_fit_without_covariates(censoring, cli):
         [[(ROWS.time > 400).mean()]],
         0.15,
     )
+    close(tse.analyze(rows, ridge="auto").intercept, fit.intercept[1], 1e-6)
     cli(f"analyze a.csv --censoring {censoring} --output a")
     cli(f"fit --data.path a.csv --model.censoring {censoring} --output b")
     assert len(cli("predict --fitted a --data.path a.csv --median").raw.split()) == 151
@@ -194,6 +201,8 @@ def test_scores_on_a_stack_are_pooled(cli):
     estimates, stderrs = (np.array([one[name] for one in each]) for name in ("estimate", "stderr"))
     close(pooled.estimate, estimates.mean(0))
     close(pooled.stderr**2, (stderrs**2).mean(0) + 4 / 3 * estimates.var(0, ddof=1))
+    copies = pd.concat([ROWS] * 3)  # with no imputation's number, the ids make them clusters
+    close(FIT.validate(copies).stderr, FIT.validate(ROWS).stderr, 0.002)
     stack.to_csv("stack.csv", index=False)
     FIT.save("fit")
     for option in ("", "--data.imputation .imp"):

@@ -101,3 +101,20 @@ def test_which_covariates_are_tied_to_time():
     assert tied_to_time(x, seen_at([np.r_[0, 2.0 ** np.arange(-2, 12)]] * 400)) == []
     subject = Outcome(torch.ones(400), torch.ones(400), subject=torch.arange(400) % 200)
     assert tied_to_time(x, subject) == [1]
+
+
+def test_imputations_that_are_all_alike_have_one_fits_limits():
+    rows = trial(80)
+    stack = pd.concat([rows.assign(m=k) for k in (1, 2, 3)])
+    pooled = tse.analyze(stack, imputation="m").adjusted_survival(stack, "arm", [0.2])
+    one = tse.analyze(rows).adjusted_survival(rows, "arm", [0.2])
+    columns = ["lower", "upper", "difference_lower", "difference_upper", "p_value"]
+    close(pooled[columns], one[columns], 1e-6)
+
+
+def test_a_selection_among_few_clusters_has_one_caution_for_each_cause():
+    rows = trial(200).assign(site=np.arange(200) % 4)
+    fit = tse.analyze(rows, cluster="site", lam="bic", tau=[0.2, 0.8], share_selection=True)
+    said = sorted(note.split(", the ")[1] for note in fit.notes if note.code == "few_clusters")
+    assert said == ["intervals are withheld.", "selection may keep much noise."]
+    assert "at most 5%" not in " ".join(str(fit).split())

@@ -244,3 +244,13 @@ def test_from_a_config_to_predictions(tmp_path, monkeypatch, capsys):
         1e-5,
     )
     tse.load("fit").export("fit.pt2")
+
+
+def test_copies_in_clusters_are_no_evidence():
+    selected = []
+    for seed in range(4):
+        x, event, time = (part.repeat(5, 0) for part in cohort(150, 4, signal=0, seed=seed))
+        time = time * (1 + np.arange(750) % 5 / 100)
+        rows = tse.SurvivalDataModule.from_tensors(x, event, time, cluster=np.arange(750) // 5)
+        selected.append(bool(network(rows, 1, lam="auto").selected))
+    assert sum(selected) <= 1

@@ -66,10 +66,14 @@ class OutcomeColumns:
         self.named = {k: table.find(v, f"{k} column") for k, v in given.items() if v is not None}
         """The column of each role but the time."""
         ends = self.clock[roles.start is not None :]
-        if self.named.get("event") in self.clock and not (
-            len(ends) > 1 and self.named["event"] == ends[0]
+        can_be_blank = len(ends) > 1 or roles.cutoff is not None
+        if (event := self.named.get("event")) in self.clock and not (
+            can_be_blank and event == ends[0]
         ):
-            raise InputError(f"time and event both name the column {self.named['event']!r}.")
+            raise InputError(
+                f"time and event both name the column {event!r}. If a value there marks an event, "
+                "name it first, and then the column or the cutoff that ends the others' follow-up."
+            )
         self.values: dict[str, np.ndarray] = {}
         """Each field of the outcome, for all the table's rows."""
         self.labels: dict[str, list[str]] = {}

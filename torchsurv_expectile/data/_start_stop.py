@@ -16,6 +16,8 @@ Cite = Callable[[np.ndarray], str]
 START_STOP_REASON = "a subject's features change from one start-stop row to the next"
 # Times that were computed apart, or stored in float32, may differ by this share and still meet.
 _ROUNDING = 1e-6
+# If this share of the visits repeat the final outcome, the others are mistakes.
+_MOST_VISITS = 0.8
 
 
 class _Pairs(NamedTuple):
@@ -57,18 +59,26 @@ def _with_changed(outcome: Outcome, name: str, rows: np.ndarray, values: Any) ->
     return replace(outcome, **changed)
 
 
-def until_next_visit(outcome: Outcome) -> Outcome:
+def until_next_visit(outcome: Outcome, cite: Cite | None = None) -> Outcome:
     """If each of a subject's visits repeats its final outcome, start-stop rows; else unchanged."""
     if outcome.subject is None or outcome.entry is None:
         return outcome
     earlier, later, _ = _Pairs.of(outcome)
     entry = outcome.entry.cpu().numpy()
     flags = [name for name in ("event", "competing") if name in outcome.columns]
-    same = (outcome.columns[name].cpu().numpy() for name in ("time", *flags))
-    repeats = all((values[earlier] == values[later]).all() for values in same)
-    has_event = outcome.of_any_cause().event.cpu().numpy()[earlier].any()
-    if not (repeats and has_event and (entry[earlier] < entry[later]).all()):
+    repeats = entry[earlier] < entry[later]
+    for name in ("time", *flags):
+        values = outcome.columns[name].cpu().numpy()
+        repeats &= values[earlier] == values[later]
+    has_event = outcome.of_any_cause().event.cpu().numpy()[earlier[repeats]].any()
+    if not has_event or repeats.mean() < _MOST_VISITS:
         return outcome
+    if not repeats.all():
+        where = "" if cite is None else f": {cite(later[~repeats])}"
+        raise InputError(
+            "Nearly every visit repeats its subject's final time and event, so each row is to end "
+            f"at the next visit. But some have another outcome, or the last visit's entry{where}."
+        )
     for name in flags:
         outcome = _with_changed(outcome, name, earlier, False)
     return _with_changed(outcome, "time", earlier, entry[later])
@@ -76,7 +86,7 @@ def until_next_visit(outcome: Outcome) -> Outcome:
 
 def checked_subjects(given: Outcome, cite: Cite) -> tuple[Outcome, list[str]]:
     """It keeps ``subject`` only if the rows are start-stop rows, and then refuses an overlap."""
-    outcome = until_next_visit(given)
+    outcome = until_next_visit(given, cite)
     if not is_start_stop(outcome):
         return (outcome if outcome.subject is None else replace(outcome, subject=None)), []
     earlier, later, gap = _Pairs.of(outcome)

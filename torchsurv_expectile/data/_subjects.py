@@ -156,7 +156,7 @@ class SubjectReader:
 
     def _design(self, given: dict[str, Any], *, with_outcome: bool) -> dict[str, np.ndarray]:
         fitted = dict(self._schema.design_columns)
-        if with_outcome and self._schema.ids_repeat and self._schema.id is not None:
+        if with_outcome and self._schema.id is not None and self._ids_repeat(self._schema.id):
             fitted.setdefault("cluster", self._schema.id)
         roles = (
             ["case_weights", "cluster", "entry"] if with_outcome else ["case_weights", "cluster"]
@@ -172,6 +172,15 @@ class SubjectReader:
                     self._labels(role, values)[0] if is_label else self._numbers(role, values)
                 )
         return columns
+
+    def _ids_repeat(self, name: str) -> bool:
+        """In the fitted cohort, or in these rows."""
+        if self._schema.ids_repeat or self._cells is None or not self._cells.table.has(name):
+            return self._schema.ids_repeat
+        ids = id_codes(self._cells, self._cells.table.find(name))
+        if self._among is not None:
+            ids = ids[self._among]
+        return len(np.unique(ids)) < len(ids) and not self._cells.text(name).null_count
 
     def _fitted_column(self, role: str, name: str, *, with_outcome: bool) -> str | None:
         if self._table is not None and self._table.has(name):

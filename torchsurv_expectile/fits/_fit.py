@@ -329,6 +329,8 @@ class Fit(Generic[_R]):
         given = {"event": event, "time": time, "entry": entry}
         given |= {"case_weights": case_weights, "cluster": cluster, "competing": competing}
         schema = self._result.schema
+        if schema.is_tabular and not schema.terms:
+            raise InputError("This fit has no covariates, so none has an importance.")
         if not schema.is_tabular:
             if np.ndim(x) != 2:
                 raise InputError("Importance needs x of shape (rows, features).")

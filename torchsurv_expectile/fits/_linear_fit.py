@@ -172,7 +172,7 @@ class LinearFit(Fit[LinearResult]):
         if not self._result.record.checks:
             raise InputError(
                 "This fit has no checks: it used censoring='impute', has doubtful weights on a "
-                "large cohort, has more terms than events, or was stored in format 1."
+                "large cohort, has no covariates or more than events, or was stored in format 1."
             )
         return check_table(self._result.record.checks)
 

@@ -40,7 +40,9 @@ class NeuralFit(Fit[NeuralResult]):
 
         selection: Any = self._result.record.selection
         if selection is None:
-            raise InputError("This network has no path of inputs. Fit it with lam='auto'.")
+            raise InputError(
+                "This network has no path: it had no lam, or its inputs came from a state_dict."
+            )
         table = pd.DataFrame(
             {name: selection[name] for name in ("stage", "lam", "inputs", "score")}
         )

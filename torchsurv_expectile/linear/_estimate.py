@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._errors import Caution, code_of, counted, has_code
 from ..design._layout import SLOPES, joined
 from ._method import Method
 from ._solution import LambdaPath, Solution
@@ -68,13 +69,27 @@ def combine(
         stderr_method=uncertainty.kind,
         converged=all(solution.converged for solution in solutions),
     )
+    own_notes = list(uncertainty.notes)
     notes = [note for solution in solutions for note in solution.notes]
     if any(solution.lam for solution in solutions):
         estimate.candidates = joined(method.problem.is_candidate, False)
+        notes += _few_clusters_notes(method)
     elif estimate.stderr is not None:
         notes += method.checks_of((estimate.refit / estimate.stderr)[:, SLOPES])
     full = [solution.full for solution in solutions if solution.full is not None]
     if len(full) == len(solutions) and uncertainty.kind is not None:
         estimate.full, full_notes = combine(method.unselected, full, is_full=True)
         notes += full_notes
-    return estimate, [*notes, *uncertainty.notes]
+        if has_code(full_notes, "few_clusters"):  # it is the full fit's intervals that are shown
+            own_notes = [note for note in own_notes if code_of(note) != "few_clusters"]
+    return estimate, [*notes, *own_notes]
+
+
+def _few_clusters_notes(method: Method) -> list[str]:
+    """Few clusters tell too little of the pilot's covariance, which weighs the evidence."""
+    clusters, terms = method.problem.follow_up.clusters, int(method.problem.is_candidate.sum())
+    note = (
+        f"With only {counted(clusters, 'cluster')} for {counted(terms, 'candidate')}, the "
+        "selection may keep much noise."
+    )
+    return [Caution(note, "few_clusters")] if 0 < clusters < 2 * terms else []

@@ -20,7 +20,9 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from .._tensors import CPU
+from ..censoring._clusters import design_effects, martingale_residuals
 from ..censoring._outcome import Outcome
+from ..censoring._split import spread_out
 from ._penalty import AdaptiveGroupL1, group_sums
 from ._proximal_adam import ProximalAdam
 
@@ -34,7 +36,7 @@ _SECOND_START, _SECOND_RATIO = 1e-3, 1.8
 # An input that acts only through a square or a product has no gradient while its weights are 0, so
 # a group lasso would lose it for good. If a score test finds it, its penalty is divided by this.
 _RELIEF = 3.0
-_MOST_PAIRS = 2**22
+_MOST_PAIRS, _MOST_COMPARED = 2**22, 200
 # In units of log likelihood: an input's cost over log(candidates / 2), on held-out rows and on all
 # rows; and the gap between held-out scores that may be chance.
 _HELD_OUT_COST, _COST, _NOISE = 0.35, 1.45, 6.0
@@ -65,7 +67,7 @@ class _Times(NamedTuple):
     weight: Tensor
 
     @classmethod
-    def of(cls, outcome: Outcome) -> "_Times":
+    def of(cls, outcome: Outcome, design_effect: float = 1.0) -> "_Times":
         lower = outcome.time if outcome.lower is None else outcome.lower
         upper = lower if outcome.upper is None else outcome.upper
         entry = torch.zeros_like(lower) if outcome.entry is None else outcome.entry
@@ -73,7 +75,13 @@ class _Times(NamedTuple):
         weight = outcome.mass if outcome.has_counts else outcome.mass / outcome.mass.mean()
         logs = torch.stack([lower, upper, entry]).log()[..., None]
         logs = logs.clamp(-_FURTHEST_LOG_TIME, _FURTHEST_LOG_TIME)
-        return cls(torch.stack(causes, 1).double(), logs[0], logs[1], logs[2], weight[:, None])
+        return cls(
+            torch.stack(causes, 1).double(),
+            logs[0],
+            logs[1],
+            logs[2],
+            weight[:, None] / design_effect,
+        )
 
     def take(self, rows: Tensor | slice) -> "_Times":
         return _Times(*(part[rows] for part in self))
@@ -113,6 +121,14 @@ def _calibrated(times: _Times, start: Tensor, outputs: Tensor) -> tuple[float, T
 
     optimizer.step(loss)
     return float(loss().detach()), shift.detach()
+
+
+def _design_effect(x: Tensor, outcome: Outcome) -> float:
+    """How many times less the rows tell of a typical input, for being in clusters."""
+    if outcome.cluster is None:
+        return 1.0
+    some = x[:, spread_out(x.shape[1], _MOST_COMPARED).to(x.device)].cpu()
+    return float(design_effects(outcome, some * martingale_residuals(outcome)[:, None]).mean())
 
 
 def _score_tests(x: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
@@ -155,8 +171,10 @@ class InputPath:
     ) -> None:
         x, outcome = training
         order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0), device=CPU)
-        self._training = x[order.to(x.device)], _Times.of(outcome[order])
-        self._held_out = held_out[0], _Times.of(held_out[1])
+        self._design_effect = _design_effect(x, outcome)
+        self._training = x[order.to(x.device)], _Times.of(outcome[order], self._design_effect)
+        self._held_out = held_out[0], _Times.of(held_out[1], self._design_effect)
+        self.held_out_weight = float(self._held_out[1].weight.sum())
         self._labels, self._given_lam, self._has_scale = labels, lam, has_scale
         self._candidates = len(set(labels) - {None})
         times = self._training[1]
@@ -187,7 +205,8 @@ class InputPath:
         last = nn.Linear(_HIDDEN, causes * (1 + self._has_scale), device=CPU, dtype=torch.float32)
         at_start = x.new_zeros(len(x), last.out_features, requires_grad=True)
         loss = self._on_device.loss(*self._predicted(at_start).unbind(1))
-        alone, paired = _score_tests(x, *torch.autograd.grad(loss, at_start))
+        tested = _score_tests(x, *torch.autograd.grad(loss, at_start))
+        alone, paired = (z / self._design_effect**0.5 for z in tested)
         self._is_paired = paired.square() > 4 * math.log(len(paired)) + 2  # beyond p² by chance
         clear = -NormalDist().inv_cdf(_FALSE_ALARM / 2 / alone.numel() / last.out_features)
         tests = zip(alone.tolist(), self._labels, strict=True)

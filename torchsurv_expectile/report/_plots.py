@@ -44,7 +44,10 @@ def plot_path(
     if isinstance(fit, NeuralFit):
         return _plot_input_path(fit, plain_axes(ax))
     if not fit.paths:
-        raise InputError("This fit has no λ path. Fit with lam='bic', lam='cv' or path=True.")
+        raise InputError(
+            "This fit has no λ path. It needs lam='bic', lam='cv' or path=True, and a selection "
+            "that is not shared by levels or imputations."
+        )
     result = result_of(fit)
     level, steps, ax = level_index(result, tau), term_steps(result), plain_axes(ax)
     path = fit.paths[level]

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._errors import Note
+from .._errors import InputError, Note
 from ..censoring._outcome import Outcome
 from ..censoring._weights import Weighting
 from ..data._split import fingerprint
@@ -151,6 +151,10 @@ class NeuralSetup(AFTSteps[NeuralFit]):
                     self._path_state,
                     partial(setattr, self, "_path_state"),
                 )
+        elif self.network.is_selected is not None:
+            kept = origin.schema.layout.kept(self._options["keep"] or [])
+            if not self.network.is_selected[kept].all():
+                raise InputError("This network has already left out some of keep. Make a new one.")
         self._path_state = None
         self._data_needs.origin = with_unused(origin, self.network)
 

@@ -112,26 +112,25 @@ def select_inputs(
     if file is not None:
         trainer.strategy.remove_checkpoint(file)
 
-    found = None if path is None else _record(path, names, labels, validation[1])
+    found = None if path is None else _record(path, names, labels)
     is_in, record = trainer.strategy.broadcast(found)  # type: ignore[misc]
     network.select(is_in)
     return record
 
 
 def _record(
-    path: InputPath, names: list[str], labels: list[int | None], validation: Outcome
+    path: InputPath, names: list[str], labels: list[int | None]
 ) -> tuple[list[bool], InputSelection]:
     points, chosen = path.walked(), path.chosen()
     is_in = torch.stack([point["is_in"].cpu() for point in points])
     ends = (is_in * torch.arange(1, len(points) + 1, device=is_in.device)[:, None]).amax(0)
     left_at = dict(zip(labels, ends.tolist(), strict=True))
-    rows = float(validation.mass.sum()) if validation.has_counts else len(validation)
     return chosen["is_in"].tolist(), {
         "candidates": names,
         "left_at": [left_at[place] for place in range(len(names))],
         "stage": [point["stage"] for point in points],
         "lam": [point["lam"] for point in points],
         "inputs": [point["inputs"] for point in points],
-        "score": [point["held_out"] / rows for point in points],
+        "score": [point["held_out"] / path.held_out_weight for point in points],
         "chosen": next(k for k, point in enumerate(points) if point is chosen),
     }

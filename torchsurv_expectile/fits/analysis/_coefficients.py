@@ -79,7 +79,8 @@ def caveats(result: LinearResult) -> list[str]:
     if result.record.options["stderr"] is None:
         return found
     if is_selective(result):
-        found.append(_NO_FULL_FIT if basis_of(result) is None else _SELECTIVE)
+        is_withheld = np.isnan(quoted(result).margin).all()
+        found += [_NO_FULL_FIT] if basis_of(result) is None else [_SELECTIVE] * (not is_withheld)
     elif result.estimate.lam.any():
         found.append(_IGNORING_SELECTION)
     return [*found, _RIDGE_CAVEAT] if has_ridge(result) else found

@@ -75,39 +75,53 @@ def pooled_p_values(each: np.ndarray, size: int) -> np.ndarray:
     return joint_p_values(size * statistic.clip(0), size, degrees)
 
 
+def pooled_limits(
+    estimates: Tensor, stderrs: Tensor, lower: Tensor, upper: Tensor, confidence: float
+) -> tuple[Pooled, Tensor, Tensor, Tensor]:
+    """From each imputation's numbers, on the first axis: those pooled, the limits and the p-value.
+
+    The limits are as lopsided as each imputation's, and keep any allowance for few events.
+    """
+    pooled = Pooled.of(estimates, stderrs)
+    plain = half_widths(stderrs.mean(0), None, confidence)
+    below, above = (
+        ((end - estimates).abs().mean(0) / plain).nan_to_num(1, 1) for end in (lower, upper)
+    )
+    # A limit that follow-up does not reach in one imputation is not reached.
+    below, above = (
+        side.masked_fill(~end.isfinite().all(0), torch.inf)
+        for side, end in ((below, lower), (above, upper))
+    )
+    margin, towards_zero = pooled.margin(confidence), torch.where(pooled.estimate > 0, below, above)
+    p_value = p_values(pooled.estimate, towards_zero * pooled.stderr, pooled.degrees)
+    return pooled, pooled.estimate - below * margin, pooled.estimate + above * margin, p_value
+
+
 def pooled_columns(tables: Sequence[Any], name: str, confidence: float) -> dict[str, Tensor]:
     """An adjusted table's estimate ``name`` and its difference, with their errors and limits.
 
     In the tables, None stands for NaN.
     """
-
-    def stacked(column: str) -> Tensor:
-        return torch.from_numpy(np.array([table[column] for table in tables], dtype=float))
-
-    columns = {}
+    columns: dict[str, Tensor] = {}
+    most = 1 if name in ("survival", "incidence") else torch.inf
     for value, stem in ((name, ""), ("difference", "difference_")):
         if value not in tables[0]:
             continue
-        pooled = Pooled.of(stacked(value), stacked(f"{stem}stderr"))
-        # What widened each imputation's own limits, such as few events, widens the pooled ones.
-        plain = 2 * half_widths(stacked(f"{stem}stderr"), None, confidence)
-        widths = stacked(f"{stem}upper") - stacked(f"{stem}lower")
-        widening = (widths / plain).mean(0).nan_to_num(1, 1, 1).clamp_min(1)
-        margin = widening * pooled.margin(confidence)
-        lower, upper = pooled.estimate - margin, pooled.estimate + margin
-        if value == name:
-            lower = lower.clamp_min(0)
-            upper = upper.clamp_max(1) if name == "survival" else upper
-        else:
-            columns["p_value"] = p_values(pooled.estimate, widening * pooled.stderr, pooled.degrees)
-            if name in ("survival", "incidence"):
-                lower, upper = lower.clamp_min(-1), upper.clamp_max(1)
-            columns["missing_information"] = pooled.missing_information
-        # A limit that follow-up does not reach in one imputation is not reached.
-        lower.masked_fill_(
-            ~stacked(f"{stem}lower").isfinite().all(0) & lower.isfinite(), -torch.inf
+        pooled, lower, upper, p_value = pooled_limits(
+            *stacked(tables, value, stem), confidence=confidence
         )
-        upper.masked_fill_(~stacked(f"{stem}upper").isfinite().all(0) & upper.isfinite(), torch.inf)
+        if stem:
+            columns |= {"p_value": p_value, "missing_information": pooled.missing_information}
         columns |= {value: pooled.estimate, f"{stem}stderr": pooled.stderr}
-        columns |= {f"{stem}lower": lower, f"{stem}upper": upper}
+        columns[f"{stem}lower"] = lower.clamp_min(-most if stem else 0)
+        columns[f"{stem}upper"] = upper.clamp_max(most)
     return columns
+
+
+def stacked(tables: Sequence[Any], value: str, stem: str) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The tables' estimates, standard errors and limits."""
+    names = value, f"{stem}stderr", f"{stem}lower", f"{stem}upper"
+    estimates, stderrs, lower, upper = (
+        torch.from_numpy(np.array([table[name] for table in tables], dtype=float)) for name in names
+    )
+    return estimates, stderrs, lower, upper

@@ -4,13 +4,12 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from ..._errors import Caution, InputError, Note, counted, warn
-from ..._intervals import half_widths, p_values
+from ..._intervals import p_values
 from ...censoring._at_risk import score_times
 from ...censoring._outcome import Outcome, check_times
 from ...metrics._calibration import calibration_slope, observed_over_expected, observed_risk
@@ -20,7 +19,7 @@ from ...metrics._inputs import censoring_curve, still_followed
 from ...metrics._intervals import Scale, Score
 from ...metrics._ranking import auc, count_pairs
 from .._result import Prediction, within_horizon
-from ._rubin import Pooled
+from ._rubin import pooled_limits, stacked
 
 # With fewer events by a time, or fewer still followed after it, intervals there are too narrow.
 _ENOUGH = 20
@@ -123,16 +122,10 @@ def pooled_scores(tables: list[pd.DataFrame], confidence: float) -> pd.DataFrame
     for name, stem in (("estimate", ""), ("difference", "difference_")):
         if name not in pooled:
             continue
-        each = (np.array([table[c] for table in tables]) for c in (name, f"{stem}stderr"))
-        found = Pooled.of(*map(torch.from_numpy, each))
-        widening = found.margin(confidence).numpy() / half_widths(
-            pooled[f"{stem}stderr"], None, confidence
-        )
-        for end in (f"{stem}lower", f"{stem}upper"):
-            pooled[end] = pooled[name] + widening * (pooled[end] - pooled[name])
-        pooled[f"{stem}stderr"] = found.stderr.numpy()
-        if stem:
-            pooled["p_value"] = p_values(found.estimate, found.stderr, found.degrees).numpy()
+        found, lower, upper, p_value = pooled_limits(*stacked(tables, name, stem), confidence)
+        columns = {f"{stem}stderr": found.stderr, f"{stem}lower": lower, f"{stem}upper": upper}
+        for column, values in (columns | ({"p_value": p_value} if stem else {})).items():
+            pooled[column] = values.numpy()
     is_share = ~pooled.metric.isin(["observed_expected", "calibration_slope"])
     pooled.loc[is_share, ["lower", "upper"]] = pooled.loc[is_share, ["lower", "upper"]].clip(0, 1)
     pooled.attrs["imputations"] = len(tables)

@@ -175,7 +175,7 @@ class FittedLaw:
             new_scale = math.exp(law.spread[INTERCEPT])
             is_settled = abs(math.log(new_scale / scale)) < _SCALE_SETTLED
             scale = new_scale
-            if ridge == "auto":
+            if ridge == "auto" and design.width:
                 effect = float(posterior.design_effects(law, self._sample.x, LOCATION).mean())
                 likeliest = self._likeliest_shrinkage(mode, shrinkage, scale, effect)
                 is_settled &= abs(math.log(likeliest / shrinkage)) < _SHRINKAGE_SETTLED
