@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import shlex
 from types import SimpleNamespace
 
@@ -29,6 +30,15 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """The oldest torch cannot export or trace the heads, and its dropout draws other numbers."""
+    needs_more = r"export|needs_an_example|compile|unpacks_detaches|conveniences_of|released_(numbers|config)"
+    for item in items if torch.__version__ < "2.7" else ():
+        is_linear = "released" in item.name and not re.search("neural|loaders", item.name)
+        if re.search(needs_more, item.name) and not is_linear:
+            item.add_marker(pytest.mark.skip(reason="needs a later torch"))
 
 
 @pytest.fixture(autouse=True)

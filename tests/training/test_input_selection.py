@@ -243,7 +243,13 @@ def test_from_a_config_to_predictions(tmp_path, monkeypatch, capsys):
         tse.load("fit").predict_log_time(table()),
         1e-5,
     )
-    tse.load("fit").export("fit.pt2")
+
+
+def test_an_export_ignores_the_inputs_that_left(tmp_path):
+    fit = network(data(), lam="auto")
+    fit.export(tmp_path / "a.pt2")
+    x = torch.tensor(np.where(np.arange(12) < 3, X, np.nan)).float()
+    close(torch.export.load(tmp_path / "a.pt2").module()(x), fit.predict_log_time(X), 1e-4)
 
 
 def test_copies_in_clusters_are_no_evidence():

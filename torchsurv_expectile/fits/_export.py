@@ -161,6 +161,11 @@ def export(result: Result, path: Path, times: Any, example: Any, *, overwrite: b
     """Write the result's ``Predictor``, for any number of rows, in the format of the suffix."""
     if path.suffix not in (".pt2", ".onnx"):
         raise InputError(f"An export is written as .pt2 or .onnx, not as {path.name!r}.")
+    if torch.__version__ < "2.7":  # it compares versions, not text
+        raise InputError(
+            f"torch {torch.__version__} writes exports that do not open. Save the fit, and export "
+            "it with a later torch; 2.13 is tested."
+        )
     if path.suffix == ".onnx":
         require_extra("onnxscript", "onnx", "Writing ONNX")
     check_file(path, overwrite=overwrite)
