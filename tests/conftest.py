@@ -32,15 +32,6 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-def pytest_collection_modifyitems(items):
-    """The oldest torch cannot export or trace the heads, and its dropout draws other numbers."""
-    needs_more = r"export|needs_an_example|compile|unpacks_detaches|conveniences_of|released_(numbers|config)"
-    for item in items if torch.__version__ < "2.7" else ():
-        is_linear = "released" in item.name and not re.search("neural|loaders", item.name)
-        if re.search(needs_more, item.name) and not is_linear:
-            item.add_marker(pytest.mark.skip(reason="needs a later torch"))
-
-
 @pytest.fixture(autouse=True)
 def every_note_has_a_code(monkeypatch):
     """Only a note from an earlier format may lack one, and that is a ``Note`` too."""
@@ -96,3 +87,11 @@ def pytest_collection_modifyitems(items):
     """The longest tests start first, so that no worker is left alone with one at the end."""
     items.sort(key=lambda item: not ("quick_study" in item.name or "test_processes" in item.nodeid))
     gc.freeze()
+    for item in filter(needs_a_later_torch, items) if torch.__version__ < "2.7" else ():
+        item.add_marker(pytest.mark.skip(reason="needs a later torch"))
+
+
+def needs_a_later_torch(item):
+    """The oldest cannot export or trace the heads, and its dropout draws other numbers."""
+    traces = "export|needs_an_example|compile|unpacks_detaches|conveniences_of"
+    return re.search(f"{traces}|released_(numbers|config).*(neural|loaders)", item.name)
