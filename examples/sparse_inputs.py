@@ -6,10 +6,11 @@ from torch import nn
 import torchsurv_expectile as tse
 
 torch.manual_seed(0)
-x = torch.randn(2_000, 30)  # only the first three inputs matter
+x = torch.randn(3_000, 30)  # only the first three inputs matter
 true = (0.6 * x[:, 0] + 0.7 * x[:, 1] * x[:, 2] + 0.4 * torch.randn(len(x))).exp()
 follow_up = torch.empty(len(x)).exponential_(0.2)
 event, time = true <= follow_up, true.minimum(follow_up)
+(x, new), (event, new_event), (time, new_time) = (part.split(2_000) for part in (x, event, time))
 
 first = nn.Linear(30, 32)
 net = nn.Sequential(first, nn.SiLU(), tse.LinearAFTHead.from_cohort(32, event, time))
@@ -25,3 +26,5 @@ for lam, gamma in [(3.0, 0), (3.0, 2)]:  # with gamma=0, the pilot's values are 
         criterion(net(x), event, time).backward()
         optimizer.step()
     print(f"gamma={gamma} keeps the inputs", first.weight.any(0).nonzero()[:, 0].tolist())
+
+print(f"On new rows, C = {tse.metrics.concordance_index(net(new), new_event, new_time):.3f}")

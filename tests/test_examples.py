@@ -37,7 +37,7 @@ def test_an_example_learns_to_rank(path, tmp_path, monkeypatch, capsys):
         assert names["curves"][0, 1] > 0.5 > names["curves"][1, 1]
         assert names["out"].survival([365]).shape == (200, 1)
     assert min(map(float, re.findall(r"C = (\S+)", out))) > 0.75
-    assert not out.startswith(("0 of", "32 of"))
+    assert path.name != "sparse_inputs.py" or "keeps the inputs [0, 1, 2]\n" in out
 
 
 def test_the_example_project_runs_as_its_readme_says(tmp_path, monkeypatch, capsys):

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import torchsurv_expectile as tse
-from tests.support import clinic, close, same_fit, trial
+from tests.support import clinic, close, pbc, same_fit, trial
 from torchsurv_expectile.fits.analysis.adjusted._corrected_curve import monotone
 from torchsurv_expectile.fits.storage import _atomic
 from torchsurv_expectile.fits.text._findings import findings
@@ -189,6 +189,13 @@ def test_a_copied_column_and_the_checks_do_not_depend_on_the_order_of_rows(censo
                 1e-6,
             )
     assert fits[0].coef[-1] == 0 and "age" in fits[0].selected
+
+
+def test_a_weighted_fits_checks_do_not_depend_on_rounding():
+    cohort, draws = pbc(), np.random.default_rng(0)
+    orders = [draws.permutation(len(cohort[0])) for _ in range(6)]
+    fits = [tse.fit_linear(*(part[order] for part in cohort), lam=0) for order in orders]
+    close(np.ptp([fit.check_fit().gap for fit in fits], axis=0), 0)
 
 
 def test_scores_on_a_stack_are_pooled(cli):

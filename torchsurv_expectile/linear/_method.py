@@ -11,6 +11,9 @@ from ..design._sample import Sample
 from ._problem import Problem
 from ._solution import Solution, Uncertainty
 
+# The headings of facts that the code reads back. Stored fits have them, so they cannot change.
+PILOT, RIDGE, SAMPLE, TAIL = "Pilot", "Ridge", "Sample", "Tail"
+
 
 class Account(NamedTuple):
     """What a method has to say of its own fit."""

@@ -19,7 +19,7 @@ from ..censoring._levels import central_level
 from ..censoring._outcome import Outcome, Predicted
 from ..censoring._weights import beyond_curve_note, invert
 from ..linear._censoring import FollowUp, handling_named
-from ..linear._method import Account
+from ..linear._method import TAIL, Account
 from ..linear._residual_curves import curves_around
 from ..linear.law._tail import share_beyond_follow_up, tail_fact, tail_notes
 from ..linear.weights._method import held_out_loss
@@ -238,7 +238,7 @@ class LawObjective(Objective):
         step = math.ceil(len(central) / _TAIL_ROWS)
         curves = model.curves(columns[::step, len(self._levels) :], central[::step])
         beyond = share_beyond_follow_up(self.follow_up, curves, seen.outcome[::step])
-        facts = self.follow_up.facts() | {"Tail": tail_fact(beyond)}
+        facts = self.follow_up.facts() | {TAIL: tail_fact(beyond)}
         notes = cured_share_notes(seen.outcome[::step], self.follow_up.horizon, cuts)
         return Conclusion(central, model, Account(facts, notes + tail_notes(beyond)))
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._errors import Caution, listing
 from ..._intervals import joint_p_values
 from ...censoring._curves import Curves
+from ...censoring._imputation import TIE_MARGIN
 from ...censoring._outcome import Outcome
 from ...censoring._split import weighted_quantiles
 from ...design._terms import Effect
@@ -36,7 +37,9 @@ _LEAST_CHANCE = 1e-6
 def cumulative_hazards(curves: Curves, outcome: Outcome) -> tuple[Tensor, Tensor]:
     """At each row's entry and at its time. Under the right model the latter is exponential."""
     entry = torch.zeros_like(outcome.time) if outcome.entry is None else outcome.entry
-    ends = curves.at(torch.stack([entry, outcome.time], dim=1)).clamp_min(1e-12).log().neg()
+    # A curve of residuals steps at each fitted event, and rounding must not decide on which side.
+    time = (outcome.time * (1 + TIE_MARGIN / 10)).minimum(outcome.time.clamp_min(curves.horizon))
+    ends = curves.at(torch.stack([entry, time], dim=1)).clamp_min(1e-12).log().neg()
     return ends[:, 0], ends[:, 1]
 
 

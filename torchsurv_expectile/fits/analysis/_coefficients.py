@@ -15,6 +15,7 @@ import numpy as np
 from ..._errors import Note
 from ..._intervals import Z95, half_widths, p_values
 from ...data._schema import INTERCEPT_TERM
+from ...linear._method import RIDGE
 from .._result import LinearResult
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ _RIDGE_CAVEAT = Note(
 
 
 def has_ridge(result: LinearResult) -> bool:
-    return "Ridge" in result.record.facts
+    return RIDGE in result.record.facts
 
 
 def is_selective(result: LinearResult) -> bool:

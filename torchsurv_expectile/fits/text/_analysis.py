@@ -6,6 +6,7 @@ from typing import Any
 from ..._errors import listing
 from ..._intervals import Z95
 from ...censoring._levels import central_level
+from ...linear._method import TAIL
 from .._record import left_at_each_point
 from .._result import LinearResult, NeuralResult
 from ..analysis._coefficients import p_name, quoted, quoted_within
@@ -32,7 +33,7 @@ def within_table(result: LinearResult) -> list[TextTable]:
         if not math.isnan(estimate):
             rows.append([term, ratio_text(estimate, stderr), ratio_text(*whole)])
     footnote = (
-        f"{result.record.facts.get('Tail', 'Many completed times lie beyond follow-up')}. The "
+        f"{result.record.facts.get(TAIL, 'Many completed times lie beyond follow-up')}. The "
         "extrapolated ratios are for whole lifetimes, so they rest on the tail of the fitted "
         "distribution, which the data cannot check."
     )

@@ -8,6 +8,7 @@ from ..._errors import cautions, code_of, counted, listing
 from ..._intervals import Z95
 from ...censoring._weights import percent
 from ...data._schema import INTERCEPT_TERM
+from ...linear._method import PILOT, TAIL
 from .._result import LinearResult, NeuralResult, Result
 from ..analysis._coefficients import (
     basis_of,
@@ -65,7 +66,7 @@ def cohort_facts(result: Result) -> dict[str, str]:
             facts["Horizon"] += "; chosen from the censoring curve"
     facts |= record.facts
     if record.within is not None:  # the table of effects within follow-up says it
-        facts.pop("Tail", None)
+        facts.pop(TAIL, None)
     if record.concordance is not None:
         facts["Ranking"] = (
             f"concordance C = {record.concordance:.3f} on the fitted rows (0.5 is chance)"
@@ -172,7 +173,7 @@ def _level_title(result: LinearResult, tau: float, lam: float, left_out: int) ->
     if not lam:
         return f"tau = {tau:g}, no {'selection' if has_ridge(result) else 'penalty'}"
     rule = result.record.options["lam"]
-    if rule in ("bic", "aic") and "Pilot" in result.record.facts:  # a wide cohort
+    if rule in ("bic", "aic") and PILOT in result.record.facts:  # a wide cohort
         rule = "cv"
     how = f" ({_RULES[rule]})" if rule in _RULES else ""
     terms = len(result.schema.terms)

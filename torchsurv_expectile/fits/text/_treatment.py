@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from ..._errors import has_code, listing
+from ...linear._method import SAMPLE
 from .._record import BaselineRow, Columns, Treatment
 from .._result import LinearResult, Result
 from ..analysis.adjusted._arms import value_label
@@ -147,7 +148,7 @@ def baseline_table(result: LinearResult) -> list[TextTable]:
         "in means from the first group, or the largest of them; above 0.1 is commonly taken to "
         "matter."
     )
-    if "Sample" in result.record.facts:
+    if SAMPLE in result.record.facts:
         footnote += " These are from a sample of the cohort."
     return [TextTable("Features at baseline", rows, footnote)]
 

@@ -19,7 +19,7 @@ from ...censoring._tally import Tally
 from ...design._layout import SLOPES
 from ...design._rows import Rows
 from ...design._sample import Sample, law_sample_size, sample_of
-from .._method import Account
+from .._method import RIDGE, SAMPLE, TAIL, Account
 from .._problem import Problem
 from .._solution import Solution, Uncertainty
 from ..solver._identify import Identified
@@ -299,16 +299,16 @@ class LawMethod(TwoStageMethod):
         problem, options = self.problem, self.problem.options
         facts = problem.follow_up.facts()
         facts["Spread"] = self._spread_fact()
-        facts["Tail"] = tail_fact(beyond)
+        facts[TAIL] = tail_fact(beyond)
         if not self.sample.is_whole:
             rows = len(self.sample.x)
-            facts["Sample"] = f"the law's form, checks and plots are from {rows:,} rows"
+            facts[SAMPLE] = f"the law's form, checks and plots are from {rows:,} rows"
             if isinstance(problem.observed, Tally):
-                facts["Sample"] += "; follow-up from binned times"
+                facts[SAMPLE] += "; follow-up from binned times"
         if self._ridge_size:
-            facts["Ridge"] = f"{self._ridge_size:.3g}"
+            facts[RIDGE] = f"{self._ridge_size:.3g}"
             if options.ridge in ("auto", 0):
-                facts["Ridge"] += " (by marginal likelihood)"
+                facts[RIDGE] += " (by marginal likelihood)"
         return facts
 
     def _spread_fact(self) -> str:

@@ -7,7 +7,7 @@ from ...censoring._curves import CurveModel, Curves
 from ...censoring._levels import central_level
 from ...design._sample import Sample
 from ...metrics._ranking import count_pairs
-from .._method import Account, Method
+from .._method import PILOT, RIDGE, TAIL, Account, Method
 from .._problem import Problem
 from .._solution import Solution, Uncertainty
 from ..law._tail import share_beyond_follow_up, tail_fact, tail_notes
@@ -42,7 +42,7 @@ class WideMethod(Method):
         problem, left_out = self.problem, self.law.left_out
         without_horizon = Curves(left_out.errors, left_out.location, left_out.scale)
         beyond = share_beyond_follow_up(problem.follow_up, without_horizon, problem.observed)
-        facts = problem.follow_up.facts() | {"Tail": tail_fact(beyond)} | self._ridge_facts()
+        facts = problem.follow_up.facts() | {TAIL: tail_fact(beyond)} | self._ridge_facts()
         selects = problem.options.lam
         remedy = "the lasso's pilot is a ridge fit" if selects else "a ridge shrinks them all"
         note = Note(
@@ -59,8 +59,8 @@ class WideMethod(Method):
         if not self.law.ridge_is_given:
             ridge += " (by leaving out each subject)"
         if self.problem.options.lam:
-            return {"Pilot": f"a ridge of {ridge}"}
-        facts = {"Ridge": ridge}
+            return {PILOT: f"a ridge of {ridge}"}
+        facts = {RIDGE: ridge}
         pairs = count_pairs(self.law.left_out.location, self.problem.observed)
         if pairs.comparable.any():
             facts["Ranking"] = (
