@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # pip compiles nothing: torch is compiled meanwhile, and Python must keep the rest as it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test lint study
+.PHONY: setup demo test quick lint study
 
 setup: $(VENV)/installed
 
@@ -16,12 +16,15 @@ $(VENV)/installed: pyproject.toml .ci/requirements.txt
 	touch $@
 
 demo: setup
-	$(BIN)/torchsurv-expectile fit --config configs/pbc.yaml --overwrite
-	$(BIN)/torchsurv-expectile analyze examples/data/pbc.csv --event status --event_values 2 \
-		--features age albumin bili copper protime --tau 0.2 0.5 0.8 --output runs/analysis --overwrite
+	$(BIN)/torchsurv-expectile analyze examples/data/pbc.csv --event status --event_values 1 2 \
+		--formula 'age+log(bili)+albumin+edema' --output runs/analysis --overwrite
 
 test: setup
 	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+
+quick: setup
+	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal torchsurv_expectile tests/censoring tests/metrics \
+		tests/linear/solver tests/nn/test_losses.py tests/nn/test_proximal.py tests/test_interface.py tests/test_release.py
 
 lint: setup
 	$(BIN)/ruff check .

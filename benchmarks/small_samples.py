@@ -163,7 +163,7 @@ DESIGNS: dict[str, Callable[[Draws], Found]] = {
     "a drift, 150 subjects": partial(changing, n=150, kind="drift"),
     "visits every 0.25 and 1": partial(visits, n=120, gaps=(0.25, 1)),
     "a switch with an effect, 60 subjects": partial(with_effects, n=60),
-    # The designs above set the method's constants, and those below did not.
+    # The method's constants were set on the designs above, and on the sound switch with an effect.
     "weights, 40 rows, 2 covariates": partial(plain, n=40, p=2, **IPCW),
     "weights, 100 rows, a skewed covariate": partial(plain, n=100, covariate="skewed", **IPCW),
     "weights, 150 rows, log-normal weights": partial(plain, n=150, weights="all", **IPCW),

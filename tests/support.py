@@ -21,13 +21,14 @@ OUTCOMES = json.loads((FIXTURES / "outcomes.json").read_text())
 MODEL = {"censoring": "model", "lam": 0}
 
 
-def close(actual, expected, tolerance=1e-9):
+def close(actual, expected, tolerance=1e-9, *, with_nan=False):
+    """NaN equals NaN only ``with_nan``."""
     actual, expected = (
         np.asarray(v.detach().cpu() if isinstance(v, torch.Tensor) else v, dtype=float)
         for v in (actual, expected)
     )
     assert actual.shape == expected.shape or not expected.ndim
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance, equal_nan=with_nan)
 
 
 def same_fit(one, other, tolerance=1e-8):

@@ -11,7 +11,7 @@ import pytest
 
 import torchsurv_expectile as tse
 from benchmarks.paper.quantile import CensoredQuantile
-from tests.support import ROOT, R, close, pbc
+from tests.support import ROOT, R, close, pbc, simulated
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -54,20 +54,30 @@ def test_the_example_project_runs_as_its_readme_says(tmp_path, monkeypatch, caps
     assert len(np.loadtxt("runs/bags/years.txt")) == 200
 
 
+@pytest.mark.parametrize("has_ties", [False, True])
+def test_the_plain_estimator_is_the_packages(has_ties):
+    plain = runpy.run_path(str(ROOT / "examples/paper_estimator.py"))["fit"]
+    x, event, time = simulated(200, 8)
+    time = time.ceil() if has_ties else time
+    found = tse.fit_linear(x, event, time, tau=0.3, lam="paper").coef
+    close(plain(x, event, time, tau=0.3), found, 1e-6)
+    assert (found == 0).any() and found.any()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page, cli, tmp_path, capsys, blank_plots):
     for folder in ("examples", "configs"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
-    text, names = page.read_text(encoding="utf-8"), {}
+    text, names, printed = page.read_text(encoding="utf-8"), {}, ""
     for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.S | re.M):
         if language == "python":
             exec(code, names)
         # Lines that start processes are left to tests/training/test_processes.py.
         for line in re.findall(r"^torchsurv-expectile (.*)", code.replace("\\\n", " "), re.M):
             if "ddp" not in line and "gpu" not in line:
-                cli(line)
-    if page.name == "tutorial.md":
-        printed = capsys.readouterr().out
+                printed += cli(line).raw
+    if page.name in ("tutorial.md", "README.md"):
+        printed += capsys.readouterr().out
         shown = re.findall(r"^```text\n(.*?)^```", text, re.S | re.M)
         assert [
             part for block in shown for part in block.split("...\n") if part not in printed

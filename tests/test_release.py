@@ -45,7 +45,7 @@ def assert_released(found, release, name):
     assert found.keys() == NUMBERS[release][name].keys()
     for key, expected in NUMBERS[release][name].items():
         if key not in OF_THE_SAMPLE.get(name, []):
-            close(found[key], expected, tolerance(name.removeprefix("command: ")))
+            close(found[key], expected, tolerance(name.removeprefix("command: ")), with_nan=True)
 
 
 def assert_commands_fit(fit, release, name):

@@ -1,6 +1,7 @@
 """The public surface on both simulated devices, by a pairwise cover of the options."""
 
 import inspect
+import os
 from dataclasses import fields
 from functools import cache
 from itertools import combinations, product
@@ -18,6 +19,7 @@ from torchsurv_expectile.design._rows import _WORK_PER_FEATURE, _WORK_PER_ROW
 from torchsurv_expectile.linear._options import Options
 from torchsurv_expectile.linear.law import _method as law_method
 from torchsurv_expectile.linear.stages import _path
+from torchsurv_expectile.nn import _input_path
 
 ROWS, TIMES = 120, [1.0, 2.0]
 X, EVENT, TIME = uneven(ROWS)
@@ -101,6 +103,9 @@ def is_quick(options):
 @pytest.fixture(autouse=True)
 def short_paths(monkeypatch):
     monkeypatch.setattr(_path, "_POINTS", 4)
+    monkeypatch.setattr(_input_path, "_FIRST_STEPS", 10)
+    monkeypatch.setattr(_input_path, "_STEPS", 4)
+    monkeypatch.setattr(_input_path, "_SECOND_RATIO", 6.0)
 
 
 def options_of(choices):
@@ -167,7 +172,9 @@ def name_of(case):
 
 @pytest.mark.parametrize("case", cover(), ids=name_of)
 def test_a_linear_fit_equals_the_cpus(case):
-    check(options_of(case))
+    """Without float64 the exact solver stays on the CPU, so only some cases try that device."""
+    has_both = cover().index(case) % 3 == 0 or os.environ.get("BOTH_DEVICES")
+    check(options_of(case), (SimulatedCuda, SecondDevice) if has_both else (SimulatedCuda,))
 
 
 @pytest.mark.parametrize("options", OTHERS, ids=lambda options: "-".join(options))

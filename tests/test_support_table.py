@@ -58,6 +58,7 @@ RECIPES = {
     "strata": ({}, {"strata": "arm"}),
     "weights": ({}, {"weights": "ones"}),
     "curve": ({"curve": "fleming-harrington"}, {}),
+    "horizon": ({"horizon": 900}, {}),
     "max_weight": ({"max_weight": 3.0}, {}),
     s.SANDWICH: ({"stderr": "sandwich"}, {}),
     s.JACKKNIFE: ({"stderr": "jackknife", "n_resamples": 3}, {}),
@@ -88,7 +89,7 @@ def fit_with(*traits):
 @pytest.mark.parametrize(("this", "that"), PAIRS)
 def test_each_pair_is_refused_by_both_names(this, that):
     with pytest.raises(ValueError, match=re.escape(this)) as refusal:
-        fit_with(this, that)
+        fit_with(*[s.IPCW] * (this == "weights"), this, that)
     assert that in str(refusal.value)
 
 

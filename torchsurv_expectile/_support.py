@@ -64,6 +64,17 @@ CONFLICTS = [
         "use censoring='ipcw'. Counts and sampling weights are case_weights.",
     ),
     Conflict(
+        ("weights",),
+        ("strata", "curve"),
+        "Your own {this} replace the censoring curve: drop {that}.",
+    ),
+    Conflict(
+        ("weights",),
+        ("horizon",),
+        "Your own {this} belong to one outcome, and {that} changes it. Cut the outcome at the "
+        "horizon first (restrict), and compute the weights from the result.",
+    ),
+    Conflict(
         (BOUNDS,), ("entry", COMPETING), _CLASH + "Bounds are for one event, seen from time 0."
     ),
     Conflict(("upper",), ("cutoff", "resolution"), _CLASH + "Give the bounds themselves."),

@@ -214,7 +214,7 @@ def test_without_an_id_a_row_of_empty_cells_keeps_its_place(cli, clean_fit, name
     frame.loc[[0, 2]] = None
     (frame.to_csv if name == "a.csv" else frame.to_excel)(name, index=False)
     cli(PREDICT.replace("a.csv", name))
-    close(predictions()["log_time_0.5"], clean_fit.predict_log_time(frame))
+    close(predictions()["log_time_0.5"], clean_fit.predict_log_time(frame), with_nan=True)
 
 
 def test_a_long_numeric_id_is_written_in_full(cli):

@@ -31,9 +31,12 @@ def test_it_gives_the_fit_in_memory(options, tmp_path):
     expected = tse.analyze(FRAME, **OPTIONS, **options)
     assert "binned times" in str(found) and found.terms == expected.terms
     same_fit(found, expected, 1e-7)
-    close(found.stderr, expected.stderr, 1e-7)
+    close(found.stderr, expected.stderr, 1e-7, with_nan=True)
     close(
-        found.predict_survival(FRAME[:9], [1.0]), expected.predict_survival(FRAME[:9], [1.0]), 1e-7
+        found.predict_survival(FRAME[:9], [1.0]),
+        expected.predict_survival(FRAME[:9], [1.0]),
+        1e-7,
+        with_nan=True,
     )
     assert str(found).splitlines()[:2] == str(expected).splitlines()[:2]
     assert [note for note in found.notes if "Ids were" not in note] == expected.notes

@@ -284,7 +284,7 @@ def test_prediction_takes_the_same_pair(cli, blank_plots, monkeypatch):
     cli("predict --fitted fit --data.path a.csv --data.join b.tsv --output out.csv")
     found = pd.read_csv("out.csv")["log_time_0.5"]
     assert found.isna().tolist() == [True] + [False] * 59
-    close(found, fit.predict_log_time((CLINICAL, "b.tsv")))
+    close(found, fit.predict_log_time((CLINICAL, "b.tsv")), with_nan=True)
     with pytest.raises(ValueError, match="No id matches"):
         read(CLINICAL, join=GENES.assign(id=GENES.id + "-01"))
     with pytest.raises(ValueError, match="more than one row for '000'"):

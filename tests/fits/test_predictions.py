@@ -24,7 +24,7 @@ def test_a_quantile_that_the_curve_never_reaches_is_missing():
     fit = tse.fit_linear(np.ones((5, 1)), [1, 1, 0, 0, 0], [1, 2, 3, 4, 5])
     close(fit.predict_survival([[1.0]], [0.5, 1.5, 99]), [[1, 0.8, 0.6]])
     assert fit.predict_median([[1.0]]).isnan().all()
-    close(fit.predict_interval([[1.0]], level=0.5), [[2, np.nan]])
+    close(fit.predict_interval([[1.0]], level=0.5), [[2, np.nan]], with_nan=True)
 
 
 def test_one_row_no_rows_and_missing_rows():

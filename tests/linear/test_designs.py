@@ -32,7 +32,7 @@ def test_whole_case_weights_equal_repeated_rows(censoring, options):
     fit = tse.fit_linear(x, event, time, case_weights=counts, **options)
     repeated = tse.fit_linear(*(part.repeat(counts, 0) for part in (x, event, time)), **options)
     same_fit(fit, repeated, 1e-7)
-    close(fit.stderr, repeated.stderr, 1e-6)
+    close(fit.stderr, repeated.stderr, 1e-6, with_nan=True)
     close(fit.predict_survival(x, [1, 3]), repeated.predict_survival(x, [1, 3]), 1e-6)
     assert (fit.diagnostics.rows, fit.diagnostics.events) == (
         counts.sum(),

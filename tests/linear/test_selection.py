@@ -255,7 +255,10 @@ def test_the_bootstrap_with_several_levels_has_errors():
     [
         ({"stability": True, "lam": 0}, "needs lam"),
         (SHARED | {"lam": "cv"}, "needs lam='bic' or 'aic'"),
-        ({"imputation": 1 + np.arange(300) % 2, "censoring": "model", "lam": 1.0}, "lam=1.0"),
+        (
+            {"imputation": 1 + np.arange(300) % 2, "censoring": "model", "lam": 1.0},
+            "a lam other than",
+        ),
     ],
 )
 def test_what_has_no_meaning_is_refused(options, message):

@@ -109,7 +109,7 @@ def test_imputations_that_are_all_alike_have_one_fits_limits():
     pooled = tse.analyze(stack, imputation="m").adjusted_survival(stack, "arm", [0.2])
     one = tse.analyze(rows).adjusted_survival(rows, "arm", [0.2])
     columns = ["lower", "upper", "difference_lower", "difference_upper", "p_value"]
-    close(pooled[columns], one[columns], 1e-6)
+    close(pooled[columns], one[columns], 1e-6, with_nan=True)
 
 
 def test_a_selection_among_few_clusters_has_one_caution_for_each_cause():

@@ -38,6 +38,7 @@ def test_concordances_equal_a_count_of_all_pairs(outcome, seed, values):
         close(
             score(estimate, event, time),
             (pairs * credit).sum() / pairs.sum() if pairs.any() else np.nan,
+            with_nan=True,
         )
 
 

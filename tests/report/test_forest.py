@@ -92,9 +92,9 @@ def test_a_term_has_no_point_at_a_level_that_did_not_select_it():
     assert np.isnan(refit).tolist() == [False, False, True]
 
     drawn = report.plot_levels(fit, terms=["protime"], ax=axes()).lines[1].get_ydata()
-    close(drawn, refit * TRIAL.protime.std())
+    close(drawn, refit * TRIAL.protime.std(), with_nan=True)
     ax = plot_ratio_by_level(fit, fit.terms.index("protime"), ax=axes())
-    close(ax.lines[1].get_ydata(), np.exp(refit))
+    close(ax.lines[1].get_ydata(), np.exp(refit), with_nan=True)
     assert [(text.get_text(), text.get_position()[0]) for text in ax.texts] == [
         ("not selected", 0.8)
     ]

@@ -42,7 +42,7 @@ def test_a_trial_opens_with_the_answer_and_ends_with_the_technical_matter():
         "As observed, by Kaplan-Meier",
         "adjusted for the other features",
         "An expectile is a mean",
-        "Quote the squares",
+        "The squares are for",
         "A term marked †",
         "Time ratios within follow-up and beyond it",
         "Dropped 106 of 418",

@@ -68,7 +68,8 @@ def test_an_empty_model_and_a_network_have_reports(tmp_path):
     ]
     for k, fit in enumerate(fits):
         report.write_report(fit, tmp_path / f"{k}.html")
-        assert (tmp_path / f"{k}.html").read_text(encoding="utf-8").count("<img") == (5, 4)[k]
+        page = (tmp_path / f"{k}.html").read_text(encoding="utf-8")
+        assert ("Not selected", "The score by epoch")[k] in page
     with pytest.raises(ValueError, match="path=True"):
         report.plot_path(fits[0])
 

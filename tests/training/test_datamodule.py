@@ -80,7 +80,7 @@ def test_a_streamed_fit_is_the_fit_in_memory(parquet, options):
         for stream in (True, False)
     )
     same_fit(streamed, held)
-    close(streamed.summary().stderr, held.summary().stderr)
+    close(streamed.summary().stderr, held.summary().stderr, with_nan=True)
 
 
 def test_streamed_batches_hold_each_row_once_with_the_whole_cohorts_weight(parquet):

@@ -23,7 +23,7 @@ def test_newton_is_fit_linear_even_under_autocast(options):
     model = tse.LinearAFT(**options)
     fit, expected = train(model, data(), precision="bf16-mixed"), tse.fit_linear(*pbc(), **options)
     same_fit(fit, expected, 1e-12)
-    close(fit.stderr, expected.stderr)
+    close(fit.stderr, expected.stderr, with_nan=True)
     close(model(torch.tensor(pbc()[0])), expected.predict_log_time(pbc()[0]))
 
 

@@ -40,7 +40,12 @@ def test_two_processes_find_what_one_does(tmp_path):
     for rank in (0, 1):
         found = torch.load(tmp_path / f"{rank}.pt")
         for name, value in expected.items():
-            close(found[name], value, 1e-5 if name.startswith(("network", "loader")) else 1e-8)
+            close(
+                found[name],
+                value,
+                1e-5 if name.startswith(("network", "loader")) else 1e-8,
+                with_nan=True,
+            )
             assert torch.equal(found[name] == 0, value == 0)
     found = torch.load(tmp_path / "notebook.pt")
     for name, value in two_processes.handed_back().items():
@@ -76,7 +81,7 @@ def test_two_nodes_stream_one_cohort(tmp_path):
     means, expected_means = (fit._result.record.treatment["means"] for fit in (found, expected))
     close(means["restricted_mean"], expected_means["restricted_mean"], 2e-3)
     same_fit(found, expected, 1e-7)
-    close(found.stderr, expected.stderr, 1e-7)
+    close(found.stderr, expected.stderr, 1e-7, with_nan=True)
 
 
 def test_one_process_of_the_command_line_writes_the_outputs(tmp_path):

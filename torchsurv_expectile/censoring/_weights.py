@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._alignment import check_aligned
 from .._errors import Caution, InputError, Note, check_choice, check_number, counted, warn
+from .._support import require_supported
 from .._tensors import as_vector, back_to
 from ._horizon import check_horizon, horizon_for
 from ._kaplan_meier import RiskSets, StepCurve, risk_sets
@@ -169,15 +170,8 @@ class Weighting:
         return weights.clamp_max(self.max_weight or torch.inf), beyond_curve
 
     def _refuse_conflicts(self, outcome: Outcome) -> None:
-        if outcome.weights is None:
-            return
-        if outcome.strata is not None or self.curve != "kaplan-meier":
-            raise InputError("Your own weights replace the censoring curve: drop strata and curve.")
-        if self.horizon is not None:
-            raise InputError(
-                "Your own weights belong to one outcome, and horizon changes it. Cut the outcome "
-                "at the horizon first (restrict), and compute the weights from the result."
-            )
+        own = {"curve": self.curve != "kaplan-meier", "horizon": self.horizon is not None}
+        require_supported(dict.fromkeys(outcome.columns, True) | own)
 
 
 def _coverage(outcome: Outcome, weights: Tensor) -> float:

@@ -106,7 +106,8 @@ def plot_paired_forest(fit: LinearFit, *, ax: Axes) -> Axes:
         _Series(refit[level], stderr[level], colour="0.45", marker="o", shift=_APART),
     ]
     markers = _draw(result, forest_rows(result, level), series, ax)
-    labels = [f"{up_to(result, within['horizon'])} (quote this)", "extrapolated beyond follow-up"]
+    advice = " (quote this)" * (result.record.options["treatment"] is None)
+    labels = [up_to(result, within["horizon"]) + advice, "extrapolated beyond follow-up"]
     legend_above(ax, markers, labels)
     return ax
 

@@ -109,8 +109,9 @@ def forest_caption(result: LinearResult, rows: list[Row]) -> str:
     intervals = "" if basis_of(result) is None else ", with 95% intervals"
     sentences = [f"Time ratios at {central_tau(result)}{intervals}."]
     if within is not None:
+        start = "Quote the squares, which" if result.record.treatment is None else "The squares"
         sentences.append(
-            f"Quote the squares, which are for the time lived {up_to(result, within['horizon'])}. "
+            f"{start} are for the time lived {up_to(result, within['horizon'])}. "
             "The grey circles are for whole lifetimes, which follow-up does not cover."
         )
     sentences += _step_sentences(result, columns)

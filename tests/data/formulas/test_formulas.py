@@ -94,7 +94,7 @@ def test_a_missing_feature_gives_no_prediction_and_a_spline_stays_level_beyond_i
     rows = pd.DataFrame({"age": [FRAME.age.max(), 200, None, 60], "count": [1, 1, 1, None]})
     with pytest.warns(tse.FitWarning, match="2 rows"):
         found = fit.predict_log_time(rows)
-    close(found, [found[0], found[0], np.nan, np.nan])
+    close(found, [found[0], found[0], np.nan, np.nan], with_nan=True)
 
 
 @pytest.mark.parametrize("lam", [0.01, 0.5, 20.0])

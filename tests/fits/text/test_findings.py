@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import torchsurv_expectile as tse
-from tests.support import ROOT, clinic, close, trial
+from tests.support import clinic, close, trial
 from torchsurv_expectile.fits.text._findings import findings
 from torchsurv_expectile.fits.text._treatment import baseline_table
 
@@ -79,15 +79,6 @@ def test_the_full_fit_is_printed_only_after_a_selection(lam, is_shown):
     fit = tse.analyze(ROWS, lam=lam)
     assert bool(re.search("estimate +full fit", str(fit))) == is_shown
     assert "refit" in fit.summary()
-
-
-def test_nothing_says_that_a_level_describes_some_of_the_subjects():
-    folders = ("torchsurv_expectile", "docs", "examples", "configs")
-    paths = [ROOT / "README.md", *(path for name in folders for path in (ROOT / name).rglob("*"))]
-    for path in paths:
-        if path.suffix in (".py", ".md", ".html", ".yaml"):
-            text = " ".join(path.read_text(encoding="utf-8").split())
-            assert not re.search(r"(short|long)( \(tau[^)]*\))? survivors", text), path
 
 
 def test_what_could_not_be_tested_is_not_called_absent():

@@ -149,7 +149,7 @@ def test_without_censoring_it_is_ordinary_expectile_regression(lam):
     data = simulated(censoring_rate=0)
     fit, plain = (tse.fit_linear(*data, tau=0.2, lam=lam, censoring=c) for c in ("model", "ipcw"))
     same_fit(fit, plain)
-    close(fit.stderr, plain.stderr)
+    close(fit.stderr, plain.stderr, with_nan=True)
 
 
 def test_the_sandwich_agrees_with_the_jackknife():

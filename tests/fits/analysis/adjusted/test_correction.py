@@ -113,22 +113,28 @@ def test_the_projection_is_isotonic_regression(values):
 
 def test_the_order_of_the_rows_the_blocks_and_the_other_times_change_nothing(monkeypatch):
     expected = curves(ROWS)
-    close(curves(ROWS.sample(frac=1, random_state=0)), expected, 1e-8)
+    close(curves(ROWS.sample(frac=1, random_state=0)), expected, 1e-8, with_nan=True)
     close(FIT.adjusted_survival(ROWS, "arm", [1.0, 99]).survival[::2], expected.survival[1::3])
     monkeypatch.setattr(_cohort, "_BLOCK_ROWS", 7)
-    close(curves(ROWS), expected)
+    close(curves(ROWS), expected, with_nan=True)
 
 
 def test_counts_are_repeated_rows_and_copies_in_clusters_add_nothing():
     counts = np.resize([1, 3, 0, 2], 400)
-    close(curves(ROWS, case_weights=counts), curves(ROWS.loc[ROWS.index.repeat(counts)]), 1e-8)
+    close(
+        curves(ROWS, case_weights=counts),
+        curves(ROWS.loc[ROWS.index.repeat(counts)]),
+        1e-8,
+        with_nan=True,
+    )
     close(
         curves(ROWS, case_weights=counts + 0.5),
         curves(ROWS, case_weights=7.3 * (counts + 0.5)),
         1e-8,
+        with_nan=True,
     )
     twice = pd.concat([ROWS, ROWS])
-    close(curves(twice, cluster=twice.index.to_numpy()), curves(ROWS), 1e-3)
+    close(curves(twice, cluster=twice.index.to_numpy()), curves(ROWS), 1e-3, with_nan=True)
 
 
 def test_a_large_cohorts_sample_gives_what_all_its_rows_would(monkeypatch):
