@@ -210,6 +210,8 @@ def test_scores_on_a_stack_are_pooled(cli):
     close(pooled.stderr**2, (stderrs**2).mean(0) + 4 / 3 * estimates.var(0, ddof=1))
     copies = pd.concat([ROWS] * 3)  # with no imputation's number, the ids make them clusters
     close(FIT.validate(copies).stderr, FIT.validate(ROWS).stderr, 0.002)
+    stack.astype({".imp": float}).to_csv("floats.csv", index=False)
+    close(FIT.validate("floats.csv", times=[400]).stderr, pooled.stderr)
     stack.to_csv("stack.csv", index=False)
     FIT.save("fit")
     for option in ("", "--data.imputation .imp"):

@@ -240,6 +240,13 @@ class Outcome:
             COUNTS: self.case_weights is not None and self.cluster is None and self.has_counts,
         }
 
+    def rows_by_imputation(self) -> list[Tensor]:
+        """For a stack, the positions of each imputation's rows."""
+        numbers = self.imputation
+        assert numbers is not None
+        each = numbers[numbers > 0].unique()
+        return [((numbers == k) | (numbers == 0)).nonzero()[:, 0] for k in each]
+
     def map(self, change: Callable[[Tensor], Tensor]) -> "Outcome":
         return type(self)(**{name: change(values) for name, values in self.columns.items()})
 

@@ -136,14 +136,11 @@ def _predicted(result: Result, cohort: Cohort) -> Scored:
 
 def _by_imputation(scored: Scored) -> list[Scored]:
     (prediction,), outcome, _ = scored
-    numbers = outcome.imputation
-    if numbers is None:
+    if outcome.imputation is None:
         return [scored]
-    each = [
-        ((numbers == k) | (numbers == 0)).nonzero()[:, 0] for k in numbers[numbers > 0].unique()
-    ]
     return [
-        Scored([prediction.take(rows)], replace(outcome[rows], imputation=None)) for rows in each
+        Scored([prediction.take(rows)], replace(outcome[rows], imputation=None))
+        for rows in outcome.rows_by_imputation()
     ]
 
 

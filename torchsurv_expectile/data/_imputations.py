@@ -61,7 +61,9 @@ def stack_column(table: Table, schema: Schema) -> str | None:
     for name in (schema.imputation or "", *_NAMES):
         if table.has(name) and (name := table.find(name)) not in schema.columns:
             numbers = Cells(table).text(name)
-            is_whole = pc.all(pc.utf8_is_digit(numbers), skip_nulls=False).as_py()
+            is_whole = pc.all(
+                pc.match_substring_regex(numbers, r"^\d+(\.0*)?$"), skip_nulls=False
+            ).as_py()
             if is_whole and len(numbers.unique()) > 1:
                 return name
     return None

@@ -40,8 +40,7 @@ def each_imputation(split: Split) -> Iterator[Split]:
             f"{sizes.max():,} complete rows."
         )
     origin = replace(split.origin, dropped=split.origin.dropped // len(numbers))
-    for number in progress(numbers.tolist(), "Imputations"):
-        index = ((outcome.imputation == number) | (outcome.imputation == 0)).nonzero()[:, 0]
+    for index in progress(outcome.rows_by_imputation(), "Imputations"):
         cohort = Cohort(rows.select(index), replace(outcome[index], imputation=None))
         features = None if split.features is None else split.features.select(index)
         yield Split(cohort, None, origin, features)

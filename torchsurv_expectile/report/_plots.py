@@ -82,7 +82,7 @@ def _plot_input_path(fit: NeuralFit, ax: Axes) -> Axes:
     lines += ax.plot(
         chosen.inputs, chosen.score, "o", color="black", fillstyle="none", markersize=9
     )
-    for k in [k for k in path.index[1:] if path.left[k]][-_MOST_LINES:]:
+    for k in [k for k in path.index[1:] if path.left[k] and path.stage[k - 1] == 2][-_MOST_LINES:]:
         left = path.left[k]
         label = shortened(left[0]) + (f" and {len(left) - 1} more" if left[1:] else "")
         place = path.inputs[k - 1], path.score[k - 1]

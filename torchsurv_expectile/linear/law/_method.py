@@ -236,7 +236,7 @@ class LawMethod(TwoStageMethod):
         if outcome.upper is None or outcome.lower is None:
             return False
         law = self._fitted.law.in_original_units(self.problem.design, None)
-        ends = law.curves(x, x.sum(1)).at(torch.stack([outcome.lower, outcome.upper], 1))
+        ends = law.curves(x, x[:, :1].sum(1)).at(torch.stack([outcome.lower, outcome.upper], 1))
         chance = ends[:, 0] - ends[:, 1] * outcome.event
         return min(float(chance.mean()), float(chance[outcome.event].mean())) > _CERTAIN
 
@@ -265,7 +265,7 @@ class LawMethod(TwoStageMethod):
     def account(self) -> Account:
         problem, sample = self.problem, self.sample
         law = self._fitted.law.in_original_units(problem.design, None)
-        curves = law.curves(sample.x, sample.x.sum(1))
+        curves = law.curves(sample.x, sample.x[:, :1].sum(1))
         beyond = share_beyond_follow_up(problem.follow_up, curves, sample.outcome)
         notes = self.group_notes() + plateau_notes(sample.outcome, problem.options.horizon)
         notes += tail_notes(beyond)

@@ -168,7 +168,9 @@ class Adjuster:
             return UnknownCurve(span)
         model = self._arms.model
         terms, outcome = self._arms.terms_under(arm, features).to(CPU), outcome.to(CPU)
-        rows = typical_rows(model.curves(terms, terms.sum(1)).location, outcome.mass, _TAIL_ROWS)
+        rows = typical_rows(
+            model.curves(terms, terms[:, :1].sum(1)).location, outcome.mass, _TAIL_ROWS
+        )
         errors = self._tail_errors
         return LawCurve(model, terms[rows], outcome[rows], span, law_errors=errors, units=None)
 
@@ -201,7 +203,7 @@ class Adjuster:
         sample = cohort.sample
         terms = self._arms.schema.from_features(sample.features)
         start = terms.new_tensor([correction.start])
-        alive = self._arms.model.curves(terms, terms.sum(1)).at(start).mean()
+        alive = self._arms.model.curves(terms, terms[:, :1].sum(1)).at(start).mean()
         had_event = any(arm.curve.at(start) < 1 for arm in correction.observed)
         note = Note(
             f"Too few had entered before time {correction.start:.4g}, so the adjusted results are "

@@ -75,7 +75,7 @@ class LawCurve(AdjustedCurve):
         self._law_errors = law_errors
         self._units = units
         self._share = outcome.mass / outcome.mass.sum()
-        self._curves = model.curves(x, x.sum(1))
+        self._curves = model.curves(x, x[:, :1].sum(1))
         if span.start > 0:
             self._curves = self._curves.given(x.new_tensor([span.start]))
 

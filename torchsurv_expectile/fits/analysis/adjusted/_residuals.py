@@ -37,7 +37,7 @@ class GridLaw:
 
     def survival(self, terms: Tensor) -> Tensor:
         """Shape (n, K + 1): S(tₖ | x) / S(t₀ | x)."""
-        curves = self._model.curves(terms, terms.sum(1))
+        curves = self._model.curves(terms, terms[:, :1].sum(1))
         rate = 1 / (curves.scale * self._step)
         offset = 0.5 - self._low / self._step - curves.location * rate
         places = torch.addcmul(offset[:, None], rate[:, None], self._log_times)

@@ -98,7 +98,9 @@ def time_lost(curve: AdjustedCurve, times: Tensor, confidence: float) -> Statist
         return below, above
 
     estimate = sum(estimates[1:], estimates[0])
-    area = Statistic(estimate, lower, upper, is_beyond, sides, times, *parts[0][-2:])
+    area = parts[0]._replace(
+        estimate=estimate, lower=lower, upper=upper, is_beyond=is_beyond, sides=sides, most=times
+    )
     return _taken_from(area, times)
 
 
