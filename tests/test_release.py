@@ -10,12 +10,17 @@ import pytest
 import torch
 
 import torchsurv_expectile as tse
-from tests import released_calls, released_calls_2, released_calls_3
+from tests import released_calls, released_calls_2, released_calls_3, released_calls_4
 from tests.released_calls_2 import head_outputs, network_with_head
 from tests.support import FIXTURES, close
 from torchsurv_expectile.linear.parametric import _method
 
-RELEASES = {"release1": released_calls, "release2": released_calls_2, "release3": released_calls_3}
+RELEASES = {
+    "release1": released_calls,
+    "release2": released_calls_2,
+    "release3": released_calls_3,
+    "release4": released_calls_4,
+}
 NUMBERS = {name: json.loads((FIXTURES / name / "numbers.json").read_text()) for name in RELEASES}
 CALLS = [(release, name) for release, calls in RELEASES.items() for name in calls.CALLS]
 COMMANDS = [(release, name) for release, calls in RELEASES.items() for name in calls.COMMANDS]
@@ -28,6 +33,7 @@ WITH_ERRORS = [
     (release, name)
     for release, name in CALLS
     if name.startswith(("linear", "analyze")) and name not in (*CORRECTED, "analyze: start-stop")
+    if release != "release4"
 ]
 
 # These came from a sample of the cohort that was taken by position, and so from the rows' order.
@@ -54,9 +60,11 @@ def assert_commands_fit(fit, release, name):
 
 
 @pytest.mark.parametrize(("release", "name"), CALLS)
-def test_a_call_gives_its_released_numbers(release, name, monkeypatch, plain_sandwich):
+def test_a_call_gives_its_released_numbers(release, name, monkeypatch, request):
     """Without the allowance for small samples, or the corrected baseline of start-stop rows."""
-    monkeypatch.setattr(_method, "tied_to_time", lambda x, outcome: [])
+    if release != "release4":
+        request.getfixturevalue("plain_sandwich")
+        monkeypatch.setattr(_method, "tied_to_time", lambda x, outcome: [])
     if release == "release2" and name in CORRECTED:
         cohort, options = released_calls_2.ANALYSES[short := name.removeprefix("analyze: ")]
         monkeypatch.setitem(released_calls_2.ANALYSES, short, (cohort, options | CORRECTED[name]))
@@ -131,6 +139,13 @@ def test_a_released_optimizer_goes_on_from_its_state_dict():
     optimizer.state.clear()
     optimizer.load_state_dict(torch.load(THIRD / "optimizer_state.pt"))
     assert_released(released_calls_3.proximal_steps(optimizer), "release3", "pickle: optimizer")
+
+
+def test_a_released_optimizer_with_groups_goes_on_from_its_state_dict():
+    optimizer = released_calls_4.group_optimizer()
+    optimizer.state.clear()
+    optimizer.load_state_dict(torch.load(FIXTURES / "release4" / "optimizer_state.pt"))
+    assert_released(released_calls_4.group_steps(optimizer), "release4", "pickle: optimizer")
 
 
 def test_a_released_checkpoint_of_a_users_own_module_resumes():
