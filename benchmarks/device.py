@@ -51,9 +51,9 @@ def compared(work: Callable[[Any], Tensor], name: str, rounds: int) -> dict[str,
     on_cpu, expected = best_of(rounds, cpu=partial(work, "cpu"))
     simulator: Any = None
     if name == "simulated":
-        from tests.second_device import DEVICE, SimulatedCuda
+        from tests.second_device import AMPLE, DEVICE, SimulatedCuda
 
-        simulator, name, rounds = SimulatedCuda(), DEVICE.type, 1
+        simulator, name, rounds = SimulatedCuda(memory=AMPLE), DEVICE.type, 1
     with simulator or nullcontext():
         backend = torch.get_device_module(name)
         has_peak = hasattr(backend, "max_memory_allocated")

@@ -45,7 +45,7 @@ def every_note_has_a_code(monkeypatch):
 @pytest.fixture
 def plain_sandwich(monkeypatch):
     """No allowance for small samples, which other software and the textbook formulas lack."""
-    for name in ("_AMPLE_EVENTS", "_AMPLE_CLUSTERS", "_AMPLE_GROUP"):
+    for name in ("_AMPLE_EVENTS", "_AMPLE_CLUSTERS", "_AMPLE_GROUP", "_ROOMY"):
         monkeypatch.setattr(_small_samples, name, 1e-9)
     monkeypatch.setattr(_small_samples, "_EVEN", 0.0)
     monkeypatch.setattr(_small_samples, "_UNEVEN", -1.0)
@@ -93,5 +93,5 @@ def pytest_collection_modifyitems(items):
 
 def needs_a_later_torch(item):
     """The oldest cannot export or trace the heads, and its dropout draws other numbers."""
-    traces = "export|needs_an_example|compile|unpacks_detaches|conveniences_of"
+    traces = "export|needs_an_example|compile|unpacks_detaches|conveniences_of|every_member"
     return re.search(f"{traces}|released_(numbers|config).*(neural|loaders)", item.name)

@@ -4,6 +4,8 @@
 release.
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import torch
@@ -96,9 +98,9 @@ def predictions(fit, x):
     }
 
 
-def analysis(name):
+def analysis(name, **more):
     cohort, options = ANALYSES[name]
-    fit = tse.analyze(table := cohort(), **options)
+    fit = tse.analyze(table := cohort(), **options | more)
     found = {k: getattr(fit, k) for k in ("coef", "intercept", "pilot")}
     found["summary"] = fit.summary()[["refit", "stderr"]].to_numpy()
     if fit.performance is not None:
@@ -156,7 +158,7 @@ def neural(**options):
 
 
 CALLS = {
-    **{f"analyze: {name}": lambda name=name: analysis(name) for name in ANALYSES},
+    **{f"analyze: {name}": partial(analysis, name) for name in ANALYSES},
     "scikit-learn: default": scikit_learn,
     "scikit-learn: lasso": lambda: scikit_learn(lam="bic", ridge=0.0, tau=0.3),
     "head: default": lambda: head_outputs(network_with_head()),

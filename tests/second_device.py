@@ -7,6 +7,8 @@ memory of limited size. Both refuse to mix with the CPU wherever CUDA would, and
 import weakref
 from collections import Counter
 from contextlib import ExitStack, contextmanager
+from functools import cache
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import pytorch_lightning as pl
@@ -15,7 +17,6 @@ from pytorch_lightning.accelerators import CPUAccelerator
 from torch.overrides import TorchFunctionMode
 from torch.utils._mode_utils import no_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_map_only
 
 from torchsurv_expectile import _tensors
 
@@ -31,6 +32,7 @@ INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 # Beside the pointwise operators, these take a CPU scalar. Some pointwise ones do not.
 TAKES_SCALAR = {"fill_", "fill", "masked_fill", "masked_fill_", "index_fill", "index_fill_"}
 REFUSES_SCALAR = ("clamp", "addcmul", "addcdiv", "lerp")
+AMPLE = 2**34  # bytes
 PRODUCTS = {"mm", "bmm", "addmm", "addmm_", "baddbmm"}
 
 
@@ -129,32 +131,43 @@ class SecondDevice(TorchDispatchMode):
         super().__exit__(*error)
         self._context.close()
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        """Nothing is compiled here, and torch's guard against that costs more than an operator."""
+        return False
+
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         return self.run(operation, args, kwargs or {})
 
     def run(self, operation, args, kwargs):
-        tensors = list(_tensors_in((*args, *kwargs.values())))
-        comes_from = any(type(tensor) is Held for tensor in tensors)
+        tensors = _tensors_in((*args, *kwargs.values()))
+        comes_from = Held in map(type, tensors)
         goes_to = comes_from if kwargs.get("device") is None else kwargs["device"] == DEVICE
         if not (comes_from or goes_to):
             return operation(*args, **kwargs)
-        name = operation.overloadpacket.__name__
+        kind = _kind_of(operation)
+        name = kind.name
         if name == "copy_":
             comes_from, goes_to = type(args[1]) is Held, type(args[0]) is Held
         if name in ("copy_", "_to_copy") and comes_from != goes_to:
             self.count_copy(tensors[-1], goes_to, kwargs.get("non_blocking", False))
         elif comes_from:
             self.check_and_count(operation, name, args, tensors)
-        plain, options = tree_map_only(Held, lambda tensor: tensor.held, (args, kwargs))
+        options = {key: _values_of(value) for key, value in kwargs.items()}
         if options.get("device") is not None:
             options["device"] = CPU
-        out = self.compute(operation, name, plain, options)
-        if torch.Tag.inplace_view in operation.tags:  # such as squeeze_, within matmul
+        out = self.compute(operation, name, _values_of(args), options)
+        if kind.is_inplace_view:  # such as squeeze_, within matmul
             with no_dispatch():
                 args[0].as_strided_(out.shape, out.stride(), out.storage_offset())
-        if operation._schema.is_mutable:
+        if kind.is_mutable:
             return kwargs.get("out", args[0] if isinstance(args[0], torch.Tensor) else None)
-        return tree_map_only(torch.Tensor, self.hold, out) if goes_to else out
+        return self._held(out) if goes_to else out
+
+    def _held(self, out):
+        if isinstance(out, torch.Tensor):
+            return self.hold(out)
+        return type(out)(map(self._held, out)) if isinstance(out, list | tuple) else out
 
     def compute(self, operation, name, args, options):
         return operation(*args, **options)
@@ -181,20 +194,39 @@ class SecondDevice(TorchDispatchMode):
             for index in (index for index in indices if type(index) is not Held):
                 self.count_copy(index, True, False)
             on_host = [t for t in on_host if t.ndim and not any(t is i for i in indices)]
-        elif name in TAKES_SCALAR or (
-            torch.Tag.pointwise in operation.tags and not name.startswith(REFUSES_SCALAR)
-        ):
-            is_written = operation._schema.is_mutable
+        elif on_host and _kind_of(operation).takes_scalar:
+            is_written = _kind_of(operation).is_mutable
             on_host = [t for t in on_host if t.ndim or (is_written and t is args[0])]
         assert not on_host, f"{operation} mixes devices"
 
 
+@cache
+def _kind_of(operation):
+    name = operation.overloadpacket.__name__
+    is_pointwise = torch.Tag.pointwise in operation.tags
+    return SimpleNamespace(
+        name=name,
+        is_inplace_view=torch.Tag.inplace_view in operation.tags,
+        is_mutable=operation._schema.is_mutable,
+        takes_scalar=name in TAKES_SCALAR or (is_pointwise and not name.startswith(REFUSES_SCALAR)),
+    )
+
+
+def _values_of(value):
+    kind = type(value)
+    if kind is Held:
+        return value.held
+    return kind(map(_values_of, value)) if kind is tuple or kind is list else value
+
+
 def _tensors_in(values):
+    found = []
     for value in values:
-        if isinstance(value, torch.Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from _tensors_in(value)
+        if type(value) is list or type(value) is tuple:
+            found += _tensors_in(value)
+        elif isinstance(value, torch.Tensor):
+            found.append(value)
+    return found
 
 
 class _Stream:
@@ -206,13 +238,16 @@ class _Stream:
 
 
 class SimulatedCuda(SecondDevice):
-    """It stands in for ``torch.cuda`` too. With ``tf32``, products of float32 keep ten bits."""
+    """It stands in for ``torch.cuda`` too. With ``tf32``, products of float32 keep ten bits.
+
+    It keeps an account of its memory, which is slow, only if that is given.
+    """
 
     has_float64 = True
 
-    def __init__(self, memory=2**34, tf32=False):
+    def __init__(self, memory=None, tf32=False):
         super().__init__()
-        self.memory, self.tf32 = memory, tf32
+        self.memory, self.counts_memory, self.tf32 = memory or AMPLE, memory is not None, tf32
         self.used = self.peak = 0
         self._storages, self._streams = set(), [_Stream()]
         self._stream = self._streams[0]
@@ -228,16 +263,16 @@ class SimulatedCuda(SecondDevice):
         return entered
 
     def hold(self, values):
-        storage = values.untyped_storage()
-        if storage._cdata not in self._storages:
+        if self._stream is not self._streams[0]:
+            self._stream.unfinished.append(values.untyped_storage()._cdata)
+        storage = values.untyped_storage() if self.counts_memory else None
+        if storage is not None and storage._cdata not in self._storages:
             self._storages.add(storage._cdata)
             self.used += storage.nbytes()
             weakref.finalize(storage, self._free, storage._cdata, storage.nbytes())
             if self.used > self.memory:
                 raise torch.OutOfMemoryError("The simulated device is out of memory.")
             self.peak = max(self.peak, self.used)
-        if self._stream is not self._streams[0]:
-            self._stream.unfinished.append(storage._cdata)
         return Held(values)
 
     def _free(self, key, size):

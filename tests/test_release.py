@@ -3,6 +3,7 @@
 import json
 import pickle
 import shutil
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,6 @@ import torchsurv_expectile as tse
 from tests import released_calls, released_calls_2, released_calls_3, released_calls_4
 from tests.released_calls_2 import head_outputs, network_with_head
 from tests.support import FIXTURES, close
-from torchsurv_expectile.linear.parametric import _method
 
 RELEASES = {
     "release1": released_calls,
@@ -27,17 +27,48 @@ COMMANDS = [(release, name) for release, calls in RELEASES.items() for name in c
 RESUMED = [case for case in COMMANDS if case[1] in ("proximal", "neural")]
 PICKLES = [(r, name) for r, calls in RELEASES.items() for name in getattr(calls, "PICKLES", ())]
 SECOND, THIRD = FIXTURES / "release2", FIXTURES / "release3"
-# Calls that the upgrade page lists as corrected, with the options that give their old numbers.
-CORRECTED = {"analyze: levels": {"spread": ["a"]}}
-WITH_ERRORS = [
-    (release, name)
-    for release, name in CALLS
-    if name.startswith(("linear", "analyze")) and name not in (*CORRECTED, "analyze: start-stop")
-    if release != "release4"
-]
 
-# These came from a sample of the cohort that was taken by position, and so from the rows' order.
-OF_THE_SAMPLE = {"analyze: large": ["checks"]}
+
+class Corrected(NamedTuple):
+    """Released numbers that docs/reference/upgrading.md lists as wrong. All others must stay."""
+
+    keys: tuple[str, ...]
+    share: float | None = None
+    """By how much of itself a number may have moved, if there is such a limit."""
+    columns: tuple[int, ...] | None = None
+    """Of a table, if the others stay."""
+
+
+def small_sample_errors(share):
+    return [Corrected(("summary",), share, columns=(1,)), Corrected(("tests",), share)]
+
+
+FEW_EVENTS = ["default", "levels", "paper", "cv", "unscaled", "horizon", "strata", "capped"]
+FEW_EVENTS += ["own weights", "collinear", "wide", "frame"]
+ERRORS = ("errors", "selective", "tests", "tests of one term", "tests of several terms")
+CORRECTED = {
+    # Standard errors on little data were too small.
+    **{("release1", f"linear: {name}"): small_sample_errors(0.15) for name in FEW_EVENTS},
+    **{
+        ("release2", f"analyze: {name}"): small_sample_errors(0.02)
+        for name in ("uncensored cv", "clusters", "weights in clusters")
+    },
+    ("release2", "analyze: treatment"): [Corrected(("curves", "means"), 2e-4, columns=(2, 3))],
+    # Its sample was taken by position, and so followed the order of the rows.
+    ("release2", "analyze: large"): [Corrected(("checks",))],
+    # A covariate that changes with time stood in for the baseline hazard.
+    ("release3", "analyze: start-stop"): [Corrected(("coef", "summary", "incidence"))],
+    # Standard errors were too large: up to a horizon, and on a bump of a flexible density.
+    ("release4", "analyze: bic to a horizon"): [Corrected(ERRORS)],
+    ("release4", "analyze: start-stop"): [Corrected(ERRORS)],
+    # A joint test took the fewest degrees of freedom among its terms.
+    **{
+        ("release4", f"analyze: {name}"): [Corrected(("tests of several terms",), 0.02)]
+        for name in ("levels", "sampling weights", "counts")
+    },
+}
+# The upgrading page gives these options, with which the call has its released numbers again.
+RESTORING = {("release2", "analyze: levels"): {"spread": ["a"]}}
 
 
 def tolerance(name):
@@ -49,9 +80,18 @@ def tolerance(name):
 
 def assert_released(found, release, name):
     assert found.keys() == NUMBERS[release][name].keys()
-    for key, expected in NUMBERS[release][name].items():
-        if key not in OF_THE_SAMPLE.get(name, []):
-            close(found[key], expected, tolerance(name.removeprefix("command: ")), with_nan=True)
+    for key, released in NUMBERS[release][name].items():
+        values = found[key].detach() if torch.is_tensor(found[key]) else found[key]
+        values, released = np.asarray(values, float), np.asarray(released, float)
+        is_corrected = np.zeros(released.shape, bool)
+        for keys, share, columns in CORRECTED.get((release, name), []):
+            if key in keys:
+                is_corrected[... if columns is None else (..., columns)] = True
+                if share is not None:
+                    np.testing.assert_allclose(values, released, share, 1e-7)
+        assert values.shape == released.shape
+        limit = tolerance(name.removeprefix("command: "))
+        close(values[~is_corrected], released[~is_corrected], limit, with_nan=True)
 
 
 def assert_commands_fit(fit, release, name):
@@ -60,29 +100,18 @@ def assert_commands_fit(fit, release, name):
 
 
 @pytest.mark.parametrize(("release", "name"), CALLS)
-def test_a_call_gives_its_released_numbers(release, name, monkeypatch, request):
-    """Without the allowance for small samples, or the corrected baseline of start-stop rows."""
-    if release != "release4":
-        request.getfixturevalue("plain_sandwich")
-        monkeypatch.setattr(_method, "tied_to_time", lambda x, outcome: [])
-    if release == "release2" and name in CORRECTED:
-        cohort, options = released_calls_2.ANALYSES[short := name.removeprefix("analyze: ")]
-        monkeypatch.setitem(released_calls_2.ANALYSES, short, (cohort, options | CORRECTED[name]))
-    assert_released(RELEASES[release].CALLS[name](), release, name)
+def test_a_call_gives_its_released_numbers(release, name):
+    restoring = RESTORING.get((release, name))
+    call = RELEASES[release].CALLS[name]
+    assert_released(call() if restoring is None else call(**restoring), release, name)
 
 
-@pytest.mark.parametrize(("release", "name"), WITH_ERRORS)
-def test_the_allowance_for_small_samples_moves_only_errors_and_only_so_far(release, name):
-    found, most = RELEASES[release].CALLS[name](), 0.02
-    if name.startswith("linear") and name != "linear: large":  # under 50 events for each term
-        most = 0.15
-    for key, expected in NUMBERS[release][name].items():
-        if key in ("summary", "tests", "curves", "means"):
-            np.testing.assert_allclose(
-                np.array(found[key], float), np.array(expected, float), most, 1e-7
-            )
-        elif key not in OF_THE_SAMPLE.get(name, []):
-            close(found[key], expected, tolerance(name))
+@pytest.mark.parametrize(("release", "name"), CORRECTED)
+def test_a_call_is_listed_as_corrected_only_if_it_was(release, name, monkeypatch):
+    found = RELEASES[release].CALLS[name]()
+    monkeypatch.delitem(CORRECTED, (release, name))
+    with pytest.raises(AssertionError):
+        assert_released(found, release, name)
 
 
 @pytest.mark.parametrize(("release", "name"), COMMANDS)

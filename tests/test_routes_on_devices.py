@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import torchsurv_expectile as tse
-from tests.second_device import DEVICE, SecondDevice, SimulatedCuda, on_the_device
+from tests.second_device import AMPLE, DEVICE, SecondDevice, SimulatedCuda, on_the_device
 from tests.support import close, registry, same_fit, simulated, train, trainer, uneven
 from torchsurv_expectile.censoring._outcome import OPTIONAL_COLUMNS
 from torchsurv_expectile.design._rows import _WORK_PER_FEATURE, _WORK_PER_ROW
@@ -64,6 +64,12 @@ OTHERS = [
     {"lam": "bic", "censoring": "ipcw", "stability": True, "case_weights": 1 + PLACE % 2},
     {"lam": "aic", "imputation": 1 + PLACE % 2, "stability": True, "cluster": PLACE // 4},
     {"rows": "wide"},
+    {"rows": "wide", "lam": "bic"},
+    {"rows": "crowded", "lam": "bic", "horizon": 1.5},
+    {"rows": "crowded", "lam": "bic", "tau": [0.5, 0.8], "share_selection": True},
+    {"rows": "copied", "cluster": PLACE // 7},
+    {"rows": "copied", "censoring": "ipcw", "lam": "bic"},
+    {"id": PLACE // 2, "entry": np.where(PLACE % 2, TIME[PLACE // 2 * 2], 0), "rows": "changing"},
     {"rows": "wide", "lam": "cv", "keep": ["x0"]},
     {"rows": "wide", "censoring": "ipcw", "lam": "bic"},
 ]
@@ -132,6 +138,13 @@ def fit_and_use(options, device):
     way, x = options.pop("rows", "tensor"), X.astype(np.float32)
     if way == "wide":
         x = np.sin(np.tile(x, 25) * np.arange(1, 101, dtype=np.float32))
+    if way == "crowded":
+        x = np.c_[x, np.sin(np.tile(x, 4) * np.arange(1, 17, dtype=np.float32))]
+    if way == "copied":
+        x = x[:, [0, 1, 2, 3, 1]]
+    event, time = EVENT, TIME
+    if way == "changing":
+        event, time = EVENT & (PLACE % 2 == 1), options["entry"] + TIME
     if way in ("frame", "formula"):
         x = pd.DataFrame(x).add_prefix("x").assign(x2=np.where(x[:, 2] > 0, "high", "low"))
         formula = "bs(x0, df=3) + x1 + x2 + x3" if way == "formula" else None
@@ -140,7 +153,7 @@ def fit_and_use(options, device):
         options["device"] = device
     else:
         x = torch.tensor(x).to(device)
-    fit = tse.fit_linear(x, EVENT, TIME, **options)
+    fit = tse.fit_linear(x, event, time, **options)
     found = [
         fit.coef,
         fit.summary().select_dtypes("number"),
@@ -191,9 +204,6 @@ def test_no_option_is_left_out():
     assert {f.name for f in fields(Options) if f.init} | set(OPTIONAL_COLUMNS) <= tried
     networks = {name for options in NETWORKS for name in options}
     assert set(inspect.signature(tse.NeuralAFT).parameters) - networks == set()
-    members = {name for name in dir(tse.LinearFit) if not name.startswith("_")}
-    source = inspect.getsource(inspect.getmodule(check))
-    assert {name for name in members if f"fit.{name}" not in source} == set()
 
 
 def test_the_cover_holds_every_pair_that_is_supported():
@@ -233,6 +243,7 @@ def all_members(device, folder):
     )
     new = [torch.tensor(part).float().to(device) for part in uneven(100, seed=1)]
     fit.save(folder / "fit")
+    fit.export(folder / "fit.pt2", times=TIMES, example=x)
     tse.report.write_report(fit, folder / "report.html")
     known = {"event": outcome[0], "time": outcome[1]}
     causes = tse.fit_linear(x, *outcome, censoring="model", lam=0, **FACTORS["outcome"][2])
@@ -251,7 +262,7 @@ def all_members(device, folder):
         *(fit.check_fit(), fit.cross_validation(), fit.contrast({"x0": 1}, {"x0": 0})),
         *(fit.predict_time(x), fit.predict_median(x), fit.predict_interval(x)),
         fit.predict_survival_limits(x, TIMES),
-        fit.conformalize(*new).predict_lower_bound(x),  # that is fit.predict_lower_bound
+        fit.conformalize(*new).predict_lower_bound(x),
         fit.residuals(x, *outcome),
         fit.importance(x, *outcome),
         fit.adjusted_survival(x, "x1", TIMES, **known),
@@ -259,7 +270,12 @@ def all_members(device, folder):
         fit.adjusted_restricted_mean(x, "x1", 2.0, **known),
         fit.adjusted_quantile(x, "x1", 0.3, **known),
         tse.load(folder / "fit").predict_log_time(x),
-        fit.as_module()(x.cpu()),  # what fit.export writes
+        fit.as_module()(x.cpu()),
+        *torch.export.load(folder / "fit.pt2").module()(x.cpu()),
+        *(fit.coef, fit.summary(), fit.predict_log_time(x), fit.predict_survival(x, TIMES)),
+        *(fit.predict_quantile(x, 0.2), fit.predict_restricted_mean(x, 1.0)),
+        fit.predict_survival(x, outcome[1][:, None], given=outcome[1] / 2),
+        fit.validate(*new, times=[1.0]),
     ]
     fit = causes
     found.append(fit.predict_incidence(x, TIMES))
@@ -271,10 +287,17 @@ def all_members(device, folder):
 
 
 @pytest.mark.parametrize("kind", [SimulatedCuda, SecondDevice])
-def test_every_member_of_a_fit(kind, tmp_path, blank_plots):
-    expected = all_members("cpu", tmp_path / "cpu")
+def test_every_member_of_a_fit(kind, tmp_path, blank_plots, monkeypatch):
+    expected, used = all_members("cpu", tmp_path / "cpu"), set()
+
+    def noting(fit, name):
+        used.add(name)
+        return object.__getattribute__(fit, name)
+
+    monkeypatch.setattr(tse.LinearFit, "__getattribute__", noting)
     with kind():
         found = all_members(DEVICE, tmp_path / "device")
+    assert {name for name in dir(tse.LinearFit) if not name.startswith("_")} <= used
     for one, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-5, atol=1e-5)
 
@@ -349,7 +372,7 @@ def test_rows_that_fit_are_sent_once_and_too_little_memory_is_explained():
 def test_a_block_takes_no_more_memory_than_is_allowed_for(width):
     """The heaviest fit, in a single block. Whatever else it keeps counts too."""
     x, event, time = simulated(8_000, 40)
-    with SimulatedCuda() as device:
+    with SimulatedCuda(memory=AMPLE) as device:
         rows = x[:, :width].contiguous().to(DEVICE)
         tse.fit_linear(rows, event, time, censoring="model", lam=0, tau=[0.2, 0.5, 0.8])
     allowed = 8 * len(x) * (_WORK_PER_FEATURE * width + _WORK_PER_ROW)

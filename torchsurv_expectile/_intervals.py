@@ -5,7 +5,7 @@ means the normal distribution.
 """
 
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -50,3 +50,26 @@ def joint_p_values(chi_square: Any, count: Any, degrees: Any = None) -> Any:
     if degrees is None:
         return _like(special.chdtrc(count, statistic), chi_square)
     return _like(special.fdtrc(count, _array(degrees), statistic / count), chi_square)
+
+
+class JointDegrees(NamedTuple):
+    """The degrees of freedom of the covariance behind a Wald test of several numbers."""
+
+    whole: float = MANY_DEGREES
+    """Those of the whole matrix."""
+    strongest: float = MANY_DEGREES
+    """Those of the contrast that has all of the χ², which may rest on one rare category."""
+
+    def p_value(self, chi_square: float, count: int, imputations: float = np.inf) -> float:
+        """The larger of Hotelling's p-value, and that of an F test of the strongest contrast.
+
+        With η for the whole, the former takes χ² (η − q + 1) / (η q) to follow F(q, η − q + 1).
+        Pooling adds the noise of the degrees of freedom between the ``imputations``.
+        """
+        whole = max(self.whole, count)
+        left = whole - count + 1
+        tests = (chi_square * left / whole, left), (chi_square, self.strongest)
+        return max(
+            float(joint_p_values(statistic, count, 1 / (1 / degrees + 1 / imputations)))
+            for statistic, degrees in tests
+        )

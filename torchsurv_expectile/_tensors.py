@@ -37,10 +37,25 @@ def days_note(name: str) -> str:
     return Note(f"{name} holds time spans, which were read as days.", "spans_read_as_days")
 
 
+def densified(name: str, values: Any) -> Any:
+    """A sparse matrix of SciPy's as an array. Anything else is returned as it is."""
+    sparse = sys.modules.get("scipy.sparse")
+    if sparse is None or not sparse.issparse(values):
+        return values
+    try:
+        return values.toarray()
+    except MemoryError:
+        raise InputError(
+            f"{name} is sparse, and in the dense form that a fit needs, its shape "
+            f"{values.shape} does not fit in memory. Use fewer rows or columns."
+        ) from None
+
+
 def as_tensor(name: str, values: Any) -> Tensor:
     """View a tensor, array, Series or list as a tensor, without a copy where possible."""
     if isinstance(values, Tensor):
-        return values
+        return values if values.layout == torch.strided or values.is_nested else values.to_dense()
+    values = densified(name, values)
     if np.ma.is_masked(values):
         values = values.astype(np.float64).filled(np.nan)
     try:

@@ -9,6 +9,7 @@ from ._errors import FitWarning, InputError
 from ._signals import stopping_on_sigterm
 from ._version import __version__
 from .commands import COMMANDS, PROGRAM
+from .commands._analyze import analyze, as_config_values
 from .text._layout import print_notes
 
 __all__ = ["main"]
@@ -50,17 +51,16 @@ def _run(args: Sequence[str]) -> None:
         print(f"{PROGRAM} {__version__}" if "--version" in args[:1] else _help())
         raise SystemExit(0)
     if args[0] in ("analyze", "analyse"):
-        from .commands._analyze import analyze
-
         analyze(args[1:])
     elif args[0] in ("predict", "test", "validate", "conformalize"):
         from .commands import _options
 
-        _options.run(args[0], _with_dashes_quoted(_with_numbers_listed(args[1:])))
+        options = _with_dashes_quoted(_with_numbers_listed(args[1:]))
+        _options.run(args[0], as_config_values(options))
     else:
         from .commands._lightning import run
 
-        run(_with_dashes_quoted(args))
+        run(as_config_values(_with_dashes_quoted(args)))
 
 
 def _input_error_behind(error: BaseException) -> InputError | None:

@@ -1,6 +1,7 @@
 """Schedulers, shares and odd folders."""
 
 import errno
+import itertools
 import os
 import signal
 import stat
@@ -12,6 +13,9 @@ from pytorch_lightning.accelerators import CPUAccelerator
 import torchsurv_expectile as tse
 from tests.support import clinic, simulated
 from torchsurv_expectile.linear.stages._stages import Stages
+from torchsurv_expectile.nn import _input_path
+from torchsurv_expectile.nn._input_path import InputPath
+from torchsurv_expectile.report import _html
 from torchsurv_expectile.results.storage import _files
 
 FIT = "fit --data.path a.csv --data.id id"
@@ -113,3 +117,62 @@ def test_a_folder_that_cannot_be_renamed_is_written_within(fit, monkeypatch):
     monkeypatch.setattr(Path, "rename", failing(errno.EBUSY))
     fit.save("fit", overwrite=True)
     assert tse.load("fit").diagnostics.rows == 50
+
+
+SELECTING = f"{FIT} --output fit --model NeuralAFT --model.lam auto --trainer.max_epochs 2"
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
+@pytest.mark.parametrize(
+    ("owner", "step", "calls"), [(InputPath, "advance", 3), (tse.NeuralAFT, "training_step", 2)]
+)
+def test_a_signal_keeps_a_selection(cli, monkeypatch, number, status, owner, step, calls):
+    monkeypatch.setattr(_input_path, "_FIRST_STEPS", 10)
+    monkeypatch.setattr(_input_path, "_STEPS", 4)
+    advance, points = InputPath.advance, []
+    monkeypatch.setattr(InputPath, "advance", lambda p: points.append(len(p.points)) or advance(p))
+    original, count = getattr(owner, step), itertools.count(1)
+
+    def signalled(self, *args):
+        if next(count) == calls:
+            signal.raise_signal(number)
+        return original(self, *args)
+
+    monkeypatch.setattr(owner, step, signalled)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        kept = cli(SELECTING, status).err.split("--ckpt_path ")[1].split()[0]
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert "An unfinished run" in cli(SELECTING, 2).err
+    cli(f"{SELECTING} --ckpt_path {kept}")
+    assert points == list(range(len(points))) and len(points) > 3  # none was walked twice
+    assert tse.load("fit").path is not None and not Path(kept).exists()
+
+
+@pytest.mark.parametrize("command", [FIT, "analyze a.csv --id id"])
+def test_a_fit_is_saved_before_its_report_is_drawn(cli, monkeypatch, command):
+    def failing(*args, **options):
+        raise RuntimeError("no canvas")
+
+    monkeypatch.setattr(_html, "image", failing)
+    printed = cli(f"{command} --output fit")
+    assert "saved in fit, but its report could not be drawn" in " ".join(printed.out.split())
+    assert "report.html" not in printed.out and "age" in tse.load("fit").terms
+
+
+def test_a_fit_is_saved_before_it_is_printed(cli, monkeypatch):
+    monkeypatch.setattr(tse.LinearFit, "__str__", lambda fit: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        cli(f"{FIT} --output fit")
+    assert "age" in tse.load("fit").terms
+
+
+def test_lists_and_pairs_may_be_spelt_as_for_analyze(cli):
+    cli(f"{FIT} --data.features age größe --data.reference größe=mittel --model.lam 0 --output a")
+    printed = cli(f"{FIT} --data.where größe=klein --model.tau 0.2 0.5 --output b").out
+    rows = (clinic()["größe"] == "klein").sum()
+    assert f"{rows} used" in printed and "tau = 0.2" in printed
+    assert "Reference levels: größe=mittel" in str(tse.load("a"))
+    printed = cli("test --fitted a --data.path a.csv --data.where=größe=klein").out
+    assert f"rows {rows}" in printed

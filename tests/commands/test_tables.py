@@ -28,7 +28,7 @@ def clean_fit():
 def folder(cli, clean_fit, monkeypatch):
     clean_fit.save("clean")
     # The report is slow, and has its own tests.
-    monkeypatch.setattr(_lightning, "render", lambda fit: "")
+    monkeypatch.setattr(_lightning, "add_report", lambda fit, folder: None)
 
 
 def write(frame=CLEAN, **cells):

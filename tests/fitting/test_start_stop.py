@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import torchsurv_expectile as tse
 from benchmarks.outcomes import changing_cohort
-from tests.support import MODEL, clinic, close, same_fit, train
+from tests.support import MODEL, clinic, close, same_fit, train, trial
 from torchsurv_expectile._errors import cautions
 
 WHOLE = clinic(150)
@@ -117,3 +117,20 @@ def test_each_subjects_rows_are_checked():
 def test_rows_that_run_side_by_side_are_still_a_cluster():
     eyes = WHOLE.assign(id=WHOLE.index // 2, start=1.0)
     same_fit(tse.analyze(eyes, **PARTS), tse.analyze(eyes, cluster="id", entry="start"))
+
+
+@pytest.mark.parametrize(("column", "decimals"), [("start", 7), ("start", 4), ("time", 5)])
+def test_rows_meet_if_one_column_was_rounded(column, decimals):
+    whole = trial(150).assign(id=range(150))
+    cut = whole.time * np.where(whole.id % 2, 0.5, 0.03)
+    halves = (
+        whole.assign(start=0.0, time=cut, event=False),
+        whole.assign(start=cut, age=whole.age + 1),
+    )
+    rows, options = pd.concat(halves), {"id": "id", "entry": "start"}
+    fit = tse.analyze(rows.round({column: decimals}), **options)
+    assert "gap_in_follow_up" not in [note.code for note in fit.notes]
+    close(fit.coef, tse.analyze(rows, **options).coef, 10.0 ** (2 - decimals))
+    early = rows.start.where(rows.id > 5, 0.99 * rows.start)
+    with pytest.raises(ValueError, match="must not overlap"):
+        tse.analyze(rows.assign(start=early).round({column: decimals}), **options)

@@ -13,7 +13,7 @@ import torchsurv_expectile as tse
 from benchmarks import selection as study
 from tests.support import FIXTURES, PBC, clinic, close, same_fit, train, uneven
 from torchsurv_expectile.censoring._outcome import Outcome
-from torchsurv_expectile.design._small_samples import allowance
+from torchsurv_expectile.design._small_samples import Influences
 from torchsurv_expectile.linear._selection import group_lasso
 from torchsurv_expectile.report._html import render
 from torchsurv_expectile.results.analysis._coefficients import q_values
@@ -73,7 +73,7 @@ def test_the_allowance_is_that_of_a_comparison_of_means():
     for copies in (1, 3):
         cluster = None if copies == 1 else torch.arange(404).repeat(copies)
         outcome = Outcome(ones.bool().repeat(copies), ones.repeat(copies), cluster=cluster)
-        found = allowance(z.repeat(copies, 1), ones.repeat(copies), outcome)
+        found = Influences(z.repeat(copies, 1), ones.repeat(copies), outcome).allowance()
         close(found.inflation[0], 4 / 3, 0.01)
         close(found.degrees[0], 4, 0.1)
 

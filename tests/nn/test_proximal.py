@@ -1,4 +1,5 @@
 import copy
+import pickle
 
 import pytest
 import torch
@@ -95,3 +96,56 @@ def test_weight_decay_is_that_of_adamw():
             (parameter - 3).square().sum().backward()
             optimizer.step()
     close(ours, theirs)
+
+
+class Positive(tse.AdaptiveL1):
+    def prox(self, coef, step):
+        return super().prox(coef, step).clamp_min(0)
+
+
+class PositiveGroups(tse.AdaptiveGroupL1):
+    def prox(self, weight, step):
+        return super().prox(weight.clamp_min(0), step)
+
+
+def towards(target, optimizer, steps=300):
+    (coef,) = optimizer.param_groups[0]["params"]
+    for _ in range(steps):
+        optimizer.zero_grad()
+        (coef - target).square().sum().backward()
+        optimizer.step()
+    return coef.detach()
+
+
+@pytest.mark.parametrize("kind", [Positive, PositiveGroups])
+def test_a_penaltys_own_prox_is_called_also_after_loading(kind):
+    target = torch.tensor([[1.0, -1.0]])
+
+    def optimizer(has_penalty=True):
+        coef = torch.nn.Parameter(torch.ones(1, 2))
+        penalties = {coef: kind(target, lam=0.1, n_rows=1)} if has_penalty else None
+        return tse.ProximalAdam([coef], penalties=penalties, lr=0.1)
+
+    first, second, bare = optimizer(), optimizer(), optimizer(False)
+    towards(target, first, 2)
+    second.load_state_dict(copy.deepcopy(first.state_dict()))
+    for one in (pickle.loads(pickle.dumps(first)), first, second):
+        close(towards(target, one), [[0.95, 0]], 1e-3)
+    bare.load_state_dict(first.state_dict())
+    with pytest.raises(ValueError, match="a prox of its own"):
+        towards(target, bare)
+
+
+def test_sparse_gradients_take_the_step_of_dense_ones():
+    def trained(sparse):
+        torch.manual_seed(0)
+        table = torch.nn.Embedding(5, 2, sparse=sparse)
+        penalty = tse.AdaptiveL1(table.weight, lam=0.1, n_rows=1)
+        optimizer = tse.ProximalAdam(table.parameters(), penalties={table.weight: penalty})
+        for rows in ([0, 0, 3], [1]):
+            optimizer.zero_grad()
+            table(torch.tensor(rows)).square().sum().backward()
+            optimizer.step()
+        return table.weight
+
+    close(trained(True), trained(False), 1e-7)

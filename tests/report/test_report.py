@@ -6,8 +6,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import torchsurv_expectile as tse
-from tests.support import clinic, close, network, pbc, simulated
+from tests.support import clinic, close, network, pbc, simulated, trial
 from torchsurv_expectile import report
+from torchsurv_expectile.nn import _input_path
 
 NAMES = {"age": "<script>alert(1)</script>", "count": r"_cost $\oops$"}
 FRAME = clinic().rename(columns=NAMES)
@@ -93,3 +94,24 @@ def test_a_flag_is_shown_for_one_unit_and_a_spline_against_its_median(tmp_path):
         "How well the model predicts",
         "Technical details",
     ]
+
+
+@pytest.mark.parametrize("kind", ["linear", "causes", "network"])
+def test_a_name_with_dollar_signs_stays_text(kind, tmp_path, monkeypatch):
+    """matplotlib would take it for a formula, and fail on the two subscripts."""
+    rows = trial(200).rename(columns={"age": "a_$5_$7", "arm": "b_$5_$7", "time": "t_$5_$7"})
+    rows["b_$5_$7"] += "_$5_$7"
+    rows["event"] = np.where(rows.event, np.where(rows.index % 4, "e_$5_$7", "f_$5_$7"), "no")
+    options = {"time": "t_$5_$7", "event_values": "e_$5_$7"}
+    if kind == "network":
+        monkeypatch.setattr(_input_path, "_FIRST_STEPS", 10)
+        monkeypatch.setattr(_input_path, "_STEPS", 4)
+        fit = network(tse.SurvivalDataModule.from_frame(rows, **options), epochs=1, lam="auto")
+    elif kind == "causes":
+        fit = tse.analyze(rows, treatment="b_$5_$7", competing_values="f_$5_$7", **options)
+    else:
+        options |= {"formula": "ns(`a_$5_$7`, df=2) + `b_$5_$7`", "treatment": "b_$5_$7"}
+        selection = {"lam": "bic", "stability": True, "n_resamples": 2}
+        fit = tse.analyze(rows, tau=[0.2, 0.5], **selection, **options)
+    tse.report.write_report(fit, tmp_path / "report.html")
+    assert "a_$5_$7" in (tmp_path / "report.html").read_text()

@@ -295,7 +295,7 @@ def test_dict_batches_train_and_predict_as_tuples_do(key):
         close(predictions, model.fitted.predict_log_time(X), 1e-6)
     linear = tse.fit_linear(*COHORT)
     close(linear.predict_median(DataLoader(rows, 7)), linear.predict_median(X), 1e-9)
-    with pytest.raises(ValueError, match="shuffles or drops"):
+    with pytest.raises(ValueError, match="shuffles, reorders or drops"):
         linear.predict_median(DataLoader(rows, 7, shuffle=True))
 
 

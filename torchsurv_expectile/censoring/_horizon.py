@@ -8,7 +8,7 @@ from .._errors import InputError, check_number
 from .._tensors import CPU, as_vector, back_to, check_aligned, weighted_quantiles
 from ._at_risk import rounded_down
 from ._kaplan_meier import kaplan_meier
-from ._outcome import Outcome, Tally, check_outcome
+from ._outcome import Outcome, Tally, check_outcome, in_float32, reaches
 
 Horizon = float | Literal["auto"] | None
 
@@ -59,8 +59,12 @@ def auto_horizon(outcome: Outcome) -> float:
     earliest = later.min() if len(later) else last_needed[0]
 
     horizon = float(well_followed.minimum(latest).maximum(earliest))
-    for candidate in (rounded_down(horizon), horizon):
-        if candidate > events.time.min():
+    as_typed = float(f"{horizon:.3g}")  # float32 holds 2.1 as a little less
+    for candidate in (
+        as_typed if in_float32(as_typed) == horizon else rounded_down(horizon),
+        horizon,
+    ):
+        if not reaches(events.time.min(), candidate):
             return candidate
     raise InputError(
         f"horizon='auto' found no time with an event before it: all are at {horizon:g}, when "

@@ -4,6 +4,7 @@ It may have left truncation (``entry``), interval censoring (``lower`` and ``upp
 risks. A ``Tally`` is an outcome in bins of time, whose size does not grow with the cohort.
 """
 
+import math
 from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ from .._tensors import as_tensor, as_vector, bad_rows, check_aligned, exact, exa
 # Bounds that differ by less than this share of the time are one exact time.
 _NARROWEST = 1e-6
 _MOST_CAUSES = 100
+ZERO_TIME = 1e-300
+"""As ``min_time``, it lets an event at time 0 pass, and leaves every other time as it is."""
 # A bin's times share all but these last bits, and so lie within 0.1% of each other.
 _DROPPED_BITS = 42
 
@@ -133,6 +136,39 @@ def check_times(times: Any, name: str = "times") -> Tensor:
     if not len(times) or not ((times >= 0) & times.isfinite()).all():
         raise InputError(f"{name} must be finite and not negative; got {listing(times.tolist())}.")
     return times
+
+
+def check_row_times(times: Any, rows: int, *, has_start: bool = False) -> Tensor:
+    """Times for all the rows, of shape (T,), or each row's own, of shape (rows, T).
+
+    As for the heads, a single column is for all the rows, unless each has a start.
+    """
+    times = as_tensor("times", times)
+    if times.ndim == 2 and len(times) == rows and (has_start or times.shape[1] > 1):
+        return check_times(times.flatten()).view(rows, -1)
+    if times.ndim > 1 and times.shape[1:] != (1,):
+        raise InputError(
+            f"times must have shape (T,), or ({rows}, T) for each row's own; got "
+            f"{tuple(times.shape)}."
+        )
+    return check_times(times)
+
+
+def in_float32(value: float) -> float:
+    """Rounded to 24 bits, in arithmetic that torch.compile can follow."""
+    if not math.isfinite(value):
+        return value
+    fraction, exponent = math.frexp(value)
+    return math.ldexp(round(fraction * 2**24), exponent - 24)
+
+
+def is_recorded_as(time: Tensor, value: float) -> Tensor:
+    """Which times are ``value``, or what float32 made of it: 2.1 becomes 2.0999999."""
+    return (time == value) | (time == in_float32(value))
+
+
+def reaches(time: Tensor, horizon: float) -> Tensor:
+    return (time >= horizon) | is_recorded_as(time, horizon)
 
 
 def check_causes(cause: Any, most: int | None = None) -> Tensor:
@@ -318,9 +354,11 @@ class Outcome:
         """The outcome of min(T, horizon): reaching the horizon counts as an event there."""
         if horizon is None:
             return self
-        reached = self.event.bool() | (self.time >= horizon)
+        has_reached = reaches(self.time, horizon)
+        reached = self.event.bool() | has_reached
         competing = None if self.competing is None else self.competing.bool() & ~reached
-        return replace(self, event=reached, time=self.time.clamp_max(horizon), competing=competing)
+        time = self.time.masked_fill(has_reached, horizon)
+        return replace(self, event=reached, time=time, competing=competing)
 
     def censored_at(self, horizon: float | None) -> "Outcome":
         """As if follow-up had ended at the horizon, unless some event's bounds hold it.
@@ -331,9 +369,10 @@ class Outcome:
         if horizon is None:
             return self
         entry = None if self.entry is None else self.entry.clamp_max(horizon)
-        is_before = (self.time if self.lower is None else self.lower) < horizon
+        is_before = ~reaches(self.time if self.lower is None else self.lower, horizon)
         if self.upper is not None:
-            is_before = is_before | (is_before & (self.upper > horizon)).any()
+            passes = (self.upper > horizon) & ~is_recorded_as(self.upper, horizon)
+            is_before = is_before | (is_before & passes).any()
         cut = replace(self, time=self.time.where(is_before, horizon), entry=entry)
         changed = {"event": self.event.bool() & is_before}
         if self.competing is not None:
@@ -342,6 +381,26 @@ class Outcome:
             changed["lower"] = self.lower.where(is_before, horizon)
             changed["upper"] = self.upper.where(is_before, horizon)
         return replace(cut, **changed)
+
+    def scored_at(self, times: Tensor) -> "Outcome":
+        """For scores at these times, which ask who was followed beyond each.
+
+        A row that float32 moved off such a time is put back on it. If one is the end of follow-up,
+        the rows censored there are known to have outlived it, so they are moved just past it.
+        """
+        time, end = self.time, float(self.time.max())
+        for at in times.tolist():
+            is_at = is_recorded_as(time, at)
+            time = time.masked_fill(is_at, at)
+            if end in (at, in_float32(at)):
+                is_censored = ~self.of_any_cause().event
+                time = time.masked_fill(is_at & is_censored, math.nextafter(at, math.inf))
+        return replace(self, time=time)
+
+    def stretched(self, factor: Tensor) -> "Outcome":
+        """With all the times of each row multiplied by its factor, of shape (n,)."""
+        names = [name for name in ("time", "entry", "lower", "upper") if name in self.columns]
+        return replace(self, **{name: self.columns[name] * factor for name in names})
 
     def swapped(self) -> "Outcome":
         """The outcome of the competing event."""
@@ -473,5 +532,5 @@ class Tally(Outcome):
 def _bin_keys(event: Tensor, time: Tensor, horizon: float | None) -> Tensor:
     """Each row's bin: the time's leading bits, a bit for the horizon, and a bit for the event."""
     leading_bits = time.view(torch.int64) >> _DROPPED_BITS
-    reaches_horizon = time >= (horizon or torch.inf)
+    reaches_horizon = reaches(time, horizon or torch.inf)
     return 4 * leading_bits + 2 * reaches_horizon + event

@@ -15,3 +15,9 @@ COMMANDS = {
 
 def default_output(table: str) -> Path:
     return Path("runs", Path(table).name.split(".")[0] or "fit")
+
+
+def written(folder: Path) -> str:
+    """The last line that a fit prints."""
+    report = folder / "report.html"
+    return f"\nWrote {folder}" + (f"; open {report} for the plots." if report.exists() else ".")

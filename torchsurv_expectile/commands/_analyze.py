@@ -1,6 +1,7 @@
 """``analyze`` and its flags: fit a table, print the result, and write the fitted folder."""
 
 import argparse
+import json
 import re
 import sys
 import warnings
@@ -13,7 +14,7 @@ import yaml
 from .._errors import FitWarning, InputError, nearest, notes_among
 from .._listed import Listed, separated
 from ..text._layout import print_with_notes
-from . import COMMANDS, PROGRAM, default_output
+from . import COMMANDS, PROGRAM, default_output, written
 
 _OPTION = re.compile("--[A-Za-z]")
 _HIDDEN = "\0"  # no argument can hold it
@@ -31,7 +32,7 @@ def analyze(args: Sequence[str]) -> None:
         warnings.simplefilter("always", FitWarning)
         fit = analyze(**options, output=output, progress=has_bars)
     print_with_notes(str(fit), notes_among(caught), said_in_text(result_of(fit)))
-    print(f"\nWrote {output}; open {output / 'report.html'} for the plots.")
+    print(written(output))
 
 
 def _number_or_word(text: str) -> float | str | None:
@@ -261,6 +262,34 @@ def _with_dashes_hidden(args: Sequence[str]) -> list[str]:
             takes_several = False
         shown.append(_HIDDEN + arg if takes_several and arg.startswith("-") else arg)
     return shown
+
+
+def as_config_values(args: Sequence[str]) -> list[str]:
+    """The other commands' arguments, where lists and pairs may be spelt as for ``analyze``.
+
+    So ``--data.where site=A`` and ``--model.tau 0.2 0.5`` become the JSON that their parser takes.
+    """
+    rest, settled = list(args), []
+    pairs: dict[str, dict[str, str]] = {}
+    while rest:
+        arg = rest.pop(0)
+        option, has_value, value = arg.partition("=")
+        named = re.fullmatch(r"--(?:data|model)\.(?:init_args\.)?(\w+)", option)
+        flag = FLAGS.get(named[1]) if named else None
+        if flag is None or not flag.several:
+            settled.append(arg)
+            continue
+        tokens = [value] if has_value else []
+        while rest and not has_value and not re.match("--|-[A-Za-z]$", rest[0]):
+            tokens.append(rest.pop(0))
+        if flag.read is _references and tokens and "=" in tokens[0] and tokens[0][0] != "{":
+            pairs[option] = pairs.get(option, {}) | _references(tokens)
+            settled += [option, json.dumps(pairs[option])]
+        elif len(tokens) > 1:
+            settled += [option, json.dumps(separated(flag.read(tokens), lambda word: False))]
+        else:
+            settled += [arg] if has_value else [arg, *tokens]
+    return settled
 
 
 def parse(args: Sequence[str]) -> dict[str, Any]:

@@ -6,7 +6,8 @@ import sys
 import warnings
 import zipfile
 from argparse import SUPPRESS
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from .._errors import FitWarning, InputError, Note, notes_among, warn
 from .._progress import showing_progress
 from .._version import __version__
 from ..models._fit import Fit, result_of
-from ..report._html import render
+from ..report._html import NO_REPORT_YET, add_report
 from ..results._scores import scores
 from ..results.storage._files import check_writable
 from ..results.storage._folder import check_folder, write_folder
@@ -33,7 +34,7 @@ from ..training._neural import NeuralAFT
 from ..training._selection import CHECKPOINT_NAME
 from ..training._server import server_of
 from ..training._trainer import QuietProgress
-from . import COMMANDS, PROGRAM, default_output
+from . import COMMANDS, PROGRAM, default_output, written
 from ._options import add_output_arguments, add_use_arguments, described, settled, use
 from ._parser import OwnData, Parser, add_data_class, data_class_in, for_trainer
 from ._use import score_text
@@ -263,11 +264,9 @@ def fit(
         saver = trainer.checkpoint_callback
         if saver and saver.dirpath == str(checkpoints):  # type: ignore[attr-defined]
             check_writable(last)
-        left = [last] if last.exists() and not finished.exists() else []
-        left += checkpoints.glob(CHECKPOINT_NAME)
-        if left and not (ckpt_path or overwrite):
+        if (left := _unfinished(checkpoints)) and not (ckpt_path or overwrite):
             raise InputError(
-                f"An unfinished run left {left[-1]}. Resume it with --ckpt_path, or start again "
+                f"An unfinished run left {left}. Resume it with --ckpt_path, or start again "
                 "with --overwrite."
             )
         finished.unlink(missing_ok=True)
@@ -277,18 +276,41 @@ def fit(
     with warnings.catch_warnings(record=True) as caught, showing_progress(has_bars):
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", FitWarning)
-        trainer.fit(model, datamodule=data, ckpt_path=ckpt_path, weights_only=True)
+        with _keeping_work(checkpoints, trainer):
+            trainer.fit(model, datamodule=data, ckpt_path=ckpt_path, weights_only=True)
         fitted = model.fitted
+        if trainer.is_global_zero:  # before anything else can fail
+            texts = {"config.yaml": config, **NO_REPORT_YET}
+            write_folder(output, result_of(fitted), texts, overwrite=overwrite)
+            if last.exists():
+                finished.touch()
         validation_scores = _validation_scores(fitted, data)
-    if not trainer.is_global_zero:
-        return
+        if not trainer.is_global_zero:
+            return
+        add_report(fitted, output)
     text = str(fitted)
     if validation_scores:
         text += f"\n\nValidation\n{score_text(validation_scores)}"
     print_with_notes(text, [*fitted.notes, *notes_among(caught)], said_in_text(result_of(fitted)))
-    sys.stdout.flush()
-    texts = {"config.yaml": config, "report.html": render(fitted)}
-    write_folder(output, result_of(fitted), texts, overwrite=overwrite)
-    if last.exists():
-        finished.touch()
-    print(f"\nWrote {output}; open {output / 'report.html'} for the plots.")
+    print(written(output))
+
+
+def _unfinished(checkpoints: Path) -> Path | None:
+    """The checkpoint from which a run that did not finish goes on."""
+    left = [checkpoints / CHECKPOINT_NAME]
+    if not (checkpoints / "finished").exists():
+        left.append(checkpoints / "last.ckpt")
+    return next(filter(Path.exists, left), None)
+
+
+@contextmanager
+def _keeping_work(checkpoints: Path, trainer: Trainer) -> Iterator[None]:
+    """On a signal, say where the work is. Lightning would turn Ctrl-C into a silent status 1."""
+    try:
+        yield
+    except SystemExit as stop:
+        if trainer.is_global_zero and (left := _unfinished(checkpoints)):
+            print(f"The work so far is kept. Go on with --ckpt_path {left}", file=sys.stderr)
+        if isinstance(stop.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise

@@ -264,7 +264,7 @@ def _calibration_table(
     result: Result, source: TableSource, device: torch.device, stage: str
 ) -> tuple[Scored, list[str]]:
     cohort, notes = source.scored(
-        result.record.origin, Processes(device=device), stage, weighs=True
+        result.record.origin, Processes(device=device), stage, weighs=True, calibrates=True
     )
     if left_out_notes(cohort.outcome):
         raise InputError("conformalize needs one row and one exact time for each subject.")

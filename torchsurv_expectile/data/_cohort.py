@@ -318,6 +318,7 @@ class TableCohort:
             competing_values=None if events is None else events.competing_values,
             resolution=roles.resolution,
             imputation=self.named.get("imputation"),
+            strata=self.named.get("strata"),
         )
 
     def learn_as_part_of(

@@ -228,6 +228,8 @@ class Schema:
     imputation: str | None = None
     unused: Sequence[str] = ()
     """The features that a network left out. They are not read, and their terms are 0."""
+    strata: str | None = None
+    """The column of groups that each had their own censoring curve."""
 
     @classmethod
     def unnamed(cls, width: int, min_time: float | None = None) -> "Schema":

@@ -11,11 +11,11 @@ import pyarrow.compute as pc
 import torch
 from torch import Tensor
 
-from .._errors import InputError, Note, after, counted
+from .._errors import InputError, Note, after, code_of, counted
 from .._listed import Listed, either_way, separated
 from .._support import NETWORK, VALIDATION, require_supported
 from .._tensors import CPU
-from ..censoring._outcome import Outcome
+from ..censoring._outcome import ZERO_TIME, Outcome
 from ..design._rows import Rows, TensorRows
 from ..design._splits import held_out
 from ..linear._options import Options
@@ -237,10 +237,12 @@ class TableSource:
         *,
         weighs: bool = False,
         takes_stack: bool = False,
+        calibrates: bool = False,
     ) -> tuple[Cohort, list[str]]:
         """The rows to score a fitted model on, and notes on them.
 
-        With ``weighs``, the outcome has what shapes the censoring weights too.
+        With ``weighs``, the outcome has what shapes the censoring weights too. Rows that it
+        ``calibrates`` on also have the fit's strata, and keep their times below ``min_time``.
         """
         schema = origin.schema
         if self.roles.event_values is not None:
@@ -248,10 +250,19 @@ class TableSource:
         source = self.validation if stage == "validate" else None
         table = self.open(schema, source, is_scored=True)
         roles = self._scoring_roles(table, origin, stage, weighs)
+        min_time = roles.min_time
+        if calibrates and table.has(schema.strata or ""):
+            roles = replace(roles, columns={"strata": schema.strata or "", **roles.columns})
+        if calibrates and min_time is not None and not roles.resolution:
+            roles = replace(roles, min_time=ZERO_TIME)
         with table.explaining():
             cohort = TableCohort(table, roles, processes, schema)
             outcome = cohort.outcome.take_outcome()
-        held, notes = _rows_to_score(origin, outcome, stage)
+        as_if_fitted = outcome
+        if roles.min_time != min_time:
+            as_if_fitted = replace(outcome, time=outcome.time.clamp_min(min_time or 0))
+            cohort.notes[:] = [note for note in cohort.notes if code_of(note) != "times_raised"]
+        held, notes = _rows_to_score(origin, as_if_fitted, stage)
         if outcome.imputation is not None and not takes_stack:
             raise InputError("Scores are for one imputation at a time. Choose it with where.")
         cohort.notes += date_notes(outcome)

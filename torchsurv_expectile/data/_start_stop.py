@@ -22,6 +22,8 @@ Cite = Callable[[np.ndarray], str]
 START_STOP_REASON = "a subject's covariates change from one start-stop row to the next"
 # Times that were computed apart, or stored in float32, may differ by this share and still meet.
 _ROUNDING = 1e-6
+# They also meet if one column was rounded to a decimal within this share of the longest time.
+_MOST_ROUNDING, _MOST_DECIMALS, _MOST_LOOKED_AT = 1e-4, 9, 10_000
 # If this share of the visits repeat the final outcome, the others are mistakes.
 _MOST_VISITS = 0.8
 
@@ -47,7 +49,19 @@ class _Pairs(NamedTuple):
         is_same = np.diff(subject[order]) == 0
         earlier, later = order[:-1][is_same], order[1:][is_same]
         gap = entry[later] - time[earlier]
-        return cls(earlier, later, np.where(abs(gap) > _ROUNDING * time[earlier], gap, 0))
+        rounding = max(_half_unit(entry[later]), _half_unit(time[earlier]))
+        slack = _ROUNDING * time[earlier] + min(rounding, _MOST_ROUNDING * time.max(initial=0))
+        return cls(earlier, later, np.where(abs(gap) > slack, gap, 0))
+
+
+def _half_unit(times: np.ndarray) -> float:
+    """Half of the last decimal that a column was written with, or 0 if it has very many."""
+    scaled = times[:_MOST_LOOKED_AT]
+    for decimals in range(_MOST_DECIMALS + 1):
+        if (abs(scaled - scaled.round()) <= 1e-13 * scaled).all():
+            return 0.5 * 10.0**-decimals
+        scaled = 10 * scaled
+    return 0.0
 
 
 def is_start_stop(outcome: Outcome) -> bool:

@@ -73,7 +73,14 @@ class SubjectReader:
         self._cells = None if table is None else Cells(table)
         self._schema = schema
 
-    def read(self, given: dict[str, Any], by: Any, *, with_outcome: bool) -> Subjects:
+    def read(
+        self,
+        given: dict[str, Any],
+        by: Any,
+        *,
+        with_outcome: bool,
+        most_groups: int | None = _MOST_SUBGROUPS,
+    ) -> Subjects:
         """``given`` has event, time, entry, case_weights and cluster; None is the fit's column."""
         columns = self._design(given, with_outcome=with_outcome)
         if with_outcome:
@@ -81,7 +88,7 @@ class SubjectReader:
             if (competing := self._competing(given.get("competing"))) is not None:
                 columns["competing"] = competing
         if by is not None:
-            columns["by"], labels = self._subgroups(by)
+            columns["by"], labels = self._subgroups(by, most_groups)
         keep = self._complete(columns)
         codes = columns.pop("by", None)
         outcome = self._outcome(columns, keep)
@@ -269,11 +276,11 @@ class SubjectReader:
         spellings = [first.setdefault(cells.table.key(one), one) for one in labels.spellings]
         return np.array([*spellings, None], dtype=object)[labels.codes]
 
-    def _subgroups(self, by: Any) -> tuple[np.ndarray, list[Any]]:
+    def _subgroups(self, by: Any, most: int | None) -> tuple[np.ndarray, list[Any]]:
         codes, labels = self._labels("by", by)
-        if len(labels) > _MOST_SUBGROUPS:
+        if most is not None and len(labels) > most:
             raise InputError(
                 f"by has {len(labels):,} different values ({listing(labels, most=3)}), and at most "
-                f"{_MOST_SUBGROUPS} subgroups can be compared. Cut it into a few groups first."
+                f"{most} subgroups can be compared. Cut it into a few groups first."
             )
         return codes, labels

@@ -22,8 +22,9 @@ MAX_CELLS = 50_000_000
 CHUNK_VALUES = 2**22
 # What pandas, readr and Parquet call a column that had no name.
 _UNNAMED = re.compile(r"|Unnamed: \d+|\.\.\.\d+|__index_level_\d+__")
-
-
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
+# Limits of the search for rows of units or types.
+_MOST_HEADER_ROWS, _FIRST_ROWS, _FIRST_COLUMNS = 4, 40, 50
 _NO_HEADER = " If its first row is data and it has no header, name its columns with column_names."
 
 
@@ -127,7 +128,29 @@ class Table:
         try:
             yield
         except InputError as error:
-            raise InputError(" ".join([str(error), *cautions(self.notes)])) from None
+            causes = [*cautions(self.notes), *self._rows_under_header()]
+            raise InputError(" ".join([str(error), *causes])) from None
+
+    def _rows_under_header(self) -> list[str]:
+        """A sentence if the first rows have words in columns of numbers, and never a number."""
+        if self.streams or self.length < 2 * _MOST_HEADER_ROWS:
+            return []
+        columns = [self.column(name)[:_FIRST_ROWS] for name in self.names[:_FIRST_COLUMNS]]
+        cells = [
+            ["" if cell is None else str(cell).strip() for cell in column.to_pylist()]
+            for column in columns
+        ]
+        is_number = np.array([[bool(_NUMBER.fullmatch(cell)) for cell in one] for one in cells])
+        of_numbers = is_number[:, _MOST_HEADER_ROWS:].mean(1) > 0.25
+        count = int(is_number[of_numbers].any(0).argmax())
+        words = [one[0] for one, is_in in zip(cells, of_numbers, strict=True) if is_in and one[0]]
+        if not 0 < count <= _MOST_HEADER_ROWS or not words or of_numbers.sum() < 2:
+            return []
+        return [
+            f"Under the header, {self.cite(np.arange(count))} {'has' if count == 1 else 'have'} "
+            f"words in place of numbers, such as {words[0]!r:.30}. If those are units, types or "
+            "descriptions, delete such rows from the file."
+        ]
 
     def cite(self, rows: np.ndarray, values: Iterable[Any] | None = None) -> str:
         """Name the first rows as the file numbers them, each with its value."""

@@ -5,8 +5,10 @@ A coefficient vector θ has a slope for each term, and then the intercept.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -53,6 +55,35 @@ class Terms:
             else:
                 names.extend(self.names[j] for j in effect.columns if j in wanted)
         return names
+
+    @property
+    def of_features(self) -> dict[str, list[int]]:
+        """In a formula, each covariate with all the columns that it is part of."""
+        columns: dict[str, list[int]] = {}
+        for effect in self.effects:
+            for feature in dict.fromkeys(effect.features):
+                columns.setdefault(feature, []).extend(effect.columns)
+        return columns
+
+    @cached_property
+    def tested_together(self) -> list[tuple[int, ...]]:
+        """The effects and the covariates that have several columns. Stored fits keep this order."""
+        sets = [*(effect.columns for effect in self.effects), *self.of_features.values()]
+        return list(dict.fromkeys(tuple(columns) for columns in sets if len(columns) > 1))
+
+    def testable(
+        self, columns: Sequence[int], has_error: np.ndarray, has_variance: np.ndarray
+    ) -> np.ndarray:
+        """Shape (q, m): the contrasts of m columns that a joint test can use, from two masks, (m,).
+
+        They are the columns with a standard error. Where a category's reference has too few events,
+        the other levels have a variance but no error, and are compared with each other.
+        """
+        each, is_relative = np.eye(len(columns)), has_variance & ~has_error
+        rows = [each[has_error]]
+        for effect in self.effects if is_relative.any() else ():
+            rows.append(np.diff(each[is_relative & np.isin(columns, effect.columns)], axis=0))
+        return np.concatenate(rows)
 
     def knows(self, name: str) -> bool:
         """Whether a term, an effect or a covariate is called so."""

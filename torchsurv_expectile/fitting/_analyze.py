@@ -118,9 +118,10 @@ def analyze(
             result.record.validation = {
                 k: v if math.isfinite(v) else None for k, v in found.items()
             }
-    warn(*fit.notes)
     if folder is not None:
-        from ..report._html import render
+        from ..report._html import NO_REPORT_YET, add_report
 
-        write_folder(folder, result, {"report.html": render(fit)}, overwrite=overwrite)
+        write_folder(folder, result, NO_REPORT_YET, overwrite=overwrite)
+        add_report(fit, folder)
+    warn(*fit.notes)
     return fit

@@ -14,9 +14,9 @@ from torch import Tensor
 from .._devices import Device
 from .._errors import InputError, Note, check_number, warn
 from .._pickles import reduced
-from .._tensors import is_frame
+from .._tensors import densified, is_frame
 from ..censoring._horizon import Horizon
-from ..censoring._outcome import Outcome, check_times
+from ..censoring._outcome import ZERO_TIME, Outcome, check_times
 from ..linear._options import Censoring, LamRule, Names, Ridge, Spread, Stderr, handling_named
 from ..metrics._inputs import checked
 from ..metrics._ranking import count_pairs
@@ -42,8 +42,6 @@ _GAPS_ALLOWED = dict.fromkeys(
 )
 # unique_times_ is thinned to at most this many.
 _MOST_TIMES = 1_000
-# A concordance needs only the order of the times, so an event at time 0 is raised to this.
-_EARLIEST = 1e-300
 
 
 @dataclass(frozen=True)
@@ -70,7 +68,7 @@ class ExpectileSurvival(BaseEstimator):
 
     Attributes:
         fit_: The ``LinearFit``, with its summary and all other predictions.
-        coef_: Its coefficients of log time: positive means longer survival.
+        coef_: Its coefficients of log time, one for each term: positive means longer survival.
         intercept_: Its intercept.
         unique_times_: The times at which curves are given as arrays.
 
@@ -118,6 +116,35 @@ class ExpectileSurvival(BaseEstimator):
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(self, cast(dict[str, Any], self.__getstate__()))
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    @property
+    def coef_(self) -> np.ndarray:
+        """scikit-learn's selectors take this for one number to a column, so they get that."""
+        if "coef_" not in vars(self):
+            raise AttributeError("coef_ is there once the estimator has been fitted.")
+        frame = inspect.currentframe()
+        caller = frame.f_back.f_globals.get("__name__", "") if frame and frame.f_back else ""
+        if caller.startswith("sklearn.feature_selection") and getattr(self, "_columns", None):
+            return self._largest_by_column()
+        return vars(self)["coef_"]
+
+    @coef_.setter
+    def coef_(self, coef: np.ndarray) -> None:
+        self.__dict__["coef_"] = coef
+
+    def _largest_by_column(self) -> np.ndarray:
+        """For each column of the fitted frame, the largest coefficient among its terms, or 0."""
+        from ..data._table import tidy
+
+        layout = result_of(self.fit_).schema.layout
+        columns = layout.of_features or {e.name: list(e.columns) for e in layout.effects}
+        terms = (columns.get(tidy(str(name)), []) for name in self._columns or ())
+        return np.array([max(self.coef_[own], key=abs, default=0.0) for own in terms])
+
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, *, cluster: Any = None, entry: Any = None
     ) -> Self:
@@ -130,7 +157,7 @@ class ExpectileSurvival(BaseEstimator):
             options["ridge"] = 0.0
         event, time = structured_outcome(y)
         if not (is_frame(X) or isinstance(X, Tensor)):
-            X = check_array(X, ensure_min_samples=2)
+            X = check_array(densified("X", X), ensure_min_samples=2)
         self.fit_ = fit_linear(
             X, event, time, case_weights=sample_weight, cluster=cluster, entry=entry, **options
         )
@@ -154,7 +181,7 @@ class ExpectileSurvival(BaseEstimator):
         if is_table(X):
             return predict(result, X)[0]
         if not isinstance(X, Tensor):
-            X = check_array(X, dtype=None, **_GAPS_ALLOWED)
+            X = check_array(densified("X", X), dtype=None, **_GAPS_ALLOWED)
         # An estimator that an earlier release pickled has only the names.
         columns = getattr(self, "_columns", getattr(self, "feature_names_in_", None))
         width, terms = X.shape[-1], result.schema.terms
@@ -192,7 +219,7 @@ class ExpectileSurvival(BaseEstimator):
         log_time = -self.predict(X)
         event, time = structured_outcome(y)
         estimate, _ = checked(log_time, event, time)
-        outcome = Outcome.checked(event, time, min_time=_EARLIEST, case_weights=sample_weight)
+        outcome = Outcome.checked(event, time, min_time=ZERO_TIME, case_weights=sample_weight)
         return count_pairs(estimate[:, 0], outcome).concordance().item()
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:

@@ -188,6 +188,7 @@ def _pooled_estimate(estimates: Sequence[Estimate]) -> Estimate:
         stderr=pooled.stderr,
         covariance=covariance,
         degrees=pooled.degrees,
+        joint_degrees=None,  # tests read each imputation's
         missing_information=pooled.missing_information,
     )
 

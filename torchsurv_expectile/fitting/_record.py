@@ -54,6 +54,7 @@ def record_of(
         subjects=None if subject is None else len(subject.unique()),
         fingerprint=None if is_binned else fingerprint(follow_up.observed, in_any_order=True),
         marks=kept_marks(prediction.central, outcome),
+        has_strata=follow_up.observed.strata is not None,
     )
 
 

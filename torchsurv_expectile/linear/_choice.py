@@ -83,8 +83,7 @@ class UncensoredParametric(ParametricMethod):
     def _compares_levels(self) -> bool:
         return False  # no row is censored, so the model cannot shrink a difference
 
-    @property
-    def leverage_left(self) -> float:
+    def leverage_left(self, coefficients: int) -> float:
         return 1.0
 
     def solver(self, tau: float) -> Solver:

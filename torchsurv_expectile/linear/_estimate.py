@@ -21,7 +21,10 @@ class Estimate:
     refit: Tensor
     stderr: Tensor | None
     covariance: Tensor | None
-    """Of the refit's numbers that are not NaN, one level after another."""
+    """Of the refit's numbers that are not NaN, one level after another.
+
+    Where ``stderr`` is withheld it is NaN too, unless only a category's reference lacks events.
+    """
     frequency: Tensor | None
     scale: Tensor
     paths: list[LambdaPath]
@@ -29,6 +32,8 @@ class Estimate:
     converged: bool
     degrees: Tensor | None = None
     """Each standard error's degrees of freedom, where they are few enough to matter."""
+    joint_degrees: Tensor | None = None
+    """With those, shape (k, s, 2): the ``JointDegrees`` of each of ``Terms.tested_together``."""
     missing_information: Tensor | None = None
     full: "Estimate | None" = None
     """After a selection, the fit of all the terms without the lasso. Tests rest on it."""
@@ -63,6 +68,7 @@ def combine(
         covariance=uncertainty.covariance,
         frequency=uncertainty.frequency,
         degrees=uncertainty.degrees,
+        joint_degrees=uncertainty.joint_degrees,
         scale=design.scale.to(coef.device),
         paths=[solution.path for solution in solutions if solution.path is not None],
         stderr_method=uncertainty.kind,

@@ -72,6 +72,8 @@ class Uncertainty(NamedTuple):
     notes: Sequence[str] = ()
     degrees: Tensor | None = None
     """Shape (k, p + 1), of freedom. None stands for infinitely many."""
+    joint_degrees: Tensor | None = None
+    """Shape (k, s, 2): the ``JointDegrees`` of each set of terms that is tested together."""
 
 
 def not_converged_note(tau: float) -> str:

@@ -103,6 +103,10 @@ class FollowUp:
         self.diagnostics = self.weighted.diagnostics
 
     @cached_property
+    def events_before_horizon(self) -> int:
+        return self.observed.censored_at(self.horizon).events
+
+    @cached_property
     def clusters(self) -> int:
         """Their number, or 0 if the rows are independent."""
         return 0 if self.observed.cluster is None else len(self.observed.cluster.unique())

@@ -24,6 +24,8 @@ from ..design._splits import subsample
 from ..design._terms import SLOPES, joined
 from ._method import Account, Method, Solution, Uncertainty
 from ._problem import Problem
+from .solver._solver import Refit
+from .stages._few_events import FewEvents
 from .stages._method import TwoStageMethod
 from .stages._path import roughly_selected, term_costs
 from .stages._stages import Stages
@@ -112,7 +114,7 @@ def shared_choice(problems: Sequence[Problem], method_of: MethodOf) -> Chosen:
     is_live = np.isfinite(pilot.estimate[0])
     groups = [[j for j in group if is_live[j]] for group in first.candidates]
     groups = [group for group in groups if group]
-    stays, lam = _selected_groups(pilot, groups, first.options.gamma)
+    stays, lam = _selected_groups(pilot, groups, first.options.gamma, FewEvents.of(first))
     for group, is_kept in zip(groups, stays, strict=True):
         is_live[group] = is_kept
     return Chosen(torch.from_numpy(is_live).to(first.penalised.device), lam)
@@ -128,7 +130,7 @@ def _pilot(method: TwoStageMethod, levels: Sequence[float]) -> _Pilot:
     slopes = torch.stack([refit.coef[SLOPES] for refit in refits]).cpu().numpy()
     width = used.shape[1]
     covariance = np.zeros((used.size, used.size))
-    covariance[np.ix_(used.ravel(), used.ravel())] = method.sandwich(refits)[0].cpu().numpy()
+    covariance[np.ix_(used.ravel(), used.ravel())] = _sandwich(method, stages[0], refits)
     covariance = covariance.reshape(len(taus), width, len(taus), width)[:, SLOPES, :, SLOPES]
 
     each = np.eye(len(taus))
@@ -144,6 +146,17 @@ def _pilot(method: TwoStageMethod, levels: Sequence[float]) -> _Pilot:
     )
 
 
+def _sandwich(method: TwoStageMethod, central: Stages, refits: Sequence[Refit]) -> np.ndarray:
+    """The levels' joint covariance, with the allowance for few events at the first of them."""
+    few_events, used = FewEvents.of(method.problem), refits[0].used
+    count = int(used.sum())
+    covariance = method.sandwich(refits)[0].to(used.device)
+    gram = central.solver.quadratic.gram[used][:, used]
+    covariance[:count, :count] = few_events.steadied(covariance[:count, :count], gram)
+    leverage = few_events.cost_factor(count) ** method.leverage_left(count)
+    return leverage * covariance.cpu().numpy()
+
+
 def _pooled(pilots: Sequence[_Pilot]) -> _Pilot:
     """By Rubin's rules: the mean covariance, plus (1 + 1 / m) times that between the m pilots."""
     count = len(pilots)
@@ -154,7 +167,7 @@ def _pooled(pilots: Sequence[_Pilot]) -> _Pilot:
 
 
 def _selected_groups(
-    pilot: _Pilot, groups: list[list[int]], gamma: float
+    pilot: _Pilot, groups: list[list[int]], gamma: float, few_events: FewEvents
 ) -> tuple[np.ndarray, float]:
     """Which groups stay, and the λ at which they do.
 
@@ -176,7 +189,9 @@ def _selected_groups(
 
     def criterion(stays: np.ndarray) -> float:
         out = ~stays[owner]
-        return z[out] @ np.linalg.solve(correlation[np.ix_(out, out)], z[out]) + costs[stays].sum()
+        wald = z[out] @ np.linalg.solve(correlation[np.ix_(out, out)], z[out])
+        factor = few_events.cost_factor(int((~out).sum()))
+        return few_events.deviance(wald) + factor * costs[stays].sum()
 
     _, firsts = np.unique(sets, axis=0, return_index=True)
     best = min(sorted(firsts), key=lambda k: criterion(sets[k]))

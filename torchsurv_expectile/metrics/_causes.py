@@ -64,6 +64,7 @@ def cause_brier_score(
     """
     times = check_times(times)
     incidence, outcome = _checked(incidence, cause, time, which, len(times))
+    outcome = outcome.scored_at(times)
     return brier(1 - incidence, outcome, times.to(incidence.device), _of_any_cause(training))
 
 
@@ -76,7 +77,7 @@ def cause_auc(
     """
     times = check_times(times)
     incidence, outcome = _checked(incidence, cause, time, which, len(times))
-    return auc(-incidence, outcome, times, _of_any_cause(training))
+    return auc(-incidence, outcome.scored_at(times), times, _of_any_cause(training))
 
 
 def cause_concordance_index(
@@ -105,7 +106,8 @@ def cause_pairs(estimate: Tensor, outcome: Outcome, end: float, training: Traini
     then 1 / (Ĝ(Yᵢ−) Ĝ(Yⱼ−)).
     """
     assert outcome.competing is not None
-    curve, time = censoring_curve(outcome, training), outcome.time
+    time = outcome.time
+    curve = censoring_curve(outcome, training, time.new_tensor([end]))
     weight = outcome.weighted(event_weights(outcome, curve))
     events = (outcome.event & (time <= end)).nonzero()[:, 0]
     times = time[events]

@@ -31,7 +31,7 @@ def _checked(survival: Any, event: Any, time: Any, times: Any) -> tuple[Tensor, 
             "survival must hold probabilities, as from predict_survival, not log times: "
             f"{bad_rows(outside.any(1), first_outside)}."
         )
-    return survival, outcome, times.to(survival.device)
+    return survival, outcome.scored_at(times), times.to(survival.device)
 
 
 def brier_score(
@@ -40,7 +40,8 @@ def brier_score(
     """The Brier score at each of ``times``, with shape (T,). Lower is better.
 
     At time t, an event by then adds S² / Ĝ(Y−), and a subject followed beyond it adds
-    (1 − S)² / Ĝ(t). The sum is divided by n. A time at which Ĝ is 0 is refused.
+    (1 − S)² / Ĝ(t). The sum is divided by n. At the very end of follow-up, those who are
+    censored there count as followed beyond it. A later time is refused.
 
     Args:
         survival: Shape (n, T), the predicted probabilities of surviving beyond ``times``.
@@ -88,7 +89,7 @@ def brier(survival: Tensor, outcome: Outcome, times: Tensor, training: Training 
     With delayed entry, ``survival`` is given that each row was alive at its entry. With competing
     events, it is 1 − the incidence.
     """
-    curve = censoring_curve(outcome, training)
+    curve = censoring_curve(outcome, training, times)
     still_followed(curve, times)
     event_weight = event_weights(outcome, curve)
 

@@ -44,13 +44,18 @@ def checked(
     return Predicted(estimate, Outcome(event, time).to(estimate.device))
 
 
-def censoring_curve(outcome: Outcome, training: Training) -> StepCurve:
-    """Ĝ, from the ``training`` cohort if there is one, and else from the scored outcome."""
+def censoring_curve(outcome: Outcome, training: Training, times: Tensor | None = None) -> StepCurve:
+    """Ĝ, from the ``training`` cohort if there is one, and else from the scored outcome.
+
+    ``times`` are those of the scores, which may be the training cohort's last.
+    """
     if training is None:
         return kaplan_meier(outcome.of_any_cause(), of_censoring=True)
     if not isinstance(training, tuple | list) or len(training) != 2:
         raise InputError("training must be the training cohort's pair (event, time).")
     trained = Outcome(*check_outcome(*training, needs_log=False))
+    if times is not None:
+        trained = trained.scored_at(times)
     return kaplan_meier(trained, of_censoring=True).to(outcome.time.device)
 
 

@@ -223,7 +223,7 @@ def time_dependent_auc(
     estimate = as_tensor("estimate", estimate)
     columns = len(times) if estimate.ndim == 2 and estimate.shape[1] > 1 else 1
     estimate, outcome = checked(estimate, event, time, columns)
-    return auc(estimate, outcome, times, training)
+    return auc(estimate, outcome.scored_at(times), times, training)
 
 
 def auc(estimate: Tensor, outcome: Outcome, times: Tensor, training: Training = None) -> Tensor:
@@ -233,7 +233,7 @@ def auc(estimate: Tensor, outcome: Outcome, times: Tensor, training: Training = 
     competing event by then are controls too.
     """
     event, time = outcome.event, outcome.time
-    curve = censoring_curve(outcome, training)
+    curve = censoring_curve(outcome, training, times)
     still_followed(curve, times.to(time.device))
     weight = outcome.weighted(invert(outcome.of_any_cause().event, curve.before(time)))
     scores = []

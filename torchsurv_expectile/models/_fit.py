@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .._errors import Caution, InputError, check_count, check_number, warn
 from .._pickles import reduced
 from .._tensors import back_to, check_aligned, is_pandas
-from ..censoring._outcome import check_times
+from ..censoring._outcome import check_row_times, check_times
 from ..censoring._weights import Diagnostics
 from ..curves._survival import Curves, quantiles_at
 from ..data._schema import Schema, Unseen
@@ -102,6 +102,9 @@ class Fit(Generic[_R]):
     ) -> Tensor:
         """The probability of surviving beyond each of ``times``: shape (n, T).
 
+        ``times`` has shape (T,), or (n, T) for each row's own. A single column counts as each row's
+        own only with ``given``, which may be 0.
+
         With ``censoring="model"`` it comes from the parametric model. Otherwise it shifts the
         residuals' Kaplan-Meier curve by the prediction at the level nearest 0.5, and stays flat
         past the largest residual. Beyond a horizon it is NaN, with a warning. With competing
@@ -138,7 +141,7 @@ class Fit(Generic[_R]):
         from ..results.analysis._scenarios import survival_along
 
         prediction, device = predict(self._result, x)
-        times = _checked_times(times, prediction.curves)
+        times = _checked_times(check_times(times), prediction.curves)
         return back_to(
             survival_along(self._result.schema, prediction.curves, x, times, entry, id), device
         )
@@ -194,7 +197,8 @@ class Fit(Generic[_R]):
             event: With ``time``, the outcome, if ``x`` does not hold it. These and the last four
                 arguments are as for ``validate``, but nobody may enter late.
             strata: A column's name or a label for each row: groups that each get their own
-                censoring curve, so that censoring may differ between them.
+                censoring curve, so that censoring may differ between them. By default, a table's
+                column that the fit had as strata.
         """
         from ._validate import calibration_rows, conformalized
 
@@ -391,6 +395,6 @@ def result_of(fit: Fit[_R]) -> _R:
 
 def _checked_times(times: Any, curves: Curves) -> Tensor:
     """It warns of any that lie beyond the horizon."""
-    times = check_times(times)
-    warn(*beyond_horizon_notes(curves, times))
+    times = check_row_times(times, len(curves.location), has_start=curves.start is not None)
+    warn(*beyond_horizon_notes(curves, times.unique() if times.ndim > 1 else times))
     return times

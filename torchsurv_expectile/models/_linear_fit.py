@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._errors import InputError, check_number, warn
 from .._tensors import CPU, as_tensor, back_to
-from ..censoring._outcome import check_times
+from ..censoring._outcome import check_row_times, check_times
 from ..data._schema import Unseen
 from ..design._terms import INTERCEPT, SLOPES
 from ..linear._estimate import Estimate
@@ -215,9 +215,8 @@ class LinearFit(Fit[LinearResult]):
         if start is not None and len(start) not in (1, len(x)):
             raise InputError(f"given must be one time, or one for each row; got {len(start):,}.")
         confidence = check_number("level", level, below=1)
-        return back_to(
-            survival_limits(self._result, x, check_times(times), start, confidence), x.device
-        )
+        times = check_row_times(times, len(x), has_start=start is not None)
+        return back_to(survival_limits(self._result, x, times, start, confidence), x.device)
 
     def adjusted_survival(
         self,

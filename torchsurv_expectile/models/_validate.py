@@ -11,15 +11,16 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .._errors import InputError, Note
+from .._errors import InputError, Note, warn
 from .._tensors import CPU, exact
-from ..censoring._outcome import INTERVAL_REASON, Outcome
+from ..censoring._outcome import INTERVAL_REASON, ZERO_TIME, Outcome
 from ..data._frames import named_table
 from ..data._imputations import rows_of_each, stack_column
 from ..data._split import fingerprint
 from ..data._subjects import SubjectReader, as_fitted
 from ..design._terms import Effect
 from ..nn._network import all_placed, unpack
+from ..results._loaders import drops_rows, resampling_notes, row_keys
 from ..results._predict import features_of, is_table, predict, predict_batches, watch_for
 from ..results._result import Prediction, Result
 from ..results.analysis._conformal import calibrated, row_marks
@@ -49,17 +50,20 @@ def scored_rows(
     method: str = "validate",
     *,
     strata: Any = None,
-    keeps_terms: bool = False,
+    calibrates: bool = False,
     device: torch.device | None = None,
     among: np.ndarray | None = None,
     known: list[Prediction] | None = None,
 ) -> Scored:
     """The first result says how the outcome is read. A loader's batches go to any ``device``.
 
+    Rows that it ``calibrates`` on keep their terms, the fit's strata, and times below ``min_time``.
     In a stack, ``among`` has one imputation's rows, and ``known`` the whole stack's predictions.
     """
     result, schema = results[0], results[0].schema
-    table = None
+    table, keeps_terms = None, calibrates and checks_terms(result)
+    if calibrates and schema.min_time is not None:
+        schema = replace(schema, min_time=ZERO_TIME)
     if isinstance(x, DataLoader) and given["time"] is None and given["event"] is None:
         predictions, columns, terms = _from_loader(results, x, method, keeps_terms, device)
         given = columns | {name: values for name, values in given.items() if values is not None}
@@ -71,6 +75,8 @@ def scored_rows(
             if among is None:
                 check_one_imputation(table, schema, method)
             x = table = as_fitted(table, schema) if given["time"] is None else table
+            if calibrates and strata is None and table.has(schema.strata or ""):
+                strata = schema.strata
         predictions = known or [predict(one, x)[0] for one in results]
         has_terms = keeps_terms and not isinstance(x, DataLoader)
         terms = features_of(schema, x, watch_for(result, "empty")) if has_terms else None
@@ -79,7 +85,7 @@ def scored_rows(
     places = torch.arange(len(predictions[0].central), dtype=torch.float64, device=CPU)
     stand_in = torch.stack([*(one.central.to(CPU) for one in predictions), places], dim=1)
     subjects = SubjectReader(stand_in, table, schema, among=among, ignored=1).read(
-        given, strata, with_outcome=True
+        given, strata, with_outcome=True, most_groups=None
     )
     outcome = with_one_row_each(result, subjects, method).outcome
     if strata is not None:
@@ -100,14 +106,15 @@ def _from_loader(
     device: torch.device | None,
 ) -> tuple[list[Prediction], dict[str, Tensor], Tensor | None]:
     """One pass keeps each row with its outcome, so the loader may shuffle."""
-    if loader.drop_last:
+    if drops_rows(loader):
         raise InputError(f"This loader drops rows. For {method}, use drop_last=False.")
-    outcomes, terms = [], []
+    outcomes, keys, terms = [], [], []
 
     def inputs() -> Iterator[Any]:
         for batch in loader:
             x, outcome = unpack(batch)
             outcomes.append(outcome.map(lambda values: exact(values, CPU)))
+            keys.append(row_keys(x, len(outcome)))
             if keeps_terms:
                 terms.append(exact(x, CPU))
             yield x if device is None else all_placed(x, device)
@@ -116,6 +123,7 @@ def _from_loader(
     outcome = Outcome.joined(outcomes)
     if outcome.upper is not None:
         raise InputError(f"{method} needs exact times, but in these batches {INTERVAL_REASON}.")
+    warn(*resampling_notes(loader, torch.cat(keys), outcome))
     return predictions, outcome.columns, torch.cat(terms) if terms else None
 
 
@@ -158,14 +166,14 @@ def checks_terms(result: Result) -> bool:
 
 
 def calibration_rows(result: Result, x: Any, given: dict[str, Any], **options: Any) -> Scored:
-    keeps_terms = checks_terms(result)
-    return scored_rows([result], x, given, "conformalize", keeps_terms=keeps_terms, **options)
+    return scored_rows([result], x, given, "conformalize", calibrates=True, **options)
 
 
 def conformalized(result: _R, rows: Scored) -> _R:
     """A copy of the result that has lower bounds. It shares all else with the original."""
     (prediction,), outcome, terms = rows
-    _check_new(result, outcome)
+    as_if_fitted = replace(outcome, time=outcome.time.clamp_min(result.schema.min_time or 0))
+    _check_new(result, as_if_fitted)
     columns = prediction.central[:, None]
     effects = []
     if terms is not None:
@@ -175,8 +183,16 @@ def conformalized(result: _R, rows: Scored) -> _R:
         ]
     effects.append(Effect("the predicted time", range(columns.shape[1] - 1, columns.shape[1])))
     conformal = calibrated(prediction.curves, outcome, columns, effects)
+    if result.record.has_strata and outcome.strata is None:
+        conformal["cautions"].append(
+            Note(
+                "The fit had strata, each with its own censoring, but the calibration rows have "
+                "none. So the lower bounds may hold less often than their level says. Give strata.",
+                "strata_missing",
+            )
+        )
     marks = result.record.marks or []
-    found = np.isin(marks, row_marks(prediction.central, outcome)).sum()
+    found = np.isin(marks, row_marks(prediction.central, as_if_fitted)).sum()
     if found > _CHANCE_MATCHES * len(marks):
         conformal["cautions"].append(
             Note(

@@ -12,7 +12,7 @@ from .._tensors import CPU, as_vector, bad_rows, exact_device
 from ..censoring._expectile import expectile_loss
 from ..censoring._horizon import Horizon, check_horizon
 from ..censoring._kaplan_meier import StepCurve
-from ..censoring._outcome import Outcome, check_length, check_weights
+from ..censoring._outcome import Outcome, check_length, check_weights, reaches
 from ..censoring._weights import (
     OWN_LOOP_REMEDY,
     Curve,
@@ -121,7 +121,7 @@ class IPCWExpectileLoss(CensoredLoss):
             if self._checks:
                 self._check_weights(weight, event, time)
         if self.horizon is not None:
-            event = event | (time >= self.horizon).to(event.device)
+            event = event | reaches(time, self.horizon).to(event.device)
             time = time.clamp_max(self.horizon)
         if weight is None:
             weight = self._weights(event, time)
@@ -136,7 +136,7 @@ class IPCWExpectileLoss(CensoredLoss):
         check_weights("weight", weight)
         if self.horizon is None:
             return
-        is_lost = (time >= self.horizon).cpu() & ~event.cpu() & (weight == 0).cpu()
+        is_lost = reaches(time, self.horizon).cpu() & ~event.cpu() & (weight == 0).cpu()
         if is_lost.any():
             raise InputError(
                 f"weight is 0 for rows that reach the horizon of {self.horizon:g}, so it belongs "

@@ -166,11 +166,14 @@ class AdaptiveGroupL1(nn.Module):
         counts = (groups == torch.arange(len(groups), device=groups.device)) & (squares > 0)
         return l1_value(squares.where(counts, 1).sqrt() * counts, strength)  # √ has no slope at 0
 
-    def prox(self, weight: Tensor, step: float) -> Tensor:
+    def prox(self, weight: Tensor, step: float | Tensor) -> Tensor:
         """Shorten each group by ``step`` times its strength, to no less than 0."""
+        strength, groups = group_parts(self, weight)
         if isinstance(step, Tensor) and step.numel() > 1:
-            raise InputError("A group's proximal step needs one step size, so give a number.")
-        return group_prox(weight, step, *group_parts(self, weight))
+            by_column = step.shape == group_sums(weight, groups).shape
+            if not (by_column and torch.equal(step.flatten(), step.flatten()[groups])):
+                raise InputError("A group's proximal step needs one step size, so give a number.")
+        return group_prox(weight, step, strength, groups)
 
     def distance(self, weight: Tensor, gradient: Tensor) -> Tensor:
         """The largest violation of the optimality conditions, given the loss's gradient G.

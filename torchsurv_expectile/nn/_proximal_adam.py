@@ -32,7 +32,8 @@ class ProximalAdam(torch.optim.Optimizer):
     Args:
         params: Parameters or parameter groups, as for any optimiser.
         penalties: The penalty of each penalised parameter. The others get plain Adam. Penalties
-            are part of ``state_dict()``.
+            are part of ``state_dict()``. A subclass's own ``prox`` is called, with each weight's
+            step size; give it again to an optimiser that loads such a state.
         lr: The learning rate.
         betas: The decay rates of the gradient's mean and square.
         eps: Added to √v̂.
@@ -70,8 +71,17 @@ class ProximalAdam(torch.optim.Optimizer):
             "weight_decay": check_number("weight_decay", weight_decay, or_equal=True),
         }
         super().__init__(params, defaults)
+        self._own_penalties: dict[Tensor, Any] = {}
+        """Those with a ``prox`` of their own. The state alone describes the others."""
         for parameter, penalty in (penalties or {}).items():
             self.penalize(parameter, penalty)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_own_penalties": self._own_penalties}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self).setdefault("_own_penalties", {})  # an earlier release's pickle has none
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Options of torch's optimisers that this one lacks would otherwise pass unnoticed."""
@@ -91,6 +101,11 @@ class ProximalAdam(torch.optim.Optimizer):
         else:
             state["strength"] = matching(penalty.strength, parameter)
             state.pop("groups", None)
+        if getattr(penalty.prox, "__func__", None) in (AdaptiveL1.prox, AdaptiveGroupL1.prox):
+            self._own_penalties.pop(parameter, None)
+            state.pop("has_own_prox", None)
+        else:
+            self._own_penalties[parameter], state["has_own_prox"] = penalty, True
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """torch gives every tensor its parameter's type, which would round the groups' numbers."""
@@ -99,6 +114,9 @@ class ProximalAdam(torch.optim.Optimizer):
             for key, parameter in zip(saved["params"], group["params"], strict=True):
                 if (groups := state_dict["state"].get(key, {}).get("groups")) is not None:
                     self.state[parameter]["groups"] = groups.to(parameter.device)
+        for parameter, penalty in self._own_penalties.items():
+            if "strength" in self.state[parameter]:
+                penalty.strength = self.state[parameter]["strength"].view_as(penalty.strength)
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -109,7 +127,7 @@ class ProximalAdam(torch.optim.Optimizer):
         for group in self.param_groups:
             for parameter in group["params"]:
                 if parameter.grad is not None:
-                    self._update(parameter, parameter.grad, group)
+                    self._update(parameter, parameter.grad.to_dense(), group)
         return loss
 
     def _update(self, parameter: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
@@ -118,6 +136,11 @@ class ProximalAdam(torch.optim.Optimizer):
         m̂ and v̂ are the running means of the gradient and of its square, with Adam's correction.
         """
         state = self.state[parameter]
+        if state.get("has_own_prox") and parameter not in self._own_penalties:
+            raise InputError(
+                "This state was saved with a penalty that has a prox of its own, which a state "
+                "cannot hold. Give that penalty to the optimiser, in penalties or with penalize."
+            )
         if "step" not in state:
             state["step"] = 0
             for name in ("exp_avg", "exp_avg_sq", "max_exp_avg_sq"):
@@ -142,7 +165,9 @@ class ProximalAdam(torch.optim.Optimizer):
         if "strength" not in state:
             return
         strength = state["strength"].to(parameter.device)
-        if "groups" in state:
+        if parameter in self._own_penalties:
+            parameter.copy_(self._own_penalties[parameter].prox(parameter, size))
+        elif "groups" in state:
             parameter.copy_(group_prox(parameter, size, strength, state["groups"]))
         else:
             parameter.copy_(l1_prox(parameter, size, strength))

@@ -10,7 +10,7 @@ from .._errors import InputError
 from .._tensors import as_vector, back_to, bad_rows, check_aligned, exact, widened
 from ..censoring._buckley_james import residual_curve
 from ..censoring._kaplan_meier import StepCurve
-from ..censoring._outcome import Outcome, check_length, check_times
+from ..censoring._outcome import Outcome, check_length, check_row_times
 from ..curves._survival import Curves, quantiles_at
 from ._loss import ExactState, readable
 
@@ -57,10 +57,12 @@ class ResidualCurves(ExactState):
     def survival(self, log_time: Any, times: Any) -> Tensor:
         """The probabilities of surviving beyond ``times``: shape (n, T), in float64.
 
-        They move in steps, so they have no gradient.
+        ``times`` has shape (T,), or (n, T) for each row's own. The curves move in steps,
+        so they have no gradient.
         """
         log_time = as_vector("log_time", log_time)
-        return back_to(self._curves(log_time).at(check_times(times)), log_time.device)
+        times = check_row_times(times, len(log_time))
+        return back_to(self._curves(log_time).at(times), log_time.device)
 
     def quantile(self, log_time: Any, q: Any) -> Tensor:
         """The time by which a share ``q`` has had the event; NaN where the curve ends first."""

@@ -12,7 +12,7 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._errors import FitWarning, cautions, code_of, counted, listing, notes_among, warn
+from .._errors import Caution, FitWarning, cautions, code_of, counted, listing, notes_among, warn
 from .._version import __version__
 from ..models._fit import result_of
 from ..models._linear_fit import LinearFit
@@ -270,6 +270,27 @@ def write_report(
     check_file(path, overwrite=overwrite)
     with replacing(path) as draft:
         draft.write_bytes(render(fit).encode())
+
+
+# Saved with a fit. It holds the report's place, and so the permissions of an earlier one.
+NO_REPORT_YET = {"report.html": "<p>The fit is saved, but its report was not drawn.</p>\n"}
+
+
+def add_report(fit: LinearFit | NeuralFit, folder: Path) -> None:
+    """To a fitted folder that is already saved. A report that fails must not cost the fit."""
+    try:
+        page = render(fit)
+    except Exception as error:
+        cause = " ".join(str(error).split())
+        note = (
+            f"The fit is saved in {folder}, but its report could not be drawn: "
+            f"{type(error).__name__}: {cause:.200}"
+        )
+        warn(Caution(note, "report_failed"))
+        (folder / "report.html").unlink(missing_ok=True)
+        return
+    with replacing(folder / "report.html") as draft:
+        draft.write_bytes(page.encode())
 
 
 def title(result: Result) -> str:

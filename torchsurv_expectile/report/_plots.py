@@ -86,7 +86,8 @@ def _plot_input_path(fit: NeuralFit, ax: Axes) -> Axes:
         left = path.left[k]
         label = shortened(left[0]) + (f" and {len(left) - 1} more" if left[1:] else "")
         place = path.inputs[k - 1], path.score[k - 1]
-        ax.annotate(label, place, (3, 5), textcoords="offset points", rotation=45, fontsize="small")
+        text = ax.annotate(label, place, (3, 5), textcoords="offset points", parse_math=False)
+        text.set(rotation=45, fontsize="small")
     ax.set_xscale("symlog", linthresh=8, linscale=2)
     most = path.inputs.max()
     ticks = [count for count in (0, 2, 4, 6, 8, 20, 50, 200, 1_000, 10_000) if count <= most]

@@ -6,13 +6,14 @@ from typing import Any, get_args
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, RandomSampler, SubsetRandomSampler, WeightedRandomSampler
+from torch.utils.data import DataLoader
 
 from .._errors import InputError, Note, check_choice, warn
 from .._tensors import as_tensor, check_aligned, is_frame, is_pandas
 from ..censoring._outcome import Outcome, check_length
 from ..data._schema import Schema, Unseen, Watch
 from ..nn._network import Form, device_of, features_in
+from ._loaders import in_order
 from ._result import Prediction, Result, missing_features_note
 
 
@@ -88,15 +89,7 @@ def predict_batches(
 
 
 def inputs_of(loader: DataLoader, form: Form | None) -> Iterator[Any]:
-    shuffles = isinstance(
-        loader.sampler, RandomSampler | SubsetRandomSampler | WeightedRandomSampler
-    )
-    if shuffles or loader.drop_last:
-        raise InputError(
-            "This loader shuffles or drops rows, so predictions could not be matched to them. "
-            "Use shuffle=False and drop_last=False."
-        )
-    return (features_in(batch, form) for batch in loader)
+    return (features_in(batch, form) for batch in in_order(loader))
 
 
 def design_column(schema: Schema, x: Any, role: str, given: Any) -> Any:

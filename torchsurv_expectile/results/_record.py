@@ -129,6 +129,8 @@ class Conformal(TypedDict):
     """The share of subjects for whom each threshold's bound holds."""
     level_at_cap: float
     """That of the cap alone."""
+    at_zero: NotRequired[float]
+    """The share of subjects whose event was at time 0, which is below every bound."""
     cautions: list[str]
 
 
@@ -195,6 +197,8 @@ class Record:
     """Hashes of a few fitted rows, by which some of them are known among others."""
     conformal: Conformal | None = None
     selection: InputSelection | None = None
+    has_strata: bool = False
+    """Whether groups had their own censoring curves. Format 4 lacks this field."""
 
     def end_of_follow_up(self) -> float:
         """An earlier format knows only where its plots end, at the 99th percentile of the times."""

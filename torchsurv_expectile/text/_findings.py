@@ -174,13 +174,24 @@ def _effect_findings(result: LinearResult) -> list[str]:
             limits = f"; 95% interval {interval}" if interval else ")"
             phrase = f"{_more_of(result, effect)} (time ratio {ratio}{unit}{limits}"
             phrases.append(("longer" if refit > 0 else "shorter", phrase))
-    untested = tests.feature[tests.p_value.isna() & (tests.df > 0)].tolist()
+    # A test of a part can show an effect, but not its absence.
+    is_open = tests.feature.isin(_tested_in_part(result)) & (tests.p_value >= CLEAR)
+    untested = tests.feature[(tests.p_value.isna() | is_open) & (tests.df > 0)].tolist()
     if not untested:
         return [_effect_paragraph(result, phrases, "")]
     remark = f"The events are too few to test {listing(untested)}."
     if len(untested) == len(tests) and not phrases:
         return [remark]
     return [f"{remark} {_effect_paragraph(result, phrases, 'other ')}"]
+
+
+def _tested_in_part(result: LinearResult) -> list[str]:
+    """The covariates with a column that was fitted, but has no standard error."""
+    basis, k = basis_of(result), central_level(result.levels)
+    assert basis is not None and basis.estimate.stderr is not None
+    lacks = (basis.estimate.refit[k].isfinite() & basis.estimate.stderr[k].isnan()).cpu().numpy()
+    effects = [effect for effect in result.schema.layout.effects if lacks[effect.columns].any()]
+    return [name for effect in effects for name in effect.features or [effect.name]]
 
 
 def _effect_paragraph(result: LinearResult, phrases: list[tuple[str, str]], other: str) -> str:

@@ -105,7 +105,8 @@ def level_tables(result: LinearResult) -> list[TextTable]:
 def _level_table(result: LinearResult, summary: Any, tau: float, lam: float) -> TextTable:
     is_shown = (summary.estimate != 0) | (summary.term == INTERCEPT_TERM)
     left_out = list(summary.term[~is_shown])
-    footnotes = [f"Not selected: {listing(left_out, most=20)}."] if left_out else []
+    why = "Not selected" if lam else "Left out, as constant or collinear"
+    footnotes = [f"{why}: {listing(left_out, most=20)}."] if left_out else []
     if "stability" in summary:
         footnotes = ["Stability is the share of subsamples in which the term is selected."]
     if has_ridge(result) and int(is_shown.sum()) > _MOST_SHRUNK:
@@ -156,7 +157,7 @@ def _selective_columns(result: LinearResult, summary: Any) -> dict[str, list[str
         return [text(row) if shown else "" for row, shown in zip(rows, is_quoted, strict=True)]
 
     if basis_of(result) is None:
-        return {"time ratio": cells(lambda row: ratio_text(row.refit))} | _shares(summary)
+        return {"time ratio": cells(lambda row: ratio_text(row.estimate))} | _shares(summary)
     columns = {
         "full fit": cells(lambda row: number(row.full_estimate)),
         "time ratio (95% interval)": cells(

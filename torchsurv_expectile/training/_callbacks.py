@@ -7,7 +7,7 @@ from typing import Any
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from ..nn._imputed_loss import ImputedExpectileLoss
 from ._cohorts import LoaderCohort
 
@@ -59,7 +59,9 @@ class RefreshSteps:
         call = module if self._predict is None else partial(self._predict, module)
         with trainer.precision_plugin.forward_context():
             cohort = LoaderCohort(trainer, losses[0].min_time)
-            log_time, outcome = cohort.run(module, call)
+            log_time, outcome = cohort.run_checked(module, call)
+        if not trainer.current_epoch and not trainer.sanity_checking and trainer.is_global_zero:
+            warn(*cohort.notes)
         for loss in losses:
             loss.refresh(log_time, outcome.event, outcome.time)
             loss.to(module.device)

@@ -1,7 +1,7 @@
 """A network's training rows, from a ``SurvivalDataModule`` or a loader, and its size for them."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +10,7 @@ from pytorch_lightning.utilities import move_data_to_device
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from .._errors import InputError
+from .._errors import InputError, after, warn
 from .._tensors import CPU, evenly_drawn, exact
 from ..censoring._outcome import Outcome, Predicted
 from ..data._processes import Processes
@@ -24,6 +24,7 @@ from ..linear.stages._groups import few_events, no_events_notes
 from ..nn._aft_network import Network, Shape, network_for
 from ..nn._loss import as_columns
 from ..nn._network import evaluating, form_of, in_dtype, output_width, placed, unpack
+from ..results._loaders import resampling_notes, row_keys
 from ._server import Batches, Served
 from ._trainer import each_row_once, processes_of, training_loader
 
@@ -167,6 +168,8 @@ class LoaderCohort:
         self._processes = processes_of(trainer)
         self.has_competing = False
         """It is known once ``example`` has looked at a batch."""
+        self.notes: list[str] = []
+        """What ``run_checked`` found."""
 
     def example(self) -> Any:
         loader = training_loader(self._trainer) if self._loader is None else self._loader
@@ -180,18 +183,16 @@ class LoaderCohort:
         return Origin(Schema.unnamed(width, self._min_time))
 
     def outcome(self, network: Network) -> Outcome:
-        return self.predict(network).outcome
+        return self.run_checked(network, partial(_columns_of, network)).outcome
 
-    @cached_property
-    def notes(self) -> list[str]:
-        return []
+    @property
+    def _own_loader(self) -> Any:
+        loader = self._trainer.train_dataloader if self._loader is None else self._loader
+        return training_loader(self._trainer) if loader is None else loader  # not yet set up
 
     def batches(self, most: int | None = None) -> Iterator[tuple[Any, Outcome]]:
         """This process's rows, each once and on its device. With ``most``, a sample of them."""
-        loader = self._trainer.train_dataloader if self._loader is None else self._loader
-        if loader is None:  # Lightning has not set it up yet
-            loader = training_loader(self._trainer)
-        for batch in each_row_once(loader, self._processes, most):
+        for batch in each_row_once(self._own_loader, self._processes, most):
             if len(batch):
                 yield unpack(self._trainer.strategy.batch_to_device(batch))
 
@@ -206,13 +207,7 @@ class LoaderCohort:
         return Design(rows, Schema.unnamed(width).terms, centre=True)
 
     def predict(self, network: Network, *, sample: bool = False, quick: bool = False) -> Predicted:
-        # Once training has ended, Lightning has moved the network back to the CPU.
-        device = network.last_weight.device
-        return self.run(
-            network,
-            lambda x: network.columns(move_data_to_device(x, device)),
-            _QUICK_ROWS if quick else None,
-        )
+        return self.run(network, partial(_columns_of, network), _QUICK_ROWS if quick else None)
 
     def features(self, most: int) -> tuple[Tensor, Outcome]:
         with torch.random.fork_rng(devices=[]):  # a pass over a loader draws a seed
@@ -235,7 +230,9 @@ class LoaderCohort:
             return torch.column_stack([columns, exact(x, CPU)]) if width else columns
 
         cohort = LoaderCohort(self._trainer, self._min_time, loader)
-        both, outcome = cohort.run(network, with_features, _QUICK_ROWS)
+        both, outcome = cohort.run_checked(network, with_features, _QUICK_ROWS)
+        if self._trainer.is_global_zero:
+            warn(*(after("In validation: ", note) for note in cohort.notes))
         columns, x = both.tensor_split([both.shape[1] - width], dim=1)
         return HeldOut(x if width else None, Predicted(columns, outcome))
 
@@ -246,6 +243,25 @@ class LoaderCohort:
         with evaluating(module):
             parts = [on_cpu(call(x), outcome) for x, outcome in self.batches(most)]
         return gathered(parts, self._processes, self._min_time)
+
+    def run_checked(
+        self, module: nn.Module, call: Callable[[Any], Tensor], most: int | None = None
+    ) -> Predicted:
+        """As ``run``, and ``notes`` then tell if the loader favours some outcomes."""
+        parts = []
+        with evaluating(module):
+            for x, outcome in self.batches(most):
+                columns, outcome = on_cpu(call(x), outcome)
+                keyed = torch.column_stack([columns, row_keys(x, len(outcome))])
+                parts.append(Predicted(keyed, outcome))
+        keyed, outcome = gathered(parts, self._processes, self._min_time)
+        self.notes = resampling_notes(self._own_loader, keyed[:, -1], outcome)
+        return Predicted(keyed[:, :-1], outcome)
+
+
+def _columns_of(network: Network, x: Any) -> Tensor:
+    """Once training has ended, Lightning has moved the network back to the CPU."""
+    return network.columns(move_data_to_device(x, network.last_weight.device))
 
 
 TrainingCohort = ServedCohort | LoaderCohort

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._errors import InputError, Note, warn
 from .._tensors import CPU, as_tensor, check_aligned, is_frame, is_pandas
 from ..censoring._horizon import Horizon
-from ..censoring._outcome import OPTIONAL_COLUMNS
+from ..censoring._outcome import OPTIONAL_COLUMNS, reaches
 from ..censoring._weights import OWN_LOOP_REMEDY, Diagnostics, Weighting, beyond_curve_note
 from ..data._arrays import Arrays
 from ..data._frames import encode_named
@@ -342,7 +342,7 @@ class DataSteps(DataOptions, _Base):
                     f"The module was trained on data with horizon={horizon}, but this data module "
                     f"has {server.horizon:g}. Leave it out."
                 )
-            if horizon is not None and outcome.time.max() < horizon:
+            if horizon is not None and not reaches(outcome.time.max(), horizon):
                 notes.append(
                     Note(
                         f"None of these rows was followed to the horizon of {horizon:g}, so their "

@@ -24,6 +24,7 @@ from ._callbacks import CHANGE_WEIGHTS
 from ._module import AFTModule
 from ._neural_setup import NeuralCheckpoints
 from ._objectives import objective_named
+from ._selection import drop_checkpoint
 from ._server import Batches, DataNeeds
 from ._stopping import Monitor, Stopping
 from ._trainer import (
@@ -175,6 +176,8 @@ class NeuralSteps(NeuralCheckpoints):
 
     def on_train_epoch_start(self) -> None:
         run, objective = self._started()
+        if self._selection is not None:
+            drop_checkpoint(self.trainer)
         with progress_of(self.trainer):
             objective.refresh(partial(run.cohort.predict, self.network, sample=True))
         if self.criterion is not None:
@@ -243,6 +246,8 @@ class NeuralSteps(NeuralCheckpoints):
         # Layers that are still being pruned keep their weights under other names.
         self.network.load_state_dict(self.fitted.network.state_dict(), strict=False)
         self._monitor.warn_of_other_monitors(self.trainer)
+        if self._selection is not None:
+            drop_checkpoint(self.trainer, is_finished=True)
 
 
 class NeuralAFT(NeuralSteps, AFTModule):

@@ -96,8 +96,29 @@ def select_inputs(
         has_scale = len(network.levels) > 1 or options["cuts"] > 0
         path = InputPath(training, validation, labels, lam=lam, has_scale=has_scale, state=state)
 
-    folder = getattr(trainer.checkpoint_callback, "dirpath", None)
-    file = None if folder is None else f"{folder}/{CHECKPOINT_NAME}"
+    file = _checkpoint_file(trainer)
+    try:
+        _walk(trainer, path, keep_state, file)
+    except (KeyboardInterrupt, SystemExit):
+        # Saving waits for every process, and a signal may have reached only this one.
+        if file is not None and trainer.world_size == 1:
+            trainer.save_checkpoint(file, weights_only=False)
+        raise
+    if file is not None:  # it stays until training has a checkpoint of its own
+        trainer.save_checkpoint(file, weights_only=False)
+
+    found = None if path is None else _record(path, names, labels)
+    is_in, record = trainer.strategy.broadcast(found)  # type: ignore[misc]
+    network.select(is_in)
+    return record
+
+
+def _walk(
+    trainer: Trainer,
+    path: InputPath | None,
+    keep_state: Callable[[dict[str, Any]], None],
+    file: str | None,
+) -> None:
     for count in progress(range(1, _MOST_POINTS), "Selecting inputs"):
         if trainer.strategy.broadcast(path is not None and path.is_over):
             break
@@ -109,13 +130,19 @@ def select_inputs(
             trainer.save_checkpoint(file, weights_only=False)
         if must_stop:
             raise SIGTERMException
-    if file is not None:
-        trainer.strategy.remove_checkpoint(file)
 
-    found = None if path is None else _record(path, names, labels)
-    is_in, record = trainer.strategy.broadcast(found)  # type: ignore[misc]
-    network.select(is_in)
-    return record
+
+def _checkpoint_file(trainer: Trainer) -> str | None:
+    folder = getattr(trainer.checkpoint_callback, "dirpath", None)
+    return None if folder is None else f"{folder}/{CHECKPOINT_NAME}"
+
+
+def drop_checkpoint(trainer: Trainer, *, is_finished: bool = False) -> None:
+    """Remove the selection's checkpoint, once training has finished or has saved a later one."""
+    saver, file = trainer.checkpoint_callback, _checkpoint_file(trainer)
+    has_later = any(getattr(saver, name, "") for name in ("best_model_path", "last_model_path"))
+    if file is not None and (is_finished or has_later):
+        trainer.strategy.remove_checkpoint(file)
 
 
 def _record(

@@ -11,7 +11,7 @@ from .._errors import Caution, InputError, Note, counted, listing
 from .._tensors import CPU
 from ..censoring._at_risk import ENOUGH_AT_RISK, AtRisk
 from ..censoring._outcome import Outcome
-from ..design._small_samples import Allowance, allowance, cohorts_need, groups_need
+from ..design._small_samples import Allowance, Influences, cohorts_need, groups_need
 from ..linear.stages._groups import LEAST_EVENTS
 from ..results._result import LinearResult
 from ..results.analysis._coefficients import typical_degrees
@@ -245,7 +245,7 @@ def _widening(cohort: ArmedCohort, observed: AtRisk, of_cause: bool) -> Widening
     need = max(cohorts_need(cohort.outcome, terms), float(groups_need(ones[:, None], outcome)))
     if not need:
         return Widening()
-    inflation, degrees = allowance(ones[:, None], ones, outcome)
+    inflation, degrees = Influences(ones[:, None], ones, outcome).allowance()
     degrees = degrees.clamp_max(max(_DEGREES_EACH_EVENT * _events(observed, of_cause), 1))
     return Widening(need, *map(float, Allowance(inflation, degrees).in_part(need)))
 

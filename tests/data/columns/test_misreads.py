@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchsurv_expectile as tse
-from tests.support import clinic, close, same_fit
+from tests.support import clinic, close, same_fit, trial
 
 CLEAN = clinic()
 X, DEAD = CLEAN[["age", "count", "größe"]], CLEAN.event == 1
@@ -285,3 +285,43 @@ def test_a_likely_encoding_is_named_or_found_by_the_users_names(encoding, words,
         notes_of(path, event="status")
     frame.rename(columns={"time": words[0]}).to_csv(path, index=False, encoding=encoding)
     assert notes_of(path, time=words[0]) == []
+
+
+@pytest.mark.parametrize(
+    ("unique", "repeating", "is_advised"),
+    [
+        ("EmpID", "PositionID", False),
+        ("ID", "hospital_id", False),
+        ("patient_id", "customer_id", False),
+        ("visit_id", "animal_id", True),
+        ("ID", "patient_id", True),
+    ],
+)
+@pytest.mark.parametrize("has_gaps", [False, True])
+def test_an_id_is_advised_only_if_no_other_names_each_subject(
+    unique, repeating, is_advised, has_gaps
+):
+    rows = trial(120).assign(**{repeating: np.arange(120) // 4, unique: 1000 + np.arange(120)})
+    if has_gaps:  # the rows of one repeated id seem to share out their values
+        rows.loc[:1, "age"], rows.loc[2:3, "sex"] = np.nan, None
+    notes = tse.analyze(rows, features=["sex", "age"]).notes
+    assert any(repeating in note for note in notes) == is_advised
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+@pytest.mark.parametrize("under", [[["", "years", "", "", ""]], [["text"] * 5, ["A label"] * 5]])
+def test_rows_of_units_or_types_are_named(under, suffix, tmp_path):
+    rows, path = trial(50), tmp_path / f"rows.{suffix}"
+    rows = pd.concat([pd.DataFrame(under, columns=rows.columns), rows])
+    (rows.to_csv if suffix == "csv" else rows.to_excel)(path, index=False)
+    with pytest.raises(ValueError, match="Under the header, row 2.*units, types.*delete"):
+        tse.analyze(path)
+    (rows.to_csv if suffix == "csv" else rows.to_excel)(path, index=False)
+    with pytest.raises(ValueError, match="Under the header"):
+        tse.analyze(trial(50)).predict_log_time(path)
+
+
+def test_calendar_years_as_start_and_end_are_named():
+    rows = trial(50).assign(first=2001, last=2004 + np.arange(50) % 9).drop(columns="time")
+    with pytest.raises(ValueError, match="calendar years.*less the start's, and name it as time"):
+        tse.analyze(rows, start="first", end="last")

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import torchsurv_expectile as tse
-from tests.support import clinic, close, same_fit
+from tests.support import clinic, close, same_fit, trial
+from torchsurv_expectile.data.formulas import _expressions
 from torchsurv_expectile.results.storage import _folder
 
 DRAWS = np.random.default_rng(3)
@@ -168,3 +169,35 @@ def test_the_three_routes_take_a_formula(cli, blank_plots):
     )
     same_fit(tse.load("fit"), expected)
     same_fit(tse.analyze("a.csv", formula=formula, keep="sex", lam="bic"), expected)
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("I(diab | age > 0.5)", lambda t: t.diab | (t.age > 0.5)),
+        ("I(stage == 4 | diab)", lambda t: (t.stage == 4) | t.diab),
+        ("I(age > 0.5 & diab)", lambda t: (t.age > 0.5) & t.diab),
+        ("I(age > -1 & age < 1 | sex == 'm')", lambda t: t.age.between(-1, 1) | (t.sex == "m")),
+        ("I(2 * (diab | abs(age) >= 1))", lambda t: 2 * (t.diab | (t.age.abs() >= 1))),
+        ("I((diab | `a|b`) == 0)", lambda t: ~(t.diab | t["a|b"])),
+    ],
+)
+def test_a_comparison_binds_before_and_and_or_as_in_r(written, meant, tmp_path):
+    rows = trial(200).assign(diab=np.arange(200) % 3 == 0, stage=1 + np.arange(200) % 4)
+    rows["a|b"] = np.arange(200) % 5 == 0
+    tse.analyze(rows, formula=written).save(tmp_path / "fit")
+    by_hand = rows.assign(meant=1.0 * meant(rows))
+    expected = tse.analyze(by_hand, features="meant").predict_log_time(by_hand)
+    close(tse.load(tmp_path / "fit").predict_log_time(rows), expected)
+
+
+def test_a_stored_expression_keeps_pythons_precedence():
+    columns = {"diab": np.array([1.0, 0.0]), "age": np.array([50.0, 70.0])}
+    stored = _expressions.parse("Q('diab') | Q('age') > 65", is_checked=True)
+    assert _expressions.evaluate(stored, columns, {}, True).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("written", ["I(age | sex == 'm')", "I(~age > 0)"])
+def test_and_or_and_not_refuse_numbers_that_are_no_conditions(written):
+    with pytest.raises(ValueError, match=r"need conditions, but age .* as in \(age > 0\)"):
+        tse.analyze(trial(50), formula=written)

@@ -112,15 +112,20 @@ def test_a_constant_feature_is_named_and_gets_zero(among_events):
 
 @pytest.mark.parametrize("lam", [0, "bic", "paper"])
 @pytest.mark.parametrize("censoring", ["ipcw", "impute"])
-def test_collinear_features_get_a_ridge_pilot(lam, censoring):
+def test_a_copy_is_left_out_and_a_sum_gets_a_ridge_pilot(lam, censoring):
     x, event, time = simulated(150)
-    twice, options = torch.column_stack([x, 3 * x[:, 1]]), {"censoring": censoring, "stderr": None}
-    with pytest.warns(tse.FitWarning, match="collinear.*'x1', 'x6'.*ridge"):
-        fit = tse.fit_linear(twice, event, time, lam=lam, **options)
+    options = {"censoring": censoring, "stderr": None}
+    plain = tse.fit_linear(x, event, time, lam=0, **options)
+    with pytest.warns(tse.FitWarning, match="Left out, as collinear.*'x6'"):
+        fit = tse.fit_linear(torch.column_stack([x, 3 * x[:, 1]]), event, time, lam=lam, **options)
+    assert fit.converged and fit.coef[6] == 0
+    close(fit.coef[1], plain.coef[1], 0.3)
+    note = "Left out, as collinear.*'x6'" if lam == 0 else "collinear.*'x1'.*'x6'.*ridge"
+    with pytest.warns(tse.FitWarning, match=note):
+        summed = torch.column_stack([x, 3 * x[:, 1] + x[:, 2]])
+        fit = tse.fit_linear(summed, event, time, lam=lam, **options)
     assert fit.converged
-    close(
-        fit.coef[1] + 3 * fit.coef[6], tse.fit_linear(x, event, time, lam=0, **options).coef[1], 0.3
-    )
+    close(fit.coef[1] + 3 * fit.coef[6], plain.coef[1], 0.3)
 
 
 @pytest.mark.parametrize("censoring", ["ipcw", "impute"])

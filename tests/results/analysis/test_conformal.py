@@ -127,3 +127,57 @@ def test_fitted_rows_among_new_ones_are_cautioned():
     for name in ("model", "network"):
         with pytest.warns(tse.FitWarning, match="fitted rows seem to be among"):
             FITS[name]().conformalize(*mixed)
+
+
+def centres(n, seed, count):
+    """Every second centre is sicker, and loses its subjects sooner. No covariate tells."""
+    draws = np.random.default_rng(seed)
+    centre, x = np.arange(n) % count, draws.normal(size=n)
+    true = np.exp(0.3 * x - 1.2 * (centre % 2) + 0.6 * draws.normal(size=n))
+    left = draws.exponential(np.where(centre % 2, 0.25, 20))
+    columns = {"x": x, "centre": centre, "event": true <= left, "time": np.minimum(true, left)}
+    return pd.DataFrame(columns), true
+
+
+@pytest.mark.parametrize("count", [2, 60])
+def test_the_fits_strata_are_used_without_being_named(count, cli):
+    fit = tse.analyze(centres(600, 0, count)[0], features="x", strata="centre", censoring="ipcw")
+    new, true = centres(6_000, 1, count)
+    bounds = [
+        fit.conformalize(centres(900, k, count)[0]).predict_lower_bound(new) for k in (2, 3, 4)
+    ]
+    assert 0.885 < np.mean([bound.numpy() <= true for bound in bounds]) < 0.925
+
+    rows = centres(900, 2, count)[0]
+    fit.save("fit"), rows.to_csv("rows.csv", index=False)
+    cli("conformalize --fitted fit --data.path rows.csv --output bounded")
+    close(tse.load("bounded").predict_lower_bound(new), bounds[0], 1e-6)
+    with pytest.warns(tse.FitWarning, match="The fit had strata"):
+        fit.conformalize(rows.drop(columns="centre"))
+
+
+def test_copies_in_a_cluster_count_as_one_subject():
+    x, _, time, _ = cohort(20, 5)
+    alone = FIT.conformalize(x, np.ones(20), time)
+    rows = np.arange(20).repeat(10)
+    copied = FIT.conformalize(x[rows], np.ones(200), time[rows], cluster=rows)
+    close(copied.predict_lower_bound(x, level=0.8), alone.predict_lower_bound(x, level=0.8))
+    with pytest.raises(ValueError, match="with clusters more of those.*at most 0.9523"):
+        copied.predict_lower_bound(x, level=0.99)
+
+
+def test_bounds_are_for_the_times_before_min_time_raised_them(cli):
+    def table(x, event, time, _=None):
+        return pd.DataFrame(x).add_prefix("x").assign(event=event, time=time)
+
+    fit, rows = tse.analyze(table(*TRAINING), min_time=0.4), table(*cohort(2_000, 1))
+    bounds = fit.conformalize(rows).predict_lower_bound(NEW[0])
+    assert (NEW[3] < 0.4).mean() > 0.17 and 0.885 < (bounds.numpy() <= NEW[3]).mean() < 0.92
+    fit.save("fit"), rows.to_csv("rows.csv", index=False)
+    assert "raised" not in cli("conformalize --fitted fit --data.path rows.csv --output b").err
+    close(tse.load("b").predict_lower_bound(NEW[0]), bounds, 1e-6)
+    with pytest.raises(ValueError, match="fitted on"):
+        fit.conformalize(table(*TRAINING))
+    floored = fit.conformalize(rows.assign(time=rows.time.where(rows.time > 0.4, 0)))
+    with pytest.raises(ValueError, match="cannot hold.*an event at 0"):
+        floored.predict_lower_bound(NEW[0])

@@ -36,6 +36,7 @@ def contents(folder):
         *((3, kind) for kind in ("competing", "bounds", "start_stop", "pooled")),
         *((3, kind) for kind in ("network_cuts", "network_competing")),
         *((4, path.parent.name) for path in sorted(FIXTURES.glob("format4/*/model.json"))),
+        *((5, path.parent.name) for path in sorted(FIXTURES.glob("format5/*/model.json"))),
     ],
 )
 def test_stored_folders_give_their_recorded_predictions(version, kind, cli):
@@ -100,7 +101,7 @@ def test_the_folder_does_not_grow_with_the_rows(tmp_path):
     [
         ("model.json", lambda raw: raw[:-40], "cut short"),
         ("model.json", lambda raw: raw.replace(b'"x1"', b'"x9"'), "edited"),
-        ("model.json", lambda raw: raw.replace(b'version": 4', b'version": 5'), "newer format 5"),
+        ("model.json", lambda raw: raw.replace(b'version": 5', b'version": 6'), "newer format 6"),
         ("model.json", lambda raw: b"[]", "not written by"),
         ("model.safetensors", lambda raw: raw[:-8], "cut short"),
         ("model.safetensors", lambda raw: raw[:-200] + bytes(200), "edited"),

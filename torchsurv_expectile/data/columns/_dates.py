@@ -177,6 +177,12 @@ def _day_counts(cells: Cells, name: str) -> np.ndarray | None:
     if (known > 1e7).any() and (known < 1e8).all():  # 20240131
         return None
     are_years = len(known) > 0 and ((known >= 1_900) & (known < 2_100)).all()
+    if are_years and (known % 1 == 0).all():  # 2009.01 may be a month, which must not be subtracted
+        raise InputError(
+            f"Column {name!r} holds calendar years, such as {known.max():g}, but start and end "
+            "need whole dates. Add a column of the end's year less the start's, and name it as "
+            "time. If that is often 0, set min_time to 0.5 too."
+        )
     if are_years or (abs(known) > _MOST_DAY_COUNT).any():
         raise InputError(
             f"Column {name!r} holds numbers such as {known.max():g}, which are neither whole dates "

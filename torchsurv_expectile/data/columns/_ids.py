@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from ..._errors import Caution, Note, counted, listing
 from ._cells import Cells
-from ._markers import is_id_name
+from ._markers import is_id_name, names_people, names_rows
 
 # Limits of the search for an id that was given no role.
 _MOST_ROWS = 10_000_000
@@ -107,6 +107,20 @@ def _differing_columns(cells: Cells, ids: np.ndarray, keep: np.ndarray) -> list[
     return sorted(values, key=values.__getitem__)
 
 
+def _subject_ids(cells: Cells, names: Iterable[str]) -> list[str]:
+    """The columns that may identify subjects, by their names.
+
+    If one differs in every row, as an employee's number does, an id that repeats is of something
+    else, such as a position: unless the former is a visit's, or the latter a person's.
+    """
+    table = cells.table
+    ids = [n for n in filter(is_id_name, names) if not pa.types.is_nested(table.column(n).type)]
+    unique = [n for n in ids if not names_rows(n) and len(cells.text(n).unique()) == table.length]
+    if any(map(names_people, unique)):
+        return unique
+    return [name for name in ids if name in unique or names_people(name)] if unique else ids
+
+
 def scattered_values(
     cells: Cells, id_name: str | None, present: Iterable[np.ndarray]
 ) -> Scattered | None:
@@ -115,7 +129,7 @@ def scattered_values(
     ``present`` tells, for each column that the fit needs, which rows have a value there.
     """
     if id_name is None:
-        id_name = next(filter(is_id_name, _plain_columns(cells)), None)
+        id_name = next(iter(_subject_ids(cells, _plain_columns(cells))), None)
     if id_name is None:
         return None
     ids = id_codes(cells, id_name)
@@ -143,8 +157,8 @@ def unnamed_id_notes(cells: Cells, used: set[str], keep: np.ndarray) -> list[str
     table = cells.table
     if table.length > _MOST_ROWS:
         return []
-    for name in table.names[:_MOST_COLUMNS]:
-        if name in used or not is_id_name(name) or pa.types.is_nested(table.column(name).type):
+    for name in _subject_ids(cells, table.names[:_MOST_COLUMNS]):
+        if name in used:
             continue
         ids = cells.text(name).filter(pa.array(keep)).drop_null()
         count = len(ids.unique())

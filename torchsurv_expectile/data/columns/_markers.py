@@ -15,6 +15,11 @@ _MISSING = re.compile(
 _DEATH = re.compile(r"\b(dead|died|deceased|death)\b", re.I)
 _ID_WORDS = {"id", "uuid", "mrn", "barcode", "usubjid", "subjid", "patid", "pid", "ptid"}
 _SUBJECTS = {"patient", "subject", "sample", "case", "participant", "person", "customer", "record"}
+_PEOPLE = {
+    *("patient", "subject", "participant", "person", "customer", "client", "user", "member"),
+    *("employee", "emp", "pat", "pt", "subj", "usubj", "pid", "mrn"),
+}
+_ROWS = {"row", "record", "visit", "sample", "specimen", "encounter", "admission", "stay", "obs"}
 _NO_EVENT = re.compile(
     r"cnsr|(?<!li)(?<!in)cens(?!us)|zensiert|\b(cen|alive|living|survived|survivor|lost)\b"
     r"|^(no|not|non) \w|free$"
@@ -40,6 +45,19 @@ def is_id_name(name: str) -> bool:
     if not words:
         return False
     return words[-1] in _ID_WORDS or "".join(words).removesuffix("id") in _SUBJECTS
+
+
+def _names_one_of(name: str, nouns: set[str]) -> bool:
+    return any(word in nouns or word.removesuffix("id") in nouns for word in _words_of(name))
+
+
+def names_people(name: str) -> bool:
+    return _names_one_of(name, _PEOPLE)
+
+
+def names_rows(name: str) -> bool:
+    """Whether an id is of something that one subject may have several of."""
+    return _names_one_of(name, _ROWS)
 
 
 def means_no_event(text: str) -> bool:

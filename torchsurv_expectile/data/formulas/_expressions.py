@@ -37,6 +37,8 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+# A quoted name or label, a comparison of two signs, or any one character.
+_WORD = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|[<>=!]=|.""", re.S)
 _LONGEST = 300
 # A stored expression spells each column as Q('…'), and so is longer than what was typed.
 _LONGEST_STORED = 100 * _LONGEST
@@ -69,6 +71,33 @@ Columns = Mapping[str, np.ndarray | Category]
 def check_length(text: str, most: int = _LONGEST) -> None:
     if len(text) > most:
         raise InputError(f"A term of a formula may have {most} characters; got {text!r:.60}.")
+
+
+def with_comparisons_bracketed(text: str) -> str:
+    """``a | b > 1`` becomes ``a |( b > 1)``: in R a comparison binds first, but in Python last."""
+    if "&" not in text and "|" not in text:
+        return text
+    words: list[str] = []
+    # For each open bracket: where its current operand began, and whether that compares.
+    starts, compares = [0], [False]
+    for word in _WORD.findall(text):
+        if word in ("&", "|", ",", "=", ")"):
+            if compares[-1]:
+                words.insert(starts[-1], "(")
+                words.append(")")
+            starts[-1], compares[-1] = len(words) + 1, False
+        words.append(word)
+        if word == "(":
+            starts.append(len(words))
+            compares.append(False)
+        elif word == ")" and len(starts) > 1:
+            del starts[-1], compares[-1]
+        elif word in ("<", ">", "<=", ">=", "==", "!="):
+            compares[-1] = True
+    if compares[-1]:
+        words.insert(starts[-1], "(")
+        words.append(")")
+    return "".join(words)
 
 
 def parse(text: str, *, is_checked: bool = False) -> ast.expr:
@@ -196,6 +225,16 @@ def compared_labels(node: ast.expr) -> Iterator[tuple[str, str]]:
         match part:
             case ast.Compare(ast.Name(name), _, [ast.Constant(str(level))]):
                 yield name, level
+
+
+def conditions_in(node: ast.expr) -> Iterator[ast.expr]:
+    """The operands of &, | and ~."""
+    for part in ast.walk(node):
+        match part:
+            case ast.BinOp(left, ast.BitAnd() | ast.BitOr(), right):
+                yield from (left, right)
+            case ast.UnaryOp(ast.Invert(), operand):
+                yield operand
 
 
 def _numbers(name: str, column: np.ndarray | Category) -> np.ndarray:

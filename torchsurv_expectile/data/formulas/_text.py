@@ -25,9 +25,11 @@ from ._expressions import (
     check_length,
     columns_in,
     compared_labels,
+    conditions_in,
     evaluate,
     never_holds,
     parse,
+    with_comparisons_bracketed,
 )
 from ._formula import (
     Factor,
@@ -89,8 +91,11 @@ def _tokens(text: str) -> Iterator[_Token]:
             )
         for token in tokens:
             check_length(token.token)
-            if token.kind.value == "python" and (advice := advice_for_r(token.token)):
+            if token.kind.value != "python":
+                continue
+            if advice := advice_for_r(token.token):
                 raise InputError(advice)
+            token.token = with_comparisons_bracketed(token.token)
         tokens = list(sanitize_tokens(tokens))
     except InputError:
         raise
@@ -306,6 +311,7 @@ class ParsedFormula:
         bad = np.flatnonzero(~np.isfinite(values))
         if len(bad):
             raise InputError(f"The formula's {name} has no finite value in {cite(bad)}.")
+        _check_conditions(name, inner, source, moments)
         basis = None
         if isinstance(node, ast.Call) and called(node) in BASES:
             basis = _basis(name, node, values)
@@ -342,6 +348,19 @@ class ParsedFormula:
                 )
             )
         return notes
+
+
+def _check_conditions(
+    name: str, node: ast.expr, source: Columns, moments: dict[str, list[float]]
+) -> None:
+    """R takes any number but 0 for true, where these operators would calculate with it."""
+    for condition in conditions_in(node):
+        if not np.isin(evaluate(condition, source, moments, True), (0, 1)).all():
+            text = ast.unparse(condition)
+            raise InputError(
+                f"In the formula's {name}, &, | and ~ need conditions, but {text} is not only 0 "
+                f"and 1. Compare it in brackets, as in ({text} > 0)."
+            )
 
 
 def _respell_columns(node: ast.expr, spelling: Callable[[str], str]) -> None:

@@ -44,6 +44,8 @@ _LOGISTIC_VARIANCE = math.pi**2 / 3
 _LEAST_CORRELATION, _BEYOND_CHANCE = 0.4, 4.0
 # The check objects to an effect if it finds less than this z, which is also less by this much.
 _CONFIRMED, _LEAST_GAP = 1.9, 0.4
+# A likelihood is too flat at its mode if it gives a variance this much above that around it.
+_TOO_FLAT = 1.1
 _MOST_TURNBULL_ROWS = 1_000
 
 
@@ -77,6 +79,7 @@ class ParametricFit:
         self._chose_scale = plan.choices is not None
         self._local = design.on(TensorRows(sample.x))
         posterior, mode = self._logistic(ridge)
+        self._noise = self._location_noise(mode) if is_flexible and sample.is_whole else None
         posterior = replace(posterior, dtype=self._product_dtype(design, outcome, mode))
         posterior, mode = self._with_free_shape(posterior, mode)
         mode, self.compares_levels = with_planned_scale(posterior, mode, sample.x, plan)
@@ -91,7 +94,7 @@ class ParametricFit:
                 dtype=self._product_dtype(design, outcome, mode),
             )
         self.posterior = posterior
-        self.mode = posterior.mode(mode.model)
+        self.mode = self._mode_of(posterior, mode.model)
         self.model = self.mode.model
         self.table = TailTable(self.model.errors.to(design.rows.device))
 
@@ -112,7 +115,26 @@ class ParametricFit:
         location = model.location * joined(used, True)
         # The search starts with the same prediction for the mean subject.
         location[INTERCEPT] += (model.location - location)[SLOPES] @ self._centre()
-        return replace(self.posterior, used=used).mode(replace(model, location=location))
+        return self._mode_of(replace(self.posterior, used=used), replace(model, location=location))
+
+    def _mode_of(self, posterior: Posterior, model: LocationScale) -> Mode:
+        """Its information is smoothed if a bump has left the likelihood much flatter there."""
+        mode = posterior.mode(model)
+        if self._noise is None or not posterior.needs_information:
+            return mode
+        smoothed = mode._replace(
+            information=posterior.smoothed_information(mode.model, self._noise)
+        )
+        location, _, _ = model.parts
+        own, usual = (one.covariance().diagonal()[location] for one in (mode, smoothed))
+        return smoothed if (own > _TOO_FLAT * usual).any() else mode
+
+    def _location_noise(self, mode: Mode) -> Tensor:
+        """Shape (n,): the standard error of each sampled row's location."""
+        design, (location, _, _) = self._local, mode.model.parts
+        z = joined((self._sample.x - design.shift) / design.scale, 1.0)
+        covariance = mode.covariance()[location, location].to(z.device)
+        return ((z @ covariance) * z).sum(1).clamp_min(0).sqrt()
 
     def _centre(self) -> Tensor:
         """Shape (p,), the covariates' standardised means, which are 0 if there is an intercept."""

@@ -15,16 +15,18 @@ from torch import Tensor
 
 from ..._errors import Caution, Note, listing
 from ...censoring._nonparametric import Plateau, open_plateau
-from ...censoring._outcome import Outcome, Tally
+from ...censoring._outcome import Outcome, Tally, reaches
 from ...curves._survival import CurveModel, Curves
 from ...design._rows import Rows
 from ...design._sample import Sample, parametric_sample_size, sample_of
+from ...design._small_samples import saturation
 from ...design._terms import SLOPES
 from .._method import RIDGE, SAMPLE, TAIL, Account, Solution, Uncertainty
 from .._options import FollowUp
 from .._problem import Problem
 from ..solver._penalty import Penalty
 from ..solver._solver import Identified, Refit, Solver
+from ..stages._few_events import FewEvents
 from ..stages._groups import LEAST_EVENTS, Group
 from ..stages._method import TwoStageMethod
 from ..stages._stages import Criterion, Scorer, log_loss_criterion
@@ -162,11 +164,12 @@ class ParametricMethod(TwoStageMethod):
         size = self.problem.follow_up.restricted.effective_events
         if self._needs_ridge:
             return log_loss_criterion(solver, size)
-        estimate = pilot.coef[pilot.used]
+        estimate, few_events = pilot.coef[pilot.used], FewEvents.of(self.problem)
+        gram = solver.quadratic.gram[pilot.used][:, pilot.used] + pilot.ridge[pilot.used].diag()
 
         @cache
         def covariance() -> Tensor:  # a fold of cross-validation never asks for it
-            matrix = self.sandwich([pilot])[0].to(estimate.device)
+            matrix = few_events.steadied(self.sandwich([pilot])[0].to(estimate.device), gram)
             matrix.diagonal().mul_(1 + 1e-9)
             return matrix
 
@@ -177,7 +180,7 @@ class ParametricMethod(TwoStageMethod):
             return float(estimate[out] @ torch.cholesky_solve(estimate[out, None], factor))
 
         def deviance(coef: Tensor) -> float:
-            return wald(tuple((coef[pilot.used] == 0).tolist()))
+            return few_events.deviance(wald(tuple((coef[pilot.used] == 0).tolist())))
 
         return Criterion(size, deviance, scores_sets=True, is_robust=True)
 
@@ -223,9 +226,11 @@ class ParametricMethod(TwoStageMethod):
         model = mode.model.moved_to(mode.model.vector + step)
         self._rows = self._rows_under(model, TailTable(model.errors.to(design.rows.device)))
 
-    @property
-    def leverage_left(self) -> float:
-        return float(self.problem.observed.cluster is not None)
+    def leverage_left(self, coefficients: int) -> float:
+        """The sandwich's own shift is for single rows, and shrinks with a scale that overfits."""
+        if self.problem.observed.cluster is not None:
+            return 1.0
+        return saturation(self.problem.follow_up.restricted.events, coefficients)
 
     @cached_property
     def _has_collapsed(self) -> bool:
@@ -336,7 +341,7 @@ def share_beyond_follow_up(follow_up: FollowUp, curves: Curves, outcome: Outcome
     """
     observed = follow_up.observed
     last = observed.time[observed.row_weight > 0].max()
-    if last >= (follow_up.horizon or torch.inf):
+    if reaches(last, follow_up.horizon or torch.inf):
         return 0.0
     chance = curves.given(outcome.time).at(last[None])[:, 0]
     chance = chance.nan_to_num_(0).masked_fill_(outcome.event, 0)

@@ -1,7 +1,7 @@
 """The model's penalised likelihood, and Newton's method for its maximum."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -28,6 +28,8 @@ _GOOD_RATE = 0.3
 _SHORT_MOVE, _FAR_MOVE, _MOST_MOVE = 0.05, 0.5, 10.0
 # The prior's standard deviation for the change in log scale over a covariate's whole range.
 _SCALE_SD = 2.5
+# Equally likely points with the mean and the variance of a standard normal distribution.
+_NORMAL_POINTS = (-1.37, -0.35, 0.35, 1.37)
 
 
 class Mode(NamedTuple):
@@ -138,6 +140,18 @@ class Posterior:
         information = data.information.mul_(size_per_weight)
         information.addr_(narrowing, narrowing, alpha=2 * barrier**2)
         return Likelihood(value, gradient, information.add_(prior))
+
+    def smoothed_information(self, model: LocationScale, noise: Tensor) -> Tensor:
+        """The mean information when each row's location is off by its ``noise``, of shape (n,).
+
+        A very flexible density has bumps, and a few rows on them can leave the likelihood almost
+        flat at its mode, but not a standard error away. This is Brown and Wang's induced smoothing.
+        """
+        total = model.vector.new_zeros(len(model.vector), len(model.vector))
+        for point in _NORMAL_POINTS:
+            moved = replace(self, outcome=self.outcome.stretched((point * noise).exp()))
+            total += cast(Tensor, moved.at(model).information)
+        return total / len(_NORMAL_POINTS)
 
     def design_effects(self, model: LocationScale, x: Tensor, part: int) -> Tensor:
         """Shape (m,): the clusters' effect on a slope in the ``LOCATION`` or the ``LOG_SCALE``.

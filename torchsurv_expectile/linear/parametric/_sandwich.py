@@ -5,6 +5,7 @@ derivative of Σ ψᵢ with respect to the model, each row's influence is ξᵢ 
 sums D and the squares of (ψᵢ, sᵢ), from which those of ξᵢ follow.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -24,6 +25,8 @@ from ._posterior import Mode
 _STEP = 1e-5
 # The correction for leverage doubles the work, and matters little to a cohort with more values.
 _MOST_CORRECTED_VALUES = 2**23
+# A variance may be overstated by this factor, which is 5% of a standard error.
+_HARMLESS = 1.1
 
 
 def parametric_sandwich(rows: ExpectedLossRows, mode: Mode, refits: Sequence[Refit]) -> Tensor:
@@ -31,11 +34,30 @@ def parametric_sandwich(rows: ExpectedLossRows, mode: Mode, refits: Sequence[Ref
 
     It is square, with a row for each used coefficient of each level and each entry of the model's
     ``vector``.
+
+    To allow for leverage, each row's location is shifted, and its prediction with it. A prediction
+    that is cut at a horizon follows only in part, so the whole shift overstates its errors. Where
+    that is harmless it stays, since users rely on those numbers.
     """
+    whole = _sandwich(rows, mode, refits, None)
+    if rows.horizon is None or not refits or not _corrects_leverage(rows):
+        return whole
+    partial = _sandwich(rows, mode, refits, rows.horizon)
+    return whole if (whole.diagonal() <= _HARMLESS * partial.diagonal()).all() else partial
+
+
+def _corrects_leverage(rows: ExpectedLossRows) -> bool:
+    return rows.design.shard.total * rows.design.width <= _MOST_CORRECTED_VALUES
+
+
+def _sandwich(
+    rows: ExpectedLossRows, mode: Mode, refits: Sequence[Refit], horizon: float | None
+) -> Tensor:
+    """A prediction follows a shift of its location as far as this ``horizon`` lets it."""
     design, size = rows.design, len(mode.free)
     sums = _Sums(rows, mode, refits)
     for block, expected_loss in rows.blocks():
-        sums.add(block, expected_loss)
+        sums.add(block, expected_loss, _share_followed(rows, block, horizon))
 
     # As the inverse information of the weights' own sum.
     model_covariance = sums.model_covariance * rows.outcome.size_per_weight
@@ -47,6 +69,13 @@ def parametric_sandwich(rows: ExpectedLossRows, mode: Mode, refits: Sequence[Ref
     first = len(covariance) - len(sums.kept)
     places = torch.cat([torch.arange(first, device=meat.device), first + sums.kept])
     return widened(covariance, places, first + size)
+
+
+def _share_followed(rows: ExpectedLossRows, block: Block, horizon: float | None) -> Tensor:
+    """Shape (n,): how far E[log min(T, h)] moves with the location, which is P(T < h)."""
+    if horizon is None:
+        return torch.ones_like(block.location)
+    return 1 - rows.table.errors.at((math.log(horizon) - block.location) / block.scale)
 
 
 class _Level:
@@ -94,12 +123,12 @@ class _Sums:
         size = sum(len(level.bread) for level in self.levels) + len(self.kept)
         self.squares = ScoreSquares(design, rows.outcome, size)
         self._tables = _nudged_tables(rows.table.errors) if refits else []
-        self._corrects_leverage = design.shard.total * design.width <= _MOST_CORRECTED_VALUES
+        self._corrects_leverage = _corrects_leverage(rows)
 
     def _runs(self, x: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
         return self._rows.model.runs(self._rows.design, x, self._used, self._rows.dtype)
 
-    def add(self, block: Block, expected_loss: ExpectedLoss) -> None:
+    def add(self, block: Block, expected_loss: ExpectedLoss, follows: Tensor) -> None:
         terms = row_terms(self._rows.table.errors, block, curvature=self._corrects_leverage)
         weight, start = block.outcome.row_weight, block.where.start
         predictions = [self._rows.design.predict_block(block.x, one.coef) for one in self.levels]
@@ -117,9 +146,9 @@ class _Sums:
             where = slice(start + rows.start, start + rows.start + len(z))
             self.squares.add(where, _with_model(scores, z, c, terms.score[rows]), weight[rows])
             if terms.location_row is not None:
-                # In a shift, a row's prediction and its location under the model move together.
+                # A shift of a row's location moves its prediction too.
                 shifts = [
-                    Part(x, rate[rows] - one.curvature[rows])
+                    Part(x, rate[rows] - follows[rows] * one.curvature[rows])
                     for x, rate, one in zip(own, by_location, expected, strict=True)
                 ]
                 shifted = _with_model(shifts, z, c, terms.location_row[rows])

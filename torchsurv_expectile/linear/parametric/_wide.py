@@ -101,12 +101,10 @@ class WideFit:
             self.space, self._expected_loss(self.left_out, observed), observed.row_weight, tau
         )
 
-    def held_out_loss(self, x: Tensor, outcome: Outcome, tau: float) -> Callable[[Tensor], float]:
-        """The summed loss of predictions for other rows, as this model expects it."""
+    def held_out_loss(self, x: Tensor, outcome: Outcome, tau: float) -> Callable[[Tensor], Tensor]:
+        """The loss of each of some other rows at its prediction, as this model expects it."""
         expected_loss = self._expected_loss(self.model.curves_at(x), outcome)
-        return lambda prediction: float(
-            outcome.row_weight.dot(expected_loss.at(prediction, tau).loss)
-        )
+        return lambda prediction: expected_loss.at(prediction, tau).loss
 
 
 class _Stages:
@@ -183,6 +181,7 @@ def _solve_wide(wide: WideFit, tau: float) -> Solution:
 def _select(stages: _Stages, tau: float) -> _Selection:
     """Every rule but the paper's is cross-validation here: a BIC would select almost nothing.
 
+    The BIC is for clear effects, so it selects nothing unless the best λ clearly beats that.
     A given λ is cross-validated too, since its curves need predictions that did not see their rows.
     """
     problem = stages.wide.problem
@@ -191,8 +190,11 @@ def _select(stages: _Stages, tau: float) -> _Selection:
     if not isinstance(lam, str):
         last = lam / stages.top
         shares = [share for share in shares if share > last] + [last]
-    scores, held_out = _cross_validated(problem, tau, shares)
+    losses, held_out = _cross_validated(problem, tau, shares)
+    scores = losses @ problem.observed.row_weight / problem.size
     best = int(scores.argmin()) if isinstance(lam, str) else len(shares) - 1
+    if lam == "bic" and not _is_clear(losses[0] - losses[best], problem.observed):
+        best = 0
 
     coefs = torch.stack(list(stages.trace(shares)))
     original = problem.design.unscale(coefs).to(problem.design.solve_device)
@@ -210,15 +212,21 @@ def _select(stages: _Stages, tau: float) -> _Selection:
     return _Selection(float(lams[best]), coefs[best], path, curves)
 
 
+def _is_clear(gains: Tensor, outcome: Outcome) -> bool:
+    """Whether the sum of the rows' gains, of shape (n,), is more than its standard error."""
+    total = outcome.row_weight.dot(gains)
+    deviations = gains - total / outcome.row_weight.sum()
+    return bool(total > outcome.unit_sums(deviations[:, None]).norm())
+
+
 def _cross_validated(problem: Problem, tau: float, shares: list[float]) -> tuple[Tensor, Tensor]:
-    """At each of m shares of the top λ, the held-out score, (m,), and predictions, (m, n).
+    """At each of m shares of the top λ, the held-out losses and predictions, each (m, n).
 
     Each fold has its own pilot, since the pilot has already seen which covariates fit these rows.
     """
     time = problem.observed.time
     fold = problem.fold_of_rows("Selecting among so many covariates")
-    scores = time.new_zeros(len(shares))
-    predictions = time.new_zeros(len(shares), len(time))
+    losses, predictions = time.new_zeros(2, len(shares), len(time))
     for k, (training, rows, held_out) in enumerate(problem.folds("lam")):
         stages = _Stages(WideFit(training), tau)
         x = in_memory(rows, None)
@@ -227,9 +235,9 @@ def _cross_validated(problem: Problem, tau: float, shares: list[float]) -> tuple
             used = coef[SLOPES].nonzero()[:, 0]
             prediction = x[:, used] @ coef[used] + coef[INTERCEPT]
             predictions[j, fold == k] = prediction
-            scores[j] += loss(prediction) / problem.size
+            losses[j, fold == k] = loss(prediction)
         del stages, training  # before the next fold's rows are copied
-    return scores, predictions
+    return losses, predictions
 
 
 class WideMethod(Method):

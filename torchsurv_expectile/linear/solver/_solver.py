@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._errors import Note, counted, listing
+from ..._errors import Caution, Note, counted, listing
 from ...design._sums import Quadratic
 from ...design._terms import INTERCEPT, SLOPES
 from ._penalty import Penalty
@@ -63,13 +63,27 @@ def identify(gram: Tensor, used: Tensor, events: int, names: Sequence[str]) -> I
     flat = _UNEXPLAINED * torch.linalg.inv(block).diagonal()
     undetermined[index] = flat > 1e-4 * flat.max()
     involved = [names[j] for j in undetermined[SLOPES].nonzero()[:, 0].tolist()]
-    note = Note(
-        f"{counted(len(involved), 'feature')} are collinear among the events: "
+    note = Caution(
+        f"{counted(len(involved), 'covariate')} are collinear among the events: "
         f"{listing(map(repr, involved))}. The unpenalised fit is not identified; a ridge fit "
         "stands in for it, and their separate coefficients mean little.",
         "collinear",
     )
     return Identified(Penalty.only(used, _TIE_RIDGE * total), undetermined, False, [note])
+
+
+def aliased(gram: Tensor, order: Tensor) -> Tensor:
+    """Shape (p + 1,): of the coefficients at ``order``, those that earlier ones explain in full.
+
+    With a trace of a ridge, such a column has a tiny Cholesky pivot, and spoils no later one.
+    """
+    block = gram[order[:, None], order]
+    size = block.diagonal().sqrt()
+    block = block.div_(size).div_(size[:, None])
+    block.diagonal().add_(_UNEXPLAINED)
+    factor, failed = torch.linalg.cholesky_ex(block)
+    is_aliased = (factor.diagonal() ** 2 < 1e3 * _UNEXPLAINED) & (failed == 0)
+    return torch.zeros_like(gram[0], dtype=torch.bool).index_copy_(0, order, is_aliased)
 
 
 class Solver(ABC):

@@ -27,6 +27,11 @@ class Group(NamedTuple):
     events: float = 0.0
     rows: float = 0.0
 
+    @property
+    def is_shared_reference(self) -> bool:
+        """Whether it is the reference of several levels, whose differences do not rest on it."""
+        return self.is_reference and len(self.columns) > 1 and self.values == 0.0
+
     def members(self, x: Tensor) -> Tensor:
         return (x[:, list(self.columns)] == x.new_tensor(self.values)).all(1)
 

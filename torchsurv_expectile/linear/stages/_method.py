@@ -1,7 +1,6 @@
 """The whole procedure that the weights, imputation and the parametric model share."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 
 import torch
@@ -9,11 +8,12 @@ from torch import Tensor
 
 from ...censoring._weights import design_effects, martingale_residuals
 from ...design._sample import SAMPLE_ROWS, Sample, sample_of
-from ...design._small_samples import allowance, cohorts_need, groups_need
-from ...design._terms import SLOPES, joined
+from ...design._small_samples import cohorts_need, groups_need
+from ...design._terms import SLOPES
 from .._method import LambdaPath, Method, Solution, Uncertainty, not_converged_note
 from .._problem import Problem
 from ..solver._solver import Refit
+from ._allowance import with_allowance
 from ._groups import LEAST_EVENTS, Group, few_events, no_events_notes
 from ._path import along_path, tune
 from ._stages import Loss, Stages
@@ -66,28 +66,19 @@ class TwoStageMethod(Method, Loss):
     ) -> Uncertainty:
         if found.stderr is None:
             return found
-        used = torch.stack([solution.refit.used for solution in solutions])
+        problem, used = self.problem, torch.stack([solution.refit.used for solution in solutions])
         need = self._need(int(used[:, SLOPES].sum(1).max()))
         if in_full and self.sample.is_whole:
             need = torch.ones_like(need)
-        if not need.any() or found.stderr.isnan().all():
+        has_errors = found.covariance is not None and bool(found.covariance.isfinite().any())
+        if not need.any() or not (has_errors or found.stderr.isfinite().any()):
             return found
-        design, (x, outcome, _) = self.problem.design, self.sample
-        z, weights = joined((x - design.shift) / design.scale, 1.0), self.information_weights()
-        factors, degrees = torch.ones_like(found.stderr), torch.full_like(found.stderr, torch.nan)
-        for columns in used.cpu().unique(dim=0).to(used.device):
-            here = (used == columns).all(1)[:, None] & columns
-            own = columns.to(z.device)
-            parts = allowance(z[:, own], weights, outcome).in_part(need[own])
-            for table, part in zip((factors, degrees), parts, strict=True):
-                table[here] = part.to(used.device).repeat(int(here.any(1).sum()))
-        if found.kind != "sandwich":
-            return found._replace(degrees=degrees)
-        factors **= self.leverage_left * (1 if in_full else _USUAL_LEVERAGE)
-        covariance = found.covariance
-        if covariance is not None:
-            covariance = covariance * factors[used] * factors[used][:, None]
-        return found._replace(stderr=found.stderr * factors, covariance=covariance, degrees=degrees)
+        power = 0.0
+        if found.kind == "sandwich":
+            power = self.leverage_left(int(used.sum(1).max())) * (1 if in_full else _USUAL_LEVERAGE)
+        refits = [solution.refit for solution in solutions]
+        weights = self.information_weights()
+        return with_allowance(found, refits, problem, self.sample, weights, need, power)
 
     def _need(self, terms: int) -> Tensor:
         """Shape (p + 1,). A term has two groups: the rows above its mean, and the others.
@@ -116,8 +107,7 @@ class TwoStageMethod(Method, Loss):
         event = self.sample.outcome.restricted(self.problem.options.horizon).event
         return _CENSORED_INFORMATION + (1 - _CENSORED_INFORMATION) * event.double()
 
-    @property
-    def leverage_left(self) -> float:
+    def leverage_left(self, coefficients: int) -> float:
         """The share of the allowance for leverage that its own sandwich does not make."""
         return 1.0
 
@@ -133,8 +123,7 @@ class TwoStageMethod(Method, Loss):
         outcome = outcome.restricted(problem.options.horizon)
         centred = x - problem.design.mean
         speed = (centred @ (pilot[SLOPES].to(x.device) / problem.design.scale)).neg_().exp_()
-        entry = None if outcome.entry is None else outcome.entry * speed
-        residual = martingale_residuals(replace(outcome, time=outcome.time * speed, entry=entry))
+        residual = martingale_residuals(outcome.stretched(speed))
         effects = design_effects(outcome, centred * residual[:, None]).to(pilot.device)
         return 1 + (effects - 1) * problem.size / len(x)
 
@@ -167,7 +156,7 @@ def conclude(stages: Stages, lam: float, coef: Tensor, path: LambdaPath | None) 
     identified = stages.identify(used)
     refit = stages.solver.solve(identified.penalty)
     converged = stages.solver.converged
-    notes = stages.notes if converged else [*stages.notes, not_converged_note(stages.tau)]
+    notes = full.notes if converged else [*full.notes, not_converged_note(stages.tau)]
     if path is None and stages.problem.options.path:
         _, path = along_path(stages, lam)  # last, so that asking for it changes nothing else
     refitted = Refit(stages.tau, refit, used, identified.penalty.ridge)

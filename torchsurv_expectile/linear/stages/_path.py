@@ -13,6 +13,7 @@ from ...design._terms import INTERCEPT, SLOPES
 from .._method import LambdaPath
 from ..solver._penalty import Penalty
 from ..solver._solver import Refit
+from ._few_events import FewEvents
 from ._stages import Stages, least_loss
 
 _POINTS = 100
@@ -40,6 +41,8 @@ def term_costs(stages: Stages, size: float) -> tuple[Tensor, Tensor]:
     costs = (size / effects).clamp_min(min(size, 2)).log()
     if stages.problem.options.lam == "aic":
         costs.fill_(2)
+    elif not stages.identified.wide:
+        costs = FewEvents.of(stages.problem).raised(costs)
     if stages.identified.wide:  # the extended BIC of Chen and Chen
         costs += 2 * math.log(stages.problem.design.width)
     return costs, effects
@@ -56,6 +59,7 @@ class _Tracer:
         self.solver.anchor(stages.pilot)
         pilot = Refit(stages.tau, stages.pilot, stages.usable, stages.identified.penalty.ridge)
         self.criterion = stages.loss.criterion(self.solver, pilot)
+        self._few_events = FewEvents.of(problem)
 
     @cached_property
     def costs(self) -> Tensor:
@@ -69,7 +73,10 @@ class _Tracer:
         return self.solver.sketch(penalty, start)
 
     def bic(self, coef: Tensor) -> float:
-        return self.criterion.deviance(coef) + float(self.costs[coef[SLOPES] != 0].sum())
+        costs = self.costs[coef[SLOPES] != 0]
+        # A wide path ends before it could interpolate.
+        factor = 1.0 if self.stages.identified.wide else self._few_events.cost_factor(len(costs))
+        return self.criterion.deviance(coef) + factor * float(costs.sum())
 
     def grid(self) -> list[float]:
         """Values of λ, evenly spaced in their logarithm, from the empty model to nearly the pilot.

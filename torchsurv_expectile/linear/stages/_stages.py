@@ -21,7 +21,7 @@ from ...nn._penalty import adaptive_strength
 from .._method import Solution, not_converged_note
 from .._problem import Problem
 from ..solver._penalty import GroupPenalty, Penalty
-from ..solver._solver import Identified, Refit, Solver, constant_among_events, identify
+from ..solver._solver import Identified, Refit, Solver, aliased, constant_among_events, identify
 
 Scorer = Callable[[Tensor], float]
 """From standardised coefficients, of shape (p + 1,), to a score. Lower is better."""
@@ -101,36 +101,52 @@ class Stages:
 
     def __init__(self, loss: Loss, tau: float) -> None:
         self.loss = loss
-        self.problem = loss.problem
-        self.tau = tau
+        self.problem = problem = loss.problem
+        self.tau, options = tau, problem.options
         self.solver = loss.solver(tau)
         constant = self._constant_terms()
-        self.usable = joined(~constant, self.problem.options.fit_intercept)
+        self.usable = joined(~constant, options.fit_intercept)
         self.identified = self.identify(self.usable)
         self._copies = self._later_copies()
-        if self._copies.any() and self.problem.options.handling.is_parametric:
-            # Its BIC inverts the pilot's covariance, which copies would make singular.
+        # The weights' pilot may share an effect among copies, since the lasso then holds them at 0.
+        # A parametric BIC inverts the pilot's covariance, which copies would make singular.
+        keeps_copies = options.lam and not options.handling.is_parametric and not problem.groups
+        if self._copies.any() and not keeps_copies:
             self.usable &= ~self._copies
             self.identified = self.identify(self.usable)
         self.solver.begin(self.identified)
-        self.notes = self.identified.notes + self._constant_notes(constant)
-        if self._copies.any():
-            names = (
-                repr(self.problem.terms.names[j]) for j in self._copies.nonzero()[:, 0].tolist()
-            )
-            note = f"A copy of an earlier covariate, so never selected: {listing(names)}."
-            self.notes.append(Note(note, "collinear"))
+        self.notes = self._constant_notes(constant) + self._copy_notes()
 
     def _later_copies(self) -> Tensor:
-        """Shape (p + 1,). The lasso could split an effect among copies, so the first gets it."""
-        problem, copies = self.problem, torch.zeros_like(self.usable)
-        if problem.options.lam == 0 or self.identified.wide or problem.groups is not None:
+        """Shape (p + 1,): the terms that are left out because others tell the same.
+
+        Without a selection, they are those that earlier terms determine, as in R. A selection may
+        prefer a sum to its parts, so it leaves out only exact copies. Kept terms count as earlier.
+        """
+        problem, undetermined = self.problem, self.identified.undetermined
+        copies, selects = torch.zeros_like(self.usable), problem.options.lam != 0
+        # A resample must estimate what the cohort did, or else nothing.
+        if self.identified.wide or not undetermined.any() or (problem.is_resample and not selects):
             return copies
-        suspects = (self.identified.undetermined[SLOPES] & problem.penalised).nonzero()[:, 0]
-        gram = self.solver.quadratic.gram[suspects[:, None], suspects]
+        gram, is_later = self.solver.quadratic.gram, joined(problem.penalised, False)
+        usable = self.usable.nonzero()[:, 0].roll(int(problem.options.fit_intercept))
+        order = usable[is_later[usable].int().argsort(stable=True)]
+        if not selects:
+            return aliased(gram, order) & undetermined
+        suspects = order[undetermined[order]]
+        gram = gram[suspects[:, None], suspects]
         size = gram.diagonal().sqrt()
         is_copy = ((gram / size / size[:, None]).abs() > 1 - 1e-12).triu(1).any(0)
         return copies.index_copy_(0, suspects, is_copy)
+
+    def _copy_notes(self) -> list[str]:
+        names = [repr(self.problem.terms.names[j]) for j in self._copies.nonzero()[:, 0].tolist()]
+        note = Note(
+            f"Left out, as collinear with other covariates: {listing(names)}. The effects of those "
+            "include theirs.",
+            "collinear",
+        )
+        return [note] if names else []
 
     def _constant_terms(self) -> Tensor:
         options, gram = self.problem.options, self.solver.quadratic.gram
@@ -162,11 +178,15 @@ class Stages:
         return self.solver.pilot(self.identified)
 
     def unpenalised(self) -> Solution:
-        """The pilot as a level's whole solution."""
-        pilot, converged = self.pilot, self.solver.converged
-        refit = Refit(self.tau, pilot, self.usable, self.identified.penalty.ridge)
-        notes = self.notes if converged else [*self.notes, not_converged_note(self.tau)]
-        return Solution(0.0, pilot, pilot, refit, self.identified, None, converged, notes)
+        """The fit of all the terms as a level's whole solution: the pilot, without any copies."""
+        coef, used, identified = self.pilot, self.usable & ~self._copies, self.identified
+        if not torch.equal(used, self.usable):
+            identified = self.identify(used)
+            coef = self.solver.solve(identified.penalty)
+        refit = Refit(self.tau, coef, used, identified.penalty.ridge)
+        converged, notes = self.solver.converged, identified.notes + self.notes
+        notes += [] if converged else [not_converged_note(self.tau)]
+        return Solution(0.0, self.pilot, coef, refit, identified, None, converged, notes)
 
     def penalty(self, lam: float) -> Penalty:
         """The second stage's penalty. A formula's effects enter and leave as groups."""

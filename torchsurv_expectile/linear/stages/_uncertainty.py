@@ -50,13 +50,15 @@ def uncertainty(
         if not torch.equal(known, used):  # another note says why resamples were lost
             found = found._replace(notes=[])
 
-    for_groups, group_notes = _withheld_for_groups(too_small, used)
     for_clusters, cluster_notes = _withheld_for_clusters(follow_up.clusters, used)
+    known &= ~for_clusters
     assert found.stderr is not None
-    found.stderr.masked_fill_(~known | for_groups | for_clusters, torch.nan)
     if found.covariance is not None:
-        unknown = found.stderr[used].isnan()
+        on_their_own = [group for group in too_small if not group.is_shared_reference]
+        unknown = (~known | found.stderr.isnan() | _resting_on(on_their_own, used))[used]
         found.covariance.masked_fill_(unknown | unknown[:, None], torch.nan)
+    found.stderr.masked_fill_(~known | _resting_on(too_small, used), torch.nan)
+    group_notes = _withheld_notes(too_small, used)
     events, count = follow_up.diagnostics.events, int(used.sum(1).max())
     if events < _EVENTS_EACH * count and found.stderr.isfinite().any():
         note = (
@@ -98,22 +100,30 @@ def _sandwich_in_original_units(loss: Loss, refits: Sequence[Refit]) -> tuple[Te
     return (covariance + covariance.T) / 2, notes
 
 
-def _withheld_for_groups(groups: Sequence[Group], used: Tensor) -> tuple[Tensor, list[str]]:
-    withheld = torch.zeros_like(used)
-    named = []
+def _resting_on(groups: Sequence[Group], used: Tensor) -> Tensor:
+    """The coefficients that rest on these groups' events, in the shape of ``used``."""
+    resting = torch.zeros_like(used)
     for group in groups:
         columns = list(group.columns)
-        is_fitted = used[:, columns].any(1)
-        withheld[:, columns] = True
-        withheld[:, INTERCEPT] |= is_fitted & group.is_reference
-        if group.events and is_fitted.any():  # a group with none has a caution of its own
-            named.append(f"{group.label} ({counted(int(group.events), 'event')})")
+        resting[:, columns] = True
+        resting[:, INTERCEPT] |= used[:, columns].any(1) & group.is_reference
+    return resting
+
+
+def _withheld_notes(groups: Sequence[Group], used: Tensor) -> list[str]:
+    """A group with no event has a caution of its own."""
+    named = [
+        f"{group.label} ({counted(int(group.events), 'event')})"
+        for group in groups
+        if group.events and used[:, list(group.columns)].any()
+    ]
     note = Note(
         f"Intervals and p-values that rest on {listing(named)} are withheld: with so few events "
-        "they would be far too confident. Join rare levels, or choose another reference.",
+        "they would be far too confident. A joint test is of the other levels. Join rare levels, "
+        "or choose another reference.",
         "intervals_withheld",
     )
-    return withheld, [note] if named else []
+    return [note] if named else []
 
 
 def _withheld_for_clusters(clusters: int, used: Tensor) -> tuple[Tensor, list[str]]:

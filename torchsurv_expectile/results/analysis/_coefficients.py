@@ -3,7 +3,8 @@
 After a selection, the refit's intervals miss far too often. Valid ones come from the full fit, of
 all the terms. With k of m candidates selected, each has the level 1 − α k / m, so that on average
 at most a share α of the selected terms' intervals miss (Benjamini and Yekutieli's false coverage
-rate). The q-values are Benjamini and Hochberg's, over all m candidates.
+rate, which is proved for independent estimates). The q-values are Benjamini and Hochberg's, over
+all m candidates.
 """
 
 import math
@@ -156,11 +157,13 @@ def _is_selected(result: LinearResult) -> np.ndarray:
 
 
 def quoted(result: LinearResult, confidence: float = 0.95) -> Quoted:
-    """What tables, findings and plots show. With no ``basis_of``, it is the refit alone."""
+    """What tables, findings and plots show. With no ``basis_of``, it is the estimate alone."""
     basis = basis_of(result)
     if basis is None:
-        refit = _array(result.estimate.refit)
-        return Quoted(refit, refit * np.nan, refit * np.nan)
+        found = result.estimate
+        # A stored selection from before selective intervals shows its refit beside the estimate.
+        shown = _array(found.coef + 0 * found.refit if is_selective(result) else found.refit)
+        return Quoted(shown, shown * np.nan, shown * np.nan)
     found = basis.estimate
     refit, stderr, degrees = map(_array, (found.refit, found.stderr, found.degrees))
     return _quoted(result, refit, stderr, degrees, confidence)
@@ -256,12 +259,13 @@ def survival_limits(
     members = result.imputations if isinstance(result, LinearResult) else []
     if start is not None:
         start = start.to(exact(x[:0]).device).expand(len(x))
-    step = max(1, _BLOCK_VALUES // (len(times) * (x.shape[1] + 1)))
+    times = times.expand(len(x), -1)
+    step = max(1, _BLOCK_VALUES // (times.shape[1] * (x.shape[1] + 1)))
     degrees = typical_degrees(result) if isinstance(result, LinearResult) else None
     blocks = []
     for first in range(0, max(len(x), 1), step):
         rows = slice(first, first + step)
-        arguments = exact(x[rows]), times, None if start is None else start[rows]
+        arguments = exact(x[rows]), times[rows], None if start is None else start[rows]
         if members:
             pooled = Pooled.of(
                 *map(torch.stack, zip(*(_log_hazard(m, *arguments) for m in members), strict=True))
@@ -275,14 +279,14 @@ def survival_limits(
             torch.stack([log_hazard + margin, log_hazard - margin], dim=2).exp().neg().exp()
         )
     is_late = times > (result.record.options["horizon"] or torch.inf)
-    return torch.cat(blocks).masked_fill(is_late.to(blocks[0].device)[:, None], torch.nan)
+    return torch.cat(blocks).masked_fill(is_late.to(blocks[0].device)[..., None], torch.nan)
 
 
 def _log_hazard(
     result: Result, x: Tensor, times: Tensor, start: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """log H from the start on, and its standard error. Two causes' models are independent."""
-    times = times.to(x.device).expand(len(x), -1)
+    times = times.to(x.device)
     hazard = variance = torch.zeros_like(times)
     for cause in (result, result.competing):
         if cause is None:

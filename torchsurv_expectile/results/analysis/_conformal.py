@@ -8,6 +8,8 @@ w = δ / Ĝ(Y−), the chance of that is estimated by
 
 and c is the largest score that keeps it within 1 − level. Without censoring this is split conformal
 prediction. The fit need not be right, but censoring must not depend on the covariates.
+
+Each 1 stands for the new subject. With clusters it stands for a new cluster, and is its size.
 """
 
 from dataclasses import replace
@@ -19,7 +21,7 @@ from torch import Tensor
 from ..._errors import InputError, Note, listing
 from ...censoring._at_risk import AtRisk, rounded_down
 from ...censoring._kaplan_meier import StepCurve, kaplan_meier
-from ...censoring._outcome import Outcome
+from ...censoring._outcome import ZERO_TIME, Outcome, reaches
 from ...censoring._weights import Weighting, strata_of
 from ...curves._survival import Curves
 from ...design._terms import Effect
@@ -29,6 +31,8 @@ from .._record import Conformal
 # Up to the cap, Ĝ is at least this, so no weight passes 5.
 _LEAST_FOLLOWED = 0.2
 _MOST_SCORES = 2_000
+# Among more strata than this, the shortest follow-up would set a needlessly early cap.
+_MOST_CAPPING_STRATA = 20
 _MARKS, _ODD_MULTIPLIER = 40, 0x9E3779B97F4A7C15
 _LEAST_HAZARD = 1e-300
 # Rounding must not lift a bound above the tied times that set it.
@@ -67,20 +71,44 @@ def _time_of(curves: Curves, score: float) -> Tensor:
     return curves.log_time_of(curves.location.new_full((1,), score).exp())[:, 0].exp()
 
 
+def _last_followed(outcome: Outcome, *, has_counts: bool) -> float:
+    followed = kaplan_meier(outcome, of_censoring=True).before(outcome.time)
+    last = float(outcome.time[followed >= _LEAST_FOLLOWED].max())
+    return min(last, AtRisk(outcome, has_counts=has_counts).end)
+
+
 def _cap(outcome: Outcome, horizon: float) -> float:
-    """The last time that enough rows were followed to, in every stratum."""
-    ends = [horizon]
-    for _, rows in strata_of(outcome):
-        stratum = outcome[rows]
-        followed = kaplan_meier(stratum, of_censoring=True).before(stratum.time)
-        ends.append(float(stratum.time[followed >= _LEAST_FOLLOWED].max()))
-        ends.append(AtRisk(stratum, has_counts=outcome.has_counts).end)
-    if min(ends) <= 0:
+    """The last time that enough rows were followed to: in each of a few strata, or else in all."""
+    strata, end = [rows for _, rows in strata_of(outcome)], 0.0
+    if len(strata) <= _MOST_CAPPING_STRATA:
+        end = min(_last_followed(outcome[rows], has_counts=outcome.has_counts) for rows in strata)
+    if end <= ZERO_TIME:
+        end = _last_followed(outcome, has_counts=outcome.has_counts)
+    if end <= ZERO_TIME:
         raise InputError(
-            "conformalize needs more rows: there is no time at which five are still followed"
-            + (" in each stratum." if outcome.strata is not None else ".")
+            "conformalize needs more rows: there is no time at which five are still followed."
         )
-    return rounded_down(min(ends))
+    return rounded_down(min(end, horizon))
+
+
+def _with_ends_as_events(outcome: Outcome, cap: float) -> Outcome:
+    """Where a stratum's follow-up ends before the cap, its last rows count as failing then.
+
+    No later event could stand for them, and they live longer, so this errs on the safe side.
+    """
+    event = outcome.event.clone()
+    for _, rows in strata_of(outcome):
+        time = outcome.time[rows]
+        event[rows] |= (time == time.max()) & (time < cap)
+    return replace(outcome, event=event)
+
+
+def _new_weight(outcome: Outcome) -> float:
+    """In subjects: 1, or with clusters the mean size of a subject's cluster."""
+    if outcome.cluster is None:
+        return 1.0
+    sizes = outcome.size_per_weight * outcome.unit_sums(torch.ones_like(outcome.time)[:, None])
+    return float(sizes.square().sum() / sizes.sum())
 
 
 def calibrated(curves: Curves, outcome: Outcome, x: Tensor, effects: list[Effect]) -> Conformal:
@@ -97,18 +125,22 @@ def calibrated(curves: Curves, outcome: Outcome, x: Tensor, effects: list[Effect
     curves, x = curves[counted], x[counted]
     outcome = replace(outcome.of_any_cause().alone(), entry=None)[counted]
     cap = _cap(outcome, curves.horizon)
-    weighted = Weighting(cap).weigh(outcome)
-    fails = outcome.event & (outcome.time < cap)
+    closed = _with_ends_as_events(outcome, cap)
+    weighted = Weighting(cap).weigh(closed)
+    # Case weights are in units of one subject, as the weight of the new one is.
+    weight = outcome.size_per_weight * outcome.weighted(weighted.weights)
+    new = _new_weight(outcome)
+    total = new + outcome.size_per_weight * float(outcome.row_weight.sum())
+    is_at_zero = closed.event & (outcome.time <= ZERO_TIME)
+    at_zero = float(weight[is_at_zero].sum())
+    fails = closed.event & ~reaches(outcome.time, cap) & ~is_at_zero
     scores, order = _scores(curves[fails], outcome.time[fails]).sort()
-    # Case weights are in units of one subject, as the 1 that stands for the new one is.
-    weight = outcome.size_per_weight * outcome.weighted(weighted.weights)[fails][order]
-    total = outcome.size_per_weight * float(outcome.row_weight.sum())
-    below = torch.cat([weight.new_zeros(1), weight.cumsum(0)])
-    risks = (1 + below[torch.searchsorted(scores, scores)]) / (total + 1)
+    below = new + at_zero + torch.cat([weight.new_zeros(1), weight[fails][order].cumsum(0)])
+    risks = below[torch.searchsorted(scores, scores)] / total
     scores, safety = StepCurve(scores, 1 - risks).thinned(_MOST_SCORES)
 
     cautions: list[str] = []
-    if blamed := blamed_for_censoring(x, weighted.outcome, effects):
+    if blamed := blamed_for_censoring(x, outcome.restricted(cap), effects):
         cautions.append(
             Note(
                 f"In the calibration rows, censoring depends on {listing(blamed)}, which the "
@@ -122,7 +154,8 @@ def calibrated(curves: Curves, outcome: Outcome, x: Tensor, effects: list[Effect
         cap=cap,
         scores=scores.tolist(),
         levels=safety.tolist(),
-        level_at_cap=1 - (1 + float(below[-1])) / (total + 1),
+        level_at_cap=1 - float(below[-1]) / total,
+        at_zero=at_zero / total,
         cautions=cautions,
     )
 
@@ -152,9 +185,12 @@ def threshold(conformal: Conformal | None, level: float) -> float | None:
     holding = [score for score, held in pairs if held >= wanted]
     if not holding:
         highest = max([conformal["level_at_cap"], *conformal["levels"]])
+        cause = "needs more calibration rows, or with clusters more of those"
+        if (at_zero := conformal.get("at_zero", 0)) >= 1 - level:
+            cause = f"cannot hold, since {at_zero:.0%} of the calibration rows have an event at 0"
         raise InputError(
-            f"level={level:g} needs more calibration rows. These {conformal['rows']:,} support a "
-            f"level of at most {int(1e4 * highest) / 1e4:g}."
+            f"level={level:g} {cause}. These {conformal['rows']:,} rows support a level of at most "
+            f"{int(1e4 * highest) / 1e4:g}."
         )
     return holding[-1]
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from ..._errors import InputError, Note, listing
-from ..._intervals import MANY_DEGREES, half_widths, joint_p_values, p_values
+from ..._intervals import MANY_DEGREES, JointDegrees, half_widths, joint_p_values, p_values
 from ...curves._survival import ParametricModel
 from ...data._schema import INTERCEPT_TERM
 from ...design._terms import SLOPES
@@ -117,29 +116,67 @@ class Inference:
         self.refit = estimate.refit.cpu().numpy()
         self._imputed = np.array([one.estimate.refit.cpu().numpy() for one in result.imputations])
         """Shape (m, k, p + 1) if it is pooled, and else empty."""
-        own = [one.estimate.degrees for one in result.imputations or [result]]
-        self._degrees = None if own[0] is None else torch.stack(own).mean(0).cpu().numpy()  # type: ignore[arg-type]
+        members = [one.estimate for one in result.imputations or [result]]
+        self._degrees = _mean([one.degrees for one in members])
         """Those of complete data, if they are finite."""
+        self._joint_degrees = _mean([one.joint_degrees for one in members])
         # The last row and column are NaN, and stand for every coefficient that was not fitted.
         self._covariance = np.pad(estimate.covariance.cpu().numpy(), (0, 1), constant_values=np.nan)
         used = np.isfinite(self.refit)
-        self._places = np.where(used, used.cumsum().reshape(used.shape) - 1, -1)
+        self._all_places = np.where(used, used.cumsum().reshape(used.shape) - 1, -1)
+        assert estimate.stderr is not None
+        self._has_error = estimate.stderr.isfinite().cpu().numpy()
+        self._places = np.where(self._has_error, self._all_places, -1)
 
     def between(self, k: int, other: int, columns: np.ndarray | Sequence[int]) -> np.ndarray:
         """The covariance of these columns at two levels."""
         return self._block(self._places[k, columns], self._places[other, columns])
 
-    def test(
-        self, of_refits: Callable[[np.ndarray], np.ndarray], covariance: np.ndarray
+    def _test(
+        self, levels: dict[int, float], columns: Sequence[int], withheld: Sequence[int] = ()
     ) -> dict[str, float]:
-        """That some linear functions of the refits, which have this covariance, are all 0."""
-        estimate = of_refits(self.refit)
-        test = _wald(estimate, covariance, self._fewest_degrees(of_refits))
-        if not len(self._imputed) or np.isnan(test["p_value"]):
-            return test
-        fitted = np.isfinite(estimate)
-        each = np.array([of_refits(refit)[fitted] for refit in self._imputed])
-        return joint_test(each, covariance[np.ix_(fitted, fitted)])
+        """That a sum of refits is 0 in all these columns. ``levels`` has each level's weight.
+
+        It tests as much of that as has standard errors, and is not ``withheld``.
+        """
+        ks, weights = list(levels), np.array(list(levels.values()))
+        columns = [j for j in columns if np.isfinite(self.refit[ks, j]).all()]
+        places = self._all_places[np.ix_(ks, columns)]
+        blocks = self._block(places.ravel(), places.ravel()).reshape(*places.shape, *places.shape)
+        covariance = np.einsum("a,aibj,b->ij", weights, blocks, weights)
+        has_variance = (covariance.diagonal() > 0) & ~np.isin(columns, withheld)
+        has_error = has_variance & self._has_error[np.ix_(ks, columns)].all(0)
+        contrasts = self._result.schema.layout.testable(columns, has_error, has_variance)
+        # A fit with the degrees of format 4 keeps its tests, which are of all columns or of none.
+        is_older = self._degrees is not None and self._joint_degrees is None
+        if not len(contrasts) or (is_older and not has_error.all()):
+            return {"df": len(columns), "chi_square": np.nan, "p_value": np.nan}
+
+        def of_refits(refit: np.ndarray) -> np.ndarray:
+            return contrasts @ (weights @ refit[np.ix_(ks, columns)])
+
+        covariance = contrasts @ np.nan_to_num(covariance) @ contrasts.T
+        degrees = self._degrees_of(ks, columns, contrasts)
+        if not len(self._imputed):
+            return _wald(of_refits(self.refit), covariance, degrees)
+        each = np.array([of_refits(refit) for refit in self._imputed])
+        # A fit from format 4 keeps its p-values, which took complete data to be ample.
+        return joint_test(each, covariance, None if self._joint_degrees is None else degrees)
+
+    def _degrees_of(
+        self, ks: list[int], columns: list[int], contrasts: np.ndarray
+    ) -> JointDegrees | None:
+        """Those of a test. A single term has its own, as every term has in a fit from format 4."""
+        if self._degrees is None:
+            return None
+        tested = np.array(columns)[contrasts.any(0)].tolist()
+        if len(tested) == 1 or self._joint_degrees is None:
+            return JointDegrees(strongest=self._degrees[np.ix_(ks, tested)].min())
+        sets = self._result.schema.layout.tested_together
+        holding = [s for s, one in enumerate(sets) if set(columns) <= set(one)]
+        whole, strongest = self._joint_degrees[ks, min(holding, key=lambda s: len(sets[s]))].min(0)
+        # The strongest contrast at one level says nothing of that between two.
+        return JointDegrees(whole, strongest if len(ks) == 1 else whole)
 
     def _fewest_degrees(self, of_refits: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | None:
         """For each function, the fewest degrees of freedom among the coefficients that it uses."""
@@ -189,11 +226,7 @@ class Inference:
         schema = self._result.schema
         if schema.formula is None:
             return self.term_tests().rename(columns={"term": "feature"})
-        columns: dict[str, list[int]] = {}
-        for effect in schema.layout.effects:
-            for feature in dict.fromkeys(effect.features):
-                columns.setdefault(feature, []).extend(effect.columns)
-        return self._tests("feature", columns)
+        return self._tests("feature", schema.layout.of_features)
 
     def _tests(self, label: str, sets: dict[str, list[int]]) -> "pd.DataFrame":
         """At each level, Wald's test that all the coefficients of a set are 0."""
@@ -202,8 +235,7 @@ class Inference:
         rows = []
         for k, tau in enumerate(self._result.levels):
             for name, columns in sets.items():
-                test = self.test(itemgetter((k, columns)), self.between(k, k, columns))
-                rows.append({"tau": tau, label: name, **test})
+                rows.append({"tau": tau, label: name, **self._test({k: 1}, columns)})
         return pd.DataFrame(rows, columns=["tau", label, "df", "chi_square", "p_value"])
 
     def _two_levels(self, low: float | None, high: float | None) -> tuple[float, float]:
@@ -243,7 +275,7 @@ class Inference:
             is_withheld = np.isin(columns, uncompared)
             covariance[is_withheld, is_withheld] = np.nan
             stderrs = np.sqrt(covariance.diagonal().clip(0))
-            effect_p_value = self.test(gaps, covariance)["p_value"]
+            effect_p_value = self._test({a: -1, b: 1}, columns, uncompared)["p_value"]
             numbers = gaps(self.refit), stderrs, *self.margins(gaps, stderrs, confidences[columns])
             for j, difference, stderr, margin, p_value in zip(columns, *numbers, strict=True):
                 row = {
@@ -342,22 +374,22 @@ def _gaps(refit: np.ndarray, low: int, high: int, columns: range) -> np.ndarray:
     return refit[high, columns] - refit[low, columns]
 
 
+def _mean(parts: Sequence[Any]) -> np.ndarray | None:
+    """Of the imputations' tensors, where they have them."""
+    given = [part for part in parts if part is not None]
+    return torch.stack(given).mean(0).cpu().numpy() if given else None
+
+
 def _wald(
-    estimate: np.ndarray, covariance: np.ndarray, degrees: np.ndarray | None
+    estimate: np.ndarray, covariance: np.ndarray, degrees: JointDegrees | None
 ) -> dict[str, float]:
-    """χ² = βᵀ V⁻ β, on the coefficients that were fitted. A withheld error withholds the test.
-
-    With finite ``degrees`` of freedom, χ² / df is taken to follow F.
-    """
-
-    fitted = np.isfinite(estimate)
-    estimate, covariance = estimate[fitted], covariance[np.ix_(fitted, fitted)]
-    if not len(estimate) or not (covariance.diagonal() > 0).all():
-        return {"df": len(estimate), "chi_square": np.nan, "p_value": np.nan}
-    size = np.sqrt(covariance.diagonal())
+    """χ² = βᵀ V⁻ β, with as many degrees of freedom as V has rank."""
+    size = np.sqrt(covariance.diagonal().clip(1e-300))
     solved, _, rank, _ = np.linalg.lstsq(
         covariance / np.outer(size, size), estimate / size, rcond=1e-12
     )
-    statistic = float(solved @ (estimate / size))
-    tail = joint_p_values(statistic, rank, None if degrees is None else degrees[fitted].min())
-    return {"df": int(rank), "chi_square": statistic, "p_value": float(tail)}
+    statistic, count = float(solved @ (estimate / size)), int(rank)
+    tail = (
+        joint_p_values(statistic, count) if degrees is None else degrees.p_value(statistic, count)
+    )
+    return {"df": count, "chi_square": statistic, "p_value": float(tail)}

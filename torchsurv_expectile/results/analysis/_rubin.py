@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._intervals import half_widths, joint_p_values, p_values
+from ..._intervals import JointDegrees, half_widths, joint_p_values, p_values
 
 
 class Pooled(NamedTuple):
@@ -44,13 +44,17 @@ class Pooled(NamedTuple):
         return half_widths(self.stderr, self.degrees, confidence)
 
 
-def joint_test(estimates: np.ndarray, total: np.ndarray) -> dict[str, float]:
+def joint_test(
+    estimates: np.ndarray, total: np.ndarray, complete: JointDegrees | None = None
+) -> dict[str, float]:
     """Li, Raghunathan and Rubin's test that k pooled numbers are all 0.
 
     ``estimates`` has shape (m, k), and ``total`` is their pooled covariance. With r the mean
     relative rise in variance, F = Q̄ᵀ Ū⁻¹ Q̄ / (k (1 + r)). ``chi_square`` is k F.
-    """
 
+    ``complete`` are the degrees of freedom of complete data, if they are finite. The gaps leave
+    1 / (1 + r) of them. A single number has Barnard and Rubin's, as its interval does.
+    """
     count, size = estimates.shape
     unit = np.sqrt(total.diagonal())
     scaled = estimates / unit
@@ -62,7 +66,11 @@ def joint_test(estimates: np.ndarray, total: np.ndarray) -> dict[str, float]:
     degrees = spare * (1 + 1 / size) * (1 + 1 / rise) ** 2 / 2
     if size > 1 and spare > 4:
         degrees = 4 + (spare - 4) * (1 + (1 - 2 / spare) / rise) ** 2
-    p_value = float(joint_p_values(statistic, size, degrees))
+    if complete is None:
+        p_value = float(joint_p_values(statistic, size, degrees))
+    else:
+        observed = (df * ((df + 1) / (df + 3) if size == 1 else 1) / (1 + rise) for df in complete)
+        p_value = JointDegrees(*observed).p_value(statistic, size, degrees)
     return {"df": size, "chi_square": statistic, "p_value": p_value}
 
 

@@ -38,6 +38,7 @@ def validation_times(times: Any, outcome: Outcome, horizon: float) -> Tensor:
             raise InputError("Nobody in these rows outlives another, so they cannot be scored.")
     times = check_times(times).to(outcome.time.device)
     within_horizon(float(times.max()), horizon)
+    outcome = outcome.scored_at(times)
     still_followed(censoring_curve(outcome, None), times)
     if times.max() >= outcome.time.max():
         raise InputError(f"Follow-up ends at {outcome.time.max():g}. Choose earlier times.")
@@ -92,6 +93,7 @@ def validation_table(
 ) -> pd.DataFrame:
     """See ``Fit.validate``. ``reference`` is another fit's prediction for the same rows."""
     outcome.require_event()
+    outcome = outcome.scored_at(times)
     warn(*_few_notes(outcome, times))
     with torch.inference_mode(False):
         metrics = list(_metrics(prediction, outcome, times))

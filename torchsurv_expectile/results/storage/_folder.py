@@ -28,7 +28,7 @@ from ._files import (
     start_like,
 )
 
-FORMAT, FORMAT_VERSION = "torchsurv-expectile", 4
+FORMAT, FORMAT_VERSION = "torchsurv-expectile", 5
 _VALUES, _TENSORS = "model.json", "model.safetensors"
 # These describe the model, so they go when it is replaced. Anything else is the user's, and stays.
 OWN_FILES = (_VALUES, _TENSORS, "coefficients.csv", "config.yaml", "report.html")
