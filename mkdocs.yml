@@ -20,6 +20,7 @@ plugins:
         python:
           options:
             docstring_style: google
+            extensions: [.ci/docstrings.py]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

@@ -17,13 +17,13 @@ import pyarrow as pa
 
 from torchsurv_expectile._errors import InputError
 from torchsurv_expectile.data._processes import Processes
-from torchsurv_expectile.data._schema import Format, Roles
 from torchsurv_expectile.data._sources import TableSource
 from torchsurv_expectile.data._table import MemoryTable
 from torchsurv_expectile.data.columns._cells import Cells
 from torchsurv_expectile.data.columns._dates import read_dates
 from torchsurv_expectile.data.columns._features import survey
 from torchsurv_expectile.data.formats._files import _read_bytes
+from torchsurv_expectile.options._tables import Format, Roles
 
 MOST_SECONDS, MOST_BYTES = 20, 3 * 2**30
 LINES = 'id,time,event,note\nA,5,1,x\nB,6.5,0,"a, b"\nC,7,1,"two\nlines"\nD,8,1,\n'

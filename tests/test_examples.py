@@ -24,6 +24,7 @@ def require_text_encoder():
         pytest.skip("The model hub cannot be reached.")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
 def test_an_example_learns_to_rank(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -40,6 +41,7 @@ def test_an_example_learns_to_rank(path, tmp_path, monkeypatch, capsys):
     assert path.name != "sparse_inputs.py" or "keeps the inputs [0, 1, 2]\n" in out
 
 
+@pytest.mark.slow
 def test_the_example_project_runs_as_its_readme_says(tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "examples/bags", tmp_path / "bags")
     monkeypatch.chdir(tmp_path / "bags")
@@ -96,6 +98,7 @@ def test_the_studys_quantile_fit_equals_quantreg(case):
     assert np.array_equal(coef == 0, abs(case["coef"] * sd) < 1e-10)
 
 
+@pytest.mark.slow
 def test_the_quick_study_writes_everything_and_resumes(tmp_path):
     def study():
         command = [sys.executable, "-m", "benchmarks.paper", "--quick", "--workers", "1"]

@@ -14,8 +14,7 @@ import pytest
 
 import torchsurv_expectile as tse
 from tests.support import FIXTURES, ROOT, pbc, trainer
-from torchsurv_expectile.censoring._outcome import OPTIONAL_COLUMNS
-from torchsurv_expectile.linear._options import Options
+from torchsurv_expectile.options._fits import LinearOptions
 
 RECORD = FIXTURES / "interface.txt"
 LIGHTNING_HOOK = re.compile(r"on_|.*_step$|setup|teardown|transfer_|configure_")
@@ -79,16 +78,12 @@ def test_a_warning_points_at_the_users_own_line(route):
 
 
 def test_the_copies_of_a_linear_fits_options_agree():
-    declared = [field.name for field in dataclasses.fields(Options) if field.init]
+    """tests/options holds their names and defaults to the fields. This adds their types."""
+    declared = [field.name for field in LinearOptions.declared() if field.name != "tau"]
     function, module = (inspect.signature(f).parameters for f in (tse.fit_linear, tse.LinearAFT))
-    assert [function[name] for name in declared if name != "tau"] == [
-        module[name] for name in declared if name != "tau"
-    ]
-    assert function["tau"].default == module["tau"].default
-    assert module.keys() - set(declared) == {"solver", "proximal_lr", "polish"}
+    assert [function[name] for name in declared] == [module[name] for name in declared]
     of_the_data = inspect.signature(tse.SurvivalDataModule).parameters.keys()
-    assert function.keys() - set(declared) - of_the_data == {"x", "progress", "device"}
-    assert set(OPTIONAL_COLUMNS) <= function.keys() & of_the_data
+    assert function.keys() - {"tau", *declared} - of_the_data == {"x", "progress", "device"}
 
 
 def test_a_loss_and_a_linear_fit_load_nothing_heavy():

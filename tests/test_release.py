@@ -13,7 +13,7 @@ import torch
 import torchsurv_expectile as tse
 from tests import released_calls, released_calls_2, released_calls_3, released_calls_4
 from tests.released_calls_2 import head_outputs, network_with_head
-from tests.support import FIXTURES, close
+from tests.support import FIXTURES, close, simulated, train
 
 RELEASES = {
     "release1": released_calls,
@@ -139,6 +139,17 @@ def test_a_released_pickle_opens_and_can_be_pickled_again(release, name):
     opened = pickle.loads((FIXTURES / release / f"{name}.pickle").read_bytes())
     for one in (pickle.loads(pickle.dumps(opened)), opened):
         assert_released(RELEASES[release].PICKLES[name][1](one), release, f"pickle: {name}")
+
+
+@pytest.mark.parametrize(("release", "name"), [case for case in PICKLES if "module" in case[1]])
+def test_a_released_module_keeps_its_options_and_can_be_fitted_again(release, name):
+    opened = pickle.loads((FIXTURES / release / f"{name}.pickle").read_bytes())
+    if isinstance(opened, tse.SurvivalDataModule):
+        assert train(tse.LinearAFT(lam=0), opened).terms == opened.terms
+        return
+    assert opened._options == type(opened)(**opened.hparams)._options
+    data = tse.SurvivalDataModule.from_tensors(*simulated(80, 6))
+    assert train(opened, data, max_epochs=1).predict_log_time(simulated(9, 6)[0]).isfinite().all()
 
 
 def refilled(network, path):

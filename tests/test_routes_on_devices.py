@@ -16,10 +16,10 @@ from tests.second_device import AMPLE, DEVICE, SecondDevice, SimulatedCuda, on_t
 from tests.support import close, registry, same_fit, simulated, train, trainer, uneven
 from torchsurv_expectile.censoring._outcome import OPTIONAL_COLUMNS
 from torchsurv_expectile.design._rows import _WORK_PER_FEATURE, _WORK_PER_ROW
-from torchsurv_expectile.linear._options import Options
 from torchsurv_expectile.linear.parametric import _method as parametric_method
 from torchsurv_expectile.linear.stages import _path
 from torchsurv_expectile.nn import _input_path
+from torchsurv_expectile.options._fits import LinearOptions
 
 ROWS, TIMES = 120, [1.0, 2.0]
 X, EVENT, TIME = uneven(ROWS)
@@ -183,6 +183,7 @@ def name_of(case):
     return "-".join(f"{name}{j}" for name, j in case)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", cover(), ids=name_of)
 def test_a_linear_fit_equals_the_cpus(case):
     """Without float64 the exact solver stays on the CPU, so only some cases try that device."""
@@ -190,6 +191,7 @@ def test_a_linear_fit_equals_the_cpus(case):
     check(options_of(case), (SimulatedCuda, SecondDevice) if has_both else (SimulatedCuda,))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", OTHERS, ids=lambda options: "-".join(options))
 def test_the_other_options(options):
     check(options)
@@ -201,7 +203,7 @@ def test_no_option_is_left_out():
     }
     tried |= {"x", "event", "time", "device", "formula"}
     assert set(inspect.signature(tse.fit_linear).parameters) - tried == set()
-    assert {f.name for f in fields(Options) if f.init} | set(OPTIONAL_COLUMNS) <= tried
+    assert {f.name for f in fields(LinearOptions) if f.init} | set(OPTIONAL_COLUMNS) <= tried
     networks = {name for options in NETWORKS for name in options}
     assert set(inspect.signature(tse.NeuralAFT).parameters) - networks == set()
 
@@ -215,6 +217,7 @@ def test_the_cover_holds_every_pair_that_is_supported():
             assert pair in covered or not any(map(is_supported, ways)), pair
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault",
     [
@@ -286,6 +289,7 @@ def all_members(device, folder):
     return [np.asarray(part.cpu() if torch.is_tensor(part) else part, float) for part in plain]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SimulatedCuda, SecondDevice])
 def test_every_member_of_a_fit(kind, tmp_path, blank_plots, monkeypatch):
     expected, used = all_members("cpu", tmp_path / "cpu"), set()
@@ -302,6 +306,7 @@ def test_every_member_of_a_fit(kind, tmp_path, blank_plots, monkeypatch):
         np.testing.assert_allclose(one, other, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("censoring", ["ipcw", "model"])
 def test_a_streamed_file(tmp_path, censoring):
     registry().to_parquet(tmp_path / "a.parquet", row_group_size=40_000)
@@ -312,6 +317,7 @@ def test_a_streamed_file(tmp_path, censoring):
     same_fit(found, expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_commands_and_the_estimator(cli, blank_plots):
     pd.DataFrame(X).assign(event=EVENT, time=TIME).to_csv("a.csv", index=False)
     pd.DataFrame(np.column_stack(uneven(99, 1)), columns=[*"0123", "event", "time"]).to_csv(
@@ -345,6 +351,7 @@ def test_an_absent_device_is_named(name):
         tse.fit_linear(X, EVENT, TIME, device=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"censoring": "ipcw"}, {"censoring": "model", "lam": 0, "spread": None, "tau": 0.5}],
@@ -368,6 +375,7 @@ def test_rows_that_fit_are_sent_once_and_too_little_memory_is_explained():
         tse.fit_linear(*cohort, device=DEVICE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [2, 40])
 def test_a_block_takes_no_more_memory_than_is_allowed_for(width):
     """The heaviest fit, in a single block. Whatever else it keeps counts too."""
@@ -390,6 +398,7 @@ NETWORKS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SimulatedCuda, SecondDevice])
 @pytest.mark.parametrize("options", NETWORKS, ids=lambda options: "-".join(options))
 def test_a_network_trains_as_on_the_cpu(options, kind, tmp_path):

@@ -39,7 +39,7 @@ def _backend(device: torch.device) -> Any:
 
 
 def free_memory(device: torch.device) -> int:
-    """In bytes, with what torch's allocator holds but does not use."""
+    """The bytes that a device has free, with what torch's allocator holds but does not use."""
     backend = _backend(device)
     if backend is None:
         return _ASSUMED_MEMORY

@@ -31,7 +31,7 @@ class FitWarning(UserWarning):
 
     @property
     def code(self) -> str:
-        """That of its note."""
+        """The code of the note that it warns of."""
         return code_of(self.args[0])
 
 

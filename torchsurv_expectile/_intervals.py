@@ -24,7 +24,7 @@ def _like(values: Any, model: Any) -> Any:
 
 
 def half_widths(stderr: Any, degrees: Any, confidence: Any) -> Any:
-    """Of two-sided intervals, in the form of ``stderr``."""
+    """Half the widths of two-sided intervals, in the shape and type of ``stderr``."""
     from scipy import special
 
     share = (1 + np.asarray(confidence)) / 2

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 
-class Listed(str):
+class MaybeList(str):
     """The argument as it was typed. ``parts`` is what it holds if it is a list."""
 
     parts: list[str]
@@ -16,12 +16,12 @@ class Listed(str):
 
 
 def separated(values: Any, is_whole: Callable[[str], bool]) -> Any:
-    """A list in which each ``Listed`` is kept whole or else split. Anything else is unchanged."""
+    """A list in which each ``MaybeList`` is kept whole or else split. All else is unchanged."""
     if not isinstance(values, list):
         return values
     settled: list[Any] = []
     for value in values:
-        if not isinstance(value, Listed):
+        if not isinstance(value, MaybeList):
             settled.append(value)
         elif is_whole(str(value)):
             settled.append(str(value))

@@ -29,11 +29,12 @@ _MOVED = {
     "fits._linear_fit": "models._linear_fit",
     "fits._neural_fit": "models._neural_fit",
     "linear._design": "design._design",
+    "linear._options": "options._fits",
     "linear._rows": "design._rows",
     "linear._sample": "design._sample",
     "linear._solution": "linear._method",
     "linear._terms": "design._terms",
-    "methods._options": "linear._options",
+    "methods._options": "options._fits",
     "nn._unskew": "nn._network",
     "training._batches": "training._server",
     "training._monitor": "training._stopping",
@@ -42,6 +43,7 @@ _RENAMED = {
     "ErrorLaw": "ErrorDistribution",
     "LawModel": "ParametricModel",
     "NetworkLaw": "NetworkModel",
+    "Options": "LinearOptions",
     "ShiftedLaw": "ShiftedDistribution",
 }
 # Modules kept one of these classes beside the option that chose it, and now read only the option.

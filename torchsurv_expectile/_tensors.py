@@ -118,7 +118,7 @@ def exact(values: Tensor, device: torch.device | None = None) -> Tensor:
 
 
 def widened(values: Tensor) -> Tensor:
-    """As ``exact``, but with its gradient."""
+    """The values in float64, as ``exact`` gives them, but with their gradient."""
     return values.to(exact_device(values.device)).to(torch.float64)
 
 
@@ -169,7 +169,7 @@ def count_below(ascending: Tensor, values: Tensor) -> Tensor:
 
 
 def running_product(values: Tensor) -> Tensor:
-    """Of a vector. It runs on the CPU: CUDA's has no deterministic path."""
+    """A vector's cumulative product. It runs on the CPU: CUDA's has no deterministic path."""
     return values.cpu().cumprod(0).to(values.device)
 
 
@@ -264,12 +264,11 @@ def alignment_notes(**given: Any) -> list[str]:
         if (~shared).sum() == 1 or not (_counts_rows(index) or _counts_rows(other)):
             raise InputError(f"{difference} {remedy}")
         # That is also what reset_index leaves, with every row in its right place.
-        return [
-            Caution(
-                f"{difference} Their rows were matched by position; check that they agree.",
-                "unaligned_rows",
-            )
-        ]
+        caution = Caution(
+            f"{difference} Their rows were matched by position; check that they agree.",
+            "unaligned_rows",
+        )
+        return [caution]
     return []
 
 

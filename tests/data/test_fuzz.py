@@ -7,6 +7,7 @@ import pytest
 from tests.support import ROOT
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="It needs Linux's limits on a process.")
 def test_generated_input_gives_a_result_or_a_clear_refusal():
     command = [sys.executable, "-m", "tests.fuzz", "--cases", "300"]

@@ -106,6 +106,7 @@ def test_one_oddity_that_the_probe_does_not_see(name, tmp_path):
     assert_alike(tmp_path / "a.parquet", event_values="yes" if "yes" in name else None)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.lists(st.sampled_from([*EDITS]), max_size=2), st.sampled_from(OPTIONS), st.booleans())
 def test_any_oddities(tmp_path_factory, names, options, is_sorted):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 from sklearn.utils import estimator_checks
 
 import torchsurv_expectile as tse
@@ -78,3 +79,19 @@ def test_an_array_has_the_fitted_frames_columns(columns, formula):
 def test_a_refit_on_an_array_forgets_the_names():
     estimator = tse.ExpectileSurvival().fit(ROWS[["age"]], Y)
     assert not hasattr(estimator.fit(ROWS[["age"]].to_numpy(), Y), "feature_names_in_")
+
+
+@pytest.mark.parametrize(
+    ("options", "rows"),
+    [
+        ({"fit_intercept": False, "standardize": False, "lam": "cv", "cv_folds": 3}, {}),
+        ({"censoring": "ipcw", "max_weight": 2.0}, {"strata": np.arange(len(ROWS)) % 2}),
+        ({"resolution": 30.0}, {}),
+        ({"treatment": "größe", "cross_validate": True}, {"competing": ROWS.event == 0}),
+    ],
+)
+def test_the_options_of_fit_linear_reach_the_fit(options, rows):
+    x, options = ROWS[["age", "größe"]], {"lam": 0.0, "ridge": 0.0, "censoring": "model"} | options
+    found = clone(tse.ExpectileSurvival(**options)).fit(x, Y, **rows)
+    assert str(found.fit_) == str(tse.fit_linear(x, Y, stderr=None, **options, **rows))
+    assert str(found.fit_) != str(tse.ExpectileSurvival(ridge=0.0).fit(x, Y).fit_)

@@ -78,6 +78,7 @@ def test_the_allowance_is_that_of_a_comparison_of_means():
         close(found.degrees[0], 4, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fit", ["weights", "parametric"])
 def test_by_simulation_few_selected_noise_terms_get_a_false_interval(fit):
     rows = pd.DataFrame([study.coverage("no effects", fit, 200, k)[0] for k in range(40)])

@@ -60,6 +60,7 @@ def simulated(work, design, count, **options):
     return pd.DataFrame(rows).assign(**options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design", ["weights, 60 rows", "5 of 30 clusters treated", "a drift, bathtub times"]
 )
@@ -69,6 +70,7 @@ def test_misses_without_a_caution_are_rare(design):
     assert (found.misses & ~found.cautioned).mean() <= 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["a horizon, 1,000 rows, 21 events", "0.7 terms for each event"])
 def test_errors_are_about_the_real_spread(design):
     found = simulated(small_samples.intervals, design, 25).query("not has_effect")
@@ -81,6 +83,7 @@ def test_a_selection_up_to_a_horizon_keeps_clear_effects():
         assert {"x0", "x1"} <= set(tse.analyze(table, lam="bic", horizon="auto").selected)
 
 
+@pytest.mark.slow
 def test_start_stop_errors_are_never_far_above_the_real_spread():
     """A few rows on a bump of the density can make a sandwich ten times too large."""
     found = simulated(small_samples.intervals, "a transplant, 100 subjects", 40)
@@ -88,6 +91,7 @@ def test_start_stop_errors_are_never_far_above_the_real_spread():
     assert (by_term.stderr.max() < 3 * by_term.error.std()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design",
     [
@@ -163,7 +167,7 @@ def test_the_check_is_coxs_model(monkeypatch):
         for b in h
     ]
     outcome = Outcome.checked(event, time, entry=entry)
-    found = _cox_z(_damped_newton.Centred(torch.tensor(x), outcome.row_weight), outcome)
+    found = _cox_z(_damped_newton.CentredRows(torch.tensor(x), outcome.row_weight), outcome)
     close(found, -coef / np.sqrt(np.linalg.inv(np.array(curvature) / 4e-6).diagonal()), 1e-3)
 
 
@@ -171,7 +175,7 @@ def test_the_benchmarks_cox_model_is_the_packages():
     rows = trial(80)
     x, outcome = rows[["age"]].to_numpy(), Outcome.checked(rows.event, rows.time)
     peer = cox(x, rows.event, rows.time)
-    found = _cox_z(_damped_newton.Centred(torch.tensor(x), outcome.row_weight), outcome)
+    found = _cox_z(_damped_newton.CentredRows(torch.tensor(x), outcome.row_weight), outcome)
     close(found, -peer.coef / np.sqrt(peer.covariance[0]), 0.02)
 
 

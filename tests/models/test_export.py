@@ -31,6 +31,7 @@ def opened(path):
     return lambda x: session.run(["log_time", "survival"], {"x": x.numpy()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["pt2", "onnx"])
 @pytest.mark.parametrize("name", FITS)
 def test_an_export_takes_any_batch(name, suffix, tmp_path):

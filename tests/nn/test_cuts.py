@@ -89,6 +89,7 @@ def test_any_cohort_and_any_weights_give_finite_ordered_results(outcome, unit, s
     assert (out.survival(unit * np.array([0, 1, 3, 6])).diff() <= 1e-6).all()
 
 
+@pytest.mark.slow
 def test_autocast_and_compile_leave_the_loss_as_it_is():
     made, x = head(tau=LEVELS, horizon=5).float(), X.float()
 

@@ -109,6 +109,7 @@ class Asking(nn.Module):
         return out.log_time, out.survival(TIMES), out.quantile(0.5), out.quantile([0.1, 0.3])
 
 
+@pytest.mark.slow
 def test_quantiles_and_curves_export_to_onnx(head, tmp_path):
     model, x = Asking(head.float()).eval(), X.float()
     shapes = ({0: torch.export.Dim("rows")},)

@@ -159,6 +159,7 @@ def without_signal():
     return [t for t in tables if not network(tse.SurvivalDataModule(t), 1, lam="auto").selected]
 
 
+@pytest.mark.slow
 def test_with_no_signal_it_seldom_selects_anything():
     assert len(without_signal()) >= 7
 

@@ -56,6 +56,7 @@ def test_new_rows_get_the_training_rows_encoding_by_every_route(tmp_path, horizo
         assert new.horizon == data.horizon
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_the_same(tmp_path):
     data = data_of(TRAINING, horizon="auto")
     module = fitted(new_module(), data, tmp_path / "a.ckpt")

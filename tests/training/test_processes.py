@@ -4,6 +4,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 import torch
 
 import torchsurv_expectile as tse
@@ -27,6 +28,7 @@ def launch(*arguments, folder):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_two_processes_find_what_one_does(tmp_path):
     frame = clinic(201)
     frame.loc[[2, 3], "age"] = None
@@ -52,6 +54,7 @@ def test_two_processes_find_what_one_does(tmp_path):
         close(found[name], value, 1e-5)
 
 
+@pytest.mark.slow
 def test_two_nodes_stream_one_cohort(tmp_path):
     registry().to_parquet(tmp_path / "a.parquet", row_group_size=20_000)
     with socket.socket() as free:
@@ -84,6 +87,7 @@ def test_two_nodes_stream_one_cohort(tmp_path):
     close(found.stderr, expected.stderr, 1e-7, with_nan=True)
 
 
+@pytest.mark.slow
 def test_one_process_of_the_command_line_writes_the_outputs(tmp_path):
     clinic().to_csv(tmp_path / "a.csv", index=False)
     options = "--data.path a.csv --data.id id --data.val_fraction 0.2 --model.lam 0 --output fit"

@@ -88,7 +88,7 @@ class AtRisk:
 
 
 def rounded_down(time: float) -> float:
-    """To three digits."""
+    """The time, rounded down to three significant digits."""
     rounded = float(f"{time:.3g}")
     if rounded <= time:
         return rounded

@@ -16,7 +16,7 @@ TIE_MARGIN = 1e-10
 _CURVE_KNOTS = 512
 
 
-class Expected(NamedTuple):
+class Expectations(NamedTuple):
     """For each row, the expectations of a, a·ε and a·ε², where a = |τ − 1{ε < 0}|."""
 
     curvature: Tensor
@@ -54,7 +54,7 @@ def _masses(curve: StepCurve) -> Tensor:
 
 
 def tail_means(atoms: Tensor, mass: Tensor, tau: float) -> Tensor:
-    """Shape (3, atoms): the fields of ``Expected``, given that ε is at least each atom.
+    """Shape (3, atoms): the fields of ``Expectations``, given that ε is at least each atom.
 
     For ascending atoms eⱼ with masses mⱼ, entry (k, i) is Σ{j ≥ i} mⱼ aⱼ eⱼᵏ / Σ{j ≥ i} mⱼ.
     """
@@ -68,7 +68,7 @@ def tail_means(atoms: Tensor, mass: Tensor, tau: float) -> Tensor:
 
 def expected(
     event: Tensor, residual: Tensor, tau: float, tails: Tensor, passed: Tensor
-) -> Expected:
+) -> Expectations:
     """Each row's own terms if it is an event or past the last atom, and else its tail's.
 
     ``passed`` counts the atoms at or below each residual. A row censored at time 0 has residual
@@ -83,10 +83,10 @@ def expected(
         part = torch.where(is_exact, term, tail.gather(0, next_atom))
         parts.append(part.masked_fill_(is_empty, 0))
         term *= residual
-    return Expected(*parts)
+    return Expectations(*parts)
 
 
-def impute(event: Tensor, residual: Tensor, tau: float) -> Expected:
+def impute(event: Tensor, residual: Tensor, tau: float) -> Expectations:
     """One Buckley-James refresh of a whole cohort, under its own residuals' Kaplan-Meier curve."""
     sets = _residual_sets(event, residual)
     curve, passed = sets.kaplan_meier(), sets.passed()

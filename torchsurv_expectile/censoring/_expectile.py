@@ -4,23 +4,9 @@ The loss is ρ_τ of Ciuperca, "Right-censored models by the expectile method", 
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
-
-from .._errors import InputError, check_number
-
-
-def check_levels(tau: float | Sequence[float]) -> tuple[tuple[float, ...], bool]:
-    """Return the levels, and whether they came as a sequence, which adds an axis to results."""
-    given: Any = tau.tolist() if hasattr(tau, "tolist") else tau
-    several = isinstance(given, Sequence) and not isinstance(given, str)
-    listed = given if several else [given]
-    levels = tuple(check_number("tau", level, below=1) for level in listed)
-    if not levels or len(set(levels)) < len(levels):
-        raise InputError(f"tau must hold one or more different levels; got {tau!r}.")
-    return levels, several
 
 
 def central_level(levels: Sequence[float]) -> int:
@@ -38,6 +24,19 @@ def asymmetry(negative: Tensor, tau: float | Tensor, dtype: torch.dtype) -> Tens
 def expectile_loss(residual: Tensor, tau: float | Tensor) -> Tensor:
     """ρ(r) = |τ − 1{r < 0}| r², with no factor ½."""
     return asymmetry(residual < 0, tau, residual.dtype) * residual.square()
+
+
+def ipcw_expectile_loss(
+    estimate: Tensor, log_time: Tensor, event: Tensor, weight: Tensor, levels: Sequence[float]
+) -> Tensor:
+    """The paper's loss of each row at each level: δ · w · ρ(log Y − estimate), of shape (n, k).
+
+    ``estimate`` has shape (n, k), and the log times, the events δ and the weights w have (n,).
+    """
+    # Masking the residual, not the loss, keeps log 0 out of the gradient.
+    residual = torch.where(event[:, None], log_time[:, None] - estimate, 0)
+    losses = [expectile_loss(residual[:, k], tau) for k, tau in enumerate(levels)]
+    return weight[:, None] * torch.stack(losses, dim=1)
 
 
 def expectile(ascending: Tensor, mass: Tensor, tau: float) -> Tensor:

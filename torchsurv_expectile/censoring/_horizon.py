@@ -9,22 +9,13 @@ from .._tensors import CPU, as_vector, back_to, check_aligned, weighted_quantile
 from ._at_risk import rounded_down
 from ._kaplan_meier import kaplan_meier
 from ._outcome import Outcome, Tally, check_outcome, in_float32, reaches
-
-Horizon = float | Literal["auto"] | None
+from ._settings import Horizon, check_horizon
 
 # The rule's constants were chosen on half of the public cohorts in docs/method/accuracy.md.
 _LEAST_FOLLOWED = 0.8
 _LATEST_QUANTILE = 0.95
 _ENOUGH_EVENTS = 200
 _FEWEST_EVENT_SHARE, _MOST_EVENT_SHARE = 0.25, 0.5
-
-
-def check_horizon(horizon: Any) -> Horizon:
-    if not isinstance(horizon, str):
-        return None if horizon is None else check_number("horizon", horizon)
-    if horizon != "auto":
-        raise InputError(f"horizon must be a time above 0, or 'auto'; got {horizon!r}.")
-    return "auto"
 
 
 def horizon_for(horizon: Horizon, outcome: Outcome) -> float | None:

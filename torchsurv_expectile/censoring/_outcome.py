@@ -26,7 +26,7 @@ ZERO_TIME = 1e-300
 _DROPPED_BITS = 42
 
 
-class Bounded(NamedTuple):
+class BoundedTimes(NamedTuple):
     event: Tensor
     time: Tensor
     """The middle of an event's bounds."""
@@ -37,7 +37,7 @@ class Bounded(NamedTuple):
 
 def bounded(
     event: Tensor | None, time: Tensor, upper: Tensor | None, resolution: float | None
-) -> Bounded:
+) -> BoundedTimes:
     """From a user's columns, where an event lies in (time, upper] or in [time, time + resolution).
 
     An ``upper`` that is NaN or infinite is no bound, and a ``time`` that is NaN or −∞ beside a
@@ -52,10 +52,10 @@ def bounded(
     lower = torch.where(~(time > -torch.inf) & has_bound, 0, time)
     upper = torch.where(has_bound, upper, lower)
     upper = torch.where((upper - lower).abs() > _NARROWEST * lower, upper, lower)
-    return Bounded(has_bound if event is None else event, (lower + upper) / 2, lower, upper)
+    return BoundedTimes(has_bound if event is None else event, (lower + upper) / 2, lower, upper)
 
 
-def _check_bounds(rows: Bounded) -> None:
+def _check_bounds(rows: BoundedTimes) -> None:
     if (reversed_ := rows.upper < rows.lower).any():
         raise InputError(f"upper must not come before time: {bad_rows(reversed_, rows.upper)}.")
     if (negative := rows.lower < 0).any():
@@ -202,7 +202,7 @@ def _label_codes(name: str, values: Any) -> Tensor:
     return as_vector(name, codes)
 
 
-def _bounded(event: Any, time: Any, upper: Any, resolution: Any) -> Bounded:
+def _bounded(event: Any, time: Any, upper: Any, resolution: Any) -> BoundedTimes:
     time = exact(as_vector("time", time))
     given = {"event": event, "upper": upper}
     for name, values in given.items():
@@ -323,7 +323,7 @@ class Outcome:
 
     @property
     def traits(self) -> dict[str, bool]:
-        """For ``require_supported``."""
+        """What ``require_supported`` must know of this outcome."""
         return dict.fromkeys(self.columns, True) | {
             INTERVAL_CENSORING: self.upper is not None,
             COMPETING: self.competing is not None,
@@ -408,7 +408,7 @@ class Outcome:
         return replace(self, event=self.competing.bool(), competing=self.event.bool())
 
     def alone(self) -> "Outcome":
-        """With any competing event as plain censoring."""
+        """This outcome, with any competing event counted as plain censoring."""
         return self if self.competing is None else replace(self, competing=None)
 
     def of_any_cause(self) -> "Outcome":

@@ -6,19 +6,19 @@ The weights are δ / Ĝ(Y−), as in Ciuperca, "Right-censored models by the exp
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import torch
 from torch import Tensor
 
-from .._errors import Caution, InputError, Note, check_choice, check_number, counted, warn
+from .._errors import Caution, InputError, Note, check_choice, counted, warn
 from .._support import require_supported
 from .._tensors import as_vector, back_to, check_aligned
-from ._horizon import check_horizon, horizon_for
+from ._horizon import horizon_for
 from ._kaplan_meier import RiskSets, StepCurve, risk_sets
 from ._outcome import Outcome
+from ._settings import Curve, check_horizon, check_max_weight
 
-Curve = Literal["kaplan-meier", "fleming-harrington"]
 _MOST_SHARE_EACH, _MOST_SUBJECTS_EACH = 0.05, 3
 _ENOUGH_PERCENT = 90
 # A fit is unstable if uneven weights leave an effective sample size under this share of the events.
@@ -65,7 +65,7 @@ class Weighted(NamedTuple):
     notes: list[str]
 
     def follow_up_cautions(self, horizon: float | None, other_remedy: str) -> list[str]:
-        """If the cohort's follow-up cannot bear a weighted fit."""
+        """Cautions for a follow-up that is too short for the weights, or too uneven."""
         diagnostics = self.diagnostics
         if percent(diagnostics.coverage) < _ENOUGH_PERCENT:
             trouble = (
@@ -99,8 +99,12 @@ class Weighting:
         check_choice("curve", self.curve, get_args(Curve))
         object.__setattr__(self, "horizon", check_horizon(self.horizon))
         if self.max_weight is not None:
-            cap = check_number("max_weight", self.max_weight, above=1, or_equal=True)
-            object.__setattr__(self, "max_weight", cap)
+            object.__setattr__(self, "max_weight", check_max_weight("max_weight", self.max_weight))
+
+    @classmethod
+    def of(cls, options: Any) -> "Weighting":
+        """The weighting that a fit's options of the same names ask for."""
+        return cls(options.horizon, options.curve, options.max_weight)
 
     def for_cohort(self, outcome: Outcome) -> "Weighting":
         return replace(self, horizon=horizon_for(self.horizon, outcome))

@@ -5,14 +5,18 @@ import json
 import re
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import Field
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from types import UnionType
+from typing import Any, Literal, NamedTuple, NoReturn, Union, get_args, get_origin
 
 import yaml
 
 from .._errors import FitWarning, InputError, nearest, notes_among
-from .._listed import Listed, separated
+from .._listed import MaybeList, separated
+from ..options._fits import LinearOptions
+from ..options._tables import Format, Loading, Roles, RowValues, Running
 from ..text._layout import print_with_notes
 from . import COMMANDS, PROGRAM, default_output, written
 
@@ -69,7 +73,9 @@ def _words(tokens: Sequence[str]) -> list[str]:
     """Each token is a word, or a list unless the table shows it to be a word."""
     if len(tokens) > 1 and re.fullmatch(r"\[[^]]*\]", " ".join(tokens)):  # the shell split [a, b]
         tokens = [" ".join(tokens)]
-    return [token if _parts(token) == [token] else Listed(token, _parts(token)) for token in tokens]
+    return [
+        token if _parts(token) == [token] else MaybeList(token, _parts(token)) for token in tokens
+    ]
 
 
 def _markers(tokens: Sequence[str]) -> list[str]:
@@ -77,7 +83,7 @@ def _markers(tokens: Sequence[str]) -> list[str]:
     markers: list[str] = []
     for token in tokens:
         parts = [word.strip(' []"') for word in token.split(",")]
-        markers += parts if len(parts) == 1 else [Listed(token, parts)]
+        markers += parts if len(parts) == 1 else [MaybeList(token, parts)]
     return markers
 
 
@@ -132,90 +138,49 @@ class Flag(NamedTuple):
     several: bool = False
 
 
-def _names(text: str) -> Flag:
-    return Flag("NAME", text, _words, several=True)
-
-
-def _switch(text: str) -> Flag:
-    return Flag("", text, _truth)
-
-
-_COMMON = {
-    "time": Flag("NAME", "the column of durations (default: time)", _words, True),
-    "event": Flag("NAME", "the column of events (default: event)"),
-    "event_values": Flag("V", "the values that mark an event, unless 0/1 or yes/no", _words, True),
-    "id": Flag("NAME", "a column that names the subjects"),
-    "features": _names("the covariates (default: all the others)"),
-    "formula": Flag("TEXT", "or the model's terms: 'arm + bs(age, df=4) + stage * sex'"),
-    "treatment": Flag("NAME", "a covariate whose groups get adjusted curves, RMST and medians"),
-    "tau": Flag("T", "expectile levels (default: 0.5); 0.2 leans on early events", _levels, True),
-    "lam": Flag("RULE", "select by bic, aic or cv (default: keep all)", _number_or_word),
-    "horizon": Flag("TIME", "model survival up to this time only, or auto", _horizon),
-    "cross_validate": _switch("measure how well the whole procedure predicts"),
-    "output": Flag("FOLDER", "for the model and its report (default: runs/<table>)"),
-    "progress": _switch("show progress bars even if the output is not a terminal"),
-    "overwrite": _switch("replace an earlier fit there"),
+# Any other option is read as its type says.
+_OWN_SPELLING = {
+    "tau": _levels,
+    "spread": _spread,
+    "na_values": _markers,
+    "column_names": _new_names,
 }
 
-_OTHERS = {
-    "start": Flag("NAME", "in place of time: the column of dates at which follow-up began"),
-    "end": Flag("NAME", "and of those at which it ended", _words, True),
-    "cutoff": Flag("DATE", "when follow-up closed: the end of those who have none"),
-    "day_first": _switch("whether 03/04/2020 is in April, where no date tells"),
-    "drop_negative": _switch("drop rows with a negative time"),
-    "where": Flag("NAME=VALUE", "read only these rows", _references, True),
-    "merge_rows": _switch("make one row of each id's rows"),
-    "join": Flag("TABLE", "a second table, such as gene expression, joined by id"),
-    "exclude": _names("columns that are not covariates"),
-    "categorical": _names("columns whose numbers are codes of categories"),
-    "reference": Flag("NAME=LEVEL", "the reference level of a category", _references, True),
-    "missing": Flag("HOW", "for a missing covariate: drop (default), impute, indicate or refuse"),
-    "imputation": Flag("NAME", "the column that numbers stacked imputations, to pool them"),
-    "min_time": Flag("TIME", "raise earlier times to this, such as events at 0", float),
-    "keep": _names("covariates that selection never removes"),
-    "share_selection": _switch("select one set of covariates for all levels"),
-    "stability": _switch("repeat the selection on subsamples, and give each covariate's share"),
-    "treatment_horizon": Flag("TIME", "compare the treatment's groups up to this time", float),
-    "case_weights": Flag("NAME", "a column of counts, or of sampling or propensity weights"),
-    "cluster": Flag("NAME", "a column that marks dependent rows, such as families"),
-    "entry": Flag("NAME", "a column of entry times, for left truncation"),
-    "competing_values": Flag("V", "the values that mark a competing event", _words, True),
-    "competing": Flag("NAME", "or a column of 0/1 that marks it"),
-    "upper": Flag("NAME", "for interval censoring, a column: the event is in (time, upper]"),
-    "resolution": Flag("UNIT", "times are rounded down: an event is in [t, t + unit)", float),
-    "spread": Flag(
-        "NAME", "what the scale depends on: auto (default), none, or covariates", _spread, True
-    ),
-    "ridge": Flag("SIZE", "shrink the effects for prediction: auto, or a number", _number_or_word),
-    "censoring": Flag("HOW", "model (default), ipcw or impute"),
-    "stderr": Flag("HOW", "auto, sandwich, bootstrap, jackknife or none", _number_or_word),
-    "n_resamples": Flag("N", "bootstrap samples, or jackknife groups", int),
-    "cv_folds": Flag("N", "folds of cross-validation", int),
-    "seed": Flag("N", "for folds, splits and resamples", int),
-    "gamma": Flag("POWER", "of the adaptive lasso's weights", float),
-    "fit_intercept": _switch("false for a model without one"),
-    "standardize": _switch("false to penalise covariates in their own units"),
-    "path": _switch("keep the path of penalties"),
-    "strata": Flag("NAME", "with ipcw: groups that each get their own censoring curve"),
-    "weights": Flag("NAME", "with ipcw: your own censoring weights"),
-    "curve": Flag("NAME", "with ipcw: kaplan-meier or fleming-harrington"),
-    "max_weight": Flag("CAP", "with ipcw: a cap on the censoring weights", float),
-    "val_path": Flag("TABLE", "a second table to score the fit on"),
-    "val_fraction": Flag("SHARE", "rows to hold out and score the fit on", float),
-    "device": Flag("NAME", "where to compute, such as cuda (default: cpu)"),
-    "stream": _switch("read Parquet from disk on every pass"),
-    "delimiter": Flag("CHAR", "overrides the guess"),
-    "decimal": Flag("MARK", "overrides the guess: . or ,"),
-    "encoding": Flag("NAME", "overrides the guess"),
-    "header_row": Flag("N", "overrides the guess; counted from 1", int),
-    "column_names": Flag("NAME", "for a file without a header", _new_names, True),
-    "sheet": Flag("NAME", "the sheet of a workbook"),
-    "na_values": Flag("V", "more values that mean missing, such as -99", _markers, True),
-    "keep_default_na": _switch("false if NA, NULL and . are real values"),
-    "match_case": _switch("keep apart names that differ only in letter case"),
-}
 
-FLAGS = _COMMON | _OTHERS
+def _flag(field: Field[Any], help: str) -> Flag:
+    """The flag of an option, with the first sentence of its help."""
+    name, annotation = field.name, field.type
+    types = get_args(annotation) if get_origin(annotation) in (Union, UnionType) else [annotation]
+    kinds = {get_origin(kind) or kind for kind in types}
+    flag = Flag("NAME", re.split(r"(?<=\.) ", help)[0])
+    if kinds & {list, Sequence}:
+        flag = flag._replace(read=_OWN_SPELLING.get(name, _words), several=True)
+    elif Mapping in kinds:
+        flag = flag._replace(read=_references, several=True)
+    elif name == "horizon":
+        flag = flag._replace(read=_horizon)
+    elif Literal in kinds:
+        flag = flag._replace(metavar="HOW", read=str if len(types) == 1 else _number_or_word)
+    elif str not in kinds and bool in kinds:
+        flag = flag._replace(metavar="", read=_truth)
+    elif str not in kinds:
+        flag = flag._replace(metavar="N", read=int if int in kinds else float)
+    return flag._replace(metavar=field.metadata.get("metavar") or flag.metavar)
+
+
+FLAGS = {
+    field.name: _flag(field, kind.helps()[field.name])
+    for kind in (Roles, RowValues, LinearOptions, Loading, Running, Format)
+    for field in kind.declared()
+} | {
+    "output": Flag("FOLDER", "For the model and its report, by default runs/<table>."),
+    "overwrite": Flag("", "Replace an earlier fit there.", _truth),
+}
+# The short help shows these.
+_COMMON = (
+    *("time", "event", "event_values", "id", "features", "formula", "treatment", "tau", "lam"),
+    *("horizon", "cross_validate", "output", "progress", "overwrite"),
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -240,7 +205,8 @@ def _help(flags: dict[str, Flag]) -> str:
     )
     return (
         f"usage: {PROGRAM} analyze TABLE [options]\n\n{COMMANDS['analyze']}\n"
-        f"TABLE is a file with one row for each subject.\n\n{lines}{more}"
+        "TABLE is a file with one row for each subject. "
+        f"By default tau is 0.5 and lam is 0.\n\n{lines}{more}"
     )
 
 
@@ -295,7 +261,7 @@ def as_config_values(args: Sequence[str]) -> list[str]:
 def parse(args: Sequence[str]) -> dict[str, Any]:
     """The table and the options that were given."""
     if {"-h", "--help", "--help-all"}.intersection(args):
-        print(_help(FLAGS if "--help-all" in args else _COMMON), end="")
+        print(_help(FLAGS if "--help-all" in args else {n: FLAGS[n] for n in _COMMON}), end="")
         raise SystemExit(0)
     parser = _Parser(add_help=False, allow_abbrev=False, argument_default=argparse.SUPPRESS)
     parser.add_argument("table")

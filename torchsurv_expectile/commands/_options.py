@@ -1,7 +1,7 @@
 """The options of the commands that take configs, and running those that need no Trainer."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -31,85 +31,47 @@ def described(command: str) -> dict[str, Any]:
     return {"description": COMMANDS[command], "usage": f"{PROGRAM} {command} [options]"}
 
 
+# Each is an option's type, its default and its help.
+_OF_EVERY_USE = {
+    "device": (str, "cpu", "Where to compute, such as cuda."),
+    "encoder": (nn.Module | None, None, "A network's own encoder, by class_path."),
+}
+_OF_PREDICTIONS = {
+    "times": (list[float], [], "Add survival at these times: [365,730]."),
+    "median": (bool, False, "Add the median time."),
+    "incidence": (bool, False, "Add the chance of the event and of its competitor by each time."),
+    "interval": (float | None, None, "Add a prediction interval of this level: 0.9."),
+    "lower_bound": (float | None, None, "After conformalize, add a time this share reaches: 0.9."),
+    "quantiles": (list[float], [], "Add these quantiles: [0.25,0.75]."),
+    "restricted_mean": (float | None, None, "Add the RMST up to this time."),
+    "given": (float | None, None, "Give the curves of those still alive at this time."),
+    "confidence": (float | None, None, "Add limits of this level to each survival: 0.95."),
+    "unseen": (Unseen, "refuse", "For a level new to the fit: refuse, or leave the row empty."),
+}
+_OF_SCORES = {
+    "times": (list[float], [], "Add scores with intervals at these times."),
+    "against": (str | None, None, "A second fitted folder, to compare on the same rows."),
+    "report": (str | None, None, "An HTML file to write, with calibration plots."),
+}
+
+
+def _add(parser: ArgumentParser, options: Mapping[str, tuple[Any, Any, str]]) -> None:
+    for name, (kind, default, text) in options.items():
+        reading = {"action": ActionYesNo, "nargs": "?"} if kind is bool else {"type": kind}
+        parser.add_argument(f"--{name}", default=default, help=text, **reading)
+
+
 def add_output_arguments(parser: ArgumentParser, name: str) -> None:
-    parser.add_argument("--output", type=str | None, help=_OUTPUTS[name])
-    parser.add_argument(
-        "--overwrite",
-        action=ActionYesNo,
-        nargs="?",
-        default=False,
-        help="Replace an earlier output.",
-    )
+    _add(parser, {"output": (str | None, None, _OUTPUTS[name])})
+    _add(parser, {"overwrite": (bool, False, "Replace an earlier output.")})
 
 
 def add_use_arguments(parser: ArgumentParser, command: str, data_class: str | None) -> None:
     """The options of a command that works from a fitted folder."""
     parser.add_argument("--fitted", type=str, required=True, help="The folder that fit wrote.")
-    parser.add_argument("--device", type=str, default="cpu", help="Where to compute, such as cuda.")
-    parser.add_argument(
-        "--encoder", type=nn.Module | None, help="A network's own encoder, by class_path."
-    )
-    if command == "predict":
-        parser.add_argument(
-            "--times", type=list[float], default=[], help="Add survival at these times: [365,730]."
-        )
-        parser.add_argument(
-            "--median",
-            action=ActionYesNo,
-            nargs="?",
-            default=False,
-            help="Add the median time.",
-        )
-        parser.add_argument(
-            "--incidence",
-            action=ActionYesNo,
-            nargs="?",
-            default=False,
-            help="Add the chance of the event, and of any competing one, by each of the times.",
-        )
-        parser.add_argument(
-            "--interval", type=float | None, help="Add a prediction interval of this level: 0.9."
-        )
-        parser.add_argument(
-            "--lower_bound",
-            type=float | None,
-            help="Add a time that this share of subjects reach: 0.9. Run conformalize first.",
-        )
-        parser.add_argument(
-            "--quantiles", type=list[float], default=[], help="Add these quantiles: [0.25,0.75]."
-        )
-        parser.add_argument(
-            "--restricted_mean", type=float | None, help="Add the RMST up to this time."
-        )
-        parser.add_argument(
-            "--given", type=float | None, help="Give the curves of those still alive at this time."
-        )
-        parser.add_argument(
-            "--confidence",
-            type=float | None,
-            help="Add limits of this level to each survival: 0.95.",
-        )
-        parser.add_argument(
-            "--unseen",
-            type=Unseen,
-            default="refuse",
-            help="For a level that the fit has not seen: refuse the file, or leave the row empty.",
-        )
-    elif command != "conformalize":
-        parser.add_argument(
-            "--times",
-            type=list[float],
-            default=[],
-            help="Add scores with intervals at these times.",
-        )
-        parser.add_argument(
-            "--against",
-            type=str | None,
-            help="A second fitted folder, to compare on the same rows.",
-        )
-        parser.add_argument(
-            "--report", type=str | None, help="An HTML file to write, with calibration plots."
-        )
+    _add(parser, _OF_EVERY_USE)
+    if command != "conformalize":
+        _add(parser, _OF_PREDICTIONS if command == "predict" else _OF_SCORES)
     if data_class:
         add_data_class(parser, data_class)
     else:

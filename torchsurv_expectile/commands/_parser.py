@@ -160,7 +160,7 @@ def data_class_in(args: Sequence[str]) -> str | None:
 
 
 def _content(text: str) -> Any:
-    """Of a file or of YAML. The parser reports whatever is wrong with either."""
+    """The content of a config file or of YAML text. The parser reports what is wrong with it."""
     try:
         return yaml.safe_load(_read_config(Path(text)) if Path(text).is_file() else text)
     except (InputError, OSError, yaml.YAMLError):
@@ -168,7 +168,7 @@ def _content(text: str) -> Any:
 
 
 def _class_in_config(content: Any) -> str | None:
-    """At its top, or under the name of a command."""
+    """The class path of ``data`` in a config, at its top or under the name of a command."""
     if not isinstance(content, dict):
         return None
     own = content.get("data.class_path") or _class_path(content.get("data"))
@@ -185,7 +185,7 @@ def _class_path(data: Any) -> str | None:
 
 
 def add_data_class(parser: ArgumentParser, class_path: str) -> None:
-    """Its base is that of whichever Lightning package the class comes from."""
+    """Add a data module's options to the parser, whichever Lightning package it is built on."""
     from pytorch_lightning import LightningDataModule
 
     try:
@@ -218,7 +218,7 @@ def _defines(data: Any, hook: str) -> bool:
 
 @dataclass
 class OwnData:
-    """It stands where a ``TableSource`` would."""
+    """A user's own data module, which the commands take in place of a ``TableSource``."""
 
     module: Any
 

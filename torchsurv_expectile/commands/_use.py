@@ -24,7 +24,7 @@ from ..models._fit import result_of
 from ..models._load import load
 from ..models._predictions import Predictions
 from ..models._validate import (
-    Scored,
+    ScoredRows,
     calibration_rows,
     checks_terms,
     conformalized,
@@ -100,7 +100,7 @@ def _score_json(values: dict[str, float], validation: list[Any] | None = None) -
     return json.dumps(finite | further, indent=1) + "\n"
 
 
-def _compared(results: list[Result], source: Source, stage: str) -> list[Scored]:
+def _compared(results: list[Result], source: Source, stage: str) -> list[ScoredRows]:
     """The rows that both results can predict."""
     if stage != "test":
         raise InputError("against needs rows that neither fit has seen, so use it with test.")
@@ -113,17 +113,17 @@ def _compared(results: list[Result], source: Source, stage: str) -> list[Scored]
     return each_imputation(results, table, _NO_OUTCOME | dict(roles.columns))
 
 
-def _predicted(result: Result, cohort: Cohort) -> Scored:
+def _predicted(result: Result, cohort: Cohort) -> ScoredRows:
     prediction = predict_rows(result.predict, cohort.rows)
-    return Scored([prediction], result.oriented(cohort.outcome).to(prediction.central.device))
+    return ScoredRows([prediction], result.oriented(cohort.outcome).to(prediction.central.device))
 
 
-def _by_imputation(scored: Scored) -> list[Scored]:
+def _by_imputation(scored: ScoredRows) -> list[ScoredRows]:
     (prediction,), outcome, _ = scored
     if outcome.imputation is None:
         return [scored]
     return [
-        Scored([prediction.take(rows)], replace(outcome[rows], imputation=None))
+        ScoredRows([prediction.take(rows)], replace(outcome[rows], imputation=None))
         for rows in outcome.rows_by_imputation()
     ]
 
@@ -262,7 +262,7 @@ def conformalize(
 
 def _calibration_table(
     result: Result, source: TableSource, device: torch.device, stage: str
-) -> tuple[Scored, list[str]]:
+) -> tuple[ScoredRows, list[str]]:
     cohort, notes = source.scored(
         result.record.origin, Processes(device=device), stage, weighs=True, calibrates=True
     )
@@ -273,11 +273,10 @@ def _calibration_table(
         terms = torch.cat([x for _, x in blocks_of(cohort.rows)])
         rows = rows._replace(x=terms.to(rows.outcome.time))
     if stage == "validate" and not isinstance(result, LinearResult):
-        notes.append(
-            Note(
-                "These rows chose the network's epoch, so the bounds may hold a little less "
-                "often than on rows that it has never seen.",
-                "calibrated_on_validation_rows",
-            )
+        note = Note(
+            "These rows chose the network's epoch, so the bounds may hold a little less often "
+            "than on rows that it has never seen.",
+            "calibrated_on_validation_rows",
         )
+        notes.append(note)
     return rows, notes

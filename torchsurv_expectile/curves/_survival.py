@@ -136,7 +136,7 @@ class Curves:
         return self.at(times)
 
     def given(self, start: Tensor | None) -> "Curves":
-        """For those alive at ``start``: one time, or one for each subject."""
+        """The curves of those alive at ``start``, which is one time or one for each subject."""
         if start is None:
             return self
         return replace(self, start=start.to(self.location.device).expand(len(self.location)))
@@ -288,7 +288,7 @@ def _log_quantiles(curves: Curves) -> Tensor:
 
 
 def quantiles_at(curves: Curves, q: Any) -> Tensor:
-    """For a user's share or shares: shape (n,), or (n, m)."""
+    """The curves' quantiles at a user's share or shares: shape (n,), or (n, m)."""
     shares = as_tensor("q", q)
     checked = [check_number("q", share, below=1) for share in shares.flatten().tolist()]
     times = curves.quantile(checked)
@@ -333,7 +333,7 @@ class ParametricModel(NamedTuple):
         return curves
 
     def curves_at(self, x: Tensor) -> Curves:
-        """For the model's own covariates, of shape (n, p)."""
+        """The curves of rows with the model's own covariates, of shape (n, p)."""
         device = exact_device(x.device)
         blocks = x.split(max(1, _FEATURE_BLOCK_VALUES // (x.shape[1] + 1)))
         location = torch.cat([exact(block) @ self.slopes.to(device) for block in blocks])

@@ -68,7 +68,7 @@ class Arrays(NamedTuple):
     def checked(
         cls, x: Any, event: Any, time: Any, min_time: float | None, columns: dict[str, Any]
     ) -> "Arrays":
-        """Without the rows that have no follow-up.
+        """The checked covariates and outcome, without the rows that have no follow-up.
 
         ``columns`` are the outcome's optional ones, and may have ``resolution`` and ``id`` too.
         """
@@ -87,7 +87,7 @@ class Arrays(NamedTuple):
         notes = []
         if min_time is not None and outcome.upper is None:
             given = as_vector("time", time).to(outcome.time)
-            notes = Raised.of(outcome.event, given, min_time).notes(outcome, min_time)
+            notes = RaisedTimes.of(outcome.event, given, min_time).notes(outcome, min_time)
         if outcome.imputation is not None:
             check_imputations("imputation", outcome.imputation.cpu().numpy())
             is_imputed = outcome.imputation > 0
@@ -121,20 +121,20 @@ class Arrays(NamedTuple):
         return arrays._replace(outcome=without_lone_clusters(arrays.outcome))
 
 
-class Raised(NamedTuple):
+class RaisedTimes(NamedTuple):
     rows: int = 0
     events: int = 0
 
     @classmethod
-    def of(cls, event: Any, time: Any, min_time: float | None) -> "Raised":
-        """From arrays or tensors, as they are before ``min_time``."""
+    def of(cls, event: Any, time: Any, min_time: float | None) -> "RaisedTimes":
+        """Count the times that ``min_time`` raises, from arrays or tensors before it has."""
         if min_time is None:
             return cls()
         is_raised = time < min_time
         return cls(int(is_raised.sum()), int((is_raised & (event == 1)).sum()))
 
-    def plus(self, other: "Raised") -> "Raised":
-        return Raised(self.rows + other.rows, self.events + other.events)
+    def plus(self, other: "RaisedTimes") -> "RaisedTimes":
+        return RaisedTimes(self.rows + other.rows, self.events + other.events)
 
     def notes(self, outcome: Outcome, min_time: float | None) -> list[str]:
         """``outcome`` has the raised times, or their tally."""

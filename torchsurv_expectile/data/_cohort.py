@@ -12,10 +12,11 @@ from .._errors import Caution, InputError, Note, after, check_number, counted
 from ..censoring._outcome import Outcome
 from ..design._design import check_width
 from ..design._rows import Rows
+from ..options._tables import Roles
 from ._imputations import not_features
 from ._outcome_columns import OutcomeColumns
 from ._processes import Processes
-from ._schema import INTERCEPT_TERM, Feature, Roles, Schema
+from ._schema import INTERCEPT_TERM, Feature, Schema
 from ._start_stop import copies_note, first_copies, joined_notes, joined_rows, without_lone_clusters
 from ._table import Table
 from .columns._cells import Cells
@@ -137,23 +138,20 @@ class TableCohort:
             self.gaps.drop(name, self.cells.text(name).is_null().to_numpy())
         self.notes += self.gaps.report() + self.cells.notes
         if self._filled and self.roles.missing == "indicate":
-            self.notes.append(
-                Note(
-                    "Filled missing values with the training rows' median or commonest category, "
-                    "and marked them with indicators. That suits prediction, but can bias an "
-                    f"effect. Per column: {per_column(self._filled)}.",
-                    "filled",
-                )
+            note = Note(
+                "Filled missing values with the training rows' median or commonest category, and "
+                "marked them with indicators. That suits prediction, but can bias an effect. Per "
+                f"column: {per_column(self._filled)}.",
+                "filled",
             )
+            self.notes.append(note)
         elif self._filled:
-            self.notes.append(
-                Note(
-                    "Filled missing values with the training rows' median or commonest category, "
-                    "which standard errors do not allow for. Per column: "
-                    f"{per_column(self._filled)}.",
-                    "filled",
-                )
+            note = Note(
+                "Filled missing values with the training rows' median or commonest category, "
+                f"which standard errors do not allow for. Per column: {per_column(self._filled)}.",
+                "filled",
             )
+            self.notes.append(note)
 
     def _candidates(self) -> dict[str, Kind | None]:
         """The columns that may be features, each with its kind if the user declared one."""
@@ -370,13 +368,12 @@ class TableCohort:
             if feature.levels is not None and chosen.any():
                 known &= ~(level_codes(self.cells, feature)[self.keep] < 0)
         if lost := int((chosen & ~known).sum()):
-            self.notes.append(
-                Note(
-                    f"Left out of validation, for a level that no training row has: "
-                    f"{counted(lost, 'row')}.",
-                    "unseen_level",
-                )
+            note = Note(
+                "Left out of validation, for a level that no training row has: "
+                f"{counted(lost, 'row')}.",
+                "unseen_level",
             )
+            self.notes.append(note)
         return known
 
     def require_known_levels(self, schema: Schema) -> None:

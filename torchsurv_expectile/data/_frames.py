@@ -13,11 +13,12 @@ from .._errors import InputError, warn
 from .._tensors import CPU, as_tensor, as_vector, is_frame
 from ..censoring._outcome import Outcome, check_length
 from ..design._rows import Rows, TensorRows
-from ._arrays import Raised, with_subjects
+from ..options._tables import Format, Roles
+from ._arrays import RaisedTimes, with_subjects
 from ._arrow import as_pandas
 from ._cohort import TableCohort
 from ._processes import Processes
-from ._schema import Format, Origin, Roles, Schema, Watch
+from ._schema import Origin, Schema, UnusualValues
 from ._split import Cohort, Split
 from ._table import MemoryTable, Table, as_column, frame_table
 from .columns._cells import Cells, is_text
@@ -120,7 +121,9 @@ def read_frame(
     if frame_columns := cohort.outcome.take():
         outcome = Outcome.checked(min_time=None, **outcome.columns | frame_columns)
     if outcome.upper is None:
-        notes += Raised.of(event[cohort.keep], time[cohort.keep], min_time).notes(outcome, min_time)
+        notes += RaisedTimes.of(event[cohort.keep], time[cohort.keep], min_time).notes(
+            outcome, min_time
+        )
     outcome = cohort.outcome.with_checked_subjects(outcome)
     outcome, chosen = cohort.without_copies(outcome, np.ones(len(outcome), dtype=bool))
     dropped = table.length - len(outcome) - cohort.joined - cohort.outcome.originals
@@ -158,10 +161,10 @@ def named_table(x: Any, schema: Schema) -> Table | None:
     return joined(first, x[1], schema.id)
 
 
-def encode_table(table: Table, schema: Schema, watch: Watch | None = None) -> Tensor:
+def encode_table(table: Table, schema: Schema, unusual: UnusualValues | None = None) -> Tensor:
     """Every row's terms, with NaN for what is missing."""
     cells = Cells(table)
-    cells.watch = watch
+    cells.unusual = unusual
     with table.explaining():
         require_features(cells, schema)
         blocks = [block for _, block in encoded_chunks(cells, schema, 0, table.length)]
@@ -169,9 +172,9 @@ def encode_table(table: Table, schema: Schema, watch: Watch | None = None) -> Te
     return torch.cat(blocks) if blocks else torch.zeros(0, len(schema.terms), device=CPU)
 
 
-def encode_named(x: Any, schema: Schema, watch: Watch | None = None) -> Any:
+def encode_named(x: Any, schema: Schema, unusual: UnusualValues | None = None) -> Any:
     """The terms of a table whose columns are matched by name. Without names, ``x`` itself."""
     table = named_table(x, schema)
     if table is None:
         return as_pandas(x) if is_frame(x) else x
-    return encode_table(table, schema, watch)
+    return encode_table(table, schema, unusual)

@@ -44,7 +44,7 @@ def not_features(cells: Cells, names: list[str], numbers: np.ndarray) -> set[str
 
 
 def stack_notes(table: Table) -> list[str]:
-    """For a table that was given no ``imputation``."""
+    """Notes if a table looks like stacked imputations, but was given no ``imputation``."""
     return [
         Caution(
             f"{name!r} seems to number stacked imputations. Name it in imputation, to pool them by "

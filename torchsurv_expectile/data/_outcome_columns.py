@@ -16,9 +16,9 @@ from ..censoring._outcome import (
     enters_late,
     is_censored_within,
 )
-from ._arrays import Raised
+from ..options._tables import Roles
+from ._arrays import RaisedTimes
 from ._imputations import read_stack, stack_notes
-from ._schema import Roles
 from ._start_stop import checked_subjects
 from .columns._cells import MAX_LEVELS, Cells
 from .columns._dates import span_notes
@@ -220,7 +220,7 @@ class OutcomeColumns:
         codes = {role: kept.pop(role).long() for role in self.labels}
         outcome = Outcome.checked(**kept, min_time=min_time, resolution=resolution)
         if outcome.upper is None:
-            raised = Raised.of(kept["event"], kept["time"], min_time)
+            raised = RaisedTimes.of(kept["event"], kept["time"], min_time)
             self._notes += raised.notes(outcome, min_time)
         return self.with_checked_subjects(replace(outcome, **codes))
 

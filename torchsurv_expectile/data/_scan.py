@@ -13,13 +13,15 @@ from torch import Tensor
 
 from .._errors import InputError, Note
 from .._progress import progress
-from ..censoring._horizon import Horizon, auto_horizon
+from ..censoring._horizon import auto_horizon
 from ..censoring._outcome import Outcome, Tally
+from ..censoring._settings import Horizon
 from ..design._rows import Rows
-from ._arrays import Raised
+from ..options._tables import Roles
+from ._arrays import RaisedTimes
 from ._cohort import TableCohort
 from ._processes import Processes
-from ._schema import Origin, Roles, Schema
+from ._schema import Origin, Schema
 from ._split import Cohort, Split, bit_sums, unordered_fingerprint
 from ._table import Excerpt, Table
 from .columns._cells import Cells, check_level_count, is_text, looks_like_dates, looks_numeric
@@ -41,7 +43,7 @@ _SAMPLED_IDS = 100_000
 
 
 class Moments(NamedTuple):
-    """Of a column of numbers."""
+    """The running moments of a column of numbers."""
 
     rows: int = 0
     mean: float = 0.0
@@ -73,7 +75,7 @@ class Survey:
     """The first rows of the chunks from which nothing is dropped."""
     gaps: Counter[str] = field(default_factory=Counter)
     losses: np.ndarray | int = 0
-    raised: Raised = field(default_factory=Raised)
+    raised: RaisedTimes = field(default_factory=RaisedTimes)
     levels: dict[str, tuple[Counter[str], list[str]]] = field(default_factory=dict)
     """Among the usable rows."""
     spellings: dict[str, set[str]] = field(default_factory=dict)
@@ -221,7 +223,7 @@ class _Reader:
         cells, keep, flags, time, outcome, gaps, numbers = chunk
         survey = Survey([outcome], losses=loss_counts(flags, time, keep), bits=bit_sums(outcome))
         survey.gaps.update(gaps)
-        survey.raised = Raised.of(flags[keep], time[keep], self.probe.roles.min_time)
+        survey.raised = RaisedTimes.of(flags[keep], time[keep], self.probe.roles.min_time)
         rows = slice(None) if keep.all() else keep
         survey.moments = {name: Moments.of(values[rows]) for name, values in numbers.items()}
         categories = [name for name in self.probe.kinds if name not in numbers]
@@ -382,13 +384,12 @@ def scanned(table: Table, roles: Roles, processes: Processes, wanted: Horizon) -
         notes += [] if probe.gaps.notes else loss_notes(np.asarray(whole.losses))
     notes += whole.raised.notes(tally, roles.min_time)
     if "id" in probe.named and table.length > _SAMPLED_IDS:
-        notes.append(
-            Note(
-                "Ids were compared within blocks of rows, and only a sample across them. If a few "
-                "repeat, give them as cluster.",
-                "ids_sampled",
-            )
+        note = Note(
+            "Ids were compared within blocks of rows, and only a sample across them. If a few "
+            "repeat, give them as cluster.",
+            "ids_sampled",
         )
+        notes.append(note)
     outcome = probe.outcome.take_outcome()
     seen = Cohort(probe.rows(schema, None, stream=False), outcome)
     digest = unordered_fingerprint(rows.shard.total, whole.bits)

@@ -1,172 +1,26 @@
-"""What a model remembers of its table, and the options that say how to read one."""
+"""What a model remembers of its table, so that it reads new rows in the same way."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
-from datetime import date
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 from torch import Tensor
 
-from .._errors import InputError, Note, check_choice, check_count, check_number, listing
-from ..censoring._horizon import Horizon, auto_horizon
-from ..censoring._outcome import OPTIONAL_COLUMNS, Outcome
+from .._errors import InputError, Note, listing
+from ..censoring._horizon import auto_horizon
+from ..censoring._outcome import Outcome
+from ..censoring._settings import Horizon
 from ..design._terms import Effect, Terms
+from ..options._tables import Columns, Format, Label, Roles  # noqa: F401 - pickles name two here
 from .formulas._expressions import Category
 from .formulas._formula import Formula
 
 Unseen = Literal["refuse", "empty"]
 
 INTERCEPT_TERM = "(intercept)"
-Missing = Literal["drop", "impute", "indicate", "refuse"]
-Label = str | int | float | bool
-Names = str | Sequence[str]
-
-
-def _plain_list(given: Any) -> list[Any]:
-    """One value or several, from Python, NumPy or pandas, as plain values without NaN."""
-    if getattr(getattr(given, "dtype", None), "kind", "") == "M":
-        given = list(np.ravel(given))
-    elif hasattr(given, "tolist"):
-        given = given.tolist()
-    if isinstance(given, Label | date):
-        given = [given]
-    values = []
-    for entry in given:
-        values += entry if isinstance(entry, list) else [entry]
-    present = [value for value in values if value is not None and value == value]
-    return [_plain(value) for value in present]
-
-
-def _plain(value: Any) -> Any:
-    """A date becomes text, which a fit can store."""
-    if isinstance(value, np.datetime64):
-        value = value.astype("M8[us]")
-    value = value.item() if hasattr(value, "item") else value
-    return value.isoformat().removesuffix("T00:00:00") if isinstance(value, date) else value
-
-
-@dataclass(frozen=True)
-class Format:
-    """Overrides for what is otherwise guessed from a file. See ``SurvivalDataModule``."""
-
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    header_row: int | None = None
-    sheet: str | None = None
-    na_values: Sequence[Label] = ()
-    keep_default_na: bool = True
-    match_case: bool = False
-    day_first: bool | None = None
-    where: Mapping[str, Any] = field(default_factory=dict)
-    column_names: Sequence[str] | None = None
-
-    def __post_init__(self) -> None:
-        if self.column_names is not None:
-            object.__setattr__(self, "column_names", names_in(self.column_names))
-        if not isinstance(self.where, Mapping):
-            raise InputError(f"where must be {{column: value}}; got {self.where!r:.40}.")
-        object.__setattr__(self, "where", {k: _plain_list(v) for k, v in self.where.items()})
-        if self.delimiter in ("tab", "\\t"):
-            object.__setattr__(self, "delimiter", "\t")
-        delimiter = self.delimiter
-        is_character = isinstance(delimiter, str) and len(delimiter) == 1 and delimiter.isascii()
-        if delimiter is not None and (not is_character or delimiter in '"\r\n\0'):
-            raise InputError(f"delimiter must be one character, or 'tab'; got {delimiter!r}.")
-        object.__setattr__(self, "na_values", _plain_list(self.na_values))
-        if self.sheet is not None:
-            object.__setattr__(self, "sheet", str(self.sheet))
-        check_choice("decimal", self.decimal, (".", ",", None))
-        if self.header_row is not None:
-            check_count("header_row", self.header_row)
-
-
-@dataclass(frozen=True)
-class Roles:
-    """What each column is for. See ``SurvivalDataModule``."""
-
-    time: Names | None = None
-    event: str | None = None
-    event_values: Sequence[Label] | None = None
-    start: str | None = None
-    end: Names | None = None
-    drop_negative: bool = False
-    id: str | None = None
-    features: Sequence[str] | None = None
-    exclude: Sequence[str] = ()
-    categorical: Sequence[str] = ()
-    reference: Mapping[str, Label] = field(default_factory=dict)
-    columns: Mapping[str, str] = field(default_factory=dict)
-    """The column for each optional part of the outcome that has one."""
-    min_time: float | None = None
-    missing: Missing = "drop"
-    formula: str | None = None
-    cutoff: Label | None = None
-    merge_rows: bool = False
-    competing_values: Sequence[Label] | None = None
-    resolution: float | None = None
-    complete: Sequence[str] = ()
-    """Columns with no other role, in which a row must still have a value."""
-
-    def __post_init__(self) -> None:
-        check_choice("missing", self.missing, get_args(Missing))
-        if (self.start is None) != (self.end is None) or (self.start and self.time):
-            raise InputError("Give time, or else both start and end.")
-        if self.cutoff is not None:
-            if self.start is None:
-                raise InputError("cutoff is a date, so it needs start and end in place of time.")
-            object.__setattr__(self, "cutoff", _plain(self.cutoff))
-        if self.formula is not None and self.features is not None:
-            raise InputError(
-                "A formula names its own covariates: give formula or features, not both."
-            )
-        if self.formula is not None and self.missing == "indicate":
-            raise InputError(
-                "missing='indicate' adds terms, and a formula names its own. Give features, or "
-                "put an indicator in the table."
-            )
-        if self.competing_values is not None and "competing" in self.columns:
-            raise InputError("Give competing_values, or a column as competing, not both.")
-        if self.resolution is not None:
-            object.__setattr__(self, "resolution", check_number("resolution", self.resolution))
-        for name, column in self.columns.items():
-            if not isinstance(column, str):
-                raise InputError(
-                    f"With a table, {name} must be the name of a column; got {column!r:.40}."
-                )
-        for name in ("event_values", "competing_values", "features", "exclude", "categorical"):
-            value = getattr(self, name)
-            if value is not None:
-                object.__setattr__(self, name, _plain_list(value))
-
-    @property
-    def fills(self) -> bool:
-        return self.missing in ("impute", "indicate")
-
-    @property
-    def clock(self) -> list[str]:
-        """The columns that the time comes from, any start first."""
-        return names_in(self.start) + names_in(self.end) + names_in(self.time)
-
-
-def names_in(given: Names | None) -> list[str]:
-    return (
-        []
-        if given is None
-        else [name if isinstance(name, str) else str(name) for name in _plain_list(given)]
-    )
-
-
-def reading_options(given: Mapping[str, Any]) -> tuple[Roles, Format]:
-    """From a function's arguments of the same names, where None stands for the default."""
-    given = {name: value for name, value in given.items() if value is not None}
-    roles = {option.name: given[option.name] for option in fields(Roles) if option.name in given}
-    form = {option.name: given[option.name] for option in fields(Format) if option.name in given}
-    columns = {name: given[name] for name in OPTIONAL_COLUMNS if name in given}
-    return Roles(**roles, columns=columns), Format(**form)
 
 
 @dataclass(frozen=True)
@@ -201,7 +55,7 @@ class Schema:
     named: bool = True
     """False when the features came as an array, so that their names are made up."""
     id: str | None = None
-    time: Names | None = None
+    time: Columns | None = None
     event: str | None = None
     event_values: Sequence[str] | None = None
     censored_values: Sequence[str] | None = None
@@ -215,7 +69,7 @@ class Schema:
     event_flag: str | None = None
     """Without ``event_values``, how the table spelt an event."""
     start: str | None = None
-    end: Names | None = None
+    end: Columns | None = None
     drop_negative: bool = False
     ids_repeat: bool = False
     """Whether the ids were the clusters."""
@@ -247,7 +101,7 @@ class Schema:
 
     @property
     def read_features(self) -> list[Feature]:
-        """Those that are columns of a table. Any indicators come after them."""
+        """The features that are read from a table's columns. Any indicators come after them."""
         unused = set(self.unused)
         return [f for f in self.features if f.marks is None and f.name not in unused]
 
@@ -349,8 +203,8 @@ class Origin:
 
 
 @dataclass
-class Watch:
-    """It counts while rows are encoded for a prediction."""
+class UnusualValues:
+    """Counts the values that are out of range or unusable, while rows are encoded to predict."""
 
     limits: Mapping[str, Sequence[float]] = field(default_factory=dict)
     """For each number, the values beyond which a prediction extrapolates."""

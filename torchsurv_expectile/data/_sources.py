@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,19 +12,20 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, Note, after, code_of, counted
-from .._listed import Listed, either_way, separated
+from .._listed import MaybeList, either_way, separated
 from .._support import NETWORK, VALIDATION, require_supported
 from .._tensors import CPU
 from ..censoring._outcome import ZERO_TIME, Outcome
+from ..censoring._settings import Horizon
 from ..design._rows import Rows, TensorRows
 from ..design._splits import held_out
-from ..linear._options import Options
+from ..options._tables import Format, Loading, Roles
 from ._arrays import Arrays
 from ._cohort import TableCohort
 from ._imputations import stack_column
 from ._processes import Processes
 from ._scan import scanned
-from ._schema import Format, Origin, Roles, Schema
+from ._schema import Origin, Schema
 from ._split import Cohort, Split, date_notes, fingerprint
 from ._table import Table
 from .columns._cells import Cells, is_text
@@ -37,13 +38,21 @@ _SPARE_COLUMNS = 10
 _MOST_STREAMED_ROWS = 100_000
 
 
-def _width_check(linear: Options | None) -> Callable[[int], None]:
-    return (lambda width: None) if linear is None else linear.handling.check_width
+class Request(NamedTuple):
+    """What a fit asks of the reading of its cohort. The defaults are a network's."""
+
+    check_width: Callable[[int], None] = lambda width: None
+    """It refuses more covariates than the fit can take, before they are all read."""
+    is_linear: bool = False
+    """A linear fit takes a stack of imputations, and has exact copies of a row joined."""
+    needs_only_sums: bool = False
+    """Whether a large file may stay on disk with its outcome, which is then only tallied."""
+    horizon: Horizon = None
 
 
-def _check_stack(outcome: Outcome, linear: Options | None, *, holds_out: bool) -> None:
-    is_stack = outcome.imputation is not None
-    require_supported({"imputation": is_stack, NETWORK: linear is None, VALIDATION: holds_out})
+def _check_stack(outcome: Outcome, request: Request, *, holds_out: bool) -> None:
+    traits = {NETWORK: not request.is_linear, VALIDATION: holds_out}
+    require_supported({"imputation": outcome.imputation is not None} | traits)
 
 
 def _held_out(outcome: Outcome, fraction: float, seed: int) -> Tensor:
@@ -75,6 +84,10 @@ class TableSource:
     form: Format
     stream: bool | None
     join: Any = None
+
+    @classmethod
+    def of(cls, table: Any, roles: Roles, form: Format, loading: Loading) -> "TableSource":
+        return cls(table, loading.val_path, roles, form, loading.stream, loading.join)
 
     @property
     def paths(self) -> list[Path]:
@@ -109,11 +122,8 @@ class TableSource:
             table = joined(table, self.join, id_name)
         return chosen_rows(table, id_name)
 
-    def split(
-        self, processes: Processes, fraction: float, seed: int, linear: Options | None
-    ) -> Split:
-        """``linear`` are the options of the linear fit that it is for, if it is for one."""
-        check_width = _width_check(linear)
+    def split(self, processes: Processes, fraction: float, seed: int, request: Request) -> Split:
+        """The training rows, and those that were given or are held out for validation."""
         if self.validation is not None and fraction:
             raise InputError("Give a validation table or val_fraction, not both.")
         time = None if self.roles.start else self.roles.time or "time"
@@ -128,24 +138,26 @@ class TableSource:
         roles = _settled_roles(table, roles)
         if roles.formula is None:
             least_width = len(table.names) - len(roles.exclude) - _SPARE_COLUMNS
-            check_width(len(roles.features or ()) or least_width)
-        if linear and not fraction and self.validation is None:
-            split = self._scanned(table, roles, processes, linear)
+            request.check_width(len(roles.features or ()) or least_width)
+        values = len(roles.features or table.names) * table.length
+        may_scan = request.needs_only_sums and not fraction and self.validation is None
+        if may_scan and table.streams and is_streamed(table, values, self.stream):
+            split = scanned(table, roles, processes, request.horizon)
             if split is not None:
                 return split
         with table.explaining():
             cohort = TableCohort(table, roles, processes)
             outcome = cohort.outcome.take_outcome()
-        _check_stack(outcome, linear, holds_out=bool(fraction) or self.validation is not None)
+        _check_stack(outcome, request, holds_out=bool(fraction) or self.validation is not None)
         digest = fingerprint(outcome)
         held = _held_out(outcome, fraction, seed).numpy()
         fitted = outcome[torch.from_numpy(~held)] if held.any() else outcome
         chosen = ~held
-        if linear:
+        if request.is_linear:
             fitted, chosen = cohort.without_copies(fitted, chosen)
         counts = None if fitted.case_weights is None else fitted.case_weights.numpy()
         schema = cohort.learn(chosen, counts)
-        check_width(len(schema.terms))
+        request.check_width(len(schema.terms))
 
         validation = None
         if self.validation is not None:
@@ -166,15 +178,6 @@ class TableSource:
             gaps=list(cohort.gaps.counts),
         )
         return Split.assembled(training, origin, validation, cohort.feature_rows(schema, chosen))
-
-    def _scanned(
-        self, table: Table, roles: Roles, processes: Processes, linear: Options
-    ) -> Split | None:
-        values = len(roles.features or table.names) * table.length
-        is_large = table.streams and is_streamed(table, values, self.stream)
-        if not (is_large and linear.needs_only_sums):
-            return None
-        return scanned(table, roles, processes, linear.horizon)
 
     def _validation_file(self, training: TableCohort, schema: Schema) -> Cohort:
         table, id_name = self.open(schema, self.validation), training.named.get("id")
@@ -314,19 +317,17 @@ class TensorSource:
         x = self.x[shard.local(index).to(self.x.device)]
         return Cohort(TensorRows(x, shard, processes.device), self.outcome[index])
 
-    def split(
-        self, processes: Processes, fraction: float, seed: int, linear: Options | None
-    ) -> Split:
+    def split(self, processes: Processes, fraction: float, seed: int, request: Request) -> Split:
         """The training rows, and those that were given or are held out for validation."""
-        _width_check(linear)(self.x.shape[1])
+        request.check_width(self.x.shape[1])
         if self.validation is not None and fraction:
             raise InputError("Give validation rows or val_fraction, not both.")
-        _check_stack(self.outcome, linear, holds_out=bool(fraction))
+        _check_stack(self.outcome, request, holds_out=bool(fraction))
         held = _held_out(self.outcome, fraction, seed)
         fitted = Arrays(self.x, self.outcome, [*self.notes], self.dropped)
         if held.any():
             fitted = fitted._replace(x=self.x[~held.to(self.x.device)], outcome=self.outcome[~held])
-        if linear and self.x.ndim == 2:
+        if request.is_linear and self.x.ndim == 2:
             fitted = fitted.without_copies()
         training = TensorSource(fitted.x, fitted.outcome).cohort(processes)
         validation = None
@@ -360,7 +361,7 @@ class TensorSource:
 
 def _settled_format(table: Table) -> Format:
     """A marker of missing values is whole if some cell holds it."""
-    if not any(isinstance(value, Listed) for value in table.format.na_values):
+    if not any(isinstance(value, MaybeList) for value in table.format.na_values):
         return table.format
     rows = min(table.length, _MOST_STREAMED_ROWS) if table.streams else table.length
     first_rows, cells = table.excerpt(table.names, [0], rows), Cells(table)

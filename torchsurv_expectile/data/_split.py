@@ -120,13 +120,12 @@ def _suspicions(cohort: Cohort, schema: Schema) -> list[str]:
     ):
         if is_suspect.any():
             names = listing(repr(schema.terms[j]) for j in np.flatnonzero(is_suspect))
-            notes.append(
-                Caution(
-                    f"Feature {names} {what}. If it is part of the outcome, leave it out, as "
-                    "with exclude.",
-                    "outcome_in_feature",
-                )
+            caution = Caution(
+                f"Feature {names} {what}. If it is part of the outcome, leave it out, as with "
+                "exclude.",
+                "outcome_in_feature",
             )
+            notes.append(caution)
     return notes
 
 

@@ -118,34 +118,31 @@ def checked_subjects(given: Outcome, cite: Cite) -> tuple[Outcome, list[str]]:
         )
     notes: list[str] = []
     if outcome is not given:
-        notes.append(
-            Caution(
-                "Every visit of a subject repeats its final time and event, so each row was ended "
-                "at the next visit, as start-stop rows are. If the rows are separate follow-ups, "
-                "name the column as cluster, not as id.",
-                "visits_repeat_outcome",
-            )
+        caution = Caution(
+            "Every visit of a subject repeats its final time and event, so each row was ended at "
+            "the next visit, as start-stop rows are. If the rows are separate follow-ups, name "
+            "the column as cluster, not as id.",
+            "visits_repeat_outcome",
         )
+        notes.append(caution)
     ends = outcome.time.cpu().numpy()[earlier]
     meets = (gap == 0) & (ends < outcome.time.cpu().numpy()[later])
     outcome = _with_changed(outcome, "entry", later[meets], ends[meets])
     if (gap > 0).any():
-        notes.append(
-            Note(
-                f"A subject's follow-up has a gap before {cite(later[gap > 0])}. Nobody counts as "
-                "at risk within such a gap.",
-                "gap_in_follow_up",
-            )
+        note = Note(
+            f"A subject's follow-up has a gap before {cite(later[gap > 0])}. Nobody counts as at "
+            "risk within such a gap.",
+            "gap_in_follow_up",
         )
+        notes.append(note)
     goes_on = outcome.of_any_cause().event.cpu().numpy()[earlier]
     if goes_on.any():
-        notes.append(
-            Caution(
-                f"Follow-up goes on after an event in {cite(earlier[goes_on])}. Each such event "
-                "counts, as for events that recur. Only a subject's last row should have one.",
-                "recurrent_events",
-            )
+        caution = Caution(
+            f"Follow-up goes on after an event in {cite(earlier[goes_on])}. Each such event "
+            "counts, as for events that recur. Only a subject's last row should have one.",
+            "recurrent_events",
         )
+        notes.append(caution)
     return outcome, notes
 
 
@@ -180,13 +177,12 @@ def joined_rows(outcome: Outcome, features: Iterable[np.ndarray]) -> tuple[Outco
 def joined_notes(keep: np.ndarray) -> list[str]:
     if keep.all():
         return []
-    return [
-        Note(
-            f"Joined {counted(int((~keep).sum()), 'start-stop row')} to the subject's next, which "
-            "has the same covariates.",
-            "rows_joined",
-        )
-    ]
+    note = Note(
+        f"Joined {counted(int((~keep).sum()), 'start-stop row')} to the subject's next, which has "
+        "the same covariates.",
+        "rows_joined",
+    )
+    return [note]
 
 
 def first_copies(outcome: Outcome, features: Iterable[np.ndarray]) -> np.ndarray | None:

@@ -11,8 +11,9 @@ from torch import Tensor
 from .._errors import InputError, Note, counted, listing, warn
 from .._tensors import CPU
 from ..censoring._outcome import Outcome, has_no_follow_up
+from ..options._tables import names_in
 from ._frames import with_gaps
-from ._schema import Schema, names_in
+from ._schema import Schema
 from ._start_stop import is_start_stop, joined_rows, until_next_visit
 from ._table import Table
 from .columns._cells import Cells, is_text
@@ -131,12 +132,10 @@ class SubjectReader:
         for role, is_missing in gaps.items():
             name = "subgroup" if role == "by" else role
             if lost := int((keep & is_missing).sum()):
-                warn(
-                    Note(
-                        f"{counted(lost, 'row')} with a missing {name} did not count.",
-                        "rows_dropped",
-                    )
+                note = Note(
+                    f"{counted(lost, 'row')} with a missing {name} did not count.", "rows_dropped"
                 )
+                warn(note)
             keep &= ~is_missing
         if not keep.any():
             raise InputError("x has no complete row to average over.")
@@ -181,7 +180,7 @@ class SubjectReader:
         return columns
 
     def _ids_repeat(self, name: str) -> bool:
-        """In the fitted cohort, or in these rows."""
+        """Whether an id stands in several rows, in the fitted cohort or in these rows."""
         if self._schema.ids_repeat or self._cells is None or not self._cells.table.has(name):
             return self._schema.ids_repeat
         ids = id_codes(self._cells, self._cells.table.find(name))
@@ -195,12 +194,11 @@ class SubjectReader:
         if role == "entry":
             raise InputError(f"The fit had entry in {name!r}, which x lacks. Give it as entry.")
         if role != "cluster" or with_outcome:
-            warn(
-                Note(
-                    f"The fit had {role} in {name!r}, which x lacks, so this result ignores it.",
-                    "column_missing",
-                )
+            note = Note(
+                f"The fit had {role} in {name!r}, which x lacks, so this result ignores it.",
+                "column_missing",
             )
+            warn(note)
         return None
 
     def _event_and_time(self, event: Any, time: Any) -> dict[str, np.ndarray]:

@@ -13,8 +13,8 @@ import pyarrow as pa
 import torch
 
 from .._errors import InputError, Note, cautions, listing, nearest
+from ..options._tables import Format
 from ._arrow import end_to_end, plain_column
-from ._schema import Format
 
 MAX_COLUMNS = 110_000
 MAX_CELLS = 50_000_000

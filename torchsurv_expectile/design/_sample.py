@@ -34,15 +34,15 @@ _MODEL_ROWS_PER_FEATURE = 20
 _MOST_MODEL_ROWS = 40_000
 
 
-class Ranked(NamedTuple):
+class RankedRows(NamedTuple):
     x: Tensor
-    """In float64."""
+    """The predicted curves in float64."""
     outcome: Outcome
     places: Tensor
     """In the cohort, ascending. One of several identical rows may stand for the others."""
 
 
-class _Collected(NamedTuple):
+class _CollectedRows(NamedTuple):
     values: np.ndarray
     """Shape (m, p + c + 1): the covariates, the outcome's c columns, and the bucket."""
     places: np.ndarray
@@ -50,14 +50,14 @@ class _Collected(NamedTuple):
     """How many identical rows each stands for."""
 
     @classmethod
-    def joined(cls, parts: list["_Collected"]) -> "_Collected":
+    def joined(cls, parts: list["_CollectedRows"]) -> "_CollectedRows":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def merged(self) -> "_Collected":
+    def merged(self) -> "_CollectedRows":
         as_bytes = self.values.view(f"V{self.values[0].nbytes}")[:, 0]
         _, first, group = np.unique(as_bytes, return_index=True, return_inverse=True)
         counts = np.bincount(group, self.counts).astype(np.int64)
-        return _Collected(self.values[first], self.places[first], counts)
+        return _CollectedRows(self.values[first], self.places[first], counts)
 
 
 class Ranking:
@@ -99,7 +99,7 @@ class Ranking:
         bucket = (key * self._buckets).long().clamp_max_(self._buckets - 1)
         return (bucket + self._buckets * ~outcome.event).cpu().numpy()
 
-    def at(self, ranks: np.ndarray) -> Ranked:
+    def at(self, ranks: np.ndarray) -> RankedRows:
         """The rows at these ascending ranks, in every process."""
         ends = self._counts.cumsum()
         buckets = np.searchsorted(ends, ranks, side="right")
@@ -109,7 +109,7 @@ class Ranking:
 
         mine = self._collect(is_wanted, _COLLECTED_EACH * len(ranks))
         parts = [part for theirs in self._design.shard.collect(mine) for part in theirs]
-        found = _Collected.joined(parts)
+        found = _CollectedRows.joined(parts)
         order = np.lexsort([self._second_key(found), found.values[:, -1]])
         chosen = order[np.searchsorted(found.counts[order].cumsum(), ranks - passed_over, "right")]
         chosen = chosen[found.places[chosen].argsort()]
@@ -118,27 +118,27 @@ class Ranking:
         places = torch.from_numpy(found.places[chosen]).to(device)
         x = torch.from_numpy(found.values[chosen, :width]).to(device)
         if not isinstance(self._outcome, Tally):
-            return Ranked(x, self._outcome[places.to(self._outcome.time.device)], places)
+            return RankedRows(x, self._outcome[places.to(self._outcome.time.device)], places)
         event, time = x.new_tensor(found.values[chosen, width : width + 2].T)
-        return Ranked(x, Outcome(event.bool(), time), places)
+        return RankedRows(x, Outcome(event.bool(), time), places)
 
-    def _collect(self, is_wanted: np.ndarray, room: int) -> list[_Collected]:
-        parts: list[_Collected] = []
+    def _collect(self, is_wanted: np.ndarray, room: int) -> list[_CollectedRows]:
+        parts: list[_CollectedRows] = []
         size = 0
         for start, x, outcome, buckets in self._blocks():
             rows = np.flatnonzero(is_wanted[buckets])
             index = torch.from_numpy(rows).to(x.device)
             columns = [x[index], *(outcome.columns[name][index] for name in self._names)]
             values = np.column_stack([*(c.cpu().double().numpy() for c in columns), buckets[rows]])
-            parts.append(_Collected(values, start + rows, np.ones_like(rows)))
+            parts.append(_CollectedRows(values, start + rows, np.ones_like(rows)))
             size += len(rows)
             if size > room:
-                parts = [_Collected.joined(parts).merged()]
+                parts = [_CollectedRows.joined(parts).merged()]
                 size = len(parts[0].places)
                 room = max(room, 2 * size)
         return parts
 
-    def _second_key(self, found: _Collected) -> np.ndarray:
+    def _second_key(self, found: _CollectedRows) -> np.ndarray:
         """For the order within a bucket, whose rows may differ only in which of two flags is set.
 
         Each column has a weight of its own, which follows from its covariance with the log time.

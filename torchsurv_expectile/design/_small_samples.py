@@ -26,14 +26,14 @@ _ROOMY = 2.5
 
 
 class Allowance(NamedTuple):
-    """Each has shape (d,), for the columns of z."""
+    """How a small sample widens intervals. Each field has shape (d,), for the columns of z."""
 
     inflation: Tensor
     """The factor on the sandwich's standard error."""
     degrees: Tensor
 
     def in_part(self, need: Tensor | float) -> "Allowance":
-        """From none at a ``need`` of 0, to all of it at 1."""
+        """A part of the allowance: none at a ``need`` of 0, and all of it at 1."""
         return Allowance(
             1 + need * (self.inflation - 1), (self.degrees / need).clamp_max(MANY_DEGREES)
         )

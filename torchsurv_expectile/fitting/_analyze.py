@@ -1,52 +1,37 @@
 """A table in, an answer out."""
 
-import inspect
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from .._devices import device_named, explaining_memory
-from .._errors import InputError, check_number, nearest, warn
+from .._errors import InputError, nearest, warn
 from .._listed import separated
 from .._progress import showing_progress
 from .._tensors import CPU
-from ..censoring._outcome import OPTIONAL_COLUMNS
+from ..censoring._methods import Censoring
 from ..data._processes import Processes
-from ..data._schema import Format, Label, Roles, reading_options
-from ..data._sources import TableSource
-from ..linear._options import Censoring, LamRule, Options
+from ..data._sources import Request, TableSource
 from ..models._linear_fit import LinearFit
+from ..options._fits import LamRule, LinearOptions
+from ..options._option import documented
+from ..options._tables import Format, Label, Loading, Roles, RowValues, Running, reading_options
 from ..results._scores import left_out_notes, scores
 from ..results.storage._folder import check_folder, write_folder
-from ._linear import fit_linear
-from ._result import fit_split
+from ._result import fit_split, width_check
 
-_FIT_DEFAULTS = {k: p.default for k, p in inspect.signature(fit_linear).parameters.items()}
-OPTIONS = (
-    *(
-        f.name
-        for kind in (Roles, Format, Options)
-        for f in fields(kind)
-        if f.init and f.name not in ("columns", "complete")
-    ),
-    *OPTIONAL_COLUMNS,
-    "stream",
-    "join",
-    "val_path",
-    "val_fraction",
-    "progress",
-    "device",
-)
+_KINDS = (Roles, Format, RowValues, Loading, Running, LinearOptions)
+OPTIONS = [field.name for kind in _KINDS for field in kind.declared()]
 
 
-def default_options(**changed: Any) -> Options:
-    """Those of ``analyze``."""
-    return Options.among(_FIT_DEFAULTS | {"lam": 0.0, "censoring": "model"} | changed)
+def request_for(options: LinearOptions) -> Request:
+    """What a linear fit asks of the reading of its cohort."""
+    return Request(width_check(options), True, options.needs_only_sums, options.horizon)
 
 
+@documented(Roles, LinearOptions)
 def analyze(
     table: Any,
     *,
@@ -68,14 +53,8 @@ def analyze(
 
     Args:
         table: A file, a folder of Parquet files, or a data frame, with one row for each subject.
-        time: The column of durations, or a list of which the first with a value counts; by default
-            "time".
-        event: The column that tells an event from censoring; by default "event".
-        event_values: The values that mark an event, unless the column is 0/1 or yes/no.
         tau: The expectile level. Give several, such as [0.2, 0.5, 0.8], to see which covariates
             make the times more or less varied: 0.2 leans on early events, and 0.8 on late.
-        lam: 0 keeps every covariate; "bic", "aic" or "cv" selects among them.
-        censoring: See ``fit_linear``.
         output: A folder to write the fitted model and its report to.
         overwrite: Replace an earlier fit in that folder.
         options: Any other option of ``fit_linear`` or of ``SurvivalDataModule``, such as
@@ -91,24 +70,19 @@ def analyze(
     for name in options.keys() - set(OPTIONS):
         raise InputError(f"analyze has no option {name!r}. {nearest(name, OPTIONS)}")
     named = {"time": time, "event": event, "event_values": event_values}
-    given: dict[str, Any] = (
-        _FIT_DEFAULTS | options | named | {"tau": tau, "lam": lam, "censoring": censoring}
-    )
-    linear, folder = Options.among(given), None if output is None else Path(output).expanduser()
-    source = TableSource(
-        table,
-        given.get("val_path"),
-        *reading_options(given),
-        given.get("stream"),
-        given.get("join"),
-    )
-    fraction = check_number("val_fraction", given.get("val_fraction") or 0, or_equal=True, below=1)
+    given = options | named | {"tau": tau, "lam": lam, "censoring": censoring}
+    linear, running = LinearOptions.among(given), Running.among(given)
+    roles, form, loading = reading_options(given)
+    source = TableSource.of(table, roles, form, loading)
+    folder = None if output is None else Path(output).expanduser()
     if folder is not None:
         check_folder(folder, overwrite=overwrite, inputs=source.paths)
         linear.path = True  # for the report
-    processes = Processes(device=device_named(given["device"]) or CPU)
-    with showing_progress(given["progress"]), explaining_memory():
-        split = source.split(processes, fraction, linear.seed, linear)
+    processes = Processes(device=device_named(running.device) or CPU)
+    with showing_progress(running.progress), explaining_memory():
+        split = source.split(
+            processes, loading.val_fraction or 0.0, linear.seed, request_for(linear)
+        )
         linear.keep = separated(linear.keep, split.origin.schema.layout.knows)
         linear.spread = separated(linear.spread, split.origin.schema.layout.knows)
         fit = LinearFit(result := fit_split(split, linear))

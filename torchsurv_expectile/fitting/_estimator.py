@@ -15,12 +15,14 @@ from .._devices import Device
 from .._errors import InputError, Note, check_number, warn
 from .._pickles import reduced
 from .._tensors import densified, is_frame
-from ..censoring._horizon import Horizon
-from ..censoring._outcome import ZERO_TIME, Outcome, check_times
-from ..linear._options import Censoring, LamRule, Names, Ridge, Spread, Stderr, handling_named
+from ..censoring._methods import Censoring, method_named
+from ..censoring._outcome import OPTIONAL_COLUMNS, ZERO_TIME, Outcome, check_times
+from ..censoring._settings import Curve, Horizon
 from ..metrics._inputs import checked
 from ..metrics._ranking import count_pairs
 from ..models._fit import predict, result_of
+from ..options._fits import LamRule, Ridge, Spread, Stderr
+from ..options._option import Names
 from ..results._predict import is_table
 from ..results._result import Prediction
 from ._linear import fit_linear, structured_outcome
@@ -60,6 +62,11 @@ class _Curve:
         return values.reshape(np.shape(times))[()]  # one time gives a scalar
 
 
+def _defaults() -> dict[str, Any]:
+    parameters = inspect.signature(ExpectileSurvival).parameters
+    return {name: parameter.default for name, parameter in parameters.items()}
+
+
 class ExpectileSurvival(BaseEstimator):
     """``fit_linear`` for scikit-learn and scikit-survival, with defaults that suit prediction.
 
@@ -80,8 +87,6 @@ class ExpectileSurvival(BaseEstimator):
         True
     """
 
-    device: Device = None  # an earlier release's pickle has none
-
     def __init__(
         self,
         tau: float = 0.5,
@@ -98,20 +103,27 @@ class ExpectileSurvival(BaseEstimator):
         stderr: Stderr | None = None,
         seed: int = 0,
         device: Device = None,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        curve: Curve = "kaplan-meier",
+        max_weight: float | None = None,
+        n_resamples: int = 200,
+        cv_folds: int = 5,
+        path: bool = False,
+        treatment: str | None = None,
+        treatment_horizon: float | None = None,
+        cross_validate: bool = False,
+        share_selection: bool = False,
+        stability: bool = False,
+        resolution: float | None = None,
+        progress: bool = False,
     ) -> None:
-        self.tau = tau
-        self.lam = lam
-        self.ridge = ridge
-        self.censoring = censoring
-        self.spread = spread
-        self.horizon = horizon
-        self.formula = formula
-        self.keep = keep
-        self.gamma = gamma
-        self.min_time = min_time
-        self.stderr = stderr
-        self.seed = seed
-        self.device = device
+        given = locals()  # scikit-learn wants them kept as they are, and checked only by fit
+        self.__dict__.update({name: given[name] for name in _defaults()})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle lacks the options that were added since."""
+        super().__setstate__(_defaults() | state)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return reduced(self, cast(dict[str, Any], self.__getstate__()))
@@ -146,21 +158,33 @@ class ExpectileSurvival(BaseEstimator):
         return np.array([max(self.coef_[own], key=abs, default=0.0) for own in terms])
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, cluster: Any = None, entry: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        cluster: Any = None,
+        entry: Any = None,
+        strata: Any = None,
+        weights: Any = None,
+        competing: Any = None,
+        upper: Any = None,
+        id: Any = None,
+        imputation: Any = None,
     ) -> Self:
         """Fit to covariates ``X`` and a structured array ``y`` of events and times.
 
-        ``sample_weight`` is ``fit_linear``'s ``case_weights``.
+        The values for each row are ``fit_linear``'s, with ``sample_weight`` for ``case_weights``.
         """
-        options = self.get_params() | {"tau": check_number("tau", self.tau, below=1)}
-        if self.ridge == "auto" and not handling_named(self.censoring).is_parametric:
+        given = locals() | {"case_weights": sample_weight}
+        options = self.get_params() | {name: given[name] for name in (*OPTIONAL_COLUMNS, "id")}
+        options["tau"] = check_number("tau", options["tau"], below=1)
+        if options["ridge"] == "auto" and not method_named(options["censoring"]).is_parametric:
             options["ridge"] = 0.0
         event, time = structured_outcome(y)
         if not (is_frame(X) or isinstance(X, Tensor)):
             X = check_array(densified("X", X), ensure_min_samples=2)
-        self.fit_ = fit_linear(
-            X, event, time, case_weights=sample_weight, cluster=cluster, entry=entry, **options
-        )
+        self.fit_ = fit_linear(X, event, time, **options)
         self.coef_ = self.fit_.coef.cpu().numpy()
         self.intercept_ = self.fit_.intercept.item()
         times = np.unique(time[time <= (self.fit_.horizon or np.inf)])
@@ -191,13 +215,12 @@ class ExpectileSurvival(BaseEstimator):
                 f"{self.n_features_in_} features as input."
             )
         if hasattr(self, "feature_names_in_"):
-            warn(
-                Note(
-                    "X does not have valid feature names, but ExpectileSurvival was fitted with "
-                    "feature names.",
-                    "no_feature_names",
-                )
+            note = Note(
+                "X does not have valid feature names, but ExpectileSurvival was fitted with "
+                "feature names.",
+                "no_feature_names",
             )
+            warn(note)
         if columns is None or width != self.n_features_in_ or terms == list(map(str, columns)):
             return predict(result, X)[0]  # it holds the model's terms
         import pandas as pd

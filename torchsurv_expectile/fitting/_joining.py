@@ -20,9 +20,9 @@ from ..design._sample import Sample
 from ..linear._choice import method_for, two_stage_method
 from ..linear._estimate import Estimate
 from ..linear._method import Method
-from ..linear._options import Options
 from ..linear._problem import Problem
 from ..linear._selection import SharedSelection, shared_choice, stability
+from ..options._fits import LinearOptions
 from ..results._record import Incidences, Record, Treatment, WithinFollowUp
 from ..results._result import LinearResult, Prediction, Result
 from ..results.analysis._observed import AALEN_JOHANSEN, group_curves, plain, plot_times, risk_panel
@@ -77,12 +77,11 @@ def compare_incidences(
     horizon = options["treatment_horizon"] or options["horizon"] or late_time(sample.outcome)
     if horizon > end > 0:
         if options["treatment_horizon"]:
-            notes.append(
-                Note(
-                    f"Follow-up in some group of {arms.feature} ends before {horizon:g}.",
-                    "beyond_follow_up",
-                )
+            note = Note(
+                f"Follow-up in some group of {arms.feature} ends before {horizon:g}.",
+                "beyond_follow_up",
             )
+            notes.append(note)
         horizon = rounded_down(end)
     times = plot_times(sample.outcome, options["horizon"] or torch.inf)
     at_horizon = times.new_tensor([horizon]).to(CPU)
@@ -129,7 +128,7 @@ def each_imputation(split: Split) -> Iterator[Split]:
 
 
 def fit_pooled(
-    split: Split, options: Options, fit: Callable[[Method, Split], LinearResult]
+    split: Split, options: LinearOptions, fit: Callable[[Method, Split], LinearResult]
 ) -> LinearResult:
     """The notes, checks and plots are the first imputation's. Any selection is one for all."""
     require_supported(options.traits | split.training.outcome.traits)

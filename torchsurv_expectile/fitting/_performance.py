@@ -57,7 +57,7 @@ def cross_validated(method: Method) -> dict[str, Any]:
     ends = [0, *accumulate(map(len, outcomes))]
 
     def concordances(rows: Outcome) -> Tensor:
-        """Of the folds that have a pair to compare."""
+        """The concordance in each fold that has a pair to compare."""
         folds = zip(centrals, pairwise(ends), strict=True)
         pairs = [count_pairs(central, rows[start:stop]) for central, (start, stop) in folds]
         known = [one.concordance() for one in pairs if one.comparable.any()]

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from .._errors import Caution
 from ..censoring._at_risk import AtRisk
+from ..censoring._follow_up import FollowUp
 from ..censoring._outcome import Outcome, Tally
 from ..curves._survival import CurveModel
 from ..data._schema import Origin, Schema
 from ..data._split import fingerprint
 from ..linear._comparison import concordance
-from ..linear._method import Account
-from ..linear._options import FollowUp
+from ..linear._method import Remarks
 from ..results._record import Panel, Record
 from ..results._result import Prediction
 from ..results.analysis._conformal import kept_marks
@@ -27,7 +27,7 @@ def record_of(
     options: dict[str, Any],
     origin: Origin,
     follow_up: FollowUp,
-    account: Account,
+    remarks: Remarks,
     model: CurveModel,
     prediction: Prediction,
     outcome: Outcome,
@@ -43,13 +43,13 @@ def record_of(
         origin=origin,
         diagnostics=follow_up.diagnostics,
         events=follow_up.observed.events,
-        notes=account.notes + _restricted_notes(outcome, follow_up.horizon),
-        facts=account.facts,
-        concordance=None if account.overfits else concordance(prediction.central, outcome),
+        notes=remarks.notes + _restricted_notes(outcome, follow_up.horizon),
+        facts=remarks.facts,
+        concordance=None if remarks.overfits else concordance(prediction.central, outcome),
         curve_model=model,
         risk_groups=groups,
         follow_up_end=AtRisk(outcome, has_counts=outcome.has_counts).end,
-        uncompared=list(account.uncompared),
+        uncompared=list(remarks.uncompared),
         has_bounds=outcome.upper is not None,
         subjects=None if subject is None else len(subject.unique()),
         fingerprint=None if is_binned else fingerprint(follow_up.observed, in_any_order=True),
@@ -65,14 +65,13 @@ def _restricted_notes(outcome: Outcome, horizon: float | None) -> list[str]:
     is_piled = len(at_end) >= max(10, 0.1 * len(outcome)) and bool(at_end.all())
     if horizon is not None or not is_piled or len(outcome.time.unique()) < 30:
         return []
-    return [
-        Caution(
-            f"{len(at_end):,} rows have an event at the last time, {float(end):g}, so every curve "
-            "falls to 0 there. If that is a horizon, give the outcome as it was observed, and the "
-            "horizon as an option.",
-            "events_at_last_time",
-        )
-    ]
+    caution = Caution(
+        f"{len(at_end):,} rows have an event at the last time, {float(end):g}, so every curve "
+        "falls to 0 there. If that is a horizon, give the outcome as it was observed, and the "
+        "horizon as an option.",
+        "events_at_last_time",
+    )
+    return [caution]
 
 
 def limits_of(schema: Schema, features: Tensor, *, is_whole: bool) -> dict[str, list[float]]:

@@ -1,6 +1,6 @@
 """From a cohort that has been read to the result of its linear fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,16 +13,17 @@ from ..censoring._outcome import Outcome
 from ..data._schema import Schema
 from ..data._split import Split
 from ..data._start_stop import START_STOP_REASON, is_start_stop
+from ..design._design import check_wide_width, check_width
 from ..design._sample import in_memory
 from ..design._terms import SLOPES, Effect
 from ..linear._choice import method_for, two_stage_method
 from ..linear._comparison import compare, within_follow_up
 from ..linear._estimate import Estimate, combine
 from ..linear._method import Method, Solution
-from ..linear._options import Options
 from ..linear._selection import stability
 from ..linear.parametric._method import MUCH_TAIL
 from ..linear.stages._groups import two_valued
+from ..options._fits import LinearOptions
 from ..results._record import WithinFollowUp
 from ..results._result import LinearResult, Prediction, linear_log_time
 from ..results.analysis._checks import MOST_FEATURES, group_checks, misfit_notes
@@ -35,7 +36,12 @@ from ._performance import cross_validated
 from ._record import limits_of, record_of
 
 
-def fit_split(split: Split, options: Options) -> LinearResult:
+def width_check(options: LinearOptions) -> Callable[[int], None]:
+    """What refuses more covariates than the method could ever take."""
+    return check_wide_width if options.censoring_method.is_parametric else check_width
+
+
+def fit_split(split: Split, options: LinearOptions) -> LinearResult:
     if options.horizon == "auto":
         split = split._replace(origin=split.origin.with_horizon(split.training.outcome, "auto"))
         options = options.up_to(split.origin.horizon)
@@ -86,33 +92,33 @@ def _one_cause(method: Method, solutions: Sequence[Solution], split: Split) -> _
     problem, sample = method.problem, method.sample
     options, schema = problem.options, split.origin.schema
     estimate, solver_notes = combine(method, solutions)
-    account = method.account()
-    comparison = compare(method, estimate, account.compare_with) if account.compare_with else []
-    notes = comparison + account.notes + solver_notes + _no_intercept_notes(schema, options)
+    remarks = method.remarks()
+    comparison = compare(method, estimate, remarks.compare_with) if remarks.compare_with else []
+    notes = comparison + remarks.notes + solver_notes + _no_intercept_notes(schema, options)
     notes = list(dict.fromkeys(notes))
-    account = account._replace(notes=notes)
+    remarks = remarks._replace(notes=notes)
 
     model = method.curves(solutions)
     log_time = linear_log_time(estimate.coef, sample.x)
     prediction = Prediction.of(sample.x, log_time, options.levels, model)
     record = record_of(
-        options.given(), split.origin, problem.follow_up, account, model, prediction, sample.outcome
+        options.given(), split.origin, problem.follow_up, remarks, model, prediction, sample.outcome
     )
     result = LinearResult(record, estimate)
 
     features = sample.x if split.features is None else in_memory(split.features, sample.chosen)
     effects = _worth_checking(schema, estimate)
-    is_checkable = options.handling.compares_levels and not account.overfits
+    is_checkable = options.censoring_method.compares_levels and not remarks.overfits
     # A large fit that is already in doubt does not wait for the checks.
-    if is_checkable and (sample.is_whole or not account.compare_with):
+    if is_checkable and (sample.is_whole or not remarks.compare_with):
         followed = sample.outcome.censored_at(options.horizon)
         record.checks = group_checks(features, effects, prediction.curves, followed)
-        if not account.compare_with:  # the doubts say more
+        if not remarks.compare_with:  # the doubts say more
             record.notes += misfit_notes(record.checks)
     record.spans = _spans(schema, features, sample.outcome)
     record.limits = limits_of(schema, features, is_whole=sample.is_whole)
     record.two_valued = two_valued(sample.x, step=1).tolist()
-    return _Cause(result, method, features, account.tail)
+    return _Cause(result, method, features, remarks.tail)
 
 
 def _add_what_was_asked(cause: _Cause, split: Split) -> None:
@@ -131,17 +137,16 @@ def _add_what_was_asked(cause: _Cause, split: Split) -> None:
 
 
 def _add_treatment(cause: _Cause, split: Split) -> list[str]:
-    """It returns the notes."""
+    """Add the treatment's adjusted results to a cause's record, and return their notes."""
     result, problem = cause.result, cause.method.problem
     outcome, sample = problem.observed, cause.method.sample._replace(x=cause.features)
     subject = outcome.cluster if outcome.subject is None else outcome.subject
     if outcome.entry is not None and is_start_stop(replace(outcome, subject=subject)):
-        return [
-            Note(
-                f"The treatment's adjusted curves are left out, since {START_STOP_REASON}.",
-                "adjusted_curves_left_out",
-            )
-        ]
+        note = Note(
+            f"The treatment's adjusted curves are left out, since {START_STOP_REASON}.",
+            "adjusted_curves_left_out",
+        )
+        return [note]
     rows = problem.design.rows if split.features is None else split.features
     if outcome.competing is not None:
         result.record.incidences, notes = compare_incidences(result, rows, outcome, sample)
@@ -151,7 +156,7 @@ def _add_treatment(cause: _Cause, split: Split) -> list[str]:
     return notes
 
 
-def _no_intercept_notes(schema: Schema, options: Options) -> list[str]:
+def _no_intercept_notes(schema: Schema, options: LinearOptions) -> list[str]:
     if schema.formula is None:
         has_reference = any(feature.levels is not None for feature in schema.features)
     else:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._errors import Note
-from ..censoring._buckley_james import TIE_MARGIN, Expected, gehan_loss, impute, residual_curve
+from ..censoring._buckley_james import TIE_MARGIN, Expectations, gehan_loss, impute, residual_curve
 from ..censoring._expectile import central_level
 from ..censoring._outcome import Outcome
 from ..curves._survival import CurveModel
@@ -21,11 +21,11 @@ from ..design._rows import Rows
 from ..design._sums import Factor, GramSum, Quadratic, VectorSum, gram_norm, product
 from ..design._terms import SLOPES, joined
 from ._ipcw import weighted_solver
-from ._method import Account, Solution, Uncertainty
+from ._method import Remarks, Solution, Uncertainty
 from .parametric._fit import curves_around
 from .solver._newton import Newton
-from .solver._penalty import Penalty
-from .solver._solver import Identified, Refit, Solver
+from .solver._penalty import SolverPenalty
+from .solver._solver import Identifiability, Refit, Solver
 from .stages._method import TwoStageMethod
 from .stages._stages import Criterion, Scorer, log_loss_criterion
 
@@ -116,7 +116,7 @@ class Steps:
         self._factor: Factor | None = None
 
     def native(self, vector: Tensor) -> Any:
-        """As the kind of array that the steps work on."""
+        """The vector as the kind of array that the steps work on."""
         return vector
 
     def tensor(self, vector: Any) -> Tensor:
@@ -130,7 +130,7 @@ class Steps:
         """
         design = self._design
         terms = impute(self._event, design.predict(coef).neg_().add_(self._target), self._tau)
-        local = Expected(*map(design.shard.local, terms))
+        local = Expectations(*map(design.shard.local, terms))
         score = VectorSum(design)
         gram = GramSum(design) if self._is_stale(terms.curvature, drift) else None
         for where, x in design.blocks():
@@ -148,7 +148,7 @@ class Steps:
         old = self._curvature
         return old is None or bool(abs(curvature - old).sum() > drift * old.sum())
 
-    def propose(self, coef: Any, loss: float, penalty: Penalty, length: float) -> Any:
+    def propose(self, coef: Any, loss: float, penalty: SolverPenalty, length: float) -> Any:
         """The θ that minimises dᵀ·gram·d − 2 length · scoreᵀd + length · penalty(θ).
 
         Here d = θ − ``coef``. Damping the curvature, not the result, keeps the zeros exact.
@@ -163,7 +163,7 @@ class Steps:
 class _System(NamedTuple):
     """A step while no coefficient enters, leaves or changes its sign."""
 
-    penalty: Penalty
+    penalty: SolverPenalty
     key: tuple[bytes, float]
     """The signs and the step's length."""
     inverse: np.ndarray
@@ -204,9 +204,11 @@ class SmallSteps(Steps):
         self.score = score @ self._z
         return loss
 
-    def propose(self, coef: np.ndarray, loss: float, penalty: Penalty, length: float) -> np.ndarray:
+    def propose(
+        self, coef: np.ndarray, loss: float, penalty: SolverPenalty, length: float
+    ) -> np.ndarray:
         """One matrix product, if the penalty is the plain lasso and every sign stays as it is."""
-        system = self._system_at(coef, penalty, length) if type(penalty) is Penalty else None
+        system = self._system_at(coef, penalty, length) if type(penalty) is SolverPenalty else None
         if system is not None:
             step = system.inverse @ (self.score - system.shrinkage - penalty.ridge.numpy() * coef)
             proposal = coef + step
@@ -215,7 +217,7 @@ class SmallSteps(Steps):
                 return proposal
         return super().propose(coef, loss, penalty, length)
 
-    def _system_at(self, coef: np.ndarray, penalty: Penalty, length: float) -> _System | None:
+    def _system_at(self, coef: np.ndarray, penalty: SolverPenalty, length: float) -> _System | None:
         """The system for the signs of ``coef``, or None if it is singular. The last one is kept."""
         sign = np.sign(coef)
         key = (sign.tobytes(), length)
@@ -297,23 +299,23 @@ class BuckleyJames(Solver):
         self._drift = 0.05 if self.design.width < _WIDE else 0.5
         self.quadratic = weighted.quadratic
 
-    def begin(self, identified: Identified) -> None:
+    def begin(self, identified: Identifiability) -> None:
         # The weighted fit is unique, so this start does not depend on the order of the rows.
         self.coef = self._weighted.solve(identified.penalty)
         self.quadratic = self._weighted.quadratic
 
-    def pilot(self, identified: Identified) -> Tensor:
+    def pilot(self, identified: Identifiability) -> Tensor:
         # A wide fit nearly interpolates, which leaves no residuals to impute by.
         solver = self._weighted if identified.wide else self
         return solver.solve(identified.penalty)
 
-    def solve(self, penalty: Penalty, start: Tensor | None = None) -> Tensor:
+    def solve(self, penalty: SolverPenalty, start: Tensor | None = None) -> Tensor:
         return self._iterate(penalty, self.coef if start is None else start, self._tolerance)
 
-    def path_point(self, penalty: Penalty, previous: Tensor) -> Tensor:
+    def path_point(self, penalty: SolverPenalty, previous: Tensor) -> Tensor:
         return self._iterate(penalty, previous, _COARSE)
 
-    def _iterate(self, penalty: Penalty, start: Tensor, tolerance: float) -> Tensor:
+    def _iterate(self, penalty: SolverPenalty, start: Tensor, tolerance: float) -> Tensor:
         """The fixed point, by proximal steps with Nesterov's momentum.
 
         Each step imputes at a point a ahead of the last θ, which gives a score s and a Gram
@@ -376,7 +378,7 @@ class BuckleyJames(Solver):
     def loss(self, coef: Tensor) -> float:
         return self._imputed.value(coef)
 
-    def sketch(self, penalty: Penalty, start: Tensor) -> Tensor:
+    def sketch(self, penalty: SolverPenalty, start: Tensor) -> Tensor:
         return penalty.minimise(self._sketch, start)
 
     def score(self, coef: Tensor) -> Tensor:
@@ -440,5 +442,5 @@ class BuckleyJamesMethod(TwoStageMethod):
         central = problem.design.predict(solutions[central_level(problem.options.levels)].coef)
         return curves_around(central, problem.observed, problem.options.horizon)
 
-    def account(self) -> Account:
-        return Account(self.problem.follow_up.facts(), self.group_notes())
+    def remarks(self) -> Remarks:
+        return Remarks(self.problem.follow_up.facts(), self.group_notes())

@@ -71,13 +71,12 @@ def compare(method: Method, estimate: Estimate, censoring: str) -> list[str]:
     if ours is None or theirs is None or not (faults or theirs - ours > _LEAST_GAIN):
         return []
     where = "" if is_whole else f" on a sample of {len(x):,} rows"
-    return [
-        Caution(
-            f"Beside censoring={censoring!r}{where}, the weights "
-            f"{' and '.join(faults or ['rank worse'])}; C is {ours:.2f} against {theirs:.2f}.",
-            "weights_disagree",
-        )
-    ]
+    caution = Caution(
+        f"Beside censoring={censoring!r}{where}, the weights "
+        f"{' and '.join(faults or ['rank worse'])}; C is {ours:.2f} against {theirs:.2f}.",
+        "weights_disagree",
+    )
+    return [caution]
 
 
 def _compared_columns(problem: Problem, estimate: Estimate, k: int, outcome: Outcome) -> Tensor:
@@ -133,15 +132,15 @@ def _differences(
     }
 
 
-class Within(NamedTuple):
-    """Each has shape (k, p)."""
+class WithinHorizon(NamedTuple):
+    """The fit of all terms for min(T, horizon). Each field has shape (k, p)."""
 
     refit: Tensor
     stderr: Tensor
     degrees: Tensor | None
 
 
-def within_follow_up(method: Method, horizon: float) -> Within:
+def within_follow_up(method: Method, horizon: float) -> WithinHorizon:
     """All the terms, fitted to min(T, horizon) on the method's sample.
 
     It is what the same call would give with that horizon and no selection.
@@ -162,4 +161,4 @@ def within_follow_up(method: Method, horizon: float) -> Within:
     estimate, _ = combine(restricted, solutions, is_full=problem.options.lam != 0)
     assert estimate.stderr is not None
     degrees = None if estimate.degrees is None else estimate.degrees[:, SLOPES]
-    return Within(estimate.refit[:, SLOPES], estimate.stderr[:, SLOPES], degrees)
+    return WithinHorizon(estimate.refit[:, SLOPES], estimate.stderr[:, SLOPES], degrees)

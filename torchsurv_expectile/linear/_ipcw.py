@@ -18,6 +18,7 @@ from torch.nn.functional import pad
 from .._errors import Caution, Note, listing
 from .._tensors import running_sum
 from ..censoring._expectile import asymmetry, central_level
+from ..censoring._follow_up import FollowUp
 from ..censoring._kaplan_meier import from_the_end, risk_sets
 from ..censoring._outcome import Outcome
 from ..censoring._weights import Weighted, design_effects, log_time_of_events, strata_of
@@ -27,8 +28,7 @@ from ..design._rows import Rows, add_gram
 from ..design._sums import ScoreSquares
 from ..design._terms import Effect
 from ..metrics._residuals import weighted_loss
-from ._method import Account, Solution
-from ._options import FollowUp
+from ._method import Remarks, Solution
 from ._problem import Problem
 from .parametric._fit import curves_around
 from .solver._newton import Newton, started_nearby
@@ -65,12 +65,12 @@ class IPCWMethod(TwoStageMethod):
         central = problem.design.predict(solutions[central_level(problem.options.levels)].coef)
         return curves_around(central, problem.observed, problem.options.horizon)
 
-    def account(self) -> Account:
+    def remarks(self) -> Remarks:
         follow_up = self.problem.follow_up
         dependence = self._dependence_cautions()
         short = follow_up.cautions()
         notes = [*dependence, *self.group_notes(), *short, *follow_up.weighted.notes]
-        return Account(
+        return Remarks(
             follow_up.facts(), notes, compare_with="model" if dependence or short else None
         )
 
@@ -84,14 +84,13 @@ class IPCWMethod(TwoStageMethod):
         blamed = blamed_for_censoring(self.sample.x, outcome, problem.terms.effects)
         if not blamed:
             return []
-        return [
-            Caution(
-                f"Censoring depends on {listing(map(repr, blamed))}, which the weights assume it "
-                "does not, so effects may be false. Give groups of that covariate as strata, or "
-                "set censoring to 'model'.",
-                "dependent_censoring",
-            )
-        ]
+        caution = Caution(
+            f"Censoring depends on {listing(map(repr, blamed))}, which the weights assume it does "
+            "not, so effects may be false. Give groups of that covariate as strata, or set "
+            "censoring to 'model'.",
+            "dependent_censoring",
+        )
+        return [caution]
 
 
 def weighted_solver(problem: Problem, tau: float) -> Newton:

@@ -14,7 +14,7 @@ from .._errors import Caution
 from ..curves._survival import CurveModel
 from ..design._sample import Sample
 from ._problem import Problem
-from .solver._solver import Identified, Refit
+from .solver._solver import Identifiability, Refit
 
 # The headings of facts that the code reads back. Stored fits have them, so they cannot change.
 PILOT, RIDGE, SAMPLE, TAIL = "Pilot", "Ridge", "Sample", "Tail"
@@ -50,7 +50,7 @@ class Solution(NamedTuple):
     pilot: Tensor
     coef: Tensor
     refit: Refit
-    identified: Identified
+    identified: Identifiability
     path: LambdaPath | None
     converged: bool
     notes: list[str]
@@ -84,7 +84,7 @@ def not_converged_note(tau: float) -> str:
     )
 
 
-class Account(NamedTuple):
+class Remarks(NamedTuple):
     """What a method has to say of its own fit."""
 
     facts: dict[str, str]
@@ -142,4 +142,4 @@ class Method(ABC):
         """What gives a subject's survival curve. It reuses the work of ``uncertainty``."""
 
     @abstractmethod
-    def account(self) -> Account: ...
+    def remarks(self) -> Remarks: ...

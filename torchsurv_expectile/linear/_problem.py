@@ -11,12 +11,14 @@ from torch import Tensor
 
 from .._errors import InputError
 from .._progress import progress
+from ..censoring._follow_up import FollowUp
 from ..censoring._outcome import Outcome, Tally
+from ..censoring._weights import Weighting
 from ..design._design import Design
 from ..design._rows import Rows
 from ..design._splits import folds
 from ..design._terms import Terms
-from ._options import FollowUp, Options
+from ..options._fits import LinearOptions
 from .solver._penalty import Group, groups_of
 
 
@@ -35,7 +37,7 @@ class Problem:
         rows: Rows,
         outcome: Outcome,
         terms: Terms,
-        options: Options,
+        options: LinearOptions,
         *,
         is_resample: bool = False,
     ) -> None:
@@ -48,7 +50,7 @@ class Problem:
         self.size = rows.shard.total
         self.is_resample = is_resample
         self.observed = outcome.to(rows.device)
-        self.follow_up = FollowUp(options.handling, options.weighting, self.observed)
+        self.follow_up = FollowUp(options.censoring_method, Weighting.of(options), self.observed)
         self.design = Design(
             rows.resident(), terms.names, centre=options.fit_intercept, counts=self.observed.counts
         )
@@ -120,7 +122,7 @@ class Problem:
         competitor = copy.copy(self)
         competitor.observed = self.observed.swapped()
         competitor.follow_up = FollowUp(
-            self.options.handling, self.options.weighting, competitor.observed
+            self.options.censoring_method, self.follow_up.weighting, competitor.observed
         )
         return competitor
 

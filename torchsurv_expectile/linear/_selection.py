@@ -22,7 +22,7 @@ from ..curves._survival import CurveModel
 from ..design._sample import Sample
 from ..design._splits import subsample
 from ..design._terms import SLOPES, joined
-from ._method import Account, Method, Solution, Uncertainty
+from ._method import Method, Remarks, Solution, Uncertainty
 from ._problem import Problem
 from .solver._solver import Refit
 from .stages._few_events import FewEvents
@@ -37,7 +37,7 @@ _POINTS, _MOST_STEPS, _SETTLED = 60, 2_000, 1e-4
 _SUBSAMPLE_SHARE = 1 - math.exp(-1)
 
 
-class Chosen(NamedTuple):
+class ChosenTerms(NamedTuple):
     terms: Tensor
     """Shape (p,), true for those that stay."""
     lam: float
@@ -49,7 +49,9 @@ class SharedSelection(Method):
     Only those terms are compared between levels, so in the full fit only they need a scale.
     """
 
-    def __init__(self, problem: Problem, method_of: MethodOf, chosen: Chosen | None = None) -> None:
+    def __init__(
+        self, problem: Problem, method_of: MethodOf, chosen: ChosenTerms | None = None
+    ) -> None:
         self.problem, self._method_of = problem, method_of
         self._chosen = chosen or shared_choice([problem], method_of)
         self._full = method_of(problem.comparing(self._chosen.terms))
@@ -81,9 +83,9 @@ class SharedSelection(Method):
     def curves(self, solutions: Sequence[Solution]) -> CurveModel:
         return self._own.curves(solutions)
 
-    def account(self) -> Account:
+    def remarks(self) -> Remarks:
         """Levels are compared in the full fit."""
-        return self._own.account()._replace(uncompared=self._full.uncompared())
+        return self._own.remarks()._replace(uncompared=self._full.uncompared())
 
 
 class _Pilot(NamedTuple):
@@ -97,8 +99,8 @@ class _Pilot(NamedTuple):
     """Shape (p,), each term's in the BIC or the AIC."""
 
 
-def shared_choice(problems: Sequence[Problem], method_of: MethodOf) -> Chosen:
-    """From one cohort, or from each of its imputations.
+def shared_choice(problems: Sequence[Problem], method_of: MethodOf) -> ChosenTerms:
+    """Choose one set of terms for all levels, from a cohort or from each of its imputations.
 
     The selection has the error distribution of a fit at one level. The one for comparing levels
     gives every term a scale, which leaves too little information to select by.
@@ -106,9 +108,9 @@ def shared_choice(problems: Sequence[Problem], method_of: MethodOf) -> Chosen:
     first = problems[0]
     tau = first.options.levels[central_level(first.options.levels)]
     methods = [method_of(problem.at_level(tau)) for problem in problems]
-    if not first.options.handling.compares_levels:  # it gives every level the same slopes
+    if not first.options.censoring_method.compares_levels:  # it gives every level the same slopes
         solution = methods[0].solve(tau)
-        return Chosen(solution.refit.used[SLOPES], solution.lam)
+        return ChosenTerms(solution.refit.used[SLOPES], solution.lam)
 
     pilot = _pooled([_pilot(method, first.options.levels) for method in methods])
     is_live = np.isfinite(pilot.estimate[0])
@@ -117,7 +119,7 @@ def shared_choice(problems: Sequence[Problem], method_of: MethodOf) -> Chosen:
     stays, lam = _selected_groups(pilot, groups, first.options.gamma, FewEvents.of(first))
     for group, is_kept in zip(groups, stays, strict=True):
         is_live[group] = is_kept
-    return Chosen(torch.from_numpy(is_live).to(first.penalised.device), lam)
+    return ChosenTerms(torch.from_numpy(is_live).to(first.penalised.device), lam)
 
 
 def _pilot(method: TwoStageMethod, levels: Sequence[float]) -> _Pilot:

@@ -92,12 +92,10 @@ class _CohortMetric(Metric):
         try:
             score = self._scored(bits)
         except Unsupported as reason:
-            warn(
-                Note(
-                    f"This batch's score is NaN, but its rows were kept. {reason}",
-                    "undefined_score",
-                )
+            note = Note(
+                f"This batch's score is NaN, but its rows were kept. {reason}", "undefined_score"
             )
+            warn(note)
             score = torch.full(
                 self._shape, torch.nan, dtype=torch.float64, device=exact_device(self.device)
             )

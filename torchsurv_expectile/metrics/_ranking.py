@@ -176,12 +176,7 @@ def concordance_index(estimate: Any, event: Any, time: Any) -> Tensor:
 
 
 def uno_concordance_index(
-    estimate: Any,
-    event: Any,
-    time: Any,
-    *,
-    training: Training = None,
-    horizon: float | None = None,
+    estimate: Any, event: Any, time: Any, *, training: Training = None, horizon: float | None = None
 ) -> Tensor:
     """Uno's C: Harrell's pairs, each weighted by 1 / Ĝ(Y−)² at its event.
 

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._errors import check_number
 from ..censoring._buckley_james import gehan_loss
-from ..censoring._expectile import check_levels, expectile_loss
+from ..censoring._expectile import ipcw_expectile_loss
 from ..censoring._outcome import Outcome
+from ..censoring._settings import check_levels
 from ..censoring._weights import invert, warn_beyond_curve
 from ._inputs import Training, censoring_curve, checked, undefined
 
@@ -65,9 +65,7 @@ def weighted_loss(
     estimate: Tensor, time: Tensor, weight: Tensor, levels: Sequence[float]
 ) -> Tensor:
     """Shape (k,): Σ weight · ρ(log time − estimate) / n, for estimates of shape (n, k)."""
-    residual = (time.log()[:, None] - estimate).masked_fill_(weight[:, None] == 0, 0)
-    losses = [expectile_loss(column, tau) for column, tau in zip(residual.T, levels, strict=True)]
-    return torch.stack(losses) @ weight / len(time)
+    return ipcw_expectile_loss(estimate, time.log(), weight != 0, weight, levels).mean(0)
 
 
 def gehan_score(estimate: Any, event: Any, time: Any) -> Tensor:

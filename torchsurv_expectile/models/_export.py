@@ -184,13 +184,12 @@ def export(result: Result, path: Path, times: Any, example: Any, *, overwrite: b
             Exception
         ) as error:  # each exporter has its own kinds, for any operator of the user's
             write(module, example, fixed, draft)
-            warn(
-                Note(
-                    "The encoder could be exported only for the example's own sizes, apart from "
-                    f"the rows: {type(error).__name__}.",
-                    "export_sizes_fixed",
-                )
+            note = Note(
+                "The encoder could be exported only for the example's own sizes, apart from the "
+                f"rows: {type(error).__name__}.",
+                "export_sizes_fixed",
             )
+            warn(note)
 
 
 def _free_axes(part: Tensor) -> dict[int, Any]:

@@ -394,7 +394,7 @@ def result_of(fit: Fit[_R]) -> _R:
 
 
 def _checked_times(times: Any, curves: Curves) -> Tensor:
-    """It warns of any that lie beyond the horizon."""
+    """The times to predict at, checked, with a warning for any that lie beyond the horizon."""
     times = check_row_times(times, len(curves.location), has_start=curves.start is not None)
     warn(*beyond_horizon_notes(curves, times.unique() if times.ndim > 1 else times))
     return times

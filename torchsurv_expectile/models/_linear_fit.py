@@ -15,7 +15,7 @@ from ..data._schema import Unseen
 from ..design._terms import INTERCEPT, SLOPES
 from ..linear._estimate import Estimate
 from ..linear._method import LambdaPath
-from ..results._predict import features_of, outcome_arguments, watch_for
+from ..results._predict import features_of, outcome_arguments, unusual_values_for
 from ..results._result import LinearResult, within_horizon
 from ..results.analysis._checks import check_table
 from ..results.analysis._inference import (
@@ -210,7 +210,7 @@ class LinearFit(Fit[LinearResult]):
         """
         from ..results.analysis._coefficients import survival_limits
 
-        x = features_of(self._result.schema, x, watch_for(self._result, unseen))
+        x = features_of(self._result.schema, x, unusual_values_for(self._result, unseen))
         start = None if given is None else check_times(given, "given")
         if start is not None and len(start) not in (1, len(x)):
             raise InputError(f"given must be one time, or one for each row; got {len(start):,}.")

@@ -21,7 +21,7 @@ from ..data._table import Table
 from ..data.columns._cells import Cells
 from ..data.columns._encode import encoded_chunks, require_features
 from ..nn._network import all_placed
-from ..results._predict import inputs_of, watch_for
+from ..results._predict import inputs_of, unusual_values_for
 from ..results._result import (
     Prediction,
     Result,
@@ -77,7 +77,7 @@ class Predictions:
     def _open(self, table: Table) -> Cells:
         schema = self.result.schema
         cells = Cells(table)
-        cells.watch = watch_for(self.result, self.unseen)
+        cells.unusual = unusual_values_for(self.result, self.unseen)
         if not schema.is_tabular:
             raise InputError(
                 "This model was not fitted on a table. Give its data module as data.class_path, or "
@@ -93,19 +93,18 @@ class Predictions:
 
     @property
     def notes(self) -> list[str]:
-        """They are complete only after ``write``."""
+        """The notes on the predictions, which are complete only after ``write``."""
         record, cells = self.result.record, self._cells
         notes = [] if cells is None else [*cells.table.notes, *cells.notes]
         notes += self._horizon_notes + beyond_follow_up_notes(record, self._late)
         if self._past_horizon:
             horizon = f"{record.options['horizon']:g}"
-            notes.append(
-                Note(
-                    f"The fit is for min(T, {horizon}), but the predicted time passes {horizon} in "
-                    f"{counted(self._past_horizon, 'row')}. Read it there as reaching the horizon.",
-                    "predicted_past_horizon",
-                )
+            note = Note(
+                f"The fit is for min(T, {horizon}), but the predicted time passes {horizon} in "
+                f"{counted(self._past_horizon, 'row')}. Read it there as reaching the horizon.",
+                "predicted_past_horizon",
             )
+            notes.append(note)
         if self.lower_bound is not None:
             notes += capped_notes(record.conformal, self.lower_bound)
         if self._unpredicted:

@@ -21,7 +21,7 @@ from ..data._subjects import SubjectReader, as_fitted
 from ..design._terms import Effect
 from ..nn._network import all_placed, unpack
 from ..results._loaders import drops_rows, resampling_notes, row_keys
-from ..results._predict import features_of, is_table, predict, predict_batches, watch_for
+from ..results._predict import features_of, is_table, predict, predict_batches, unusual_values_for
 from ..results._result import Prediction, Result
 from ..results.analysis._conformal import calibrated, row_marks
 from ..results.analysis._request import check_one_imputation, require_outcome, with_one_row_each
@@ -34,7 +34,7 @@ _MOST_CHECKED_TERMS = 500
 _CHANCE_MATCHES = 0.25
 
 
-class Scored(NamedTuple):
+class ScoredRows(NamedTuple):
     """The rows that every fit predicts and whose outcome is known."""
 
     predictions: list[Prediction]
@@ -54,7 +54,7 @@ def scored_rows(
     device: torch.device | None = None,
     among: np.ndarray | None = None,
     known: list[Prediction] | None = None,
-) -> Scored:
+) -> ScoredRows:
     """The first result says how the outcome is read. A loader's batches go to any ``device``.
 
     Rows that it ``calibrates`` on keep their terms, the fit's strata, and times below ``min_time``.
@@ -79,7 +79,7 @@ def scored_rows(
                 strata = schema.strata
         predictions = known or [predict(one, x)[0] for one in results]
         has_terms = keeps_terms and not isinstance(x, DataLoader)
-        terms = features_of(schema, x, watch_for(result, "empty")) if has_terms else None
+        terms = features_of(schema, x, unusual_values_for(result, "empty")) if has_terms else None
     device = predictions[0].central.device
     # The predictions stand in for the features, and the last column tells which rows were kept.
     places = torch.arange(len(predictions[0].central), dtype=torch.float64, device=CPU)
@@ -95,7 +95,7 @@ def scored_rows(
         outcome = replace(outcome, strata=codes)
     rows = subjects.features[:, -1].long().to(device)
     terms = None if terms is None else exact(terms, device)[rows]
-    return Scored([one.take(rows) for one in predictions], outcome.to(device), terms)
+    return ScoredRows([one.take(rows) for one in predictions], outcome.to(device), terms)
 
 
 def _from_loader(
@@ -134,7 +134,7 @@ def validate(
     return table_of(results, each_imputation(results, x, given), times, level)
 
 
-def each_imputation(results: list[Result], x: Any, given: dict[str, Any]) -> list[Scored]:
+def each_imputation(results: list[Result], x: Any, given: dict[str, Any]) -> list[ScoredRows]:
     """The rows to score: all of them, or in a stack those of each imputation."""
     schema = results[0].schema
     table = named_table(x, schema) if is_table(x) else None
@@ -148,7 +148,9 @@ def each_imputation(results: list[Result], x: Any, given: dict[str, Any]) -> lis
     ]
 
 
-def table_of(results: list[Result], parts: list[Scored], times: Any, level: float) -> pd.DataFrame:
+def table_of(
+    results: list[Result], parts: list[ScoredRows], times: Any, level: float
+) -> pd.DataFrame:
     """Several ``parts`` are imputations, whose scores are pooled."""
     if len({(one.competing is None, one.is_competitor) for one in results}) > 1:
         raise InputError("Two fits can be compared only if they are for the same cause.")
@@ -165,11 +167,11 @@ def checks_terms(result: Result) -> bool:
     return 0 < len(result.schema.terms) <= _MOST_CHECKED_TERMS
 
 
-def calibration_rows(result: Result, x: Any, given: dict[str, Any], **options: Any) -> Scored:
+def calibration_rows(result: Result, x: Any, given: dict[str, Any], **options: Any) -> ScoredRows:
     return scored_rows([result], x, given, "conformalize", calibrates=True, **options)
 
 
-def conformalized(result: _R, rows: Scored) -> _R:
+def conformalized(result: _R, rows: ScoredRows) -> _R:
     """A copy of the result that has lower bounds. It shares all else with the original."""
     (prediction,), outcome, terms = rows
     as_if_fitted = replace(outcome, time=outcome.time.clamp_min(result.schema.min_time or 0))
@@ -184,24 +186,21 @@ def conformalized(result: _R, rows: Scored) -> _R:
     effects.append(Effect("the predicted time", range(columns.shape[1] - 1, columns.shape[1])))
     conformal = calibrated(prediction.curves, outcome, columns, effects)
     if result.record.has_strata and outcome.strata is None:
-        conformal["cautions"].append(
-            Note(
-                "The fit had strata, each with its own censoring, but the calibration rows have "
-                "none. So the lower bounds may hold less often than their level says. Give strata.",
-                "strata_missing",
-            )
+        note = Note(
+            "The fit had strata, each with its own censoring, but the calibration rows have none. "
+            "So the lower bounds may hold less often than their level says. Give strata.",
+            "strata_missing",
         )
+        conformal["cautions"].append(note)
     marks = result.record.marks or []
     found = np.isin(marks, row_marks(prediction.central, as_if_fitted)).sum()
     if found > _CHANCE_MATCHES * len(marks):
-        conformal["cautions"].append(
-            Note(
-                f"About {found / len(marks):.0%} of the fitted rows seem to be among the "
-                "calibration rows, so the lower bounds may be too high. Conformalize on new rows "
-                "alone.",
-                "calibrated_on_fitted_rows",
-            )
+        note = Note(
+            f"About {found / len(marks):.0%} of the fitted rows seem to be among the calibration "
+            "rows, so the lower bounds may be too high. Conformalize on new rows alone.",
+            "calibrated_on_fitted_rows",
         )
+        conformal["cautions"].append(note)
 
     def with_bounds(one: _R) -> _R:
         changed = copy.copy(one)

@@ -1,22 +1,19 @@
 """The networks that ``NeuralAFT`` trains and stores."""
 
 import copy
-from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from .._errors import InputError
-from ..censoring._expectile import check_levels
+from ..options._fits import NetworkOptions
 from ._censored_head import CensoredExpectileHead
 from ._competing_head import CompetingRisksHead
 from ._head_output import HeadOutput, distributions_of
 from ._head_state import keep_settings
 from ._heads import NonCrossingHead
 from ._network import Form, Members, Standardize, Unskew, in_dtype, mlp
-
-MOST_SEEDS = 32
 
 
 class Shape(NamedTuple):
@@ -31,26 +28,23 @@ class Shape(NamedTuple):
 
 
 class Network(nn.Module):
-    """Features in their original units to log times of shape (n,), or (n, k) for several levels.
-
-    ``options`` are those of ``NeuralAFT``.
-    """
+    """Features in their original units to log times of shape (n,), or (n, k) for several levels."""
 
     further_columns = 0
     cause = 0
 
-    def __init__(self, encoder: nn.Module | None, shape: Shape, options: Mapping[str, Any]) -> None:
+    def __init__(self, encoder: nn.Module | None, shape: Shape, options: NetworkOptions) -> None:
         super().__init__()
-        self.levels, self.several = check_levels(options["tau"])
+        self.levels, self.several = options.levels, options.several
         self.shape = shape
-        self.seeds = options.get("n_seeds", 1)
+        self.seeds = options.n_seeds
         self.standardize = None if shape.scaled is None else Standardize(shape.scaled)
         self.unskew = None
-        if options.get("transform") is not None:
+        if options.transform is not None:
             if shape.scaled is None:
                 raise InputError("transform needs x as a table of numbers, (rows, features).")
-            self.unskew = Unskew(shape.scaled, options["transform"])
-        if options.get("lam"):
+            self.unskew = Unskew(shape.scaled, options.transform)
+        if options.lam:
             if shape.scaled is None:
                 raise InputError(
                     "lam selects the columns of a table, so it needs x as floating-point numbers "
@@ -62,9 +56,7 @@ class Network(nn.Module):
         encoders: list[nn.Module]
         if encoder is None:
             width = shape.scaled or 0
-            encoders = [
-                mlp(width, options["hidden"], options["dropout"]) for _ in range(self.seeds)
-            ]
+            encoders = [mlp(width, options.hidden, options.dropout) for _ in range(self.seeds)]
         else:
             copies = [copy.deepcopy(encoder) for _ in range(self.seeds - 1)]
             encoders = [encoder, *copies]
@@ -119,12 +111,12 @@ class Network(nn.Module):
 
 
 class AFTNetwork(Network):
-    """For the weighted and the imputed loss."""
+    """A network of log times alone, which the weighted or the imputed loss trains."""
 
     location: Tensor
     scale: Tensor
 
-    def __init__(self, encoder: nn.Module | None, shape: Shape, options: Mapping[str, Any]) -> None:
+    def __init__(self, encoder: nn.Module | None, shape: Shape, options: NetworkOptions) -> None:
         super().__init__(encoder, shape, options)
         self.head = NonCrossingHead(shape.encoded * self.seeds, tau=self.levels)
         self.register_buffer("location", torch.zeros(()))
@@ -140,23 +132,23 @@ class AFTNetwork(Network):
 
 
 class ParametricNetwork(Network):
-    """For the parametric model."""
+    """A network whose head gives each row a whole distribution, for ``censoring="model"``."""
 
     further_columns = 2
     """The location and the scale. Each cut adds its log multiplier."""
 
-    def __init__(self, encoder: nn.Module | None, shape: Shape, options: Mapping[str, Any]) -> None:
+    def __init__(self, encoder: nn.Module | None, shape: Shape, options: NetworkOptions) -> None:
         super().__init__(encoder, shape, options)
         kind = CompetingRisksHead if shape.has_competing else CensoredExpectileHead
         self.head = kind(
             shape.encoded * self.seeds,
-            tau=options["tau"],
-            horizon=options["horizon"],
-            min_time=options["min_time"],
+            tau=options.tau,
+            horizon=options.horizon,
+            min_time=options.min_time,
             validate=False,
-            cuts=options.get("cuts", 0),
+            cuts=options.cuts,
         )
-        self.further_columns += options.get("cuts", 0)
+        self.further_columns += options.cuts
         for head in self.heads:
             keep_settings(head)
 
@@ -190,7 +182,7 @@ class ParametricNetwork(Network):
 LawNetwork = ParametricNetwork  # as pickles of earlier releases name it
 
 
-def network_for(encoder: nn.Module | None, shape: Shape, options: Mapping[str, Any]) -> Network:
+def network_for(encoder: nn.Module | None, shape: Shape, options: NetworkOptions) -> Network:
     """The network that ``NeuralAFT``'s options ask for."""
-    kind = ParametricNetwork if options["censoring"] == "model" else AFTNetwork
+    kind = ParametricNetwork if options.censoring_method.is_parametric else AFTNetwork
     return kind(encoder, shape, options)

@@ -11,7 +11,7 @@ from torch.nn.functional import pad, softplus
 from .._errors import InputError
 from .._tensors import constants, count_below, full_product, without_autocast
 from ..censoring._expectile import central_level
-from ..censoring._horizon import Horizon, check_horizon
+from ..censoring._settings import Horizon, check_horizon
 from ..curves._distribution import ShiftedDistribution
 from ._head_loss import Corrected, Cut, RowDistributions, Tails, cap_of, in_units
 from ._head_output import HeadOutput, packed

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from .._errors import InputError, check_count
 from .._tensors import check_aligned
-from ..censoring._horizon import Horizon
 from ..censoring._outcome import Outcome, check_causes
+from ..censoring._settings import Horizon
 from ._censored_head import CensoredExpectileHead
 from ._competing_output import CompetingOutput
 from ._head_state import start_unless_trained
@@ -89,7 +89,7 @@ class CompetingRisksHead(nn.Module):
 
     @property
     def horizon(self) -> float | None:
-        """As given, or as "auto" chose it from the cohort."""
+        """The horizon, as given or as "auto" chose it from the cohort."""
         return self._each_head()[0].horizon
 
     def _each_head(self) -> list[CensoredExpectileHead]:
@@ -119,7 +119,7 @@ class CompetingRisksHead(nn.Module):
             head.reset_parameters()
 
     def forward(self, features: Tensor) -> CompetingOutput:
-        """From shape (*rows, in_features)."""
+        """The predictions for features of shape (*rows, in_features)."""
         outputs = tuple(head(features) for head in self.heads)
         log_time = torch.stack([out.log_time for out in outputs], dim=features.ndim - 1)
         return CompetingOutput(log_time, outputs)

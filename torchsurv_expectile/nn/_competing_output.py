@@ -64,7 +64,7 @@ class CompetingOutput(_Fields):
         reduction: Reduction = "mean",
         mask: Any = None,
     ) -> Tensor:
-        """Of the causes and their log times. Lower is better."""
+        """The negative log likelihood of the causes and their log times. Lower is better."""
         options = {"case_weights": case_weights, "entry": entry, "reduction": reduction}
         return _summed(self, HeadOutput.negative_log_likelihood, cause, time, mask, options)
 

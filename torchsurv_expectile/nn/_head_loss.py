@@ -1,7 +1,7 @@
 """The loss of ``CensoredExpectileHead``, with the tail integrals that it needs at every step.
 
 Between the points of a grid the logit is taken as linear, where the integrals have a closed form.
-``linear/errors/_expected_loss.py`` is the exact counterpart, for a distribution that stands still.
+``linear/parametric/_expected_loss.py`` is the exact counterpart, for a fixed distribution.
 """
 
 import math
@@ -327,7 +327,7 @@ def cap_of(settings: Settings, location: Tensor, scale: Tensor) -> Tensor | None
 
 
 def reduced(losses: Tensor, mask: Tensor | None, shape: torch.Size, reduction: Reduction) -> Tensor:
-    """From each row's loss. The mean is over the rows in the mask."""
+    """Reduce the rows' losses. The mean is over the rows in the mask."""
     check_choice("reduction", reduction, get_args(Reduction))
     count: Tensor | int = max(len(losses), 1)
     if mask is not None:

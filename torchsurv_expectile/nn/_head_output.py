@@ -46,7 +46,7 @@ def packed(predicted: RowDistributions, shape: torch.Size) -> Parts:
 
 
 def unpacked(parts: Parts, location: Tensor, scale: Tensor) -> RowDistributions:
-    """With the rows flat."""
+    """The rows' distributions from an output's tensors, with all the rows on one axis."""
     ((settings, (piled, of_rows)),) = parts.items()
     if not is_traced() and len(piled[0]) > 1 and any((part != part[0]).any() for part in piled):
         raise InputError(
@@ -309,13 +309,12 @@ def _check_started(predicted: RowDistributions, outcome: Outcome) -> None:
         return
     log_time = outcome.time[outcome.time > 0].log()
     if len(log_time) and log_time.mean().abs() > _FAR + 2 * _LOGISTIC_SD / len(log_time) ** 0.5:
-        warn(
-            Note(
-                "This head has seen no cohort, so it starts at times near 1, far from these. "
-                "Before training, call start_from(event, time), or build it with from_cohort.",
-                "head_not_started",
-            )
+        note = Note(
+            "This head has seen no cohort, so it starts at times near 1, far from these. Before "
+            "training, call start_from(event, time), or build it with from_cohort.",
+            "head_not_started",
         )
+        warn(note)
 
 
 def _hazard_until(curves: Curves, times: Tensor) -> Tensor:
@@ -325,7 +324,7 @@ def _hazard_until(curves: Curves, times: Tensor) -> Tensor:
 
 
 def exact_curves(predicted: RowDistributions, start: Tensor | None = None) -> Curves:
-    """In float64."""
+    """The predicted curves in float64."""
     errors = ShiftedDistribution(
         *map(
             widened, (predicted.errors.knots, predicted.errors.log_slopes, predicted.errors.offset)

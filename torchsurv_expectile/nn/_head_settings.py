@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._errors import InputError, check_count, check_number
+from .._errors import InputError, check_number
 from .._tensors import as_tensor, as_vector, is_traced
-from ..censoring._expectile import check_levels
 from ..censoring._outcome import Outcome, bounded, check_times
+from ..censoring._settings import check_cuts, check_levels
 
-_MOST_CUTS = 100
 # The tensor starts with this, by which it is told from memory that was never written.
 _MARK = b"tse head"
 _DEFAULTS = {"levels": (0.5,), "horizon": None, "min_time": None}
@@ -64,7 +63,7 @@ class Settings(NamedTuple):
         )
 
     def completed_by(self, stored: "Settings") -> "Settings":
-        """With the stored value of each setting that was left at its default."""
+        """These settings, with the stored value of each that was left at its default."""
         unset = [name for name, value in _DEFAULTS.items() if getattr(self, name) == value]
         return self._replace(**{name: getattr(stored, name) for name in unset})
 
@@ -76,11 +75,6 @@ class Settings(NamedTuple):
         return ", ".join(
             text for name, text in shown.items() if getattr(self, name) != getattr(other, name)
         )
-
-
-def check_cuts(cuts: int) -> int:
-    check_number("cuts", check_count("cuts", cuts, 0), or_equal=True, below=_MOST_CUTS + 1)
-    return int(cuts)
 
 
 def tensor_of(name: str, values: Any) -> Tensor:

@@ -220,7 +220,7 @@ class HeadState(nn.Module):
 
     @property
     def horizon(self) -> float | None:
-        """As given, or as "auto" chose it from the cohort."""
+        """The horizon, as given or as "auto" chose it from the cohort."""
         return self._settings.horizon
 
     @torch.no_grad()
@@ -307,13 +307,12 @@ class HeadState(nn.Module):
                 )
         elif self._lacks_cuts and self.training and torch.is_grad_enabled() and not is_traced():
             self._lacks_cuts = False
-            warn(
-                Note(
-                    "This head has seen no cohort, so its cuts are at arbitrary times. Before "
-                    "training, call start_from(event, time), or build it with from_cohort.",
-                    "head_not_started",
-                )
+            note = Note(
+                "This head has seen no cohort, so its cuts are at arbitrary times. Before "
+                "training, call start_from(event, time), or build it with from_cohort.",
+                "head_not_started",
             )
+            warn(note)
 
     def _tensors(self) -> list[Tensor]:
         return [*self.parameters(), *self.buffers()]
@@ -328,13 +327,12 @@ class HeadState(nn.Module):
             self._settings = own.completed_by(stored)
         kept = self._settings.differing_from(stored)
         outcome = f"It keeps {kept}, so train it again." if kept else "It now has the former."
-        warn(
-            Note(
-                f"These weights were trained with {theirs}, and the head was built with "
-                f"{own.differing_from(stored)}. {outcome}",
-                "other_settings",
-            )
+        note = Note(
+            f"These weights were trained with {theirs}, and the head was built with "
+            f"{own.differing_from(stored)}. {outcome}",
+            "other_settings",
         )
+        warn(note)
 
     def train(self, mode: bool = True) -> Self:
         self._check_filled()  # a loader calls this last
@@ -383,7 +381,7 @@ def keep_settings(head: HeadState) -> None:
 
 
 def set_horizon(head: HeadState, horizon: float | None) -> None:
-    """For a head that was built before its owner had read the cohort."""
+    """Give its horizon to a head that was built before its owner had read the cohort."""
     head._settings = head._settings._replace(horizon=horizon)  # noqa: SLF001
     if not head.settings.is_meta:
         head.settings.copy_(head._settings.as_tensor(head.settings))  # noqa: SLF001
@@ -419,13 +417,12 @@ def start_unless_trained(
         stored = head.start.detach().cpu()
         is_same_cohort &= torch.allclose(stored, stored.new_tensor(start.start), atol=_SAME_START)
     if not is_same_cohort:
-        warn(
-            Note(
-                "This head has been trained or loaded, and not for this cohort, so start_from kept "
-                "its weights. To train it afresh, call reset_parameters().",
-                "head_kept",
-            )
+        note = Note(
+            "This head has been trained or loaded, and not for this cohort, so start_from kept "
+            "its weights. To train it afresh, call reset_parameters().",
+            "head_kept",
         )
+        warn(note)
     return not is_trained
 
 
@@ -435,16 +432,15 @@ def is_standard(offset: Tensor, knots: Tensor) -> Tensor:
 
 
 def cured_share_notes(outcome: Outcome, horizon: float | None, cuts: int) -> list[str]:
-    """If the cohort's curve levels off, and the head reaches beyond follow-up."""
+    """A note if the cohort's curve levels off, and the head reaches beyond follow-up."""
     plateau = open_plateau(outcome, horizon)
     if plateau is None:
         return []
     curves = "" if cuts else " Without cuts, curves cannot level off apart: set cuts=8."
-    return [
-        Caution(
-            f"The Kaplan-Meier curve {plateau}. An expectile of the time is then infinite in "
-            "truth, so the predicted ones only rank the rows. Set a horizon for those of "
-            f"min(T, horizon), or use curves and restricted means within follow-up.{curves}",
-            "cured_share",
-        )
-    ]
+    caution = Caution(
+        f"The Kaplan-Meier curve {plateau}. An expectile of the time is then infinite in truth, "
+        "so the predicted ones only rank the rows. Set a horizon for those of min(T, horizon), or "
+        f"use curves and restricted means within follow-up.{curves}",
+        "cured_share",
+    )
+    return [caution]

@@ -10,9 +10,10 @@ from torch.nn import functional
 
 from .._errors import check_count
 from .._tensors import full_product, without_autocast
-from ..censoring._expectile import central_level, check_levels
-from ..censoring._horizon import Horizon, horizon_for
+from ..censoring._expectile import central_level
+from ..censoring._horizon import horizon_for
 from ..censoring._outcome import Outcome
+from ..censoring._settings import Horizon, check_levels
 from ._head_state import marginal_expectiles
 
 # softplus(0.5) is nearly 1, so an output of 0 leaves a gap at about its usual size.
@@ -185,7 +186,7 @@ class NonCrossingHead(nn.Module):
         self.linear.reset_parameters()
 
     def forward(self, x: Tensor) -> Tensor:
-        """From shape (n, in_features) to (n, k).
+        """Log times of shape (n, k), from features of shape (n, in_features).
 
         Going outwards from the central level, each level is its inner neighbour plus or minus
         gap · softplus(u + 0.5), where u is its own linear output.

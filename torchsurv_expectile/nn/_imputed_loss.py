@@ -93,13 +93,11 @@ class ImputedExpectileLoss(CensoredLoss):
         if len(self.errors):
             tables = self._stored("errors", estimate.device)
         else:  # as in Lightning's sanity check, which comes before the first epoch
-            warn(
-                Note(
-                    "The loss has not been refreshed, so this value uses the batch's own "
-                    "residuals.",
-                    "loss_not_refreshed",
-                )
+            note = Note(
+                "The loss has not been refreshed, so this value uses the batch's own residuals.",
+                "loss_not_refreshed",
             )
+            warn(note)
             tables = self._tables(estimate, Outcome.checked(event, time))
         tables = tables.to(estimate.dtype).to(estimate.device)
         log_time = self._log(time, estimate)

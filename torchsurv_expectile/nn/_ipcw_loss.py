@@ -9,18 +9,11 @@ from torch import Tensor
 
 from .._errors import InputError, Note, warn
 from .._tensors import CPU, as_vector, bad_rows, exact_device
-from ..censoring._expectile import expectile_loss
-from ..censoring._horizon import Horizon, check_horizon
+from ..censoring._expectile import ipcw_expectile_loss
 from ..censoring._kaplan_meier import StepCurve
 from ..censoring._outcome import Outcome, check_length, check_weights, reaches
-from ..censoring._weights import (
-    OWN_LOOP_REMEDY,
-    Curve,
-    Diagnostics,
-    Weighting,
-    invert,
-    warn_beyond_curve,
-)
+from ..censoring._settings import Curve, Horizon, check_horizon
+from ..censoring._weights import OWN_LOOP_REMEDY, Diagnostics, Weighting, invert, warn_beyond_curve
 from ._loss import CensoredLoss, Reduction
 
 
@@ -127,10 +120,7 @@ class IPCWExpectileLoss(CensoredLoss):
             weight = self._weights(event, time)
         weight = weight.to(estimate.dtype).to(estimate.device)
         log_time = self._log(time, estimate)
-        # Masking the residual, not the loss, keeps log 0 out of the gradient.
-        residual = torch.where(event[:, None], log_time[:, None] - estimate, 0)
-        losses = [expectile_loss(residual[:, k], tau) for k, tau in enumerate(self._levels)]
-        return self._reduce(weight[:, None] * torch.stack(losses, dim=1))
+        return self._reduce(ipcw_expectile_loss(estimate, log_time, event, weight, self._levels))
 
     def _check_weights(self, weight: Tensor, event: Tensor, time: Tensor) -> None:
         check_weights("weight", weight)
@@ -174,13 +164,12 @@ class IPCWExpectileLoss(CensoredLoss):
         if table is not None:
             horizon, *numbers = table.cpu().view(torch.float64).tolist()
             if self.horizon not in (None, horizon):
-                warn(
-                    Note(
-                        f"This state was trained with horizon={horizon or None}, and the loss was "
-                        f"built with {self.horizon:g}. It now has the former.",
-                        "other_settings",
-                    )
+                note = Note(
+                    f"This state was trained with horizon={horizon or None}, and the loss was "
+                    f"built with {self.horizon:g}. It now has the former.",
+                    "other_settings",
                 )
+                warn(note)
             self.horizon = horizon or None
             self.diagnostics = None
             if numbers:

@@ -1,7 +1,7 @@
 """What the losses and ``ResidualCurves`` share: levels, shapes, and tables kept in float64.
 
-Quantiles and restricted means had no gradient in the first three releases, so programs call
-``numpy()`` on them outside ``no_grad``. A plain tensor with a gradient would refuse that.
+Released programs call ``numpy()`` on quantiles and restricted means outside ``no_grad``. A plain
+tensor with a gradient would refuse that, so those results are made ``readable``.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,8 +13,8 @@ from torch.utils._pytree import tree_map_only
 
 from .._errors import InputError, check_choice, check_number
 from .._tensors import as_vector, exact_device
-from ..censoring._expectile import check_levels
 from ..censoring._outcome import check_length, check_outcome
+from ..censoring._settings import check_levels
 
 Reduction = Literal["mean", "sum", "none"]
 # These take the values alone.

@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from .._errors import InputError
 from .._tensors import as_vector, back_to, count_below, exact_device, weighted_quantiles
 from ..censoring._outcome import Outcome
+from ..options._fits import Transform
 
 _M = TypeVar("_M", bound=nn.Module)
 Form = Literal["tensor", "list", "other"]
@@ -22,7 +23,6 @@ OUTCOME_KEYS = ("event", "time", "weight", "weights", "case_weights", "entry", "
 # These columns of an outcome follow x in a batch. Any others come after them, in a dict.
 IN_ORDER = ("event", "time", "weights")
 _RENAMED = {"weight": "weights"}
-Transform = Literal["rank", "power"]
 # A curve's knots are the quantiles at evenly spaced normal scores, up to this far from 0.
 _KNOTS, _MOST_SCORE = 65, 3.2
 _LEAST_SKEWNESS = 1.0
@@ -179,7 +179,7 @@ def device_of(x: Any) -> torch.device | None:
 
 
 def placed(values: Tensor, device: torch.device) -> Tensor:
-    """On the device, unless it is float64 and the device has none."""
+    """The tensor on the device, unless it is float64 and the device has none."""
     return values.to(exact_device(device) if values.dtype == torch.float64 else device)
 
 
@@ -234,7 +234,7 @@ class Unskew(nn.Module):
         self.register_buffer("limits", torch.zeros(2, width))
 
     def learn(self, x: Tensor, weight: Tensor) -> None:
-        """From training rows, (n, p) in float64, and their case weights."""
+        """Learn the curves from training rows, (n, p) in float64, and their case weights."""
         share = weight / weight.sum()
         scores = torch.linspace(-_MOST_SCORE, _MOST_SCORE, _KNOTS, device="cpu")
         quantiles = weighted_quantiles(x, weight, torch.special.ndtr(scores).tolist())

@@ -1,13 +1,42 @@
-"""The adaptive lasso and the adaptive group lasso: values, proximal steps and optimality."""
+"""What a penalty must offer, and two that do: the adaptive lasso and the adaptive group lasso."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from .._errors import InputError, check_count, check_number
 from .._tensors import as_tensor
+
+
+class Penalty(Protocol):
+    """A convex penalty g, as ``ProximalAdam`` and the exact solver take it."""
+
+    def __call__(self, coef: Tensor, /) -> Tensor:
+        """The value g(coef)."""
+
+    def prox(self, coef: Tensor, step: float | Tensor, /) -> Tensor:
+        """The θ that minimises g(θ) + Σ (θⱼ − coefⱼ)² / (2 stepⱼ), in the shape of ``coef``."""
+
+
+def check_penalty(penalty: Any) -> None:
+    if not callable(penalty) or not callable(getattr(penalty, "prox", None)):
+        raise InputError(
+            "A penalty must give its value as penalty(coef), and its proximal step as "
+            f"penalty.prox(coef, step); got {penalty!r:.60}."
+        )
+
+
+def proximal_step(penalty: Penalty, coef: Tensor, step: float | Tensor) -> Tensor:
+    """``penalty.prox``, whose result is never broadcast."""
+    moved = penalty.prox(coef, step)
+    if getattr(moved, "shape", None) != coef.shape:
+        raise InputError(
+            f"A penalty's prox must return a tensor of shape {tuple(coef.shape)}; got "
+            f"{moved!r:.60}."
+        )
+    return moved
 
 
 def adaptive_strength(pilot: Tensor, lam: float, gamma: float) -> Tensor:

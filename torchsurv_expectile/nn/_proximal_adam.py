@@ -12,11 +12,14 @@ from .._errors import InputError, check_number
 from ._penalty import (
     AdaptiveGroupL1,
     AdaptiveL1,
+    Penalty,
+    check_penalty,
     group_means,
     group_parts,
     group_prox,
     l1_prox,
     matching,
+    proximal_step,
 )
 
 
@@ -31,9 +34,10 @@ class ProximalAdam(torch.optim.Optimizer):
 
     Args:
         params: Parameters or parameter groups, as for any optimiser.
-        penalties: The penalty of each penalised parameter. The others get plain Adam. Penalties
-            are part of ``state_dict()``. A subclass's own ``prox`` is called, with each weight's
-            step size; give it again to an optimiser that loads such a state.
+        penalties: The penalty of each penalised parameter. The others get plain Adam. The
+            package's own are part of ``state_dict()``. Yours needs a value, ``penalty(coef)``, and
+            ``penalty.prox(coef, step)``, which gets each weight's step size. Give it again to an
+            optimiser that loads a state.
         lr: The learning rate.
         betas: The decay rates of the gradient's mean and square.
         eps: Added to √v̂.
@@ -56,7 +60,7 @@ class ProximalAdam(torch.optim.Optimizer):
         self,
         params: ParamsT,
         *,
-        penalties: Mapping[Tensor, AdaptiveL1 | AdaptiveGroupL1] | None = None,
+        penalties: Mapping[Tensor, Penalty] | None = None,
         lr: float = 1e-2,
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
@@ -90,17 +94,19 @@ class ProximalAdam(torch.optim.Optimizer):
             raise InputError("ProximalAdam cannot maximize. Change the sign of the loss.")
         super().add_param_group(param_group)
 
-    def penalize(self, parameter: Tensor, penalty: AdaptiveL1 | AdaptiveGroupL1) -> None:
+    def penalize(self, parameter: Tensor, penalty: Penalty) -> None:
         """Set a parameter's penalty from the next step on, as when the pilot stage ends."""
         optimised = chain.from_iterable(group["params"] for group in self.param_groups)
         if not any(parameter is other for other in optimised):
             raise InputError("A penalised parameter must be among the optimiser's parameters.")
+        check_penalty(penalty)
         state = self.state[parameter]
+        for name in ("strength", "groups"):
+            state.pop(name, None)
         if isinstance(penalty, AdaptiveGroupL1):
             state["strength"], state["groups"] = group_parts(penalty, parameter)
-        else:
+        elif isinstance(penalty, AdaptiveL1):
             state["strength"] = matching(penalty.strength, parameter)
-            state.pop("groups", None)
         if getattr(penalty.prox, "__func__", None) in (AdaptiveL1.prox, AdaptiveGroupL1.prox):
             self._own_penalties.pop(parameter, None)
             state.pop("has_own_prox", None)
@@ -162,12 +168,10 @@ class ProximalAdam(torch.optim.Optimizer):
         if decay := group.get("weight_decay"):  # an earlier release's state has none
             parameter.mul_(1 - group["lr"] * decay)
         parameter.addcmul_(size, mean, value=-1 / mean_correction)
-        if "strength" not in state:
-            return
-        strength = state["strength"].to(parameter.device)
         if parameter in self._own_penalties:
-            parameter.copy_(self._own_penalties[parameter].prox(parameter, size))
+            parameter.copy_(proximal_step(self._own_penalties[parameter], parameter, size))
         elif "groups" in state:
+            strength = state["strength"].to(parameter.device)
             parameter.copy_(group_prox(parameter, size, strength, state["groups"]))
-        else:
-            parameter.copy_(l1_prox(parameter, size, strength))
+        elif "strength" in state:
+            parameter.copy_(l1_prox(parameter, size, state["strength"].to(parameter.device)))

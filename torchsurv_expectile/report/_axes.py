@@ -69,7 +69,7 @@ def legend(ax: Axes, lines: Sequence[Any], labels: Sequence[str]) -> None:
 
 
 def legend_above(ax: Axes, lines: Sequence[Any], labels: Sequence[str], columns: int = 1) -> Legend:
-    """It leaves the axes their full width, and hides no curve."""
+    """Put the legend above the axes, where it takes none of their width and hides no curve."""
     return _legend(
         ax,
         lines,
@@ -119,21 +119,20 @@ def legible(plot: Callable[_P, Axes]) -> Callable[_P, Axes]:
             if isinstance(text, Text) and not text.get_text().isascii():
                 lacking |= _add_fallbacks(text)
         if lacking:
-            warn(
-                Note(
-                    f"No installed font can draw {listing(sorted(lacking), most=3)}, so some "
-                    "labels in the plots are boxes. Install a font for that script: for Chinese, "
-                    "Japanese and Korean, Noto Sans CJK (fonts-noto-cjk in Debian and Ubuntu).",
-                    "missing_font",
-                )
+            note = Note(
+                f"No installed font can draw {listing(sorted(lacking), most=3)}, so some labels "
+                "in the plots are boxes. Install a font for that script: for Chinese, Japanese "
+                "and Korean, Noto Sans CJK (fonts-noto-cjk in Debian and Ubuntu).",
+                "missing_font",
             )
+            warn(note)
         return ax
 
     return with_fonts
 
 
 def _add_fallbacks(text: Text) -> set[str]:
-    """It returns the characters that are still missing."""
+    """Add fonts for the text's characters, and return those that are still missing."""
     own = font_manager.get_font(font_manager.findfont(text.get_fontproperties()))
     families, lacking = list(text.get_fontfamily()), set()
     for character in filter(str.isprintable, text.get_text()):
@@ -202,7 +201,7 @@ def _has_two_columns(labels: Sequence[str]) -> bool:
 
 
 def survival_size(labels: Sequence[str], keys: int) -> tuple[float, float]:
-    """In inches, with room for these groups' legend and numbers at risk."""
+    """A survival plot's size in inches, with room for its legend and numbers at risk."""
     if _has_two_columns(labels):
         lines = max(len(labels), keys)
     else:

@@ -417,9 +417,8 @@ def _step_sentences(result: LinearResult, columns: list[int]) -> list[str]:
     per_unit = ratio_text(refit[j], stderr[j]).split()[0]
     return [
         "A measurement is drawn for one standard deviation, as its label says, while the "
-        f"sentences and tables are for one unit: for {result.schema.terms[j]}, "
-        f"{per_step} per {step_text(steps[j])} is the same effect as "
-        f"{per_unit} per unit."
+        f"sentences and tables are for one unit: for {result.schema.terms[j]}, {per_step} per "
+        f"{step_text(steps[j])} is the same effect as {per_unit} per unit."
     ]
 
 
@@ -434,7 +433,7 @@ def _selection_text(result: LinearResult) -> str:
         f"A penalty selected the terms. Every time ratio on this page is from {source}. Predicted "
         "times, and so the concordance and the groups by predicted risk, use the selected model."
     )
-    if result.handling.is_parametric:
+    if result.censoring_method.is_parametric:
         chosen = "the terms that any level selected" if len(result.levels) > 1 else "those terms"
         text += f" Survival curves are from the parametric model, fitted again on {chosen}."
     return text

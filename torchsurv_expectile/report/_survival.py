@@ -44,7 +44,7 @@ _LONGEST_ROW_NAME = 12
 
 
 def estimate_name(panel: Panel) -> str:
-    """Of the estimate that a panel shows as observed."""
+    """The name of the estimate that a panel shows as observed."""
     return panel.get("kind", _KAPLAN_MEIER)
 
 
@@ -165,10 +165,7 @@ def plot_calibration(fit: LinearFit, *, ax: Axes | None = None) -> Axes:
     what = "incidence" if estimate_name(panel) == AALEN_JOHANSEN else "survival"
     ax.plot(_shown(panel, predicted), _shown(panel, observed), "o-", clip_on=False)
     ax.set(
-        xlim=(0, 1),
-        ylim=(0, 1),
-        xlabel=f"Predicted {what} at {at:.4g}",
-        ylabel=f"Observed {what}",
+        xlim=(0, 1), ylim=(0, 1), xlabel=f"Predicted {what} at {at:.4g}", ylabel=f"Observed {what}"
     )
     ax.set_aspect("equal")
     return ax

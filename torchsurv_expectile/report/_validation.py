@@ -14,7 +14,7 @@ from ..censoring._outcome import Outcome
 from ..design._sample import SAMPLE_ROWS
 from ..metrics._curves import observed_risk
 from ..metrics._inputs import Score, Unsupported
-from ..models._validate import Scored
+from ..models._validate import ScoredRows
 from ..results._result import Result
 from ..results._scores import group_count
 from ..results.analysis._observed import risk_panel
@@ -53,7 +53,9 @@ def _plot_calibration(points: np.ndarray, at: float, *, ax: Axes) -> None:
     ax.set(xlabel=f"Predicted risk by time {at:g}", ylabel="Observed risk")
 
 
-def render_validation(result: Result, scored: Scored, table: pd.DataFrame, notes: list[Any]) -> str:
+def render_validation(
+    result: Result, scored: ScoredRows, table: pd.DataFrame, notes: list[Any]
+) -> str:
     """The plots are of the first fit, and of a sample of a large cohort."""
     whole = scored.outcome
     rows = evenly_drawn(len(whole), SAMPLE_ROWS).to(whole.time.device)

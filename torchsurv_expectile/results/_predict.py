@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 from .._errors import InputError, Note, check_choice, warn
 from .._tensors import as_tensor, check_aligned, is_frame, is_pandas
 from ..censoring._outcome import Outcome, check_length
-from ..data._schema import Schema, Unseen, Watch
+from ..data._schema import Schema, Unseen, UnusualValues
 from ..nn._network import Form, device_of, features_in
 from ._loaders import in_order
 from ._result import Prediction, Result, missing_features_note
@@ -25,46 +25,46 @@ def is_table(x: Any) -> bool:
     return is_source or is_open or is_pandas(x, "Series")
 
 
-def features_of(schema: Schema, x: Any, watch: Watch | None = None) -> Any:
+def features_of(schema: Schema, x: Any, unusual: UnusualValues | None = None) -> Any:
     if isinstance(x, Mapping | tuple) and not schema.is_tabular:
         return x  # for a network's own encoder
     is_named = is_table(x)
     if is_named:
         from ..data._frames import encode_named
 
-        x = encode_named(x, schema, watch)
+        x = encode_named(x, schema, unusual)
     x, width = as_tensor("x", x), len(schema.terms)
     if schema.is_tabular and (x.ndim != 2 or x.shape[1] != width):
         raise InputError(
             f"x must have shape (rows, {width}), with one column for each of the fit's terms; got "
             f"{tuple(x.shape)}."
         )
-    if watch is not None and watch.limits and not is_named and schema.formula is None:
-        _look_at_terms(watch, schema, x)
+    if unusual is not None and unusual.limits and not is_named and schema.formula is None:
+        _look_at_terms(unusual, schema, x)
     return x
 
 
-def _look_at_terms(watch: Watch, schema: Schema, x: Tensor) -> None:
+def _look_at_terms(unusual: UnusualValues, schema: Schema, x: Tensor) -> None:
     """One pass finds the few columns that need a closer look."""
     if not len(x):
         return
     lows, highs = (ends.cpu().tolist() for ends in (x.amin(0), x.amax(0)))
     for effect in schema.layout.effects:
-        if effect.name in watch.limits:
-            (low, high), j = watch.limits[effect.name], effect.columns.start
+        if effect.name in unusual.limits:
+            (low, high), j = unusual.limits[effect.name], effect.columns.start
             if not (low <= lows[j] and highs[j] <= high):
-                watch.look_at(effect.name, x[:, j])
-    warn(*watch.notes)
+                unusual.look_at(effect.name, x[:, j])
+    warn(*unusual.notes)
 
 
-def watch_for(result: Result, unseen: Unseen) -> Watch:
+def unusual_values_for(result: Result, unseen: Unseen) -> UnusualValues:
     """A fit with ``where`` can predict its whole table, whatever levels the other rows have."""
     check_choice("unseen", unseen, get_args(Unseen))
-    return Watch(result.record.limits or {}, unseen == "empty" or bool(result.schema.where))
+    return UnusualValues(result.record.limits or {}, unseen == "empty" or bool(result.schema.where))
 
 
 def predict(result: Result, x: Any, unseen: Unseen = "refuse") -> tuple[Prediction, torch.device]:
-    """From a user's rows, with the device that they are on."""
+    """The prediction for a user's rows, and the device that they are on."""
     batches = inputs_of(x, result.form) if isinstance(x, DataLoader) else [x]
     (prediction,), device = predict_batches([result], batches, unseen)
     return prediction, device
@@ -78,7 +78,11 @@ def predict_batches(
     for batch in batches:
         for result, own in zip(results, parts, strict=True):
             is_list = result.form == "list" and isinstance(batch, list)
-            x = batch if is_list else features_of(result.schema, batch, watch_for(result, unseen))
+            x = (
+                batch
+                if is_list
+                else features_of(result.schema, batch, unusual_values_for(result, unseen))
+            )
             own.append(result.predict(x))
     if not parts[0]:
         raise InputError("The loader gave no batch.")
@@ -101,12 +105,11 @@ def design_column(schema: Schema, x: Any, role: str, given: Any) -> Any:
         if name in (frame := as_pandas(x)).columns:
             return frame[name]
     if given is None and name is not None and role != "cluster":
-        warn(
-            Note(
-                f"The fit had {role} in {name!r}, which x lacks, so this result ignores it.",
-                "column_missing",
-            )
+        note = Note(
+            f"The fit had {role} in {name!r}, which x lacks, so this result ignores it.",
+            "column_missing",
         )
+        warn(note)
     return given
 
 

@@ -12,14 +12,15 @@ from torch import Tensor
 
 from .._errors import Caution, InputError, Note, check_number, counted, listing, ranked
 from .._tensors import exact
-from ..censoring._expectile import central_level, check_levels
+from ..censoring._expectile import central_level
+from ..censoring._methods import CensoringMethod, method_named
 from ..censoring._outcome import Outcome
+from ..censoring._settings import check_levels
 from ..curves._competing import CompetingCurves
 from ..curves._survival import CurveModel, Curves, PooledCurves
 from ..data._schema import Schema
 from ..design._terms import INTERCEPT, SLOPES
 from ..linear._estimate import Estimate
-from ..linear._options import Handling, handling_named
 from ..nn._aft_network import Network
 from ..nn._network import Form, device_of, evaluating
 from ._record import Record
@@ -44,27 +45,25 @@ def within_horizon(end: float, horizon: float | None) -> float:
 def beyond_horizon_notes(curves: Curves, times: Tensor) -> list[str]:
     if not (late := times[times > curves.horizon].tolist()):
         return []
-    return [
-        Note(
-            f"This fit ends at its horizon of {curves.horizon:g}, so survival at "
-            f"{listing(f'{time:g}' for time in late)} is left empty.",
-            "beyond_horizon",
-        )
-    ]
+    note = Note(
+        f"This fit ends at its horizon of {curves.horizon:g}, so survival at "
+        f"{listing(f'{time:g}' for time in late)} is left empty.",
+        "beyond_horizon",
+    )
+    return [note]
 
 
 def beyond_follow_up_notes(record: Record, count: int) -> list[str]:
-    """For so many predicted times that lie after ``end_of_follow_up``."""
+    """A note that ``count`` predicted times lie after ``end_of_follow_up``, if any do."""
     if not count:
         return []
-    return [
-        Note(
-            f"Follow-up ends at {record.end_of_follow_up():g}, and "
-            f"{counted(count, 'predicted time')} {'passes' if count == 1 else 'pass'} it. The data "
-            "cannot check the curves there, so read such a time as 'later than follow-up'.",
-            "beyond_follow_up",
-        )
-    ]
+    note = Note(
+        f"Follow-up ends at {record.end_of_follow_up():g}, and {counted(count, 'predicted time')} "
+        f"{'passes' if count == 1 else 'pass'} it. The data cannot check the curves there, so "
+        "read such a time as 'later than follow-up'.",
+        "beyond_follow_up",
+    )
+    return [note]
 
 
 class Prediction(NamedTuple):
@@ -99,7 +98,7 @@ class Prediction(NamedTuple):
         return Prediction(self.log_time[rows], self.central[rows], self.curves[rows])
 
     def against(self, competitor: "Prediction") -> "Prediction":
-        """With curves that allow for the competing cause."""
+        """This prediction, with curves that allow for the competing cause."""
         return self._replace(curves=CompetingCurves.of(self.curves, competitor.curves))
 
 
@@ -144,8 +143,8 @@ class Result(ABC):
         return self.record.origin.schema
 
     @property
-    def handling(self) -> Handling:
-        return handling_named(self.record.options["censoring"])
+    def censoring_method(self) -> CensoringMethod:
+        return method_named(self.record.options["censoring"])
 
     @property
     def form(self) -> Form | None:
@@ -159,13 +158,13 @@ class Result(ABC):
         return ranked([*self.record.origin.notes, *self.record.notes, *of_bounds])
 
     def predict(self, x: Any) -> Prediction:
-        """From encoded covariates."""
+        """The prediction for encoded covariates."""
         own = self.predict_alone(x)
         return own if self.competing is None else own.against(self.competing.predict_alone(x))
 
     @abstractmethod
     def predict_alone(self, x: Any) -> Prediction:
-        """As if any competing event were censoring."""
+        """The prediction as if any competing event were censoring."""
 
 
 @dataclass

@@ -81,12 +81,10 @@ def left_out_notes(outcome: Outcome) -> list[str]:
         reason = "a start-stop row's covariates hold only until the next row"
     else:
         return []
-    return [
-        Note(
-            f"The Brier score, the AUC and the calibration are left out: {reason}.",
-            "scores_left_out",
-        )
-    ]
+    note = Note(
+        f"The Brier score, the AUC and the calibration are left out: {reason}.", "scores_left_out"
+    )
+    return [note]
 
 
 def _expectile_scores(result: Result, log_time: Tensor, outcome: Outcome) -> dict[str, float]:

@@ -56,7 +56,9 @@ def within_table(result: LinearResult) -> list[TextTable]:
 
 def compared_levels(result: LinearResult) -> Any:
     """Between the lowest and the highest level, with the valid ``p`` and ``effect_p``; or None."""
-    if len(result.levels) == 1 or not (result.handling.compares_levels and has_tests(result)):
+    if len(result.levels) == 1 or not (
+        result.censoring_method.compares_levels and has_tests(result)
+    ):
         return None
     table = level_differences(result, None, None, 0.95).dropna(subset="difference")
     return (
@@ -168,7 +170,7 @@ _METRICS = {
 
 
 def validation_text(table: Any) -> TextTable:
-    """From the frame that ``validate`` gives, with 95% intervals."""
+    """The frame that ``validate`` gives as text, with 95% intervals."""
 
     def shown(value: float, lower: float, upper: float) -> str:
         limits = "" if math.isnan(lower) else f" ({lower:.3f} to {upper:.3f})"

@@ -57,7 +57,7 @@ def _time_unit(result: LinearResult) -> str | None:
 
 
 def moment(result: LinearResult, time: float) -> str:
-    """As in "at 24 months" or "at time 24"."""
+    """A time in words, as in "at 24 months" or "at time 24"."""
     unit = _time_unit(result)
     return f"time {time:g}" if unit is None else f"{time:g} {unit}"
 

@@ -57,6 +57,6 @@ def p_phrase(p: float, name: str = "p") -> str:
 
 
 def time_text(time: float, typical: float, digits: int) -> str:
-    """With the decimals that give a ``typical`` time so many digits."""
+    """A time as text, with the decimals that give a ``typical`` time so many digits."""
     decimals = max(0, digits - 1 - math.floor(math.log10(typical or 1)))
     return f"{time:,.{decimals}f}"

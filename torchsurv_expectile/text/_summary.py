@@ -266,7 +266,7 @@ def training_text(result: NeuralResult) -> str:
         return f"{text}, without validation; {kept} kept."
     monitor = options.get("monitor", "val_score")
     by = "" if monitor == "val_score" else f" by {monitor}"
-    name = result.handling.score_name
+    name = result.censoring_method.score_name
     return f"{text}; epoch {best + 1} was kept{by} (validation {name} score {score:.4g})."
 
 

@@ -1,4 +1,4 @@
-"""A network's training rows, from a ``SurvivalDataModule`` or a loader, and its size for them."""
+"""A network's training rows, from a ``SurvivalDataModule`` or from a user's loader."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
@@ -21,11 +21,11 @@ from ..design._rows import Rows, Shard
 from ..design._sample import in_memory, sample_of
 from ..design._splits import held_out
 from ..linear.stages._groups import few_events, no_events_notes
-from ..nn._aft_network import Network, Shape, network_for
+from ..nn._aft_network import Network
 from ..nn._loss import as_columns
-from ..nn._network import evaluating, form_of, in_dtype, output_width, placed, unpack
+from ..nn._network import evaluating, placed, unpack
 from ..results._loaders import resampling_notes, row_keys
-from ._server import Batches, Served
+from ._server import Batches, PreparedCohort
 from ._trainer import each_row_once, processes_of, training_loader
 
 # A sample with this many events fixes the error distribution to a fraction of a percent.
@@ -35,10 +35,6 @@ _QUICK_ROWS = 10_000
 # The notes on features look at a sample of about this many values, and at least this many rows.
 _NOTES_VALUES = 2**20
 _NOTES_ROWS = 1_000
-# With several seeds, a head's weights start with this standard deviation over √(its inputs).
-_HEAD_DEVIATION = 0.3
-# Two scalings are the same if they differ by at most this many standard deviations.
-_SAME_SCALE = 1e-4
 
 
 class HeldOut(NamedTuple):
@@ -78,12 +74,12 @@ def gathered(
     return Predicted(log_time, Outcome.checked(**outcome.columns, min_time=min_time))
 
 
-class ServedCohort:
+class DataModuleCohort:
     """The training rows of a data module."""
 
     is_table = True
 
-    def __init__(self, served: Served) -> None:
+    def __init__(self, served: PreparedCohort) -> None:
         self._served = served
         self._training = served.split.training
         self.weighting = served.weighting
@@ -264,7 +260,7 @@ def _columns_of(network: Network, x: Any) -> Tensor:
     return network.columns(move_data_to_device(x, network.last_weight.device))
 
 
-TrainingCohort = ServedCohort | LoaderCohort
+TrainingCohort = DataModuleCohort | LoaderCohort
 
 
 class _LoaderRows(Rows):
@@ -281,61 +277,3 @@ class _LoaderRows(Rows):
         for x, _ in self._cohort.batches():
             yield offset, x
             offset += len(x)
-
-
-def feature_count(
-    cohort: TrainingCohort, example: Any, encoder: nn.Module | None, options: dict[str, Any]
-) -> int:
-    """The number of columns in ``example``, some rows of x, if they are a table's; or else 0."""
-    is_matrix = isinstance(example, Tensor) and example.ndim == 2
-    if is_matrix and not example.shape[1]:
-        raise InputError("A network needs a feature to use. Without any, use LinearAFT.")
-    if encoder is None:
-        if not is_matrix:
-            raise InputError("The built-in MLP takes x of shape (rows, features). Pass an encoder.")
-        return example.shape[1]
-    # For a user's encoder, a loader's rows may be tokens or sequences of any length.
-    return example.shape[1] if is_matrix and (cohort.is_table or options.get("lam")) else 0
-
-
-def new_network(
-    encoder: nn.Module | None,
-    width: int,
-    example: Any,
-    options: dict[str, Any],
-    has_competing: bool,
-) -> Network:
-    """An untrained network for rows like ``example``, whose ``feature_count`` is ``width``."""
-    if encoder is None:
-        encoded = options["hidden"][-1] if options["hidden"] else width
-        return network_for(None, Shape(width, encoded, "tensor", has_competing), options)
-    encoded = output_width(encoder.cpu().float(), in_dtype(example, torch.float32))
-    scaled = width if width and example.is_floating_point() else None
-    network = network_for(encoder, Shape(scaled, encoded, form_of(example), has_competing), options)
-    if network.seeds > 1:  # copies of one encoder would otherwise stay alike
-        nn.init.normal_(network.last_weight, std=_HEAD_DEVIATION / encoded**0.5)
-    return network
-
-
-def shape_of_weights(weights: dict[str, Tensor], seeds: int) -> Shape | None:
-    """The shape of the network with this ``state_dict``, or None if it has no head."""
-    head = weights.get("head.weight", weights.get("head.linear.weight"))
-    has_competing = "head.heads.0.weight" in weights
-    head = weights["head.heads.0.weight"] if has_competing else head
-    if head is None:
-        return None
-    scale = weights.get("standardize.scale")
-    scaled = None if scale is None else len(scale)
-    return Shape(scaled, head.shape[-1] // seeds, None, has_competing)
-
-
-def has_other_scale(network: Network, cohort: TrainingCohort) -> bool:
-    """Whether the cohort's means and deviations are not those that the network scales by."""
-    standardize = network.standardize
-    if standardize is None:
-        return False
-    design = cohort.scaling(len(standardize.scale))
-    shift = standardize.shift.cpu().double().sum(0)
-    scale = standardize.scale.cpu().double()
-    gaps = torch.stack([design.shift, design.scale]).cpu() - torch.stack([shift, scale])
-    return bool((gaps.abs() > _SAME_SCALE * scale).any())

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._errors import InputError, Note, warn
 from .._tensors import CPU, as_tensor, check_aligned, is_frame, is_pandas
-from ..censoring._horizon import Horizon
 from ..censoring._outcome import OPTIONAL_COLUMNS, reaches
+from ..censoring._settings import Horizon
 from ..censoring._weights import OWN_LOOP_REMEDY, Diagnostics, Weighting, beyond_curve_note
 from ..data._arrays import Arrays
 from ..data._frames import encode_named
@@ -22,7 +22,7 @@ from ._server import (
     Batches,
     DataNeeds,
     Encoding,
-    Served,
+    PreparedCohort,
     check_same_horizon,
     map_batch,
     needs_of,
@@ -201,8 +201,8 @@ class DataSteps(DataOptions, _Base):
                 self._caution_once(served)
             return served.training_batches()
 
-    def _caution_once(self, served: Served) -> None:
-        """The package's modules have such notes of their own."""
+    def _caution_once(self, served: PreparedCohort) -> None:
+        """Caution a user's own module of short follow-up. The package's modules do it anyway."""
         outcome = served.split.training.outcome
         is_plain = outcome.entry is None and outcome.upper is None and outcome.competing is None
         if is_plain and not self._has_cautioned and uses_weights(self._running_module):
@@ -221,16 +221,12 @@ class DataSteps(DataOptions, _Base):
             return self._scored("validate")
         served = self._served()
         if self._is_after_fit and self._running_module and not self._known_encoding():
-            self._warn(
-                [
-                    Note(
-                        "The module's training rows are not known, so these rows are scaled and "
-                        "split as for a new fit. If it was trained, give the Trainer its "
-                        "ckpt_path.",
-                        "other_rows",
-                    )
-                ]
+            note = Note(
+                "The module's training rows are not known, so these rows are scaled and split as "
+                "for a new fit. If it was trained, give the Trainer its ckpt_path.",
+                "other_rows",
             )
+            self._warn([note])
         if served.split.validation is None:
             return []
         rows, outcome = served.split.validation
@@ -306,7 +302,7 @@ class DataSteps(DataOptions, _Base):
         return self._served().encoding.equals(encoding)
 
     def _encoding_to_score(self) -> Encoding:
-        """The package's modules scale their own input, so theirs has no scaling."""
+        """The encoding of rows to score. It has no scaling for the package's own modules."""
         origin = self._needs.origin if self._is_after_fit else None
         encoding = self._known_encoding() if origin is None else Encoding(origin, None)
         if encoding is None:
@@ -317,7 +313,7 @@ class DataSteps(DataOptions, _Base):
             )
         return encoding
 
-    def _served(self) -> Served:
+    def _served(self) -> PreparedCohort:
         served = self._cohort_server.served
         if served is None or (self._running_module and served.needs.scaled != self._needs.scaled):
             self.setup("fit")
@@ -343,13 +339,12 @@ class DataSteps(DataOptions, _Base):
                     f"has {server.horizon:g}. Leave it out."
                 )
             if horizon is not None and not reaches(outcome.time.max(), horizon):
-                notes.append(
-                    Note(
-                        f"None of these rows was followed to the horizon of {horizon:g}, so their "
-                        "weighted loss describes only those who fail earlier.",
-                        "beyond_horizon",
-                    )
+                note = Note(
+                    f"None of these rows was followed to the horizon of {horizon:g}, so their "
+                    "weighted loss describes only those who fail earlier.",
+                    "beyond_horizon",
                 )
+                notes.append(note)
             weights, _ = Weighting(horizon).weigh_held_out(outcome, outcome)
             outcome = outcome.restricted(horizon)
         self._warn(notes)

@@ -2,30 +2,40 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal, Self, cast, get_args
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
 from .._devices import explaining_memory
-from .._errors import InputError, Note, check_choice, check_number, warn
+from .._errors import InputError, Note, warn
 from .._signals import stopping_on_sigterm
 from .._support import require_supported
 from .._tensors import CPU, exact, exact_device, without_autocast
-from ..censoring._horizon import Horizon
-from ..censoring._weights import Curve
+from ..censoring._methods import Censoring
+from ..censoring._settings import Curve, Horizon
+from ..censoring._weights import Weighting
 from ..design._terms import INTERCEPT, SLOPES
 from ..fitting._joining import each_imputation
 from ..fitting._result import finish, fit_split
 from ..linear._choice import method_for
 from ..linear._method import Method, Solution
-from ..linear._options import Censoring, LamRule, Names, Options, Ridge, Spread, Stderr
 from ..models._fit import result_of
 from ..models._linear_fit import LinearFit
 from ..models._load import restore
 from ..nn._heads import LinearAFTHead
 from ..nn._network import Standardize, unpack
 from ..nn._proximal_adam import ProximalAdam
+from ..options._fits import (
+    LamRule,
+    LinearModuleOptions,
+    LinearOptions,
+    Ridge,
+    Solver,
+    Spread,
+    Stderr,
+)
+from ..options._option import Names, documented
 from ..results.storage._encoding import Stored
 from ._callbacks import CHANGE_WEIGHTS
 from ._module import AFTModule, AFTSteps
@@ -33,50 +43,19 @@ from ._proximal import STEPS_PER_EPOCH, ProximalRun
 from ._server import DataNeeds
 from ._trainer import callbacks_named, progress_of
 
-Solver = Literal["newton", "proximal"]
 # Lightning skips the rest of an epoch when on_train_batch_start returns this.
 _SKIP_EPOCH = -1
 
 
-class LinearSteps(AFTSteps[LinearFit]):
+@documented(LinearModuleOptions)
+class LinearSteps(AFTSteps[LinearFit, LinearModuleOptions]):
     """The sparse linear model of ``fit_linear``, with both stages in one ``Trainer.fit``.
 
     It needs a ``SurvivalDataModule``, stops the Trainer when it is done, and leaves its result in
     ``fitted``.
-
-    Args:
-        tau: The expectile level in (0, 1), or a list of levels. Low ones lean on early events.
-        lam: The penalty on the scale of the summed loss, where 0 is none; or a rule: bic, aic, cv,
-            or paper for n^0.4.
-        gamma: The power of the adaptive weights.
-        fit_intercept: Whether the model has an intercept, which is never penalised.
-        standardize: Let the penalty act on features divided by their standard deviations.
-        censoring: ipcw for the paper's weights; model for the expected loss under a parametric
-            model, which suits most real cohorts; or impute for Buckley-James imputation.
-        horizon: Model survival up to this time, which short follow-up can support. auto chooses
-            it from the censoring curve.
-        stderr: How to get standard errors, or null for none. auto is the sandwich, but with
-            imputation it is the bootstrap unless that would be slow.
-        curve: The estimator of the censoring curve.
-        max_weight: A cap on the censoring weights.
-        n_resamples: Bootstrap samples, or jackknife groups.
-        cv_folds: Folds for lam=cv and for cross_validate.
-        seed: For the folds and the resamples.
-        path: Keep the path of penalties even when lam is not tuned, as the command line does.
-        solver: newton is exact. proximal trains the head on batches with ProximalAdam.
-        proximal_lr: The proximal solver's learning rate.
-        polish: End a proximal stage that has not converged, as on mini-batches, with exact steps.
-        spread: With censoring=model, the covariates that the scale depends on: auto, null or a
-            list.
-        ridge: With censoring=model, shrink the effects for prediction: auto, or a number.
-        keep: Features that are never penalised, by name or position.
-        treatment: With censoring=model, a feature whose groups get adjusted curves and means.
-        treatment_horizon: The time up to which the treatment's means are compared.
-        cross_validate: Repeat the whole fit in folds, to measure how well it predicts.
-        share_selection: With several levels, and lam bic or aic, select one set of terms for all.
-        stability: Repeat the selection on n_resamples subsamples, and give each candidate's share.
     """
 
+    _options_class = LinearModuleOptions
     _of_one_fit = ("_run", "_method")
     _method: Method | None = None
 
@@ -110,26 +89,18 @@ class LinearSteps(AFTSteps[LinearFit]):
         stability: bool = False,
     ) -> None:
         super().__init__()
-        self._linear = Options.among(locals())
-        check_choice("solver", solver, get_args(Solver))
-        require_supported(self._linear.traits | {f"solver={solver!r}": True})
+        options = LinearModuleOptions.among(locals())
         self.save_hyperparameters()
-        solver_options = {
-            "solver": solver,
-            "polish": bool(polish),
-            "proximal_lr": check_number("proximal_lr", proximal_lr),
-        }
-        is_proximal = solver == "proximal"
-        self.automatic_optimization = is_proximal
+        self.automatic_optimization = options.solver == "proximal"
         needs = DataNeeds(
-            self._linear.weighting,
+            Weighting.of(options),
             scaled=False,
             full_batch=True,
             least_steps=STEPS_PER_EPOCH,
-            reads_batches=is_proximal,
-            linear=self._linear,
+            reads_batches=self.automatic_optimization,
+            linear=options,
         )
-        self._configure(self._linear.given() | solver_options, needs)
+        self._configure(options, needs)
         self._mean_size = 1.0
         self._run: ProximalRun | None = None
         self._exact: LinearFit | None = None
@@ -139,15 +110,18 @@ class LinearSteps(AFTSteps[LinearFit]):
         self._require_layers()
         dtype = torch.promote_types(x.dtype, self.head.weight.dtype)
         log_time = self.head(self.standardize(x.to(dtype)))
-        return log_time if self._several else log_time[:, 0]
+        return log_time if self._options.several else log_time[:, 0]
 
     @property
-    def _settled(self) -> Options:
-        return self._linear.up_to(self._horizon)
+    def _settled(self) -> LinearOptions:
+        """The options of the fit itself, with the horizon that the cohort has settled."""
+        return LinearOptions.among(self._options.given()).up_to(self._data_needs.horizon)
 
     def _build(self, width: int, device: torch.device = CPU) -> None:
         self.standardize = Standardize(width)
-        head = LinearAFTHead(width, tau=self._levels, fit_intercept=self._linear.fit_intercept)
+        head = LinearAFTHead(
+            width, tau=self._options.levels, fit_intercept=self._options.fit_intercept
+        )
         self.head = head.double() if exact_device(device) == device else head
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -165,12 +139,11 @@ class LinearSteps(AFTSteps[LinearFit]):
         callbacks = callbacks_named(self.trainer, *CHANGE_WEIGHTS)
         if callbacks and self.trainer.is_global_zero:
             name = type(callbacks[0]).__name__
-            warn(
-                Note(
-                    f"{name} has no effect on a linear fit, which has one solution.",
-                    "option_without_effect",
-                )
+            note = Note(
+                f"{name} has no effect on a linear fit, which has one solution.",
+                "option_without_effect",
             )
+            warn(note)
         if self._served is None or not self._served.split.origin.schema.is_tabular:
             raise InputError(
                 "LinearAFT needs a whole cohort of shape (rows, features): pass a "
@@ -179,7 +152,7 @@ class LinearSteps(AFTSteps[LinearFit]):
         split = self._served.split
         rows, outcome = split.training
         if outcome.imputation is not None:  # the first one gives the head its scaling
-            require_supported(self._linear.traits | split.training.outcome.traits)
+            require_supported(self._settled.traits | split.training.outcome.traits)
             rows, outcome = next(each_imputation(split)).training
         self._data_needs.origin = split.origin
         with progress_of(self.trainer), explaining_memory():
@@ -188,14 +161,14 @@ class LinearSteps(AFTSteps[LinearFit]):
             self._build(problem.design.width, self.trainer.strategy.root_device)
             self.standardize.set(problem.design.shift, problem.design.scale)
             if self.automatic_optimization:
-                if problem.terms.grouped and self._linear.lam:
+                if problem.terms.grouped and self._options.lam:
                     raise InputError("solver='proximal' cannot select the effects of a formula.")
                 self._run = ProximalRun(
-                    self._method, self.head, self._options["polish"], self._options["proximal_lr"]
+                    self._method, self.head, self._options.polish, self._options.proximal_lr
                 )
 
     def configure_optimizers(self) -> ProximalAdam:
-        return ProximalAdam(self.head.parameters(), lr=self._options["proximal_lr"])
+        return ProximalAdam(self.head.parameters(), lr=self._options.proximal_lr)
 
     def on_train_start(self) -> None:
         if self._run is not None:
@@ -236,7 +209,7 @@ class LinearSteps(AFTSteps[LinearFit]):
         if self._fitted is None and self._method is not None:
             with progress_of(self.trainer), stopping_on_sigterm(), explaining_memory():
                 if self._run is None:
-                    self._finish([self._method.solve(tau) for tau in self._levels])
+                    self._finish([self._method.solve(tau) for tau in self._options.levels])
                 else:
                     self._finish(self._run.cut_short())
 
@@ -282,13 +255,12 @@ class LinearSteps(AFTSteps[LinearFit]):
             )
             with without_autocast(self.device), progress_of(self.trainer):
                 result = fit_split(self._served.split, options)
-            result.record.notes.append(
-                Note(
-                    "This checkpoint is from the middle of a proximal run. Its fit is the exact "
-                    "solver's, without standard errors.",
-                    "checkpoint_in_mid_run",
-                )
+            note = Note(
+                "This checkpoint is from the middle of a proximal run. Its fit is the exact "
+                "solver's, without standard errors.",
+                "checkpoint_in_mid_run",
             )
+            result.record.notes.append(note)
             self._exact = LinearFit(result)
         return self._fitted or self._exact
 
@@ -314,4 +286,4 @@ class LinearAFT(LinearSteps, AFTModule):
 
 def keep_path(model: LinearAFT) -> None:
     """The command line's report shows the path, whatever the model's options say."""
-    model._linear.path = True  # noqa: SLF001 - it must not change the saved config
+    model._options.path = True  # noqa: SLF001 - it must not change the saved config

@@ -13,18 +13,16 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from .._errors import InputError, warn
-from ..censoring._expectile import central_level, check_levels
 from ..censoring._outcome import Outcome, Predicted
-from ..metrics._inputs import checked
-from ..metrics._ranking import count_pairs
-from ..metrics._residuals import expectile_scores
 from ..models._fit import Fit, result_of
 from ..nn._loss import as_columns
 from ..nn._network import Form, features_in, unpack
+from ..options._fits import FitOptions
 from ..results.storage._encoding import Stored
 from ._callbacks import NEED_WEIGHTS, BuildFirst
-from ._cohorts import gathered, on_cpu
-from ._server import DataNeeds, Served, server_of
+from ._cohorts import on_cpu
+from ._epoch_scores import EpochScores
+from ._server import DataNeeds, PreparedCohort, server_of
 from ._trainer import (
     KEY,
     callbacks_named,
@@ -33,8 +31,6 @@ from ._trainer import (
     entry_of,
     is_a,
     opened,
-    processes_of,
-    unpadded_rows,
 )
 
 if TYPE_CHECKING:
@@ -46,30 +42,31 @@ else:
 
 
 _F = TypeVar("_F", bound=Fit)
+_O = TypeVar("_O", bound=FitOptions)
 
 
 class AFTModule(LightningModule):
     """The base of the models that the command line takes."""
 
 
-class AFTSteps(_Base, Generic[_F]):
+class AFTSteps(_Base, Generic[_F, _O]):
     """A module whose layers are built from the data, and whose result is a fit of type ``_F``.
 
     A subclass trains, and fills in the methods that say what its checkpoints hold.
     """
 
+    _options_class: type[_O]
     _of_one_fit: tuple[str, ...] = ("_run",)
     """Attributes that hold the cohort, which a copy of the module does without."""
 
-    def _configure(self, options: dict[str, Any], needs: DataNeeds) -> None:
+    def _configure(self, options: _O, needs: DataNeeds) -> None:
         """Record the checked options. As plain values, they keep a checkpoint loadable."""
-        self._set_hparams(options)
+        self._set_hparams(options.given())
         self._hparams_initial = copy.deepcopy(self.hparams)
         self._options = options
-        self._levels, self._several = check_levels(options["tau"])
         self._fitted: _F | None = None
         self._data_needs = needs
-        self._scored: list[Predicted] = []
+        self._scores = EpochScores(options.levels, getattr(options, "min_time", None))
         self._is_built_early = False
         """Whether ``BuildFirst`` has begun the fit that ``setup`` would begin."""
         self._hands_back = False
@@ -91,20 +88,9 @@ class AFTSteps(_Base, Generic[_F]):
         return self._fitted
 
     @property
-    def _served(self) -> Served | None:
+    def _served(self) -> PreparedCohort | None:
         server = server_of(getattr(self.trainer, "datamodule", None))
         return None if server is None else server.served
-
-    @property
-    def _horizon(self) -> float | None:
-        """Its own, or the one that its training rows settled. It is None until they have."""
-        needs = self._data_needs
-        horizon = needs.weighting_for(needs.origin).horizon
-        return None if horizon == "auto" else horizon
-
-    @property
-    def _fit_options(self) -> dict[str, Any]:
-        return self._options | {"horizon": self._horizon or self._options["horizon"]}
 
     def parameters(self, recurse: bool = True) -> Iterator[nn.Parameter]:
         """Until the layers are built from the data, an empty one stands in for theirs.
@@ -117,6 +103,14 @@ class AFTSteps(_Base, Generic[_F]):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | dict.fromkeys(self._of_one_fit)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle has its options as a dictionary."""
+        if isinstance(stored := state["_options"], dict):
+            options = self._options_class.among(stored)
+            scores = EpochScores(options.levels, stored.get("min_time"))
+            state = state | {"_options": options, "_scores": scores}
+        super().__setstate__(state)
 
     def configure_callbacks(self) -> Any:
         trainer: Any = self.trainer
@@ -187,11 +181,11 @@ class AFTSteps(_Base, Generic[_F]):
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         if len(batch) and not self.trainer.sanity_checking:
             x, outcome = unpack(batch)
-            self._scored.append(on_cpu(self._scored_columns(x, outcome), outcome))
+            self._scores.batches.append(on_cpu(self._scored_columns(x, outcome), outcome))
 
     def _scored_columns(self, x: Any, outcome: Outcome) -> Tensor:
         """Shape (n, k): the log time at each level. A subclass may add columns after them."""
-        return as_columns(self(x), len(outcome), len(self._levels))
+        return as_columns(self(x), len(outcome), len(self._options.levels))
 
     def test_step(self, batch: Any, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
@@ -204,35 +198,16 @@ class AFTSteps(_Base, Generic[_F]):
         self._score("test", self.trainer.test_dataloaders)
 
     def _score(self, stage: str, loader: Any) -> None:
-        """Log the scores of the batches that all processes have kept, and forget them."""
-        batches = self._scored
-        self._scored = []
-        min_time = self._options.get("min_time")
-        seen = gathered(batches, processes_of(self.trainer), min_time, unpadded_rows(loader))
-        concordance = self._concordance(seen)
+        seen = self._scores.take(self.trainer, loader)
+        concordance = self._scores.concordance(seen)
         if self.trainer.state.fn == "fit":
             scores = self._training_scores(seen, concordance)
         else:
-            scores = {"expectile_score": self._expectile_score(seen)}
+            horizon = self._data_needs.horizon
+            scores = {"expectile_score": self._scores.expectile_score(seen, horizon)}
         scores["concordance"] = concordance
         for name, score in scores.items():
             self.log(f"{stage}_{name}", score, prog_bar=True, sync_dist=True)
-
-    def _concordance(self, seen: Predicted) -> float:
-        """Harrell's C at the central level, or NaN if a prediction is not finite."""
-        central = seen.log_time[:, central_level(self._levels)]
-        if not central.isfinite().all():
-            return torch.nan
-        return count_pairs(central.contiguous(), seen.outcome).concordance().item()
-
-    def _expectile_score(self, seen: Predicted) -> float:
-        """Summed over the levels."""
-        outcome = seen.outcome
-        if outcome.upper is not None or outcome.competing is not None:  # it has no form for these
-            return torch.nan
-        log_time, _ = checked(seen.log_time, outcome.event, outcome.time, len(self._levels))
-        scores = expectile_scores(log_time, outcome, self._levels, self._horizon)
-        return scores.sum().item()
 
     def _training_scores(self, seen: Predicted, concordance: float) -> dict[str, float]:
         """What a validation logs during a fit, beside the concordance."""
@@ -269,9 +244,10 @@ class AFTSteps(_Base, Generic[_F]):
         checkpoint[KEY] = entry_of(self._data_needs.origin, fit, self._state())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if KEY not in checkpoint:
+        saved = checkpoint.get("hyper_parameters", {})
+        if KEY not in checkpoint or ("hidden" in saved) != hasattr(self._options, "hidden"):
             raise InputError(f"This checkpoint was not written by a {type(self).__name__}.")
-        check_same_model(checkpoint["hyper_parameters"], self._options)
+        check_same_model(saved, self._options)
         origin, stored = opened(checkpoint[KEY])
         state = checkpoint[KEY]["state"]
         if self._trainer is not None and self.trainer.state.fn == "fit":

@@ -1,42 +1,51 @@
-"""A network as a Lightning module: its options and its steps.
+"""A network as a Lightning module. Its hooks call parts that each hold their own state.
 
-Its bases do the rest: ``NeuralSetup`` starts a fit, and ``NeuralCheckpoints`` saves and restores.
+``NetworkBuilder`` makes the network, a ``Run`` is one fit, ``History`` is what outlives that and
+goes into checkpoints, and ``FitMaker`` turns the weights into a fitted model.
 """
 
-from dataclasses import asdict
+from dataclasses import fields, replace
 from functools import partial
-from typing import Any, Literal, get_args
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor, nn
 
-from .._errors import InputError, check_choice, check_count, check_number, warn
-from .._support import require_supported
-from ..censoring._expectile import check_levels
-from ..censoring._horizon import Horizon
+from .._errors import InputError, warn
+from ..censoring._methods import Censoring, load_class
 from ..censoring._outcome import Outcome, Predicted
-from ..censoring._weights import Curve, Weighting
-from ..linear._options import Censoring, Names, check_names
-from ..nn._aft_network import MOST_SEEDS
-from ..nn._head_settings import check_cuts
-from ..nn._network import Transform, tolerating_one_row, unpack
+from ..censoring._settings import Curve, Horizon
+from ..censoring._weights import Weighting
+from ..models._load import restore
+from ..models._neural_fit import NeuralFit
+from ..nn._aft_network import Network, Shape
+from ..nn._network import Form, tolerating_one_row, unpack
+from ..options._fits import Mode, NetworkOptions, Transform
+from ..options._option import Names, documented
+from ..results.storage._encoding import Stored, prefixed, under
+from ._building import NetworkBuilder, shape_of_weights
 from ._callbacks import CHANGE_WEIGHTS
-from ._module import AFTModule
-from ._neural_setup import NeuralCheckpoints
-from ._objectives import objective_named
+from ._cohorts import DataModuleCohort, LoaderCohort, TrainingCohort
+from ._module import AFTModule, AFTSteps
+from ._objectives import Objective
+from ._result import FitMaker
+from ._run import History, Run
 from ._selection import drop_checkpoint
 from ._server import Batches, DataNeeds
 from ._stopping import Monitor, Stopping
 from ._trainer import (
     callbacks_named,
+    is_chosen_by_monitor,
     is_last_epoch,
     is_validating_a_fit,
     progress_of,
+    random_state,
     set_random_state,
 )
 
 
-class NeuralSteps(NeuralCheckpoints):
+@documented(NetworkOptions)
+class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
     """An encoder with a head whose levels cannot cross, trained on the censored expectile loss.
 
     It takes a ``SurvivalDataModule``, or your own loaders of ``(x, event, time)``, whose outcomes
@@ -45,33 +54,11 @@ class NeuralSteps(NeuralCheckpoints):
 
     Args:
         encoder: A module from a batch of x to shape (rows, features). By default an MLP.
-        tau: The expectile level in (0, 1), or a list of levels.
-        censoring: model to learn the distribution of the times with the expectiles, which suits
-            most real cohorts; ipcw for the paper's weights; or impute for Buckley-James imputation.
-        horizon: Model survival up to this time, which short follow-up can support. auto chooses
-            it from the censoring curve; give that with the paper's weights.
-        hidden: The widths of the built-in MLP's layers.
-        dropout: The built-in MLP's dropout rate.
-        lr: AdamW's learning rate. It halves after patience / 3 validations without improvement.
-        weight_decay: AdamW's weight decay.
-        patience: Stop after this many validations without a better score; null never stops.
-        curve: The estimator of the censoring curve.
-        max_weight: A cap on the censoring weights.
-        min_time: For your own loaders, earlier times are raised to this.
-        n_seeds: Train this many networks side by side, from different starts, and average them.
-            Copies of your own encoder start from its weights, and differ by their heads.
-        monitor: The logged value that chooses the kept epoch and stops training, such as
-            val_concordance.
-        mode: Whether the monitor is best at its min or its max. Give it for a value of your own.
-        cuts: With censoring="model", the head's number of cuts in time, after each of which a row
-            has its own multiplier of the hazard. 8 lets curves cross and level off, and trains on
-            the likelihood alone.
-        transform: For skewed features of a table: rank for the normal scores of their ranks, or
-            power for Box and Cox's transform.
-        lam: Select the inputs of a table by an adaptive group lasso, before training on them: auto
-            chooses λ on the validation rows, a number is λ itself, and 0 keeps every input.
-        keep: The names or positions of features that are never left out.
     """
+
+    network: Network
+    """It is built from the data or from a checkpoint, and is missing until then."""
+    _options_class = NetworkOptions
 
     def __init__(
         self,
@@ -90,7 +77,7 @@ class NeuralSteps(NeuralCheckpoints):
         min_time: float | None = None,
         n_seeds: int = 1,
         monitor: str = "val_score",
-        mode: Literal["min", "max"] | None = None,
+        mode: Mode | None = None,
         cuts: int = 0,
         transform: Transform | None = None,
         lam: float | Literal["auto"] = 0.0,
@@ -99,44 +86,71 @@ class NeuralSteps(NeuralCheckpoints):
         super().__init__()
         if not isinstance(encoder, nn.Module | None):
             raise InputError(f"encoder must be a torch.nn.Module; got {encoder!r:.80}.")
-        objective = objective_named(censoring)
-        weighting = Weighting(horizon, curve, max_weight)
-        levels, several = check_levels(tau)
-        seeds = check_count("n_seeds", n_seeds)
-        check_number("n_seeds", seeds, below=MOST_SEEDS + 1)
-        Monitor(monitor, mode).check()
-        require_supported({"cuts": check_cuts(cuts), f"censoring={censoring!r}": True})
-        check_choice("transform", transform, (*get_args(Transform), None))
-        if isinstance(lam, str):
-            check_choice("lam", lam, ["auto"])
+        options = NetworkOptions.among(locals())
         self.save_hyperparameters(ignore="encoder")
-        self._configure(
-            {
-                "tau": list(levels) if several else levels[0],
-                "censoring": censoring,
-                **asdict(weighting),
-                "hidden": [check_count("hidden", width) for width in hidden],
-                "dropout": check_number("dropout", dropout, or_equal=True, below=1),
-                "lr": check_number("lr", lr),
-                "weight_decay": check_number("weight_decay", weight_decay, or_equal=True),
-                "patience": None if patience is None else check_count("patience", patience),
-                "min_time": None if min_time is None else check_number("min_time", min_time),
-                "n_seeds": seeds,
-                "monitor": str(monitor),
-                "mode": mode,
-                "cuts": int(cuts),
-                "transform": transform,
-                "lam": lam if isinstance(lam, str) else check_number("lam", lam, or_equal=True),
-                "keep": None if keep is None else check_names("keep", keep),
-            },
-            DataNeeds(weighting, val_fraction=0.2, scaled=False),
-        )
-        self._encoder = [encoder]
-        self.criterion = objective.criterion(levels, self._options["min_time"])
-        self._stopping = Stopping(self._options["patience"])
-        self._run = None
-        self._is_trained = False
-        self._trained_on = None
+        self._configure(options, DataNeeds(Weighting.of(options), val_fraction=0.2, scaled=False))
+        objective: type[Objective] = load_class(options.censoring_method.objective)
+        self.criterion = objective.criterion(options.levels, options.min_time)
+        self._builder = NetworkBuilder(encoder)
+        self._history = History(Stopping(options.patience))
+        self._run: Run | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release's pickle has the builder's and the history's fields as its own."""
+        if "_history" not in state:
+            state["_builder"] = NetworkBuilder(state.pop("_encoder")[0])
+            names = [one.name for one in fields(History) if f"_{one.name}" in state]
+            state["_history"] = History(**{name: state.pop(f"_{name}") for name in names})
+        super().__setstate__(state)
+
+    @property
+    def _has_layers(self) -> bool:
+        return hasattr(self, "network")
+
+    @property
+    def _form(self) -> Form | None:
+        self._require_layers()
+        return self.network.shape.form
+
+    @property
+    def _settled(self) -> NetworkOptions:
+        return self._options.up_to(self._data_needs.horizon)
+
+    def _cohort(self, loader: Any = None) -> TrainingCohort:
+        if self._served is None:
+            return LoaderCohort(self.trainer, self._options.min_time, loader)
+        return DataModuleCohort(self._served)
+
+    def _new_run(self, cohort: TrainingCohort, resumed: dict[str, Any] | None = None) -> Run:
+        return Run(self.trainer, cohort, self._options, self._data_needs, self._history, resumed)
+
+    def _begin_fit(self) -> None:
+        """A second fit on the same features goes on from the first one's weights and scaling."""
+        super()._begin_fit()
+        cohort, earlier = self._cohort(), self._data_needs.origin
+        inputs = self._builder.inputs_of(cohort, self._options)
+        self._data_needs.origin = origin = cohort.origin(inputs.width)
+        stopping = Stopping(self._options.patience)
+        if (
+            self._history.is_trained
+            and (earlier is None or earlier.schema.terms == origin.schema.terms)
+            and self.network.shape.scaled in (None, inputs.width)
+            and self.network.shape.has_competing == inputs.has_competing
+        ):
+            self._history = replace(self._history, stopping=stopping, path_state=None)
+        else:
+            self._history = History(stopping)
+            self.network = self._builder.untrained(inputs, self._settled)
+        self._run = self._new_run(cohort)
+
+    def _started(self) -> tuple[Run, Objective]:
+        """The current run and its objective. The first call starts the run."""
+        run = self._run
+        assert run is not None
+        return run, run.objective or run.start(self.network, self.criterion)
+
+    def _fit_maker(self) -> FitMaker:
+        return FitMaker(self._started()[0], self.network, self._builder.encoder)
 
     def forward(self, x: Any) -> Tensor:
         """Log times from unscaled, encoded features."""
@@ -144,13 +158,13 @@ class NeuralSteps(NeuralCheckpoints):
         return self.network(x)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        self._options["lr"] = float(self.hparams["lr"])  # where Lightning's tuner puts it
-        self.hparams["lr"] = self._options["lr"]
+        self._options.lr = float(self.hparams["lr"])  # where Lightning's tuner puts it
+        self.hparams["lr"] = self._options.lr
         can_fuse = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
         return torch.optim.AdamW(
             [parameter for parameter in self.parameters() if parameter.requires_grad],
-            lr=self._options["lr"],
-            weight_decay=self._options["weight_decay"],
+            lr=self._options.lr,
+            weight_decay=self._options.weight_decay,
             fused=can_fuse,
         )
 
@@ -172,11 +186,11 @@ class NeuralSteps(NeuralCheckpoints):
         run.mean_size = batches.mean_size if isinstance(batches, Batches) else None
         if run.resumed is not None:
             set_random_state(run.resumed, self.device)
-        self.trainer.should_stop |= self._stopping.is_over
+        self.trainer.should_stop |= self._history.stopping.is_over
 
     def on_train_epoch_start(self) -> None:
         run, objective = self._started()
-        if self._selection is not None:
+        if self._history.selection is not None:
             drop_checkpoint(self.trainer)
         with progress_of(self.trainer):
             objective.refresh(partial(run.cohort.predict, self.network, sample=True))
@@ -194,12 +208,18 @@ class NeuralSteps(NeuralCheckpoints):
         return summed_loss / (run.mean_size or len(outcome))
 
     def on_validation_start(self) -> None:
-        if not self._has_layers:  # before any fit, it scores the network as it would start
-            self._build_untrained(self.trainer.val_dataloaders)
+        """Before any fit, it scores the network as a fit on these rows would start it."""
+        if self._has_layers:
+            return
+        cohort = self._cohort(self.trainer.val_dataloaders)
+        with torch.inference_mode(False):
+            inputs = self._builder.inputs_of(cohort, self._options)
+            self.network = self._builder.untrained(inputs, self._settled).to(self.device).eval()
+        self._new_run(cohort).read(self.network, self.criterion, scales=True)
 
     def on_validation_epoch_start(self) -> None:
         if is_validating_a_fit(self.trainer) and self._run is not None:
-            self._run.judge.before_validation(self.network)
+            self._run.stopper.before_validation(self.network)
 
     def _scored_columns(self, x: Any, outcome: Outcome) -> Tensor:
         if not is_validating_a_fit(self.trainer):
@@ -210,25 +230,27 @@ class NeuralSteps(NeuralCheckpoints):
     def _training_scores(self, seen: Predicted, concordance: float) -> dict[str, float]:
         run, objective = self._started()
         score = objective.score(seen)
-        is_first_epoch = not self._stopping.history
+        is_first_epoch = not self._history.stopping.history
         if is_first_epoch and self.trainer.is_global_zero:
             warn(*objective.held_out_notes(seen.outcome))
-        run.judge.after_scoring(score, concordance)
+        run.stopper.after_scoring(score, concordance)
         return {"score": score}
 
     def on_validation_end(self) -> None:
         if is_validating_a_fit(self.trainer) and self._run is not None:
-            self._run.judge.after_validation()
+            self._run.stopper.after_validation()
 
     def on_train_epoch_end(self) -> None:
         run, _ = self._started()
         trainer = self.trainer
-        loss = run.take_epoch_loss(trainer, self.device)
-        run.judge.after_epoch(self.network, loss)
+        loss = run.take_epoch_loss(self.device)
+        run.stopper.after_epoch(self.network, loss)
         self.log("train_loss", loss, prog_bar=True, sync_dist=True)
-        trainer.should_stop |= self._stopping.is_over
+        trainer.should_stop |= self._history.stopping.is_over
         # Finishing now, not when training ends, puts the result in the last checkpoint.
-        is_settled = self._stopping.best_weights or not callbacks_named(trainer, *CHANGE_WEIGHTS)
+        is_settled = self._history.stopping.best_weights or not callbacks_named(
+            trainer, *CHANGE_WEIGHTS
+        )
         self._fitted = self._fit_maker().best() if is_last_epoch(trainer) and is_settled else None
 
     def on_train_end(self) -> None:
@@ -236,7 +258,7 @@ class NeuralSteps(NeuralCheckpoints):
 
     def on_fit_end(self) -> None:
         if self._run and self._run.objective is None:  # a checkpoint had reached max_epochs
-            if not self._stopping.history:
+            if not self._history.stopping.history:
                 raise InputError("The Trainer ran no step. A Trainer fits once: make a new one.")
             self._conclude()
         self._run = None  # it holds the cohort
@@ -245,9 +267,57 @@ class NeuralSteps(NeuralCheckpoints):
         self._publish(self._fitted or self._fit_maker().best())
         # Layers that are still being pruned keep their weights under other names.
         self.network.load_state_dict(self.fitted.network.state_dict(), strict=False)
-        self._monitor.warn_of_other_monitors(self.trainer)
-        if self._selection is not None:
+        Monitor.of(self._options).warn_of_other_monitors(self.trainer)
+        if self._history.selection is not None:
             drop_checkpoint(self.trainer, is_finished=True)
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "shape": list(self.network.shape) if self._has_layers else None,
+            "monitor": list(Monitor.of(self._options)),
+            **self._history.state(),
+            **random_state(self.device),
+        }
+
+    def _checkpoint_fit(self, weights: dict[str, Tensor]) -> NeuralFit | None:
+        """A run's last checkpoint has the kept epoch's fit, unless a monitor chose its own."""
+        if self._run is None or self._run.objective is None:
+            return self._fitted
+        stopping = self._history.stopping
+        is_kept = stopping.kept_epoch == len(stopping.history) - 1
+        if self._fitted is not None and (is_kept or not is_chosen_by_monitor(self.trainer)):
+            return self._fitted
+        return self._fit_maker().for_checkpoint(under("network", weights))
+
+    def _resume(self, state: dict[str, Any]) -> None:
+        assert self._run is not None
+        saved_monitor = Monitor(*state.get("monitor", ["val_score", None]))
+        Monitor.of(self._options).check_resumes(saved_monitor)
+        self._history, self._fitted = History.restored(state, self._options.patience), None
+        self._run = self._new_run(self._run.cohort, resumed=state)
+
+    def _open(
+        self, state: dict[str, Any], stored: Stored | None, weights: Any, prefix: str
+    ) -> None:
+        self.network = self._builder.of_shape(Shape(*state["shape"]), self._settled)
+        self._history, self._fitted = History.restored(state, self._options.patience), None
+        if stored is None:
+            return
+        self._fitted = cast(NeuralFit, restore(stored, self._builder.encoder))
+        # The module must predict as its fit does, which may be from an earlier epoch.
+        fitted_weights = prefixed(f"{prefix}network", self._fitted.network.state_dict())
+        for name, tensor in fitted_weights.items():
+            weights[name] = tensor.to(weights[name].device) if name in weights else tensor
+
+    def _build_for(self, weights: dict[str, Tensor], prefix: str) -> None:
+        shape = shape_of_weights(under(f"{prefix}network", weights), self._options.n_seeds)
+        if shape is None:
+            return
+        if not self._has_layers:
+            self.network = self._builder.of_shape(shape, self._settled)
+            self.network.to(self.device).train(self.training)
+        if self._run is None:
+            self._history.is_trained = True
 
 
 class NeuralAFT(NeuralSteps, AFTModule):

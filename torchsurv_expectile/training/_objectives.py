@@ -12,14 +12,14 @@ from torch import Tensor
 from .._tensors import CPU, exact
 from ..censoring._buckley_james import error_distribution, error_expectile, gehan_loss
 from ..censoring._expectile import central_level, expectile
+from ..censoring._follow_up import FollowUp
 from ..censoring._kaplan_meier import StepCurve
 from ..censoring._outcome import Outcome, Predicted
 from ..censoring._weights import beyond_curve_note, invert
 from ..curves._distribution import ShiftedDistribution
 from ..curves._survival import CurveModel, NetworkModel
 from ..linear._ipcw import held_out_loss
-from ..linear._method import TAIL, Account
-from ..linear._options import FollowUp, handling_named
+from ..linear._method import TAIL, Remarks
 from ..linear.parametric._fit import curves_around
 from ..linear.parametric._method import share_beyond_follow_up, tail_fact, tail_notes
 from ..nn._aft_network import AFTNetwork, ParametricNetwork
@@ -37,11 +37,11 @@ class Conclusion(NamedTuple):
     central: Tensor
     """The cohort's final predictions at the central level."""
     curves: CurveModel
-    account: Account
+    remarks: Remarks
 
 
 class Objective(ABC):
-    """For one training cohort."""
+    """How a network is trained and scored on one cohort, and how its fit is concluded."""
 
     def __init__(self, follow_up: FollowUp, levels: tuple[float, ...], criterion: Any) -> None:
         self.follow_up = follow_up
@@ -65,7 +65,7 @@ class Objective(ABC):
     def loss(
         self, network: Any, forward: Callable[[Any], Tensor], x: Any, batch: Outcome
     ) -> Tensor:
-        """Summed over the rows, and averaged over the seeds. ``forward`` is the module's own."""
+        """The loss, summed over rows and averaged over seeds. ``forward`` is the module's own."""
 
     def scored(
         self, network: Any, forward: Callable[[Any], Tensor], x: Any, batch: Outcome
@@ -75,14 +75,14 @@ class Objective(ABC):
 
     @abstractmethod
     def score(self, seen: Predicted) -> float:
-        """Lower is better. It is NaN if the rows have no event."""
+        """The validation score, where lower is better. It is NaN if the rows have no event."""
 
     def held_out_notes(self, held_out: Outcome) -> list[str]:
         return []
 
     @abstractmethod
     def conclude(self, network: Any, seen: Predicted) -> Conclusion:
-        """From the network's ``columns`` for the training rows. It may shift the network."""
+        """The curves and remarks, from the training rows' ``columns``. It may shift the network."""
 
 
 class LossObjective(Objective):
@@ -100,7 +100,7 @@ class LossObjective(Objective):
 
     @abstractmethod
     def batch_loss(self, log_time: Tensor, batch: Outcome) -> Tensor:
-        """Summed over the rows."""
+        """A batch's loss, summed over its rows."""
 
     def start(self, network: AFTNetwork) -> None:
         values, weight = self.marginal_distribution()
@@ -121,7 +121,7 @@ class LossObjective(Objective):
     def _conclusion(self, central: Tensor, outcome: Outcome, notes: list[str]) -> Conclusion:
         central = exact(central, outcome.time.device)
         curves = curves_around(central.clone(), outcome, self.follow_up.horizon)
-        return Conclusion(central, curves, Account(self.follow_up.facts(), notes))
+        return Conclusion(central, curves, Remarks(self.follow_up.facts(), notes))
 
 
 class WeightedObjective(LossObjective):
@@ -241,7 +241,7 @@ class ParametricObjective(Objective):
         beyond = share_beyond_follow_up(self.follow_up, curves, seen.outcome[::step])
         facts = self.follow_up.facts() | {TAIL: tail_fact(beyond)}
         notes = cured_share_notes(seen.outcome[::step], self.follow_up.horizon, cuts)
-        return Conclusion(central, model, Account(facts, notes + tail_notes(beyond)))
+        return Conclusion(central, model, Remarks(facts, notes + tail_notes(beyond)))
 
 
 def _arguments(batch: Outcome) -> dict[str, Any]:
@@ -252,17 +252,3 @@ def _arguments(batch: Outcome) -> dict[str, Any]:
 
 def _each_cause(outcome: Outcome) -> list[Outcome]:
     return [outcome] if outcome.competing is None else [outcome, outcome.swapped()]
-
-
-LOSS_OBJECTIVES: dict[str, type[LossObjective]] = {
-    "ipcw": WeightedObjective,
-    "impute": ImputedObjective,
-}
-
-
-def objective_named(censoring: str) -> type[Objective]:
-    return (
-        ParametricObjective
-        if handling_named(censoring).is_parametric
-        else LOSS_OBJECTIVES[censoring]
-    )

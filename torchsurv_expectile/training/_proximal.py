@@ -8,19 +8,20 @@ from torch import Tensor
 
 from .._errors import Note
 from .._tensors import exact
+from ..censoring._methods import load_class
 from ..censoring._outcome import Outcome, Predicted
 from ..censoring._weights import log_time_of_events
 from ..design._terms import SLOPES, joined
 from ..linear._method import LambdaPath, Method, Solution
 from ..linear._problem import Problem
-from ..linear.solver._penalty import Penalty
+from ..linear.solver._penalty import SolverPenalty
 from ..linear.stages._method import TwoStageMethod, conclude
 from ..linear.stages._path import tune
 from ..linear.stages._stages import Stages
 from ..nn._heads import LinearAFTHead
 from ..nn._penalty import AdaptiveL1
 from ..nn._proximal_adam import ProximalAdam
-from ._objectives import LOSS_OBJECTIVES
+from ._objectives import LossObjective
 
 STEPS_PER_EPOCH = 100
 # Epochs in a stage: the most for full batches, which stop when they arrive, and for noisy steps.
@@ -53,7 +54,7 @@ class ProximalRun:
             weighted = problem.follow_up.weighted
             total = weighted.weights.dot(log_time_of_events(weighted.outcome))
             head.bias.data.fill_(float(total / weighted.weights.sum()))
-        kind = LOSS_OBJECTIVES[problem.options.censoring]
+        kind: type[LossObjective] = load_class(problem.options.censoring_method.objective)
         self._objective = kind(problem.follow_up, levels, kind.criterion(levels, None))
         self._is_refreshed = False
 
@@ -78,7 +79,7 @@ class ProximalRun:
         self._hand_over()
 
     def loss(self, log_time: Tensor, batch: Outcome, *, starts_epoch: bool) -> Tensor:
-        """Summed over the batch's rows. An imputed loss is refreshed once in each epoch."""
+        """A batch's summed loss. An imputed loss is refreshed once in each epoch."""
         design = self._problem.design
 
         def predict() -> Predicted:
@@ -181,7 +182,7 @@ class ProximalRun:
             group["lr"] = self._lr * decay
 
 
-def _as_module(penalties: list[Penalty], problem: Problem) -> AdaptiveL1:
+def _as_module(penalties: list[SolverPenalty], problem: Problem) -> AdaptiveL1:
     """The solver's penalties, one for each level, in the form that ``ProximalAdam`` takes."""
     strength = torch.stack([penalty.strength[SLOPES] for penalty in penalties])
     module = AdaptiveL1(torch.ones_like(strength), lam=1.0, n_rows=problem.size)

@@ -2,78 +2,43 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
-from pytorch_lightning import Trainer
 from torch import Tensor, nn
 
 from .._errors import Caution, InputError
 from .._tensors import evenly_drawn, exact
 from ..censoring._at_risk import score_times
+from ..censoring._follow_up import FollowUp
 from ..censoring._outcome import Outcome, Predicted
 from ..data._schema import Origin
 from ..design._rows import TensorRows
 from ..design._sample import SAMPLE_ROWS, parametric_sample_size, sample_of
 from ..design._terms import Terms
-from ..fitting._analyze import default_options
 from ..fitting._joining import join_causes
 from ..fitting._performance import predictor
 from ..fitting._record import limits_of, record_of
 from ..linear._choice import method_for
 from ..linear._comparison import concordance
-from ..linear._options import FollowUp
 from ..models._neural_fit import NeuralFit
 from ..nn._aft_network import Network
 from ..nn._network import plain_copy
-from ..results._record import InputSelection, Record
+from ..options._fits import LinearOptions
+from ..results._record import Record
 from ..results._result import NeuralResult, Prediction, Training
 from ..results._scores import integrated_brier, left_out_notes
 from ..results.analysis._checks import MOST_FEATURES, check_predictions, misfit_notes
 from ._cohorts import TrainingCohort
-from ._objectives import Objective, ParametricObjective
-from ._stopping import Judge, Stopping
+from ._objectives import ParametricObjective
+from ._run import Run
 from ._trainer import progress_of
 
 # The linear fit is left out if rows × width × min(rows, width) is more than this.
 _MOST_LINEAR_WORK = 2e10
 # It does better if it gains this share of the Brier score, or this much in C.
 _BRIER_GAIN, _CONCORDANCE_GAIN = 0.01, 0.02
-
-
-@dataclass
-class Run:
-    cohort: TrainingCohort
-    judge: Judge
-    is_new: bool
-    """Whether the network has yet to be given the cohort's scaling."""
-    objective: Objective | None = None
-    """It is set when training starts: a user's loader cannot be read before."""
-    mean_size: float | None = None
-    """The mean number of rows in a batch, where the loader knows it."""
-    loss: Tensor | float = 0.0
-    """Summed over this process's ``rows`` so far in the epoch."""
-    rows: int = 0
-    resumed: dict[str, Any] | None = None
-    """The state of the checkpoint that the run goes on from."""
-    saved_at: tuple[int, int] | None = None
-    """The step and the number of finished epochs at the latest checkpoint."""
-    saved_fit: NeuralFit | None = None
-    """That checkpoint's fit, which several callbacks may ask for."""
-    notes: list[str] = field(default_factory=list)
-
-    def add_batch(self, summed_loss: Tensor, rows: int) -> None:
-        self.loss = self.loss + summed_loss.detach()
-        self.rows += rows
-
-    def take_epoch_loss(self, trainer: Trainer, device: torch.device) -> float:
-        """The mean loss over the rows of all processes. The sums start again from 0."""
-        sums = torch.tensor([float(self.loss), self.rows], device=device)
-        loss, rows = trainer.strategy.reduce(sums, reduce_op="sum").tolist()
-        self.loss = 0.0
-        self.rows = 0
-        return loss / max(rows, 1)
 
 
 def _join(results: list[NeuralResult], seen: list[Predicted]) -> None:
@@ -90,26 +55,26 @@ def _join(results: list[NeuralResult], seen: list[Predicted]) -> None:
 class FitMaker:
     """Makes fits from a run that has started. Each gets its own copy of ``network``."""
 
-    trainer: Trainer
     run: Run
-    stopping: Stopping
     network: Network
     encoder: nn.Module | None
-    options: dict[str, Any]
-    origin: Origin
-    selection: InputSelection | None
+
+    @property
+    def _origin(self) -> Origin:
+        assert self.run.needs.origin is not None
+        return self.run.needs.origin
 
     def best(self) -> NeuralFit:
         """The fit of the kept epoch."""
-        stopping = self.stopping
+        stopping = self.run.history.stopping
         training = self._training(stopping.history, stopping.kept_epoch)
         return self._fit(stopping.best_weights, training, quick=False)
 
     def for_checkpoint(self, weights: dict[str, Tensor]) -> NeuralFit | None:
         """A quick fit of these weights in mid-run, or None if they have diverged."""
         run = self.run
-        stopping = self.stopping
-        now = (self.trainer.global_step, len(stopping.history))
+        stopping = self.run.history.stopping
+        now = (self.run.trainer.global_step, len(stopping.history))
         if run.saved_at == now:
             return run.saved_fit
         history = list(stopping.history)
@@ -130,15 +95,15 @@ class FitMaker:
     def _fit(
         self, weights: dict[str, Tensor] | None, training: Training, *, quick: bool
     ) -> NeuralFit:
-        """With no ``weights``, the current ones. A ``quick`` fit samples a large cohort."""
+        """The fit of these ``weights``, or the current ones. If ``quick``, it samples the rows."""
         run = self.run
         network = plain_copy(self.network)
         if weights is not None:
             network.load_state_dict(weights, strict=False)
-        with progress_of(self.trainer):
+        with progress_of(self.run.trainer):
             notes = run.cohort.notes + run.notes + self._selection_notes()
             if not quick:
-                notes += self.stopping.notes
+                notes += self.run.history.stopping.notes
             views = [network]
             if network.shape.has_competing:
                 views.append(network.for_cause(1))
@@ -148,7 +113,7 @@ class FitMaker:
                 for view, own in zip(views, seen, strict=True)
             ]
             for result in results:
-                result.record.selection = self.selection
+                result.record.selection = self.run.history.selection
             if network.shape.has_competing:
                 _join(results, seen)
             if not quick:
@@ -160,37 +125,37 @@ class FitMaker:
         return NeuralFit(results[0])
 
     def _selection_notes(self) -> list[str]:
-        selection = self.selection
+        selection = self.run.history.selection
         if not selection or not selection["candidates"] or selection["inputs"][selection["chosen"]]:
             return []
         cause = "none improves the held-out score beyond chance"
-        if self.options["lam"] != "auto":
-            cause = f"lam={self.options['lam']:g} is too large for any. Try lam='auto'"
+        if self.run.options.lam != "auto":
+            cause = f"lam={self.run.options.lam:g} is too large for any. Try lam='auto'"
         result = (
-            "only keep's features are used" if self.options["keep"] else "all rows get one curve"
+            "only keep's features are used" if self.run.options.keep else "all rows get one curve"
         )
         return [Caution(f"No input was selected, so {result}: {cause}.", "nothing_selected")]
 
     def _add_limits(self, results: list[NeuralResult]) -> None:
-        schema, cohort = self.origin.schema, self.run.cohort
+        schema, cohort = self._origin.schema, self.run.cohort
         if cohort.is_table and schema.features and schema.formula is None:
             x, _ = cohort.features(SAMPLE_ROWS)
             for result in results:
                 result.record.limits = limits_of(schema, x, is_whole=len(x) < SAMPLE_ROWS)
 
     def _record(self, network: Network, seen: Predicted, notes: list[str]) -> Record:
-        """The curves and the account of a network, from its ``columns`` for the training rows."""
+        """The curves and the remarks of a network, from its ``columns`` for the training rows."""
         if not seen.log_time.isfinite().all():
             raise InputError("Training diverged. Check that x is finite, or lower lr.")
         objective = self.run.objective
         assert objective is not None
         if network.cause:
             own = objective.follow_up
-            competitor = FollowUp(own.handling, own.weighting, own.observed.swapped())
+            competitor = FollowUp(own.method, own.weighting, own.observed.swapped())
             objective = ParametricObjective(competitor, network.levels, None)
             seen = seen._replace(outcome=seen.outcome.swapped())
-        central, curve_model, account = objective.conclude(network, seen)
-        account = account._replace(notes=account.notes + notes)
+        central, curve_model, remarks = objective.conclude(network, seen)
+        remarks = remarks._replace(notes=remarks.notes + notes)
 
         curve_columns = exact(seen.log_time[:, len(network.levels) :], central.device)
         rows = TensorRows(torch.column_stack([central, curve_columns]))
@@ -199,10 +164,10 @@ class FitMaker:
         curves = curve_model.curves(sample.x[:, 1:], sample_central)
         prediction = Prediction(sample_central[:, None], sample_central, curves)
         return record_of(
-            self.options,
-            self.origin,
+            self.run.options.given(),
+            self._origin,
             objective.follow_up,
-            account,
+            remarks,
             curve_model,
             prediction,
             sample.outcome,
@@ -259,12 +224,12 @@ def _scores(
 def _linear_prediction(
     cohort: TrainingCohort, x: Tensor, horizon: float | None
 ) -> Prediction | None:
-    """Of the parametric model with a ridge, on the training rows or a sample of them."""
+    """What a parametric ridge fit to the training rows, or to a sample, predicts for x."""
     width = x.shape[1]
     training, outcome = cohort.features(parametric_sample_size(width))
     if training.numel() * min(training.shape) > _MOST_LINEAR_WORK:
         return None
-    options = default_options(ridge="auto", stderr=None, horizon=horizon)
+    options = LinearOptions(censoring="model", lam=0, ridge="auto", stderr=None, horizon=horizon)
     terms = Terms.each_alone([f"x{j}" for j in range(width)])
     try:
         method = method_for(TensorRows(training), outcome.for_batches(None), terms, options)
@@ -274,7 +239,7 @@ def _linear_prediction(
 
 
 def _comparison_notes(record: Record, linear: dict[str, float | None], rows: int) -> list[str]:
-    """One score must be clearly better, and the other not clearly worse."""
+    """A caution if the linear fit is clearly better by one score, and no worse by the other."""
     ours = record.validation or {}
     brier, their_brier = ours["integrated_brier_score"], linear["integrated_brier_score"]
     c, their_c = ours["concordance"], linear["concordance"]
@@ -293,10 +258,9 @@ def _comparison_notes(record: Record, linear: dict[str, float | None], rows: int
     if record.options["censoring"] != "model":
         remedies.append("censoring='model'")
     first = f"{' or '.join(remedies)} for the network; or " if remedies else ""
-    return [
-        Caution(
-            f"A linear fit does better on the {rows:,} validation rows: {', and '.join(deciding)}. "
-            f"Try {first}analyze with ridge='auto', which needs fewer rows than a network.",
-            "linear_fit_better",
-        )
-    ]
+    caution = Caution(
+        f"A linear fit does better on the {rows:,} validation rows: {', and '.join(deciding)}. "
+        f"Try {first}analyze with ridge='auto', which needs fewer rows than a network.",
+        "linear_fit_better",
+    )
+    return [caution]

@@ -16,6 +16,7 @@ from ..data._schema import Origin, Schema
 from ..design._splits import held_out
 from ..nn._aft_network import Network
 from ..nn._input_path import InputPath
+from ..options._fits import NetworkOptions
 from ..results._record import InputSelection
 from ._cohorts import TrainingCohort
 
@@ -79,7 +80,7 @@ def select_inputs(
     network: Network,
     cohort: TrainingCohort,
     schema: Schema,
-    options: dict[str, Any],
+    options: NetworkOptions,
     state: dict[str, Any] | None,
     keep_state: Callable[[dict[str, Any]], None],
 ) -> InputSelection:
@@ -88,12 +89,12 @@ def select_inputs(
     The first process walks the path, from ``state`` if it was interrupted, and hands the state
     after each point to ``keep_state``.
     """
-    names, labels = _input_groups(schema, options["keep"] or [])
-    training, validation = _rows(network, cohort, options["horizon"])
+    names, labels = _input_groups(schema, options.keep or [])
+    training, validation = _rows(network, cohort, options.horizon)
     path = None
     if trainer.is_global_zero:
-        lam = None if options["lam"] == "auto" else options["lam"]
-        has_scale = len(network.levels) > 1 or options["cuts"] > 0
+        lam = None if options.lam == "auto" else options.lam
+        has_scale = len(network.levels) > 1 or options.cuts > 0
         path = InputPath(training, validation, labels, lam=lam, has_scale=has_scale, state=state)
 
     file = _checkpoint_file(trainer)

@@ -16,20 +16,21 @@ from torch import Tensor, nn
 
 from .._errors import InputError
 from .._tensors import CPU, exact, exact_device, generator
-from ..censoring._horizon import Horizon
 from ..censoring._outcome import Outcome
+from ..censoring._settings import Horizon
 from ..censoring._weights import Weighted, Weighting
 from ..data._processes import Processes
 from ..data._schema import Origin, rows_identity
-from ..data._sources import TableSource, TensorSource
+from ..data._sources import Request, TableSource, TensorSource
 from ..data._split import Split
 from ..design._design import Design
 from ..design._rows import Rows, TensorRows
-from ..linear._options import Options
+from ..fitting._analyze import request_for
 from ..nn._censored_head import CensoredExpectileHead
 from ..nn._imputed_loss import ImputedExpectileLoss
 from ..nn._ipcw_loss import IPCWExpectileLoss
 from ..nn._network import IN_ORDER
+from ..options._fits import LinearOptions
 
 # A trained module keeps its encoding under this name, for whichever data module it meets next.
 MODULE_ATTRIBUTE = "_torchsurv_expectile_encoding"
@@ -200,7 +201,7 @@ class Encoding(NamedTuple):
 
 
 def uses_weights(module: nn.Module | None) -> bool:
-    """Unless the only losses that it holds do without them."""
+    """Whether a module may use censoring weights: it does unless all its losses do without."""
     parts = [] if module is None else list(module.modules())
     has_weighted = any(isinstance(part, IPCWExpectileLoss) for part in parts)
     others = (CensoredExpectileHead, ImputedExpectileLoss)
@@ -234,12 +235,18 @@ class DataNeeds:
     """An epoch repeats the rows until it has this many batches."""
     reads_batches: bool = True
     """The exact solver does not: it takes the cohort whole."""
-    linear: Options | None = None
+    linear: LinearOptions | None = None
     origin: Origin | None = None
     """Where the module's training rows came from. Later rows are read in the same way."""
 
+    @property
+    def horizon(self) -> float | None:
+        """The module's own, or the one that its training rows settled. Until then it is None."""
+        horizon = self.weighting_for(self.origin).horizon
+        return None if horizon == "auto" else horizon
+
     def weighting_for(self, origin: Origin | None) -> Weighting:
-        """With the horizon that those rows settled, if they did."""
+        """The module's weighting, with the horizon that those rows settled, if they did."""
         if origin is None or origin.horizon is None:
             return self.weighting
         return replace(self.weighting, horizon=origin.horizon)
@@ -261,10 +268,10 @@ class Server:
     val_fraction: float | None
     batch_size: int | None
     seed: int
-    served: "Served | None" = None
+    served: "PreparedCohort | None" = None
     horizon: Horizon = None
 
-    def serve(self, needs: DataNeeds, processes: Processes) -> "Served":
+    def serve(self, needs: DataNeeds, processes: Processes) -> "PreparedCohort":
         """Read and split the cohort for one fit."""
         source = self.source
         fraction = self.val_fraction
@@ -275,7 +282,8 @@ class Server:
         linear = needs.linear
         if linear is not None and linear.horizon is None and self.horizon is not None:
             linear = replace(linear, horizon=self.horizon)
-        split = source.split(processes, fraction, self.seed, linear)
+        request = Request() if linear is None else request_for(linear)
+        split = source.split(processes, fraction, self.seed, request)
         if split.training.rows.shard.total < processes.size:
             raise InputError("There are fewer training rows than processes.")
         training = split.training._replace(rows=split.training.rows.resident())
@@ -283,7 +291,7 @@ class Server:
         if needs.scaled and origin.horizon is not None:
             _check_restrictable(training.outcome)
         split = split._replace(training=training, origin=origin)
-        self.served = Served(self, split, needs, processes)
+        self.served = PreparedCohort(self, split, needs, processes)
         return self.served
 
     def batches(
@@ -319,7 +327,7 @@ class Server:
 
 
 @dataclass
-class Served:
+class PreparedCohort:
     """A cohort that has been read and split for one fit."""
 
     server: Server
@@ -390,3 +398,6 @@ def _default_batch_size(rows: int) -> int:
 
 def _without_float64(tensor: Tensor) -> Tensor:
     return tensor.float() if tensor.dtype == torch.float64 else tensor
+
+
+Served = PreparedCohort  # as pickles of earlier releases name it

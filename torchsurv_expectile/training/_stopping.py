@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 from pytorch_lightning import Trainer
 from torch import Tensor, nn
 
-from .._errors import InputError, Note, check_choice, listing, warn
+from .._errors import InputError, Note, listing, warn
 from .._tensors import CPU
+from ..options._fits import BUILT_IN_MODES, NetworkOptions
 from ._trainer import callbacks_named
-
-_BUILT_IN_MODES = {"val_score": "min", "val_concordance": "max"}
 
 
 def _finite(value: float) -> float | None:
@@ -74,19 +73,17 @@ class Stopping:
     @property
     def notes(self) -> list[str]:
         if self.diverged:
-            return [
-                Note(
-                    "Training diverged, and the best earlier weights were kept. Try a lower lr.",
-                    "diverged",
-                )
-            ]
+            note = Note(
+                "Training diverged, and the best earlier weights were kept. Try a lower lr.",
+                "diverged",
+            )
+            return [note]
         if self.unscored and self.best_epoch is None:
-            return [
-                Note(
-                    "The validation rows have no event to score by, so the last weights were kept.",
-                    "no_validation_events",
-                )
-            ]
+            note = Note(
+                "The validation rows have no event to score by, so the last weights were kept.",
+                "no_validation_events",
+            )
+            return [note]
         return []
 
 
@@ -96,17 +93,18 @@ class Monitor(NamedTuple):
     name: str
     mode: str | None
 
+    @classmethod
+    def of(cls, options: NetworkOptions) -> "Monitor":
+        return cls(options.monitor, options.mode)
+
     @property
     def is_built_in(self) -> bool:
         """Whether the module computes it, so that it need not be read from the logs."""
-        return self.name in _BUILT_IN_MODES
+        return self.name in BUILT_IN_MODES
 
     @property
     def best_at(self) -> str | None:
-        return self.mode or _BUILT_IN_MODES.get(self.name)
-
-    def check(self) -> None:
-        check_choice(f"mode, for monitor={self.name!r},", self.best_at, ("min", "max"))
+        return self.mode or BUILT_IN_MODES.get(self.name)
 
     def check_resumes(self, saved: "Monitor") -> None:
         """A checkpoint's best score can be compared only with values of the same monitor."""
@@ -120,18 +118,17 @@ class Monitor(NamedTuple):
     def warn_of_other_monitors(self, trainer: Trainer) -> None:
         for saver in callbacks_named(trainer, "ModelCheckpoint"):
             if saver.monitor not in (None, self.name) and trainer.is_global_zero:
-                warn(
-                    Note(
-                        f"The best checkpoint is chosen by {saver.monitor}, but fitted has the "
-                        f"epoch chosen by {self.name}. Give NeuralAFT the same monitor, or load "
-                        "the checkpoint.",
-                        "other_monitor",
-                    )
+                note = Note(
+                    f"The best checkpoint is chosen by {saver.monitor}, but fitted has the epoch "
+                    f"chosen by {self.name}. Give NeuralAFT the same monitor, or load the "
+                    "checkpoint.",
+                    "other_monitor",
                 )
+                warn(note)
 
 
 @dataclass
-class Judge:
+class EarlyStopper:
     """Gives ``stopping`` each value of the monitor during one fit, with the weights that earned it.
 
     A built-in monitor is judged as soon as a validation is scored. Any other is read from the

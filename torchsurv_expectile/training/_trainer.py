@@ -28,12 +28,10 @@ from .._tensors import evenly_drawn
 from ..data._processes import Processes
 from ..data._schema import Origin, rows_identity
 from ..models._fit import Fit, result_of
+from ..options._fits import FitOptions
 from ..results.storage._encoding import Stored, encode, tensor_bytes
 
 KEY = "torchsurv_expectile"
-# Another value for one of these is another model, which a checkpoint cannot continue.
-_DEFINING = ("tau", "censoring", "horizon", "gamma", "fit_intercept", "solver", "hidden")
-_ADDED_LATER = {"n_seeds": 1, "cuts": 0, "transform": None, "lam": 0.0}
 
 
 def processes_of(trainer: Trainer | None) -> Processes:
@@ -54,7 +52,7 @@ def is_validating_a_fit(trainer: Trainer) -> bool:
 
 
 def is_last_epoch(trainer: Trainer) -> bool:
-    """For the hook at an epoch's end."""
+    """Whether training stops after this epoch. Ask it in the hook at an epoch's end."""
     return (
         trainer.should_stop
         or trainer.current_epoch + 1 == trainer.max_epochs
@@ -178,15 +176,14 @@ def opened(entry: dict[str, Any]) -> tuple[Origin | None, Stored | None]:
     return origin, (values["fitted"], tensors)
 
 
-def check_same_model(saved: dict[str, Any], options: dict[str, Any]) -> None:
-    defaults = dict.fromkeys(_DEFINING) | _ADDED_LATER
-    for name, default in defaults.items():
-        old = saved.get(name, default)
-        new = options.get(name, default)
-        if old != new:
+def check_same_model(saved: dict[str, Any], options: FitOptions) -> None:
+    """Refuse a checkpoint of another model. An option that it lacks had its default."""
+    old, new = type(options)().given() | saved, options.given()
+    for name in (field.name for field in options.declared() if field.metadata.get("defines_model")):
+        if old[name] != new[name]:
             raise InputError(
-                f"The checkpoint has {name}={old!r}, but this model has {new!r}. Give the options "
-                "that it was trained with."
+                f"The checkpoint has {name}={old[name]!r}, but this model has {new[name]!r}. Give "
+                "the options that it was trained with."
             )
 
 

@@ -36,7 +36,7 @@ def overfits(result: LinearResult) -> bool:
     return int(result.estimate.refit.isfinite().sum(1).max()) > result.record.diagnostics.events
 
 
-class Adjusted(NamedTuple):
+class AdjustedCurves(NamedTuple):
     curves: list[AdjustedCurve]
     """One for each arm."""
     notes: list[str]
@@ -65,7 +65,7 @@ class Adjuster:
         self._model_errors = None if covariance is None else Source(covariance)
         self._tail_errors = None if covariance is None else Source(covariance, is_tail=True)
 
-    def standardised(self, features: Tensor, outcome: Outcome, units: Units) -> Adjusted:
+    def standardised(self, features: Tensor, outcome: Outcome, units: Units) -> AdjustedCurves:
         """``outcome`` gives only the case weights and the clusters."""
         if not self._result.estimate.coef[:, self._arms.terms].any():
             raise InputError(
@@ -74,11 +74,11 @@ class Adjuster:
             )
         span = Span(0.0, self._result.record.end_of_follow_up())
         arms = range(len(self._arms))
-        return Adjusted(
+        return AdjustedCurves(
             [self._standardised_curve(arm, features, outcome, span, units) for arm in arms], [], []
         )
 
-    def uncorrected(self, cohort: ArmedCohort) -> Adjusted:
+    def uncorrected(self, cohort: ArmedCohort) -> AdjustedCurves:
         """For a fit that ``overfits``: the model's curves, beside each arm's outcome."""
         outcomes = ArmOutcomes(cohort)
         for where, block in cohort.blocks():
@@ -91,7 +91,7 @@ class Adjuster:
             "and rest on the parametric model alone.",
             "not_corrected",
         )
-        return Adjusted(curves, [note], observed)
+        return AdjustedCurves(curves, [note], observed)
 
     def _standardised_curve(
         self, arm: int, features: Tensor, outcome: Outcome, span: Span, units: Units
@@ -109,21 +109,20 @@ class Adjuster:
 
     def augmented(
         self, cohort: ArmedCohort, earliest: float = 0.0, *, of_cause: bool = False
-    ) -> Adjusted:
-        """With delayed entry, the curves start no sooner than ``earliest``."""
+    ) -> AdjustedCurves:
+        """Each arm's AIPW curve. With delayed entry, none starts before ``earliest``."""
         aipw = AIPW(cohort, earliest, of_cause=of_cause)
         on_grid = aipw.curves()
         sample = cohort.sample
         curves: list[AdjustedCurve] = []
         notes = self._entry_notes(cohort, aipw)
         if self._withholds_all:
-            notes.append(
-                Note(
-                    "The fit withholds its standard errors, so the adjusted results have no "
-                    "intervals either. A model with fewer terms may have them.",
-                    "intervals_withheld",
-                )
+            note = Note(
+                "The fit withholds its standard errors, so the adjusted results have no intervals "
+                "either. A model with fewer terms may have them.",
+                "intervals_withheld",
             )
+            notes.append(note)
         for arm, observed in enumerate(aipw.observed):
             label = self._arms.label(arm)
             if arm not in on_grid:
@@ -132,14 +131,12 @@ class Adjuster:
                 curves.append(
                     self._standardised_curve(arm, sample.features, sample.outcome, span, units)
                 )
-                notes.append(
-                    Caution(
-                        f"Fewer than {ENOUGH_AT_RISK} subjects with {label} were at risk together, "
-                        "so that adjusted curve is "
-                        f"{'unknown' if self._arms.competitor else _ALONE}.",
-                        "few_at_risk",
-                    )
+                caution = Caution(
+                    f"Fewer than {ENOUGH_AT_RISK} subjects with {label} were at risk together, so "
+                    f"that adjusted curve is {'unknown' if self._arms.competitor else _ALONE}.",
+                    "few_at_risk",
                 )
+                notes.append(caution)
                 continue
             survival, clock, span, *_ = on_grid[arm]
             notes += _impossible_notes(label, survival.value)
@@ -147,24 +144,22 @@ class Adjuster:
                 survival = without_errors(survival.value)
             elif reason := _reason_to_withhold(observed, self._is_withheld, of_cause):
                 survival = without_errors(survival.value)
-                notes.append(
-                    Note(
-                        f"The adjusted results for {label} have no intervals: it has {reason}.",
-                        "intervals_withheld",
-                    )
+                note = Note(
+                    f"The adjusted results for {label} have no intervals: it has {reason}.",
+                    "intervals_withheld",
                 )
+                notes.append(note)
             tail = partial(self._tail, arm, sample.features, sample.outcome, span)
             curves.append(AIPWCurve(survival, clock, span, tail))
             curves[-1].widening = _widening(cohort, observed, of_cause)
             if survival.stderr.isfinite().all() and _events(observed, of_cause) < _ENOUGH_EVENTS:
-                notes.append(
-                    Caution(
-                        f"{label} has only {counted(round(_events(observed, of_cause)), 'event')}, "
-                        "so its intervals and those of its differences may be too narrow.",
-                        "few_events_in_arm",
-                    )
+                caution = Caution(
+                    f"{label} has only {counted(round(_events(observed, of_cause)), 'event')}, so "
+                    "its intervals and those of its differences may be too narrow.",
+                    "few_events_in_arm",
                 )
-        return Adjusted(curves, self._overlap_notes(on_grid) + notes, aipw.observed)
+                notes.append(caution)
+        return AdjustedCurves(curves, self._overlap_notes(on_grid) + notes, aipw.observed)
 
     def _tail(self, arm: int, features: Tensor, outcome: Outcome, span: Span) -> AdjustedCurve:
         if self._arms.competitor is not None:

@@ -20,11 +20,11 @@ from .._tensors import CPU, weighted_quantiles
 from ..censoring._at_risk import AtRisk
 from ..censoring._nonparametric import AalenJohansen
 from ..censoring._outcome import Outcome
-from ..linear.solver._damped_newton import Centred
+from ..linear.solver._damped_newton import CentredRows
 from ._arms import ArmedCohort, ArmOutcomes, Block
 from ._augmentation import Clock, GridModels, Residuals, from_start
 from ._nuisance import Dropout, Propensity
-from ._statistics import Estimated, Source, Span
+from ._statistics import Estimates, Source, Span
 
 _EVENT_INTERVALS, _CENSORING_INTERVALS = 36, 12
 # A subject has hardly any chance of an arm below this part of the arm's share of the cohort.
@@ -34,7 +34,7 @@ _HARDLY = 0.1
 class ArmOnGrid(NamedTuple):
     """One arm's AIPW curve up to the end of its follow-up, on the CPU."""
 
-    survival: Estimated
+    survival: Estimates
     clock: Clock
     span: Span
     unlike: float
@@ -91,7 +91,7 @@ class Moments:
         self._augmentations[arm, :-1] += augmentation
         self._augmentations[arm, -1] += lost
 
-    def total(self) -> tuple[list[Estimated], list[float]]:
+    def total(self) -> tuple[list[Estimates], list[float]]:
         """Each arm's curve on the grid, and the share of weight that the bound removed."""
         shard, units = self._cohort.shard, self._cohort.units
         sums, augmentations, squares = (
@@ -111,7 +111,7 @@ class Moments:
             influence[-1] = -means[own] - augmentation
             influence *= self._small_sample_factor() / total_weight
             slopes = squares @ influence if units.clusters else influence
-            curves.append(Estimated(means[own], {source: slopes}))
+            curves.append(Estimates(means[own], {source: slopes}))
         return curves, augmentations[:, -1].tolist()
 
     def _small_sample_factor(self) -> float:
@@ -138,7 +138,7 @@ class AIPW:
         self._cohort = cohort
         self._of_cause = of_cause
         sample, has_counts = cohort.sample, cohort.units.has_counts
-        self._centred = Centred(sample.others, sample.outcome.row_weight)
+        self._centred = CentredRows(sample.others, sample.outcome.row_weight)
         self._propensity = Propensity(
             self._centred, sample.codes, sample.outcome, len(cohort.arms) + 1
         )
@@ -184,7 +184,7 @@ class AIPW:
         return outcomes.total()
 
     def _ends_of_follow_up(self) -> dict[int, float]:
-        """For the arms that have enough subjects for AIPW."""
+        """Where follow-up ends, in each arm that has enough subjects for AIPW."""
         horizon = self._cohort.arms.model.horizon or torch.inf
         ends = {}
         for arm, at_risk in enumerate(self._at_risk):
@@ -228,7 +228,7 @@ class AIPW:
         return residuals
 
     def curves(self) -> dict[int, ArmOnGrid]:
-        """For the arms that have enough subjects."""
+        """The curve of each arm that has enough subjects."""
         if not self._ends:
             return {}
         grid = self._grid()

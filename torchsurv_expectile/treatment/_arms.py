@@ -204,7 +204,7 @@ class ArmOutcomes:
         self._totals.index_put_(places, outcome.row_weight, accumulate=True)
 
     def total(self) -> list[Outcome]:
-        """For each arm, from every process."""
+        """Each arm's outcome, joined from every process."""
         cohort = self._cohort
         arms = range(len(cohort.arms))
         if self._bins is None:

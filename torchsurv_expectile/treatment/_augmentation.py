@@ -20,7 +20,7 @@ from ..censoring._outcome import Outcome
 from ..curves._survival import ParametricModel
 from ._arms import Arms
 from ._nuisance import Dropout
-from ._statistics import AdjustedCurve, Estimated, Source, Span
+from ._statistics import AdjustedCurve, Estimates, Source, Span
 
 # The table's survival runs between these logits, in steps that leave an error of about 1e-4.
 _TABLE_LOGIT, _TABLE_POINTS = 12.0, 2**13
@@ -269,7 +269,7 @@ class AIPWCurve(AdjustedCurve):
     is_corrected = True
 
     def __init__(
-        self, on_grid: Estimated, clock: Clock, span: Span, tail: Callable[[], AdjustedCurve]
+        self, on_grid: Estimates, clock: Clock, span: Span, tail: Callable[[], AdjustedCurve]
     ) -> None:
         """``on_grid`` is S at the end of each of the K intervals up to the end of follow-up."""
         self.span = span
@@ -278,7 +278,7 @@ class AIPWCurve(AdjustedCurve):
         self._values = pad(monotone(on_grid.value), (1, 0), value=1)
         self._slopes = {source: pad(slopes, (1, 0)) for source, slopes in on_grid.slopes.items()}
         falls = {source: slopes.diff(dim=1) for source, slopes in self._slopes.items()}
-        self._fall_stderr = Estimated(on_grid.value, falls).stderr
+        self._fall_stderr = Estimates(on_grid.value, falls).stderr
         self._within_intervals = Source()
 
     @cached_property
@@ -286,12 +286,12 @@ class AIPWCurve(AdjustedCurve):
         return self._make_tail()
 
     @cached_property
-    def _tail_factor(self) -> Estimated:
+    def _tail_factor(self) -> Estimates:
         """S(end) / L(end)."""
         end = self._values.new_tensor([self.span.end])
         return self._at_within(end) / self._tail.at(end)
 
-    def at(self, times: Tensor) -> Estimated:
+    def at(self, times: Tensor) -> Estimates:
         is_beyond = times > self.span.end
         if not is_beyond.any():
             return self._at_within(times)
@@ -299,7 +299,7 @@ class AIPWCurve(AdjustedCurve):
         beyond = self._tail_factor * self._tail.at(times[is_beyond])
         return within.placed(~is_beyond) + beyond.placed(is_beyond)
 
-    def area(self, end: float) -> Estimated:
+    def area(self, end: float) -> Estimates:
         """A step function's area is the sum of its steps' heights times their widths."""
         within = min(end, self.span.end)
         knots = pad(self._clock.knots[self._clock.knots < within], (1, 0))
@@ -335,12 +335,12 @@ class AIPWCurve(AdjustedCurve):
         interval = position.long().clamp_max(len(self._values) - 2)
         return interval, position - interval
 
-    def _combination(self, weights: Tensor) -> Estimated:
+    def _combination(self, weights: Tensor) -> Estimates:
         """Weighted sums of S on the grid. ``weights`` has shape (K + 1, m)."""
         slopes = {source: slopes @ weights for source, slopes in self._slopes.items()}
-        return Estimated(self._values @ weights, slopes)
+        return Estimates(self._values @ weights, slopes)
 
-    def _at_within(self, times: Tensor) -> Estimated:
+    def _at_within(self, times: Tensor) -> Estimates:
         """A share f through an interval, the order of its events adds f (1 − f) Var(fall)."""
         interval, through = self._place(times)
         columns = torch.arange(len(times), device=times.device)
@@ -350,4 +350,4 @@ class AIPWCurve(AdjustedCurve):
         between = torch.zeros_like(weights)
         between[interval, columns] = (through * (1 - through)).sqrt() * self._fall_stderr[interval]
         estimate = self._combination(weights)
-        return Estimated(estimate.value, estimate.slopes | {self._within_intervals: between})
+        return Estimates(estimate.value, estimate.slopes | {self._within_intervals: between})

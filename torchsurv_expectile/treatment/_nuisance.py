@@ -10,7 +10,7 @@ from torch.nn.functional import pad, softplus
 from ..censoring._kaplan_meier import from_the_end, risk_sets
 from ..censoring._outcome import Outcome
 from ..design._terms import joined
-from ..linear.solver._damped_newton import Centred, PartialLikelihood, maximise, relative_risk
+from ..linear.solver._damped_newton import CentredRows, PartialLikelihood, maximise, relative_risk
 
 _LEAST_DROPOUTS = 5
 
@@ -22,7 +22,7 @@ class Propensity:
     ``codes`` run from 0 to ``count`` − 1.
     """
 
-    def __init__(self, features: Centred, codes: Tensor, outcome: Outcome, count: int) -> None:
+    def __init__(self, features: CentredRows, codes: Tensor, outcome: Outcome, count: int) -> None:
         z = joined(features.z, 1.0)
         weight = outcome.size_per_weight * outcome.row_weight
         totals = weight.new_zeros(count).index_add_(0, codes, weight)
@@ -58,7 +58,7 @@ class Propensity:
         return self._logits(z).softmax(1)
 
     def gradient(self, z: Tensor, codes: Tensor, weight: Tensor) -> Tensor:
-        """Of some rows' log likelihood, with the shape of ``coef``."""
+        """The gradient of some rows' log likelihood, with the shape of ``coef``."""
         is_arm = codes[:, None] == torch.arange(len(self.coef), device=codes.device)
         in_pair = is_arm | (codes == self._baseline)[:, None]
         residual = (is_arm.double() - self._logits(z).sigmoid()) * in_pair * weight[:, None]

@@ -12,7 +12,7 @@ from ..censoring._outcome import Outcome
 from ..curves._distribution import ErrorDistribution
 from ..curves._survival import Curves, ParametricModel
 from ..design._terms import joined
-from ._statistics import AdjustedCurve, Estimated, Source, Span, without_errors
+from ._statistics import AdjustedCurve, Estimates, Source, Span, without_errors
 
 Statistic = Callable[[Curves], Tensor]
 """From n subjects' curves to m numbers for each, of shape (n, m)."""
@@ -78,10 +78,10 @@ class StandardisedCurve(AdjustedCurve):
         if span.start > 0:
             self._curves = self._curves.given(x.new_tensor([span.start]))
 
-    def at(self, times: Tensor) -> Estimated:
+    def at(self, times: Tensor) -> Estimates:
         return self._mean(lambda curves: curves.at(times))
 
-    def area(self, end: float) -> Estimated:
+    def area(self, end: float) -> Estimates:
         return self._mean(lambda curves: curves.restricted_mean(end)[:, None])
 
     def time_of(self, levels: Tensor, *, extrapolate: bool = True) -> Tensor:
@@ -99,7 +99,7 @@ class StandardisedCurve(AdjustedCurve):
         last = self._curves.horizon if extrapolate else min(self._curves.horizon, self.span.end)
         return times.masked_fill(~is_reached | (times > last), torch.nan)
 
-    def _mean(self, statistic: Statistic) -> Estimated:
+    def _mean(self, statistic: Statistic) -> Estimates:
         values = statistic(self._curves)
         mean = self._share @ values
         if self._model_errors is None:
@@ -108,7 +108,7 @@ class StandardisedCurve(AdjustedCurve):
         if self._units is not None:
             deviations = self._units.sums(values - mean, self._outcome)
             slopes[self._units.source] = deviations / self._outcome.row_weight.sum()
-        return Estimated(mean, slopes)
+        return Estimates(mean, slopes)
 
     @cached_property
     def _typical(self) -> Tensor:

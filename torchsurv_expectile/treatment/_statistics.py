@@ -28,7 +28,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Estimated:
+class Estimates:
     """m estimates, each about its true value plus Σ over sources of slopes · errors."""
 
     value: Tensor
@@ -36,32 +36,32 @@ class Estimated:
     slopes: dict[Source, Tensor]
     """Each of shape (q, m). A NaN means that the estimate has no standard error."""
 
-    def __add__(self, other: "Estimated") -> "Estimated":
+    def __add__(self, other: "Estimates") -> "Estimates":
         slopes = dict(self.slopes)
         for source, added in other.slopes.items():
             slopes[source] = slopes[source] + added if source in slopes else added
-        return Estimated(self.value + other.value, slopes)
+        return Estimates(self.value + other.value, slopes)
 
-    def __sub__(self, other: "Estimated") -> "Estimated":
+    def __sub__(self, other: "Estimates") -> "Estimates":
         return self + other.moved_to(-other.value, -1.0)
 
-    def __mul__(self, other: "Estimated") -> "Estimated":
+    def __mul__(self, other: "Estimates") -> "Estimates":
         product = self.value * other.value
         return self.moved_to(product, other.value) + other.moved_to(0 * product, self.value)
 
-    def __truediv__(self, other: "Estimated") -> "Estimated":
+    def __truediv__(self, other: "Estimates") -> "Estimates":
         return self * other.moved_to(1 / other.value, -1 / other.value**2)
 
-    def moved_to(self, value: Tensor, derivative: Tensor | float) -> "Estimated":
+    def moved_to(self, value: Tensor, derivative: Tensor | float) -> "Estimates":
         """A function of these estimates, given by its value and its derivative."""
         slopes = {source: derivative * slope for source, slope in self.slopes.items()}
-        return Estimated(value, slopes)
+        return Estimates(value, slopes)
 
-    def first(self, count: int) -> "Estimated":
+    def first(self, count: int) -> "Estimates":
         slopes = {source: slope[:, :count] for source, slope in self.slopes.items()}
-        return Estimated(self.value[:count], slopes)
+        return Estimates(self.value[:count], slopes)
 
-    def placed(self, where: Tensor) -> "Estimated":
+    def placed(self, where: Tensor) -> "Estimates":
         """These estimates at the true places of a longer mask, and exactly 0 at the others."""
 
         def spread_over(values: Tensor) -> Tensor:
@@ -70,7 +70,7 @@ class Estimated:
             return longer
 
         slopes = {source: spread_over(slope) for source, slope in self.slopes.items()}
-        return Estimated(spread_over(self.value), slopes)
+        return Estimates(spread_over(self.value), slopes)
 
     @property
     def stderr(self) -> Tensor:
@@ -79,17 +79,17 @@ class Estimated:
         beyond = _covariance(self, self, is_tail=True)
         return within.clamp_min(0).sqrt() + beyond.clamp_min(0).sqrt()
 
-    def correlation(self, other: "Estimated") -> Tensor:
+    def correlation(self, other: "Estimates") -> Tensor:
         """Shape (m,), of each estimate with the other's at the same place."""
 
-        def covariance(first: Estimated, second: Estimated) -> Tensor:
+        def covariance(first: Estimates, second: Estimates) -> Tensor:
             return _covariance(first, second, False) + _covariance(first, second, True)
 
         scale = (covariance(self, self) * covariance(other, other)).sqrt()
         return (covariance(self, other) / scale).nan_to_num(0, 0, 0).clamp(-1, 1)
 
 
-def _covariance(first: Estimated, second: Estimated, is_tail: bool) -> Tensor:
+def _covariance(first: Estimates, second: Estimates, is_tail: bool) -> Tensor:
     """Shape (m,): Σ aᵀ V b over the shared sources of one kind."""
     total = torch.zeros_like(first.value)
     for source, slopes in first.slopes.items():
@@ -101,9 +101,9 @@ def _covariance(first: Estimated, second: Estimated, is_tail: bool) -> Tensor:
     return total
 
 
-def without_errors(value: Tensor) -> Estimated:
+def without_errors(value: Tensor) -> Estimates:
     """Estimates whose standard errors are unknown or withheld."""
-    return Estimated(value, {Source(): torch.full_like(value, torch.nan)[None]})
+    return Estimates(value, {Source(): torch.full_like(value, torch.nan)[None]})
 
 
 class Span(NamedTuple):
@@ -135,11 +135,11 @@ class AdjustedCurve(ABC):
     widening = Widening()
 
     @abstractmethod
-    def at(self, times: Tensor) -> Estimated:
+    def at(self, times: Tensor) -> Estimates:
         """S at each of ``times``."""
 
     @abstractmethod
-    def area(self, end: float) -> Estimated:
+    def area(self, end: float) -> Estimates:
         """The integral of S from 0 to ``end``, as one estimate."""
 
     @abstractmethod
@@ -158,10 +158,10 @@ class UnknownCurve(AdjustedCurve):
     def __init__(self, span: Span) -> None:
         self.span = span
 
-    def at(self, times: Tensor) -> Estimated:
+    def at(self, times: Tensor) -> Estimates:
         return without_errors(torch.full_like(times, torch.nan))
 
-    def area(self, end: float) -> Estimated:
+    def area(self, end: float) -> Estimates:
         return self.at(torch.zeros(1, dtype=torch.float64, device="cpu"))
 
     def time_of(self, levels: Tensor, *, extrapolate: bool = True) -> Tensor:
@@ -171,7 +171,7 @@ class UnknownCurve(AdjustedCurve):
 class Statistic(NamedTuple):
     """m numbers from one arm's curve. Each tensor has shape (m,)."""
 
-    estimate: Estimated
+    estimate: Estimates
     lower: Tensor
     upper: Tensor
     is_beyond: Tensor
@@ -186,14 +186,14 @@ class Statistic(NamedTuple):
 
 
 def _of_share(
-    estimate: Estimated,
+    estimate: Estimates,
     start: float,
     length: float,
     is_beyond: Tensor,
     curve: AdjustedCurve,
     confidence: float,
 ) -> Statistic:
-    """For an estimate that lies between ``start`` and ``start + length``."""
+    """The statistic of an estimate that lies between ``start`` and ``start + length``."""
     value, stderr, widening = estimate.value, estimate.stderr, curve.widening
 
     def limits(confidence: float) -> list[Tensor]:
@@ -211,7 +211,7 @@ def _of_share(
     return Statistic(estimate, lower, upper, is_beyond, sides, length, widening, widening.need > 0)
 
 
-def _survival(curve: AdjustedCurve, times: Tensor, given: float) -> Estimated:
+def _survival(curve: AdjustedCurve, times: Tensor, given: float) -> Estimates:
     """S(t) / S(given)."""
     if not given:
         return curve.at(times)
@@ -237,7 +237,7 @@ def restricted_mean(curve: AdjustedCurve, end: float, given: float, confidence: 
 
 
 def incidence(curve: AdjustedCurve, times: Tensor, confidence: float) -> Statistic:
-    """For the curve of 1 − a cause's incidence."""
+    """A cause's incidence at these times, from the curve of 1 − that incidence."""
     return _taken_from(survival(curve, times, 0, confidence), 1.0)
 
 
@@ -303,7 +303,7 @@ def quantile(
 
 
 def _share_interval(share: Tensor, stderr: Tensor, z: float) -> tuple[Tensor, Tensor]:
-    """On the logit scale, so that it stays between 0 and 1.
+    """A share's interval, made on the logit scale so that it stays between 0 and 1.
 
     Very near either, that would span the whole range, so no limit is further than ten margins.
     """
@@ -354,7 +354,7 @@ def _difference(arm: Statistic, reference: Statistic, confidence: float) -> list
     return [value, difference.stderr, lower, upper, p_value]
 
 
-def _is_rounding(gap: Estimated, *parts: Estimated) -> Tensor:
+def _is_rounding(gap: Estimates, *parts: Estimates) -> Tensor:
     """Where a gap is 0 for certain, its ratio to its standard error means nothing."""
     size = torch.stack([part.value.abs() + part.stderr.nan_to_num(0) for part in parts]).amax(0)
     return gap.value.abs() + gap.stderr <= 1e-6 * size
@@ -385,7 +385,7 @@ def interaction_p_values(groups: Sequence[Sequence[Statistic]]) -> Tensor:
     return torch.stack(tests)
 
 
-def _wald(gaps: Sequence[Estimated], widening: float) -> Tensor:
+def _wald(gaps: Sequence[Estimates], widening: float) -> Tensor:
     scores = torch.stack([gap.value / gap.stderr for gap in gaps], dim=1)
     rows = [torch.stack([gap.correlation(other) for other in gaps], dim=1) for gap in gaps]
     inverse = torch.linalg.pinv(torch.stack(rows, dim=1), hermitian=True)

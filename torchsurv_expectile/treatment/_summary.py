@@ -40,14 +40,12 @@ def compare_arms(
     adjuster = Adjuster(result, arms)
     if outcome.upper is not None:
         adjusted = adjuster.standardised(sample.x, sample.outcome, Units(sample.outcome))
-        adjusted.notes.append(
-            Caution(
-                "The treatment's results rest on the parametric model alone, and there is no "
-                "log-rank test: both AIPW and that test need exact times, but "
-                f"{INTERVAL_REASON}.",
-                "not_corrected",
-            )
+        caution = Caution(
+            "The treatment's results rest on the parametric model alone, and there is no log-rank "
+            f"test: both AIPW and that test need exact times, but {INTERVAL_REASON}.",
+            "not_corrected",
         )
+        adjusted.notes.append(caution)
     else:
         adjusted = adjuster.uncorrected(cohort) if overfits(result) else adjuster.augmented(cohort)
     curves, observed = adjusted.curves, adjusted.observed
@@ -92,14 +90,13 @@ def compare_arms(
     notes = adjusted.notes + _plateau_notes(result, arms, observed)
     if horizon > end and last_known:
         treatment["earlier"] = {"horizon": last_known, "means": _means(curves, last_known)}
-        notes.append(
-            Caution(
-                f"After time {last_known:g}, too few are followed in some group of {arms.feature}, "
-                f"so the adjusted results up to {horizon:g} lean on the parametric model's tail. "
-                f"Quote those up to {last_known:g}.",
-                "beyond_follow_up",
-            )
+        caution = Caution(
+            f"After time {last_known:g}, too few are followed in some group of {arms.feature}, so "
+            f"the adjusted results up to {horizon:g} lean on the parametric model's tail. Quote "
+            f"those up to {last_known:g}.",
+            "beyond_follow_up",
         )
+        notes.append(caution)
     return treatment, notes
 
 

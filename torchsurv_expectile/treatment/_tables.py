@@ -16,12 +16,12 @@ from ..censoring._outcome import Outcome
 from ..data._subjects import Subjects
 from ..design._rows import TensorRows
 from ..design._sample import parametric_sample_size, sample_of
-from ..linear.solver._damped_newton import Centred
+from ..linear.solver._damped_newton import CentredRows
 from ..results._predict import design_column, features_of
 from ..results._result import LinearResult
 from ..results.analysis._request import imputed_rows, subjects_to_adjust
 from ..results.analysis._rubin import pooled_columns, pooled_p_values
-from ._adjust import Adjusted, Adjuster, overfits
+from ._adjust import AdjustedCurves, Adjuster, overfits
 from ._aipw import common_start
 from ._arms import ArmedCohort, Arms, feature_named, value_label
 from ._nuisance import Propensity
@@ -79,10 +79,10 @@ class AdjustedTable:
         )
 
     @cached_property
-    def _adjusted(self) -> list[Adjusted]:
+    def _adjusted(self) -> list[AdjustedCurves]:
         return list(self._subgroups())
 
-    def _subgroups(self) -> Iterator[Adjusted]:
+    def _subgroups(self) -> Iterator[AdjustedCurves]:
         subjects = self._subjects
         adjuster = Adjuster(self._result, self._arms)
         whole = Units(subjects.outcome)
@@ -182,7 +182,7 @@ def table_for(
     *,
     of_cause: bool = False,
 ) -> AdjustedTable | PooledTable:
-    """From the arguments that ``LinearFit``'s adjusted methods share."""
+    """The table of adjusted results, from the arguments of ``LinearFit``'s adjusted methods."""
 
     def table(one: LinearResult, among: np.ndarray | None) -> AdjustedTable:
         subjects = subjects_to_adjust(one, x, outcome, by, corrected, among)
@@ -195,7 +195,7 @@ def table_for(
 
 
 def propensities(result: LinearResult, x: Any, feature: str | None) -> pd.DataFrame:
-    """See ``LinearFit.propensity``."""
+    """Each row's chance of each arm, as ``LinearFit.propensity`` gives it."""
     feature = feature or result.record.options.get("treatment")
     if feature is None:
         raise InputError("This fit names no treatment, so give the covariate.")
@@ -206,7 +206,7 @@ def propensities(result: LinearResult, x: Any, feature: str | None) -> pd.DataFr
     weights = design_column(result.schema, x, "case_weights", None) if name else None
     outcome = Outcome.checked(ones, ones, case_weights=weights).to(CPU)[is_complete]
     arms = Arms(result, features, feature)
-    centred = Centred(
+    centred = CentredRows(
         arms.others(features, result.schema.from_features(features)), outcome.row_weight
     )
     model = Propensity(centred, arms.codes(features), outcome, len(arms) + 1)

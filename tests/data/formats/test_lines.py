@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import torchsurv_expectile as tse
 from tests.support import clinic, same_fit
 from torchsurv_expectile._errors import cautions
-from torchsurv_expectile.data._schema import Format
 from torchsurv_expectile.data.formats._delimited import read_delimited
+from torchsurv_expectile.options._tables import Format
 
 DELIMITERS = st.sampled_from(",;\t")
 PLACES = st.integers(0, 3)

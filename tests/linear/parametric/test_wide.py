@@ -11,12 +11,11 @@ import torchsurv_expectile as tse
 from tests.support import MODEL, close, same_fit, train
 from torchsurv_expectile.design._rows import TensorRows
 from torchsurv_expectile.design._terms import Terms
-from torchsurv_expectile.fitting._analyze import _FIT_DEFAULTS
-from torchsurv_expectile.linear._options import Options
 from torchsurv_expectile.linear._problem import Problem
 from torchsurv_expectile.linear.parametric._fit import parametric_on_prediction
 from torchsurv_expectile.linear.parametric._wide import WideFit
 from torchsurv_expectile.linear.parametric._wide_ridge import _Likelihood
+from torchsurv_expectile.options._fits import LinearOptions
 
 
 def genes(n=80, p=300, seed=0, end=3.0):
@@ -52,7 +51,7 @@ def test_leaving_a_subject_out_is_near_a_refit_without_it(copies):
     cluster = torch.arange(40).repeat_interleave(copies)
     outcome = tse.censoring._outcome.Outcome(event, time, cluster=cluster if copies > 1 else None)
     terms = Terms.each_alone(list(map(str, range(300))))
-    wide = WideFit(Problem(TensorRows(x), outcome, terms, Options.among(_FIT_DEFAULTS | MODEL)))
+    wide = WideFit(Problem(TensorRows(x), outcome, terms, LinearOptions.among(MODEL)))
     likelihood = _Likelihood(wide.space, outcome, parametric_on_prediction(0 * time, outcome, None))
     basis = wide.space.basis
     whole, gaps = likelihood.fit(500.0, 0 * basis[0]), []

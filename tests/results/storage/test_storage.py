@@ -26,20 +26,27 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
-@pytest.mark.parametrize(
-    ("version", "kind"),
-    [
-        (1, "linear"),
-        (1, "neural"),
-        *((2, kind) for kind in ("linear", "neural", "model", "horizon", "network_law")),
-        *((3, kind) for kind in ("linear", "neural", "model", "horizon", "network_law", "trial")),
-        *((3, kind) for kind in ("competing", "bounds", "start_stop", "pooled")),
-        *((3, kind) for kind in ("network_cuts", "network_competing")),
-        *((4, path.parent.name) for path in sorted(FIXTURES.glob("format4/*/model.json"))),
-        *((5, path.parent.name) for path in sorted(FIXTURES.glob("format5/*/model.json"))),
-    ],
-)
-def test_stored_folders_give_their_recorded_predictions(version, kind, cli):
+STORED = [
+    (1, "linear"),
+    (1, "neural"),
+    *((2, kind) for kind in ("linear", "neural", "model", "horizon", "network_law")),
+    *((3, kind) for kind in ("linear", "neural", "model", "horizon", "network_law", "trial")),
+    *((3, kind) for kind in ("competing", "bounds", "start_stop", "pooled")),
+    *((3, kind) for kind in ("network_cuts", "network_competing")),
+    *((4, path.parent.name) for path in sorted(FIXTURES.glob("format4/*/model.json"))),
+    *((5, path.parent.name) for path in sorted(FIXTURES.glob("format5/*/model.json"))),
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("version", "kind"), [case for case in STORED if case[0] < 5])
+def test_a_folder_of_an_earlier_format_has_a_report(version, kind, tmp_path):
+    tse.report.write_report(tse.load(FIXTURES / f"format{version}" / kind), tmp_path / "a.html")
+    assert "<img" in (tmp_path / "a.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(("version", "kind"), STORED)
+def test_stored_folders_give_their_recorded_predictions(version, kind, cli, blank_plots):
     folder = FIXTURES / f"format{version}"
     options = "--times [300,900] --median --interval 0.5 --output out.csv"
     options += " --incidence" * ("competing" in kind)
@@ -167,6 +174,7 @@ def test_a_full_disk_leaves_the_earlier_fit_whole(saved, monkeypatch):
     assert list(saved.parent.iterdir()) == [saved]
 
 
+@pytest.mark.slow
 def test_a_process_killed_while_saving_leaves_the_earlier_fit_whole(saved):
     before = contents(saved)
     code = f"""

@@ -14,7 +14,8 @@ import pyarrow.compute as pc
 
 from ..._errors import InputError, Note, counted
 from ..._tensors import days_note
-from .._schema import Label, Watch
+from ...options._tables import Label
+from .._schema import UnusualValues
 from .._table import Table, tidy
 
 MAX_LEVELS = 1_000
@@ -143,7 +144,7 @@ class Cells:
         """A note on how a column was read, under its name."""
         self.filled = 0
         """How many missing cells encoding has replaced."""
-        self.watch: Watch | None = None
+        self.unusual: UnusualValues | None = None
         """It is set for rows that are to be predicted."""
 
     @property
@@ -152,7 +153,7 @@ class Cells:
         if self.filled:
             filled = counted(self.filled, "missing value")
             notes.append(Note(f"Filled {filled} with the training rows' usual one.", "filled"))
-        return notes if self.watch is None else notes + self.watch.notes
+        return notes if self.unusual is None else notes + self.unusual.notes
 
     def parse_all(self, names: Sequence[str]) -> None:
         """Parse a long table's columns of plain numbers on all cores, once."""

@@ -76,13 +76,13 @@ def feature_values(
     is_empty: Any = np.False_
     if feature.levels is None:
         values = cells.numbers(feature.name, column, first)[rows]
-        if cells.watch is not None:
-            cells.watch.look_at(feature.name, values)
+        if cells.unusual is not None:
+            cells.unusual.look_at(feature.name, values)
     else:
         values = level_codes(cells, feature, column)[rows]
-        if cells.watch is not None:
-            is_empty = (values < 0) if cells.watch.empties_unseen else (values == _UNFITTED)
-            cells.watch.unusable[feature.name] += int(is_empty.sum())
+        if cells.unusual is not None:
+            is_empty = (values < 0) if cells.unusual.empties_unseen else (values == _UNFITTED)
+            cells.unusual.unusable[feature.name] += int(is_empty.sum())
             values = np.where(is_empty, np.nan, values)
         if (values < 0).any():
             unseen = np.arange(len(column))[rows][values < 0]
@@ -90,7 +90,7 @@ def feature_values(
             raise InputError(
                 f"Column {feature.name!r} has a level that the model was not fitted on, in "
                 f"{cited}. Its levels are {listing(map(repr, feature.levels), most=12)}."
-                + (" Set unseen to 'empty' to predict the other rows." if cells.watch else "")
+                + (" Set unseen to 'empty' to predict the other rows." if cells.unusual else "")
             )
     if feature.fill is None:
         return values
@@ -145,8 +145,8 @@ def encode(
         complete = np.isfinite(values).all(0)
         for name, term in zip(schema.layout.names, terms, strict=True):
             bad = complete & ~np.isfinite(term)
-            if bad.any() and cells.watch is not None:
-                cells.watch.unusable[name] += int(bad.sum())
+            if bad.any() and cells.unusual is not None:
+                cells.unusual.unusable[name] += int(bad.sum())
             elif bad.any():
                 cited = cells.table.cite(first + np.arange(len(columns[0]))[rows][bad])
                 raise InputError(f"The formula's {name} has no finite value in {cited}.")

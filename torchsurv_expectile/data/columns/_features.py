@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from ..._errors import Caution, InputError, Note, counted, listing, nearest
-from .._schema import Feature, Label, Roles
+from ...options._tables import Label, Roles
+from .._schema import Feature
 from .._table import Table
 from ..formulas._text import ParsedFormula
 from ._cells import (
@@ -87,13 +88,12 @@ def default_features(
     notes: list[str] = []
     for name in sorted(table.unnamed.intersection(names)):
         if cells.text(name).null_count < table.length:
-            notes.append(
-                Note(
-                    f"Column {table.place(name) + 1} has no name, so it is taken for an index "
-                    "and not used as a covariate.",
-                    "unnamed_column",
-                )
+            note = Note(
+                f"Column {table.place(name) + 1} has no name, so it is taken for an index and not "
+                "used as a covariate.",
+                "unnamed_column",
             )
+            notes.append(note)
     return [name for name in names if name not in table.unnamed], notes
 
 
@@ -264,20 +264,17 @@ def _spelling_notes(name: str, groups: list[Counter[str]]) -> list[str]:
     """Each group counts the spellings of one level."""
     notes: list[str] = []
     if merged := [" = ".join(map(repr, group)) for group in groups if len(group) > 1]:
-        notes.append(
-            Note(
-                f"In {name!r}, labels that differ only in letter case were joined: "
-                f"{listing(merged)}. Set match_case to keep them apart.",
-                "labels_joined",
-            )
+        note = Note(
+            f"In {name!r}, labels that differ only in letter case were joined: {listing(merged)}. "
+            "Set match_case to keep them apart.",
+            "labels_joined",
         )
+        notes.append(note)
     if lone := [repr(*group) for group in groups if group.total() == 1]:
-        notes.append(
-            Note(
-                f"In {name!r}, only one row has {listing(lone)}. Check for typing errors.",
-                "rare_label",
-            )
+        note = Note(
+            f"In {name!r}, only one row has {listing(lone)}. Check for typing errors.", "rare_label"
         )
+        notes.append(note)
     return notes
 
 

@@ -9,8 +9,8 @@ import torch
 from ..._errors import Caution, InputError, Note, counted, listing
 from ...censoring._outcome import Outcome, has_no_follow_up
 from ...censoring._weights import design_effects
+from ...options._tables import Missing
 from .._arrays import no_follow_up_note
-from .._schema import Missing
 from .._table import Table
 
 # Fewer rows than this may all lack a value by chance.
@@ -38,7 +38,7 @@ def dropped_note(dropped: int, rows: int, counts: dict[str, int]) -> str:
 
 
 def _design_effect(event: np.ndarray, keep: np.ndarray, cluster: np.ndarray) -> float:
-    """Of the clusters on the difference in the share of events."""
+    """The factor by which clusters raise the variance of a difference in the share of events."""
     scores = np.nan_to_num(event - np.nanmean(event)) * (keep - keep.mean())
     labels = np.where(np.isnan(cluster), -1.0 - np.arange(len(cluster)), cluster)
     values = torch.from_numpy(scores)

@@ -21,13 +21,13 @@ _MOST_PAIRS = 5_000
 _MANY_BLANK = 0.05  # a share of the rows
 
 
-class Repeats(NamedTuple):
+class RepeatedIds(NamedTuple):
     clusters: np.ndarray
     """For each row of the table. A row with no id stands alone."""
     note: str
 
 
-class Scattered(NamedTuple):
+class ScatteredRows(NamedTuple):
     message: str
     is_total: bool
     """Whether no row at all is complete."""
@@ -50,7 +50,9 @@ def value_codes(cells: Cells, name: str) -> np.ndarray:
     )
 
 
-def repeated_ids(cells: Cells, name: str, keep: np.ndarray, *, as_clusters: bool) -> Repeats | None:
+def repeated_ids(
+    cells: Cells, name: str, keep: np.ndarray, *, as_clusters: bool
+) -> RepeatedIds | None:
     """The clusters that the ids form, or None if no id repeats among the rows in ``keep``."""
     text = cells.text(name)
     if len(text.unique().drop_null()) == len(text) - text.null_count:
@@ -69,7 +71,7 @@ def repeated_ids(cells: Cells, name: str, keep: np.ndarray, *, as_clusters: bool
         "Each row still counts as a follow-up of its own. Start-stop rows need entry; of several "
         "endpoints, choose one with where; and if they are one follow-up, set merge_rows."
     )
-    return Repeats(clusters, Caution(note, "repeated_ids"))
+    return RepeatedIds(clusters, Caution(note, "repeated_ids"))
 
 
 def start_column(cells: Cells, ids: np.ndarray, time: np.ndarray, keep: np.ndarray) -> str | None:
@@ -123,7 +125,7 @@ def _subject_ids(cells: Cells, names: Iterable[str]) -> list[str]:
 
 def scattered_values(
     cells: Cells, id_name: str | None, present: Iterable[np.ndarray]
-) -> Scattered | None:
+) -> ScatteredRows | None:
     """The ids that have every value, but no row with them all, as in REDCap's long export.
 
     ``present`` tells, for each column that the fit needs, which rows have a value there.
@@ -149,7 +151,7 @@ def scattered_values(
         "make one row for each subject.",
         "scattered_values",
     )
-    return Scattered(message, is_total=not is_complete.any() and 2 * count > is_subject.sum())
+    return ScatteredRows(message, is_total=not is_complete.any() and 2 * count > is_subject.sum())
 
 
 def unnamed_id_notes(cells: Cells, used: set[str], keep: np.ndarray) -> list[str]:

@@ -27,7 +27,7 @@ _NO_EVENT = re.compile(
 
 
 def _words_of(name: str) -> list[str]:
-    """In lower case. A capital inside a name, as in patientId, starts a word."""
+    """A name's words in lower case. A capital inside it, as in patientId, starts a word."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     return re.findall(r"[a-z]+", spaced.casefold())
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..._errors import Caution, InputError, Note, code_of, counted, listing
-from .._schema import Label
+from ...options._tables import Label
 from .._table import Table
 from ._cells import Cells, Labels, is_text, label, looks_like_dates
 from ._dates import are_packed_dates, iso_day, read_dates
@@ -196,14 +196,13 @@ def censored_notes(
     codes = [value for value in censored if value not in unknown and counts[value]]
     if len(codes) > 1 and "cnsr" not in name.casefold():
         named = listing(f"{value!r} ({counts[value]:,})" for value in codes)
-        notes.append(
-            Caution(
-                f"In {name!r}, the censored rows have several codes: {named}. If one is an event "
-                "that rules this one out, such as death from another cause, name it in "
-                "competing_values. Otherwise the predicted risks are too high.",
-                "several_censoring_codes",
-            )
+        caution = Caution(
+            f"In {name!r}, the censored rows have several codes: {named}. If one is an event that "
+            "rules this one out, such as death from another cause, name it in competing_values. "
+            "Otherwise the predicted risks are too high.",
+            "several_censoring_codes",
         )
+        notes.append(caution)
     return notes
 
 
@@ -248,14 +247,13 @@ def both_times_notes(cells: Cells, names: Sequence[str], flags: np.ndarray) -> l
     if not differ.any():
         return []
     lower, upper = names if np.median((second - first)[differ]) > 0 else reversed(names)
-    return [
-        Caution(
-            f"{counted(int(differ.sum()), 'event')} have different times in {names[0]!r} and "
-            f"{names[1]!r}, and the first counted. If an event is known only to lie between them, "
-            f"give {lower!r} as time and {upper!r} as upper.",
-            "two_times",
-        )
-    ]
+    caution = Caution(
+        f"{counted(int(differ.sum()), 'event')} have different times in {names[0]!r} and "
+        f"{names[1]!r}, and the first counted. If an event is known only to lie between them, "
+        f"give {lower!r} as time and {upper!r} as upper.",
+        "two_times",
+    )
+    return [caution]
 
 
 def until_cutoff(

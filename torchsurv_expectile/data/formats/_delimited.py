@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ..._errors import InputError
-from .._schema import Format
+from ...options._tables import Format
 from .._table import (
     MAX_COLUMNS,
     MemoryTable,
@@ -209,7 +209,7 @@ def _lost_line_notes(
     label: str,
     form: Format,
 ) -> list[str]:
-    """On lines that gave no row of their own, though they look like one."""
+    """Notes on lines that gave no row of their own, though they look like one."""
     notes: list[str] = []
     if layout.lines > 1 and not form.header_row:
         lines = text[:start].decode(errors="replace").split("\n")[:-1]

@@ -13,7 +13,7 @@ import openpyxl
 from openpyxl.utils import column_index_from_string
 
 from ..._errors import Caution, InputError, listing, nearest
-from .._schema import Format
+from ...options._tables import Format
 from .._table import (
     MAX_CELLS,
     MemoryTable,

@@ -18,8 +18,9 @@ import pyarrow as pa
 
 from ..._errors import InputError, Note, listing
 from ..._tensors import is_frame
+from ...options._tables import Format
 from .._arrow import as_pandas
-from .._schema import Format, Schema
+from .._schema import Schema
 from .._table import Excerpt, Table, frame_table
 from ..columns._cells import Cells, label
 from ._delimited import read_delimited

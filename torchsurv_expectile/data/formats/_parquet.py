@@ -18,8 +18,8 @@ import torch
 
 from ..._errors import InputError, Note, listing
 from ..._tensors import CPU
+from ...options._tables import Format
 from .._arrow import end_to_end, plain_column
-from .._schema import Format
 from .._table import Table, chunk_rows
 
 # A table with at most this many cells is held in memory.
@@ -203,21 +203,19 @@ class ParquetTable(Table):
             if name and self.has(name)
         }
         if partial:
-            self.notes.append(
-                Note(
-                    f"Only some files of {path} have {listing(map(repr, partial))}, so it is not "
-                    "used unless it is named.",
-                    "column_set_aside",
-                )
+            note = Note(
+                f"Only some files of {path} have {listing(map(repr, partial))}, so it is not used "
+                "unless it is named.",
+                "column_set_aside",
             )
+            self.notes.append(note)
         if folders:
-            self.notes.append(
-                Note(
-                    f"The folders' names give {listing(map(repr, folders))}, which is used only if "
-                    "it is named.",
-                    "column_set_aside",
-                )
+            note = Note(
+                f"The folders' names give {listing(map(repr, folders))}, which is used only if it "
+                "is named.",
+                "column_set_aside",
             )
+            self.notes.append(note)
 
     def row_name(self, row: int) -> str:
         part = self._parts[bisect.bisect_right(self._parts, row, key=lambda part: part.start) - 1]

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import Caution, InputError, Note, code_of, listing, require_extra
-from .._schema import Format
+from ...options._tables import Format
 from .._table import MAX_CELLS, MemoryTable, Table, as_column, check_columns
 from ..columns._cells import label
 from ..columns._markers import may_mean_missing

@@ -135,7 +135,7 @@ def full_factors(terms: _Terms, categories: Container[int]) -> list[list[int]]:
 
     So in ``k:age + drug:age``, k has a slope for each level, and drug only a difference in slopes.
     """
-    earlier = _Earlier()
+    earlier = _EarlierTerms()
     full = []
     for term in terms:
         lone = [k for k in term if k in categories and not earlier.holding(frozenset(term) - {k})]
@@ -158,7 +158,7 @@ def without_reference_slope(terms: _Terms, categories: Container[int]) -> list[t
 
     In ``age:bili + k:age``, it takes ``age:bili`` to stand for ``age``, which it does not.
     """
-    earlier = _Earlier()
+    earlier = _EarlierTerms()
     found = []
     for place, term in enumerate(terms):
         for k in filter(categories.__contains__, term):
@@ -170,7 +170,7 @@ def without_reference_slope(terms: _Terms, categories: Container[int]) -> list[t
     return found
 
 
-class _Earlier:
+class _EarlierTerms:
     """The terms so far, the intercept first, with an index by factor."""
 
     def __init__(self) -> None:
@@ -233,7 +233,7 @@ class Factor:
         return self.is_flag or self.levels is not None
 
     def width(self, full: bool) -> int:
-        """With ``full``, a category's reference level has a column too."""
+        """The number of columns. With ``full``, a category's reference level has one too."""
         if self.is_category:
             return len(self.levels or "01") - (not full)
         return 1 if self.basis is None else _basis_width(self.basis)
@@ -258,7 +258,7 @@ class Factor:
         return [1 - values, values] if full else [values]
 
 
-class _Coded(NamedTuple):
+class _CodedFactor(NamedTuple):
     factors: list[tuple[int, bool]]
     """Each factor's position, and whether it has all its levels."""
     skipped: int
@@ -282,10 +282,10 @@ class Formula:
         return cls(values["text"], factors, values["terms"], values.get("full"))
 
     @cached_property
-    def _coded(self) -> list[_Coded]:
+    def _coded(self) -> list[_CodedFactor]:
         by_term = self.full or _full_factors_of_format_2(self.terms, categories_among(self.factors))
         return [
-            _Coded([(k, k in full) for k in term], skipped=int(len(full) == len(term)))
+            _CodedFactor([(k, k in full) for k in term], skipped=int(len(full) == len(term)))
             for term, full in zip(self.terms, by_term, strict=True)
         ]
 

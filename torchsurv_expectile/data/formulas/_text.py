@@ -183,7 +183,7 @@ class _Expansion:
             self._operands.append(self._applied(self._waiting.pop(), left, right))
 
     def _applied(self, operator: str, left: _Terms, right: _Terms) -> _Terms:
-        """It may change ``left``, so that a long sum takes linear time."""
+        """The terms that an operator gives. It may change ``left``, so a long sum is quick."""
         match operator:
             case "+":
                 return self._extended(left, right.values())
@@ -283,7 +283,7 @@ class ParsedFormula:
         return name
 
     def learn(self, source: Columns, cite: Callable[[np.ndarray], str]) -> Formula:
-        """From the training rows' columns. ``cite`` names some of those rows."""
+        """Learn the formula's levels and knots from training rows, which ``cite`` can name."""
         factors = [self._learn_factor(name, source, cite) for name in self._calls]
         places = {factor.name: k for k, factor in enumerate(factors)}
         # A category with one level has no columns.
@@ -319,19 +319,18 @@ class ParsedFormula:
         return Factor(name, expression, None, basis, moments, is_flag, prefers_exact_case=True)
 
     def notes(self, formula: Formula) -> list[str]:
-        """On what a formula may not mean as its writer expects."""
+        """Notes on what a formula may not mean as its writer expects."""
         factors, notes = formula.factors, list[str]()
         for place, k in without_reference_slope(formula.terms, categories_among(factors))[:1]:
             term = formula.terms[place]
             rest = ":".join(factors[j].name for j in term if j != k)
-            notes.append(
-                Caution(
-                    f"As in R, {':'.join(factors[j].name for j in term)} has no column for the "
-                    f"reference level of {factors[k].name}, whose effect of {rest} is held at 0. "
-                    f"Add {rest} to the formula to free it.",
-                    "reference_without_column",
-                )
+            caution = Caution(
+                f"As in R, {':'.join(factors[j].name for j in term)} has no column for the "
+                f"reference level of {factors[k].name}, whose effect of {rest} is held at 0. Add "
+                f"{rest} to the formula to free it.",
+                "reference_without_column",
             )
+            notes.append(caution)
         both_ways = [
             factor.name
             for factor in factors
@@ -340,13 +339,12 @@ class ParsedFormula:
             and all(level.lstrip("-").replace(".", "").isdigit() for level in factor.levels or "-")
         ]
         if both_ways:
-            notes.append(
-                Note(
-                    f"C() makes {listing(both_ways)} a category in the whole formula. Where its "
-                    f"number is meant, write I({both_ways[0]}).",
-                    "category_in_formula",
-                )
+            note = Note(
+                f"C() makes {listing(both_ways)} a category in the whole formula. Where its "
+                f"number is meant, write I({both_ways[0]}).",
+                "category_in_formula",
             )
+            notes.append(note)
         return notes
 
 
@@ -384,7 +382,7 @@ def _quoted(node: ast.expr) -> str:
 
 
 def _reference(call: ast.Call) -> Any:
-    """From C(x, Treatment("a")) or C(x, contr.treatment(base="a"))."""
+    """The reference level in C(x, Treatment("a")) or C(x, contr.treatment(base="a"))."""
     match [*call.args[1:], *(keyword.value for keyword in call.keywords)]:
         case []:
             return None

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...censoring._buckley_james import Expected
+from ...censoring._buckley_james import Expectations
 from ...censoring._expectile import asymmetry
 from ...censoring._outcome import Outcome
 from ...curves._distribution import ErrorDistribution, log_survival
@@ -21,7 +21,7 @@ from ...design._rows import TensorRows, add_gram
 from ...design._sums import Quadratic, VectorSum
 from ...design._terms import INTERCEPT, SLOPES
 from ..solver._damped_newton import SUFFICIENT_GAIN, halvings
-from ..solver._penalty import Penalty
+from ..solver._penalty import SolverPenalty
 from ..solver._solver import Solver
 from ._likelihood import BLOCK_ROWS, Block, LocationScale, standardised_runs
 
@@ -71,7 +71,7 @@ class Tail(NamedTuple):
 
 
 def _integral_beyond(z: Tensor, values: Tensor, derivative: Tensor, remainder: Tensor) -> Tensor:
-    """From each z on, by the trapezoid rule with its end correction.
+    """The integral from each z on, by the trapezoid rule with its end correction.
 
     ``remainder`` is the integral from the last z on.
     """
@@ -149,7 +149,7 @@ class TailTable:
         return Tail(z, log_survival(logit), first + before, second + before * (2 * first + before))
 
 
-class _Unseen:
+class _CensoredRows:
     """Subjects whose time is only known to lie beyond a start, and is cut at the horizon."""
 
     def __init__(
@@ -168,7 +168,7 @@ class _Unseen:
         return self._table.at(z).capped(self._cap)
 
     def expected(self, prediction: Tensor, tau: float) -> Tensor:
-        """Shape (3, n), the fields of ``Expected``.
+        """Shape (3, n), the fields of ``Expectations``.
 
         For the residual r and k = 0, 1 and 2 they are (1 − τ) E[rᵏ] + (2τ − 1) E[rᵏ 1{r ≥ 0}].
         """
@@ -183,7 +183,7 @@ class _Unseen:
         return terms * self._units
 
 
-class _Between(NamedTuple):
+class _IntervalEvents(NamedTuple):
     """Interval-censored events. With the ``share`` s = P(T ≤ upper | T > lower),
 
     E[f | lower < T ≤ upper] = (E[f | T > lower] − (1 − s) · E[f | T > upper]) / s.
@@ -191,8 +191,8 @@ class _Between(NamedTuple):
 
     rows: Tensor
     share: Tensor
-    lower: _Unseen
-    upper: _Unseen
+    lower: _CensoredRows
+    upper: _CensoredRows
 
     def expected(self, prediction: Tensor, tau: float) -> Tensor:
         later = self.upper.expected(prediction, tau)
@@ -216,9 +216,9 @@ class ExpectedLoss:
         scale: Tensor,
         horizon: float | None,
     ) -> None:
-        def beyond(time: Tensor, rows: Tensor | slice) -> _Unseen:
+        def beyond(time: Tensor, rows: Tensor | slice) -> _CensoredRows:
             z = ((time.log() - location[rows]) / scale[rows]).maximum(table.start)
-            return _Unseen(table, z, location[rows], scale[rows], horizon)
+            return _CensoredRows(table, z, location[rows], scale[rows], horizon)
 
         self._log_time = outcome.time.log()
         if outcome.upper is not None and horizon is not None:  # the middle may lie beyond it
@@ -232,14 +232,14 @@ class ExpectedLoss:
             share = -torch.expm1(a - b)
             rows = (share > _LEAST_SHARE).nonzero()[:, 0]
             lower, upper = (beyond(bound[rows], rows) for bound in bounds)
-            self._between = _Between(rows, share[rows], lower, upper)
+            self._between = _IntervalEvents(rows, share[rows], lower, upper)
         self._empty_rows = (outcome.time == 0).nonzero()[:, 0]
         self._entered = self._whole = None
         if outcome.entry is not None:
             self._entered = beyond(outcome.entry, slice(None))
             self._whole = beyond(torch.zeros_like(outcome.entry), slice(None))
 
-    def at(self, prediction: Tensor, tau: float) -> Expected:
+    def at(self, prediction: Tensor, tau: float) -> Expectations:
         """Each row's terms f at its predicted log time, all of shape (n,).
 
         With delayed entry they become E[f] + P(T > entry) · (f − E[f | T > entry]).
@@ -258,7 +258,7 @@ class ExpectedLoss:
             terms *= self._entered.tail.log_survival.exp()
             terms += self._whole.expected(prediction, tau)
         terms.index_fill_(1, self._empty_rows, 0)  # of a row censored at 0, nothing is known
-        return Expected(*terms)
+        return Expectations(*terms)
 
 
 class ExpectedLossRows:
@@ -346,7 +346,7 @@ class ExpectedLossNewton(Solver):
         start[INTERCEPT] = start[INTERCEPT] + shift if fit_intercept else 0.0
         return start
 
-    def solve(self, penalty: Penalty, start: Tensor | None = None) -> Tensor:
+    def solve(self, penalty: SolverPenalty, start: Tensor | None = None) -> Tensor:
         """Each step minimises the penalised quadratic, and is halved until the objective falls."""
         if self.sketch_is_exact:
             return self.sketch(penalty, self.coef if start is None else start)

@@ -27,7 +27,7 @@ from ...design._design import Design
 from ...design._rows import TensorRows, add_gram
 from ...design._sample import SAMPLE_ROWS, Sample, sample_of
 from ...design._terms import INTERCEPT, SLOPES, joined
-from ..solver._damped_newton import Centred, PartialLikelihood, maximise
+from ..solver._damped_newton import CentredRows, PartialLikelihood, maximise
 from ._expected_loss import TailTable
 from ._likelihood import LocationScale, product_dtype
 from ._posterior import LOCATION, Mode, Posterior
@@ -337,7 +337,7 @@ def tied_to_time(x: Tensor, outcome: Outcome) -> list[int]:
     return is_tied.nonzero()[:, 0].tolist()
 
 
-def _cox_z(z: Centred, outcome: Outcome) -> Tensor:
+def _cox_z(z: CentredRows, outcome: Outcome) -> Tensor:
     """Shape (p,): Wald's z in Cox's model with Breslow's ties, signed as a time ratio is."""
     outcome = replace(outcome, case_weights=outcome.size_per_weight * outcome.row_weight)
     cox = PartialLikelihood(outcome, risk_sets(outcome), outcome.weighted(outcome.event))
@@ -346,7 +346,7 @@ def _cox_z(z: Centred, outcome: Outcome) -> Tensor:
     return -coef / torch.linalg.inv(information + precision).diagonal().sqrt()
 
 
-def _log_rank_z(z: Centred, outcome: Outcome) -> Tensor:
+def _log_rank_z(z: CentredRows, outcome: Outcome) -> Tensor:
     """Shape (p,): Finkelstein's score test, of each column less its regression on the others.
 
     With Turnbull's S, a row in (L, U] scores (S(L) log S(L) − S(U) log S(U)) / (S(L) − S(U)).
@@ -375,7 +375,7 @@ def unconfirmed_notes(
     if not claimed:
         return []
     x, outcome = x.cpu(), outcome.to(CPU)
-    centred, has_bounds = Centred(x, outcome.row_weight), outcome.upper is not None
+    centred, has_bounds = CentredRows(x, outcome.row_weight), outcome.upper is not None
     found = torch.zeros_like(z_scores[0])
     found[centred.varies] = (_log_rank_z if has_bounds else _cox_z)(centred, outcome)
     agreeing = found * z_scores.sign()

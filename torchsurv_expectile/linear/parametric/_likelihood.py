@@ -45,7 +45,7 @@ _LEAST_SHARE = 1e-100
 
 
 def product_dtype(design: Design, outcome: Outcome, information: Tensor) -> torch.dtype:
-    """From the information of a sample, for the parameters that are fitted."""
+    """The type that products need, given a sample's information on the fitted parameters."""
     is_costly = design.shard.total * design.width**2 >= _COSTLY
     if not (is_costly and design.rows.device.type == "cpu" and has_true_float32()):
         return torch.float64

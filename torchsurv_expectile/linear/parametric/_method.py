@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._errors import Caution, Note, listing
+from ...censoring._follow_up import FollowUp
 from ...censoring._nonparametric import Plateau, open_plateau
 from ...censoring._outcome import Outcome, Tally, reaches
 from ...curves._survival import CurveModel, Curves
@@ -21,11 +22,10 @@ from ...design._rows import Rows
 from ...design._sample import Sample, parametric_sample_size, sample_of
 from ...design._small_samples import saturation
 from ...design._terms import SLOPES
-from .._method import RIDGE, SAMPLE, TAIL, Account, Solution, Uncertainty
-from .._options import FollowUp
+from .._method import RIDGE, SAMPLE, TAIL, Remarks, Solution, Uncertainty
 from .._problem import Problem
-from ..solver._penalty import Penalty
-from ..solver._solver import Identified, Refit, Solver
+from ..solver._penalty import SolverPenalty
+from ..solver._solver import Identifiability, Refit, Solver
 from ..stages._few_events import FewEvents
 from ..stages._groups import LEAST_EVENTS, Group
 from ..stages._method import TwoStageMethod
@@ -142,22 +142,23 @@ class ParametricMethod(TwoStageMethod):
         solver.converged = self._fitted.mode.converged
         return solver
 
-    def identify(self, gram: Tensor, used: Tensor) -> Identified:
+    def identify(self, gram: Tensor, used: Tensor) -> Identifiability:
         """A ridge determines every coefficient, though with too many none has an interval."""
         if not self._ridge_size:
             return super().identify(gram, used)
         count, events = int(used.sum()), self.problem.follow_up.diagnostics.events
         notes: list[str] = []
         if self._needs_ridge and not self.problem.options.ridge:
-            notes.append(
-                Note(
-                    f"There are more coefficients ({count:,}) than events ({events:,}), so a ridge "
-                    "was added, by marginal likelihood.",
-                    "ridge_added",
-                )
+            note = Note(
+                f"There are more coefficients ({count:,}) than events ({events:,}), so a ridge "
+                "was added, by marginal likelihood.",
+                "ridge_added",
             )
+            notes.append(note)
         undetermined = used if count > events else torch.zeros_like(used)
-        return Identified(Penalty.only(used, self.ridge), undetermined, count > events, notes)
+        return Identifiability(
+            SolverPenalty.only(used, self.ridge), undetermined, count > events, notes
+        )
 
     def criterion(self, solver: Solver, pilot: Refit) -> Criterion:
         """The deviance is Wald's θ̃ₒᵀ Vₒ⁻¹ θ̃ₒ, for the pilot's terms o that a point leaves out."""
@@ -268,7 +269,7 @@ class ParametricMethod(TwoStageMethod):
             covariance = parametric_sandwich(self._rows_under(mode.model, table), mode, [])
         return mode.model.in_original_units(design, options.horizon, covariance)
 
-    def account(self) -> Account:
+    def remarks(self) -> Remarks:
         problem, sample = self.problem, self.sample
         model = self._fitted.model.in_original_units(problem.design, None)
         curves = model.curves_at(sample.x)
@@ -276,30 +277,27 @@ class ParametricMethod(TwoStageMethod):
         notes = self.group_notes() + _plateau_notes(sample.outcome, problem.options.horizon)
         notes += tail_notes(beyond)
         if self._has_collapsed:
-            notes.append(
-                Caution(
-                    "The scale has collapsed: one time lies within nearly every subject's bounds, "
-                    "so the data cannot tell effects apart. The estimates mean nothing, and have "
-                    "no intervals.",
-                    "scale_collapsed",
-                )
+            caution = Caution(
+                "The scale has collapsed: one time lies within nearly every subject's bounds, so "
+                "the data cannot tell effects apart. The estimates mean nothing, and have no "
+                "intervals.",
+                "scale_collapsed",
             )
+            notes.append(caution)
         if not problem.options.fit_intercept:
-            notes.append(
-                Note(
-                    "The parametric model always has an intercept, so its curves and medians need "
-                    "not agree with predicted times that have none.",
-                    "intercept_in_curves",
-                )
+            note = Note(
+                "The parametric model always has an intercept, so its curves and medians need not "
+                "agree with predicted times that have none.",
+                "intercept_in_curves",
             )
+            notes.append(note)
         if not self._fitted.mode.converged:
-            notes.append(
-                Caution(
-                    "The parametric model's fit did not converge, so the results are approximate.",
-                    "not_converged",
-                )
+            caution = Caution(
+                "The parametric model's fit did not converge, so the results are approximate.",
+                "not_converged",
             )
-        return Account(self._facts(beyond), notes, tail=beyond, uncompared=self.uncompared())
+            notes.append(caution)
+        return Remarks(self._facts(beyond), notes, tail=beyond, uncompared=self.uncompared())
 
     def _facts(self, beyond: float) -> dict[str, str]:
         problem, options = self.problem, self.problem.options

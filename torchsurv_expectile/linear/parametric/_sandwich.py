@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ...censoring._buckley_james import Expected
+from ...censoring._buckley_james import Expectations
 from ...censoring._outcome import Outcome
 from ...curves._distribution import ErrorDistribution
 from ...design._rows import add_gram, add_product
@@ -164,7 +164,7 @@ class _Sums:
         return ((z @ covariance) * z).sum(1, keepdim=True).clamp_min(0).sqrt()
 
     def _add_derivatives(
-        self, block: Block, predictions: Sequence[Tensor], expected: Sequence[Expected]
+        self, block: Block, predictions: Sequence[Tensor], expected: Sequence[Expectations]
     ) -> list[Tensor]:
         """Add to each level's D, and return its scores' derivatives in the location, each (n,).
 

@@ -23,16 +23,16 @@ from .._method import (
     PILOT,
     RIDGE,
     TAIL,
-    Account,
     LambdaPath,
     Method,
+    Remarks,
     Solution,
     Uncertainty,
     not_converged_note,
 )
 from .._problem import Problem
-from ..solver._penalty import Penalty
-from ..solver._solver import Identified, Refit
+from ..solver._penalty import SolverPenalty
+from ..solver._solver import Identifiability, Refit
 from ._expected_loss import ExpectedLoss, TailTable
 from ._fit import parametric_on_columns, parametric_on_prediction, require_different_times
 from ._method import share_beyond_follow_up, tail_fact, tail_notes
@@ -170,7 +170,7 @@ def _solve_wide(wide: WideFit, tau: float) -> Solution:
         pilot=stages.pilot.to(device),
         coef=coef,
         refit=Refit(tau, refit.to(device), used, torch.zeros_like(coef)),
-        identified=Identified(Penalty.only(used), used, True, []),
+        identified=Identifiability(SolverPenalty.only(used), used, True, []),
         path=selection.path,
         converged=stages.solver.converged,
         notes=[] if stages.solver.converged else [not_converged_note(tau)],
@@ -241,7 +241,7 @@ def _cross_validated(problem: Problem, tau: float, shares: list[float]) -> tuple
 
 
 class WideMethod(Method):
-    """It is for prediction, so it has no standard errors."""
+    """The parametric method for more terms than events. It predicts, and has no standard errors."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -263,7 +263,7 @@ class WideMethod(Method):
     def curves(self, solutions: Sequence[Solution]) -> CurveModel:
         return solutions[central_level(self.problem.options.levels)].curves or self.wide.model
 
-    def account(self) -> Account:
+    def remarks(self) -> Remarks:
         problem, left_out = self.problem, self.wide.left_out
         without_horizon = Curves(left_out.errors, left_out.location, left_out.scale)
         beyond = share_beyond_follow_up(problem.follow_up, without_horizon, problem.observed)
@@ -277,7 +277,7 @@ class WideMethod(Method):
             "honest ones.",
             "more_terms_than_events",
         )
-        return Account(facts, [note, *tail_notes(beyond)], overfits=True)
+        return Remarks(facts, [note, *tail_notes(beyond)], overfits=True)
 
     def _ridge_facts(self) -> dict[str, str]:
         ridge = f"{self.wide.ridge:.3g}"

@@ -12,7 +12,7 @@ from ...design._design import Design
 from ...design._sums import Quadratic
 from ...design._terms import INTERCEPT, SLOPES, joined
 from ..solver._damped_newton import halvings, maximise
-from ..solver._penalty import Penalty
+from ..solver._penalty import SolverPenalty
 from ._expected_loss import ExpectedLoss
 from ._likelihood import Block, row_terms
 from ._posterior import definite_factor
@@ -205,7 +205,7 @@ class WideSolver:
     def loss(self, prediction: Tensor) -> float:
         return float(self._row_weight.dot(self._expected_loss.at(prediction, self._tau).loss))
 
-    def on(self, z: Tensor, penalty: Penalty, coef: Tensor) -> Tensor:
+    def on(self, z: Tensor, penalty: SolverPenalty, coef: Tensor) -> Tensor:
         """The minimiser on the columns of ``z``, the last of which is ones.
 
         It takes proximal Newton steps from ``coef``, each halved until the objective does not rise.
@@ -231,7 +231,9 @@ class WideSolver:
     def ridge(self, ridge: float) -> Tensor:
         """The minimiser under a ridge alone. A trace of it steadies the unpenalised slopes."""
         basis = self.space.basis
-        penalty = Penalty(torch.zeros_like(basis[0]), ridge * self.space.is_shrunk.clamp_min(1e-9))
+        penalty = SolverPenalty(
+            torch.zeros_like(basis[0]), ridge * self.space.is_shrunk.clamp_min(1e-9)
+        )
         penalty.ridge[INTERCEPT] = 0
         return self.space.expanded(self.on(basis, penalty, torch.zeros_like(basis[0])))
 
@@ -261,7 +263,7 @@ class WideSolver:
             working[likely.indices[likely.values > 0]] = True
 
             index = working.nonzero()[:, 0]
-            penalty = Penalty(joined(strength[index], 0.0), joined(ridge[index], 0.0))
+            penalty = SolverPenalty(joined(strength[index], 0.0), joined(ridge[index], 0.0))
             z = joined(self.space.columns(index), 1.0)
             solution = self.on(z, penalty, joined(coef[index], coef[INTERCEPT]))
             coef = torch.zeros_like(coef)

@@ -34,7 +34,7 @@ def halvings(start: Tensor, end: Tensor) -> Iterator[tuple[float, Tensor]]:
         yield 0.5**k, start + 0.5**k * (end - start)
 
 
-class Centred:
+class CentredRows:
     """Covariates less their means, without the constant ones, and a weak prior on their slopes."""
 
     def __init__(self, x: Tensor, weight: Tensor) -> None:

@@ -1,6 +1,6 @@
 """The exact solver for a weighted expectile loss: proximal Newton on an updated Gram matrix.
 
-Its proximal step, which gives the exact zeros, is ``Penalty.minimise``.
+Its proximal step, which gives the exact zeros, is ``SolverPenalty.minimise``.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from ...design._rows import Rows
 from ...design._sums import GramSum, Quadratic, VectorSum
 from ...design._terms import INTERCEPT, joined
 from ._damped_newton import ROUNDING, SUFFICIENT_GAIN, halvings
-from ._penalty import Penalty
+from ._penalty import SolverPenalty
 from ._solver import Solver
 
 MAX_STEPS = 200
@@ -80,7 +80,7 @@ class Newton(Solver):
         """The weighted root mean square of the residuals."""
         return (max(self.loss(self.coef), 0) / self.quadratic.total_curvature) ** 0.5
 
-    def solve(self, penalty: Penalty, start: Tensor | None = None) -> Tensor:
+    def solve(self, penalty: SolverPenalty, start: Tensor | None = None) -> Tensor:
         """Each step minimises the penalised quadratic, and then updates the signs in one pass."""
         if start is not None and not torch.equal(start, self.coef):
             self._move(start, measure=False)
@@ -108,7 +108,7 @@ class Newton(Solver):
         self.converged = False
         return self.coef
 
-    def _settle_nearby(self, coef: Tensor, penalty: Penalty) -> tuple[Tensor, bool]:
+    def _settle_nearby(self, coef: Tensor, penalty: SolverPenalty) -> tuple[Tensor, bool]:
         """The solution if only rows with a residual near 0 changed sign. It reads no others.
 
         If no other row can have changed, that is the solution itself, and the solver moves there.
@@ -141,11 +141,11 @@ class Newton(Solver):
         # One row's term is at most the whole sum, which bounds how far its prediction can move.
         return self._near.holds_all_within(size / self._least_curvature**0.5)
 
-    def distance(self, coef: Tensor, penalty: Penalty) -> float:
+    def distance(self, coef: Tensor, penalty: SolverPenalty) -> float:
         self._move(coef, measure=True)
         return float((self.sketch(penalty, coef) - coef).abs().max())
 
-    def _is_optimal(self, proposal: Tensor, penalty: Penalty) -> bool:
+    def _is_optimal(self, proposal: Tensor, penalty: SolverPenalty) -> bool:
         """Check the optimality conditions, with the gradient that was measured on the rows."""
         quadratic, coef = self.quadratic, self.coef
         floor = 1e-4 * abs(quadratic.constant)  # rounding in the targets limits a perfect fit
@@ -204,7 +204,7 @@ def started_nearby(
     index = index[:: max(1, len(index) // sample_size)].contiguous()
     rough = Newton(design.on(design.rows.select(index)), target[index], weight[index], tau, start)
     ridge = 1e-6 * rough.quadratic.total_curvature  # the sample may leave a covariate undetermined
-    start = rough.solve(Penalty.only(joined(~design.constant, fit_intercept), ridge))
+    start = rough.solve(SolverPenalty.only(joined(~design.constant, fit_intercept), ridge))
     return Newton(design, target, weight, tau, start, rough.residual_sd)
 
 

@@ -1,7 +1,7 @@
-"""The lasso and the group lasso. ``minimise`` solves the subproblem of a proximal Newton step.
+"""Penalties in the exact solver. ``minimise`` solves the subproblem of a proximal Newton step.
 
-Under the group lasso, an effect's columns enter and leave together. Gradient training has its own
-proximal steps, in ``nn/_penalty.py``.
+``ProximalPenalty`` does that for any ``Penalty``. The lasso and the group lasso have minimisers of
+their own, which are much faster.
 """
 
 from collections.abc import Sequence
@@ -16,26 +16,39 @@ from torch import Tensor
 from ...design._design import Design
 from ...design._sums import GramSum, Quadratic
 from ...design._terms import INTERCEPT, SLOPES, Terms, joined
-from ...nn._penalty import adaptive_strength, l1_distance, l1_value
+from ...nn._penalty import (
+    Penalty,
+    adaptive_strength,
+    check_penalty,
+    l1_distance,
+    l1_value,
+    proximal_step,
+)
 from ._damped_newton import ROUNDING
 
 # This many coefficients may always enter in one round.
 _LEAST_ROOM = 10
 _MOST_ROUNDS, _MOST_HALVINGS, _MOST_LENGTH_STEPS = 500, 20, 50
+_MOST_PROXIMAL_STEPS, _TRIAL_STEP = 50_000, 1e-4
 
 
 @dataclass(frozen=True)
-class Penalty:
+class SolverPenalty:
     """Σ strengthⱼ |θⱼ| + Σ ridgeⱼ θⱼ². An infinite strength holds a coefficient at 0."""
 
     strength: Tensor
     ridge: Tensor
 
     @classmethod
-    def only(cls, used: Tensor, ridge: Tensor | float = 0.0) -> "Penalty":
+    def only(cls, used: Tensor, ridge: Tensor | float = 0.0) -> "SolverPenalty":
         """No lasso on the coefficients in ``used``, and the others held at 0."""
         zeros = torch.zeros_like(used, dtype=torch.float64)
         return cls(zeros.masked_fill(~used, torch.inf), joined(zeros[SLOPES] + ridge, 0.0))
+
+    @property
+    def spared(self) -> Tensor:
+        """The coefficients that it leaves alone, which a selection keeps even at 0."""
+        return self.strength == 0
 
     def scaled(self, factor: float) -> Self:
         return replace(self, strength=factor * self.strength, ridge=factor * self.ridge)
@@ -132,6 +145,48 @@ def _worst_violations(excess: Tensor, active: Tensor) -> Tensor | None:
     return entering
 
 
+@dataclass(frozen=True)
+class ProximalPenalty(SolverPenalty):
+    """factor · g(slopes) for any ``Penalty`` g, plus the ridge. Strengths are 0 or infinite."""
+
+    penalty: Penalty
+    factor: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_penalty(self.penalty)
+
+    @property
+    def spared(self) -> Tensor:
+        return torch.zeros_like(self.strength, dtype=torch.bool)
+
+    def scaled(self, factor: float) -> Self:
+        return replace(super().scaled(factor), factor=factor * self.factor)
+
+    def value(self, coef: Tensor) -> float:
+        return super().value(coef) + self.factor * float(self.penalty(coef[SLOPES]))
+
+    def _stepped(self, coef: Tensor, score: Tensor, step: float) -> Tensor:
+        """A gradient step on the loss and the ridge, and then the penalty's proximal step."""
+        moved = self.allowed(coef + 2 * step * (score - self.ridge * coef))
+        moved[SLOPES] = proximal_step(self.penalty, moved[SLOPES], self.factor * step)
+        return self.allowed(moved)
+
+    def distance(self, coef: Tensor, score: Tensor) -> Tensor:
+        return (self._stepped(coef, score, _TRIAL_STEP) - coef).abs() / _TRIAL_STEP
+
+    def minimise(self, quadratic: Quadratic, start: Tensor) -> Tensor:
+        """By accelerated proximal gradient steps, which drop their momentum when it misleads."""
+        step = 0.5 / float(torch.linalg.eigvalsh(quadratic.gram + self.ridge.diag())[-1])
+        coef, ahead, count = start, start, 0
+        for _ in range(_MOST_PROXIMAL_STEPS):
+            last, coef = coef, self._stepped(ahead, quadratic.score(ahead), step)
+            if (coef - ahead).norm() <= 1e-15 * coef.norm():
+                break
+            count = 0 if (coef - ahead).dot(coef - last) < 0 else count + 1
+            ahead = coef + count / (count + 3) * (coef - last)
+        return coef
+
+
 class Group(NamedTuple):
     columns: list[int]
     root: Tensor
@@ -183,14 +238,19 @@ class _Coordinates(NamedTuple):
 
 
 @dataclass(frozen=True)
-class GroupPenalty(Penalty):
+class GroupPenalty(SolverPenalty):
     """Σ strength ‖root·θ‖ over the groups, plus the ridge. A group's columns share one strength."""
 
     groups: Sequence[Group]
 
     @classmethod
     def adaptive(
-        cls, unpenalised: Penalty, groups: Sequence[Group], pilot: Tensor, lam: float, gamma: float
+        cls,
+        unpenalised: SolverPenalty,
+        groups: Sequence[Group],
+        pilot: Tensor,
+        lam: float,
+        gamma: float,
     ) -> "GroupPenalty":
         """A group of m columns has strength λ √m ‖root·pilot‖^(−γ)."""
         strength = unpenalised.strength.clone()

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._errors import Caution, Note, counted, listing
 from ...design._sums import Quadratic
 from ...design._terms import INTERCEPT, SLOPES
-from ._penalty import Penalty
+from ._penalty import SolverPenalty
 
 # A covariate counts as dependent when others explain all but this share of its variance.
 _UNEXPLAINED = 1e-11
@@ -19,8 +19,8 @@ _UNEXPLAINED = 1e-11
 _TIE_RIDGE, _WIDE_RIDGE = 1e-6, 0.1
 
 
-class Identified(NamedTuple):
-    penalty: Penalty
+class Identifiability(NamedTuple):
+    penalty: SolverPenalty
     """For the unpenalised fit: it holds unused covariates at 0, with a ridge if one is needed."""
     undetermined: Tensor
     """The coefficients that only the ridge determines."""
@@ -36,7 +36,7 @@ def constant_among_events(gram: Tensor) -> Tensor:
     return square - mean**2 <= 1e-13 * square.clamp_min(1e-10)
 
 
-def identify(gram: Tensor, used: Tensor, events: int, names: Sequence[str]) -> Identified:
+def identify(gram: Tensor, used: Tensor, events: int, names: Sequence[str]) -> Identifiability:
     """Examine the events' Gram matrix on the coefficients in ``used``.
 
     Scaled to a unit diagonal, its squared Cholesky pivots are the shares of each column that the
@@ -51,13 +51,13 @@ def identify(gram: Tensor, used: Tensor, events: int, names: Sequence[str]) -> I
             "unpenalised fit is not identified; a weighted ridge fit stands in for it.",
             "more_terms_than_events",
         )
-        return Identified(Penalty.only(used, _WIDE_RIDGE * total), used, True, [note])
+        return Identifiability(SolverPenalty.only(used, _WIDE_RIDGE * total), used, True, [note])
     block = gram[index[:, None], index]
     size = block.diagonal().sqrt()
     block = block.div_(size).div_(size[:, None])
     factor, failed = torch.linalg.cholesky_ex(block)
     if not failed and (factor.diagonal() ** 2 > _UNEXPLAINED).all():
-        return Identified(Penalty.only(used), undetermined, False, [])
+        return Identifiability(SolverPenalty.only(used), undetermined, False, [])
     # For a small ε, ε·(block + ε)⁻¹ is the projection onto the flat directions.
     block.diagonal().add_(_UNEXPLAINED)
     flat = _UNEXPLAINED * torch.linalg.inv(block).diagonal()
@@ -69,7 +69,9 @@ def identify(gram: Tensor, used: Tensor, events: int, names: Sequence[str]) -> I
         "stands in for it, and their separate coefficients mean little.",
         "collinear",
     )
-    return Identified(Penalty.only(used, _TIE_RIDGE * total), undetermined, False, [note])
+    return Identifiability(
+        SolverPenalty.only(used, _TIE_RIDGE * total), undetermined, False, [note]
+    )
 
 
 def aliased(gram: Tensor, order: Tensor) -> Tensor:
@@ -99,24 +101,24 @@ class Solver(ABC):
     """The loss near the last solution, on the rows that determine the coefficients."""
 
     @abstractmethod
-    def solve(self, penalty: Penalty, start: Tensor | None = None) -> Tensor:
+    def solve(self, penalty: SolverPenalty, start: Tensor | None = None) -> Tensor:
         """The minimiser, from ``start`` or from the last solution."""
 
-    def begin(self, identified: Identified) -> None:
+    def begin(self, identified: Identifiability) -> None:
         """Called once before any ``solve``, with what the cohort determines."""
 
-    def pilot(self, identified: Identified) -> Tensor:
+    def pilot(self, identified: Identifiability) -> Tensor:
         """The fit without the lasso, from which the adaptive strengths come."""
         return self.solve(identified.penalty)
 
     def anchor(self, pilot: Tensor) -> None:
         """Called before a path, so that ``loss`` can compare its points."""
 
-    def path_point(self, penalty: Penalty, previous: Tensor) -> Tensor:
+    def path_point(self, penalty: SolverPenalty, previous: Tensor) -> Tensor:
         """The solution that follows ``previous`` on a path, where a rougher one may do."""
         return self.solve(penalty)
 
-    def sketch(self, penalty: Penalty, start: Tensor) -> Tensor:
+    def sketch(self, penalty: SolverPenalty, start: Tensor) -> Tensor:
         """The solution if the loss were its quadratic. It reads no rows."""
         return penalty.minimise(self.quadratic, start)
 
@@ -127,7 +129,7 @@ class Solver(ABC):
         """−½ the gradient of ``loss``."""
         return self.quadratic.score(coef)
 
-    def distance(self, coef: Tensor, penalty: Penalty) -> float:
+    def distance(self, coef: Tensor, penalty: SolverPenalty) -> float:
         """The largest change that solving from ``coef`` would make to a coefficient."""
         return float((self.solve(penalty, coef) - coef).abs().max())
 

@@ -28,7 +28,7 @@ _WHOLE_VALUES, _SAMPLE_VALUES, _LEAST_SAMPLE_ROWS = 2**24, 2**19, 4_000
 
 
 class TwoStageMethod(Method, Loss):
-    """A subclass gives its ``Loss``, its curves and its account."""
+    """The paper's two stages on a ``Loss``. A subclass gives that, its curves and its remarks."""
 
     def __init__(self, problem: Problem, choose: Callable[[Problem], "TwoStageMethod"]) -> None:
         self.problem = problem
@@ -151,8 +151,7 @@ def conclude(stages: Stages, lam: float, coef: Tensor, path: LambdaPath | None) 
     if lam == 0:
         return full._replace(coef=coef, path=path)
     used = stages.usable.clone()
-    is_spared = stages.penalty(lam).strength == 0
-    used[SLOPES] &= ((coef != 0) | is_spared)[SLOPES]
+    used[SLOPES] &= ((coef != 0) | stages.penalty(lam).spared)[SLOPES]
     identified = stages.identify(used)
     refit = stages.solver.solve(identified.penalty)
     converged = stages.solver.converged

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._progress import progress
 from ...design._terms import INTERCEPT, SLOPES
 from .._method import LambdaPath
-from ..solver._penalty import Penalty
+from ..solver._penalty import SolverPenalty
 from ..solver._solver import Refit
 from ._few_events import FewEvents
 from ._stages import Stages, least_loss
@@ -48,7 +48,7 @@ def term_costs(stages: Stages, size: float) -> tuple[Tensor, Tensor]:
     return costs, effects
 
 
-class _Tracer:
+class _PathSolver:
     """Solves or sketches the points of a path, and scores them."""
 
     def __init__(self, stages: Stages) -> None:
@@ -67,7 +67,7 @@ class _Tracer:
         costs, effects = term_costs(self.stages, self.criterion.size)
         return costs if self.criterion.is_robust else costs * effects
 
-    def point(self, penalty: Penalty, start: Tensor) -> Tensor:
+    def point(self, penalty: SolverPenalty, start: Tensor) -> Tensor:
         if self.solves:
             return self.solver.path_point(penalty, start)
         return self.solver.sketch(penalty, start)
@@ -95,7 +95,7 @@ class _Tracer:
         curvature = penalty.curvatures(solver.quadratic)[SLOPES].clone()
         loss = max(solver.loss(stages.pilot), least_loss(solver))
 
-        spared_only = Penalty.only(penalty.strength == 0, stages.loss.ridge)
+        spared_only = SolverPenalty.only(penalty.strength == 0, stages.loss.ridge)
         empty = self.point(spared_only, torch.zeros_like(penalty.strength))
         gradient = 2 * penalty.gradients(solver.score(empty))[SLOPES]
         top = 1.01 * float((gradient / weight)[is_live].max())
@@ -136,19 +136,19 @@ def roughly_selected(stages: Stages) -> Tensor:
     """
     if stages.problem.options.lam not in ("bic", "aic"):
         return stages.penalised(tune(stages)[0])[SLOPES] != 0
-    tracer = _Tracer(stages)
-    tracer.solves = False
-    return min(tracer.trace(tracer.grid()[::3]), key=tracer.bic)[SLOPES] != 0
+    path_solver = _PathSolver(stages)
+    path_solver.solves = False
+    return min(path_solver.trace(path_solver.grid()[::3]), key=path_solver.bic)[SLOPES] != 0
 
 
 def along_path(stages: Stages, lam: float | str) -> tuple[float, LambdaPath]:
     """The path, with the λ on it that a rule chooses. A number is returned as it is."""
-    tracer = _Tracer(stages)
-    grid = tracer.grid()
-    is_exact = tracer.solves or tracer.solver.sketch_is_exact
+    path_solver = _PathSolver(stages)
+    grid = path_solver.grid()
+    is_exact = path_solver.solves or path_solver.solver.sketch_is_exact
     points = [
-        _Point(value, coef, tracer.bic(coef), is_exact)
-        for coef, value in zip(tracer.trace(grid), grid, strict=False)
+        _Point(value, coef, path_solver.bic(coef), is_exact)
+        for coef, value in zip(path_solver.trace(grid), grid, strict=False)
     ]
     grid = [point.lam for point in points]
     cv = None
@@ -156,7 +156,7 @@ def along_path(stages: Stages, lam: float | str) -> tuple[float, LambdaPath]:
         cv = _cross_validate(stages, grid)
         lam = grid[int(cv.argmin())]
     elif isinstance(lam, str):
-        lam = _least_bic(tracer, points).lam
+        lam = _least_bic(path_solver, points).lam
     coefs = stages.problem.design.unscale(torch.stack([point.coef for point in points]))
     return lam, LambdaPath(
         tau=stages.tau,
@@ -169,26 +169,30 @@ def along_path(stages: Stages, lam: float | str) -> tuple[float, LambdaPath]:
     )
 
 
-def _least_bic(tracer: _Tracer, points: list[_Point]) -> _Point:
+def _least_bic(path_solver: _PathSolver, points: list[_Point]) -> _Point:
     """Solve the best point, sketch the contenders again from there, until it stays best."""
-    stages, margin = tracer.stages, _CONTENDING_TERMS * float(tracer.costs.max())
+    stages, margin = path_solver.stages, _CONTENDING_TERMS * float(path_solver.costs.max())
     while True:
         # Points closer than rounding are tied, and the larger λ wins on every machine. Where a set
         # of terms has one score at every λ, the least shrunken fit stands for it.
         least = min(point.bic for point in points) + 1e-6
         tied = [point for point in points if point.bic <= least]
-        best = tied[-1] if tracer.criterion.scores_sets else tied[0]
+        best = tied[-1] if path_solver.criterion.scores_sets else tied[0]
         if best.is_exact:
             return best
         best.coef = stages.penalised(best.lam)
-        best.bic = tracer.bic(best.coef)
+        best.bic = path_solver.bic(best.coef)
         best.is_exact = True
         for contender in points:
             if contender.is_exact or not contender.bic < least + margin:
                 continue
-            contender.coef = tracer.solver.sketch(stages.penalty(contender.lam), contender.coef)
-            contender.bic = tracer.bic(contender.coef)
-            if not tracer.solver.loss_is_fixed and torch.equal(contender.coef != 0, best.coef != 0):
+            contender.coef = path_solver.solver.sketch(
+                stages.penalty(contender.lam), contender.coef
+            )
+            contender.bic = path_solver.bic(contender.coef)
+            if not path_solver.solver.loss_is_fixed and torch.equal(
+                contender.coef != 0, best.coef != 0
+            ):
                 # Its sketch is rough, so one solved point speaks for each set of covariates.
                 contender.bic = max(contender.bic, best.bic + 1e-3)
 
@@ -202,8 +206,8 @@ def _cross_validate(stages: Stages, grid: list[float]) -> Tensor:
         score = loss.fold_scorer(rows, held_out, stages.tau)
         # λ is on the scale of a sum, so it shrinks with the rows.
         ratio = float(training.observed.row_weight.sum() / problem.observed.row_weight.sum())
-        tracer = _Tracer(Stages(loss, stages.tau))
-        coefs = list(tracer.trace([lam * ratio for lam in grid]))
+        path_solver = _PathSolver(Stages(loss, stages.tau))
+        coefs = list(path_solver.trace([lam * ratio for lam in grid]))
         total[len(coefs) :] = torch.inf
         for j, coef in enumerate(coefs):
             total[j] += score(coef) * len(held_out) / problem.size

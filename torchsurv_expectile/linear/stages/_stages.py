@@ -20,8 +20,15 @@ from ...design._terms import SLOPES, joined
 from ...nn._penalty import adaptive_strength
 from .._method import Solution, not_converged_note
 from .._problem import Problem
-from ..solver._penalty import GroupPenalty, Penalty
-from ..solver._solver import Identified, Refit, Solver, aliased, constant_among_events, identify
+from ..solver._penalty import GroupPenalty, SolverPenalty
+from ..solver._solver import (
+    Identifiability,
+    Refit,
+    Solver,
+    aliased,
+    constant_among_events,
+    identify,
+)
 
 Scorer = Callable[[Tensor], float]
 """From standardised coefficients, of shape (p + 1,), to a score. Lower is better."""
@@ -84,7 +91,7 @@ class Loss(ABC):
         """The joint covariance of the refits' used coefficients, with any note."""
         raise NotImplementedError
 
-    def identify(self, gram: Tensor, used: Tensor) -> Identified:
+    def identify(self, gram: Tensor, used: Tensor) -> Identifiability:
         """Which of the ``used`` coefficients the events determine."""
         follow_up = self.problem.follow_up
         events = follow_up.diagnostics.events
@@ -110,8 +117,8 @@ class Stages:
         self._copies = self._later_copies()
         # The weights' pilot may share an effect among copies, since the lasso then holds them at 0.
         # A parametric BIC inverts the pilot's covariance, which copies would make singular.
-        keeps_copies = options.lam and not options.handling.is_parametric and not problem.groups
-        if self._copies.any() and not keeps_copies:
+        inverts = options.censoring_method.is_parametric
+        if self._copies.any() and (inverts or problem.groups or not options.lam):
             self.usable &= ~self._copies
             self.identified = self.identify(self.usable)
         self.solver.begin(self.identified)
@@ -162,15 +169,14 @@ class Stages:
         for where, marked in kinds.items():
             names = [repr(self.problem.terms.names[j]) for j in marked.nonzero()[:, 0].tolist()]
             if names:
-                notes.append(
-                    Note(
-                        f"Constant{where}, so given coefficient 0: {listing(names)}.",
-                        "constant_feature",
-                    )
+                note = Note(
+                    f"Constant{where}, so given coefficient 0: {listing(names)}.",
+                    "constant_feature",
                 )
+                notes.append(note)
         return notes
 
-    def identify(self, used: Tensor) -> Identified:
+    def identify(self, used: Tensor) -> Identifiability:
         return self.loss.identify(self.solver.quadratic.gram, used & self.usable)
 
     @cached_property
@@ -188,12 +194,12 @@ class Stages:
         notes += [] if converged else [not_converged_note(self.tau)]
         return Solution(0.0, self.pilot, coef, refit, identified, None, converged, notes)
 
-    def penalty(self, lam: float) -> Penalty:
+    def penalty(self, lam: float) -> SolverPenalty:
         """The second stage's penalty. A formula's effects enter and leave as groups."""
         if lam == 0:
             return self.identified.penalty
         problem, gamma = self.problem, self.problem.options.gamma
-        unpenalised = Penalty.only(self.usable, self.loss.ridge)
+        unpenalised = SolverPenalty.only(self.usable, self.loss.ridge)
         if problem.groups is not None:
             return GroupPenalty.adaptive(unpenalised, problem.groups, self.pilot, lam, gamma)
         strength = adaptive_strength(self.pilot[SLOPES], lam, gamma)
@@ -201,7 +207,7 @@ class Stages:
             strength *= problem.design.scale.to(strength.device) ** (gamma - 1)
         penalised = joined(problem.penalised, False)
         strength = torch.where(penalised, joined(strength, 0.0), unpenalised.strength)
-        return Penalty(strength.masked_fill(self._copies, torch.inf), unpenalised.ridge)
+        return SolverPenalty(strength.masked_fill(self._copies, torch.inf), unpenalised.ridge)
 
     def penalised(self, lam: float) -> Tensor:
         """The second stage's coefficients."""

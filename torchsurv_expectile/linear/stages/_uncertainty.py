@@ -168,14 +168,12 @@ def resample(
     notes = []
     lost = count - int(determined[used].min()) if used.any() else 0
     if lost:
-        notes.append(
-            Note(
-                f"Up to {lost} of {count} resamples could not determine a coefficient and were "
-                "left out of its standard error, which may be too small. Some covariates have few "
-                "events.",
-                "resamples_lost",
-            )
+        note = Note(
+            f"Up to {lost} of {count} resamples could not determine a coefficient and were left "
+            "out of its standard error, which may be too small. Some covariates have few events.",
+            "resamples_lost",
         )
+        notes.append(note)
     frequency = selected.nanmean(0) if is_bootstrap and any(lams) else None
     return Uncertainty(kind, stderr, covariance, frequency, notes)
 

@@ -212,15 +212,14 @@ def misfit_notes(
     bad = [c for c in clear if (c["gap"] or 0) > _LEAST_GAP]
     if not bad:
         return []
-    return [
-        Caution(
-            f"Observed and predicted survival disagree{where} within groups of "
-            f"{listing((repr(c['feature']) for c in bad), most=3)}, by up to "
-            f"{100 * max(c['gap'] or 0 for c in bad):.0f} percentage points, so the model's form "
-            f"does not fit there. {advice}",
-            "misfit",
-        )
-    ]
+    caution = Caution(
+        f"Observed and predicted survival disagree{where} within groups of "
+        f"{listing((repr(c['feature']) for c in bad), most=3)}, by up to "
+        f"{100 * max(c['gap'] or 0 for c in bad):.0f} percentage points, so the model's form does "
+        f"not fit there. {advice}",
+        "misfit",
+    )
+    return [caution]
 
 
 def check_fit(

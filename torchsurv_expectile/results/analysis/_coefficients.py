@@ -133,7 +133,7 @@ def confidence_for(result: LinearResult, columns: Any, confidence: float) -> np.
     return levels[:, :-1][:, columns].max(1, initial=confidence)
 
 
-class Quoted(NamedTuple):
+class QuotedRatios(NamedTuple):
     """Log time ratios with valid intervals. Each has shape (k, p + 1), the intercept last."""
 
     estimate: np.ndarray
@@ -156,20 +156,20 @@ def _is_selected(result: LinearResult) -> np.ndarray:
     return _array(result.estimate.refit.isfinite())
 
 
-def quoted(result: LinearResult, confidence: float = 0.95) -> Quoted:
+def quoted(result: LinearResult, confidence: float = 0.95) -> QuotedRatios:
     """What tables, findings and plots show. With no ``basis_of``, it is the estimate alone."""
     basis = basis_of(result)
     if basis is None:
         found = result.estimate
         # A stored selection from before selective intervals shows its refit beside the estimate.
         shown = _array(found.coef + 0 * found.refit if is_selective(result) else found.refit)
-        return Quoted(shown, shown * np.nan, shown * np.nan)
+        return QuotedRatios(shown, shown * np.nan, shown * np.nan)
     found = basis.estimate
     refit, stderr, degrees = map(_array, (found.refit, found.stderr, found.degrees))
     return _quoted(result, refit, stderr, degrees, confidence)
 
 
-def quoted_within(result: LinearResult, confidence: float = 0.95) -> Quoted | None:
+def quoted_within(result: LinearResult, confidence: float = 0.95) -> QuotedRatios | None:
     """The same for the effects within follow-up, if the fit has them."""
     within: Any = result.record.within
     if within is None:
@@ -188,11 +188,11 @@ def quoted_within(result: LinearResult, confidence: float = 0.95) -> Quoted | No
 
 def _quoted(
     result: LinearResult, estimate: Any, stderr: Any, degrees: Any, confidence: float
-) -> Quoted:
+) -> QuotedRatios:
     is_selected, is_candidate = _is_selected(result), candidates_of(result)
     margin = half_widths(stderr, degrees, raised(confidence, is_selected, is_candidate))
     q = np.stack([q_values(p, is_candidate) for p in p_values(estimate, stderr, degrees)])
-    return Quoted(estimate, np.where(is_selected, margin, np.nan), q)
+    return QuotedRatios(estimate, np.where(is_selected, margin, np.nan), q)
 
 
 def coefficient_table(result: LinearResult, confidence: float = 0.95) -> "pd.DataFrame":

@@ -104,7 +104,7 @@ def _with_ends_as_events(outcome: Outcome, cap: float) -> Outcome:
 
 
 def _new_weight(outcome: Outcome) -> float:
-    """In subjects: 1, or with clusters the mean size of a subject's cluster."""
+    """A new subject's weight: 1, or with clusters the mean size of a subject's cluster."""
     if outcome.cluster is None:
         return 1.0
     sizes = outcome.size_per_weight * outcome.unit_sums(torch.ones_like(outcome.time)[:, None])
@@ -141,14 +141,13 @@ def calibrated(curves: Curves, outcome: Outcome, x: Tensor, effects: list[Effect
 
     cautions: list[str] = []
     if blamed := blamed_for_censoring(x, outcome.restricted(cap), effects):
-        cautions.append(
-            Note(
-                f"In the calibration rows, censoring depends on {listing(blamed)}, which the "
-                "weights assume it does not, so the lower bounds may hold less often than their "
-                "level says. Conformalize with groups of that as strata.",
-                "dependent_censoring",
-            )
+        note = Note(
+            f"In the calibration rows, censoring depends on {listing(blamed)}, which the weights "
+            "assume it does not, so the lower bounds may hold less often than their level says. "
+            "Conformalize with groups of that as strata.",
+            "dependent_censoring",
         )
+        cautions.append(note)
     return Conformal(
         rows=weighted.diagnostics.rows,
         cap=cap,
@@ -198,11 +197,9 @@ def threshold(conformal: Conformal | None, level: float) -> float | None:
 def capped_notes(conformal: Conformal | None, level: float) -> list[str]:
     if conformal is None or threshold(conformal, level) is not None:
         return []
-    return [
-        Note(
-            f"Fewer than {100 * (1 - level):.3g}% have the event by {conformal['cap']:g}, the last "
-            "time that enough calibration rows were followed to, so that is everyone's lower "
-            "bound.",
-            "bounds_capped",
-        )
-    ]
+    note = Note(
+        f"Fewer than {100 * (1 - level):.3g}% have the event by {conformal['cap']:g}, the last "
+        "time that enough calibration rows were followed to, so that is everyone's lower bound.",
+        "bounds_capped",
+    )
+    return [note]

@@ -32,14 +32,12 @@ def capped_notes(result: LinearResult) -> list[str]:
     horizon = result.record.options["horizon"]
     if horizon is None:
         return []
-    return [
-        Note(
-            f"Times are cut at {horizon:g}, which alone shrinks every effect at a high level. A "
-            "difference between levels may show only that; compare them in a fit without a "
-            "horizon.",
-            "levels_cut_at_horizon",
-        )
-    ]
+    note = Note(
+        f"Times are cut at {horizon:g}, which alone shrinks every effect at a high level. A "
+        "difference between levels may show only that; compare them in a fit without a horizon.",
+        "levels_cut_at_horizon",
+    )
+    return [note]
 
 
 def has_tests(result: LinearResult) -> bool:
@@ -65,15 +63,14 @@ def uncompared_notes(result: LinearResult) -> list[str]:
     names = _withheld_terms(result)
     if not names or not has_tests(result):
         return []
-    return [
-        Note(
-            f"Differences between expectile levels have no intervals for {listing(names)}: the "
-            "events are too few to give every term a scale of its own, and without one a "
-            "difference is pulled towards 0. Use fewer terms, or name the few that you planned to "
-            "compare in the option spread.",
-            "levels_not_compared",
-        )
-    ]
+    note = Note(
+        f"Differences between expectile levels have no intervals for {listing(names)}: the events "
+        "are too few to give every term a scale of its own, and without one a difference is "
+        "pulled towards 0. Use fewer terms, or name the few that you planned to compare in the "
+        "option spread.",
+        "levels_not_compared",
+    )
+    return [note]
 
 
 def assumed_notes(result: LinearResult) -> list[str]:
@@ -82,7 +79,7 @@ def assumed_notes(result: LinearResult) -> list[str]:
     is_planned = record.options.get("spread") == "auto" and record.uncompared is not None
     is_censored = record.events < record.diagnostics.rows
     if is_planned or not (
-        is_censored and result.handling.is_parametric and isinstance(model, ParametricModel)
+        is_censored and result.censoring_method.is_parametric and isinstance(model, ParametricModel)
     ):
         return []
     is_compared = _is_compared(result)[SLOPES]
@@ -91,14 +88,13 @@ def assumed_notes(result: LinearResult) -> list[str]:
     if not columns:
         return []
     remedy = "Fit it again" if record.options.get("spread") == "auto" else "Use spread='auto'"
-    return [
-        Note(
-            f"This fit's scale leaves out {listing(result.schema.layout.naming(columns))}, so "
-            "censored rows pull those differences between levels towards 0, and their intervals "
-            f"are too narrow. {remedy} to compare them.",
-            "scale_leaves_out_terms",
-        )
-    ]
+    note = Note(
+        f"This fit's scale leaves out {listing(result.schema.layout.naming(columns))}, so "
+        "censored rows pull those differences between levels towards 0, and their intervals are "
+        f"too narrow. {remedy} to compare them.",
+        "scale_leaves_out_terms",
+    )
+    return [note]
 
 
 class Inference:
@@ -240,7 +236,7 @@ class Inference:
 
     def _two_levels(self, low: float | None, high: float | None) -> tuple[float, float]:
         result, levels = self._result, self._result.levels
-        if not result.handling.compares_levels:
+        if not result.censoring_method.compares_levels:
             raise InputError(
                 f"censoring={result.record.options['censoring']!r} assumes that every level has "
                 "the same effects, so it cannot compare them. Use censoring='model'."
@@ -299,7 +295,7 @@ class Inference:
 
 
 def _valid(result: LinearResult) -> Inference:
-    """Of the full fit, after a selection."""
+    """The inference that stays valid after a selection, which is that of the full fit."""
     basis = basis_of(result)
     if basis is None and is_selective(result) and result.estimate.stderr is not None:
         raise InputError("After a selection this needs a fit of all the terms, and so more events.")
@@ -309,7 +305,7 @@ def _valid(result: LinearResult) -> Inference:
 def level_differences(
     result: LinearResult, low: float | None, high: float | None, confidence: float
 ) -> "pd.DataFrame":
-    """See ``LinearFit.compare_levels``."""
+    """The table of differences between two levels that ``LinearFit.compare_levels`` gives."""
     is_compared, is_candidate = np.array(_is_compared(result)), candidates_of(result)
     confidences = raised(confidence, is_compared, is_candidate)
     table = _valid(result).level_differences(low, high, confidences)
@@ -361,7 +357,7 @@ def summary_table(result: LinearResult, confidence: float = 0.95) -> "pd.DataFra
         effect_of = {layout.names[j]: e.name for e in layout.effects for j in e.columns}
         rows = zip(table.tau, table.term.map(effect_of), strict=True)
         table[f"joint_{kind}_value"] = [found.get(row, np.nan) for row in rows]
-    if len(result.levels) > 1 and result.handling.compares_levels:
+    if len(result.levels) > 1 and result.censoring_method.compares_levels:
         gaps = level_differences(result, None, None, confidence).set_index("term")
         with np.errstate(over="ignore"):
             for end, column in (("", "difference"), ("_lower", "lower"), ("_upper", "upper")):
@@ -375,7 +371,7 @@ def _gaps(refit: np.ndarray, low: int, high: int, columns: range) -> np.ndarray:
 
 
 def _mean(parts: Sequence[Any]) -> np.ndarray | None:
-    """Of the imputations' tensors, where they have them."""
+    """The mean of the imputations' tensors, or None if they have none."""
     given = [part for part in parts if part is not None]
     return torch.stack(given).mean(0).cpu().numpy() if given else None
 

@@ -75,7 +75,7 @@ def subjects_to_adjust(
     corrected: bool | None,
     among: np.ndarray | None,
 ) -> Subjects:
-    """With their outcome, if it is at hand and of a kind that AIPW can use."""
+    """The subjects to adjust for, with their outcome if it is at hand and AIPW can use it."""
     if result.competing is not None:
         if corrected is False:
             raise InputError("With competing events, corrected=False is not supported.")
@@ -83,12 +83,11 @@ def subjects_to_adjust(
     if result.record.has_bounds and corrected is not False:
         if corrected:
             raise InputError(f"AIPW (corrected=True) cannot be used: {INTERVAL_REASON}.")
-        warn(
-            Note(
-                f"These are the parametric model's results, without AIPW, since {INTERVAL_REASON}.",
-                "not_corrected",
-            )
+        note = Note(
+            f"These are the parametric model's results, without AIPW, since {INTERVAL_REASON}.",
+            "not_corrected",
         )
+        warn(note)
         corrected = False
     subjects = _subjects_of(result.schema, x, given, by, corrected, among)
     if subjects.outcome.subject is not None:
@@ -138,11 +137,10 @@ def _subjects_of(
         return read(with_outcome=True)
     except InputError as error:  # new subjects' tables often have such columns, but empty
         subjects = read(with_outcome=False)
-        warn(
-            Note(
-                "The table's outcome could not be used, so these are the parametric model's "
-                f"results. {error}",
-                "not_corrected",
-            )
+        note = Note(
+            "The table's outcome could not be used, so these are the parametric model's results. "
+            f"{error}",
+            "not_corrected",
         )
+        warn(note)
         return subjects

@@ -31,7 +31,7 @@ class _Metric(NamedTuple):
 
 
 def validation_times(times: Any, outcome: Outcome, horizon: float) -> Tensor:
-    """By default the median of the observed times."""
+    """The times to score at, which are by default the median of the observed times."""
     if times is None:
         times = score_times(outcome, horizon)[1:2]
         if not times:
@@ -156,11 +156,10 @@ def _few_notes(outcome: Outcome, times: Tensor) -> list[str]:
             outcome.size_per_weight * float(outcome.row_weight[outcome.time > at].sum())
         )
         if min(events, followed) < _ENOUGH:
-            notes.append(
-                Caution(
-                    f"By time {at:g} there are {counted(events, 'event')}, and {followed:,} still "
-                    "followed. With so few, the intervals there may be too narrow.",
-                    "few_events",
-                )
+            caution = Caution(
+                f"By time {at:g} there are {counted(events, 'event')}, and {followed:,} still "
+                "followed. With so few, the intervals there may be too narrow.",
+                "few_events",
             )
+            notes.append(caution)
     return notes

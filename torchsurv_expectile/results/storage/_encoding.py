@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from ..._errors import Caution, InputError, Note, cautions, code_of
-from ...censoring._expectile import check_levels
 from ...censoring._kaplan_meier import StepCurve
+from ...censoring._settings import check_levels
 from ...censoring._weights import Diagnostics
 from ...curves._distribution import ErrorDistribution, ShiftedDistribution
 from ...curves._survival import CurveModel, NetworkModel, ParametricModel, ResidualModel
@@ -18,7 +18,8 @@ from ...data._schema import Origin
 from ...design._design import check_width
 from ...linear._estimate import Estimate
 from ...linear._method import LambdaPath
-from ...nn._aft_network import MOST_SEEDS, Network, Shape, network_for
+from ...nn._aft_network import Network, Shape, network_for
+from ...options._fits import NetworkOptions
 from .._record import Record
 from .._result import LinearResult, NeuralResult, Result, Training
 from ._migration import upgraded
@@ -205,7 +206,7 @@ def _neural(
     record: Record, values: dict[str, Any], tensors: dict[str, Tensor], encoder: nn.Module | None
 ) -> NeuralResult:
     """The stored weights, in the built-in encoder or in a copy of the user's."""
-    training, options = dict(values["neural"]), record.options
+    training, options = dict(values["neural"]), NetworkOptions.among(record.options)
     shape, own = Shape(**training.pop("shape")), training["encoder"]
     if own is not None and encoder is None:
         raise InputError(
@@ -216,8 +217,6 @@ def _neural(
     if own is None and encoder is not None:
         raise InputError("This model has the built-in encoder, so it takes no other.")
     encoder = copy.deepcopy(encoder)
-    if options.get("n_seeds", 1) > MOST_SEEDS:
-        raise ValueError("n_seeds is too large")
     # Nothing is allocated for the sizes that the file states: its own tensors are put in place.
     with torch.device("meta"):
         network = network_for(encoder, shape, options)

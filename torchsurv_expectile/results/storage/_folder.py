@@ -49,7 +49,7 @@ _LITTER = (
 
 
 def _digest(values: dict[str, Any]) -> str:
-    """Of the content, so that other line ends or indentation do no harm."""
+    """A checksum of the content, so that other line ends or indentation do no harm."""
     content = {key: value for key, value in values.items() if key != "sha256"}
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
@@ -129,13 +129,12 @@ def write_folder(path: Path, result: Result, texts: dict[str, str], *, overwrite
     files = {name: content.encode() for name, content in {_VALUES: text, **texts}.items()}
     files[_TENSORS] = blob
     if (waiting := previous(path.resolve())).exists():
-        warn(
-            Note(
-                f"An interrupted save left {waiting}. Take any files of your own from it, and "
-                "delete it.",
-                "interrupted_save",
-            )
+        note = Note(
+            f"An interrupted save left {waiting}. Take any files of your own from it, and delete "
+            "it.",
+            "interrupted_save",
         )
+        warn(note)
     if is_movable(path):
         with suppress(Immovable):
             return _swap_in(path, files)
@@ -186,13 +185,12 @@ def _tensors_of(path: Path, checksum: object) -> bytes:
     waiting = _waiting_tensors(path, checksum)
     if not (str(checksum).isalnum() and waiting.is_file()):
         return _read(path, _TENSORS)
-    warn(
-        Note(
-            f"The last save to {path} was interrupted. The model is whole, but the report and the "
-            "other files may be those of another fit. Save it again with overwrite.",
-            "interrupted_save",
-        )
+    note = Note(
+        f"The last save to {path} was interrupted. The model is whole, but the report and the "
+        "other files may be those of another fit. Save it again with overwrite.",
+        "interrupted_save",
     )
+    warn(note)
     return waiting.read_bytes()
 
 

@@ -4,9 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ...censoring._expectile import central_level, check_levels
+from ...censoring._expectile import central_level
+from ...censoring._follow_up import censoring_facts
+from ...censoring._methods import method_named
+from ...censoring._settings import check_levels
 from ...censoring._weights import Diagnostics
-from ...linear._options import handling_named
 from .._record import GroupCurves
 from ..analysis._observed import THIRDS, plain
 
@@ -29,7 +31,7 @@ def upgraded(values: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, An
 
 
 def _from_format_3(values: dict[str, Any]) -> dict[str, Any]:
-    """Its effects within follow-up were the central level's alone."""
+    """Migrate format 3, whose effects within follow-up were the central level's alone."""
     values = dict(values)
     if "competing" in values:
         values["competing"] = _from_format_3(values["competing"])
@@ -57,9 +59,9 @@ def _from_format_2(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_1(values: dict[str, Any], tensors: dict[str, Tensor]) -> dict[str, Any]:
-    """It had no facts, and kept its risk groups as tensors."""
-    handling = handling_named(values["options"]["censoring"])
-    facts = handling.facts(Diagnostics(**values["diagnostics"]))
+    """Migrate format 1, which had no facts, and kept its risk groups as tensors."""
+    method = method_named(values["options"]["censoring"])
+    facts = censoring_facts(method, Diagnostics(**values["diagnostics"]))
     notes = list(values["notes"])
     if values["options"]["horizon"] is not None:
         notes.append(
