@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # pip compiles nothing: torch is compiled meanwhile, and Python must keep the rest as it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: setup demo test quick lint docs study
+.PHONY: setup demo test slow quick lint docs study
 
 setup: $(VENV)/installed
 
@@ -20,10 +20,13 @@ demo: setup
 		--formula 'age+log(bili)+albumin+edema' --output runs/analysis --overwrite
 
 test: setup
-	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal -m 'not slow'
+
+slow: setup
+	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal -m slow
 
 quick: setup
-	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal torchsurv_expectile tests/censoring tests/metrics \
+	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal -m 'not slow' torchsurv_expectile tests/censoring tests/metrics \
 		tests/linear/solver tests/nn/test_losses.py tests/nn/test_proximal.py tests/test_interface.py tests/test_release.py
 
 lint: setup
