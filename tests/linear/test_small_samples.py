@@ -212,3 +212,19 @@ def test_a_selection_among_few_clusters_has_one_caution_for_each_cause():
     said = sorted(note.split(", the ")[1] for note in fit.notes if note.code == "few_clusters")
     assert said == ["intervals are withheld.", "selection may keep much noise."]
     assert "at most 5%" not in " ".join(str(fit).split())
+
+
+def test_one_overwhelming_case_weight_gets_a_caution():
+    def notes(design):
+        cohort = small_samples.drawn(INTERVALS, design, 0)
+        fit = tse.analyze(cohort.table, **cohort.options)
+        return [note for note in fit.notes if note.code == "few_events_for_terms"]
+
+    assert "so uneven" in notes("200 rows, one case weight of 1000.5")[0]
+    assert not notes("200 rows, log-normal case weights")
+
+
+@pytest.mark.slow
+def test_an_arm_of_few_clusters_reports_about_its_real_spread():
+    found = simulated(small_samples.intervals, "RMST, 5 of 30 clusters treated", 100)
+    assert 0.85 < found.stderr.mean() / found.error.std() < 1.35

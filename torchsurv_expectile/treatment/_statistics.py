@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._intervals import Z95, half_widths, joint_p_values, p_values
 
+_SLIGHT_INFLATION = 1.05
 _DIFFERENCE = ("difference", "difference_stderr", "difference_lower", "difference_upper", "p_value")
 
 
@@ -184,6 +185,12 @@ class Statistic(NamedTuple):
     is_lopsided: bool = True
     """Whether ``sides`` are other than the standard error."""
 
+    @property
+    def stderr(self) -> Tensor:
+        """The standard error to report. It has the inflation of the limits, where that matters."""
+        inflation = self.widening.inflation
+        return self.estimate.stderr * (inflation if inflation > _SLIGHT_INFLATION else 1)
+
 
 def _of_share(
     estimate: Estimates,
@@ -322,7 +329,7 @@ def columns_of(name: str, arms: Sequence[Statistic], confidence: float) -> dict[
     differences = [blank, *(_difference(arm, reference, confidence) for arm in arms[1:])]
     columns = {
         name: [arm.estimate.value for arm in arms],
-        "stderr": [arm.estimate.stderr for arm in arms],
+        "stderr": [arm.stderr for arm in arms],
         "lower": [arm.lower for arm in arms],
         "upper": [arm.upper for arm in arms],
     }
@@ -351,7 +358,10 @@ def _difference(arm: Statistic, reference: Statistic, confidence: float) -> list
         towards_zero.isinf() | is_rounding, torch.nan
     )
     lower, upper = (end.clamp(-arm.most, arm.most) for end in (value - below, value + above))
-    return [value, difference.stderr, lower, upper, p_value]
+    stderr = difference.stderr
+    if max(arm.widening.inflation, reference.widening.inflation) > _SLIGHT_INFLATION:
+        stderr = _joined(arm.stderr, reference.stderr, correlation)
+    return [value, stderr, lower, upper, p_value]
 
 
 def _is_rounding(gap: Estimates, *parts: Estimates) -> Tensor:

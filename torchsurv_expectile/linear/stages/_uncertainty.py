@@ -60,11 +60,19 @@ def uncertainty(
     found.stderr.masked_fill_(~known | _resting_on(too_small, used), torch.nan)
     group_notes = _withheld_notes(too_small, used)
     events, count = follow_up.diagnostics.events, int(used.sum(1).max())
+    observed = follow_up.restricted
+    if observed.case_weights is not None and not observed.has_counts:
+        events = min(events, round(observed.effective_events))
     if events < _EVENTS_EACH * count and found.stderr.isfinite().any():
         note = (
             f"There are only {counted(events, 'event')} for {counted(count, 'coefficient')}, so "
             "the intervals may be too narrow. Use fewer terms."
         )
+        if events < follow_up.diagnostics.events:
+            note = (
+                f"The case weights are so uneven that the events count as {events:,}, for "
+                f"{counted(count, 'coefficient')}. The errors are unreliable: cap the weights."
+            )
         group_notes.append(Caution(note, "few_events_for_terms"))
     return found._replace(notes=[*found.notes, *group_notes, *cluster_notes])
 
