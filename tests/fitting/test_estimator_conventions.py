@@ -95,3 +95,24 @@ def test_the_options_of_fit_linear_reach_the_fit(options, rows):
     found = clone(tse.ExpectileSurvival(**options)).fit(x, Y, **rows)
     assert str(found.fit_) == str(tse.fit_linear(x, Y, stderr=None, **options, **rows))
     assert str(found.fit_) != str(tse.ExpectileSurvival(ridge=0.0).fit(x, Y).fit_)
+
+
+class WithFewerOptions(tse.ExpectileSurvival):
+    """It has options of ``fit_linear`` that the base class once lacked, and hides the rest."""
+
+    def __init__(self, fit_intercept=True, strata=None):
+        self.fit_intercept, self.strata = fit_intercept, strata
+        super().__init__(censoring="ipcw")
+
+    def get_params(self, deep=True):
+        return super().get_params(deep) | {"censoring": self.censoring, "lam": 0.0}
+
+
+def test_a_subclass_keeps_its_own_options():
+    cohort = tse.simulate(200, 5)
+    x, strata = cohort.x.numpy(), (cohort.x[:, 0] > 0).numpy()
+    y = np.rec.fromarrays([cohort.event.numpy(), cohort.time.numpy()])
+    found = WithFewerOptions(False, strata).fit(x, y)
+    expected = tse.fit_linear(x, y.f0, y.f1, lam=0, fit_intercept=False, strata=strata)
+    assert found.intercept_ == 0
+    close(found.coef_, expected.coef)

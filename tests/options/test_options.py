@@ -128,3 +128,19 @@ print(documented(LinearOptions)(lambda x, seed: parse(["t", "--seed", "2"]))(0, 
 """
     printed = subprocess.check_output([sys.executable, "-OO", "-c", code], text=True)
     assert printed == "{'table': 't', 'seed': 2}\n"
+
+
+def test_the_long_help_has_the_defaults_and_prints_on_any_console(capsys):
+    with pytest.raises(SystemExit):
+        parse(["--help-all"])
+    text = capsys.readouterr().out
+    lines = {line.split()[0]: line for line in text.splitlines() if line.startswith("  --")}
+    assert text.isascii()
+    assert lines["--missing"].endswith("[drop]") and lines["--standardize"].endswith("[true]")
+    defaults = inspect.signature(tse.analyze).parameters
+    assert lines["--censoring"].endswith(f"[{defaults['censoring'].default}]")
+    assert lines["--lam"].endswith(f"[{defaults['lam'].default:g}]")
+
+
+def test_false_holds_out_no_rows():
+    assert Loading(val_fraction=False).val_fraction == 0

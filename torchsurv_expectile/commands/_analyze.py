@@ -136,6 +136,7 @@ class Flag(NamedTuple):
     help: str
     read: Callable[[Any], Any] = str
     several: bool = False
+    default: Any = None
 
 
 # Any other option is read as its type says.
@@ -145,6 +146,7 @@ _OWN_SPELLING = {
     "na_values": _markers,
     "column_names": _new_names,
 }
+_OWN_DEFAULTS = {"censoring": "model", "lam": 0, "device": "cpu"}
 
 
 def _flag(field: Field[Any], help: str) -> Flag:
@@ -152,7 +154,8 @@ def _flag(field: Field[Any], help: str) -> Flag:
     name, annotation = field.name, field.type
     types = get_args(annotation) if get_origin(annotation) in (Union, UnionType) else [annotation]
     kinds = {get_origin(kind) or kind for kind in types}
-    flag = Flag("NAME", re.split(r"(?<=\.) ", help)[0])
+    default = _OWN_DEFAULTS.get(name, field.default)
+    flag = Flag("NAME", re.split(r"(?<=\.) ", help)[0], default=default)
     if kinds & {list, Sequence}:
         flag = flag._replace(read=_OWN_SPELLING.get(name, _words), several=True)
     elif Mapping in kinds:
@@ -195,11 +198,13 @@ def _help(flags: dict[str, Flag]) -> str:
     shown = {}
     for name, flag in flags.items():
         ellipsis = " ..." if flag.several else ""
-        shown[f"--{name} {flag.metavar}{ellipsis}"] = flag.help
+        says_default = flags is FLAGS and isinstance(flag.default, str | int | float)
+        default = f" [{flag.default}]".lower() if says_default and flag.default is not False else ""
+        shown[f"--{name} {flag.metavar}{ellipsis}"] = flag.help + default
     width = max(map(len, shown)) + 2
     lines = "".join(f"  {name:<{width}}{text}\n" for name, text in shown.items())
     more = (
-        ""
+        "\nDefaults are in brackets. To turn a switch off, follow it with false.\n"
         if flags is FLAGS
         else "\n--help-all lists the other options, such as --censoring and --cluster.\n"
     )

@@ -87,6 +87,10 @@ class ExpectileSurvival(BaseEstimator):
         True
     """
 
+    tau: float
+    ridge: Ridge
+    censoring: Censoring
+
     def __init__(
         self,
         tau: float = 0.5,
@@ -119,7 +123,9 @@ class ExpectileSurvival(BaseEstimator):
         progress: bool = False,
     ) -> None:
         given = locals()  # scikit-learn wants them kept as they are, and checked only by fit
-        self.__dict__.update({name: given[name] for name in _defaults()})
+        for name, default in _defaults().items():
+            if given[name] is not default or name not in vars(self):  # a subclass may have set it
+                setattr(self, name, given[name])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An earlier release's pickle lacks the options that were added since."""
@@ -177,9 +183,9 @@ class ExpectileSurvival(BaseEstimator):
         The values for each row are ``fit_linear``'s, with ``sample_weight`` for ``case_weights``.
         """
         given = locals() | {"case_weights": sample_weight}
-        options = self.get_params() | {name: given[name] for name in (*OPTIONAL_COLUMNS, "id")}
-        options["tau"] = check_number("tau", options["tau"], below=1)
-        if options["ridge"] == "auto" and not method_named(options["censoring"]).is_parametric:
+        options = self.get_params() | {"tau": check_number("tau", self.tau, below=1)}
+        options |= {k: given[k] for k in (*OPTIONAL_COLUMNS, "id") if given[k] is not None}
+        if self.ridge == "auto" and not method_named(self.censoring).is_parametric:
             options["ridge"] = 0.0
         event, time = structured_outcome(y)
         if not (is_frame(X) or isinstance(X, Tensor)):

@@ -70,11 +70,11 @@ class FitOptions(Options):
     """Model survival only up to this time, or auto. Short follow-up can support min(T, horizon).
     auto chooses it from the censoring curve, and the fit's horizon has it."""
     curve: Curve = option("kaplan-meier", one_of(*get_args(Curve)))
-    """The censoring curve: kaplan-meier or fleming-harrington."""
+    """With ipcw, the censoring curve: kaplan-meier or fleming-harrington."""
     max_weight: float | None = option(None, check_max_weight)
-    """A cap on the censoring weights."""
+    """With ipcw, a cap on the censoring weights."""
     keep: list[str | int] | None = option(None, covariates)
-    """Covariates or terms that a selection keeps, by name or position."""
+    """Covariates or terms that are never penalised, by name or position."""
 
     @property
     def several(self) -> bool:
@@ -102,7 +102,7 @@ class LinearOptions(FitOptions):
     """Select covariates by bic, aic or cv, or keep all with 0. A number is λ on the scale of the
     summed loss, and paper is n^0.4."""
     gamma: float = option(2.0, number(), defines_model=True)
-    """The power γ of the adaptive weights."""
+    """The power of the adaptive weights, the paper's gamma."""
     fit_intercept: bool = option(True, truth, defines_model=True)
     """Whether there is an intercept, which is never penalised."""
     standardize: bool = option(True, truth)
@@ -117,7 +117,7 @@ class LinearOptions(FitOptions):
     seed: int = option(0, count(0))
     """The seed of the folds, the splits and the resamples."""
     path: bool = option(False, truth)
-    """Keep the λ path even when λ is not tuned."""
+    """Keep the path of penalties even when lam is not tuned."""
     spread: Spread = option("auto", _spread)
     """What the scale of log T depends on: auto, none, or covariates. It needs censoring=model. auto
     takes any treatment; and with several levels every term, or with one those that have strong

@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, check_number
 from ._option import Options, count, number, one_of, option
 
 Missing = Literal["drop", "impute", "indicate", "refuse"]
@@ -58,6 +58,10 @@ def _delimiter(name: str, delimiter: Any) -> str:
     return delimiter
 
 
+def _share(name: str, share: Any) -> float:
+    return check_number(name, 0 if share is False else share, or_equal=True, below=1)
+
+
 def _column(name: str, column: Any) -> str:
     if not isinstance(column, str):
         raise InputError(f"With a table, {name} must be the name of a column; got {column!r:.40}.")
@@ -97,9 +101,9 @@ class RowValues(Options):
     """The optional parts of an ``Outcome``. Each is a column's name, or an array of shape (n,)."""
 
     strata: str | None = option(None, _column)
-    """Groups that each get their own censoring curve."""
+    """With ipcw, groups that each get their own censoring curve."""
     weights: str | None = option(None, _column)
-    """Your own censoring weights, in place of the curve's."""
+    """With ipcw, your own censoring weights in place of the curve's."""
     case_weights: str | None = option(None, _column)
     """Counts of subjects, or sampling or propensity weights. Whole numbers are counts, and any
     others are weights that are taken as known."""
@@ -202,7 +206,7 @@ class Loading(Options):
 
     val_path: File | None = option(None, metavar="TABLE")
     """A second table to validate on."""
-    val_fraction: float | None = option(None, number(or_equal=True, below=1))
+    val_fraction: float | None = option(None, _share)
     """The share of rows held out for validation, stratified by event. By default it is 0.2 for
     NeuralAFT without val_path, and otherwise 0."""
     stream: bool | None = None

@@ -66,7 +66,7 @@ class AFTSteps(_Base, Generic[_F, _O]):
         self._options = options
         self._fitted: _F | None = None
         self._data_needs = needs
-        self._scores = EpochScores(options.levels, getattr(options, "min_time", None))
+        self._epoch_scores = EpochScores(options.levels, getattr(options, "min_time", None))
         self._is_built_early = False
         """Whether ``BuildFirst`` has begun the fit that ``setup`` would begin."""
         self._hands_back = False
@@ -109,7 +109,7 @@ class AFTSteps(_Base, Generic[_F, _O]):
         if isinstance(stored := state["_options"], dict):
             options = self._options_class.among(stored)
             scores = EpochScores(options.levels, stored.get("min_time"))
-            state = state | {"_options": options, "_scores": scores}
+            state = state | {"_options": options, "_epoch_scores": scores}
         super().__setstate__(state)
 
     def configure_callbacks(self) -> Any:
@@ -181,7 +181,7 @@ class AFTSteps(_Base, Generic[_F, _O]):
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         if len(batch) and not self.trainer.sanity_checking:
             x, outcome = unpack(batch)
-            self._scores.batches.append(on_cpu(self._scored_columns(x, outcome), outcome))
+            self._epoch_scores.batches.append(on_cpu(self._scored_columns(x, outcome), outcome))
 
     def _scored_columns(self, x: Any, outcome: Outcome) -> Tensor:
         """Shape (n, k): the log time at each level. A subclass may add columns after them."""
@@ -198,13 +198,13 @@ class AFTSteps(_Base, Generic[_F, _O]):
         self._score("test", self.trainer.test_dataloaders)
 
     def _score(self, stage: str, loader: Any) -> None:
-        seen = self._scores.take(self.trainer, loader)
-        concordance = self._scores.concordance(seen)
+        seen = self._epoch_scores.take(self.trainer, loader)
+        concordance = self._epoch_scores.concordance(seen)
         if self.trainer.state.fn == "fit":
             scores = self._training_scores(seen, concordance)
         else:
             horizon = self._data_needs.horizon
-            scores = {"expectile_score": self._scores.expectile_score(seen, horizon)}
+            scores = {"expectile_score": self._epoch_scores.expectile_score(seen, horizon)}
         scores["concordance"] = concordance
         for name, score in scores.items():
             self.log(f"{stage}_{name}", score, prog_bar=True, sync_dist=True)

@@ -91,16 +91,16 @@ class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
         self._configure(options, DataNeeds(Weighting.of(options), val_fraction=0.2, scaled=False))
         objective: type[Objective] = load_class(options.censoring_method.objective)
         self.criterion = objective.criterion(options.levels, options.min_time)
-        self._builder = NetworkBuilder(encoder)
-        self._history = History(Stopping(options.patience))
+        self._network_builder = NetworkBuilder(encoder)
+        self._training_history = History(Stopping(options.patience))
         self._run: Run | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An earlier release's pickle has the builder's and the history's fields as its own."""
-        if "_history" not in state:
-            state["_builder"] = NetworkBuilder(state.pop("_encoder")[0])
+        if "_training_history" not in state:
+            state["_network_builder"] = NetworkBuilder(state.pop("_encoder")[0])
             names = [one.name for one in fields(History) if f"_{one.name}" in state]
-            state["_history"] = History(**{name: state.pop(f"_{name}") for name in names})
+            state["_training_history"] = History(**{name: state.pop(f"_{name}") for name in names})
         super().__setstate__(state)
 
     @property
@@ -122,25 +122,29 @@ class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
         return DataModuleCohort(self._served)
 
     def _new_run(self, cohort: TrainingCohort, resumed: dict[str, Any] | None = None) -> Run:
-        return Run(self.trainer, cohort, self._options, self._data_needs, self._history, resumed)
+        return Run(
+            self.trainer, cohort, self._options, self._data_needs, self._training_history, resumed
+        )
 
     def _begin_fit(self) -> None:
         """A second fit on the same features goes on from the first one's weights and scaling."""
         super()._begin_fit()
         cohort, earlier = self._cohort(), self._data_needs.origin
-        inputs = self._builder.inputs_of(cohort, self._options)
+        inputs = self._network_builder.inputs_of(cohort, self._options)
         self._data_needs.origin = origin = cohort.origin(inputs.width)
         stopping = Stopping(self._options.patience)
         if (
-            self._history.is_trained
+            self._training_history.is_trained
             and (earlier is None or earlier.schema.terms == origin.schema.terms)
             and self.network.shape.scaled in (None, inputs.width)
             and self.network.shape.has_competing == inputs.has_competing
         ):
-            self._history = replace(self._history, stopping=stopping, path_state=None)
+            self._training_history = replace(
+                self._training_history, stopping=stopping, path_state=None
+            )
         else:
-            self._history = History(stopping)
-            self.network = self._builder.untrained(inputs, self._settled)
+            self._training_history = History(stopping)
+            self.network = self._network_builder.untrained(inputs, self._settled)
         self._run = self._new_run(cohort)
 
     def _started(self) -> tuple[Run, Objective]:
@@ -150,7 +154,7 @@ class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
         return run, run.objective or run.start(self.network, self.criterion)
 
     def _fit_maker(self) -> FitMaker:
-        return FitMaker(self._started()[0], self.network, self._builder.encoder)
+        return FitMaker(self._started()[0], self.network, self._network_builder.encoder)
 
     def forward(self, x: Any) -> Tensor:
         """Log times from unscaled, encoded features."""
@@ -186,11 +190,11 @@ class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
         run.mean_size = batches.mean_size if isinstance(batches, Batches) else None
         if run.resumed is not None:
             set_random_state(run.resumed, self.device)
-        self.trainer.should_stop |= self._history.stopping.is_over
+        self.trainer.should_stop |= self._training_history.stopping.is_over
 
     def on_train_epoch_start(self) -> None:
         run, objective = self._started()
-        if self._history.selection is not None:
+        if self._training_history.selection is not None:
             drop_checkpoint(self.trainer)
         with progress_of(self.trainer):
             objective.refresh(partial(run.cohort.predict, self.network, sample=True))
@@ -213,8 +217,10 @@ class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
             return
         cohort = self._cohort(self.trainer.val_dataloaders)
         with torch.inference_mode(False):
-            inputs = self._builder.inputs_of(cohort, self._options)
-            self.network = self._builder.untrained(inputs, self._settled).to(self.device).eval()
+            inputs = self._network_builder.inputs_of(cohort, self._options)
+            self.network = (
+                self._network_builder.untrained(inputs, self._settled).to(self.device).eval()
+            )
         self._new_run(cohort).read(self.network, self.criterion, scales=True)
 
     def on_validation_epoch_start(self) -> None:
@@ -230,7 +236,7 @@ class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
     def _training_scores(self, seen: Predicted, concordance: float) -> dict[str, float]:
         run, objective = self._started()
         score = objective.score(seen)
-        is_first_epoch = not self._history.stopping.history
+        is_first_epoch = not self._training_history.stopping.history
         if is_first_epoch and self.trainer.is_global_zero:
             warn(*objective.held_out_notes(seen.outcome))
         run.stopper.after_scoring(score, concordance)
@@ -246,9 +252,9 @@ class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
         loss = run.take_epoch_loss(self.device)
         run.stopper.after_epoch(self.network, loss)
         self.log("train_loss", loss, prog_bar=True, sync_dist=True)
-        trainer.should_stop |= self._history.stopping.is_over
+        trainer.should_stop |= self._training_history.stopping.is_over
         # Finishing now, not when training ends, puts the result in the last checkpoint.
-        is_settled = self._history.stopping.best_weights or not callbacks_named(
+        is_settled = self._training_history.stopping.best_weights or not callbacks_named(
             trainer, *CHANGE_WEIGHTS
         )
         self._fitted = self._fit_maker().best() if is_last_epoch(trainer) and is_settled else None
@@ -258,7 +264,7 @@ class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
 
     def on_fit_end(self) -> None:
         if self._run and self._run.objective is None:  # a checkpoint had reached max_epochs
-            if not self._history.stopping.history:
+            if not self._training_history.stopping.history:
                 raise InputError("The Trainer ran no step. A Trainer fits once: make a new one.")
             self._conclude()
         self._run = None  # it holds the cohort
@@ -268,14 +274,14 @@ class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
         # Layers that are still being pruned keep their weights under other names.
         self.network.load_state_dict(self.fitted.network.state_dict(), strict=False)
         Monitor.of(self._options).warn_of_other_monitors(self.trainer)
-        if self._history.selection is not None:
+        if self._training_history.selection is not None:
             drop_checkpoint(self.trainer, is_finished=True)
 
     def _state(self) -> dict[str, Any]:
         return {
             "shape": list(self.network.shape) if self._has_layers else None,
             "monitor": list(Monitor.of(self._options)),
-            **self._history.state(),
+            **self._training_history.state(),
             **random_state(self.device),
         }
 
@@ -283,7 +289,7 @@ class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
         """A run's last checkpoint has the kept epoch's fit, unless a monitor chose its own."""
         if self._run is None or self._run.objective is None:
             return self._fitted
-        stopping = self._history.stopping
+        stopping = self._training_history.stopping
         is_kept = stopping.kept_epoch == len(stopping.history) - 1
         if self._fitted is not None and (is_kept or not is_chosen_by_monitor(self.trainer)):
             return self._fitted
@@ -293,17 +299,17 @@ class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
         assert self._run is not None
         saved_monitor = Monitor(*state.get("monitor", ["val_score", None]))
         Monitor.of(self._options).check_resumes(saved_monitor)
-        self._history, self._fitted = History.restored(state, self._options.patience), None
+        self._training_history, self._fitted = History.restored(state, self._options.patience), None
         self._run = self._new_run(self._run.cohort, resumed=state)
 
     def _open(
         self, state: dict[str, Any], stored: Stored | None, weights: Any, prefix: str
     ) -> None:
-        self.network = self._builder.of_shape(Shape(*state["shape"]), self._settled)
-        self._history, self._fitted = History.restored(state, self._options.patience), None
+        self.network = self._network_builder.of_shape(Shape(*state["shape"]), self._settled)
+        self._training_history, self._fitted = History.restored(state, self._options.patience), None
         if stored is None:
             return
-        self._fitted = cast(NeuralFit, restore(stored, self._builder.encoder))
+        self._fitted = cast(NeuralFit, restore(stored, self._network_builder.encoder))
         # The module must predict as its fit does, which may be from an earlier epoch.
         fitted_weights = prefixed(f"{prefix}network", self._fitted.network.state_dict())
         for name, tensor in fitted_weights.items():
@@ -314,10 +320,10 @@ class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
         if shape is None:
             return
         if not self._has_layers:
-            self.network = self._builder.of_shape(shape, self._settled)
+            self.network = self._network_builder.of_shape(shape, self._settled)
             self.network.to(self.device).train(self.training)
         if self._run is None:
-            self._history.is_trained = True
+            self._training_history.is_trained = True
 
 
 class NeuralAFT(NeuralSteps, AFTModule):
