@@ -21,7 +21,7 @@ TIME, HORIZON, END = 2.0, 4.0, 5.0
 
 
 @cache
-def _trials(folder: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+def read_trials(folder: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     rows = pd.read_csv(Path(folder, "trials.csv.gz"), dtype={"arm": str}, keep_default_na=False)
     reference = pd.read_csv(
         Path(folder, "trials_reference.csv"), dtype={"arm": str}, keep_default_na=False
@@ -31,7 +31,7 @@ def _trials(folder: str) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 def trials(folder: str, name: str) -> Rows:
     """The difference in restricted means, less that of R's ``survfit``, in its standard errors."""
-    rows, reference = (table.loc[name].reset_index(drop=True) for table in _trials(folder))
+    rows, reference = (table.loc[name].reset_index(drop=True) for table in read_trials(folder))
     horizon = reference.horizon[0]
     options: dict[str, Any] = {"categorical": ["arm"], "min_time": 1e-3}
     fit = tse.analyze(rows, treatment="arm", treatment_horizon=horizon, **options)
@@ -258,7 +258,7 @@ def main() -> None:
     args = parser.parse_args()
     samples = 3 if args.quick else args.samples
     if args.data and "trials" in args.only:
-        names = _trials(args.data)[1].index.unique()
+        names = read_trials(args.data)[1].index.unique()
         found = runner.run(trials, [{"folder": args.data, "name": name} for name in names], args)
         print(markdown("Real trials", trials_table(found)), flush=True)
     if "families" in args.only:

@@ -49,7 +49,11 @@ DESIGNS: dict[str, tuple[int, int, float, float, Callable[..., Any]]] = {
         lambda a, b, c, d, e: 0.6 * a - 0.7 * np.hypot(b, c) + 0.8 * np.tanh(d) + 0.4 * e * (a < 0),
     ),
 }  # fmt: skip
-OPTIONS: dict[str, dict[str, Any]] = {"defaults": {}, "parametric": {"censoring": "model"}}
+OPTIONS: dict[str, dict[str, Any]] = {
+    "defaults": {},
+    "augmented": {"censoring": "aipcw"},
+    "parametric": {"censoring": "model"},
+}
 PEERS = ("LassoNet", "lasso Cox")
 _MOST_ROWS, _NOISE = 4_000, 100
 

@@ -161,7 +161,60 @@ def _steps(size: int, count: int, device: str) -> None:
     show(f"{what} cuts=8", seconds["cuts"], "no cuts", seconds["head"])
 
 
-_OWN = (memory, solver, peers, wide, concordance, epoch, step)
+def augmented(rows: int, device: str) -> None:
+    """The fit with its defaults, BIC and errors included; and a step of the README's network."""
+    draws = torch.Generator().manual_seed(0)
+    x = torch.randn(rows, 101, dtype=torch.float64, generator=draws)
+    true = (1 + x[:, :3] @ x.new_tensor([0.5, -0.4, 0.3]) + 0.6 * x[:, -1]).exp()
+    left = 12 * torch.rand(rows, dtype=torch.float64, generator=draws)
+    x, sooner = x[:, :100].contiguous().to(device), left * (0.3 * x[:, 0]).exp()
+
+    def fit(left: torch.Tensor, **options: Any) -> Any:
+        outcome = true <= left, true.minimum(left)
+        return partial(tse.fit_linear, x, *outcome, censoring="aipcw", **options)
+
+    fits = {"": fit(left), ", censoring depends on x": fit(sooner), ", τ = 0.2": fit(left, tau=0.2)}
+    seconds, _ = best_of(3, gram=lambda: x.T @ x, **fits)
+    for name in fits:
+        show(f"AIPCW, {rows:,} × 100{name}", seconds[name], "torch's X.T @ X", seconds["gram"])
+    for size in (128, 4_096):
+        for tau in (0.5, 0.2):
+            _augmented_steps(size, tau, device)
+
+
+def _augmented_steps(size: int, tau: float, device: str) -> None:
+    """Each includes the taking of its batch."""
+    cohort = tse.simulate(size * (30 if size < 1_000 else 5), 17)
+
+    def epoch_with(loss: nn.Module, **options: Any) -> Any:
+        data = tse.SurvivalDataModule.from_tensors(
+            cohort.x, cohort.event, cohort.time, batch_size=size, **options
+        )
+        head = tse.LinearAFTHead.from_cohort(64, *data.outcome)
+        net = nn.Sequential(nn.Linear(17, 64), nn.SiLU(), nn.Dropout(0.5), head).to(device)
+        batches, optimizer = data.train_dataloader(), torch.optim.AdamW(net.parameters())
+
+        def run() -> None:
+            for x, *outcome in ([part.to(device) for part in batch] for batch in batches):
+                optimizer.zero_grad()
+                loss(net(x), *outcome).backward()
+                optimizer.step()
+
+        return run
+
+    curves = tse.AIPCWExpectileLoss.from_cohort(cohort.event, cohort.time, tau=tau).to(device)
+    runs = {
+        "weights": epoch_with(tse.IPCWExpectileLoss(tau=tau), horizon="auto"),
+        "from_cohort": epoch_with(curves),
+        "served weights": epoch_with(tse.AIPCWExpectileLoss(tau=tau), censoring="aipcw"),
+    }
+    seconds, _ = best_of(20, 0.02, **runs)
+    for name in list(runs)[1:]:
+        what = f"AIPCW steps at batch {size:,}, τ = {tau}, {name}"
+        show(what, seconds[name], "the weighted loss", seconds["weights"])
+
+
+_OWN = (memory, solver, augmented, peers, wide, concordance, epoch, step)
 SECTIONS = {part.__name__: part for part in (*_OWN, *speed_waits.SECTIONS)}
 
 

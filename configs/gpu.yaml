@@ -3,6 +3,7 @@ output: runs/large
 data:
   path: cohort.parquet # or a folder of Parquet files
 model:
+  censoring: aipcw
   tau: 0.2
 trainer:
   accelerator: gpu

@@ -9,4 +9,4 @@ data:
 model:
   class_path: NeuralAFT
   init_args:
-    censoring: model
+    censoring: aipcw

@@ -8,5 +8,8 @@ data:
   event_values: [2] # death; 0 (alive) and 1 (transplant) are censored
   features: [age, albumin, alk.phos, ast, bili, chol, copper, platelet, protime]
 model:
+  censoring: aipcw
+  target: time # ratios of restricted mean survival times
+  horizon: 1825
   tau: 0.5
   lam: bic

@@ -1,4 +1,4 @@
-# The paper's estimator, for transplant-free survival in the Mayo Clinic's pbc cohort.
+# The paper's two stages on the augmented loss, for transplant-free survival in the Mayo Clinic's pbc cohort.
 output: runs/sparse
 data:
   path: examples/data/pbc.csv
@@ -7,4 +7,5 @@ data:
   features: [age, sex, albumin, bili, edema, platelet, protime]
   horizon: auto # follow-up is shorter than most lives
 model:
+  censoring: aipcw # ipcw is the paper's own estimator
   lam: bic

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from torchsurv_expectile._errors import InputError
 from torchsurv_expectile.data._processes import Processes
-from torchsurv_expectile.data._sources import TableSource
+from torchsurv_expectile.data._sources import Request, TableSource
 from torchsurv_expectile.data._table import MemoryTable
 from torchsurv_expectile.data.columns._cells import Cells
 from torchsurv_expectile.data.columns._dates import read_dates
@@ -95,7 +95,7 @@ def formula_case(draws):
 
 def read_formula(text):
     source = TableSource(ROWS, None, Roles(formula=text), Format(), None)
-    assert source.split(Processes(), 0, 0, None).training.rows.x.isfinite().all()
+    assert source.split(Processes(), 0, 0, Request()).training.rows.x.isfinite().all()
 
 
 PARSERS = {

@@ -171,3 +171,25 @@ def registry(n=104_000):
     frame.loc[[60_001, 60_002], ["site", "event"]] = ["west", 1]
     frame.loc[[5, 70_000], "a"] = np.nan
     return frame
+
+
+def augmented_by_definition(event, time, horizon, floor=0.0):
+    """The times up to the horizon, and each row's signed weights there, from Kaplan-Meier curves.
+
+    It is the formula term by term: w · 1{Y} + Σ dM(u) / G(u) · P(min(T, h) = t | T > u).
+    """
+    seen, time = event | (time >= horizon), np.minimum(time, horizon)
+    times = np.unique(np.r_[time, horizon])
+    hazard = [(seen & (time == t)).sum() / max((time >= t).sum(), 1) for t in times[:-1]] + [1]
+    weights, inverse, followed = np.zeros((len(time), len(times))), 1.0, 1.0
+    for j, u in enumerate(times):
+        weights[:, j] += inverse * (seen & (time == u))
+        is_censored = ~seen & (time == u)
+        is_at_risk = is_censored | (time > u)
+        if is_censored.any():
+            followed *= 1 - is_censored.sum() / is_at_risk.sum()
+            before, inverse = inverse, 1 / max(followed, floor)
+            martingale = inverse * is_censored - (inverse - before) * is_at_risk
+            alive = np.cumprod([1, *(1 - np.array(hazard[j + 1 : -1]))])
+            weights[:, j + 1 :] += np.outer(martingale, alive * hazard[j + 1 :])
+    return times, weights

@@ -85,6 +85,10 @@ CALLS = {
         .conformalize(x[40:], e[40:], t[40:])
         .predict_lower_bound(x)
     ),
+    "augmented loss": lambda x, e, t: tse.AIPCWExpectileLoss.from_cohort(e, t, tau=0.2)(
+        x[:, 0], e, t
+    ),
+    "augmented": linear(censoring="aipcw", target="time", lam=1),
     "imputed loss": imputed_loss,
     "head": censored_head,
     "cuts": lambda x, e, t: censored_head(x, e, t, cuts=4),
@@ -113,6 +117,7 @@ GPUS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_nothing_lands_on_the_default_device(name):
     cohort = LARGE if name == "large" else SMALL
@@ -152,6 +157,7 @@ def test_a_head_with_cuts_trains_and_predicts_on_a_second_device():
         close(found, expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options"),
     [

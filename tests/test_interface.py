@@ -86,6 +86,7 @@ def test_the_copies_of_a_linear_fits_options_agree():
     assert function.keys() - {"tau", *declared} - of_the_data == {"x", "progress", "device"}
 
 
+@pytest.mark.slow
 def test_a_loss_and_a_linear_fit_load_nothing_heavy():
     code = """
 import sys, torchsurv_expectile as tse
@@ -98,6 +99,7 @@ print([name for name in ("pytorch_lightning", "pandas", "matplotlib") if name in
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "heavy"), [("cli", "torch"), ("commands._options", "pytorch_lightning")]
 )

@@ -106,6 +106,7 @@ def test_a_call_gives_its_released_numbers(release, name):
     assert_released(call() if restoring is None else call(**restoring), release, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "name"), CORRECTED)
 def test_a_call_is_listed_as_corrected_only_if_it_was(release, name, monkeypatch):
     found = RELEASES[release].CALLS[name]()
@@ -121,6 +122,7 @@ def test_a_released_checkpoint_opens(release, name):
     assert_commands_fit(model.fitted, release, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("release", "name", "resumed"),
     [*((*case, False) for case in COMMANDS), *((*case, True) for case in RESUMED)],
@@ -141,6 +143,7 @@ def test_a_released_pickle_opens_and_can_be_pickled_again(release, name):
         assert_released(RELEASES[release].PICKLES[name][1](one), release, f"pickle: {name}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "name"), [case for case in PICKLES if "module" in case[1]])
 def test_a_released_module_keeps_its_options_and_can_be_fitted_again(release, name):
     opened = pickle.loads((FIXTURES / release / f"{name}.pickle").read_bytes())

@@ -63,6 +63,15 @@ OTHERS = [
     {"lam": "bic", "tau": [0.2, 0.8], "share_selection": True, "stability": True},
     {"lam": "bic", "censoring": "ipcw", "stability": True, "case_weights": 1 + PLACE % 2},
     {"lam": "aic", "imputation": 1 + PLACE % 2, "stability": True, "cluster": PLACE // 4},
+    {
+        "censoring": "aipcw",
+        "lam": "bic",
+        "tau": [0.5, 0.8],
+        "cluster": PLACE // 3,
+        "rows": "formula",
+    },
+    {"censoring": "aipcw", "target": "time", "lam": "cv", "strata": PLACE % 2, "rows": "host"},
+    {"censoring": "aipcw", "rows": "flag", "case_weights": 0.5 + PLACE % 3, "stderr": "bootstrap"},
     {"rows": "wide"},
     {"rows": "wide", "lam": "bic"},
     {"rows": "crowded", "lam": "bic", "horizon": 1.5},
@@ -140,6 +149,8 @@ def fit_and_use(options, device):
         x = np.sin(np.tile(x, 25) * np.arange(1, 101, dtype=np.float32))
     if way == "crowded":
         x = np.c_[x, np.sin(np.tile(x, 4) * np.arange(1, 17, dtype=np.float32))]
+    if way == "flag":
+        x = x[:, 1:2]
     if way == "copied":
         x = x[:, [0, 1, 2, 3, 1]]
     event, time = EVENT, TIME
@@ -307,7 +318,7 @@ def test_every_member_of_a_fit(kind, tmp_path, blank_plots, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("censoring", ["ipcw", "model"])
+@pytest.mark.parametrize("censoring", ["ipcw", "aipcw", "model"])
 def test_a_streamed_file(tmp_path, censoring):
     registry().to_parquet(tmp_path / "a.parquet", row_group_size=40_000)
     options = {"id": "id", "event_values": [2], "stream": True, "lam": "bic", "tau": 0.3}
@@ -395,6 +406,7 @@ NETWORKS = [
     {"censoring": "model", "cuts": 3, "transform": "rank", "competing": True},
     {"censoring": "model", "encoder": torch.nn.Tanh()},
     {"censoring": "model", "lam": "auto", "keep": [1]},
+    {"censoring": "aipcw", "target": "time", "tau": [0.2, 0.5], "n_seeds": 2, "lam": "auto"},
 ]
 
 
@@ -424,6 +436,7 @@ def test_a_network_trains_as_on_the_cpu(options, kind, tmp_path):
     close(found[1], expected[1], 1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SimulatedCuda, SecondDevice])
 @pytest.mark.parametrize(
     "options", [{"censoring": "model"}, {"solver": "proximal", "lam": 1.0}], ids=str
@@ -445,7 +458,9 @@ def steps():
     imputed = tse.ImputedExpectileLoss(**options)
     imputed.refresh(torch.zeros(ROWS, 3), *outcome)
     weighted = tse.IPCWExpectileLoss.from_cohort(*outcome, horizon="auto", **options)
-    for kind, loss in product((tse.LinearAFTHead, tse.NonCrossingHead), (weighted, imputed)):
+    augmented = tse.AIPCWExpectileLoss.from_cohort(*outcome, target="time", **options)
+    losses = weighted, augmented, imputed
+    for kind, loss in product((tse.LinearAFTHead, tse.NonCrossingHead), losses):
         yield kind.from_cohort(4, *outcome, tau=options["tau"]), loss
     for kind, cuts, horizon in product(
         (tse.CensoredExpectileHead, tse.CompetingRisksHead), (0, 3), (None, 4.0)
@@ -496,3 +511,16 @@ def test_the_device_counts_waits_and_rounds_products():
             wait()
             assert device.counts["waits"] == 1
         assert 1e-4 < (x.T @ x - (x.double().T @ x.double())).abs().max() < 0.1
+
+
+def test_served_augmented_weights_need_no_wait():
+    data = tse.SurvivalDataModule.from_tensors(X, EVENT, TIME, censoring="aipcw")
+    x, *outcome = next(iter(data.train_dataloader()))
+    loss = tse.AIPCWExpectileLoss(tau=[0.2, 0.5], validate=False)
+    expected = loss(x[:, :2], *outcome)
+    with SimulatedCuda(tf32=True) as device:
+        there = [part.to(DEVICE) for part in (x[:, :2], *outcome)]
+        device.counts.clear()
+        found = loss(*there)
+        assert device.counts["waits"] == device.counts["uploads"] == 0
+        close(found, expected, 1e-6)

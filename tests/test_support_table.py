@@ -39,6 +39,8 @@ def dated(rows):
 # For each trait: the model's options, the data's, and a change to the table.
 RECIPES = {
     s.IPCW: ({"censoring": "ipcw"}, {}),
+    s.AIPCW: ({"censoring": "aipcw"}, {}),
+    "target='time'": ({"censoring": "aipcw", "target": "time"}, {}),
     s.IMPUTE: ({"censoring": "impute"}, {}),
     s.MODEL: ({"censoring": "model"}, {}),
     "entry": ({}, {"entry": "start"}),
@@ -97,9 +99,10 @@ def test_each_pair_is_refused_by_both_names(this, that):
     assert that in str(refusal.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trait", RECIPES)
 def test_each_trait_alone_is_supported(trait):
-    needs_weights = (trait, s.MODEL) in PAIRS
+    needs_weights = (trait, s.MODEL) in PAIRS  # a later recipe has the last word
     assert fit_with(*[s.IPCW] * needs_weights, trait).predict_time(widened(ROWS)).isfinite().all()
 
 

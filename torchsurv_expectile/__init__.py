@@ -14,6 +14,7 @@ from . import _pickles  # noqa: F401 - it lets earlier pickles find their classe
 from ._version import __version__ as __version__
 
 _HOMES = {
+    "AIPCWExpectileLoss": "nn._aipcw_loss",
     "AdaptiveGroupL1": "nn._penalty",
     "AdaptiveL1": "nn._penalty",
     "CensoredExpectileHead": "nn._censored_head",
@@ -85,6 +86,7 @@ if _TYPE_CHECKING:
     from .models._linear_fit import LinearFit as LinearFit
     from .models._load import load as load
     from .models._neural_fit import NeuralFit as NeuralFit
+    from .nn._aipcw_loss import AIPCWExpectileLoss as AIPCWExpectileLoss
     from .nn._censored_head import CensoredExpectileHead as CensoredExpectileHead
     from .nn._competing_head import CompetingRisksHead as CompetingRisksHead
     from .nn._competing_output import CompetingOutput as CompetingOutput

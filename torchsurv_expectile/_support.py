@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ._errors import InputError
 
-IPCW, IMPUTE, MODEL = (f"censoring={name!r}" for name in ("ipcw", "impute", "model"))
+IPCW, AIPCW, IMPUTE, MODEL = (f"censoring={n!r}" for n in ("ipcw", "aipcw", "impute", "model"))
 INTERVAL_CENSORING, COMPETING, COUNTS = (
     "upper or resolution",
     "competing events",
@@ -34,21 +34,33 @@ class Conflict(NamedTuple):
 CONFLICTS = [
     Conflict(
         ("entry", COMPETING, INTERVAL_CENSORING),
-        (IPCW, IMPUTE),
+        (IPCW, AIPCW, IMPUTE),
         "{that} does not support {this}. Only censoring='model' does.",
     ),
     Conflict(
         ("spread", "ridge", "treatment", "cuts"),
-        (IPCW, IMPUTE),
+        (IPCW, AIPCW, IMPUTE),
         "{this} needs censoring='model'; {that} does not take it.",
     ),
     Conflict(
-        ("imputation",),
-        (IPCW, IMPUTE),
-        "{this} cannot be combined with this censoring, {that}. Set censoring='model'.",
+        ("target='time'",),
+        (IPCW, IMPUTE, MODEL),
+        "{this} needs censoring='aipcw'; {that} does not take it.",
     ),
     Conflict(
-        ("case_weights",), (IMPUTE,), "{that} does not support {this}. Use 'model' or 'ipcw'."
+        ("weights", "curve", "max_weight"),
+        (AIPCW,),
+        "The option {this} shapes the paper's weights, and {that} makes its own. Remove it, or use "
+        "censoring='ipcw'. Counts and sampling weights are case_weights.",
+    ),
+    Conflict((WIDE,), (AIPCW,), "With {this}, {that} has no single fit. Use censoring='model'."),
+    Conflict(
+        ("imputation",),
+        (IPCW, IMPUTE),
+        "{this} cannot be combined with this censoring, {that}. Set censoring='model' or 'aipcw'.",
+    ),
+    Conflict(
+        ("case_weights",), (IMPUTE,), "{that} does not support {this}. Use any other censoring."
     ),
     Conflict(
         ("strata",),

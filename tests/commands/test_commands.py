@@ -21,6 +21,7 @@ def table(cli, blank_plots):
     clinic().to_csv("a.csv", index=False)
 
 
+@pytest.mark.slow
 def test_the_demo_as_a_user_runs_it(tmp_path):
     command = [sys.executable, "-m", "torchsurv_expectile", "fit", "--config", "configs/pbc.yaml"]
     done = subprocess.run(
@@ -31,10 +32,17 @@ def test_the_demo_as_a_user_runs_it(tmp_path):
     files = {"config.yaml", "model.json", "model.safetensors", "report.html", "coefficients.csv"}
     assert {path.name for path in (tmp_path / "pbc").iterdir()} == files
     fit, frame = tse.load(tmp_path / "pbc"), pd.read_csv(PBC)
-    same_fit(fit, tse.fit_linear(frame[fit.terms], frame.status == 2, frame.time))
+    options = {"censoring": "aipcw", "target": "time", "horizon": 1825}
+    same_fit(fit, tse.fit_linear(frame[fit.terms], frame.status == 2, frame.time, **options))
     written = pd.read_csv(tmp_path / "pbc/coefficients.csv")
     pd.testing.assert_frame_equal(written, fit.summary(), check_dtype=False)
-    assert "Beside censoring='model', the weights" in done.stdout
+    assert 0 < len(fit.selected) < len(fit.terms) and "(RMST) up to 1825" in done.stdout
+
+
+def test_the_papers_weights_without_a_horizon_are_compared_with_the_model(cli):
+    paper = "--model.censoring ipcw --model.target log_time --model.horizon null"
+    printed = cli(f"fit --config {ROOT}/configs/pbc.yaml --data.path {PBC} {paper}")
+    assert "Beside censoring='model', the weights" in printed.out
 
 
 def test_the_saved_config_repeats_the_fit(cli):
@@ -76,12 +84,13 @@ def test_validate_scores_the_rows_held_out(cli, model):
 
 
 def test_predict_counts_the_times_that_pass_the_horizon(cli):
-    cli(f"fit --config {ROOT}/configs/sparse.yaml --data.path {PBC} --output fit")
+    cli(f"fit --config {ROOT}/configs/paper.yaml --data.path {PBC} --output fit")
     printed = cli(f"predict --fitted fit --data.path {PBC} --output out.csv")
     late = (pd.read_csv("out.csv")["time_0.5"] > 1550).sum()
     assert late and f"passes 1550 in {late} rows" in printed.err
 
 
+@pytest.mark.slow
 def test_a_network_resumes_to_the_same_result(cli):
     line = "fit --data.path a.csv --data.id id --model NeuralAFT --model.censoring impute"
     cli(f"{line} --trainer.max_epochs 4 --output whole")

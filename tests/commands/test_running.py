@@ -122,6 +122,7 @@ def test_a_folder_that_cannot_be_renamed_is_written_within(fit, monkeypatch):
 SELECTING = f"{FIT} --output fit --model NeuralAFT --model.lam auto --trainer.max_epochs 2"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
 @pytest.mark.parametrize(
     ("owner", "step", "calls"), [(InputPath, "advance", 3), (tse.NeuralAFT, "training_step", 2)]

@@ -42,6 +42,7 @@ def test_it_gives_the_fit_in_memory(options, tmp_path):
     close(found.diagnostics.coverage, expected.diagnostics.coverage, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"horizon": 3.0}])
 def test_a_treatment_is_compared_as_in_memory(options, tmp_path):
     frame, options = FRAME[FRAME.site != "west"], OPTIONS | options | {"treatment": "site"}
@@ -62,6 +63,7 @@ def test_a_treatment_is_compared_as_in_memory(options, tmp_path):
     close(asked.restricted_mean, expected["means"]["restricted_mean"])
 
 
+@pytest.mark.slow
 def test_no_tensor_has_a_value_for_each_row_and_the_passes_are_few(tmp_path, monkeypatch, cli):
     class Longest(TorchDispatchMode):
         rows = 0

@@ -39,6 +39,7 @@ FORMS = [
 ]
 
 
+@pytest.mark.slow
 @given(st.sampled_from(FORMS), st.sampled_from(["", " %H:%M", "T%H:%M:%S"]))
 def test_dates_in_any_form(form, clock):
     assert (

@@ -98,6 +98,7 @@ def test_these_limits_make_the_clean_table_stream(tmp_path):
     assert "binned times" in str(assert_alike(tmp_path / "a.parquet"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EDITS)
 def test_one_oddity_that_the_probe_does_not_see(name, tmp_path):
     rows = CLEAN.copy()

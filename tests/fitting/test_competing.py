@@ -76,6 +76,7 @@ def test_an_incidence_is_the_integral_of_its_hazard_and_the_parts_add_to_one(giv
     close(FIT.predict_survival(x, median, given=given).diag(), 0.5)
 
 
+@pytest.mark.slow
 def test_every_route_gives_one_fit_and_it_is_stored_whole(cli, blank_plots):
     rows = ROWS.assign(count=1 + ROWS.index % 2, family=ROWS.index // 2)
     design = {"case_weights": "count", "cluster": "family", "formula": "arm * age"}
@@ -147,6 +148,7 @@ def test_subgroups_cross_validation_and_importance_are_for_the_own_cause():
     close(importance.attrs["brier_score"], brier.mean())
 
 
+@pytest.mark.slow
 def test_a_network_takes_the_competing_head(tmp_path):
     rows = competing_cohort(np.random.default_rng(0), 1_500, is_wrong=False)
     data = tse.SurvivalDataModule(rows, **CAUSES, batch_size=200)

@@ -77,6 +77,7 @@ def test_narrow_bounds_give_the_fit_of_exact_times():
         close(fit.stderr, exact.stderr, tolerance)
 
 
+@pytest.mark.slow
 def test_the_sandwich_agrees_with_the_jackknife():
     jackknife = tse.analyze(ROWS, **INTERVAL_CENSORING, stderr="jackknife", n_resamples=100)
     close(FIT.stderr / jackknife.stderr, 1, 0.15)
@@ -167,6 +168,7 @@ def test_the_heads_likelihood_is_the_fall_of_its_curve_between_the_bounds(cuts):
     close(narrow[event], -fall.log()[event], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cuts", [0, 4])
 def test_a_network_finds_the_expectiles_behind_the_visits(cuts):
     rows = visited_cohort(np.random.default_rng(0), 3_000)

@@ -52,6 +52,7 @@ def test_a_sample_stands_for_its_cohort(kind):
     close((means - whole.mean(0)) / whole.std(0), 0, 3.5 / 2_000**0.5)
 
 
+@pytest.mark.slow
 # The sizes are those at which a warm start, a sample for the parametric model, and one for the
 # weights begin.
 @pytest.mark.parametrize(
@@ -97,6 +98,7 @@ OPTIONS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.sampled_from(OPTIONS), st.integers(2, 10), st.integers(0, 99), st.booleans())
 def test_copies_declared_as_clusters_change_nothing(options, copies, seed, is_stacked):
@@ -133,6 +135,7 @@ def near_copies(seed):
     return x[subject] + 0.05 * draws.normal(size=(1_500, 9)), (true < end)[subject], time, subject
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("censoring", ["model", "ipcw"])
 def test_near_copies_are_no_evidence_for_a_term_a_spread_or_dependent_censoring(censoring):
     false = {True: 0, False: 0}

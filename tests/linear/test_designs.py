@@ -75,6 +75,7 @@ def test_clustered_errors_without_censoring_are_survregs():
     close(fit.summary().stderr, DESIGNS["uncensored"]["stderr"], 1e-7)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_allows_for_clusters_and_counts():
     data, options = uneven(100, end=99), {"lam": 0, "stderr": "bootstrap", "n_resamples": 100}
     copies, plain = [part.repeat(4, 0) for part in data], tse.fit_linear(*data, **options)

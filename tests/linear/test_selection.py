@@ -85,6 +85,7 @@ def test_by_simulation_few_selected_noise_terms_get_a_false_interval(fit):
     assert rows["selective FCR"].mean() < 0.11 < 0.2 < rows["naive FCR"].mean()
 
 
+@pytest.mark.slow
 def test_the_text_the_plots_and_the_export_quote_the_same_numbers(tmp_path):
     fit = liver(tau=LEVELS, share_selection=True, stability=True, n_resamples=6)
     fit.save(tmp_path / "fit")
@@ -226,6 +227,7 @@ def test_imputations_share_one_selection_and_are_pooled(tmp_path):
     assert str(tse.load(tmp_path / "fit")) == str(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -245,6 +247,7 @@ def test_every_candidate_has_a_stability_and_nothing_else_moves(options):
     assert shares[0] == 1 and np.nanmean(shares[COEF[:8] == 0]) < 0.6
 
 
+@pytest.mark.slow
 def test_the_bootstrap_with_several_levels_has_errors():
     resampled = liver(tau=LEVELS, stderr="bootstrap", n_resamples=30)
     ratio = (resampled.stderr / liver(tau=LEVELS).stderr)[resampled.coef != 0]

@@ -44,6 +44,7 @@ def test_an_export_takes_any_batch(name, suffix, tmp_path):
         close(survival, fit.predict_survival(x, TIMES), 1e-5)
 
 
+@pytest.mark.slow
 def test_an_own_encoder_needs_an_example_and_nothing_is_overwritten(tmp_path):
     images, path = X.view(-1, 2, 2).float(), tmp_path / "model.pt2"
     fit = neural(images, encoder=nn.Flatten(), censoring="model")

@@ -20,6 +20,7 @@ def log_hazard(survival):
     return survival.log().neg().log()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [None, 1.0])
 def test_the_limits_are_as_wide_as_the_jackknifes(given):
     rows, times = ROWS.assign(group=np.arange(400) // 10), [2.0, 4.0]

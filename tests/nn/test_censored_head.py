@@ -124,6 +124,7 @@ def test_training_finds_how_each_level_depends_on_x_under_delayed_entry():
     assert (made(x).log_time - truth).square().mean().sqrt() < 0.08
 
 
+@pytest.mark.slow
 def test_autocast_and_compile_leave_the_loss_as_it_is():
     made, x = head().float(), X.float()
 

@@ -112,6 +112,7 @@ def cured_fits():
     return [network(data, 15, cuts=cuts, **options) for cuts in (0, 8)]
 
 
+@pytest.mark.slow
 def test_cuts_learn_a_cured_share_and_the_check_finds_their_absence(cured_fits):
     x, times = simulated("cured share", 2_000, 1).x, torch.linspace(0.2, 5.5, 12).double()
     truth = true_survival("cured share", x, times)

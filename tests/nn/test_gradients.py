@@ -62,6 +62,7 @@ def check(module, read, z=Z, **tolerances):
     return gradcheck(run, inputs, raise_exception=False, fast_mode=True, **tolerances)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("causes", [1, 2])
 @pytest.mark.parametrize("horizon", [None, 4.0])
 @pytest.mark.parametrize("cuts", [0, 8])

@@ -20,6 +20,7 @@ def steps(optimizer, loss, count):
         optimizer.step()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [None, SETS, SETS[:-1]])
 def test_a_linear_network_reaches_the_convex_solution(groups):
     x, event, time = simulated(200, 8)

@@ -20,9 +20,16 @@ def refreshed(event, time, **options):
     return loss
 
 
-@pytest.fixture(params=[tse.IPCWExpectileLoss.from_cohort, refreshed], ids=["ipcw", "imputed"])
+BUILDERS = {
+    "ipcw": tse.IPCWExpectileLoss.from_cohort,
+    "imputed": refreshed,
+    "aipcw": tse.AIPCWExpectileLoss.from_cohort,
+}
+
+
+@pytest.fixture(params=BUILDERS)
 def build(request):
-    return request.param
+    return BUILDERS[request.param]
 
 
 @given(tied_outcomes(), st.floats(0.01, 0.99))
@@ -68,6 +75,7 @@ def test_a_batch_with_no_event_backpropagates_zeros():
     assert estimate.grad.tolist() == [0, 0]
 
 
+@pytest.mark.parametrize("build", ["ipcw", "imputed"], indirect=True)
 def test_censoring_at_zero_adds_nothing(build):
     estimate = torch.ones(3, requires_grad=True)
     values = build([0, 1, 1], [0, 1, 2], reduction="none")(estimate, [0, 1, 1], [0, 1, 2])
@@ -121,7 +129,11 @@ def test_state_loads_into_a_new_module(build):
 
 @pytest.mark.parametrize(
     ("loss", "message"),
-    [(tse.IPCWExpectileLoss, "from_cohort"), (tse.ImputedExpectileLoss, "refresh")],
+    [
+        (tse.IPCWExpectileLoss, "from_cohort"),
+        (tse.AIPCWExpectileLoss, "from_cohort"),
+        (tse.ImputedExpectileLoss, "refresh"),
+    ],
 )
 def test_a_batch_never_supplies_its_own_curve(loss, message):
     with pytest.raises(ValueError, match=message):

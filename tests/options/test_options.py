@@ -27,7 +27,7 @@ SIGNATURES = {
     tse.NeuralAFT: ((NetworkOptions,), {"encoder": None}),
     tse.SurvivalDataModule: (
         TABLES,
-        {"path": None, "batch_size": None, "seed": 0, "horizon": None},
+        {"path": None, "batch_size": None, "seed": 0, "horizon": None, "censoring": None},
     ),
     tse.ExpectileSurvival: (
         (LinearOptions, Running),

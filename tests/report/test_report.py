@@ -96,6 +96,7 @@ def test_a_flag_is_shown_for_one_unit_and_a_spline_against_its_median(tmp_path):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["linear", "causes", "network"])
 def test_a_name_with_dollar_signs_stays_text(kind, tmp_path, monkeypatch):
     """matplotlib would take it for a formula, and fail on the two subscripts."""

@@ -73,6 +73,7 @@ def test_it_keeps_the_true_inputs_and_the_others_have_no_effect(options, columns
     assert fit.predict_log_time(X[:1] * np.nan).isnan().all()
 
 
+@pytest.mark.slow
 def test_an_input_of_the_competing_cause_or_of_the_scale_is_kept():
     other = np.exp(1 + X[:, 4] + 0.5 * X[::-1, 0])
     causes = EVENT & (other > TIME), np.minimum(TIME, other)
@@ -84,6 +85,7 @@ def test_an_input_of_the_competing_cause_or_of_the_scale_is_kept():
     assert network(rows, lam="auto", tau=[0.2, 0.8], censoring="model").selected == ["x0", "x1"]
 
 
+@pytest.mark.slow
 def test_a_product_is_found_among_many_inputs():
     rows = tse.SurvivalDataModule.from_tensors(*cohort(800, 400))
     assert network(rows, lam="auto").selected == TRUE
@@ -141,6 +143,7 @@ def test_the_path_is_stored_and_shown(tmp_path):
     assert "The selection of inputs" in (tmp_path / "a.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_number_is_a_point_of_the_same_path():
     path = network(data(), lam="auto").path
     lam = path.lam[path.stage == 2][path.inputs < 3].min() * 0.999
@@ -164,6 +167,7 @@ def test_with_no_signal_it_seldom_selects_anything():
     assert len(without_signal()) >= 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("censoring", ["ipcw", "impute", "model"])
 def test_a_fit_without_inputs_says_so_and_predicts_the_cohorts_curve(censoring, tmp_path):
     rows = without_signal()[0]
@@ -191,6 +195,7 @@ def test_bad_options_are_refused(options):
         network(data(), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("censoring", ["ipcw", "model"])
 def test_it_resumes_in_mid_path_and_after_it(censoring, tmp_path, monkeypatch):
     def run(seed, epochs=4, **resumed):
@@ -228,6 +233,7 @@ def test_a_second_fit_keeps_the_inputs():
     assert second.selected == TRUE and second.path.equals(first.path)
 
 
+@pytest.mark.slow
 def test_from_a_config_to_predictions(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     table().to_csv("all.csv", index=False)
@@ -246,6 +252,7 @@ def test_from_a_config_to_predictions(tmp_path, monkeypatch, capsys):
     )
 
 
+@pytest.mark.slow
 def test_an_export_ignores_the_inputs_that_left(tmp_path):
     fit = network(data(), lam="auto")
     fit.export(tmp_path / "a.pt2")
@@ -253,6 +260,7 @@ def test_an_export_ignores_the_inputs_that_left(tmp_path):
     close(torch.export.load(tmp_path / "a.pt2").module()(x), fit.predict_log_time(X), 1e-4)
 
 
+@pytest.mark.slow
 def test_copies_in_clusters_are_no_evidence():
     selected = []
     for seed in range(4):

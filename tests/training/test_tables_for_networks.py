@@ -47,6 +47,7 @@ def test_a_transform_removes_skew_keeps_order_and_spares_the_rest(kind):
     assert layer(torch.full((1, 5), torch.nan)).isnan().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rank", "power"])
 def test_a_transform_helps_and_is_stored_and_exported(kind, tmp_path):
     x, event, time = uneven(800)
@@ -89,6 +90,7 @@ def test_own_loaders_are_checked_too():
         unvalidated.fitted.check_fit()
 
 
+@pytest.mark.slow
 def test_importance_is_the_rise_in_the_brier_score_and_its_intervals_cover():
     x, event, time = uneven(40_000, seed=1)
     fit = tse.fit_linear(*uneven(500), censoring="model", lam=0)

@@ -9,13 +9,14 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchsurv_expectile as tse
-from tests.support import PlainSteps, simulated, trainer
+from tests.support import PlainSteps, simulated, trainer, uneven
 
 LINEAR = {
     "weights": {"tau": [0.2, 0.5]},
     "imputed": {"tau": 0.2, "censoring": "impute", "lam": 1.0, "n_resamples": 3},
     "tuned": {"lam": "cv", "cv_folds": 2, "stderr": "jackknife", "n_resamples": 3},
     "model": {"tau": [0.2, 0.5], "censoring": "model", "lam": 0.1, "spread": "age"},
+    "augmented": {"tau": [0.2, 0.5], "censoring": "aipcw", "target": "time"},
     "auto": {"horizon": "auto", "lam": 1.0},
     "proximal": {"tau": 0.2, "lam": 1.0, "solver": "proximal", "polish": False},
 }
@@ -41,6 +42,10 @@ def fits(folder, **processes):
     model = tse.LinearAFT(tau=0.1, censoring="model", lam=0, stderr=None)
     found["large model"] = run(model, datamodule=large).coef
 
+    x, event, time = uneven(40_001)
+    data = tse.SurvivalDataModule.from_tensors(x, event, time)
+    found["large augmented"] = run(tse.LinearAFT(censoring="aipcw", lam=0), datamodule=data).stderr
+
     for name, design in {"treatment": {}, "clustered treatment": {"cluster": "count"}}.items():
         data = tse.SurvivalDataModule(folder / "a.csv", id="id", formula="age * größe", **design)
         fit = run(tse.LinearAFT(censoring="model", lam=0, treatment="größe"), datamodule=data)
@@ -48,7 +53,7 @@ def fits(folder, **processes):
         found[name] = torch.tensor([means["restricted_mean"], means["stderr"]]).double().log()
 
     cohort, held = simulated(41), simulated(7, seed=1)
-    for censoring in ("ipcw", "impute", "model"):
+    for censoring in ("ipcw", "aipcw", "impute", "model"):
         torch.manual_seed(0)
         data = tse.SurvivalDataModule.from_tensors(*cohort, validation=held, batch_size=41)
         fit = run(PlainSteps(dropout=0, censoring=censoring), datamodule=data, epochs=3)

@@ -66,6 +66,7 @@ def test_it_is_the_mean_of_the_formula_on_every_observed_time(monkeypatch):
     close(found.difference_stderr[3:] / stderr, 1, 0.04)
 
 
+@pytest.mark.slow
 def test_its_error_agrees_with_the_jackknife():
     rows = ROWS[:150]
     fit = tse.analyze(rows)
@@ -146,6 +147,7 @@ def test_a_large_cohorts_sample_gives_what_all_its_rows_would(monkeypatch):
     close(found.stderr / expected.stderr, 1, 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("corrected", [True, False])
 @pytest.mark.parametrize("start", [None, 0.5])
 def test_means_and_quantiles_are_those_of_the_curve_also_beyond_follow_up(corrected, start):

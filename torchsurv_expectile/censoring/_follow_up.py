@@ -11,7 +11,7 @@ from ._weights import Diagnostics, Weighting
 
 def censoring_facts(method: CensoringMethod, diagnostics: Diagnostics) -> dict[str, str]:
     """Lines for the head of a summary: how censoring was handled, and with what weights."""
-    if method.is_parametric:
+    if method.is_parametric or method.is_augmented:
         return {"Censoring": method.title}
     size, largest = diagnostics.effective_size, diagnostics.max_weight
     weights = f"effective sample size {size:,.1f}, largest {largest:.2f}"
@@ -51,7 +51,7 @@ class FollowUp:
     def cautions(self) -> list[str]:
         """Cautions for a follow-up that is too short for the weights."""
         return self.weighted.follow_up_cautions(
-            self.horizon, "set censoring to 'model' or 'impute'"
+            self.horizon, "set censoring to 'aipcw', 'model' or 'impute'"
         )
 
     def facts(self) -> dict[str, str]:

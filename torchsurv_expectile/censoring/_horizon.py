@@ -12,20 +12,22 @@ from ._outcome import Outcome, Tally, check_outcome, in_float32, reaches
 from ._settings import Horizon, check_horizon
 
 # The rule's constants were chosen on half of the public cohorts in docs/method/accuracy.md.
-_LEAST_FOLLOWED = 0.8
+_LEAST_FOLLOWED, _LEAST_FOLLOWED_IF_AUGMENTED = 0.8, 0.2
 _LATEST_QUANTILE = 0.95
 _ENOUGH_EVENTS = 200
 _FEWEST_EVENT_SHARE, _MOST_EVENT_SHARE = 0.25, 0.5
 
 
-def horizon_for(horizon: Horizon, outcome: Outcome) -> float | None:
-    """The time that an option stands for in this training cohort."""
-    checked = check_horizon(horizon)
-    return auto_horizon(outcome) if checked == "auto" else checked
+def horizon_for(horizon: Horizon, outcome: Outcome, is_augmented: bool = False) -> float | None:
+    """The time that an option stands for in this training cohort. AIPCW always has one."""
+    checked = check_horizon(horizon) or ("auto" if is_augmented else None)
+    return auto_horizon(outcome, is_augmented) if checked == "auto" else checked
 
 
-def auto_horizon(outcome: Outcome) -> float:
+def auto_horizon(outcome: Outcome, is_augmented: bool = False) -> float:
     """The last time h with Ĝ(h−) ≥ 0.8, so that the weights 1 / Ĝ stay near 1.
+
+    Augmented weights lose little to censoring, so for them Ĝ may fall to 0.2.
 
     It is at most the 95th percentile of the observed times. Where censoring starts long before the
     events do, it waits for 200 events: but for at least a quarter of them, and at most half.
@@ -37,7 +39,8 @@ def auto_horizon(outcome: Outcome) -> float:
     subjects = _last_rows(outcome).to(CPU)
     any_cause = _binned(subjects.of_any_cause())
     followed = kaplan_meier(any_cause, of_censoring=True).before(any_cause.time)
-    well_followed = any_cause.time[followed >= _LEAST_FOLLOWED - 1e-12].max()
+    least = _LEAST_FOLLOWED_IF_AUGMENTED if is_augmented else _LEAST_FOLLOWED
+    well_followed = any_cause.time[followed >= least - 1e-12].max()
     latest = weighted_quantiles(any_cause.time, any_cause.row_weight, [_LATEST_QUANTILE])[0]
 
     own = any_cause if subjects.competing is None else _binned(subjects)

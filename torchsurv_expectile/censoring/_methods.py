@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from .._errors import check_choice
 
-Censoring = Literal["ipcw", "impute", "model"]
+Censoring = Literal["ipcw", "aipcw", "impute", "model"]
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class CensoringMethod:
     objective: str
     """The ``Objective`` that a network is trained on."""
     uses_weights: bool = False
+    is_augmented: bool = False
+    """Only the augmented one takes a ``target``, and always has a horizon."""
     is_parametric: bool = False
     """Only the parametric one takes ``spread``, a ridge, a treatment and very many covariates."""
     compares_levels: bool = True
@@ -41,6 +43,15 @@ _ALL = (
         linear_if_uncensored="linear._ipcw.IPCWMethod",
         objective="training._objectives.WeightedObjective",
         uses_weights=True,
+    ),
+    CensoringMethod(
+        "aipcw",
+        title="augmented inverse probability of censoring weights (AIPCW), doubly robust",
+        score_name="augmented expectile",
+        linear="linear.augmented._method.AugmentedMethod",
+        linear_if_uncensored="linear._uncensored.UncensoredAugmented",
+        objective="training._objectives.AugmentedObjective",
+        is_augmented=True,
     ),
     CensoringMethod(
         "impute",

@@ -7,6 +7,7 @@ from .._errors import InputError, check_count, check_number
 
 Horizon = float | Literal["auto"] | None
 Curve = Literal["kaplan-meier", "fleming-harrington"]
+Target = Literal["log_time", "time"]
 _MOST_CUTS = 100
 
 

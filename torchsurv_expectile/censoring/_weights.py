@@ -23,7 +23,7 @@ _MOST_SHARE_EACH, _MOST_SUBJECTS_EACH = 0.05, 3
 _ENOUGH_PERCENT = 90
 # A fit is unstable if uneven weights leave an effective sample size under this share of the events.
 _LEAST_EFFECTIVE_SHARE = 0.25
-OWN_LOOP_REMEDY = "use CensoredExpectileHead, which needs no weights"
+OWN_LOOP_REMEDY = "use AIPCWExpectileLoss or CensoredExpectileHead, which learn from every row"
 # A ratio counts only if it lies this many standard errors above 1.
 _CLEAR = 2.0
 
@@ -94,6 +94,8 @@ class Weighting:
     """A time or None. It may be "auto" until ``for_cohort`` has made that a time."""
     curve: Curve = "kaplan-meier"
     max_weight: float | None = None
+    is_augmented: bool = False
+    """Whether the horizon is for AIPCW, which always has one, by a rule of its own."""
 
     def __post_init__(self) -> None:
         check_choice("curve", self.curve, get_args(Curve))
@@ -104,10 +106,11 @@ class Weighting:
     @classmethod
     def of(cls, options: Any) -> "Weighting":
         """The weighting that a fit's options of the same names ask for."""
-        return cls(options.horizon, options.curve, options.max_weight)
+        is_augmented = options.censoring_method.is_augmented
+        return cls(options.horizon, options.curve, options.max_weight, is_augmented)
 
     def for_cohort(self, outcome: Outcome) -> "Weighting":
-        return replace(self, horizon=horizon_for(self.horizon, outcome))
+        return replace(self, horizon=horizon_for(self.horizon, outcome, self.is_augmented))
 
     def _estimate(self, sets: RiskSets) -> StepCurve:
         return sets.kaplan_meier() if self.curve == "kaplan-meier" else sets.fleming_harrington()

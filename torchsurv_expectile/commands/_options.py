@@ -48,7 +48,7 @@ _OF_PREDICTIONS = {
     "confidence": (float | None, None, "Add limits of this level to each survival: 0.95."),
     "unseen": (Unseen, "refuse", "For a level new to the fit: refuse, or leave the row empty."),
 }
-_OF_SCORES = {
+_OF_SCORES: dict[str, tuple[Any, Any, str]] = {
     "times": (list[float], [], "Add scores with intervals at these times."),
     "against": (str | None, None, "A second fitted folder, to compare on the same rows."),
     "report": (str | None, None, "An HTML file to write, with calibration plots."),

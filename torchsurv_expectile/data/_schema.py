@@ -175,11 +175,13 @@ class Origin:
     is_horizon_chosen: bool = False
 
     def with_horizon(
-        self, outcome: Outcome, of_model: Horizon, of_data: Horizon = None
+        self, outcome: Outcome, of_model: Horizon, of_data: Horizon = None, *, is_augmented: bool
     ) -> "Origin":
         """From the training rows' outcome, and the options of a model and of its data module."""
+        if is_augmented and of_model is None and of_data is None:
+            of_model = "auto"
         is_chosen = "auto" in (of_model, of_data)
-        chosen = auto_horizon(outcome) if is_chosen else None
+        chosen = auto_horizon(outcome, is_augmented) if is_chosen else None
         model, data = (chosen if given == "auto" else given for given in (of_model, of_data))
         if None not in (model, data) and model != data:
             meaning = f" Here 'auto' is {chosen:g}." if is_chosen else ""

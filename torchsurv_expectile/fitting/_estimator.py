@@ -17,7 +17,7 @@ from .._pickles import reduced
 from .._tensors import densified, is_frame
 from ..censoring._methods import Censoring, method_named
 from ..censoring._outcome import OPTIONAL_COLUMNS, ZERO_TIME, Outcome, check_times
-from ..censoring._settings import Curve, Horizon
+from ..censoring._settings import Curve, Horizon, Target
 from ..metrics._inputs import checked
 from ..metrics._ranking import count_pairs
 from ..models._fit import predict, result_of
@@ -121,6 +121,7 @@ class ExpectileSurvival(BaseEstimator):
         stability: bool = False,
         resolution: float | None = None,
         progress: bool = False,
+        target: Target = "log_time",
     ) -> None:
         given = locals()  # scikit-learn wants them kept as they are, and checked only by fit
         for name, default in _defaults().items():

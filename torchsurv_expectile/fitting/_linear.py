@@ -11,7 +11,7 @@ from .._progress import showing_progress
 from .._tensors import CPU, alignment_notes, as_tensor, is_frame
 from ..censoring._methods import Censoring
 from ..censoring._outcome import OPTIONAL_COLUMNS
-from ..censoring._settings import Curve, Horizon
+from ..censoring._settings import Curve, Horizon, Target
 from ..data._arrays import Arrays
 from ..data._schema import Origin, Schema
 from ..data._split import Cohort, Split
@@ -67,18 +67,19 @@ def fit_linear(
     device: Device = None,
     share_selection: bool = False,
     stability: bool = False,
+    target: Target = "log_time",
 ) -> LinearFit:
     """Fit log T = b + x·β + ε by expectiles, exactly, with the adaptive lasso.
 
     This accelerated failure time (AFT) model is that of Ciuperca, "Right-censored models by the
     expectile method". The pilot minimises Σ w ρ(log Y − b − x·β). The fit adds λ Σ |pilotⱼ|^(−γ)
     |βⱼ| to that sum. Weights assume censoring that is independent of x and follow-up that reaches
-    all event times. Few real cohorts have both, so prefer ``analyze`` or ``censoring="model"`` for
+    all event times. Few real cohorts have both, so prefer ``censoring="aipcw"`` or ``analyze`` for
     them. Each of the fit's ``notes`` is also a ``FitWarning``.
 
     A value for each row, such as ``cluster``, has shape (n,). With a data frame it may be the name
-    of a column, and a ``formula`` needs one. ``entry``, ``competing``, ``upper``, ``resolution``
-    and ``imputation`` need ``censoring="model"``.
+    of a column, and a ``formula`` needs one. ``entry``, ``competing``, ``upper`` and
+    ``resolution`` need ``censoring="model"``, and ``imputation`` that or ``"aipcw"``.
 
     Args:
         x: Shape (n, p): a tensor on any device, an array or a data frame. In a frame, text and

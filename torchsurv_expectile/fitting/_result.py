@@ -42,9 +42,12 @@ def width_check(options: LinearOptions) -> Callable[[int], None]:
 
 
 def fit_split(split: Split, options: LinearOptions) -> LinearResult:
-    if options.horizon == "auto":
-        split = split._replace(origin=split.origin.with_horizon(split.training.outcome, "auto"))
-        options = options.up_to(split.origin.horizon)
+    is_augmented = options.censoring_method.is_augmented
+    if options.horizon == "auto" or (options.horizon is None and is_augmented):
+        origin = split.origin.with_horizon(
+            split.training.outcome, "auto", is_augmented=is_augmented
+        )
+        split, options = split._replace(origin=origin), options.up_to(origin.horizon)
     if split.training.outcome.imputation is not None:
         return fit_pooled(split, options, _solved)
     return _solved(method_for(*split.training, split.origin.schema.layout, options), split)

@@ -87,7 +87,7 @@ class IPCWMethod(TwoStageMethod):
         caution = Caution(
             f"Censoring depends on {listing(map(repr, blamed))}, which the weights assume it does "
             "not, so effects may be false. Give groups of that covariate as strata, or set "
-            "censoring to 'model'.",
+            "censoring to 'aipcw' or 'model'.",
             "dependent_censoring",
         )
         return [caution]

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._errors import check_number
 from ..censoring._buckley_james import gehan_loss
-from ..censoring._expectile import ipcw_expectile_loss
+from ..censoring._expectile import asymmetry, ipcw_expectile_loss
 from ..censoring._outcome import Outcome
-from ..censoring._settings import check_levels
+from ..censoring._settings import Target, check_levels
 from ..censoring._weights import invert, warn_beyond_curve
 from ._inputs import Training, censoring_curve, checked, undefined
 
@@ -50,15 +51,25 @@ def expectile_scores(
     levels: Sequence[float],
     horizon: float | None,
     training: Training = None,
+    *,
+    target: Target = "log_time",
 ) -> Tensor:
-    """Shape (k,): the mean of δ / Ĝ(Y−) · ρ(log Y − estimate), with Y cut at the horizon."""
+    """Shape (k,): the mean of δ / Ĝ(Y−) · ρ(log Y − estimate), with Y cut at the horizon.
+
+    For a fit of the time itself, ρ is its own: Poisson's deviance, in units of the horizon.
+    """
     cut = outcome.restricted(horizon)
     weight = invert(cut.event, censoring_curve(outcome, training).before(cut.time))
     warn_beyond_curve(cut.event, weight)
     if not cut.event.any():
         return undefined("There is no event", estimate).repeat(len(levels))
     weight = cut.weighted(weight) / cut.row_weight.mean()
-    return weighted_loss(estimate, cut.time, weight, levels)
+    if target == "log_time" or horizon is None:
+        return weighted_loss(estimate, cut.time, weight, levels)
+    time, mean = (cut.time / horizon)[:, None], estimate.exp() / horizon
+    deviance = 2 * (torch.xlogy(time, time / mean) - time + mean)
+    side = asymmetry(time < mean, estimate.new_tensor(levels), estimate.dtype)
+    return (weight[:, None] * side * deviance).mean(0)
 
 
 def weighted_loss(

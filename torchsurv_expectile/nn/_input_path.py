@@ -6,22 +6,23 @@ by (largest pilot norm / its pilot norm)², as Ciuperca's linear estimator does.
 
 Both minimise the likelihood of a log-logistic accelerated failure time (AFT) model. Unlike the
 weighted loss, that learns from censored rows too, has a form for every kind of outcome, and gives
-held-out scores that can be compared along the path.
+held-out scores that can be compared along the path. The augmented loss does the same for
+right-censored times, so a network that is trained on that also selects by it.
 """
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import NormalDist
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softplus
 
 from .._tensors import CPU, evenly_drawn
 from ..censoring._outcome import Outcome
 from ..censoring._weights import design_effects, martingale_residuals
+from ._path_losses import Likelihood, PathLoss
 from ._penalty import AdaptiveGroupL1, group_sums
 from ._proximal_adam import ProximalAdam
 
@@ -41,7 +42,6 @@ _MOST_PAIRS, _MOST_COMPARED = 2**22, 200
 _HELD_OUT_COST, _COST, _NOISE = 0.35, 1.45, 6.0
 # Nothing is selected unless a score test at this level, or this held-out gain, shows signal.
 _FALSE_ALARM, _LEAST_GAIN = 0.025, 3.0
-_FURTHEST_LOG_TIME = 100.0
 
 
 class Point(TypedDict):
@@ -54,76 +54,6 @@ class Point(TypedDict):
     held_out: float
     """The summed negative log likelihood."""
     training: float
-
-
-class _Times(NamedTuple):
-    """An outcome on the log scale. Each has shape (n, 1), but ``event`` has (n, causes)."""
-
-    event: Tensor
-    lower: Tensor
-    upper: Tensor
-    entry: Tensor
-    weight: Tensor
-
-    @classmethod
-    def of(cls, outcome: Outcome, design_effect: float = 1.0) -> "_Times":
-        lower = outcome.time if outcome.lower is None else outcome.lower
-        upper = lower if outcome.upper is None else outcome.upper
-        entry = torch.zeros_like(lower) if outcome.entry is None else outcome.entry
-        causes = [cause for cause in (outcome.event, outcome.competing) if cause is not None]
-        weight = (
-            outcome.row_weight
-            if outcome.has_counts
-            else outcome.row_weight / outcome.row_weight.mean()
-        )
-        logs = torch.stack([lower, upper, entry]).log()[..., None]
-        logs = logs.clamp(-_FURTHEST_LOG_TIME, _FURTHEST_LOG_TIME)
-        return cls(
-            torch.stack(causes, 1).double(),
-            logs[0],
-            logs[1],
-            logs[2],
-            weight[:, None] / design_effect,
-        )
-
-    def take(self, rows: Tensor | slice) -> "_Times":
-        return _Times(*(part[rows] for part in self))
-
-    def loss(self, location: Tensor, log_scale: Tensor) -> Tensor:
-        """−Σ weight · log P(outcome | T > entry), where (log T − location) / scale is logistic.
-
-        With z for the bounds, an event has the probability σ(z_upper) σ(−z_lower) (1 − e^(−gap)),
-        for gap = z_upper − z_lower. At an exact time the last factor becomes 1 / scale.
-        """
-        inverse = (-log_scale).exp()
-        width = self.upper - self.lower
-        gap = width.where(width > 0, 1) * inverse
-        last_factor = torch.where(width > 0, (-(-gap).expm1()).log(), -log_scale)
-        of_event = softplus((location - self.upper) * inverse) - last_factor
-        lived = softplus((self.lower - location) * inverse)
-        before_entry = softplus((self.entry - location) * inverse)
-        return (self.weight * (lived - before_entry + self.event * of_event)).sum()
-
-
-def _calibrated(times: _Times, start: Tensor, outputs: Tensor) -> tuple[float, Tensor]:
-    """The least loss over shifts and positive multiples of the outputs, with those shifts.
-
-    So a point is judged by the inputs that it has, and not by how far they are shrunk. ``start``
-    has shape (2, causes), for the location and the log scale, and ``outputs`` (n, 2, causes).
-    """
-    shift, root = start.clone().requires_grad_(), torch.ones_like(start, requires_grad=True)
-    optimizer = torch.optim.LBFGS(
-        [shift, root], max_iter=15, tolerance_change=1e-3, line_search_fn="strong_wolfe"
-    )
-
-    def loss() -> Tensor:
-        optimizer.zero_grad()
-        value = times.loss(*(shift + root.square() * outputs).unbind(1))
-        value.backward()
-        return value
-
-    optimizer.step(loss)
-    return float(loss().detach()), shift.detach()
 
 
 def _design_effect(x: Tensor, outcome: Outcome) -> float:
@@ -160,6 +90,8 @@ class InputPath:
         lam: The second stage's λ, on the scale of the summed loss, or None to choose it.
         has_scale: Whether an input may act on the scale of log times too.
         state: That of a path which was interrupted.
+        losses: From the clusters' design effect to the losses of both. By default they are
+            likelihoods.
     """
 
     def __init__(
@@ -171,27 +103,28 @@ class InputPath:
         lam: float | None,
         has_scale: bool,
         state: dict[str, Any] | None = None,
+        losses: Callable[[float], Sequence[PathLoss]] | None = None,
     ) -> None:
         x, outcome = training
         order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0), device=CPU)
         self._design_effect = _design_effect(x, outcome)
-        self._training = x[order.to(x.device)], _Times.of(outcome[order], self._design_effect)
-        self._held_out = held_out[0], _Times.of(held_out[1], self._design_effect)
-        self.held_out_weight = float(self._held_out[1].weight.sum())
+        both: Sequence[PathLoss]
+        if losses is None:
+            both = [Likelihood.of(own, self._design_effect) for own in (outcome, held_out[1])]
+        else:
+            both = losses(self._design_effect)
+        times = both[0].take(order)
+        self._training, self._held_out = (x[order.to(x.device)], times), (held_out[0], both[1])
+        self.held_out_weight = float(both[1].weight.sum())
         self._labels, self._given_lam, self._has_scale = labels, lam, has_scale
         self._candidates = len(set(labels) - {None})
-        times = self._training[1]
-        self._chance = float((times.weight * times.event).sum().sqrt())
-        causes = times.event.shape[1]
-        typical = torch.stack([times.upper.median(), times.upper.new_zeros(())])[:, None]
-        _, self._start = _calibrated(
-            times, typical.repeat(1, causes), times.upper.new_zeros(1, 2, 1)
-        )
-        self._on_device = _Times(*(part.float().to(x.device) for part in times))
+        self._chance = times.information**0.5
+        self._start = times.start()
+        self._on_device = times.on(x.device)
         self._start_on_device = self._start.float().to(x.device)
 
         with torch.random.fork_rng(devices=[]):  # later draws must be the same after a resume
-            self._network = self._new_network(causes)
+            self._network = self._new_network(self._start.shape[1])
         self._optimizer = self._new_optimizer()
         self.points: list[Point] = []
         self._pilot: dict[str, Tensor] = {}
@@ -308,10 +241,10 @@ class InputPath:
             (batches * times.take(rows).loss(*predicted.unbind(1))).backward()
             self._optimizer.step()
 
-    def _score(self, x: Tensor, times: _Times) -> float:
+    def _score(self, x: Tensor, times: PathLoss) -> float:
         with torch.no_grad():
             moves = self._moves(self._network(x)).cpu().double()
-        return _calibrated(times, self._start, moves - moves.mean(0))[0]
+        return times.score(self._start, moves - moves.mean(0))
 
     def _pilot_point(self) -> Point:
         first_stage = self.points[: len(_PILOT_LAMS)]

@@ -1,23 +1,22 @@
 """The paper's objective as a loss module."""
 
 from collections.abc import Sequence
-from dataclasses import astuple
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from .._errors import InputError, Note, warn
-from .._tensors import CPU, as_vector, bad_rows, exact_device
+from .._errors import InputError, warn
+from .._tensors import as_vector, bad_rows, exact_device
 from ..censoring._expectile import ipcw_expectile_loss
 from ..censoring._kaplan_meier import StepCurve
 from ..censoring._outcome import Outcome, check_length, check_weights, reaches
 from ..censoring._settings import Curve, Horizon, check_horizon
-from ..censoring._weights import OWN_LOOP_REMEDY, Diagnostics, Weighting, invert, warn_beyond_curve
-from ._loss import CensoredLoss, Reduction
+from ..censoring._weights import OWN_LOOP_REMEDY, Weighting, invert, warn_beyond_curve
+from ._loss import HorizonLoss, Reduction
 
 
-class IPCWExpectileLoss(CensoredLoss):
+class IPCWExpectileLoss(HorizonLoss):
     """Σ w · |τ − 1{r < 0}| · r², where r = log(time) − estimate and w is a censoring weight.
 
     The weights belong to the whole training cohort, so the loss adds up exactly over batches.
@@ -25,7 +24,7 @@ class IPCWExpectileLoss(CensoredLoss):
     ``from_cohort``. It is computed in float32, or in float64 for float64 estimates.
 
     On most real cohorts, give either of those ``horizon="auto"``. Without a horizon, the weights
-    see only the subjects who fail within follow-up.
+    see only the subjects who fail within follow-up. ``AIPCWExpectileLoss`` learns from every row.
 
     Args:
         tau: The expectile level in (0, 1), or a sequence of k levels for estimates of shape (n, k).
@@ -48,9 +47,6 @@ class IPCWExpectileLoss(CensoredLoss):
     """
 
     curve_time: Tensor
-    # An earlier release's pickle has neither, so these are the class's own values too.
-    horizon: float | None = None
-    diagnostics: Diagnostics | None = None
 
     def __init__(
         self,
@@ -70,9 +66,6 @@ class IPCWExpectileLoss(CensoredLoss):
             )
         self.horizon = horizon
         self._add_buffers("curve_time", "curve_survival")
-
-    def extra_repr(self) -> str:
-        return super().extra_repr() + (f", horizon={self.horizon:g}" if self.horizon else "")
 
     @classmethod
     def from_cohort(
@@ -150,31 +143,3 @@ class IPCWExpectileLoss(CensoredLoss):
         if self._checks:
             warn_beyond_curve(event, weight)
         return weight
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """The horizon and the diagnostics go as one table, if there are any."""
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self.horizon or self.diagnostics:
-            numbers = [self.horizon or 0, *(astuple(self.diagnostics) if self.diagnostics else ())]
-            table = torch.tensor(numbers, dtype=torch.float64, device=CPU)
-            destination[prefix + "cohort"] = table.view(torch.int64)
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        table = state_dict.pop(prefix + "cohort", None)
-        if table is not None:
-            horizon, *numbers = table.cpu().view(torch.float64).tolist()
-            if self.horizon not in (None, horizon):
-                note = Note(
-                    f"This state was trained with horizon={horizon or None}, and the loss was "
-                    f"built with {self.horizon:g}. It now has the former.",
-                    "other_settings",
-                )
-                warn(note)
-            self.horizon = horizon or None
-            self.diagnostics = None
-            if numbers:
-                rows, events, coverage, size, largest, clipped = numbers
-                self.diagnostics = Diagnostics(
-                    int(rows), int(events), coverage, size, largest, int(clipped)
-                )
-        super()._load_from_state_dict(state_dict, prefix, *args)

@@ -5,16 +5,18 @@ tensor with a gradient would refuse that, so those results are made ``readable``
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import astuple
 from typing import Any, Literal, Self, get_args
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from .._errors import InputError, check_choice, check_number
-from .._tensors import as_vector, exact_device
+from .._errors import InputError, Note, check_choice, check_number, warn
+from .._tensors import CPU, as_vector, exact_device
 from ..censoring._outcome import check_length, check_outcome
 from ..censoring._settings import check_levels
+from ..censoring._weights import Diagnostics
 
 Reduction = Literal["mean", "sum", "none"]
 # These take the values alone.
@@ -140,6 +142,45 @@ class CensoredLoss(ExactState):
             return losses if self._several else losses[:, 0]
         total = losses.sum()
         return total if self.reduction == "sum" else total / max(len(losses), 1)
+
+
+class HorizonLoss(CensoredLoss):
+    """A loss whose state has its horizon, and what the training cohort's follow-up supports."""
+
+    # An earlier release's pickle has neither, so these are the class's own values too.
+    horizon: float | None = None
+    diagnostics: Diagnostics | None = None
+
+    def extra_repr(self) -> str:
+        return super().extra_repr() + (f", horizon={self.horizon:g}" if self.horizon else "")
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """The horizon and the diagnostics go as one table, if there are any."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.horizon or self.diagnostics:
+            numbers = [self.horizon or 0, *(astuple(self.diagnostics) if self.diagnostics else ())]
+            table = torch.tensor(numbers, dtype=torch.float64, device=CPU)
+            destination[prefix + "cohort"] = table.view(torch.int64)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        table = state_dict.pop(prefix + "cohort", None)
+        if table is not None:
+            horizon, *numbers = table.cpu().view(torch.float64).tolist()
+            if self.horizon not in (None, horizon):
+                note = Note(
+                    f"This state was trained with horizon={horizon or None}, and the loss was "
+                    f"built with {self.horizon:g}. It now has the former.",
+                    "other_settings",
+                )
+                warn(note)
+            self.horizon = horizon or None
+            self.diagnostics = None
+            if numbers:
+                rows, events, coverage, size, largest, clipped = numbers
+                self.diagnostics = Diagnostics(
+                    int(rows), int(events), coverage, size, largest, int(clipped)
+                )
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
 
 class _Readable(Tensor):

@@ -208,7 +208,13 @@ def unpack(batch: Any) -> tuple[Any, Outcome]:
 
 def _outcome_of(columns: dict[str, Any]) -> Outcome:
     given = {name: values for name, values in columns.items() if values is not None}
-    return Outcome(**{name: as_vector(name, values) for name, values in given.items()})
+    augmented = {"weights": given.pop("weights")} if is_augmented(given.get("weights")) else {}
+    return Outcome(**{name: as_vector(name, values) for name, values in given.items()} | augmented)
+
+
+def is_augmented(weight: Any) -> bool:
+    """Whether a batch's weights are the augmented loss's, which come with their times."""
+    return isinstance(weight, Tensor) and weight.ndim == 3
 
 
 class Unskew(nn.Module):

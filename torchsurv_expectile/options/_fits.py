@@ -8,7 +8,14 @@ from typing import Any, Literal, Self, get_args
 from .._errors import InputError, check_choice, check_count, check_number
 from .._support import OTHER_LAM, require_supported
 from ..censoring._methods import METHODS, Censoring, CensoringMethod
-from ..censoring._settings import Curve, check_cuts, check_horizon, check_levels, check_max_weight
+from ..censoring._settings import (
+    Curve,
+    Target,
+    check_cuts,
+    check_horizon,
+    check_levels,
+    check_max_weight,
+)
 from ._option import Names, Options, count, covariates, number, one_of, option, truth
 
 LamRule = Literal["bic", "aic", "cv", "paper"]
@@ -61,9 +68,10 @@ class FitOptions(Options):
     """Expectile levels in (0, 1): a low one leans on early events. A high one leans on late events,
     and a list adds an axis to the results."""
     censoring: Censoring = option("ipcw", one_of(*METHODS), defines_model=True)
-    """How censored rows count: ipcw, impute or model. ipcw is the paper's inverse probability of
-    censoring weights. model takes their expected loss under a parametric model, which suits most
-    real cohorts. impute is Buckley-James imputation."""
+    """How censored rows count: ipcw, aipcw, impute or model. ipcw is the paper's inverse
+    probability of censoring weights. aipcw augments them, so that every row counts, and is right
+    if either its model of survival or that of censoring is; it always has a horizon. model takes
+    the rows' expected loss under a parametric model. impute is Buckley-James imputation."""
     horizon: Any = option(
         None, lambda _, horizon: check_horizon(horizon), metavar="TIME", defines_model=True
     )
@@ -75,6 +83,10 @@ class FitOptions(Options):
     """With ipcw, a cap on the censoring weights."""
     keep: list[str | int] | None = option(None, covariates)
     """Covariates or terms that are never penalised, by name or position."""
+    target: Target = option("log_time", one_of(*get_args(Target)), defines_model=True)
+    """With aipcw, what the expectiles are of: log_time or time. With time they are of min(T,
+    horizon) itself, so that at tau=0.5 the ratios are of restricted mean survival times (RMST).
+    Estimates are log times either way."""
 
     @property
     def several(self) -> bool:
@@ -88,6 +100,11 @@ class FitOptions(Options):
     @property
     def censoring_method(self) -> CensoringMethod:
         return METHODS[self.censoring]
+
+    @property
+    def traits(self) -> dict[str, object]:
+        """What ``require_supported`` must know of these options."""
+        return {f"censoring={self.censoring!r}": True, f"target={self.target!r}": True}
 
     def up_to(self, horizon: float | None) -> Self:
         """These options with the horizon that the data settled, if they did."""
@@ -166,9 +183,7 @@ class LinearOptions(FitOptions):
 
     @property
     def traits(self) -> dict[str, object]:
-        """What ``require_supported`` must know of these options."""
-        return {
-            f"censoring={self.censoring!r}": True,
+        return super().traits | {
             f"stderr={self.stderr!r}": True,
             "spread": isinstance(self.spread, list),
             "ridge": self.ridge,
@@ -239,4 +254,4 @@ class NetworkOptions(FitOptions):
         super().__post_init__()
         best_at = self.mode or BUILT_IN_MODES.get(self.monitor)
         check_choice(f"mode, for monitor={self.monitor!r},", best_at, get_args(Mode))
-        require_supported({"cuts": self.cuts, f"censoring={self.censoring!r}": True})
+        require_supported(self.traits | {"cuts": self.cuts})

@@ -16,6 +16,7 @@ from ..results._result import LinearResult
 from ..results.analysis._coefficients import quoted, quoted_within
 from ..text._findings import up_to
 from ..text._numbers import ratio_text
+from ..text._ratios import ratio_of
 from ._axes import GREY, legend_above, legible, plain_axes, ratio_ticks, ratios, shortened
 
 INTERACTION_MARK = "†"
@@ -175,7 +176,7 @@ def plot_forest(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = N
     refit, stderr = refits(result)
     rows = forest_rows(result, level)
     ax = plain_axes(ax, forest_size(rows, is_paired=False))
-    _draw(result, rows, [_Series(refit[level], stderr[level])], ax)
+    _draw(result, rows, [_Series(refit[level], stderr[level])], ax, result.levels[level])
     return ax
 
 
@@ -199,8 +200,13 @@ def plot_paired_forest(fit: LinearFit, *, ax: Axes) -> Axes:
     return ax
 
 
-def _draw(result: LinearResult, rows: list[Row], series: list[_Series], ax: Axes) -> list[Line2D]:
-    """Draws the rows with their numbers on the right, and returns each series' markers."""
+def _draw(
+    result: LinearResult, rows: list[Row], series: list[_Series], ax: Axes, tau: float | None = None
+) -> list[Line2D]:
+    """Draws the rows with their numbers on the right, and returns each series' markers.
+
+    With one series, its level ``tau`` lets the axis say what the ratios are of.
+    """
     places = np.array([k for k, row in enumerate(rows) if row.column is not None], dtype=float)
     references = [k for k, row in enumerate(rows) if row.column is None]
     columns = [row.column for row in rows if row.column is not None]
@@ -222,7 +228,7 @@ def _draw(result: LinearResult, rows: list[Row], series: list[_Series], ax: Axes
 
     ax.set_yticks(range(len(rows)), [row.label for row in rows], parse_math=False)
     ax.set_ylim(max(len(rows), 1) - 0.4, -0.6)
-    ax.set(xscale="log", xlabel=_axis_label(result, rows))
+    ax.set(xscale="log", xlabel=_axis_label(result, rows, tau))
     if len(series) > 1:
         for place in range(0, len(rows), 2):
             ax.axhspan(place - 0.5, place + 0.5, color="0.96", linewidth=0, zorder=0)
@@ -236,11 +242,13 @@ def _draw(result: LinearResult, rows: list[Row], series: list[_Series], ax: Axes
     return markers
 
 
-def _axis_label(result: LinearResult, rows: list[Row]) -> str:
+def _axis_label(result: LinearResult, rows: list[Row], tau: float | None) -> str:
     horizon = result.record.options["horizon"]
     label = "Time ratio (below 1: shorter survival)"
     if horizon is not None:
         label = f"Time ratio {up_to(result, horizon)} (below 1: shorter)"
+    if tau is not None:
+        label += f"\nof {ratio_of(result, tau)}"
     if any(row.label.endswith(INTERACTION_MARK) for row in rows):
         label += f"\n{INTERACTION_MARK} part of an interaction: not an overall effect"
     return label

@@ -30,6 +30,7 @@ from ..text._analysis import (
 from ..text._findings import findings, joined_with_and, up_to
 from ..text._layout import spaced
 from ..text._numbers import TextTable, p_text, ratio_text
+from ..text._ratios import ratio_of
 from ..text._summary import cohort_facts, level_tables, reading_guide, said_in_text, training_text
 from ..text._treatment import (
     CAUSE_SPECIFIC,
@@ -207,6 +208,7 @@ def _linear_parts(fit: LinearFit) -> dict[str, Any]:
         "effects": _effects_part(fit),
         "levels": _levels_part(fit),
         "central": _central_tau(result),
+        "ratios": ratio_of(result, result.levels[level_index(result, None)]),
         "is_extrapolated": result.record.within is not None,
         "selection": _selection_text(result),
         "performance": performance_tables(result),
@@ -376,13 +378,16 @@ def _forest_caption(result: LinearResult, rows: list[Row]) -> str:
     """What the rows are, and why a number here can differ from one elsewhere on the page."""
     level, within = level_index(result, None), result.record.within
     columns = [row.column for row in rows if row.column is not None]
+    tau = result.levels[level]
     intervals = "" if basis_of(result) is None else ", with 95% intervals"
     sentences = [f"Time ratios at {_central_tau(result)}{intervals}."]
     if within is not None:
         start = "Quote the squares, which" if result.record.treatment is None else "The squares"
         sentences.append(
             f"{start} are for the time lived {up_to(result, within['horizon'])}. "
-            "The grey circles are for whole lifetimes, which follow-up does not cover."
+            "The grey circles are for whole lifetimes, which follow-up does not cover. The squares "
+            f"are ratios of {ratio_of(result, tau, within['horizon'])}, and the circles of "
+            f"{ratio_of(result, tau)}."
         )
     sentences += _step_sentences(result, columns)
     if is_in_interaction(result, level)[columns].any():

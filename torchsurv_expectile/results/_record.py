@@ -144,7 +144,7 @@ class InputSelection(TypedDict):
     lam: list[float]
     inputs: list[int]
     score: list[float]
-    """The mean negative log likelihood of the held-out rows."""
+    """The held-out rows' mean negative log likelihood, or the augmented loss's stand-in for it."""
     chosen: int
 
 

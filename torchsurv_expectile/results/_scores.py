@@ -88,7 +88,9 @@ def left_out_notes(outcome: Outcome) -> list[str]:
 
 
 def _expectile_scores(result: Result, log_time: Tensor, outcome: Outcome) -> dict[str, float]:
-    losses = expectile_scores(log_time, outcome, result.levels, result.record.options["horizon"])
+    options = result.record.options
+    target = options.get("target", "log_time")
+    losses = expectile_scores(log_time, outcome, result.levels, options["horizon"], target=target)
     names = [f"expectile_score_{number_label(tau)}" for tau in result.levels]
     return dict(zip(names, losses.tolist(), strict=True))
 

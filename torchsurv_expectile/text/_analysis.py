@@ -18,6 +18,7 @@ from ..results.analysis._inference import (
     valid_p,
 )
 from ._numbers import TextTable, or_nan, p_phrase, p_text, ratio_text
+from ._ratios import ratio_of, ratios_sentence
 
 
 def score_rows(scores: dict[str, Any]) -> list[list[str]]:
@@ -33,6 +34,7 @@ def within_table(result: LinearResult) -> list[TextTable]:
     if within is None or known is None:
         return []
     k, horizon = central_level(result.levels), within["horizon"]
+    tau = result.levels[k]
     rows = [["term", f"up to {horizon:g} (95% interval)", "extrapolated (95% interval)"]]
     numbers = (part[k] for part in (*known.selected(result), *quoted(result).selected(result)))
     for term, estimate, stderr, *whole in zip(result.schema.terms, *numbers, strict=True):
@@ -41,16 +43,17 @@ def within_table(result: LinearResult) -> list[TextTable]:
     footnote = (
         f"{result.record.facts.get(TAIL, 'Many event times lie beyond follow-up')}. The "
         "extrapolated ratios are for whole lifetimes, so they rest on the tail of the fitted "
-        "distribution, which the data cannot check."
+        f"distribution, which the data cannot check. They are of {ratio_of(result, tau)}, and "
+        f"those up to time {horizon:g} are of {ratio_of(result, tau, horizon)}."
     )
     if result.record.options["treatment"] is None:
-        footnote += f" Quote those up to time {horizon:g}: they are ratios of min(T, {horizon:g})."
+        footnote += f" Quote those up to time {horizon:g}."
     if within["rows"] is not None:
         footnote += (
             f" The former are from a sample of {within['rows']:,} rows; horizon={horizon:g} gives "
             "them from all."
         )
-    title = f"Time ratios within follow-up and beyond it, at tau = {result.levels[k]:g}"
+    title = f"Time ratios within follow-up and beyond it, at tau = {tau:g}"
     return [TextTable(title, rows, footnote)] if len(rows) > 1 else []
 
 
@@ -84,8 +87,8 @@ def comparison_table(result: LinearResult) -> list[TextTable]:
     if joint := [f"{row.effect} {p_phrase(row.effect_p, name)}" for row in tested]:
         footnotes.append(f"Joint tests: {'; '.join(joint)}.")
     footnotes.append(
-        "Their ratio is above 1 where a term widens the spread of log times, and below 1 where it "
-        "narrows it. Each level depends on every subject."
+        f"{ratios_sentence(result, None)} Their ratio is above 1 where a term widens the spread of "
+        "log times, and below 1 where it narrows it. Each level depends on every subject."
     )
     uncompared = {result.schema.terms[j] for j in result.record.uncompared or ()}
     if withheld := [term for term in table.term if term in uncompared]:
@@ -139,10 +142,12 @@ def input_tables(result: NeuralResult) -> list[TextTable]:
             rows.append([*numbers, f"{selection['score'][k]:.4f}", mark, listing(left, most=3)])
     selected = result.schema.columns
     title = f"Selected {len(selected):,} of {len(selected) + len(result.schema.unused):,} features"
+    is_augmented = result.censoring_method.is_augmented
+    score = "augmented loss, on a log scale," if is_augmented else "negative log likelihood"
     footnote = (
         f"The network uses {listing(selected, most=30) if selected else 'none'}. The last to leave "
-        "matter most. The score is the negative log likelihood of the small network that selects, "
-        "and lower is better."
+        f"matter most. The score is the {score} of the small network that selects, and lower is "
+        "better."
     )
     return [TextTable(title, rows, footnote)]
 

@@ -23,6 +23,7 @@ from ..results.analysis._inference import (
 )
 from ._analysis import compared_levels
 from ._numbers import p_phrase, ratio_text
+from ._ratios import ratios_sentence
 from ._treatment import (
     cause_name,
     incidence_findings,
@@ -111,6 +112,8 @@ def _level_findings(result: LinearResult) -> list[str]:
             f"{ratio_text(step * row.low)} where the fit leans on early events, and "
             f"{ratio_text(step * row.high)} where it leans on late ones ({p})."
         )
+    if any("time ratio" in sentence for sentence in sentences):
+        sentences.append(ratios_sentence(result, None))
     return [" ".join(sentences)]
 
 
@@ -215,6 +218,11 @@ def _effect_paragraph(result: LinearResult, phrases: list[tuple[str, str]], othe
         sentences.append(f"{start} {joined_with_and(chosen)}.")
     if len(phrases) > _MOST_FINDINGS:
         sentences.append(f"The table has {len(phrases) - _MOST_FINDINGS} more that are as clear.")
+    if any(kind != "depends" for kind, _ in phrases[:_MOST_FINDINGS]):
+        tau = result.levels[central_level(result.levels)]
+        sentences.append(
+            ratios_sentence(result, tau, None if within is None else within["horizon"])
+        )
     return " ".join(sentences)
 
 

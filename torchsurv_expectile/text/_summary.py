@@ -29,6 +29,7 @@ from ._analysis import (
 )
 from ._layout import aligned, labelled, spaced, wrapped
 from ._numbers import TextTable, number, p_phrase, p_text, ratio_text
+from ._ratios import ratios_sentence
 from ._treatment import CAUSE_SPECIFIC, cause_name, incidence_tables, treatment_tables
 
 _MOST_SHRUNK, _SHOWN_SHRUNK = 100, 20
@@ -121,7 +122,7 @@ def _level_table(result: LinearResult, summary: Any, tau: float, lam: float) -> 
         is_shown |= summary.stability.notna()
     columns = _columns(result, summary[is_shown])
     rows = [list(columns), *map(list, zip(*columns.values(), strict=True))]
-    footnote = " ".join(footnotes + _joint_tests(result, tau))
+    footnote = " ".join([*footnotes, *_joint_tests(result, tau), ratios_sentence(result, tau)])
     title = _level_title(result, tau, lam, len(left_out))
     if result.competing is not None:
         title = f"Cause-specific, for {cause_name(result)}: {title}"

@@ -1,6 +1,7 @@
 """A network's training rows, from a ``SurvivalDataModule`` or from a user's loader."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from torch.utils.data import DataLoader
 
 from .._errors import InputError, after, warn
 from .._tensors import CPU, evenly_drawn, exact
+from ..censoring._augmented import marginal_curves
+from ..censoring._follow_up import FollowUp
 from ..censoring._outcome import Outcome, Predicted
 from ..data._processes import Processes
 from ..data._schema import Origin, Schema
@@ -23,7 +26,7 @@ from ..design._splits import held_out
 from ..linear.stages._groups import few_events, no_events_notes
 from ..nn._aft_network import Network
 from ..nn._loss import as_columns
-from ..nn._network import evaluating, placed, unpack
+from ..nn._network import evaluating, is_augmented, placed, unpack
 from ..results._loaders import resampling_notes, row_keys
 from ._server import Batches, PreparedCohort
 from ._trainer import each_row_once, processes_of, training_loader
@@ -50,6 +53,8 @@ def on_cpu(columns: Tensor, outcome: Outcome) -> Predicted:
     """One batch, to be kept until all have been seen."""
     width = columns.shape[1] if columns.ndim == 2 else 1
     columns = as_columns(columns, len(outcome), width)
+    if is_augmented(outcome.weights):
+        outcome = replace(outcome, weights=None)
     return Predicted(exact(columns, CPU), outcome.map(lambda values: exact(values, CPU)))
 
 
@@ -98,6 +103,10 @@ class DataModuleCohort:
 
     def scaling(self, width: int) -> Design:
         return self._served.scaling
+
+    def horizon_cautions(self, follow_up: FollowUp) -> list[str]:
+        """Those of the augmented loss."""
+        return [] if self._served.models is None else self._served.models.cautions
 
     @cached_property
     def notes(self) -> list[str]:
@@ -180,6 +189,9 @@ class LoaderCohort:
 
     def outcome(self, network: Network) -> Outcome:
         return self.run_checked(network, partial(_columns_of, network)).outcome
+
+    def horizon_cautions(self, follow_up: FollowUp) -> list[str]:
+        return marginal_curves(follow_up.observed, follow_up.weighting).cautions
 
     @property
     def _own_loader(self) -> Any:

@@ -1,8 +1,9 @@
 """The data module's options. The commands that run no Trainer take them without Lightning."""
 
 import os
+from typing import Literal
 
-from .._errors import check_count
+from .._errors import check_choice, check_count
 from ..censoring._settings import Horizon, check_horizon
 from ..data._sources import TableSource
 from ..options._option import documented
@@ -30,6 +31,9 @@ class DataOptions:
         seed: For the split and the order of batches.
         horizon: Restrict times to min(T, horizon), as short follow-up needs. auto chooses it
             from the training rows' censoring curve. LinearAFT and NeuralAFT take it as their own.
+        censoring: For a module of your own, the loss that ``weight`` is for: by default ipcw.
+            aipcw serves those of AIPCWExpectileLoss, from working models that use the covariates,
+            and always has a horizon. LinearAFT and NeuralAFT have this option themselves.
     """
 
     def __init__(
@@ -80,6 +84,7 @@ class DataOptions:
         resolution: float | None = None,
         imputation: str | None = None,
         horizon: Horizon = None,
+        censoring: Literal["ipcw", "aipcw"] | None = None,
     ) -> None:
         roles, form, loading = reading_options(locals())
         super().__init__()
@@ -87,8 +92,9 @@ class DataOptions:
         if batch_size is not None:
             batch_size = check_count("batch_size", batch_size)
         seed, horizon = check_count("seed", seed, 0), check_horizon(horizon)
+        check_choice("censoring", censoring, ("ipcw", "aipcw", None))
         self._cohort_server = Server(
-            source, loading.val_fraction, batch_size, seed, horizon=horizon
+            source, loading.val_fraction, batch_size, seed, horizon=horizon, censoring=censoring
         )
         self._val_limit: float | None = None
         """The Trainer's ``limit_val_batches``, while a fit without validation has it at 0."""

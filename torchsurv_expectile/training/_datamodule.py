@@ -1,6 +1,6 @@
 """The data module."""
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import torch
 from pytorch_lightning import LightningDataModule
@@ -27,6 +27,7 @@ from ._server import (
     map_batch,
     needs_of,
     uses_weights,
+    working_models,
 )
 from ._trainer import processes_of, progress_of
 
@@ -97,6 +98,7 @@ class DataSteps(DataOptions, _Base):
         id: Any = None,
         imputation: Any = None,
         horizon: Horizon = None,
+        censoring: Literal["ipcw", "aipcw"] | None = None,
     ) -> Self:
         """From tensors or arrays; ``validation`` is a second ``(x, event, time)``.
 
@@ -109,7 +111,13 @@ class DataSteps(DataOptions, _Base):
             if given := [name for name, values in columns.items() if values is not None]:
                 raise InputError(f"With {' or '.join(given)}, hold out rows by val_fraction.")
             source.validation = _tensor_source(*validation, min_time=min_time)
-        module = cls(val_fraction=val_fraction, batch_size=batch_size, seed=seed, horizon=horizon)
+        module = cls(
+            val_fraction=val_fraction,
+            batch_size=batch_size,
+            seed=seed,
+            horizon=horizon,
+            censoring=censoring,
+        )
         module._cohort_server.source = source
         return module
 
@@ -205,8 +213,12 @@ class DataSteps(DataOptions, _Base):
         """Caution a user's own module of short follow-up. The package's modules do it anyway."""
         outcome = served.split.training.outcome
         is_plain = outcome.entry is None and outcome.upper is None and outcome.competing is None
-        if is_plain and not self._has_cautioned and uses_weights(self._running_module):
+        notes: list[str] = []
+        if served.models is not None:
+            notes = served.models.cautions
+        elif is_plain and uses_weights(self._running_module):
             notes = served.weighted.follow_up_cautions(served.weighting.horizon, OWN_LOOP_REMEDY)
+        if not self._has_cautioned:
             self._warn(notes)
             self._has_cautioned = bool(notes)
 
@@ -230,6 +242,8 @@ class DataSteps(DataOptions, _Base):
         if served.split.validation is None:
             return []
         rows, outcome = served.split.validation
+        if served.models is not None and served.needs.reads_batches:
+            return served.batches(rows, outcome, models=served.models)
         training = served.split.training.outcome
         weights, beyond = served.weighting.weigh_held_out(outcome, training)
         if beyond and served.needs.scaled:  # the package's modules warn when they score
@@ -330,7 +344,7 @@ class DataSteps(DataOptions, _Base):
         encoding, is_own = self._encoding_to_score(), self._needs.scaled
         origin = encoding.origin
         (rows, outcome), notes = server.source.scored(origin, processes, stage, weighs=is_own)
-        weights = None
+        weights = models = None
         if is_own:
             horizon = origin.horizon
             if server.horizon not in (None, "auto", horizon):
@@ -345,11 +359,15 @@ class DataSteps(DataOptions, _Base):
                     "beyond_horizon",
                 )
                 notes.append(note)
+            if server.is_augmented(self._needs):
+                if horizon is None:
+                    raise InputError("censoring='aipcw' needs a module that was trained with it.")
+                models = working_models(rows, outcome, origin, horizon)
             weights, _ = Weighting(horizon).weigh_held_out(outcome, outcome)
             outcome = outcome.restricted(horizon)
         self._warn(notes)
-        batch_outcome = outcome.for_batches(weights)
-        return server.batches(rows, batch_outcome, origin, processes, encoding.scaled)
+        outcome = outcome if models else outcome.for_batches(weights)
+        return server.batches(rows, outcome, origin, processes, encoding.scaled, models=models)
 
     def _warn(self, notes: list[str]) -> None:
         if processes_of(self.trainer).rank == 0:

@@ -8,6 +8,7 @@ from pytorch_lightning import Trainer
 
 from ..censoring._expectile import central_level
 from ..censoring._outcome import Predicted
+from ..censoring._settings import Target
 from ..metrics._inputs import checked
 from ..metrics._ranking import count_pairs
 from ..metrics._residuals import expectile_scores
@@ -35,10 +36,10 @@ class EpochScores:
             return torch.nan
         return count_pairs(central.contiguous(), seen.outcome).concordance().item()
 
-    def expectile_score(self, seen: Predicted, horizon: float | None) -> float:
+    def expectile_score(self, seen: Predicted, horizon: float | None, target: Target) -> float:
         """The sum over the levels. It is NaN with interval censoring or competing events."""
         outcome = seen.outcome
         if outcome.upper is not None or outcome.competing is not None:
             return torch.nan
         log_time, _ = checked(seen.log_time, outcome.event, outcome.time, len(self.levels))
-        return expectile_scores(log_time, outcome, self.levels, horizon).sum().item()
+        return expectile_scores(log_time, outcome, self.levels, horizon, target=target).sum().item()

@@ -13,7 +13,7 @@ from .._signals import stopping_on_sigterm
 from .._support import require_supported
 from .._tensors import CPU, exact, exact_device, without_autocast
 from ..censoring._methods import Censoring
-from ..censoring._settings import Curve, Horizon
+from ..censoring._settings import Curve, Horizon, Target
 from ..censoring._weights import Weighting
 from ..design._terms import INTERCEPT, SLOPES
 from ..fitting._joining import each_imputation
@@ -87,6 +87,7 @@ class LinearSteps(AFTSteps[LinearFit, LinearModuleOptions]):
         cross_validate: bool = False,
         share_selection: bool = False,
         stability: bool = False,
+        target: Target = "log_time",
     ) -> None:
         super().__init__()
         options = LinearModuleOptions.among(locals())

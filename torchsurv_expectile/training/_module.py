@@ -203,8 +203,8 @@ class AFTSteps(_Base, Generic[_F, _O]):
         if self.trainer.state.fn == "fit":
             scores = self._training_scores(seen, concordance)
         else:
-            horizon = self._data_needs.horizon
-            scores = {"expectile_score": self._epoch_scores.expectile_score(seen, horizon)}
+            horizon, target = self._data_needs.horizon, self._options.target
+            scores = {"expectile_score": self._epoch_scores.expectile_score(seen, horizon, target)}
         scores["concordance"] = concordance
         for name, score in scores.items():
             self.log(f"{stage}_{name}", score, prog_bar=True, sync_dist=True)

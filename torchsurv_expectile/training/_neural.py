@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from .._errors import InputError, warn
 from ..censoring._methods import Censoring, load_class
 from ..censoring._outcome import Outcome, Predicted
-from ..censoring._settings import Curve, Horizon
+from ..censoring._settings import Curve, Horizon, Target
 from ..censoring._weights import Weighting
 from ..models._load import restore
 from ..models._neural_fit import NeuralFit
@@ -82,6 +82,7 @@ class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
         transform: Transform | None = None,
         lam: float | Literal["auto"] = 0.0,
         keep: Names | None = None,
+        target: Target = "log_time",
     ) -> None:
         super().__init__()
         if not isinstance(encoder, nn.Module | None):

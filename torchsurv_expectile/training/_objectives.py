@@ -13,7 +13,7 @@ from .._tensors import CPU, exact
 from ..censoring._buckley_james import error_distribution, error_expectile, gehan_loss
 from ..censoring._expectile import central_level, expectile
 from ..censoring._follow_up import FollowUp
-from ..censoring._kaplan_meier import StepCurve
+from ..censoring._kaplan_meier import StepCurve, kaplan_meier
 from ..censoring._outcome import Outcome, Predicted
 from ..censoring._weights import beyond_curve_note, invert
 from ..curves._distribution import ShiftedDistribution
@@ -23,11 +23,14 @@ from ..linear._method import TAIL, Remarks
 from ..linear.parametric._fit import curves_around
 from ..linear.parametric._method import share_beyond_follow_up, tail_fact, tail_notes
 from ..nn._aft_network import AFTNetwork, ParametricNetwork
+from ..nn._aipcw_loss import AIPCWExpectileLoss, store_curves
 from ..nn._censored_head import errors_of
 from ..nn._head_state import cured_share_notes, start_at
 from ..nn._imputed_loss import ImputedExpectileLoss
 from ..nn._ipcw_loss import IPCWExpectileLoss
 from ..nn._loss import CensoredLoss
+from ..nn._network import is_augmented
+from ..options._fits import FitOptions
 
 # The share of the distribution's tail is taken from about this many rows.
 _TAIL_ROWS = 20_000
@@ -43,11 +46,12 @@ class Conclusion(NamedTuple):
 class Objective(ABC):
     """How a network is trained and scored on one cohort, and how its fit is concluded."""
 
-    def __init__(self, follow_up: FollowUp, levels: tuple[float, ...], criterion: Any) -> None:
+    def __init__(self, follow_up: FollowUp, options: FitOptions, criterion: Any) -> None:
         self.follow_up = follow_up
-        self._levels = levels
+        self._options = options
+        self._levels = options.levels
         self._criterion = criterion
-        self._central = central_level(levels)
+        self._central = central_level(options.levels)
 
     @classmethod
     def criterion(cls, levels: tuple[float, ...], min_time: float | None) -> CensoredLoss | None:
@@ -91,7 +95,7 @@ class LossObjective(Objective):
     loss_class: ClassVar[type[CensoredLoss]]
 
     @classmethod
-    def criterion(cls, levels: tuple[float, ...], min_time: float | None) -> CensoredLoss:
+    def criterion(cls, levels: tuple[float, ...], min_time: float | None) -> CensoredLoss | None:
         return cls.loss_class(tau=levels, reduction="sum", min_time=min_time, validate=False)
 
     @abstractmethod
@@ -160,6 +164,59 @@ class WeightedObjective(LossObjective):
         return self._conclusion(seen.log_time[:, self._central], seen.outcome, notes)
 
 
+class AugmentedObjective(LossObjective):
+    """A data module's batches bring their weights. A loader's get the Kaplan-Meier curves' own."""
+
+    @classmethod
+    def criterion(cls, levels: tuple[float, ...], min_time: float | None) -> None:
+        """Its curves come with the cohort, too late to be a module's buffers."""
+
+    @cached_property
+    def _loss(self) -> AIPCWExpectileLoss:
+        loss = AIPCWExpectileLoss(
+            tau=self._levels,
+            reduction="none",
+            min_time=getattr(self._options, "min_time", None),
+            validate=False,
+            target=self._options.target,
+        )
+        store_curves(loss, self.follow_up.observed, self.follow_up.weighting)
+        return loss
+
+    def marginal_distribution(self) -> tuple[Tensor, Tensor]:
+        times, survival = kaplan_meier(self.follow_up.restricted)
+        return times.log(), -survival.diff(prepend=survival.new_ones(1))
+
+    def start(self, network: AFTNetwork) -> None:
+        super().start(network)
+        if self._options.target == "time":
+            log_times, mass = self.marginal_distribution()
+            location = expectile(log_times.exp(), mass, self._levels[self._central]).log()
+            network.location.fill_(float(location))
+
+    def _row_losses(self, log_time: Tensor, batch: Outcome) -> Tensor:
+        loss = self._loss if is_augmented(batch.weights) else self._loss.to(log_time.device)
+        losses = loss(log_time, batch.event, batch.time, batch.weights).sum(1)
+        if batch.case_weights is None:
+            return losses
+        return losses * batch.case_weights.to(losses.dtype).to(losses.device)
+
+    def batch_loss(self, log_time: Tensor, batch: Outcome) -> Tensor:
+        return self._row_losses(log_time, batch).sum()
+
+    def scored(
+        self, network: AFTNetwork, forward: Callable[[Any], Tensor], x: Any, batch: Outcome
+    ) -> Tensor:
+        log_time = forward(x)
+        return torch.column_stack([log_time, self._row_losses(log_time, batch)])
+
+    def score(self, seen: Predicted) -> float:
+        return _mean_of_last_column(seen, self.follow_up.horizon)
+
+    def conclude(self, network: AFTNetwork, seen: Predicted) -> Conclusion:
+        return self._conclusion(seen.log_time[:, self._central], seen.outcome, [])
+
+
 class ImputedObjective(LossObjective):
     loss_class = ImputedExpectileLoss
 
@@ -221,9 +278,7 @@ class ParametricObjective(Objective):
         return torch.column_stack([outputs[0].log_time, torch.stack(losses).sum(0)])
 
     def score(self, seen: Predicted) -> float:
-        if not seen.outcome.censored_at(self.follow_up.horizon).event.any():
-            return math.nan
-        return float(seen.log_time[:, -1].sum() / seen.outcome.row_weight.sum())
+        return _mean_of_last_column(seen, self.follow_up.horizon)
 
     def conclude(self, network: ParametricNetwork, seen: Predicted) -> Conclusion:
         head = network.heads[network.cause]
@@ -242,6 +297,13 @@ class ParametricObjective(Objective):
         facts = self.follow_up.facts() | {TAIL: tail_fact(beyond)}
         notes = cured_share_notes(seen.outcome[::step], self.follow_up.horizon, cuts)
         return Conclusion(central, model, Remarks(facts, notes + tail_notes(beyond)))
+
+
+def _mean_of_last_column(seen: Predicted, horizon: float | None) -> float:
+    """Of the rows' losses, which have their case weights already. It is NaN without an event."""
+    if not seen.outcome.censored_at(horizon).event.any():
+        return math.nan
+    return float(seen.log_time[:, -1].sum() / seen.outcome.row_weight.sum())
 
 
 def _arguments(batch: Outcome) -> dict[str, Any]:

@@ -55,7 +55,7 @@ class ProximalRun:
             total = weighted.weights.dot(log_time_of_events(weighted.outcome))
             head.bias.data.fill_(float(total / weighted.weights.sum()))
         kind: type[LossObjective] = load_class(problem.options.censoring_method.objective)
-        self._objective = kind(problem.follow_up, levels, kind.criterion(levels, None))
+        self._objective = kind(problem.follow_up, problem.options, kind.criterion(levels, None))
         self._is_refreshed = False
 
     def state(self) -> dict[str, Any]:

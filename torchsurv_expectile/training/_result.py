@@ -152,7 +152,7 @@ class FitMaker:
         if network.cause:
             own = objective.follow_up
             competitor = FollowUp(own.method, own.weighting, own.observed.swapped())
-            objective = ParametricObjective(competitor, network.levels, None)
+            objective = ParametricObjective(competitor, self.run.options, None)
             seen = seen._replace(outcome=seen.outcome.swapped())
         central, curve_model, remarks = objective.conclude(network, seen)
         remarks = remarks._replace(notes=remarks.notes + notes)
@@ -253,8 +253,8 @@ def _comparison_notes(record: Record, linear: dict[str, float | None], rows: int
     if not deciding or min(gains.values()) < -1:
         return []
     remedies = []
-    if record.options["censoring"] == "ipcw" and record.options["horizon"] is None:
-        remedies.append("horizon='auto'")
+    if record.options["censoring"] == "ipcw":
+        remedies += ["horizon='auto'"] * (record.options["horizon"] is None) + ["censoring='aipcw'"]
     if record.options["censoring"] != "model":
         remedies.append("censoring='model'")
     first = f"{' or '.join(remedies)} for the network; or " if remedies else ""

@@ -110,6 +110,8 @@ class Run:
         objective = self.read(network, criterion, scales=self._is_new)
         if self._options.lam:
             self._select(network)
+        if self._options.censoring_method.is_augmented:
+            self.notes += self.cohort.horizon_cautions(objective.follow_up)
         current = fingerprint(objective.follow_up.observed, in_any_order=True)
         is_second_fit = not self._is_new and self.resumed is None
         has_other_outcomes = history.trained_on not in (None, current)
@@ -139,7 +141,7 @@ class Run:
                     x, sampled = cohort.features(SAMPLE_ROWS)
                     x = (x - design.shift.cpu()) / design.scale.cpu()
                     unskew.learn(x, sampled.row_weight)
-        objective = load_class(method.objective)(follow_up, self._options.levels, criterion)
+        objective = load_class(method.objective)(follow_up, self._options, criterion)
         if scales:
             objective.start(network)
         return objective
@@ -151,7 +153,8 @@ class Run:
             return self.cohort.weighting
         if needs.origin is None:  # a validation before any fit
             return needs.weighting.for_cohort(outcome)
-        needs.origin = needs.origin.with_horizon(outcome, needs.weighting.horizon)
+        horizon, is_augmented = needs.weighting.horizon, needs.weighting.is_augmented
+        needs.origin = needs.origin.with_horizon(outcome, horizon, is_augmented=is_augmented)
         return needs.weighting_for(needs.origin)
 
     def _select(self, network: Network) -> None:

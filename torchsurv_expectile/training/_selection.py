@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,11 +12,15 @@ from torch import Tensor
 
 from .._errors import InputError
 from .._progress import progress
+from .._tensors import CPU, exact
 from ..censoring._outcome import Outcome
 from ..data._schema import Origin, Schema
+from ..design._rows import TensorRows
 from ..design._splits import held_out
+from ..linear.augmented._weights import WorkingModels, with_times
 from ..nn._aft_network import Network
 from ..nn._input_path import InputPath
+from ..nn._path_losses import AugmentedLoss
 from ..options._fits import NetworkOptions
 from ..results._record import InputSelection
 from ._cohorts import TrainingCohort
@@ -75,6 +80,22 @@ def _rows(network: Network, cohort: TrainingCohort, horizon: float | None) -> li
     return [(x, outcome) for x, (_, outcome) in zip(scaled, parts, strict=True)]
 
 
+def _augmented_losses(
+    training: _Rows, held_out: _Rows, schema: Schema, options: NetworkOptions, design_effect: float
+) -> list[AugmentedLoss]:
+    """Under working models of the training rows."""
+    rows = [(exact(x, CPU), outcome) for x, outcome in (training, held_out)]
+    x, outcome = rows[0]
+    models = WorkingModels.of(TensorRows(x), outcome, schema.layout, options.horizon)
+    losses = []
+    for x, outcome in rows:
+        served = with_times(models.weights(x, outcome), outcome.time, models.times)
+        losses.append(
+            AugmentedLoss.of(served, outcome, design_effect, options.levels, options.target)
+        )
+    return losses
+
+
 def select_inputs(
     trainer: Trainer,
     network: Network,
@@ -95,7 +116,12 @@ def select_inputs(
     if trainer.is_global_zero:
         lam = None if options.lam == "auto" else options.lam
         has_scale = len(network.levels) > 1 or options.cuts > 0
-        path = InputPath(training, validation, labels, lam=lam, has_scale=has_scale, state=state)
+        losses = None
+        if options.censoring_method.is_augmented:
+            losses = partial(_augmented_losses, training, validation, schema, options)
+        path = InputPath(
+            training, validation, labels, lam=lam, has_scale=has_scale, state=state, losses=losses
+        )
 
     file = _checkpoint_file(trainer)
     try:

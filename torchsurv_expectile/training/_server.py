@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import InputError
+from .._support import AIPCW, require_supported
 from .._tensors import CPU, exact, exact_device, generator
 from ..censoring._outcome import Outcome
 from ..censoring._settings import Horizon
@@ -26,6 +27,8 @@ from ..data._split import Split
 from ..design._design import Design
 from ..design._rows import Rows, TensorRows
 from ..fitting._analyze import request_for
+from ..linear.augmented._weights import WorkingModels, with_times
+from ..nn._aipcw_loss import AIPCWExpectileLoss
 from ..nn._censored_head import CensoredExpectileHead
 from ..nn._imputed_loss import ImputedExpectileLoss
 from ..nn._ipcw_loss import IPCWExpectileLoss
@@ -67,7 +70,8 @@ class Batches:
     Every process gets the same number of batches, or DDP would hang, and no row is repeated to
     achieve that. With a ``seed``, the order changes each epoch: blocks from disk are shuffled, and
     so are the rows within each. An epoch passes over the rows as often as it takes to have
-    ``least_steps`` batches, and each batch goes through ``convert``.
+    ``least_steps`` batches, and each batch goes through ``convert``. With working ``models``, the
+    weights are the augmented loss's.
     """
 
     def __init__(
@@ -80,14 +84,20 @@ class Batches:
         seed: int | None = None,
         least_steps: int = 1,
         convert: Callable[[Sequence[Tensor]], tuple[Tensor, ...]] = tuple,
+        models: WorkingModels | None = None,
     ) -> None:
         self.rows = rows
         self._seed = seed
         self._convert = convert
         self._epoch = 0
         columns = {} if outcome is None else outcome.columns
-        self._others = [name for name in columns if name not in IN_ORDER]
-        self._columns = [rows.shard.local(column) for column in columns.values()]
+        self._others = [name for name in columns if name not in (*IN_ORDER, "strata")]
+        local = {name: rows.shard.local(column) for name, column in columns.items()}
+        self._times = None
+        if models is not None and outcome is not None:
+            local["weights"] = models.weights_of(rows, outcome)
+            self._times = models.times.to(local["weights"].dtype)
+        self._columns = [local[name] for name in (*IN_ORDER, *self._others) if name in local]
         total = rows.shard.total
         count = math.ceil(total / (size * processes))
         self._sizes = _batch_sizes(len(rows.shard), count, size, processes)
@@ -112,11 +122,18 @@ class Batches:
         self._epoch += 1
         for _ in range(self._passes):
             for parts in self._one_pass(draws):
-                batch = self._with_others_named(self._convert(parts))
+                batch = self._with_others_named(self._convert(self._with_times(parts)))
                 if not self.is_bare:
                     yield batch
                 elif batch:
                     yield batch[0]
+
+    def _with_times(self, batch: Sequence[Tensor]) -> Sequence[Tensor]:
+        if self._times is None or not batch:
+            return batch
+        x, event, time, weights, *others = batch
+        self._times = self._times.to(weights.device)
+        return [x, event, time, with_times(weights, time, self._times), *others]
 
     def _with_others_named(self, batch: tuple[Any, ...]) -> tuple[Any, ...]:
         count = len(self._others)
@@ -204,7 +221,7 @@ def uses_weights(module: nn.Module | None) -> bool:
     """Whether a module may use censoring weights: it does unless all its losses do without."""
     parts = [] if module is None else list(module.modules())
     has_weighted = any(isinstance(part, IPCWExpectileLoss) for part in parts)
-    others = (CensoredExpectileHead, ImputedExpectileLoss)
+    others = (AIPCWExpectileLoss, CensoredExpectileHead, ImputedExpectileLoss)
     return has_weighted or not any(isinstance(part, others) for part in parts)
 
 
@@ -214,6 +231,7 @@ def check_same_horizon(module: nn.Module | None, horizon: float | None) -> None:
         return
     for name, part in module.named_modules():
         is_loss = isinstance(part, IPCWExpectileLoss) and part.horizon is not None
+        is_loss |= isinstance(part, AIPCWExpectileLoss) and (part.horizon or 0) > horizon
         if (is_loss or isinstance(part, CensoredExpectileHead)) and part.horizon != horizon:
             raise InputError(
                 f"The module's {name} has horizon={part.horizon}, but the data module's batches "
@@ -270,6 +288,19 @@ class Server:
     seed: int
     served: "PreparedCohort | None" = None
     horizon: Horizon = None
+    censoring: str | None = None
+    """The data module's own option, by which it weighs the batches of a user's module."""
+
+    def is_augmented(self, needs: DataNeeds) -> bool:
+        """Whether batches have the augmented loss's weights. The package's modules say so."""
+        is_asked = self.censoring == "aipcw"
+        if needs.scaled:
+            return is_asked
+        if is_asked and not needs.weighting.is_augmented:
+            raise InputError(
+                "The data module has censoring='aipcw', so give that to the model too."
+            )
+        return needs.weighting.is_augmented
 
     def serve(self, needs: DataNeeds, processes: Processes) -> "PreparedCohort":
         """Read and split the cohort for one fit."""
@@ -287,7 +318,12 @@ class Server:
         if split.training.rows.shard.total < processes.size:
             raise InputError("There are fewer training rows than processes.")
         training = split.training._replace(rows=split.training.rows.resident())
-        origin = split.origin.with_horizon(training.outcome, needs.weighting.horizon, self.horizon)
+        is_augmented = self.is_augmented(needs)
+        if is_augmented and needs.scaled:
+            require_supported({AIPCW: True} | training.outcome.traits)
+        origin = split.origin.with_horizon(
+            training.outcome, needs.weighting.horizon, self.horizon, is_augmented=is_augmented
+        )
         if needs.scaled and origin.horizon is not None:
             _check_restrictable(training.outcome)
         split = split._replace(training=training, origin=origin)
@@ -307,6 +343,8 @@ class Server:
         """Without a ``size``, batches are as large as suits evaluation."""
         is_table = origin.schema.is_tabular
         size = size or self._evaluation_size(rows.width, is_table)
+        if outcome is not None and order.get("models") is not None:
+            outcome = replace(outcome.for_batches(None), strata=outcome.strata)
 
         def convert(batch: Any) -> tuple[Tensor, ...]:
             if scale and batch:
@@ -354,6 +392,13 @@ class PreparedCohort:
     def weighted(self) -> Weighted:
         return self.weighting.weigh(self.split.training.outcome)
 
+    @cached_property
+    def models(self) -> WorkingModels | None:
+        """The augmented loss's, if batches have its weights."""
+        if not self.server.is_augmented(self.needs):
+            return None
+        return working_models(*self.split.training, self.split.origin, self.weighting.horizon)
+
     def batches(self, rows: Rows, outcome: Outcome | None, **options: Any) -> Batches:
         origin, scale = self.split.origin, None
         if self.needs.scaled:
@@ -366,7 +411,8 @@ class PreparedCohort:
         rows, outcome = self.split.training
         return self.batches(
             rows,
-            outcome.for_batches(self.weighted.weights),
+            outcome if self.models else outcome.for_batches(self.weighted.weights),
+            models=self.models,
             size=self._training_size(),
             seed=self.server.seed,
             least_steps=self.needs.least_steps,
@@ -379,6 +425,12 @@ class PreparedCohort:
         if self.needs.full_batch:
             return len(outcome) if isinstance(rows, TensorRows) else _STREAMED_BATCH_ROWS
         return _default_batch_size(len(outcome))
+
+
+def working_models(rows: Rows, outcome: Outcome, origin: Origin, horizon: float) -> WorkingModels:
+    """Those that a linear fit of these rows would have. Only a table's covariates enter them."""
+    schema = origin.schema
+    return WorkingModels.of(rows, outcome, schema.layout if schema.is_tabular else None, horizon)
 
 
 def _check_restrictable(outcome: Outcome) -> None:

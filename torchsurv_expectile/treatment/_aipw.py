@@ -16,17 +16,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import CPU, weighted_quantiles
+from .._tensors import CPU
 from ..censoring._at_risk import AtRisk
 from ..censoring._nonparametric import AalenJohansen
 from ..censoring._outcome import Outcome
+from ..linear.augmented._curve import Clock, Residuals, grid_of
+from ..linear.augmented._dropout import Dropout
 from ..linear.solver._damped_newton import CentredRows
 from ._arms import ArmedCohort, ArmOutcomes, Block
-from ._augmentation import Clock, GridModels, Residuals, from_start
-from ._nuisance import Dropout, Propensity
+from ._augmentation import GridModels, from_start
+from ._nuisance import Propensity
 from ._statistics import Estimates, Source, Span
 
-_EVENT_INTERVALS, _CENSORING_INTERVALS = 36, 12
+# A row may always count for this many of its arm's others, and in a large arm for √n of them.
+_LEAST_BOUND = 10.0
 # A subject has hardly any chance of an arm below this part of the arm's share of the cohort.
 _HARDLY = 0.1
 
@@ -193,25 +196,6 @@ class AIPW:
                 ends[arm] = min(at_risk.end, horizon)
         return ends
 
-    def _grid(self) -> Tensor:
-        """The start, quantiles of the event and the censoring times, and each arm's end.
-
-        Those of the events are closer together early on, where curves differ most in shape.
-        """
-        outcome = self._cohort.sample.outcome
-        last = max(self._ends.values())
-        is_inside = (outcome.time > self.start) & (outcome.time < last) & (outcome.row_weight > 0)
-        points = [outcome.time.new_tensor([self.start, *self._ends.values()])]
-        kinds = (outcome.event, _EVENT_INTERVALS, 1.4), (~outcome.event, _CENSORING_INTERVALS, 1.0)
-        for is_kind, count, power in kinds:
-            rows = is_inside & is_kind
-            if rows.any():
-                shares = [(k / count) ** power for k in range(1, count + 1)]
-                points.append(
-                    weighted_quantiles(outcome.time[rows], outcome.row_weight[rows], shares)
-                )
-        return torch.cat(points).unique()
-
     def _residuals(self, arm: int, grid: Tensor, model: GridModels) -> Residuals:
         cohort, sample = self._cohort, self._cohort.sample
         rows = (sample.codes == arm).nonzero()[:, 0]
@@ -219,9 +203,10 @@ class AIPW:
         dropout = self._dropouts[arm]
         total_weight = float(self.observed[arm].outcome.row_weight.sum())
         share = total_weight / float(cohort.outcome.row_weight.sum())
-        residuals = Residuals(
-            self._at_risk[arm], grid, self._ends[arm], dropout, total_weight, share
-        )
+        at_risk = self._at_risk[arm]
+        bound = max(_LEAST_BOUND, at_risk.size**0.5) / share
+        bounds = torch.full_like(grid[1:], bound)
+        residuals = Residuals(at_risk, grid, self._ends[arm], dropout, total_weight, bounds)
         if outcome.entry is not None:
             terms = cohort.arms.terms_under(arm, sample.features[rows])
             residuals.learn_entries(model.survival(terms), outcome)
@@ -231,7 +216,7 @@ class AIPW:
         """The curve of each arm that has enough subjects."""
         if not self._ends:
             return {}
-        grid = self._grid()
+        grid = grid_of(self._cohort.sample.outcome, self.start, self._ends.values())
         model = GridModels(self._cohort.arms, grid)
         residuals = {arm: self._residuals(arm, grid, model) for arm in self._ends}
         moments = Moments(self._cohort, len(residuals), len(grid) - 1, self._centred.z.shape[1])
@@ -269,9 +254,11 @@ class AIPW:
                 free, own_incidence = survival, None
             own, outcome = survival.index_select(0, rows), block.outcome[rows]
             inverse_chance = 1 / chances[rows, arm].clamp_min(1e-12)
-            augmentation, lost = of_arm.of(own, z[rows], inverse_chance, outcome, own_incidence)
+            augmentation, lost, _, _ = of_arm.of(
+                own, z[rows], inverse_chance, outcome, own_incidence
+            )
             contributions[:, place] = free[:, 1:].index_add_(0, rows, augmentation, alpha=-1)
-            weights[rows, place] = of_arm.bounded(inverse_chance)
+            weights[rows, place] = inverse_chance.clamp_max(of_arm.bounds[0])
             moments.add_augmentation(
                 place, outcome.row_weight @ augmentation, outcome.row_weight.dot(lost)
             )

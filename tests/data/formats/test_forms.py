@@ -35,6 +35,7 @@ def spelt(value, decimal, thousands, missing):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     delimiter=st.sampled_from(",;\t|"),

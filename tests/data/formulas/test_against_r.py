@@ -26,6 +26,7 @@ def design(formula, rows=ROWS, **options):
     return data.terms, training.x.double().numpy()
 
 
+@pytest.mark.slow
 def test_generated_formulas_span_rs_columns():
     different = []
     for case in R["cases"]:

@@ -155,6 +155,7 @@ def test_without_censoring_it_is_ordinary_expectile_regression(lam):
     close(fit.stderr, plain.stderr, with_nan=True)
 
 
+@pytest.mark.slow
 def test_the_sandwich_agrees_with_the_jackknife():
     options = MODEL | {"tau": [0.2, 0.8], "spread": 0}
     fit = tse.fit_linear(*uneven(100), **options)
@@ -291,6 +292,7 @@ def rounding_from_the_first_row(monkeypatch):
     return chosen
 
 
+@pytest.mark.slow
 def test_products_in_float32_change_no_digit_that_matters(monkeypatch):
     x, event, time = simulated(51_000, 6)
     design = {"cluster": torch.arange(51_000) // 3, "case_weights": x[:, 5].abs() + 0.1}

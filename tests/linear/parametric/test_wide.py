@@ -93,6 +93,7 @@ def test_no_matrix_is_larger_than_the_features():
     assert seen.size <= 30 * 12_001
 
 
+@pytest.mark.slow
 def test_every_route_gives_one_short_answer(cli):
     x, event, time = genes(50, 150)
     pd.DataFrame(x).add_prefix("g").assign(time=time, event=event).to_csv("a.csv", index=False)

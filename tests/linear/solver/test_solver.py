@@ -30,6 +30,7 @@ def test_equals_a_convex_solver(tau, lam, intercept):
     assert fit.converged
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(
     st.integers(0, 999),
@@ -45,6 +46,7 @@ def test_equals_a_convex_solver_on_random_problems(seed, tau, lam, gamma, standa
     close(fit.coef, convex_fit(x, event, time, tau, lam, **options), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tau", "offset"), [(0.02, 0), (0.3, 1e6)])
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_large_cohort_meets_the_optimality_conditions(tau, offset, threads):

@@ -41,6 +41,7 @@ def test_the_sandwich_is_its_definition(ties, groups, table, monkeypatch, plain_
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bootstrap", "jackknife"])
 def test_resampling_agrees_with_the_sandwich(method):
     data = simulated(1_000, 3)

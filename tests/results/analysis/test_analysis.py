@@ -34,6 +34,7 @@ def test_tests_follow_from_the_covariance(censoring, plain_sandwich):
     close(row.stderr**2, [-1, 1] @ covariance.loc[ages, ages].to_numpy() @ [-1, 1])
 
 
+@pytest.mark.slow
 def test_the_weights_covariance_across_levels_agrees_with_the_jackknife():
     options = {"tau": [0.2, 0.8], "lam": 0}
     x, event, time = uneven(200, end=99)
@@ -101,6 +102,7 @@ def test_adjusted_results_average_the_predictions_with_everyone_in_each_group():
         tse.analyze(FRAME, id="id", censoring="ipcw").adjusted_survival(FRAME, "größe", [400])
 
 
+@pytest.mark.slow
 def test_the_models_adjusted_differences_error_agrees_with_the_jackknife():
     frame, options = FRAME[:60], {"formula": "age + größe", "spread": None}
     left_out = [

@@ -40,6 +40,7 @@ def opened(folder):
     return [str(OLD), str(NEW)].index(str(tse.load(folder)))
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_step(folder, tmp_path):
     states = []
 

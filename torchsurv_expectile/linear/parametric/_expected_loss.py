@@ -18,11 +18,9 @@ from ...censoring._outcome import Outcome
 from ...curves._distribution import ErrorDistribution, log_survival
 from ...design._design import Design
 from ...design._rows import TensorRows, add_gram
-from ...design._sums import Quadratic, VectorSum
+from ...design._sums import VectorSum
 from ...design._terms import INTERCEPT, SLOPES
-from ..solver._damped_newton import SUFFICIENT_GAIN, halvings
-from ..solver._penalty import SolverPenalty
-from ..solver._solver import Solver
+from ..solver._smooth import LARGE, Measured, SmoothNewton
 from ._likelihood import BLOCK_ROWS, Block, LocationScale, standardised_runs
 
 # The table is even in the logit of the probability, and reaches probabilities of 1e-13.
@@ -30,15 +28,11 @@ _REACH, _STEP = 30.0, 0.05
 _EXPECTILE_STEPS = 4
 # Bounds that hold less than this share would lose the table's digits, so their middle counts.
 _LEAST_SHARE = 1e-6
-MAX_STEPS = 200
-_LARGE = 50_000
 # The blocks of a cohort with no more values than this have their expected losses set up once, and
 # kept.
 _MOST_KEPT_VALUES = 2**22
 # Beside this many covariates in memory, a larger cohort's are small, and are kept too.
 _WIDE = 32
-# The table's loss and its score agree to about this share.
-_TABLE_ERROR = 1e-7
 
 
 class Tail(NamedTuple):
@@ -277,7 +271,7 @@ class ExpectedLossRows:
         self.design, self.outcome, self.model, self.table = design, outcome, model, table
         self.horizon, self.dtype = horizon, dtype
         rows = design.shard.total
-        is_small = rows <= _LARGE and rows * design.width <= _MOST_KEPT_VALUES
+        is_small = rows <= LARGE and rows * design.width <= _MOST_KEPT_VALUES
         self.even_curvature: Tensor | None = None
         """The loss's Gram matrix at τ = 0.5, which is the same everywhere, once a solver has it."""
         self._keeps_x = is_small
@@ -316,7 +310,7 @@ class ExpectedLossRows:
         return float(self.design.shard.sum(total))
 
 
-class ExpectedLossNewton(Solver):
+class ExpectedLossNewton(SmoothNewton):
     """Minimises Σ cᵢ E[ρ(log Tᵢ − zᵢ·θ)] plus a penalty, by proximal Newton steps.
 
     The expectation is under the model, given what was seen of the row.
@@ -325,15 +319,7 @@ class ExpectedLossNewton(Solver):
     def __init__(self, rows: ExpectedLossRows, tau: float, fit_intercept: bool) -> None:
         self._rows, self._tau = rows, tau
         self.sketch_is_exact = tau == 0.5
-        # Both are sizes of a step, as shares of the root of the loss.
-        if rows.design.shard.total > _LARGE:
-            # This is a thirtieth of a standard error. Taking the step leaves far less.
-            self._last_step = 0.03 / rows.design.shard.total**0.5
-            self._rebuilding_step = 0.03
-        else:
-            self._last_step = 1e-8
-            self._rebuilding_step = 1e-5
-        self._move(self._start(fit_intercept), rebuild=True)
+        super().__init__(rows.design.shard.total, self._start(fit_intercept))
         if self.sketch_is_exact:
             rows.even_curvature = self.quadratic.gram.clone()
 
@@ -346,37 +332,10 @@ class ExpectedLossNewton(Solver):
         start[INTERCEPT] = start[INTERCEPT] + shift if fit_intercept else 0.0
         return start
 
-    def solve(self, penalty: SolverPenalty, start: Tensor | None = None) -> Tensor:
-        """Each step minimises the penalised quadratic, and is halved until the objective falls."""
-        if self.sketch_is_exact:
-            return self.sketch(penalty, self.coef if start is None else start)
-        if start is not None and not torch.equal(start, self.coef):
-            self._move(start, rebuild=True)
-        for _ in range(MAX_STEPS):
-            last = self.coef
-            proposal = self.sketch(penalty, last)
-            size = self.quadratic.norm(proposal - last)
-            floor = 1e-4 * abs(self.quadratic.constant)  # rounding limits a perfect fit
-            noise = max(self._loss, floor) ** 0.5
-            if size <= noise * self._last_step:
-                return proposal
-            before = self._loss + penalty.value(last) + _TABLE_ERROR * noise**2
-            rebuild = size > noise * self._rebuilding_step
-            for length, trial in halvings(last, proposal):
-                self._move(trial, rebuild=rebuild)
-                if self._loss + penalty.value(trial) <= before - SUFFICIENT_GAIN * length * size**2:
-                    break
-        self.converged = False
-        return self.coef
-
-    def _move(self, coef: Tensor, *, rebuild: bool) -> None:
-        """One pass that makes the quadratic touch the loss at ``coef``.
-
-        It keeps its Gram matrix unless told to ``rebuild`` it.
-        """
+    def _measure(self, coef: Tensor, *, with_gram: bool) -> Measured:
         design = self._rows.design
         score, columns = VectorSum(design), torch.arange(len(coef), device=design.rows.device)
-        gram = design.scale.new_zeros(len(coef), len(coef)) if rebuild else None
+        gram = design.scale.new_zeros(len(coef), len(coef)) if with_gram else None
         loss = design.scale.new_zeros(1)
         for block, expected_loss in self._rows.blocks():
             terms = expected_loss.at(design.predict_block(block.x, coef), self._tau)
@@ -387,10 +346,6 @@ class ExpectedLossNewton(Solver):
                 weight = row_weight * terms.curvature
                 for rows, z in standardised_runs(design, block.x, columns, self._rows.dtype):
                     add_gram(gram, z, weight[rows])
-        if gram is None:
-            gram, factor = self.quadratic.gram, self.quadratic.factor
-        else:
-            gram, factor = design.shard.sum(gram).to(design.solve_device), None
-        self.coef = coef
-        self._loss = float(design.shard.sum(loss))
-        self.quadratic = Quadratic.through(gram, coef, score.total(), self._loss, factor)
+        if gram is not None:
+            gram = design.shard.sum(gram).to(design.solve_device)
+        return Measured(float(design.shard.sum(loss)), score.total(), gram)

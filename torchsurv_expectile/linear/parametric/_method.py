@@ -48,6 +48,8 @@ MUCH_TAIL = 0.25
 
 
 class ParametricMethod(TwoStageMethod):
+    inverts_covariance = True
+
     def __init__(self, problem: Problem, choose: Callable[[Problem], TwoStageMethod]) -> None:
         super().__init__(problem, choose)
         design = problem.design
@@ -161,29 +163,10 @@ class ParametricMethod(TwoStageMethod):
         )
 
     def criterion(self, solver: Solver, pilot: Refit) -> Criterion:
-        """The deviance is Wald's θ̃ₒᵀ Vₒ⁻¹ θ̃ₒ, for the pilot's terms o that a point leaves out."""
         size = self.problem.follow_up.restricted.effective_events
         if self._needs_ridge:
             return log_loss_criterion(solver, size)
-        estimate, few_events = pilot.coef[pilot.used], FewEvents.of(self.problem)
-        gram = solver.quadratic.gram[pilot.used][:, pilot.used] + pilot.ridge[pilot.used].diag()
-
-        @cache
-        def covariance() -> Tensor:  # a fold of cross-validation never asks for it
-            matrix = few_events.steadied(self.sandwich([pilot])[0].to(estimate.device), gram)
-            matrix.diagonal().mul_(1 + 1e-9)
-            return matrix
-
-        @cache
-        def wald(is_out: tuple[bool, ...]) -> float:
-            out = estimate.new_tensor(is_out).nonzero()[:, 0]
-            factor, _ = definite_factor(covariance()[out[:, None], out])
-            return float(estimate[out] @ torch.cholesky_solve(estimate[out, None], factor))
-
-        def deviance(coef: Tensor) -> float:
-            return few_events.deviance(wald(tuple((coef[pilot.used] == 0).tolist())))
-
-        return Criterion(size, deviance, scores_sets=True, is_robust=True)
+        return wald_criterion(self, solver, pilot, size)
 
     def fold_scorer(self, rows: Rows, held_out: Outcome, tau: float) -> Scorer:
         """The expected loss of the held-out rows, under the training rows' model."""
@@ -373,3 +356,26 @@ def plateau_caution(curve: str, plateau: Plateau) -> str:
         "or set a horizon.",
         "cured_share",
     )
+
+
+def wald_criterion(method: TwoStageMethod, solver: Solver, pilot: Refit, size: float) -> Criterion:
+    """The deviance is Wald's θ̃ₒᵀ Vₒ⁻¹ θ̃ₒ, for the pilot's terms o that a point leaves out."""
+    estimate, few_events = pilot.coef[pilot.used], FewEvents.of(method.problem)
+    gram = solver.quadratic.gram[pilot.used][:, pilot.used] + pilot.ridge[pilot.used].diag()
+
+    @cache
+    def covariance() -> Tensor:  # a fold of cross-validation never asks for it
+        matrix = few_events.steadied(method.sandwich([pilot])[0].to(estimate.device), gram)
+        matrix.diagonal().mul_(1 + 1e-9)
+        return matrix
+
+    @cache
+    def wald(is_out: tuple[bool, ...]) -> float:
+        out = estimate.new_tensor(is_out).nonzero()[:, 0]
+        factor, _ = definite_factor(covariance()[out[:, None], out])
+        return float(estimate[out] @ torch.cholesky_solve(estimate[out, None], factor))
+
+    def deviance(coef: Tensor) -> float:
+        return few_events.deviance(wald(tuple((coef[pilot.used] == 0).tolist())))
+
+    return Criterion(size, deviance, scores_sets=True, is_robust=True)

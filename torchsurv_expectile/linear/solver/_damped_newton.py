@@ -49,7 +49,7 @@ class CentredRows:
 
     def of(self, x: Tensor) -> Tensor:
         """Other rows, centred alike."""
-        return x[:, self.varies] - self._mean
+        return (x if len(self.varies) == x.shape[1] else x[:, self.varies]) - self._mean
 
 
 def maximise(

@@ -74,22 +74,31 @@ def _sides(name: str, x: Tensor, column: int) -> list[Group]:
     return [Group(f"{name}={value:g}", columns, value, value == 0) for value in values]
 
 
+def all_groups(terms: Terms, x: Tensor, flags: set[int] | None = None) -> list[Group]:
+    """Each category's reference, and the groups that the columns in ``flags`` mark.
+
+    By default those are all the columns that have two values.
+    """
+    flags = set(two_valued(x).tolist()) if flags is None else flags
+    groups = []
+    for effect in terms.effects:
+        if effect.levels is not None:
+            groups.append(Group(f"{effect.name}={effect.levels[0]}", effect.columns, 0.0, True))
+        for j in sorted(flags.intersection(effect.columns)):
+            if effect.levels is None:
+                groups += _sides(terms.names[j], x, j)
+            else:
+                groups.append(Group(terms.names[j], range(j, j + 1), 1.0, False))
+    return groups
+
+
 def _suspects(terms: Terms, x: Tensor, outcome: Outcome) -> list[Group]:
     """The groups that may have few events, for all that a sample shows."""
     event = outcome.weighted(outcome.event) > 0
     flags = two_valued(x)
     events_at_top = (x[:, flags] == x[:, flags].amax(0))[event].sum(0)
     fewer_side = torch.minimum(events_at_top, event.sum() - events_at_top)
-    sparse = set(flags[fewer_side < LEAST_EVENTS].tolist())
-    groups = []
-    for effect in terms.effects:
-        if effect.levels is not None:
-            groups.append(Group(f"{effect.name}={effect.levels[0]}", effect.columns, 0.0, True))
-        for j in sorted(sparse.intersection(effect.columns)):
-            if effect.levels is None:
-                groups += _sides(terms.names[j], x, j)
-            else:
-                groups.append(Group(terms.names[j], range(j, j + 1), 1.0, False))
+    groups = all_groups(terms, x, set(flags[fewer_side < LEAST_EVENTS].tolist()))
     for effect in terms.effects:
         if effect.margins:
             groups += _cells(terms, effect, x, set(flags.tolist()))

@@ -62,6 +62,8 @@ class Loss(ABC):
     problem: Problem
     ridge: Tensor | float = 0.0
     """The ridge on each slope, in both stages."""
+    inverts_covariance = False
+    """Whether its BIC inverts the pilot's covariance, which copies would make singular."""
 
     @abstractmethod
     def again(self, problem: Problem) -> "Loss":
@@ -116,9 +118,7 @@ class Stages:
         self.identified = self.identify(self.usable)
         self._copies = self._later_copies()
         # The weights' pilot may share an effect among copies, since the lasso then holds them at 0.
-        # A parametric BIC inverts the pilot's covariance, which copies would make singular.
-        inverts = options.censoring_method.is_parametric
-        if self._copies.any() and (inverts or problem.groups or not options.lam):
+        if self._copies.any() and (loss.inverts_covariance or problem.groups or not options.lam):
             self.usable &= ~self._copies
             self.identified = self.identify(self.usable)
         self.solver.begin(self.identified)

@@ -1,0 +1,146 @@
+"""``censoring="aipcw"``: the paper's two stages on the augmented loss.
+
+``censoring/_augmented.py`` has the loss, and docs/method/estimators.md the method.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..._errors import Caution, listing
+from ..._support import AIPCW, WIDE, require_supported
+from ...censoring._expectile import central_level, expectile
+from ...censoring._kaplan_meier import kaplan_meier
+from ...censoring._outcome import Outcome
+from ...curves._survival import CurveModel
+from ...design._rows import Rows, TensorRows
+from ...design._sample import Sample, parametric_sample_size, sample_of
+from ...design._terms import INTERCEPT, joined
+from .._method import SAMPLE, Remarks, Solution
+from .._problem import Problem
+from ..parametric._fit import curves_around
+from ..parametric._likelihood import product_dtype
+from ..parametric._method import wald_criterion
+from ..solver._penalty import SolverPenalty
+from ..solver._solver import Refit, Solver
+from ..stages._groups import all_groups
+from ..stages._method import TwoStageMethod
+from ..stages._stages import Criterion, Scorer
+from ._solver import AugmentedNewton, AugmentedRows
+from ._weights import WorkingModels
+
+# A group is named if it has this many rows, in a whole cohort and in a sample of a larger one; and
+# if this share of it is still without an event when its follow-up ends.
+_LEAST_ROWS, _LEAST_SAMPLED_ROWS, _LEAST_ALIVE = 10, 200, 0.1
+
+
+class AugmentedMethod(TwoStageMethod):
+    inverts_covariance = True
+
+    def __init__(self, problem: Problem, choose: Callable[[Problem], TwoStageMethod]) -> None:
+        super().__init__(problem, choose)
+        terms = int((~problem.design.constant).sum())
+        is_wide = terms >= problem.follow_up.diagnostics.events and not problem.is_resample
+        require_supported({AIPCW: True, WIDE: is_wide})
+        self._first_sandwich: tuple[object, Tensor] | None = None
+
+    @cached_property
+    def sample(self) -> Sample:
+        design = self.problem.design
+        most = parametric_sample_size(design.width)
+        return sample_of(design.rows, self.problem.observed, most, design)
+
+    @cached_property
+    def models(self) -> WorkingModels:
+        problem = self.problem
+        rows, horizon = problem.design.rows, problem.options.horizon
+        return WorkingModels(rows, problem.observed, self.sample, problem.terms, horizon)
+
+    @cached_property
+    def rows(self) -> AugmentedRows:
+        design, observed = self.problem.design, self.problem.observed
+        dtype = torch.float64
+        if not self.sample.is_whole:
+            z = joined((self.sample.x - design.shift) / design.scale, 1.0)
+            dtype = product_dtype(design, observed, z.T @ z)
+        return AugmentedRows(design, observed, self.models, self.problem.options.target, dtype)
+
+    @cached_property
+    def _sampled_rows(self) -> AugmentedRows:
+        design = self.problem.design.on(TensorRows(self.sample.x))
+        return AugmentedRows(design, self.sample.outcome, self.models, self.problem.options.target)
+
+    def solver(self, tau: float) -> Solver:
+        """It starts at the cohort's expectile; or in a large cohort, at the sample's solution."""
+        design, options = self.problem.design, self.problem.options
+        start = design.scale.new_zeros(design.width + 1).to(design.solve_device)
+        if options.fit_intercept:
+            start[INTERCEPT] = self._marginal_expectile(tau)
+        if not self.sample.is_whole and (tau, options.target) != (0.5, "log_time"):
+            rough = AugmentedNewton(self._sampled_rows, tau, start)
+            ridge = 1e-6 * rough.quadratic.total_curvature  # a covariate may have escaped it
+            used = joined(~design.constant, options.fit_intercept)
+            start = rough.solve(SolverPenalty.only(used, ridge))
+        return AugmentedNewton(self.rows, tau, start)
+
+    def _marginal_expectile(self, tau: float) -> float:
+        outcome = self.sample.outcome.restricted(self.problem.options.horizon)
+        times, survival = kaplan_meier(outcome)
+        mass = -survival.diff(prepend=survival.new_ones(1))
+        if self.problem.options.target == "time":
+            return float(expectile(times, mass, tau).log())
+        return float(expectile(times.log(), mass, tau))
+
+    def criterion(self, solver: Solver, pilot: Refit) -> Criterion:
+        size = self.problem.follow_up.restricted.effective_events
+        return wald_criterion(self, solver, pilot, size)
+
+    def fold_scorer(self, rows: Rows, held_out: Outcome, tau: float) -> Scorer:
+        """The augmented loss of the held-out rows, under the training rows' working models."""
+        design, target = self.problem.design.on(rows), self.problem.options.target
+        held = AugmentedRows(design, held_out, self.models, target)
+        return lambda coef: held.loss(coef, tau) / len(held_out)
+
+    def sandwich(self, refits: Sequence[Refit]) -> tuple[Tensor, list[str]]:
+        key = [(refit.tau, refit.coef.tolist(), refit.used.tolist()) for refit in refits]
+        if self._first_sandwich is None:  # the BIC's is also that of the full fit
+            self._first_sandwich = key, self.rows.sandwich(refits)
+        first_key, covariance = self._first_sandwich
+        return (covariance.clone() if key == first_key else self.rows.sandwich(refits)), []
+
+    def curves(self, solutions: Sequence[Solution]) -> CurveModel:
+        problem, (x, outcome, _) = self.problem, self.sample
+        coef = solutions[central_level(problem.options.levels)].coef
+        central = problem.design.on(TensorRows(x)).predict(coef)
+        return curves_around(central, outcome, problem.options.horizon)
+
+    def remarks(self) -> Remarks:
+        problem, sample = self.problem, self.sample
+        facts, notes = problem.follow_up.facts(), self.group_notes()
+        if not sample.is_whole:
+            facts[SAMPLE] = f"the working models, curves and checks are from {len(sample.x):,} rows"
+        if problem.follow_up.restricted.event.all():
+            return Remarks(facts, notes)
+        return Remarks(facts, notes + self.models.cautions + self._unfollowed_cautions())
+
+    def _unfollowed_cautions(self) -> list[str]:
+        """Name the groups whose follow-up ends before the horizon."""
+        horizon, (x, outcome, _) = self.problem.options.horizon, self.sample
+        outcome = outcome.restricted(horizon)
+        least = _LEAST_ROWS if self.sample.is_whole else _LEAST_SAMPLED_ROWS
+        named = []
+        for group in all_groups(self.problem.terms, x):
+            own = outcome[group.members(x) & (outcome.row_weight > 0)]
+            if len(own) < least or (end := own.time.max()) == outcome.time.max():
+                continue
+            if kaplan_meier(own).at(end[None]) >= _LEAST_ALIVE:
+                named.append(f"{group.label} (to {float(end):.4g})")
+        caution = Caution(
+            f"Nobody was followed to the horizon of {horizon:g} in {listing(named)}. Beyond that, "
+            "their times rest on the working model of survival alone, and the intervals do not "
+            "allow for it. Choose an earlier horizon.",
+            "group_not_followed",
+        )
+        return [caution] if named else []

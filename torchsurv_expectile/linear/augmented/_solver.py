@@ -1,0 +1,195 @@
+"""A cohort's augmented loss as a function of the coefficients: its solver and its sandwich.
+
+Away from τ = 0.5, one row's loss need not be convex, since some of its weights are negative. Their
+sum is convex in a large cohort. In a small one, its curvature is kept from falling far below that
+of the rows that are convex.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ...censoring._augmented import powers, tilted, with_derivatives
+from ...censoring._buckley_james import Expectations
+from ...censoring._outcome import Outcome
+from ...censoring._settings import Target
+from ...design._design import Design
+from ...design._rows import add_gram
+from ...design._sums import ScoreSquares, VectorSum, gram_norm
+from ..parametric._likelihood import BLOCK_ROWS, Part, side_by_side, standardised_runs
+from ..solver._smooth import LARGE, Measured, SmoothNewton
+from ..solver._solver import Refit, bread_around
+from ._weights import WorkingModels
+
+# In no direction does the curvature count as less than this share of that of the convex rows.
+_LEAST_CURVATURE = 0.25
+# A step of this share of the root of the loss leaves the curvature as it was.
+_NEAR = 0.03
+_RUN_ROWS = 8_192
+
+
+class AugmentedRows:
+    """This process's rows with their signed weights. Log times are in units of the horizon."""
+
+    def __init__(
+        self,
+        design: Design,
+        outcome: Outcome,
+        models: WorkingModels,
+        target: Target,
+        dtype: torch.dtype = torch.float64,
+    ) -> None:
+        """``dtype`` is that of the products behind curvatures and errors."""
+        self.design, self.outcome, self.target, self.dtype = design, outcome, target, dtype
+        self.weights = models.weights_of(design.rows, outcome)
+        self._log_horizon = math.log(models.horizon)
+        self._log_times = (models.times / models.horizon).log()
+        self._powers = powers(self._log_times, target)
+        time, own = design.shard.local(outcome.time), self.weights[:, 0]
+        self._own_log_time = (time / models.horizon).log_().masked_fill_(own == 0, 0)
+        self.row_weight = design.shard.local(outcome.row_weight)
+        self._own = own[:, None] * powers(self._own_log_time, target)
+        self._totals = self._own + self._on_grid(self.weights[:, 1:], None)
+        self.measured: dict[float, tuple[Tensor, float, Tensor]] = {}
+        """For each level, where its curvature was last summed, with the loss and that sum."""
+
+    def _on_grid(self, weights: Tensor, below: Tensor | None) -> Tensor:
+        """Shape (n, 3): Σ weight · powers, over all the grid's times or those ``below`` a point."""
+        step = _RUN_ROWS if weights.is_cpu else max(self.design.rows.device_block_rows, 1)
+        sums = self._powers.new_empty(len(weights), 3)
+        for first in range(0, len(weights), step):
+            run = slice(first, first + step)
+            part = weights[run]
+            if below is not None:
+                part = part * (self._log_times < below[run, None])
+            torch.matmul(part.double(), self._powers, out=sums[run])
+        return sums
+
+    def terms(self, where: slice, prediction: Tensor, tau: float) -> Expectations:
+        """The loss of the rows at ``where``, at their predicted log times, with its derivatives."""
+        estimate = prediction - self._log_horizon
+        moments = self._totals[where] / 2
+        if tau != 0.5:
+            own = self._own[where] * (self._own_log_time[where] < estimate)[:, None]
+            below = own.add_(self._on_grid(self.weights[where, 1:], estimate))
+            moments = tilted(self._totals[where], below, tau)
+        return with_derivatives(estimate, moments, self._log_times[0], self.target)
+
+    def at(self, coef: Tensor, tau: float) -> Iterator[tuple[slice, Tensor, Expectations]]:
+        for where, x, prediction in self.design.fitted(coef, BLOCK_ROWS):
+            yield where, x, self.terms(where, prediction, tau)
+
+    def loss(self, coef: Tensor, tau: float) -> float:
+        total = self.design.scale.new_zeros(1)
+        for where, _, terms in self.at(coef, tau):
+            total += self.row_weight[where].dot(terms.loss)
+        return float(self.design.shard.sum(total))
+
+    def sandwich(self, refits: Sequence[Refit]) -> Tensor:
+        """A⁻¹ (Σ ψψᵀ) A⁻¹, for the loss's curvature A and the rows' scores ψ, level after level.
+
+        The working models count as known. That is right to first order if both are right.
+        """
+        design = self.design
+        columns = [refit.used.nonzero()[:, 0] for refit in refits]
+        known = [self._known_curvature(refit) for refit in refits]
+        breads = [_Curvature(design, len(index)) for index in columns]
+        squares, widest = (
+            ScoreSquares(design, self.outcome, sum(map(len, columns))),
+            max(columns, key=len),
+        )
+        for where, x in design.blocks(BLOCK_ROWS):
+            weight = self.row_weight[where]
+            terms = [self.terms(where, design.predict_block(x, r.coef), r.tau) for r in refits]
+            for run, z_widest in standardised_runs(design, x, widest, self.dtype):
+                parts = []
+                for k, index in enumerate(columns):
+                    z = z_widest
+                    if not torch.equal(index, widest):
+                        z = design.standardised(x[run], index).to(self.dtype)
+                    if known[k] is None:
+                        breads[k].add(z, weight[run] * terms[k].curvature[run])
+                    parts.append(Part(z, terms[k].score[run]))
+                place = slice(where.start + run.start, where.start + run.start + len(z_widest))
+                squares.add(place, side_by_side(parts, z_widest[:, :0]), weight[run])
+        totals = [
+            bread.total() if gram is None else gram
+            for bread, gram in zip(breads, known, strict=True)
+        ]
+        return bread_around(squares.total().to(design.solve_device), totals, refits)
+
+    def _known_curvature(self, refit: Refit) -> Tensor | None:
+        """The solver's, if the loss is quadratic or a large cohort's predictions hardly moved."""
+        if refit.tau not in self.measured:
+            return None
+        coef, loss, gram = self.measured[refit.tau]
+        is_near = gram_norm(gram, refit.coef - coef) <= _NEAR * max(loss, 0) ** 0.5
+        if self.is_quadratic(refit.tau) or (self.design.shard.total > LARGE and is_near):
+            return gram[refit.used][:, refit.used]
+        return None
+
+    def is_quadratic(self, tau: float) -> bool:
+        return tau == 0.5 and self.target == "log_time"
+
+
+class _Curvature:
+    """Σ a z zᵀ over blocks and processes, where some rows' a may be negative."""
+
+    def __init__(self, design: Design, size: int) -> None:
+        self._design = design
+        self._sums = design.scale.new_zeros(2, size, size)
+        """Of all rows, and of those whose a is negative."""
+
+    def add(self, z: Tensor, curvature: Tensor) -> None:
+        add_gram(self._sums[0], z, curvature)
+        concave = (curvature < 0).nonzero()[:, 0]
+        if len(concave):
+            add_gram(self._sums[1], z[concave], curvature[concave])
+
+    def total(self) -> Tensor:
+        whole, concave = self._design.shard.sum(self._sums).to(self._design.solve_device)
+        if not concave.any():
+            return whole
+        convex = whole - concave
+        # The trace of a ridge keeps collinear columns from failing the factorisations.
+        ridge = (1e-9 * convex.diagonal() + 1e-12 * convex.diagonal().max()).diag()
+        if not torch.linalg.cholesky_ex(whole - _LEAST_CURVATURE * convex + ridge).info:
+            return whole
+        root = torch.linalg.cholesky(convex + ridge)
+        unit = torch.linalg.inv(root)
+        shares, directions = torch.linalg.eigh(unit @ -concave @ unit.T)
+        directions = root @ directions
+        excess = (shares - (1 - _LEAST_CURVATURE)).clamp_min(0)
+        return whole + (directions * excess) @ directions.T
+
+
+class AugmentedNewton(SmoothNewton):
+    """Minimises the rows' summed loss, times their case weights, plus a penalty."""
+
+    def __init__(self, rows: AugmentedRows, tau: float, start: Tensor) -> None:
+        self._rows, self._tau = rows, tau
+        self.sketch_is_exact = rows.is_quadratic(tau)
+        super().__init__(rows.design.shard.total, start)
+
+    def _measure(self, coef: Tensor, *, with_gram: bool) -> Measured:
+        rows, design = self._rows, self._rows.design
+        score, columns = VectorSum(design), torch.arange(len(coef), device=design.rows.device)
+        curvature = _Curvature(design, len(coef)) if with_gram else None
+        # A quadratic loss is solved from this matrix alone, so it needs every digit.
+        dtype = torch.float64 if self.sketch_is_exact else rows.dtype
+        loss = design.scale.new_zeros(1)
+        for where, x, terms in rows.at(coef, self._tau):
+            weight = rows.row_weight[where]
+            score.add(x, weight * terms.score)
+            loss += weight.dot(terms.loss)
+            if curvature is not None:
+                curvatures = weight * terms.curvature
+                for run, z in standardised_runs(design, x, columns, dtype):
+                    curvature.add(z, curvatures[run])
+        total, gram = float(design.shard.sum(loss)), None
+        if curvature is not None:
+            gram = curvature.total()
+            rows.measured[self._tau] = coef, total, gram
+        return Measured(total, score.total(), gram)
