@@ -23,6 +23,7 @@ from torchsurv_expectile.censoring._outcome import Outcome
 from torchsurv_expectile.design import _sample
 from torchsurv_expectile.design._rows import TensorRows
 from torchsurv_expectile.design._terms import Terms
+from torchsurv_expectile.linear.augmented._survival import SurvivalModel
 from torchsurv_expectile.linear.augmented._weights import WorkingModels, with_times
 
 X, EVENT, TIME = uneven(300)
@@ -93,7 +94,9 @@ def test_both_stages_equal_a_convex_solver_at_one_half():
 
 
 @pytest.mark.parametrize(("tau", "target"), [(0.1, "log_time"), (0.5, "time"), (0.9, "time")])
-def test_the_fit_and_its_errors_are_those_of_a_general_optimiser(tau, target, plain_sandwich):
+def test_the_fit_and_its_errors_are_those_of_a_general_optimiser(
+    tau, target, plain_sandwich, monkeypatch
+):
     times, weights = map(torch.tensor, weights_of(X, EVENT, TIME, 5.0))
     z = torch.tensor(np.c_[X, np.ones(300)])
 
@@ -111,9 +114,30 @@ def test_the_fit_and_its_errors_are_those_of_a_general_optimiser(tau, target, pl
 
     best = torch.tensor(minimize(with_gradient, np.zeros(5), jac=True, tol=1e-10).x)
     influence = torch.func.jacfwd(losses)(best) @ torch.func.hessian(total)(best).inverse()
+    monkeypatch.setattr(SurvivalModel, "influences", lambda self, z, changes: 0 * z)  # see below
     fit = tse.fit_linear(X, EVENT, TIME, lam=0, tau=tau, target=target, **AIPCW)
     close(fit.coef, best[:4], 1e-6)
     close(fit.stderr, influence.norm(dim=0)[:4], 1e-6)
+
+
+@pytest.mark.slow
+def test_with_a_wrong_model_of_censoring_the_errors_allow_for_that_of_survival(
+    plain_sandwich, monkeypatch
+):
+    """The jackknife fits the models again, so it has what the plain sandwich lacks."""
+    draws = np.random.default_rng(0)
+    z, u, e = draws.integers(0, 2, 150), *draws.normal(size=(2, 150))
+    true = np.exp(0.4 * u + 0.5 * e)
+    censoring = np.where((2 * z - 1) * u > 0, draws.exponential(0.6, 150), 9)
+    rows = np.c_[z, u], true <= censoring, np.minimum(true, censoring)
+
+    def errors(**options):
+        return tse.fit_linear(*rows, censoring="aipcw", horizon=2, lam=0, **options).stderr
+
+    found, expected = errors(), errors(stderr="jackknife", n_resamples=150)
+    monkeypatch.setattr(SurvivalModel, "influences", lambda self, z, changes: 0 * z)
+    close(found / expected, 1, 0.04)
+    assert (errors() / expected).min() < 0.96
 
 
 def test_a_trials_ratio_is_that_of_kaplan_meiers_restricted_means():

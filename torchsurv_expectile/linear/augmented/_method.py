@@ -34,6 +34,8 @@ from ._weights import WorkingModels
 # A group is named if it has this many rows, in a whole cohort and in a sample of a larger one; and
 # if this share of it is still without an event when its follow-up ends.
 _LEAST_ROWS, _LEAST_SAMPLED_ROWS, _LEAST_ALIVE = 10, 200, 0.1
+# A covariate that is rare in a sample can change an error there by more than it does in the cohort.
+_FACTORS = 0.9, 1.25
 
 
 class AugmentedMethod(TwoStageMethod):
@@ -106,9 +108,42 @@ class AugmentedMethod(TwoStageMethod):
     def sandwich(self, refits: Sequence[Refit]) -> tuple[Tensor, list[str]]:
         key = [(refit.tau, refit.coef.tolist(), refit.used.tolist()) for refit in refits]
         if self._first_sandwich is None:  # the BIC's is also that of the full fit
-            self._first_sandwich = key, self.rows.sandwich(refits)
+            self._first_sandwich = key, self._covariance(refits)
         first_key, covariance = self._first_sandwich
-        return (covariance.clone() if key == first_key else self.rows.sandwich(refits)), []
+        return (covariance.clone() if key == first_key else self._covariance(refits)), []
+
+    def _covariance(self, refits: Sequence[Refit]) -> Tensor:
+        """It allows for the fitted model of survival, which matters if that of censoring is wrong.
+
+        A large cohort's errors are raised as its sample's are. The model of censoring counts as
+        known, which errs on the wide side.
+        """
+        survival, sampled = self.models.survival, self._sampled_rows
+        if survival is None:
+            return self.rows.sandwich(refits)
+        z = joined((self.sample.x - sampled.design.shift) / sampled.design.scale, 1.0)
+        further = []
+        for refit in refits:
+            scores = torch.stack([rows.scores(refit) for rows in self._nudged_rows], dim=1)
+            changes = scores - sampled.scores(refit)[:, None]
+            further.append(survival.influences(z[:, refit.used.to(z.device)], changes))
+        if self.sample.is_whole:
+            return sampled.sandwich(refits, torch.cat(further, dim=1))
+        # The sample may leave a covariate undetermined.
+        trace = 1e-9 * len(z)
+        steadied = [refit._replace(ridge=refit.ridge + trace) for refit in refits]
+        plain, raised = (sampled.sandwich(steadied, more) for more in (None, torch.cat(further, 1)))
+        factor = (raised.diagonal() / plain.diagonal()).sqrt().nan_to_num_(1).clamp(*_FACTORS)
+        return self.rows.sandwich(refits) * factor * factor[:, None]
+
+    @cached_property
+    def _nudged_rows(self) -> list[AugmentedRows]:
+        rows, models = self._sampled_rows, self.models
+        assert models.survival is not None
+        return [
+            AugmentedRows(rows.design, rows.outcome, models.under(model), rows.target)
+            for model in models.survival.nudged()
+        ]
 
     def curves(self, solutions: Sequence[Solution]) -> CurveModel:
         problem, (x, outcome, _) = self.problem, self.sample

@@ -87,10 +87,14 @@ class AugmentedRows:
             total += self.row_weight[where].dot(terms.loss)
         return float(self.design.shard.sum(total))
 
-    def sandwich(self, refits: Sequence[Refit]) -> Tensor:
-        """A⁻¹ (Σ ψψᵀ) A⁻¹, for the loss's curvature A and the rows' scores ψ, level after level.
+    def scores(self, refit: Refit) -> Tensor:
+        """Shape (n,): each row's score is z times this."""
+        return torch.cat([terms.score for _, _, terms in self.at(refit.coef, refit.tau)])
 
-        The working models count as known. That is right to first order if both are right.
+    def sandwich(self, refits: Sequence[Refit], further: Tensor | None = None) -> Tensor:
+        """A⁻¹ (Σ ξξᵀ) A⁻¹, for the loss's curvature A, level after level.
+
+        ξ is a row's score, plus any ``further`` influence, of shape (n, coefficients).
         """
         design = self.design
         columns = [refit.used.nonzero()[:, 0] for refit in refits]
@@ -113,7 +117,10 @@ class AugmentedRows:
                         breads[k].add(z, weight[run] * terms[k].curvature[run])
                     parts.append(Part(z, terms[k].score[run]))
                 place = slice(where.start + run.start, where.start + run.start + len(z_widest))
-                squares.add(place, side_by_side(parts, z_widest[:, :0]), weight[run])
+                scores = side_by_side(parts, z_widest[:, :0])
+                squares.add(
+                    place, scores if further is None else scores + further[place], weight[run]
+                )
         totals = [
             bread.total() if gram is None else gram
             for bread, gram in zip(breads, known, strict=True)

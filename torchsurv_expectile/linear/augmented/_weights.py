@@ -4,7 +4,9 @@ The weights are the steps of the row's curve φ. The step at its own event stays
 the rest of each interval's lie at the mean time of the interval's events.
 """
 
-from collections.abc import Collection, Sequence
+import copy
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,20 +22,17 @@ from ...censoring._kaplan_meier import kaplan_meier
 from ...censoring._outcome import Outcome
 from ...censoring._weights import martingale_residuals, strata_of
 from ...design._design import Design, blocks_of
-from ...design._rows import Rows, TensorRows
+from ...design._rows import Rows
 from ...design._sample import Sample, parametric_sample_size, sample_of
 from ...design._terms import Terms
-from ..parametric._fit import ParametricFit, require_different_times
-from ..parametric._scale import ScalePlan
 from ..solver._damped_newton import CentredRows
 from ..stages._groups import two_valued
 from ._curve import Clock, GridModel, Residuals, grid_of
 from ._dropout import Dropout
+from ._survival import SurvivalModel
 
 # Of more columns than this, the working models get only those that clearly matter.
 _MOST_COLUMNS = 200
-# With fewer events for each column, the model of survival has a ridge.
-_AMPLE_EVENTS = 20
 # A design of a few flags has a censoring curve for each of its cells, if they have this many rows.
 _MOST_CELLS, _LEAST_CELL_ROWS = 8, 20
 # A cohort that is too large to be its own sample has a grid of half as many intervals.
@@ -72,7 +71,11 @@ class WorkingModels:
         self.times = pad(_mean_times(Clock.of(curve, grid, horizon), grid), (0, 1), value=horizon)
         """Shape (K + 1,): where each interval's weight lies, and then the horizon."""
         self._marginal = curve.at(grid).clamp_min(_LEAST_SURVIVAL)
-        self._model = _survival_model(x, seen, terms, grid)
+        self.survival: SurvivalModel | None = None
+        """None without covariates, or if it cannot be fitted. Kaplan-Meier's curve stands in."""
+        with suppress(InputError):
+            self.survival = SurvivalModel(x, seen, terms, grid) if x.shape[1] else None
+        self._model = None if self.survival is None else self.survival.on_grid
 
         self._cells = _cells_of(x) if outcome.strata is None else None
         self._floor = censoring_floor(outcome)
@@ -102,6 +105,12 @@ class WorkingModels:
         design = Design(rows, terms.names, centre=True, counts=outcome.counts)
         sample = sample_of(rows, outcome, parametric_sample_size(rows.width), design)
         return cls(rows, outcome, sample, terms, horizon)
+
+    def under(self, model: GridModel) -> "WorkingModels":
+        """The same with another model of survival."""
+        other = copy.copy(self)
+        other._model = model  # noqa: SLF001
+        return other
 
     def _used(self, x: Tensor) -> Tensor:
         if not len(self._columns):  # x need not be a table
@@ -244,27 +253,3 @@ def _cells_of(x: Tensor) -> Tensor | None:
         if len(cells) <= _MOST_CELLS and sizes.min() >= _LEAST_CELL_ROWS
         else None
     )
-
-
-def _survival_model(x: Tensor, outcome: Outcome, terms: Terms, grid: Tensor) -> GridModel | None:
-    """None where no model can be fitted, so that Kaplan-Meier's curve must stand in."""
-    width = x.shape[1]
-    if not width:
-        return None
-    effects: Sequence[range] = [effect.columns for effect in terms.effects if not effect.margins]
-    plan = ScalePlan(choices=effects if width == len(terms.names) else None)
-    design = Design(TensorRows(x), terms.names, centre=True, counts=outcome.counts)
-    try:
-        require_different_times(outcome)
-        fitted = ParametricFit(
-            design,
-            outcome,
-            Sample(x, outcome, None),
-            plan=plan,
-            ridge="auto" if outcome.effective_events < _AMPLE_EVENTS * width else 0,
-            penalised=~design.constant,
-            needs_information=False,
-        )
-    except InputError:
-        return None
-    return GridModel(fitted.model.in_original_units(design, None), grid)

@@ -144,14 +144,14 @@ class _Sums:
                     add_gram(level.bread, features, weight[rows] * one.curvature[rows])
             scores = [Part(x, one.score[rows]) for x, one in zip(own, expected, strict=True)]
             where = slice(start + rows.start, start + rows.start + len(z))
-            self.squares.add(where, _with_model(scores, z, c, terms.score[rows]), weight[rows])
+            self.squares.add(where, with_model(scores, z, c, terms.score[rows]), weight[rows])
             if terms.location_row is not None:
                 # A shift of a row's location moves its prediction too.
                 shifts = [
                     Part(x, rate[rows] - follows[rows] * one.curvature[rows])
                     for x, rate, one in zip(own, by_location, expected, strict=True)
                 ]
-                shifted = _with_model(shifts, z, c, terms.location_row[rows])
+                shifted = with_model(shifts, z, c, terms.location_row[rows])
                 self.squares.add_apart(shifted.mul_(self._location_noise(z)), weight[rows])
 
     def _location_noise(self, z: Tensor) -> Tensor:
@@ -184,7 +184,7 @@ class _Sums:
             by_location.append(torch.zeros_like(prediction).index_copy_(0, index, derivatives[0]))
         for rows, z, c in self._runs(block.x.index_select(0, index)):
             for level, derivatives in zip(self.levels, weighted, strict=True):
-                by_model = _with_model([], z, c, derivatives[rows])
+                by_model = with_model([], z, c, derivatives[rows])
                 add_product(level.model_derivative, level.own(z), by_model)
         return by_location
 
@@ -208,7 +208,7 @@ def _nudged_losses(
     return [ExpectedLoss(table, outcome, mu, sigma, rows.horizon) for table, mu, sigma in models]
 
 
-def _with_model(parts: list[Part], z: Tensor, c: Tensor, derivatives: Tensor) -> Tensor:
+def with_model(parts: list[Part], z: Tensor, c: Tensor, derivatives: Tensor) -> Tensor:
     """The parts, and then derivatives in (location, log scale, shape) as those in the model."""
     own = [Part(z, derivatives[:, 0]), Part(c, derivatives[:, 1])]
     return side_by_side(parts + own, derivatives[:, 2:])
