@@ -10,3 +10,4 @@ model:
   class_path: NeuralAFT
   init_args:
     censoring: aipcw
+    horizon: 2555 # seven years

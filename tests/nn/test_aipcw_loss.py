@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import torchsurv_expectile as tse
@@ -33,6 +33,7 @@ def plain_loss(times, estimate, tau, target, horizon):
 )
 def test_value_is_the_formula(outcome, tau, horizon, target):
     event, time = outcome
+    assume((event & (time < horizon)).any())  # any other horizon is refused
     times, weights = augmented_by_definition(event, time, horizon, floor=0.05)
     close(weights.sum(1), 1)
     estimate = np.sin(np.arange(len(time))) + 1

@@ -99,10 +99,57 @@ def test_horizons_and_methods_that_disagree_are_refused():
             trainer(max_epochs=1).fit(Own(late), datamodule=data(**options))
     with pytest.raises(ValueError, match="give that to the model too"):
         network(data(censoring="aipcw"))
+    with pytest.raises(ValueError, match="censoring='ipcw', so give that"):
+        network(data(censoring="ipcw"), censoring="aipcw")
     with pytest.raises(ValueError, match="does not support entry"):
         data(censoring="aipcw", entry=TIME / 2).train_dataloader()
-    with pytest.raises(ValueError, match="one value per row"):
+    with pytest.raises(ValueError, match="use AIPCWExpectileLoss"):
         trainer(max_epochs=1).fit(Own(tse.IPCWExpectileLoss()), datamodule=data(censoring="aipcw"))
+
+
+def one_epoch(criterion, served):
+    for x, *rest in served.train_dataloader():
+        criterion(x[:, 0].requires_grad_(), *rest)
+
+
+def test_a_plain_loop_refuses_batches_that_end_before_the_losss_horizon():
+    criterion = tse.AIPCWExpectileLoss.from_cohort(EVENT, TIME)
+    one_epoch(criterion, data())
+    one_epoch(criterion, data(horizon=criterion.horizon))
+    with pytest.raises(ValueError, match="seems to be restricted to 2,"):
+        one_epoch(criterion, data(horizon=2))
+    with pytest.raises(ValueError, match="give min_time to the data module"):
+        one_epoch(tse.AIPCWExpectileLoss(min_time=1), data(censoring="aipcw"))
+
+
+def test_a_loss_from_restricted_rows_has_their_horizon():
+    served = data(censoring="aipcw", horizon=3.1415)
+    criterion = tse.AIPCWExpectileLoss.from_cohort(*served.outcome)
+    assert criterion.horizon == 3.1415
+    x, event, time, weight = next(iter(served.train_dataloader()))
+    assert criterion(x[:, 0], event, time, weight.numpy()) == criterion(
+        x[:, 0], event, time, weight
+    )
+
+
+def test_a_checkpoint_keeps_the_data_modules_weights():
+    served = data(censoring="aipcw")
+    served.setup()
+    opened = data()
+    opened.load_state_dict(served.state_dict())
+    assert next(iter(opened.test_dataloader()))[3].ndim == 3
+
+
+def test_a_horizon_before_every_event_is_refused():
+    early = {"censoring": "aipcw", "horizon": TIME[EVENT].min() * 0.999}
+    for call in (
+        lambda: tse.fit_linear(X, EVENT, TIME, **early),
+        lambda: network(data(), 1, **early),
+        lambda: data(**early).train_dataloader(),
+        lambda: tse.AIPCWExpectileLoss.from_cohort(EVENT, TIME, horizon=early["horizon"]),
+    ):
+        with pytest.raises(ValueError, match="No event comes before the horizon"):
+            call()
 
 
 @pytest.mark.parametrize("target", ["log_time", "time"])

@@ -206,16 +206,20 @@ class MarginalWeights:
         return tilted(self._total, torch.addcmul(own + earlier, self._factor, later), tau)
 
 
-def horizon_cautions(outcome: Outcome, horizon: float, floored: float) -> list[str]:
+def horizon_cautions(
+    outcome: Outcome, horizon: float, floored: float, *, is_modelled: bool = False
+) -> list[str]:
     """Cautions for a horizon that follow-up cannot support.
 
-    ``floored`` is the share of the event times that lie where G is below its floor.
+    ``floored`` is the share of the event times that lie where G is below its floor. Kaplan-Meier's
+    curve ends with the last subject's event, but a survival curve that ``is_modelled`` goes on.
     """
     outcome = outcome.restricted(horizon)
     time = outcome.time.masked_fill(outcome.row_weight == 0, -1)
     last = time.max()
     remedy = "Choose an earlier horizon."
-    if not outcome.event[time == last].all():
+    unseen = ~outcome.event if is_modelled else ~outcome.event[time == last]
+    if unseen.any() and not reaches(last, horizon):
         caution = Caution(
             f"Nobody was followed to the horizon of {horizon:g}: follow-up ends at {float(last):g}"
             f". The data say nothing of the time between. {remedy}",

@@ -21,7 +21,16 @@ _FEWEST_EVENT_SHARE, _MOST_EVENT_SHARE = 0.25, 0.5
 def horizon_for(horizon: Horizon, outcome: Outcome, is_augmented: bool = False) -> float | None:
     """The time that an option stands for in this training cohort. AIPCW always has one."""
     checked = check_horizon(horizon) or ("auto" if is_augmented else None)
-    return auto_horizon(outcome, is_augmented) if checked == "auto" else checked
+    if checked == "auto":
+        return auto_horizon(outcome, is_augmented)
+    if is_augmented:
+        require_earlier_event(outcome, checked)
+    return checked
+
+
+def require_earlier_event(outcome: Outcome, horizon: float | None) -> None:
+    if horizon is not None and not outcome.censored_at(horizon).event.any():
+        raise InputError(f"No event comes before the horizon of {horizon:g}. Choose a later one.")
 
 
 def auto_horizon(outcome: Outcome, is_augmented: bool = False) -> float:
@@ -31,7 +40,7 @@ def auto_horizon(outcome: Outcome, is_augmented: bool = False) -> float:
 
     It is at most the 95th percentile of the observed times. Where censoring starts long before the
     events do, it waits for 200 events: but for at least a quarter of them, and at most half.
-    It is then rounded down to three digits.
+    It is then rounded down to three digits, unless the augmented loss's rows already end at it.
 
     The rule reads binned times, which is all that a streamed cohort has, so every route agrees.
     """
@@ -53,6 +62,9 @@ def auto_horizon(outcome: Outcome, is_augmented: bool = False) -> float:
     earliest = later.min() if len(later) else last_needed[0]
 
     horizon = float(well_followed.minimum(latest).maximum(earliest))
+    last = any_cause[any_cause.time == any_cause.time.max()]
+    if is_augmented and horizon == last.time[0] and last.event.all() and len(events) > len(last):
+        return float(subjects.time.max())  # the rows were restricted to it already
     as_typed = float(f"{horizon:.3g}")  # float32 holds 2.1 as a little less
     for candidate in (
         as_typed if in_float32(as_typed) == horizon else rounded_down(horizon),

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from .._errors import InputError, Note, listing
-from ..censoring._horizon import auto_horizon
+from ..censoring._horizon import auto_horizon, require_earlier_event
 from ..censoring._outcome import Outcome
 from ..censoring._settings import Horizon
 from ..design._terms import Effect, Terms
@@ -189,6 +189,8 @@ class Origin:
                 f"The model has horizon={of_model!r}, but its data module has {of_data!r}."
                 f"{meaning} Give it to only one of them, or the same to both."
             )
+        if is_augmented:
+            require_earlier_event(outcome, model or data)
         if of_model not in (None, "auto"):
             return self
         return replace(self, horizon=model or data, is_horizon_chosen=is_chosen)

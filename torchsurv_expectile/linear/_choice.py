@@ -1,6 +1,7 @@
 """The one place where a cohort's method is chosen."""
 
 from .._support import WIDE, require_supported
+from ..censoring._horizon import require_earlier_event
 from ..censoring._methods import load_class
 from ..censoring._outcome import Outcome, Tally
 from ..design._design import check_wide_width, check_width
@@ -19,6 +20,8 @@ _MOST_WIDE_ROWS, _LEAST_WIDE_TERMS = 10_000, 10
 def method_for(rows: Rows, outcome: Outcome, terms: Terms, options: LinearOptions) -> Method:
     is_wide = _suits_wide(outcome, terms, options)
     require_supported(options.traits | outcome.traits | {WIDE: is_wide})
+    if options.censoring_method.is_augmented:
+        require_earlier_event(outcome, options.horizon)
     if is_wide:
         check_wide_width(rows.width)
         return WideMethod(Problem(rows, outcome, terms, options))

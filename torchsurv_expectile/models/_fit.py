@@ -94,7 +94,11 @@ class Fit(Generic[_R]):
         return back_to(found.log_time if self._result.several else found.central, device)
 
     def predict_time(self, x: Any, *, unseen: Unseen = "refuse") -> Tensor:
-        """exp of ``predict_log_time``. At τ = 0.5 it is the geometric mean of the time."""
+        """exp of ``predict_log_time``: at τ = 0.5, the geometric mean of the time.
+
+        With ``target="time"`` it is the restricted mean, and is the fit's own estimate of that.
+        ``predict_restricted_mean`` comes from its curves, and so differs a little.
+        """
         return self.predict_log_time(x, unseen=unseen).exp()
 
     def predict_survival(

@@ -1,13 +1,15 @@
 """The augmented objective as a loss module. ``censoring/_augmented.py`` has its formulas."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Self, get_args
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._errors import InputError, check_choice, warn
-from .._tensors import as_vector, bad_rows, exact_device
+from .._tensors import CPU, as_vector, bad_rows, exact_device
 from ..censoring._augmented import (
     MarginalWeights,
     ServedWeights,
@@ -20,6 +22,8 @@ from ..censoring._settings import Curve, Horizon, Target, check_horizon
 from ..censoring._weights import Weighting
 from ._loss import HorizonLoss, Reduction
 from ._network import is_augmented
+
+_LOG_IMPLAUSIBLE = math.log(1e-9)
 
 
 class AIPCWExpectileLoss(HorizonLoss):
@@ -122,10 +126,14 @@ class AIPCWExpectileLoss(HorizonLoss):
         """
         estimate, event, time = self._batch(estimate, event, time)
         rows: ServedWeights | MarginalWeights
+        if isinstance(weight, np.ndarray):
+            weight = torch.from_numpy(weight)
         if is_augmented(weight):
             rows = self._served(weight, estimate)
         else:
             rows = self._marginal(event, time, weight)
+            if weight is not None and self._checks and estimate.requires_grad:
+                self._check_not_cut_earlier(event, time)
 
         def like_estimate(values: Tensor) -> Tensor:
             return values.to(estimate.dtype).to(estimate.device)
@@ -148,8 +156,10 @@ class AIPCWExpectileLoss(HorizonLoss):
             if abs(horizon / self.horizon - 1) > 1e-6:
                 raise InputError(
                     f"The loss has horizon={self.horizon:g}, but these weights are for "
-                    f"{horizon:g}. Give the horizon to the data module alone."
+                    f"{horizon:g}. Leave the loss's out, or give it the data module's horizon."
                 )
+        if self._checks and self.min_time and (weight[:, 0, 0] < self.min_time * 0.999).any():
+            raise InputError("With served weights, give min_time to the data module.")
         return ServedWeights.of(weight.to(estimate.dtype).to(estimate.device), self._target)
 
     def _marginal(self, event: Tensor, time: Tensor, weight: Any) -> MarginalWeights:
@@ -177,6 +187,26 @@ class AIPCWExpectileLoss(HorizonLoss):
                 f"weight is not 0 for censored rows: {bad_rows(is_other, weight.cpu())}. This loss "
                 "makes its own censoring weights. For case weights, multiply the losses of "
                 "reduction='none', with the data module's censoring='aipcw'."
+            )
+
+    def _check_not_cut_earlier(self, event: Tensor, time: Tensor) -> None:
+        """A data module with an earlier horizon serves all who reach it as events at that time.
+
+        In a shuffled batch of n rows, k events at a time with the chance p have a chance of at most
+        (e n p / k)ᵏ.
+        """
+        assert self.horizon is not None
+        if not len(time) or reaches(last := time.max().cpu(), self.horizon):
+            return
+        tied = int((event.cpu() & (time.cpu() == last)).sum())
+        knots, survival, _ = self._stored("curves", CPU)
+        falls = -survival.diff(prepend=survival.new_ones(1))
+        chance = float(falls[knots.to(last.dtype) >= last][0]) + 1 / len(knots)
+        if tied and tied * math.log(math.e * len(time) * chance / tied) < _LOG_IMPLAUSIBLE:
+            raise InputError(
+                f"The loss has horizon={self.horizon:g}, but this batch seems to be restricted to "
+                f"{float(last):g}, where {tied} of its rows end. Give from_cohort the data "
+                "module's horizon."
             )
 
     def _tabulate(self) -> None:

@@ -14,6 +14,7 @@ from ..censoring._outcome import Outcome, check_length, check_weights, reaches
 from ..censoring._settings import Curve, Horizon, check_horizon
 from ..censoring._weights import OWN_LOOP_REMEDY, Weighting, invert, warn_beyond_curve
 from ._loss import HorizonLoss, Reduction
+from ._network import is_augmented
 
 
 class IPCWExpectileLoss(HorizonLoss):
@@ -101,6 +102,8 @@ class IPCWExpectileLoss(HorizonLoss):
     def forward(self, estimate: Tensor, event: Any, time: Any, weight: Any = None) -> Tensor:
         """The loss of log times ``estimate``. Censored rows add 0 whatever their ``weight``."""
         estimate, event, time = self._batch(estimate, event, time)
+        if is_augmented(weight):
+            raise InputError("These weights are for censoring='aipcw', so use AIPCWExpectileLoss.")
         if weight is not None:
             weight = as_vector("weight", weight)
             check_length("weight", weight, len(time))

@@ -157,7 +157,9 @@ class DataSteps(DataOptions, _Base):
         encoding, served = self._known_encoding(), self._cohort_server.served
         if encoding is None and served is not None:
             encoding = served.encoding
-        return {} if encoding is None else encoding.state()
+        if encoding is None:
+            return {}
+        return encoding.state() | {"censoring": self._cohort_server.censoring}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if not state_dict or not self._needs.scaled:
@@ -165,6 +167,8 @@ class DataSteps(DataOptions, _Base):
         saved = Encoding.restored(state_dict)
         if not self._is_fitting:
             self._remember(saved)
+            server = self._cohort_server
+            server.censoring = server.censoring or state_dict.get("censoring")
         elif not self._has_rows_of(saved):
             self._warn([_OTHER_ROWS])
 

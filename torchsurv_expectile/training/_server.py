@@ -296,9 +296,9 @@ class Server:
         is_asked = self.censoring == "aipcw"
         if needs.scaled:
             return is_asked
-        if is_asked and not needs.weighting.is_augmented:
+        if self.censoring is not None and is_asked != needs.weighting.is_augmented:
             raise InputError(
-                "The data module has censoring='aipcw', so give that to the model too."
+                f"The data module has censoring={self.censoring!r}, so give that to the model too."
             )
         return needs.weighting.is_augmented
 

@@ -250,6 +250,13 @@ def test_a_horizon_that_the_data_cannot_support_is_cautioned():
     is_cut = (X[:, 1] == 1) & (TIME > 2)
     short = tse.fit_linear(X, EVENT & ~is_cut, np.where(is_cut, 2, TIME), **AIPCW)
     assert any("in x1=1 (to 2)" in note for note in short.notes)
+    last = np.where(X[:, 1] == 1, TIME, np.inf).argmin()
+    ends = np.where(is_cut, 2, TIME)
+    ends[last] = 2.1  # the group's last subject has an event
+    short = tse.fit_linear(X, EVENT & ~is_cut | (ends == 2.1), ends, **AIPCW)
+    assert any("in x1=1 (to 2.1)" in note for note in short.notes)
+    ended = tse.fit_linear(X, EVENT | (TIME.max() == TIME), TIME, censoring="aipcw", horizon=9)
+    assert "beyond_follow_up" in codes(ended)
     x, event, time = uneven(1_000)
     left = np.random.default_rng(1).exponential(3 * np.exp(-1.5 * x[:, 2]))
     steep = tse.fit_linear(x, event & (time < left), np.minimum(time, left), **AIPCW)

@@ -170,7 +170,9 @@ class AugmentedMethod(TwoStageMethod):
             own = outcome[group.members(x) & (outcome.row_weight > 0)]
             if len(own) < least or (end := own.time.max()) == outcome.time.max():
                 continue
-            if kaplan_meier(own).at(end[None]) >= _LEAST_ALIVE:
+            # Kaplan-Meier's curve falls to 0 at a last event, however many were censored before.
+            last_events = own.row_weight[own.event & (own.time == end)].sum() / own.row_weight.sum()
+            if kaplan_meier(own).before(end[None]) - last_events >= _LEAST_ALIVE:
                 named.append(f"{group.label} (to {float(end):.4g})")
         caution = Caution(
             f"Nobody was followed to the horizon of {horizon:g} in {listing(named)}. Beyond that, "

@@ -17,7 +17,11 @@ from torch.nn.functional import pad
 from ..._errors import InputError
 from ..._tensors import exact
 from ...censoring._at_risk import AtRisk
-from ...censoring._augmented import binned_if_large, censoring_floor, horizon_cautions
+from ...censoring._augmented import (
+    binned_if_large,
+    censoring_floor,
+    horizon_cautions,
+)
 from ...censoring._kaplan_meier import kaplan_meier
 from ...censoring._outcome import Outcome
 from ...censoring._weights import martingale_residuals, strata_of
@@ -91,7 +95,8 @@ class WorkingModels:
         self._strata = {k: self._stratum(group, dropouts[k]) for k, group in groups.items()}
         if not sample.is_whole and len(self._centred.varies):
             self._refine(rows, outcome.restricted(horizon))
-        self.cautions = horizon_cautions(outcome, horizon, self._floored_share(sample))
+        floored, is_modelled = self._floored_share(sample), self.survival is not None
+        self.cautions = horizon_cautions(outcome, horizon, floored, is_modelled=is_modelled)
 
     @classmethod
     def of(
