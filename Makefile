@@ -16,8 +16,7 @@ $(VENV)/installed: pyproject.toml .ci/requirements.txt
 	touch $@
 
 demo: setup
-	$(BIN)/torchsurv-expectile analyze examples/data/pbc.csv --event status --event_values 1 2 \
-		--formula 'age+log(bili)+albumin+edema' --output runs/analysis --overwrite
+	$(BIN)/torchsurv-expectile fit --config configs/demo.yaml --overwrite true
 
 test: setup
 	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal -m 'not slow'

@@ -1,16 +1,18 @@
 """The augmented loss against a known truth, beside the paper's weights and the parametric model.
 
 Each design has a flag z and a number u. The figures are for the effect of z at three levels, whose
-truth is the fit to a million uncensored rows, by plain iterated least squares.
+truth is the fit to a million uncensored rows at Sobol's points, by plain iterated least squares.
 """
 
 from collections.abc import Callable
 from functools import cache
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy import stats
 
 import torchsurv_expectile as tse
 
@@ -92,7 +94,9 @@ def _uncensored(design: str, rows: int, size: int, draws: Any) -> tuple[np.ndarr
 
 @cache
 def truth(design: str, target: str, tau: float) -> float:
-    z, u, time = _uncensored(design, 1_000_000, 1, np.random.default_rng(0))
+    flag, *normal, cure = stats.qmc.Sobol(4, seed=0).random_base2(20).clip(1e-9).T
+    z, (u, e) = (flag > 0.5).astype(float), stats.norm.ppf(normal)
+    time = DESIGNS[design].survival(z, u, e, SimpleNamespace(random=lambda _: cure))
     x, time = np.column_stack([z, u, np.ones_like(z)]), time.clip(max=DESIGNS[design].horizon)
     coef = np.zeros(3)
     for _ in range(12):

@@ -90,7 +90,7 @@ def score_times(event: np.ndarray, time: np.ndarray) -> np.ndarray:
     return np.linspace(*ends, 20) * (1 - 1e-9)
 
 
-def _from_r(script: str, arrays: dict[str, np.ndarray], *arguments: str) -> np.ndarray:
+def from_r(script: str, arrays: dict[str, np.ndarray], *arguments: str) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
         for name, array in arrays.items():
             array.astype(float).tofile(Path(folder, name))
@@ -101,14 +101,14 @@ def _from_r(script: str, arrays: dict[str, np.ndarray], *arguments: str) -> np.n
 def cox(training: Any, x: np.ndarray, times: np.ndarray, alpha: int) -> tuple[Any, Any, float]:
     """Minus the log risks, the curves, and the seconds that R took for the fit alone."""
     arrays = dict(zip(("x", "event", "time", "new", "times"), (*training, x, times), strict=True))
-    numbers = _from_r("cox.R", arrays, str(alpha))
+    numbers = from_r("cox.R", arrays, str(alpha))
     log_risk, hazard = numbers[: len(x)], numbers[len(x) : -1]
     return -log_risk, np.exp(-np.exp(log_risk)[:, None] * hazard), numbers[-1]
 
 
 def cox_path(training: Any) -> tuple[np.ndarray, float]:
     """The lasso's slopes, of shape (points, p), and the seconds that R took."""
-    numbers = _from_r("cox_path.R", dict(zip(("x", "event", "time"), training, strict=True)))
+    numbers = from_r("cox_path.R", dict(zip(("x", "event", "time"), training, strict=True)))
     return numbers[:-1].reshape(-1, training[0].shape[1]), numbers[-1]
 
 

@@ -1,4 +1,5 @@
 import gc
+import inspect
 import os
 import re
 import shlex
@@ -8,6 +9,7 @@ import matplotlib
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from torch.utils.data import BatchSampler, DataLoader
 
 import torchsurv_expectile as tse
 from torchsurv_expectile._errors import Note
@@ -40,6 +42,17 @@ def every_note_has_a_code(monkeypatch):
         assert isinstance(note, Note), f"This note has no code: {note}"
 
     monkeypatch.setattr(tse.FitWarning, "__init__", checked)
+
+
+@pytest.fixture(autouse=True)
+def loaders_stay_plain():
+    """Lightning patches these classes around a loader's hook, and leaves them so if it raises."""
+    yield
+    for base in (DataLoader, BatchSampler):
+        for kind in (base, *base.__subclasses__()):
+            for name in ("__init__", "__setattr__", "__delattr__"):
+                if f"__old{name}" in vars(kind) or hasattr(vars(kind).get(name), "__wrapped__"):
+                    setattr(kind, name, inspect.unwrap(getattr(kind, name)))
 
 
 @pytest.fixture

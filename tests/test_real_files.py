@@ -277,11 +277,11 @@ def test_the_words_of_a_summary(cli):
     rows.assign(year=1990 + rows.index % 9).to_csv("a.csv", index=False)
     text = cli("analyze a.csv --treatment arm --output a").out
     assert text.count("beyond follow-up") == 1 and "Quote" not in text
-    assert "size = >50" in text and "=>" not in text
+    assert "size > 50" in text and "=>" not in text
     page = Path("a/report.html").read_text("utf-8")
-    assert "1994 (" in page and "size = &gt;50" in page and "a higher age" not in page
+    assert "1994 (" in page and "size &gt; 50" in page and "a higher age" not in page
     fine = tse.analyze(ROWS.assign(age=ROWS.age * 1_000), id="id")
-    assert "for each 1,000 units" in findings(fine._result)[0]
+    assert " per 10,000;" in findings(fine._result)[0]
     assert ratio_text(np.log(5.7e13), 2.0) == "over 1,000,000"
 
 

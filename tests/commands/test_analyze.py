@@ -13,14 +13,9 @@ from torchsurv_expectile.commands._analyze import FLAGS, parse
 from torchsurv_expectile.fitting._analyze import OPTIONS
 
 
-def test_the_demo_as_a_user_runs_it_loads_no_lightning(tmp_path):
-    line = (
-        (ROOT / "Makefile")
-        .read_text()
-        .replace("\\\n", " ")
-        .split("torchsurv-expectile analyze")[1]
-        .split("\n")[0]
-    )
+def test_the_readmes_analysis_loads_no_lightning(tmp_path):
+    readme = (ROOT / "README.md").read_text("utf-8").replace("\\\n", " ")
+    line = readme.split("torchsurv-expectile analyze")[1].split("\n")[0]
     code = "import sys; from torchsurv_expectile.cli import main; main();"
     code += "print([m for m in sys.modules if 'lightning' in m])"
     command = [

@@ -22,7 +22,7 @@ def table(cli, blank_plots):
 
 
 @pytest.mark.slow
-def test_the_demo_as_a_user_runs_it(tmp_path):
+def test_a_shipped_config_as_a_user_runs_it(tmp_path):
     command = [sys.executable, "-m", "torchsurv_expectile", "fit", "--config", "configs/pbc.yaml"]
     done = subprocess.run(
         [*command, "--output", tmp_path / "pbc"], cwd=ROOT, capture_output=True, text=True
@@ -37,6 +37,15 @@ def test_the_demo_as_a_user_runs_it(tmp_path):
     written = pd.read_csv(tmp_path / "pbc/coefficients.csv")
     pd.testing.assert_frame_equal(written, fit.summary(), check_dtype=False)
     assert 0 < len(fit.selected) < len(fit.terms) and "(RMST) up to 1825" in done.stdout
+
+
+def test_the_first_screen_of_the_demo_is_its_answer(cli):
+    assert "fit --config configs/demo.yaml" in (ROOT / "Makefile").read_text()
+    printed = cli(f"fit --config {ROOT}/configs/demo.yaml --data.path {PBC}").raw
+    screen = " ".join(" ".join(printed.splitlines()[:24]).split())
+    assert "Caution" not in printed and "(AIPCW)" in screen
+    assert "Survival depends on" in screen and "0.05 0.25 0.5 0.75 q any q pure" in screen
+    assert all(f" {name} " in screen for name in tse.load("runs/demo").terms if "log" in name)
 
 
 def test_the_papers_weights_without_a_horizon_are_compared_with_the_model(cli):

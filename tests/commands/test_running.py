@@ -174,6 +174,6 @@ def test_lists_and_pairs_may_be_spelt_as_for_analyze(cli):
     printed = cli(f"{FIT} --data.where größe=klein --model.tau 0.2 0.5 --output b").out
     rows = (clinic()["größe"] == "klein").sum()
     assert f"{rows} used" in printed and "tau = 0.2" in printed
-    assert "Reference levels: größe=mittel" in str(tse.load("a"))
+    assert "Reference levels: größe=mittel" in " ".join(str(tse.load("a")).split())
     printed = cli("test --fitted a --data.path a.csv --data.where=größe=klein").out
     assert f"rows {rows}" in printed

@@ -100,7 +100,8 @@ def test_every_layout_gives_the_same_fit():
         fit = tse.analyze(stack, imputation=name, **OPTIONS)
         same_fit(fit, FIT, 1e-7)
         close(fit.stderr, FIT.stderr, 1e-7)
-        assert "200 used, 0 dropped" in str(fit) and not cautions(fit.notes)
+        assert "200 used, 0 dropped" in str(fit)
+        assert [note.code for note in cautions(fit.notes)] == ["level_rests_on_tail"]
     unpooled = tse.analyze(sas, id="patient")
     assert any("Name it in imputation" in note for note in cautions(unpooled.notes))
 

@@ -137,7 +137,7 @@ def test_levels_compared_under_a_horizon_carry_a_warning():
     fit = tse.fit_linear(*uneven(), tau=[0.2, 0.8], horizon=3, **MODEL)
     with pytest.warns(tse.FitWarning, match="shrinks every effect"):
         fit.compare_levels()
-    assert "Times are cut at 3" in str(fit)
+    assert "nearer to 1 at high levels, because of the horizon" in " ".join(str(fit).split())
 
 
 def test_what_a_cell_without_events_touches_has_no_interval():

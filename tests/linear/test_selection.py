@@ -1,5 +1,7 @@
 """Intervals after a selection, one selection for all levels and imputations, and stability."""
 
+import re
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -17,7 +19,6 @@ from torchsurv_expectile.design._small_samples import Influences
 from torchsurv_expectile.linear._selection import group_lasso
 from torchsurv_expectile.report._html import render
 from torchsurv_expectile.results.analysis._coefficients import q_values
-from torchsurv_expectile.text._findings import findings
 from torchsurv_expectile.text._numbers import ratio_text
 
 LEVELS = [0.2, 0.5, 0.8]
@@ -114,7 +115,8 @@ def test_levels_are_compared_in_the_full_fit():
     close(found.difference[is_selected], full.compare_levels().difference[is_selected], 1e-6)
     assert found.difference[~is_selected].isna().all()
     assert (found.q_value >= found.p_value)[is_selected].all()
-    assert "No covariate that could be tested" in findings(fit._result)[0]
+    with pytest.warns(tse.FitWarning, match="beyond follow-up"):
+        close(fit.test_levels().p_time_ratio[is_selected], found.p_value[is_selected])
     contrast = fit.contrast({"x0": 1}, {"x0": 0})
     columns = ["full_estimate", "selective_lower", "selective_upper"]
     close(contrast[columns], fit.summary().query("term == 'x0'")[columns])
@@ -129,7 +131,7 @@ def test_a_formulas_effects_are_selected_and_tested_whole():
         assert fit.selected == ["größe", "age"]
         tests = fit.test_terms().query("tau == 0.5").set_index("term").q_value
         assert tests["größe"] < 0.001 < 0.05 < tests.iloc[-1]
-        assert "größe q < 0.001" in " ".join(str(fit).split())
+        assert re.search(r"größe (q < |<)0.001", " ".join(str(fit).split()))
         assert fit.summary().query("tau == 0.5").joint_q_value.iloc[1] == tests["größe"]
         assert len(tse.report.plot_spline(fit, "age").collections) == 1
 

@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 import torchsurv_expectile as tse
 from tests.support import PBC, clinic, close
 from torchsurv_expectile import report
-from torchsurv_expectile.report._forest import plot_paired_forest
-from torchsurv_expectile.report._plots import plot_ratio_by_level
+from torchsurv_expectile.report._forest import plot_report_forest
 
 DEATH = {"event": "status", "event_values": [2]}
 TRIAL = pd.read_csv(PBC).dropna(subset="trt")
@@ -55,13 +54,15 @@ def test_rows_follow_the_formula_with_references_and_marked_interactions(crossed
 
 
 def test_the_reports_forest_pairs_the_fit_within_follow_up_with_the_extrapolated_one(crossed):
-    ax = plot_paired_forest(crossed, ax=axes())
+    ax = plot_report_forest(crossed, ax=axes())
     labels = [text.get_text() for text in ax.get_legend().get_texts()]
     assert labels == ["up to time 3670 (quote this)", "extrapolated beyond follow-up"]
     formula = "albumin + C(stage) + ns(bili, df=3) + age * sex"
     within = tse.analyze(TRIAL, **DEATH, formula=formula, horizon=3670, censoring="model")
+    terms = ["albumin", "stage=2", "stage=3", "stage=4", "age", "sex=m", "age:sex=m"]
     for line, fit in zip(ax.lines[1:3], (within, crossed), strict=True):
-        close(line.get_xdata(), report.plot_forest(fit, ax=axes()).lines[1].get_xdata(), 1e-5)
+        refit = fit.summary().set_index("term").refit[terms]
+        close(np.log(line.get_xdata()), refit * [1, 1, 1, 1, 10, 1, 10], 1e-5)
 
 
 def test_of_many_terms_the_30_largest_stay_in_order():
@@ -93,8 +94,3 @@ def test_a_term_has_no_point_at_a_level_that_did_not_select_it():
 
     drawn = report.plot_levels(fit, terms=["protime"], ax=axes()).lines[1].get_ydata()
     close(drawn, refit * TRIAL.protime.std(), with_nan=True)
-    ax = plot_ratio_by_level(fit, fit.terms.index("protime"), ax=axes())
-    close(ax.lines[1].get_ydata(), np.exp(refit), with_nan=True)
-    assert [(text.get_text(), text.get_position()[0]) for text in ax.texts] == [
-        ("not selected", 0.8)
-    ]

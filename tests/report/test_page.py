@@ -63,15 +63,14 @@ def test_a_selection_says_what_each_level_kept_and_which_estimate_each_part_uses
         kept = [term.split("=")[0] for term in rows.term[rows.estimate != 0]]
         assert f"Selected at τ = {tau} {', '.join(kept)} " in text
     dropped = [term.split("=")[0] for term in summary.query("tau == 0.5 and estimate == 0").term]
-    assert f"Not selected, and so not estimated: {', '.join(dropped)}." in text
+    assert f"the full fit that gives these ratios holds them: {', '.join(dropped)}." in text
     assert "use the selected model" in text and "the terms that any level selected" in text
     assert_in_order(text, "An expectile is a mean", "What was analysed")
     assert "survivors" not in text
 
-    example = r"for age, (\S+) per (\S+) is the same effect as (\S+) per unit"
-    per_step, step, per_unit = re.search(example, text).groups()
-    assert float(per_step) == pytest.approx(float(per_unit) ** float(step), abs=0.01)
-    assert f"age {per_unit} (" in text
+    age = summary.query("tau == 0.5 and term == 'age'").iloc[0]
+    assert f"age (per 10) {age.within_time_ratio**10:.2f} (" in text
+    assert set(re.findall(r"\bage \(per (\S+)\)", text)) == {"10"}
 
 
 @pytest.mark.parametrize("arms", [2, 5])

@@ -90,7 +90,7 @@ def test_a_flag_is_shown_for_one_unit_and_a_spline_against_its_median(tmp_path):
         "What was analysed",
         "Survival in each group of arm",
         "Effects of the covariates",
-        "Effects on the spread of survival times",
+        "Effects across levels",
         "How well the model predicts",
         "Technical details",
     ]

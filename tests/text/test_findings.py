@@ -84,6 +84,7 @@ def test_the_full_fit_is_printed_only_after_a_selection(lam, is_shown):
 def test_what_could_not_be_tested_is_not_called_absent():
     rows = ROWS.assign(event=ROWS.event & (ROWS.arm == "control"))
     assert "log-rank test has p < 0.001" in opening(rows, treatment="arm")
-    rows = ROWS.assign(event=ROWS.event & ((ROWS.arm == "control") | (ROWS.sex == "f")))
+    is_male = ROWS.index % 5 == 0  # so few that the fit does not rest on the tail
+    rows = ROWS.assign(sex=np.where(is_male, "m", "f"), event=(ROWS.arm == "control") | ~is_male)
     text = " ".join(findings(tse.analyze(rows, formula="arm * sex")._result))
     assert re.search("too few to test .*sex", text) and "No other covariate" not in text

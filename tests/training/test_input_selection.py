@@ -15,7 +15,8 @@ import torchsurv_expectile as tse
 from tests.support import close, network, train, trainer
 from torchsurv_expectile.censoring._outcome import Outcome
 from torchsurv_expectile.cli import main
-from torchsurv_expectile.nn._input_path import InputPath, _Times
+from torchsurv_expectile.nn._input_path import InputPath
+from torchsurv_expectile.nn._path_losses import Likelihood
 
 TRUE = ["x0", "x1", "x2"]
 
@@ -98,9 +99,9 @@ def test_the_likelihood_is_scipys():
     late = Outcome.checked([1, 0], [1.0, 3], entry=entry[[0, 3]], case_weights=[2, 3])
     at = torch.tensor(0.3).double(), torch.tensor(0.7).double().log()
     chances = [fisk.pdf(1), fisk.cdf(2.5) - fisk.cdf(2), fisk.cdf(4), fisk.sf(3)]
-    close(_Times.of(bounded).loss(*at), -np.log(chances).sum(), 1e-6)
+    close(Likelihood.of(bounded).loss(*at), -np.log(chances).sum(), 1e-6)
     expected = np.log([fisk.pdf(1) / fisk.sf(0.5), fisk.sf(3) / fisk.sf(1)]) @ [2, 3]
-    close(_Times.of(late).loss(*at), -expected, 1e-6)
+    close(Likelihood.of(late).loss(*at), -expected, 1e-6)
 
 
 def test_a_features_columns_leave_together_and_need_not_be_in_the_table(tmp_path):

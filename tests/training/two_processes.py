@@ -36,6 +36,8 @@ def fits(folder, **processes):
         data = tse.SurvivalDataModule(table, id="id", stream=name in ("weights", "model"))
         fit = run(tse.LinearAFT(**options), datamodule=data)
         found[name] = torch.stack([fit.coef, fit.stderr])
+        if name == "augmented":
+            found["levels"] = torch.tensor(fit.test_levels().iloc[:, 1:].to_numpy())
     large = tse.SurvivalDataModule.from_tensors(*simulated(50_001))
     found["large"] = run(tse.LinearAFT(tau=0.1), datamodule=large).coef
 

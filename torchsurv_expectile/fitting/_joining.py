@@ -18,7 +18,7 @@ from ..data._split import Cohort, Split
 from ..design._rows import Rows
 from ..design._sample import Sample
 from ..linear._choice import method_for, two_stage_method
-from ..linear._estimate import Estimate
+from ..linear._estimate import FURTHER_FITS, Estimate
 from ..linear._method import Method
 from ..linear._problem import Problem
 from ..linear._selection import SharedSelection, shared_choice, stability
@@ -174,8 +174,9 @@ def _pooled_estimate(estimates: Sequence[Estimate]) -> Estimate:
     }
     converged = all(estimate.converged for estimate in estimates)
     first = replace(estimates[0], **means, converged=converged, frequency=None, paths=[])  # type: ignore[arg-type]
-    if first.full is not None:
-        first.full = _pooled_estimate([one.full for one in estimates if one.full is not None])
+    for name in FURTHER_FITS:
+        further = [getattr(estimate, name) for estimate in estimates]
+        setattr(first, name, None if None in further else _pooled_estimate(further))
     if stderrs is None:
         return replace(first, stderr=None, covariance=None)
     degrees, covariance = stacked("degrees"), stacked("covariance")

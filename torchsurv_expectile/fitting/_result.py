@@ -7,8 +7,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._errors import Caution, InputError, Note, counted
+from .._support import AIPCW, require_supported
 from .._tensors import weighted_quantiles
 from ..censoring._at_risk import late_time
+from ..censoring._expectile import central_level
 from ..censoring._outcome import Outcome
 from ..data._schema import Schema
 from ..data._split import Split
@@ -17,19 +19,21 @@ from ..design._design import check_wide_width, check_width
 from ..design._sample import in_memory
 from ..design._terms import SLOPES, Effect
 from ..linear._choice import method_for, two_stage_method
-from ..linear._comparison import compare, within_follow_up
+from ..linear._comparison import compare, moved_by_levels, within_follow_up
 from ..linear._estimate import Estimate, combine
+from ..linear._levelled import levelled
 from ..linear._method import Method, Solution
 from ..linear._selection import stability
-from ..linear.parametric._method import MUCH_TAIL
+from ..linear._tail import MUCH_TAIL, least_share_on_tail, level_cautions
 from ..linear.stages._groups import two_valued
 from ..options._fits import LinearOptions
-from ..results._record import WithinFollowUp
+from ..results._record import Tail, WithinFollowUp
 from ..results._result import LinearResult, Prediction, linear_log_time
 from ..results.analysis._checks import MOST_FEATURES, group_checks, misfit_notes
 from ..results.analysis._coefficients import basis_of, has_ridge
 from ..results.analysis._inference import uncompared_notes
 from ..results.analysis._observed import plain
+from ..results.analysis._process import has_process, on_tail
 from ..treatment._summary import compare_arms
 from ._joining import compare_incidences, competitor_notes, fit_pooled, join_causes
 from ._performance import cross_validated
@@ -121,16 +125,51 @@ def _one_cause(method: Method, solutions: Sequence[Solution], split: Split) -> _
     record.spans = _spans(schema, features, sample.outcome)
     record.limits = limits_of(schema, features, is_whole=sample.is_whole)
     record.two_valued = two_valued(sample.x, step=1).tolist()
+    _add_across_levels(result, method, solutions)
     return _Cause(result, method, features, remarks.tail)
 
 
+def _add_across_levels(result: LinearResult, method: Method, solutions: Sequence[Solution]) -> None:
+    """What rests on the tail; or with a horizon, what it alone does to the slopes."""
+    record, options, basis = result.record, method.problem.options, basis_of(result)
+    if options.horizon is None:
+        record.tail, cautions = _tail(method, solutions)
+        record.notes += cautions
+    elif has_process(result) and not has_ridge(result):
+        result.estimate.levelled = levelled(method, solutions)
+    if basis is not None and not has_ridge(result):
+        record.notes += moved_by_levels(method, basis.estimate)
+
+
+def _tail(method: Method, solutions: Sequence[Solution]) -> tuple[Tail | None, list[str]]:
+    """A fit at 0.5 alone asks nothing of the levels, and each method has its own note for it."""
+    options, follow_up = method.problem.options, method.problem.follow_up
+    shares = [s for solution in solutions if (s := method.tail_share(solution)) is not None]
+    if not shares:
+        return None, []
+    if options.levels == (0.5,):
+        is_much = options.censoring_method.is_parametric and shares[0] >= MUCH_TAIL
+        return Tail(shares=shares, is_on_tail=[is_much]), []
+    least = least_share_on_tail(follow_up) if options.censoring_method.compares_levels else 2
+    is_on_tail = [share >= least for share in shares]
+    remedy = "set censoring='aipcw' and a horizon inside follow-up"
+    try:
+        require_supported({AIPCW: True} | follow_up.observed.traits)
+    except InputError:
+        remedy = "set a horizon inside follow-up"
+    cautions = level_cautions(options.levels, shares, is_on_tail, remedy)
+    return Tail(shares=shares, is_on_tail=is_on_tail), cautions
+
+
 def _add_what_was_asked(cause: _Cause, split: Split) -> None:
-    result, method, _, tail = cause
+    result, method = cause.result, cause.method
     record, options = result.record, method.problem.options
     if options.treatment is not None:
         record.notes += _add_treatment(cause, split)
-    if tail >= MUCH_TAIL and basis_of(result) is not None and not has_ridge(result):
-        record.within = _within(method, result)
+    is_on_tail = cause.tail >= MUCH_TAIL or on_tail(result)[central_level(options.levels)]
+    is_extrapolated = options.censoring_method.is_parametric and is_on_tail
+    if is_extrapolated and basis_of(result) is not None and not has_ridge(result):
+        _add_within(method, result)
     if options.stability:
         result.estimate.stability, notes = stability([method.problem], two_stage_method)
         record.notes += notes
@@ -182,7 +221,7 @@ def _worth_checking(schema: Schema, estimate: Estimate) -> list[Effect]:
     return effects[:MOST_FEATURES]
 
 
-def _within(method: Method, result: LinearResult) -> WithinFollowUp | None:
+def _add_within(method: Method, result: LinearResult) -> None:
     """The effects up to the treatment's horizon, if follow-up reaches it, or else a late time."""
     sample, treatment = method.sample, result.record.treatment
     horizon = late_time(sample.outcome)
@@ -193,18 +232,19 @@ def _within(method: Method, result: LinearResult) -> WithinFollowUp | None:
     elif treatment is not None and "earlier" in treatment:
         horizon = treatment["earlier"]["horizon"]
     try:
-        refit, stderr, degrees = within_follow_up(method, horizon)
+        found = within_follow_up(method, horizon)
     except InputError:  # such as no event before that time; it must not cost the user the fit
-        return None
+        return
+    assert found.stderr is not None
     within = WithinFollowUp(
         horizon=horizon,
-        refit=plain(refit, digits=15),
-        stderr=plain(stderr, digits=15),
+        refit=plain(found.refit[:, SLOPES], digits=15),
+        stderr=plain(found.stderr[:, SLOPES], digits=15),
         rows=None if sample.is_whole else len(sample.x),
     )
-    if degrees is not None:
-        within["degrees"] = plain(degrees)
-    return within
+    if found.degrees is not None:
+        within["degrees"] = plain(found.degrees[:, SLOPES])
+    result.record.within, result.estimate.within = within, found
 
 
 def _spans(schema: Schema, features: Tensor, outcome: Outcome) -> dict[str, list[float]]:

@@ -1,12 +1,12 @@
 """A fit beside a second one: by another method if it is doubtful, or within follow-up."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._errors import Caution, InputError, listing
+from .._errors import Caution, InputError, Note, listing
 from .._intervals import Z95
 from ..censoring._expectile import central_level
 from ..censoring._outcome import Outcome
@@ -18,6 +18,8 @@ from ._choice import method_for, two_stage_method
 from ._estimate import Estimate, combine
 from ._method import Method
 from ._problem import Problem
+from .parametric._method import ParametricMethod
+from .stages._stages import Stages
 
 # The other fit takes a whole cohort of up to this many rows, or else a sample.
 _MOST_ROWS, _SAMPLE_ROWS = 3_000, 1_500
@@ -26,6 +28,8 @@ _EVENTS_PER_TERM = 4
 # Sizes of z: an effect that is found, and one so clear that it should have been.
 _FOUND, _CLEAR = Z95, 3.0
 _LEAST_GAIN = 0.02
+# In standard errors. Twice as much is a caution.
+_NOTED_MOVE = 0.5
 
 
 def concordance(central: Tensor, outcome: Outcome) -> float | None:
@@ -132,15 +136,7 @@ def _differences(
     }
 
 
-class WithinHorizon(NamedTuple):
-    """The fit of all terms for min(T, horizon). Each field has shape (k, p)."""
-
-    refit: Tensor
-    stderr: Tensor
-    degrees: Tensor | None
-
-
-def within_follow_up(method: Method, horizon: float) -> WithinHorizon:
+def within_follow_up(method: Method, horizon: float) -> Estimate:
     """All the terms, fitted to min(T, horizon) on the method's sample.
 
     It is what the same call would give with that horizon and no selection.
@@ -158,7 +154,40 @@ def within_follow_up(method: Method, horizon: float) -> WithinHorizon:
     whole = Problem(TensorRows(sample.x), sample.outcome, problem.terms, options)
     restricted = two_stage_method(whole.comparing(problem.compared))
     solutions = [restricted.solve(tau) for tau in options.levels]
-    estimate, _ = combine(restricted, solutions, is_full=problem.options.lam != 0)
+    return combine(restricted, solutions, is_full=problem.options.lam != 0)[0]
+
+
+def moved_by_levels(method: Method, estimate: Estimate) -> list[str]:
+    """A note if the central level's fit would be another, had it been asked for alone.
+
+    ``estimate`` is that of all the terms. A large cohort's two fits are made on its sample.
+    """
+    method = method.unselected
+    if not (isinstance(method, ParametricMethod) and method.has_scale_for_levels):
+        return []
+    problem, (x, outcome, _) = method.problem, method.sample
+    options = replace(problem.options, lam=0.0, stderr=None, stability=False)
+    k = central_level(options.levels)
+    tau, sampled = options.levels[k], Problem(TensorRows(x), outcome, problem.terms, options)
+
+    def slopes(own: Problem) -> Tensor:
+        coef = Stages(two_stage_method(own), tau).unpenalised().refit.coef
+        return own.design.unscale(coef)[SLOPES]
+
+    together = estimate.refit[k, SLOPES]
+    if not method.sample.is_whole:
+        together = slopes(sampled.comparing(problem.compared))
     assert estimate.stderr is not None
-    degrees = None if estimate.degrees is None else estimate.degrees[:, SLOPES]
-    return WithinHorizon(estimate.refit[:, SLOPES], estimate.stderr[:, SLOPES], degrees)
+    stderr = estimate.stderr[k, SLOPES] * (problem.size / len(x)) ** 0.5
+    moves = ((together - slopes(sampled.at_level(tau))) / stderr).abs().nan_to_num_(0)
+    moved = (moves > _NOTED_MOVE).nonzero()[:, 0].tolist()
+    if not moved:
+        return []
+    names = [e.name for e in problem.terms.effects if not set(moved).isdisjoint(e.columns)]
+    most = float(moves.max())
+    note = (
+        f"Asking for several levels put the terms in the model's scale, which moved the fit at "
+        f"tau = {tau:g} by up to {most:.1f} standard errors, for {listing(names)}. With "
+        "censoring='aipcw', no level depends on the others."
+    )
+    return [(Caution if most > 2 * _NOTED_MOVE else Note)(note, "moved_by_levels")]

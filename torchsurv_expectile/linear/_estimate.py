@@ -10,6 +10,9 @@ from .._errors import Caution, code_of, counted, has_code
 from ..design._terms import SLOPES, joined
 from ._method import LambdaPath, Method, Solution
 
+# The fields of an ``Estimate`` that hold further fits, of all the terms.
+FURTHER_FITS = "full", "levelled", "within"
+
 
 @dataclass
 class Estimate:
@@ -41,6 +44,10 @@ class Estimate:
     """After a selection, shape (p + 1,): true for the terms that it could have left out."""
     stability: Tensor | None = None
     """The share of subsamples that selected each candidate."""
+    levelled: "Estimate | None" = None
+    """With a horizon and several levels, all the terms with the horizon's shrinkage taken out."""
+    within: "Estimate | None" = None
+    """If the central level rests on the tail, the fit of all the terms within follow-up."""
 
 
 def combine(

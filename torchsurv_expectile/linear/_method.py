@@ -133,6 +133,10 @@ class Method(ABC):
         """With degrees of freedom and an allowance for leverage: as needed, or else ``in_full``."""
         return found
 
+    def tail_share(self, solution: Solution) -> float | None:
+        """Without a horizon, the share of a level's weight that lies beyond follow-up."""
+        return None
+
     def checks_of(self, z_scores: Tensor) -> list[str]:
         """Cautions about effects, from each slope over its standard error, of shape (k, p)."""
         return []

@@ -80,6 +80,9 @@ class SharedSelection(Method):
     ) -> Uncertainty:
         return self._own.for_small_samples(found, solutions, in_full=in_full)
 
+    def tail_share(self, solution: Solution) -> float:
+        return self._own.tail_share(solution)
+
     def curves(self, solutions: Sequence[Solution]) -> CurveModel:
         return self._own.curves(solutions)
 

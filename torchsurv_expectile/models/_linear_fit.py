@@ -24,9 +24,9 @@ from ..results.analysis._inference import (
     capped_notes,
     joint_tests,
     level_differences,
-    summary_table,
     uncompared_notes,
 )
+from ..results.analysis._process import level_test_notes, level_tests, summary_table
 from ..treatment._statistics import incidence, quantile, restricted_mean, survival, time_lost
 from ._fit import Fit
 
@@ -107,6 +107,9 @@ class LinearFit(Fit[LinearResult]):
         **These ignore any selection.** After one, quote ``full_estimate`` with ``selective_lower``,
         ``selective_upper`` and ``q_value``, which allow for it. docs/how-to/selection.md has the
         method, and docs/method/inference.md every further column.
+
+        With several levels, ``band_lower`` and ``band_upper`` hold at all of them at once. After a
+        selection they lie around ``full_estimate``, and allow for it.
         """
         return summary_table(self._result, check_number("level", level, below=1))
 
@@ -134,7 +137,8 @@ class LinearFit(Fit[LinearResult]):
         Each profile maps covariates to values, or is one row of a table. A covariate that neither
         names is the same in both; if the ratio depends on its value, it must be given.
         ``estimate`` is the difference in log time by the refit, and the other columns are as in
-        ``summary``.
+        ``summary``. But after a selection, ``time_ratio`` and its limits are the full fit's, and
+        allow for the selection.
         """
         from ..results.analysis._scenarios import contrast_table
 
@@ -150,8 +154,8 @@ class LinearFit(Fit[LinearResult]):
         term's row has its refit at both, their ``difference`` (high less low) with ``stderr``,
         ``lower``, ``upper`` and ``p_value``, and ``effect_p_value`` for its whole ``effect``. A
         positive difference means that the term widens the spread of log times. With a horizon
-        it need not, and a warning says so. Where the events are too few to give a term its own
-        scale, its interval is NaN.
+        it need not, and a warning says to use ``test_levels``. Where the events are too few to give
+        a term its own scale, its interval is NaN.
 
         After a selection, the numbers are the full fit's, for the terms that any level selected.
         The intervals allow for the selection, as do ``q_value`` and ``effect_q_value``.
@@ -159,6 +163,24 @@ class LinearFit(Fit[LinearResult]):
         result, confidence = self._result, check_number("level", level, below=1)
         table = level_differences(result, low, high, confidence)
         warn(*capped_notes(result), *uncompared_notes(result), *assumed_notes(result))
+        return table
+
+    def test_levels(self) -> "pd.DataFrame":
+        """Two tests of each effect, which look at all of the fit's levels at once.
+
+        ``p_any_level`` is for no effect at any level. ``p_time_ratio`` is for a pure time ratio,
+        which stretches early and late times alike: without a horizon that is equal slopes, and with
+        one the test allows for what the horizon does to them. A small value means that the effect
+        is more than a time ratio. It is NaN where the fit cannot tell, with a warning.
+
+        After a selection they are the full fit's, and ``q_any_level`` and ``q_time_ratio`` allow
+        for the number of candidates.
+        """
+        result = self._result
+        table = level_tests(result)
+        warn(*level_test_notes(result))
+        if result.record.options["horizon"] is None:
+            warn(*uncompared_notes(result), *assumed_notes(result))
         return table
 
     def check_fit(self) -> "pd.DataFrame":

@@ -3,6 +3,7 @@
 from ._forest import plot_forest
 from ._html import write_report
 from ._plots import plot_history, plot_levels, plot_path, plot_spline, plot_stability
+from ._process import plot_process
 from ._survival import plot_calibration, plot_check, plot_risk_groups, plot_treatment
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "plot_history",
     "plot_levels",
     "plot_path",
+    "plot_process",
     "plot_risk_groups",
     "plot_spline",
     "plot_stability",

@@ -1,6 +1,5 @@
 """The forest plot, and which terms the plots show, for what step and under what name."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +16,9 @@ from ..results.analysis._coefficients import quoted, quoted_within
 from ..text._findings import up_to
 from ..text._numbers import ratio_text
 from ..text._ratios import ratio_of
+from ..text._terms import INTERACTION_MARK, is_in_interaction, is_plain, term_label, term_steps
 from ._axes import GREY, legend_above, legible, plain_axes, ratio_ticks, ratios, shortened
 
-INTERACTION_MARK = "†"
 MOST_FOREST_TERMS = 30
 # How far, in rows, each of a term's two estimates lies from the middle of its row.
 _APART = 0.21
@@ -40,57 +39,6 @@ def refits(result: LinearResult) -> tuple[np.ndarray, np.ndarray]:
     return quoted(result).selected(result)
 
 
-def term_steps(result: LinearResult) -> np.ndarray:
-    """One standard deviation of a measurement, and one unit of a level or a 0/1 covariate.
-
-    An interaction has the product of its factors' steps, so that its ratio multiplies theirs.
-    """
-    formula, effects = result.schema.formula, result.schema.layout.effects
-    steps = result.estimate.scale.cpu().numpy().astype(float)
-    steps[result.record.two_valued] = 1
-    for effect in effects:
-        if effect.levels:
-            steps[effect.columns] = 1
-    if formula is None:
-        return steps
-
-    factor_steps = {k: 1.0 for k, factor in enumerate(formula.factors) if factor.levels}
-    for term, effect in zip(formula.terms, effects, strict=True):
-        if len(term) == 1 and len(effect.columns) == 1:
-            factor_steps[term[0]] = steps[effect.columns[0]]
-    for term, effect in zip(formula.terms, effects, strict=True):
-        if factor_steps.keys() >= set(term):
-            steps[effect.columns] = math.prod(factor_steps[k] for k in term)
-    return steps
-
-
-def is_plain(result: LinearResult) -> np.ndarray:
-    """False for a spline's columns, which mean nothing alone."""
-    formula, layout = result.schema.formula, result.schema.layout
-    plain = np.ones(len(layout.names), dtype=bool)
-    if formula is not None:
-        for term, effect in zip(formula.terms, layout.effects, strict=True):
-            plain[effect.columns] = not any(formula.factors[k].basis for k in term)
-    return plain
-
-
-def is_in_interaction(result: LinearResult, level: int) -> np.ndarray:
-    """True for a term whose covariates are also in a larger term that this level selected."""
-    formula, layout = result.schema.formula, result.schema.layout
-    marked = np.zeros(len(layout.names), dtype=bool)
-    if formula is None:
-        return marked
-    is_selected = np.isfinite(refits(result)[0][level])
-    terms = list(zip(formula.terms, layout.effects, strict=True))
-    for larger, interaction in terms:
-        if len(larger) == 1 or not is_selected[interaction.columns].any():
-            continue
-        for term, effect in terms:
-            if len(term) < len(larger) and set(effect.features) <= set(interaction.features):
-                marked[effect.columns] = True
-    return marked
-
-
 def largest(sizes: np.ndarray, most: int) -> np.ndarray:
     """The positions of the largest sizes above 0, the largest first."""
     order = np.argsort(-sizes, kind="stable")[:most]
@@ -102,26 +50,11 @@ def term_sizes(result: LinearResult) -> np.ndarray:
     return abs(np.nan_to_num(refits(result)[0])) * term_steps(result) * is_plain(result)
 
 
-def largest_terms(result: LinearResult, most: int) -> list[int]:
-    """The terms that are largest at any level, in the model's order."""
-    return sorted(largest(term_sizes(result).max(0), most).tolist())
-
-
-def term_label(name: str, step: float, is_marked: bool) -> str:
-    label = shortened(name)
-    if step != 1:
-        label += f" (per {step_text(step)})"
-    return f"{label} {INTERACTION_MARK}" if is_marked else label
-
-
-def step_text(step: float) -> str:
-    return f"{step:,.0f}" if 100 <= step < 1e9 else f"{step:.3g}"
-
-
 class Row(NamedTuple):
     label: str
     column: int | None
     """None for a category's reference."""
+    step: float = 1.0
 
 
 class _Series(NamedTuple):
@@ -134,11 +67,11 @@ class _Series(NamedTuple):
     shift: float = 0
 
 
-def forest_rows(result: LinearResult, level: int) -> list[Row]:
+def forest_rows(result: LinearResult, level: int, steps: np.ndarray) -> list[Row]:
     """The largest selected terms from the top down, each category under its reference."""
     shown = set(largest(term_sizes(result)[level], MOST_FOREST_TERMS).tolist())
     is_unselected = np.isnan(refits(result)[0][level])
-    steps, is_marked = term_steps(result), is_in_interaction(result, level)
+    is_marked = is_in_interaction(result, level)
     layout = result.schema.layout
     rows = []
     for effect in layout.effects:
@@ -149,7 +82,9 @@ def forest_rows(result: LinearResult, level: int) -> list[Row]:
             if pooled := is_unselected[effect.columns].sum():
                 label += f" and {pooled} unselected"
             rows.append(Row(f"{label} (reference)", None))
-        rows += [Row(term_label(layout.names[j], steps[j], is_marked[j]), j) for j in columns]
+        for j in columns:
+            label = term_label(shortened(layout.names[j]), steps[j], is_marked[j])
+            rows.append(Row(label, j, steps[j]))
     return rows
 
 
@@ -173,27 +108,35 @@ def plot_forest(fit: LinearFit, *, tau: float | None = None, ax: Axes | None = N
     """
     result = result_of(fit)
     level = level_index(result, tau)
+    return _plot_level(result, level, forest_rows(result, level, term_steps(result)), ax)
+
+
+def _plot_level(result: LinearResult, level: int, rows: list[Row], ax: Axes | None) -> Axes:
     refit, stderr = refits(result)
-    rows = forest_rows(result, level)
     ax = plain_axes(ax, forest_size(rows, is_paired=False))
     _draw(result, rows, [_Series(refit[level], stderr[level])], ax, result.levels[level])
     return ax
 
 
 @legible
-def plot_paired_forest(fit: LinearFit, *, ax: Axes) -> Axes:
-    """The central level's forest, with each effect within follow-up above the extrapolated one."""
+def plot_report_forest(fit: LinearFit, *, ax: Axes) -> Axes:
+    """The central level's forest, in the report's steps.
+
+    Any effect within follow-up stands above the extrapolated one.
+    """
     result = result_of(fit)
     level, within = level_index(result, None), result.record.within
     known = quoted_within(result)
-    assert within is not None and known is not None
+    rows = forest_rows(result, level, term_steps(result, rounded=True))
+    if within is None or known is None:
+        return _plot_level(result, level, rows, ax)
     refit, stderr = refits(result)
     within_refit, within_stderr = (values[level] for values in known.selected(result))
     series = [
         _Series(within_refit, within_stderr, shift=-_APART),
         _Series(refit[level], stderr[level], colour="0.45", marker="o", shift=_APART),
     ]
-    markers = _draw(result, forest_rows(result, level), series, ax)
+    markers = _draw(result, rows, series, ax)
     advice = " (quote this)" * (result.record.options["treatment"] is None)
     labels = [up_to(result, within["horizon"]) + advice, "extrapolated beyond follow-up"]
     legend_above(ax, markers, labels)
@@ -210,7 +153,7 @@ def _draw(
     places = np.array([k for k, row in enumerate(rows) if row.column is not None], dtype=float)
     references = [k for k, row in enumerate(rows) if row.column is None]
     columns = [row.column for row in rows if row.column is not None]
-    steps = term_steps(result)[columns]
+    steps = np.array([row.step for row in rows if row.column is not None])
 
     ax.axvline(1, color=GREY, linewidth=1)
     markers = []

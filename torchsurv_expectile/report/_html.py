@@ -18,7 +18,7 @@ from ..models._fit import result_of
 from ..models._linear_fit import LinearFit
 from ..models._neural_fit import NeuralFit
 from ..results._result import LinearResult, Result
-from ..results.analysis._coefficients import basis_of, is_selective, quoted, quoted_within
+from ..results.analysis._coefficients import basis_of, is_selective, within_result
 from ..results.storage._files import check_file, replacing
 from ..text._analysis import (
     comparison_table,
@@ -27,11 +27,13 @@ from ..text._analysis import (
     performance_tables,
     within_table,
 )
-from ..text._findings import findings, joined_with_and, up_to
-from ..text._layout import spaced
-from ..text._numbers import TextTable, p_text, ratio_text
+from ..text._findings import findings, up_to
+from ..text._layout import joined_with_and, spaced
+from ..text._numbers import TextTable, p_text
+from ..text._process import process_table, shown_effects
 from ..text._ratios import ratio_of
 from ..text._summary import cohort_facts, level_tables, reading_guide, said_in_text, training_text
+from ..text._terms import INTERACTION_SENTENCE, is_in_interaction, splines, term_steps
 from ..text._treatment import (
     CAUSE_SPECIFIC,
     baseline_table,
@@ -41,30 +43,17 @@ from ..text._treatment import (
     treatment_tables,
 )
 from ._forest import (
-    INTERACTION_MARK,
     MOST_FOREST_TERMS,
     Row,
     forest_rows,
     forest_size,
-    is_in_interaction,
-    largest_terms,
     level_index,
-    plot_forest,
-    plot_paired_forest,
+    plot_report_forest,
     refits,
-    step_text,
     term_sizes,
-    term_steps,
 )
-from ._plots import (
-    plot_history,
-    plot_path,
-    plot_ratio_by_level,
-    plot_spline,
-    plot_stability,
-    splines,
-    stability_size,
-)
+from ._plots import plot_history, plot_path, plot_spline, plot_stability, stability_size
+from ._process import draw_process, process_caption
 from ._survival import (
     checked_panels,
     estimate_name,
@@ -77,7 +66,7 @@ from ._survival import (
     treatment_size,
 )
 
-_MOST_SMALL_PLOTS, _MOST_CHECK_PLOTS = 6, 2
+_MOST_PANELS, _MOST_CHECK_PLOTS = 15, 2
 _SMALL = (3.6, 2.7)
 # The other facts are about the method, and go with the technical details.
 _COHORT_FACTS = ("Rows", "Events", "Follow-up", "Horizon", "Design")
@@ -86,11 +75,15 @@ _MOST_IN_TITLE, _MOST_LISTED = 3, 30
 
 def image(plot: Callable[..., Any], *args: Any, size: tuple[float, float]) -> str:
     figure = Figure(figsize=size, layout="constrained")
+    return _drawn(figure, lambda: plot(*args, ax=figure.subplots()))
+
+
+def _drawn(figure: Figure, draw: Callable[[], Any]) -> str:
     out = io.BytesIO()
     with warnings.catch_warnings():
         # A note says so once, where matplotlib would for every character.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        plot(*args, ax=figure.subplots())
+        draw()
         figure.savefig(out, format="png", dpi=150, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(out.getvalue()).decode()
 
@@ -124,24 +117,27 @@ def _effects_part(fit: LinearFit) -> dict[str, Any]:
     """The central level's forest, and the curves of the splines that it selected."""
     result = result_of(fit)
     level = level_index(result, None)
-    rows, is_paired = forest_rows(result, level), result.record.within is not None
-    size = forest_size(rows, is_paired)
+    rows = forest_rows(result, level, term_steps(result, rounded=True))
+    size = forest_size(rows, is_paired=result.record.within is not None)
+    followed = within_result(result)
+    curved = fit if followed is None else LinearFit(followed)
     is_selected = np.isfinite(refits(result)[0][level])
     is_marked = is_in_interaction(result, level)
     selected = {
         feature: columns
-        for feature, (_, columns) in splines(fit).items()
+        for feature, (_, columns) in splines(result).items()
         if is_selected[columns].any()
     }
     return {
-        "forest": fit.terms
-        and image(plot_paired_forest if is_paired else plot_forest, fit, size=size),
+        "forest": fit.terms and image(plot_report_forest, fit, size=size),
         "width": size[0],
         "caption": _forest_caption(result, rows),
         "within": within_table(result),
         "stability": result.estimate.stability is not None
         and image(plot_stability, fit, size=stability_size(result)),
-        "splines": [image(plot_spline, fit, feature, size=_SMALL) for feature in selected],
+        "splines": [image(plot_spline, curved, feature, size=_SMALL) for feature in selected],
+        "ratios": ratio_of(followed or result, result.levels[level]),
+        "is_extrapolated": result.record.within is not None and followed is None,
         "crossed": [feature for feature, columns in selected.items() if is_marked[columns].any()],
     }
 
@@ -150,12 +146,15 @@ def _levels_part(fit: LinearFit) -> dict[str, Any] | None:
     result = result_of(fit)
     if len(result.levels) == 1:
         return None
-    columns = largest_terms(result, _MOST_SMALL_PLOTS)
-    is_marked = [is_in_interaction(result, k)[columns] for k in range(len(result.levels))]
+    tables = process_table(result) + comparison_table(result)
+    if not (effects := shown_effects(result, _MOST_PANELS)):
+        return {"tables": tables}
+    figure = Figure(layout="constrained")
     return {
-        "figures": [image(plot_ratio_by_level, fit, j, size=_SMALL) for j in columns],
-        "has_marks": np.any(is_marked),
-        "tables": comparison_table(result),
+        "figure": _drawn(figure, lambda: draw_process(figure, result, effects)),
+        "width": figure.get_figwidth(),
+        "caption": process_caption(result),
+        "tables": tables,
     }
 
 
@@ -178,7 +177,7 @@ def _causes_part(fit: LinearFit | NeuralFit) -> dict[str, Any] | None:
         "tables": incidence_tables(result_of(fit)),
         "meaning": CAUSE_SPECIFIC,
         "groups": image(plot_risk_groups, competitor, size=size),
-        "coefficients": level_tables(result_of(competitor))
+        "coefficients": level_tables(result_of(competitor), in_steps=True)
         if isinstance(competitor, LinearFit)
         else [],
     }
@@ -208,15 +207,15 @@ def _linear_parts(fit: LinearFit) -> dict[str, Any]:
         "effects": _effects_part(fit),
         "levels": _levels_part(fit),
         "central": _central_tau(result),
-        "ratios": ratio_of(result, result.levels[level_index(result, None)]),
         "is_extrapolated": result.record.within is not None,
+        "is_selective": is_selective(result) and basis_of(result) is not None,
         "selection": _selection_text(result),
         "performance": performance_tables(result),
         "calibration": image(plot_calibration, fit, size=(3.6, 3.4)),
-        "coefficients": level_tables(result),
+        "coefficients": level_tables(result, in_steps=True),
         "guide": reading_guide(result),
         "path": fit.paths and image(plot_path, fit, size=(7.2, 3.6)),
-        "_path_caption": _path_caption(result),
+        "path_caption": _path_caption(result),
         "checks": _checks_part(fit),
     }
 
@@ -389,42 +388,22 @@ def _forest_caption(result: LinearResult, rows: list[Row]) -> str:
             f"are ratios of {ratio_of(result, tau, within['horizon'])}, and the circles of "
             f"{ratio_of(result, tau)}."
         )
-    sentences += _step_sentences(result, columns)
     if is_in_interaction(result, level)[columns].any():
-        sentences.append(
-            f"A term marked {INTERACTION_MARK} is also in an interaction, so its ratio holds only "
-            "where the other factor is 0 or at its reference. The interaction's row multiplies it."
-        )
+        sentences.append(f"{INTERACTION_SENTENCE} The interaction's ratio multiplies it.")
     if (count := np.count_nonzero(term_sizes(result)[level])) > MOST_FOREST_TERMS:
         sentences.append(f"These are the {MOST_FOREST_TERMS} largest of {count:,} terms.")
     unselected = np.flatnonzero(np.isnan(refits(result)[0][level])).tolist()
     if unselected:
         names = listing(result.schema.layout.naming(unselected), most=10)
-        sentences.append(f"Not selected, and so not estimated: {names}.")
+        is_held = is_selective(result) and basis_of(result) is not None
+        held = ", though the full fit that gives these ratios holds them" * is_held
+        sentences.append(f"Not selected, and so not drawn{held}: {names}.")
     if result.record.treatment is not None:
         sentences.append(
             f"A ratio for {result.record.treatment['feature']} is the model's one-number summary. "
             "To compare the groups, quote the tables above."
         )
     return " ".join(sentences)
-
-
-def _step_sentences(result: LinearResult, columns: list[int]) -> list[str]:
-    """With the first measurement as an example, how a ratio for a step relates to that for 1."""
-    steps, shown = term_steps(result), quoted_within(result) or quoted(result)
-    refit, stderr = (values[level_index(result, None)] for values in shown.selected(result))
-    measured = [j for j in columns if steps[j] != 1 and np.isfinite(refit[j])]
-    if not measured:
-        return []
-    j = measured[0]
-    # The standard error sets the digits, which are then those of the plot and the tables.
-    per_step = ratio_text(refit[j] * steps[j], stderr[j] * steps[j]).split()[0]
-    per_unit = ratio_text(refit[j], stderr[j]).split()[0]
-    return [
-        "A measurement is drawn for one standard deviation, as its label says, while the "
-        f"sentences and tables are for one unit: for {result.schema.terms[j]}, {per_step} per "
-        f"{step_text(steps[j])} is the same effect as {per_unit} per unit."
-    ]
 
 
 def _selection_text(result: LinearResult) -> str:
@@ -456,4 +435,4 @@ def _path_caption(result: LinearResult) -> str:
         )
     else:
         text += " This fit has no penalty, so it lies beyond the right end."
-    return f"{text} The largest selected terms are in colour; dashed lines are approximate."
+    return f"{text} The largest selected terms are in colour, and any dashed part is approximate."

@@ -9,7 +9,6 @@ from matplotlib.ticker import MaxNLocator
 
 from .._errors import InputError, listing
 from .._intervals import Z95
-from ..data.formulas._formula import Factor
 from ..design._terms import SLOPES
 from ..models._fit import result_of
 from ..models._linear_fit import LinearFit
@@ -17,19 +16,12 @@ from ..models._neural_fit import NeuralFit
 from ..results._result import LinearResult
 from ..results.analysis._coefficients import basis_of, confidence_for
 from ..results.analysis._inference import Inference, has_tests
-from ._axes import GREY, SMALL_FONT, legend, legible, plain_axes, ratio_ticks, ratios, shortened
-from ._forest import (
-    is_in_interaction,
-    largest,
-    level_index,
-    refits,
-    term_label,
-    term_sizes,
-    term_steps,
-)
+from ..text._terms import is_in_interaction, splines, term_label, term_steps
+from ._axes import GREY, legend, legible, plain_axes, ratio_ticks, shortened
+from ._forest import largest, level_index, refits, term_sizes
 
 _MOST_LINES, _MOST_GREY_LINES, _MOST_CANDIDATES = 10, 200, 40
-_LEVEL_LABEL = "Level τ (low: leans on early events)"
+LEVEL_LABEL = "Level τ (low: leans on early events)"
 
 
 @legible
@@ -142,37 +134,12 @@ def plot_levels(
     for j in named:
         levels, estimates = _by_level(result, j)
         lines.append(_draw_by_level(levels, estimates * steps[j], ax))
-    ax.set(xlim=(0, 1), xlabel=_LEVEL_LABEL, ylabel="Log time ratio")
+    ax.set(xlim=(0, 1), xlabel=LEVEL_LABEL, ylabel="Log time ratio")
     labels = [_label_by_level(result, j, steps[j]) for j in named]
     if len(named) == 1 and terms is not None:
         ax.set_title(labels[0], parse_math=False, fontsize="medium")
     else:
         legend(ax, lines, labels)
-    return ax
-
-
-@legible
-def plot_ratio_by_level(fit: LinearFit, column: int, *, ax: Axes) -> Axes:
-    """One term's time ratio against the level. It is for one unit, as in the report's tables."""
-    result, ax = result_of(fit), plain_axes(ax)
-    levels, estimates = _by_level(result, column)
-    ax.axhline(1, color=GREY, linewidth=1)
-    _draw_by_level(levels, ratios(estimates), ax)
-    for tau in levels[np.isnan(estimates[0])]:
-        ax.text(
-            tau,
-            0.5,
-            "not selected",
-            transform=ax.get_xaxis_transform(),
-            rotation=90,
-            ha="center",
-            va="center",
-            color="0.4",
-            fontsize=SMALL_FONT,
-        )
-    ax.set(xlim=(0, 1), yscale="log", xlabel=_LEVEL_LABEL, ylabel="Time ratio")
-    ax.set_title(_label_by_level(result, column, 1), parse_math=False, fontsize="medium")
-    ratio_ticks(ax.yaxis)
     return ax
 
 
@@ -196,7 +163,7 @@ def _draw_by_level(levels: np.ndarray, estimates: np.ndarray, ax: Axes) -> Line2
 
 def _label_by_level(result: LinearResult, column: int, step: float) -> str:
     is_marked = any(is_in_interaction(result, k)[column] for k in range(len(result.levels)))
-    return term_label(result.schema.layout.names[column], step, is_marked)
+    return term_label(shortened(result.schema.layout.names[column]), step, is_marked)
 
 
 @legible
@@ -209,11 +176,11 @@ def plot_spline(
     """
     result = result_of(fit)
     k = level_index(result, tau)
-    if feature not in splines(fit):
+    if feature not in splines(result):
         raise InputError(
-            f"The fit has no spline of {feature!r}; it has {listing(splines(fit)) or 'none'}."
+            f"The fit has no spline of {feature!r}; it has {listing(splines(result)) or 'none'}."
         )
-    factor, columns = splines(fit)[feature]
+    factor, columns = splines(result)[feature]
     low, middle, high = result.record.spans[feature]
     ax = plain_axes(ax)
     grid = np.linspace(low, high, 100)
@@ -240,19 +207,6 @@ def plot_spline(
     ax.set_xlabel(shortened(feature), parse_math=False)
     ratio_ticks(ax.yaxis)
     return ax
-
-
-def splines(fit: LinearFit) -> dict[str, tuple[Factor, range]]:
-    """For each covariate that has one, its spline and that spline's own columns."""
-    result = result_of(fit)
-    columns = {effect.name: effect.columns for effect in result.schema.layout.effects}
-    return {
-        factor.reads[0]: (factor, columns[factor.name])
-        for factor in (result.schema.formula.factors if result.schema.formula else ())
-        if factor.basis
-        and factor.name in columns
-        and set(factor.reads) <= {factor.reads[0]} & result.record.spans.keys()
-    }
 
 
 @legible

@@ -117,6 +117,14 @@ class WithinFollowUp(TypedDict):
     """If it is from a sample of the cohort, its size."""
 
 
+class Tail(TypedDict):
+    """For each level of a fit without a horizon."""
+
+    shares: list[float]
+    """Of its weight, beyond follow-up."""
+    is_on_tail: list[bool]
+
+
 class Conformal(TypedDict):
     """What lower bounds need of their calibration rows."""
 
@@ -198,7 +206,8 @@ class Record:
     conformal: Conformal | None = None
     selection: InputSelection | None = None
     has_strata: bool = False
-    """Whether groups had their own censoring curves. Format 4 lacks this field."""
+    """Whether groups had their own censoring curves. Format 4 lacks this field and the next."""
+    tail: Tail | None = None
 
     def end_of_follow_up(self) -> float:
         """An earlier format knows only where its plots end, at the 99th percentile of the times."""

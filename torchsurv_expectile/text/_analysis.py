@@ -3,22 +3,24 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from .._errors import listing
 from .._intervals import Z95
 from ..censoring._expectile import central_level
-from ..linear._method import TAIL
 from ..results._record import left_at_each_point
 from ..results._result import LinearResult, NeuralResult
-from ..results.analysis._coefficients import p_name, quoted, quoted_within
+from ..results.analysis._coefficients import p_name, quoted, quoted_within, within_result
 from ..results.analysis._inference import (
     assumed_notes,
-    capped_notes,
     has_tests,
+    joint_tests,
     level_differences,
     valid_p,
 )
 from ._numbers import TextTable, or_nan, p_phrase, p_text, ratio_text
 from ._ratios import ratio_of, ratios_sentence
+from ._terms import INTERACTION_SENTENCE, is_in_interaction, is_plain, term_label, term_steps
 
 
 def score_rows(scores: dict[str, Any]) -> list[list[str]]:
@@ -36,13 +38,15 @@ def within_table(result: LinearResult) -> list[TextTable]:
     k, horizon = central_level(result.levels), within["horizon"]
     tau = result.levels[k]
     rows = [["term", f"up to {horizon:g} (95% interval)", "extrapolated (95% interval)"]]
-    numbers = (part[k] for part in (*known.selected(result), *quoted(result).selected(result)))
-    for term, estimate, stderr, *whole in zip(result.schema.terms, *numbers, strict=True):
-        if not math.isnan(estimate):
-            rows.append([term, ratio_text(estimate, stderr), ratio_text(*whole)])
+    numbers = [part[k] for part in (*known.selected(result), *quoted(result).selected(result))]
+    steps, is_marked = term_steps(result, rounded=True), is_in_interaction(result, k)
+    shown = np.flatnonzero(np.isfinite(numbers[0]) & is_plain(result))
+    for j in shown:
+        estimate, stderr, *whole = (steps[j] * part[j] for part in numbers)
+        label = term_label(result.schema.terms[j], steps[j], is_marked[j])
+        rows.append([label, ratio_text(estimate, stderr), ratio_text(*whole)])
     footnote = (
-        f"{result.record.facts.get(TAIL, 'Many event times lie beyond follow-up')}. The "
-        "extrapolated ratios are for whole lifetimes, so they rest on the tail of the fitted "
+        "The extrapolated ratios are for whole lifetimes, so they rest on the tail of the fitted "
         f"distribution, which the data cannot check. They are of {ratio_of(result, tau)}, and "
         f"those up to time {horizon:g} are of {ratio_of(result, tau, horizon)}."
     )
@@ -53,39 +57,65 @@ def within_table(result: LinearResult) -> list[TextTable]:
             f" The former are from a sample of {within['rows']:,} rows; horizon={horizon:g} gives "
             "them from all."
         )
+    sentences = [footnote, *[INTERACTION_SENTENCE] * bool(is_marked[shown].any())]
+    if (followed := within_result(result)) is not None:
+        sentences += joint_test_sentences(followed, tau, f", up to time {horizon:g}")
     title = f"Time ratios within follow-up and beyond it, at tau = {tau:g}"
-    return [TextTable(title, rows, footnote)] if len(rows) > 1 else []
+    return [TextTable(title, rows, " ".join(sentences))] if np.isfinite(numbers[0]).any() else []
 
 
-def compared_levels(result: LinearResult) -> Any:
-    """Between the lowest and the highest level, with the valid ``p`` and ``effect_p``; or None."""
-    if len(result.levels) == 1 or not (
-        result.censoring_method.compares_levels and has_tests(result)
-    ):
-        return None
-    table = level_differences(result, None, None, 0.95).dropna(subset="difference")
-    return (
-        table.assign(p=valid_p(table), effect_p=valid_p(table, "effect_")) if len(table) else None
-    )
+def joint_test_sentences(result: LinearResult, tau: float, scope: str = "") -> list[str]:
+    """Of the effects with several columns, and with interactions of each covariate as a whole."""
+    schema = result.schema
+    if not has_tests(result):
+        return []
+    if len(schema.layout.effects) == len(schema.terms) and not has_interactions(result):
+        return []
+    terms: Any = joint_tests(result, "term")
+    lists = {"Joint tests": terms[terms.df > 1]}
+    if has_interactions(result):
+        features = joint_tests(result, "feature").rename(columns={"feature": "term"})
+        crossed = [effect.name for effect in schema.layout.effects if effect.margins]
+        lists = {
+            "Each covariate with all its terms": features,
+            "Joint tests": terms[terms.term.isin(crossed) & (terms.df > 1)],
+        }
+    sentences = []
+    for heading, tests in lists.items():
+        is_shown = (tests.tau == tau) & (tests.df > 0) & valid_p(tests).notna()
+        tests = tests.assign(p=valid_p(tests), df=tests.get("full_df", tests.df))
+        phrases = [
+            f"{test.term} {p_phrase(test.p, p_name(result))} ({test.df} df)"
+            for test in tests[is_shown].itertuples()
+        ]
+        if phrases:
+            sentences.append(f"{heading}{scope}: {'; '.join(phrases)}.")
+    return sentences
+
+
+def has_interactions(result: LinearResult) -> bool:
+    formula = result.schema.formula
+    return formula is not None and any(len(term) > 1 for term in formula.terms)
 
 
 def comparison_table(result: LinearResult) -> list[TextTable]:
-    table, name = compared_levels(result), p_name(result)
-    if table is None:
+    """For two levels without a horizon, the ratio of their time ratios."""
+    is_plain_pair = len(result.levels) == 2 and result.record.options["horizon"] is None
+    if not (is_plain_pair and result.censoring_method.compares_levels and has_tests(result)):
+        return []
+    table: Any = level_differences(result, None, None, 0.95)
+    table = table.assign(step=term_steps(result, rounded=True))[is_plain(result)]
+    if (table := table.dropna(subset="difference")).empty:
         return []
     low, high = table.attrs["tau"]
-    rows = [["term", f"at {low:g}", f"at {high:g}", "their ratio (95% interval)", name]]
+    rows = [["term", f"at {low:g}", f"at {high:g}", "their ratio (95% interval)"]]
     for row in table.itertuples():
-        difference = ratio_text(row.difference, (row.upper - row.difference) / Z95)
-        rows.append(
-            [row.term, ratio_text(row.low), ratio_text(row.high), difference, p_text(row.p)]
-        )
+        ends = (ratio_text(row.step * end) for end in (row.low, row.high))
+        stderr = (row.upper - row.difference) / Z95
+        difference = ratio_text(row.step * row.difference, row.step * stderr)
+        rows.append([term_label(row.term, row.step, False), *ends, difference])
 
     footnotes = []
-    with_several = table[table.duplicated("effect")].drop_duplicates("effect")
-    tested = with_several.dropna(subset="effect_p").itertuples()
-    if joint := [f"{row.effect} {p_phrase(row.effect_p, name)}" for row in tested]:
-        footnotes.append(f"Joint tests: {'; '.join(joint)}.")
     footnotes.append(
         f"{ratios_sentence(result, None)} Their ratio is above 1 where a term widens the spread of "
         "log times, and below 1 where it narrows it. Each level depends on every subject."
@@ -93,7 +123,7 @@ def comparison_table(result: LinearResult) -> list[TextTable]:
     uncompared = {result.schema.terms[j] for j in result.record.uncompared or ()}
     if withheld := [term for term in table.term if term in uncompared]:
         footnotes.append(f"The events are too few for an interval for {listing(withheld)}.")
-    footnotes += capped_notes(result) + assumed_notes(result)
+    footnotes += assumed_notes(result)
     title = f"Time ratios at tau = {low:g}, which leans more on early events, and at {high:g}"
     return [TextTable(title, rows, " ".join(footnotes))]
 

@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from .._errors import Caution, cautions, ranked
@@ -10,7 +10,8 @@ from .._errors import Caution, cautions, ranked
 
 def spaced(text: str) -> str:
     """The term ``size=>50`` is the category ">50", and must not read as "at least"."""
-    return re.sub(r"(?<=[^<>=!\s])=(?=[<>])", " = ", text)
+    signs = {"<=": "≤", ">=": "≥", "<": "<", ">": ">"}
+    return re.sub(r"(?<=[^<>=!\s])=([<>]=?) ?", lambda found: f" {signs[found[1]]} ", text)
 
 
 def wrapped(text: str) -> str:
@@ -25,6 +26,10 @@ def aligned(rows: list[list[str]]) -> str:
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
         for row in rows
     )
+
+
+def joined_with_and(parts: Sequence[str]) -> str:
+    return parts[0] if len(parts) == 1 else f"{', '.join(parts[:-1])} and {parts[-1]}"
 
 
 def labelled(note: str) -> str:

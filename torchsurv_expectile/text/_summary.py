@@ -5,8 +5,11 @@ from collections.abc import Callable
 from html import escape
 from typing import Any
 
+import numpy as np
+
 from .._errors import cautions, code_of, counted, listing
 from .._intervals import Z95
+from ..censoring._expectile import central_level
 from ..censoring._weights import percent
 from ..data._schema import INTERCEPT_TERM
 from ..linear._method import PILOT, TAIL
@@ -17,22 +20,26 @@ from ..results.analysis._coefficients import (
     coefficient_table,
     has_ridge,
     is_selective,
-    p_name,
 )
-from ..results.analysis._inference import has_tests, joint_tests, valid_p
+from ..results.analysis._process import on_tail
 from ._analysis import (
     comparison_table,
+    has_interactions,
     input_tables,
+    joint_test_sentences,
     network_tables,
     performance_tables,
     within_table,
 )
 from ._layout import aligned, labelled, spaced, wrapped
-from ._numbers import TextTable, number, p_phrase, p_text, ratio_text
+from ._numbers import TextTable, number, p_text, ratio_text
+from ._process import process_findings, process_table
 from ._ratios import ratios_sentence
+from ._terms import is_plain, step_text, term_steps
 from ._treatment import CAUSE_SPECIFIC, cause_name, incidence_tables, treatment_tables
 
 _MOST_SHRUNK, _SHOWN_SHRUNK = 100, 20
+_LEAST_IN_ONE_TABLE = 3
 _RULES = {
     "bic": "chosen by BIC",
     "aic": "chosen by AIC",
@@ -75,8 +82,8 @@ def cohort_facts(result: Result) -> dict[str, str]:
         if origin.is_horizon_chosen:
             facts["Horizon"] += "; chosen from the censoring curve"
     facts |= record.facts
-    if record.within is not None:  # the table of effects within follow-up says it
-        facts.pop(TAIL, None)
+    if "Follow-up" in facts:  # the model's share beyond it takes the place of Kaplan-Meier's
+        facts["Follow-up"] = facts.pop(TAIL, facts["Follow-up"])
     if record.concordance is not None:
         facts["Ranking"] = (
             f"concordance C = {record.concordance:.3f} on the fitted rows (0.5 is chance)"
@@ -96,9 +103,15 @@ def said_in_text(result: Result) -> list[str]:
     return cautions(result.notes) + on_tail
 
 
-def level_tables(result: LinearResult) -> list[TextTable]:
-    """The coefficients at each level. ``refit`` is shown only where it is not the estimate."""
-    summary = coefficient_table(result)
+def level_tables(result: LinearResult, *, in_steps: bool = False) -> list[TextTable]:
+    """The coefficients at each level. ``refit`` is shown only where it is not the estimate.
+
+    A time ratio is for one unit, or ``in_steps`` for those of the other tables.
+    """
+    summary, terms = coefficient_table(result), result.schema.terms
+    steps = term_steps(result, rounded=True) if in_steps else np.ones(len(terms))
+    steps[~is_plain(result)] = np.nan  # a spline's column has no time ratio
+    summary["step"] = summary.term.map(dict(zip(terms, steps, strict=True))).astype(float)
     levels = zip(result.levels, result.estimate.lam.tolist(), strict=True)
     return [_level_table(result, summary[summary.tau == tau], tau, lam) for tau, lam in levels]
 
@@ -122,7 +135,14 @@ def _level_table(result: LinearResult, summary: Any, tau: float, lam: float) -> 
         is_shown |= summary.stability.notna()
     columns = _columns(result, summary[is_shown])
     rows = [list(columns), *map(list, zip(*columns.values(), strict=True))]
-    footnote = " ".join([*footnotes, *_joint_tests(result, tau), ratios_sentence(result, tau)])
+    footnotes += [*joint_test_sentences(result, tau), ratios_sentence(result, tau)]
+    k, tail = result.levels.index(tau), result.record.tail
+    if tail is not None and result.levels != (0.5,):
+        rests = ", so it rests on the tail" if on_tail(result)[k] else ""
+        footnotes.append(
+            f"{tail['shares'][k]:.0%} of this level's weight is beyond follow-up{rests}."
+        )
+    footnote = " ".join(footnotes)
     title = _level_title(result, tau, lam, len(left_out))
     if result.competing is not None:
         title = f"Cause-specific, for {cause_name(result)}: {title}"
@@ -137,16 +157,18 @@ def _columns(result: LinearResult, summary: Any) -> dict[str, list[str]]:
     refit = [*map(number, summary.refit)]
     if refit != columns["estimate"]:
         columns["refit"] = refit
-    ratios = [
-        "" if row.term == INTERCEPT_TERM else ratio_text(row.refit, (row.upper - row.refit) / Z95)
-        for row in summary.itertuples()
-    ]
+    ratios = [_ratio_cell(row.step, row.refit, row.upper) for row in summary.itertuples()]
     if result.estimate.stderr is None:
         return columns | {"time ratio": ratios}
     columns["std. error"] = [*map(number, summary.stderr)]
     columns["time ratio (95% interval)"] = ratios
     columns["p"] = [*map(p_text, summary.p_value)]
     return columns | _shares(summary)
+
+
+def _ratio_cell(step: float, estimate: float, upper: float = math.nan) -> str:
+    text = ratio_text(step * estimate, step * (upper - estimate) / Z95)
+    return f"{text} per {step_text(step)}" if text and step != 1 else text
 
 
 def _selective_columns(result: LinearResult, summary: Any) -> dict[str, list[str]]:
@@ -158,13 +180,13 @@ def _selective_columns(result: LinearResult, summary: Any) -> dict[str, list[str
         return [text(row) if shown else "" for row, shown in zip(rows, is_quoted, strict=True)]
 
     if basis_of(result) is None:
-        return {"time ratio": cells(lambda row: ratio_text(row.estimate))} | _shares(summary)
+        return {"time ratio": cells(lambda row: _ratio_cell(row.step, row.estimate))} | _shares(
+            summary
+        )
     columns = {
         "full fit": cells(lambda row: number(row.full_estimate)),
         "time ratio (95% interval)": cells(
-            lambda row: ratio_text(
-                row.full_estimate, (row.selective_upper - row.full_estimate) / Z95
-            )
+            lambda row: _ratio_cell(row.step, row.full_estimate, row.selective_upper)
         ),
         "q": cells(lambda row: p_text(row.q_value)),
     }
@@ -194,46 +216,12 @@ def _level_title(result: LinearResult, tau: float, lam: float, left_out: int) ->
     return f"tau = {tau:g}, lambda = {lam:.3g}{how}: {kept} selected"
 
 
-def _joint_tests(result: LinearResult, tau: float) -> list[str]:
-    """Of the effects with several columns, and with interactions of each covariate as a whole."""
-    schema = result.schema
-    if not has_tests(result):
-        return []
-    if len(schema.layout.effects) == len(schema.terms) and not _has_interactions(result):
-        return []
-    terms: Any = joint_tests(result, "term")
-    lists = {"Joint tests": terms[terms.df > 1]}
-    if _has_interactions(result):
-        features = joint_tests(result, "feature").rename(columns={"feature": "term"})
-        crossed = [effect.name for effect in schema.layout.effects if effect.margins]
-        lists = {
-            "Each covariate with all its terms": features,
-            "Joint tests": terms[terms.term.isin(crossed) & (terms.df > 1)],
-        }
-    sentences = []
-    for heading, tests in lists.items():
-        is_shown = (tests.tau == tau) & (tests.df > 0) & valid_p(tests).notna()
-        tests = tests.assign(p=valid_p(tests), df=tests.get("full_df", tests.df))
-        phrases = [
-            f"{test.term} {p_phrase(test.p, p_name(result))} ({test.df} df)"
-            for test in tests[is_shown].itertuples()
-        ]
-        if phrases:
-            sentences.append(f"{heading}: {'; '.join(phrases)}.")
-    return sentences
-
-
-def _has_interactions(result: LinearResult) -> bool:
-    formula = result.schema.formula
-    return formula is not None and any(len(term) > 1 for term in formula.terms)
-
-
 def reading_guide(result: LinearResult) -> list[str]:
     horizon = result.record.options["horizon"]
     time = "survival time" if horizon is None else f"time lived up to {horizon:g}"
     guide = (
         f"In this accelerated failure time (AFT) model, a time ratio multiplies the {time} for "
-        "each unit of its term: below 1 is shorter."
+        "each unit of its term, or for the step that it names: below 1 is shorter."
     )
     if result.competing is not None:
         guide = CAUSE_SPECIFIC
@@ -246,11 +234,13 @@ def reading_guide(result: LinearResult) -> list[str]:
         guide += f" Reference levels: {listing(categories, most=20)}."
     if result.schema.formula and any(factor.basis for factor in result.schema.formula.factors):
         guide += " A spline's columns mean little alone: read its joint test and its plot."
-    if _has_interactions(result):
+    if has_interactions(result):
         guide += (
             " The row of a term that is also in an interaction is its effect where the other "
             "factor is 0 or at its reference; contrast gives it at any other value."
         )
+        if is_selective(result):
+            guide += " That is so even if the interaction was not selected: the full fit holds it."
     if method := result.estimate.stderr_method:
         how = "robust (sandwich)" if method == "sandwich" else f"from the {method}"
         guide += f" Standard errors are {how}."
@@ -271,6 +261,18 @@ def training_text(result: NeuralResult) -> str:
     return f"{text}; epoch {best + 1} was kept{by} (validation {name} score {score:.4g})."
 
 
+def _effect_parts(result: LinearResult) -> list[TextTable | str]:
+    """Three levels or more share one table. Only a level's own can show a term's stability."""
+    across = [*process_table(result), *comparison_table(result)]
+    if len(result.levels) < _LEAST_IN_ONE_TABLE or not across:
+        in_steps = result.record.within is not None or bool(across)
+        return [*level_tables(result, in_steps=in_steps), *across]
+    parts: list[TextTable | str] = [*process_findings(result, told=()), *across]
+    if result.estimate.stability is not None:
+        parts.append(level_tables(result, in_steps=True)[central_level(result.levels)])
+    return parts
+
+
 def _parts(result: Result) -> list[TextTable | str]:
     if isinstance(result, NeuralResult):
         return [training_text(result), *input_tables(result), *network_tables(result)]
@@ -278,11 +280,10 @@ def _parts(result: Result) -> list[TextTable | str]:
     return [
         *treatment_tables(result),
         *incidence_tables(result),
-        *level_tables(result),
-        *([] if result.competing is None else level_tables(result.competing)),
-        " ".join(reading_guide(result)),
         *within_table(result),
-        *comparison_table(result),
+        *_effect_parts(result),
+        *([] if result.competing is None else _effect_parts(result.competing)),
+        " ".join(reading_guide(result)),
         *performance_tables(result),
     ]
 

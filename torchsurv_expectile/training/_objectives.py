@@ -20,8 +20,8 @@ from ..curves._distribution import ShiftedDistribution
 from ..curves._survival import CurveModel, NetworkModel
 from ..linear._ipcw import held_out_loss
 from ..linear._method import TAIL, Remarks
+from ..linear._tail import share_beyond_follow_up, tail_fact, tail_notes
 from ..linear.parametric._fit import curves_around
-from ..linear.parametric._method import share_beyond_follow_up, tail_fact, tail_notes
 from ..nn._aft_network import AFTNetwork, ParametricNetwork
 from ..nn._aipcw_loss import AIPCWExpectileLoss, store_curves
 from ..nn._censored_head import errors_of

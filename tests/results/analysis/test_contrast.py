@@ -28,9 +28,13 @@ def test_a_contrast_of_two_rows_is_the_ratio_of_their_predictions(formula):
     assert table.tau.tolist() == [0.3, 0.5]
 
 
-def test_a_term_that_was_not_selected_gives_a_ratio_of_1_with_no_interval():
-    table = tse.analyze(ROWS, lam="bic").contrast({"sex": "m"}, {"sex": "f"})
-    assert table.time_ratio[0] == 1 and np.isnan(table.stderr[0])
+def test_after_a_selection_the_ratio_is_the_full_fits():
+    table, full = (
+        tse.analyze(ROWS, lam=lam).contrast({"sex": "m"}, {"sex": "f"}) for lam in ("bic", 0)
+    )
+    assert table.estimate[0] == 0 and np.isnan(table.stderr[0])
+    close(table.time_ratio, full.time_ratio, 1e-6)
+    close(np.log(table.time_ratio_lower), table.selective_lower)
 
 
 @pytest.mark.parametrize(

@@ -118,23 +118,36 @@ class AugmentedMethod(TwoStageMethod):
         A large cohort's errors are raised as its sample's are. The model of censoring counts as
         known, which errs on the wide side.
         """
-        survival, sampled = self.models.survival, self._sampled_rows
-        if survival is None:
+        sampled = self._sampled_rows
+        if self.models.survival is None:
             return self.rows.sandwich(refits)
-        z = joined((self.sample.x - sampled.design.shift) / sampled.design.scale, 1.0)
-        further = []
-        for refit in refits:
-            scores = torch.stack([rows.scores(refit) for rows in self._nudged_rows], dim=1)
-            changes = scores - sampled.scores(refit)[:, None]
-            further.append(survival.influences(z[:, refit.used.to(z.device)], changes))
+        further = [self._through_survival(refit) for refit in refits]
         if self.sample.is_whole:
             return sampled.sandwich(refits, torch.cat(further, dim=1))
         # The sample may leave a covariate undetermined.
-        trace = 1e-9 * len(z)
+        trace = 1e-9 * len(self.sample.x)
         steadied = [refit._replace(ridge=refit.ridge + trace) for refit in refits]
         plain, raised = (sampled.sandwich(steadied, more) for more in (None, torch.cat(further, 1)))
         factor = (raised.diagonal() / plain.diagonal()).sqrt().nan_to_num_(1).clamp(*_FACTORS)
         return self.rows.sandwich(refits) * factor * factor[:, None]
+
+    def _sampled_z(self, refit: Refit) -> Tensor:
+        x, design = self.sample.x, self.problem.design
+        return joined((x - design.shift) / design.scale, 1.0)[:, refit.used.to(x.device)]
+
+    def _through_survival(self, refit: Refit) -> Tensor:
+        """What each sampled row adds to the score through the model of survival."""
+        assert self.models.survival is not None
+        scores = torch.stack([rows.scores(refit) for rows in self._nudged_rows], dim=1)
+        changes = scores - self._sampled_rows.scores(refit)[:, None]
+        return self.models.survival.influences(self._sampled_z(refit), changes)
+
+    def influences(self, refit: Refit) -> Tensor:
+        """Shape (n, used): each row's on the coefficients, in a cohort that is its own sample."""
+        scores = self._sampled_z(refit) * self._sampled_rows.scores(refit)[:, None]
+        if self.models.survival is not None and not self.problem.follow_up.restricted.event.all():
+            scores += self._through_survival(refit)
+        return torch.linalg.solve(self._sampled_rows.curvature(refit).to(scores.device), scores.T).T
 
     @cached_property
     def _nudged_rows(self) -> list[AugmentedRows]:

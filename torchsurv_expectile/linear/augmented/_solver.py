@@ -91,6 +91,14 @@ class AugmentedRows:
         """Shape (n,): each row's score is z times this."""
         return torch.cat([terms.score for _, _, terms in self.at(refit.coef, refit.tau)])
 
+    def curvature(self, refit: Refit) -> Tensor:
+        """The bread of the sandwich, with any ridge."""
+        index = refit.used.nonzero()[:, 0]
+        bread = _Curvature(self.design, len(index))
+        for where, x, terms in self.at(refit.coef, refit.tau):
+            bread.add(self.design.standardised(x, index), self.row_weight[where] * terms.curvature)
+        return bread.total() + refit.ridge[refit.used].diag()
+
     def sandwich(self, refits: Sequence[Refit], further: Tensor | None = None) -> Tensor:
         """A⁻¹ (Σ ξξᵀ) A⁻¹, for the loss's curvature A, level after level.
 

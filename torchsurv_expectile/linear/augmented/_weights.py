@@ -39,8 +39,8 @@ from ._survival import SurvivalModel
 _MOST_COLUMNS = 200
 # A design of a few flags has a censoring curve for each of its cells, if they have this many rows.
 _MOST_CELLS, _LEAST_CELL_ROWS = 8, 20
-# A cohort that is too large to be its own sample has a grid of half as many intervals.
-_COARSE = 2
+# Beyond this many rows the grid has half as many intervals, which saves time and memory.
+_MOST_FINE_ROWS = 250_000
 # On a CPU, the curves of this many rows stay in the cache.
 _RUN_ROWS = 8_192
 _LEAST_SURVIVAL = 1e-6
@@ -69,7 +69,8 @@ class WorkingModels:
         seen = sample.outcome.censored_at(horizon)
         self._columns = _worth_using(sample.x, seen)
         x = sample.x[:, self._columns]
-        self._grid = grid = grid_of(seen, 0.0, [horizon], 1 if sample.is_whole else _COARSE)
+        coarseness = 1 if len(outcome) <= _MOST_FINE_ROWS else 2
+        self._grid = grid = grid_of(seen, 0.0, [horizon], coarseness)
         binned = binned_if_large(outcome, horizon)
         curve = kaplan_meier(binned.censored_at(horizon))
         self.times = pad(_mean_times(Clock.of(curve, grid, horizon), grid), (0, 1), value=horizon)

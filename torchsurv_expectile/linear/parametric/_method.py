@@ -14,16 +14,16 @@ import torch
 from torch import Tensor
 
 from ..._errors import Caution, Note, listing
-from ...censoring._follow_up import FollowUp
 from ...censoring._nonparametric import Plateau, open_plateau
-from ...censoring._outcome import Outcome, Tally, reaches
+from ...censoring._outcome import Outcome, Tally
 from ...curves._survival import CurveModel, Curves
-from ...design._rows import Rows
+from ...design._rows import Rows, TensorRows
 from ...design._sample import Sample, parametric_sample_size, sample_of
 from ...design._small_samples import saturation
 from ...design._terms import SLOPES
 from .._method import RIDGE, SAMPLE, TAIL, Remarks, Solution, Uncertainty
 from .._problem import Problem
+from .._tail import modelled_share, share_beyond_follow_up, tail_fact, tail_notes
 from ..solver._penalty import SolverPenalty
 from ..solver._solver import Identifiability, Refit, Solver
 from ..stages._few_events import FewEvents
@@ -43,8 +43,6 @@ _LEAST_ROWS = 15
 _EVENTS_EACH = 8
 # A fit that gives the subjects' bounds this mean probability has no scale left.
 _CERTAIN = 0.95
-# From this share of the event times on, much of a fit rests on the tail.
-MUCH_TAIL = 0.25
 
 
 class ParametricMethod(TwoStageMethod):
@@ -252,11 +250,24 @@ class ParametricMethod(TwoStageMethod):
             covariance = parametric_sandwich(self._rows_under(mode.model, table), mode, [])
         return mode.model.in_original_units(design, options.horizon, covariance)
 
+    def _sampled_curves(self) -> Curves:
+        model = self._fitted.model.in_original_units(self.problem.design, None)
+        return model.curves_at(self.sample.x)
+
+    def tail_share(self, solution: Solution) -> float:
+        x, outcome, _ = self.sample
+        prediction = self.problem.design.on(TensorRows(x)).predict(solution.coef)
+        curves, tau = self._sampled_curves(), solution.refit.tau
+        return modelled_share(self.problem.follow_up, curves, outcome, prediction, tau)
+
+    @property
+    def has_scale_for_levels(self) -> bool:
+        """Whether asking for several levels put terms in the scale."""
+        return self._fitted.compares_levels
+
     def remarks(self) -> Remarks:
         problem, sample = self.problem, self.sample
-        model = self._fitted.model.in_original_units(problem.design, None)
-        curves = model.curves_at(sample.x)
-        beyond = share_beyond_follow_up(problem.follow_up, curves, sample.outcome)
+        beyond = share_beyond_follow_up(problem.follow_up, self._sampled_curves(), sample.outcome)
         notes = self.group_notes() + _plateau_notes(sample.outcome, problem.options.horizon)
         notes += tail_notes(beyond)
         if self._has_collapsed:
@@ -313,34 +324,6 @@ class ParametricMethod(TwoStageMethod):
             return f"{fact} (chosen from the data)"
         rest = "" if set(columns) <= set(plan.named) else ", and more chosen from the data"
         return f"{fact} (the treatment{rest})"
-
-
-def share_beyond_follow_up(follow_up: FollowUp, curves: Curves, outcome: Outcome) -> float:
-    """The share of some rows whose time the model puts after the cohort's last.
-
-    It is the mean of (1 − δᵢ) Sᵢ(last) / Sᵢ(Yᵢ), over the rows of ``curves`` and ``outcome``.
-    """
-    observed = follow_up.observed
-    last = observed.time[observed.row_weight > 0].max()
-    if reaches(last, follow_up.horizon or torch.inf):
-        return 0.0
-    chance = curves.given(outcome.time).at(last[None])[:, 0]
-    chance = chance.nan_to_num_(0).masked_fill_(outcome.event, 0)
-    return float(outcome.weighted(chance).sum() / outcome.row_weight.sum())
-
-
-def tail_fact(share: float) -> str:
-    return f"{share:.0%} of the event times are expected to lie beyond follow-up"
-
-
-def tail_notes(share: float) -> list[str]:
-    note = Note(
-        f"{tail_fact(share)}, where the data cannot check the parametric model. Time ratios, long "
-        "predicted times and differences between levels all rest on its tail, and their intervals "
-        "do not allow for that. A fit with a horizon inside follow-up does not rest on it.",
-        "rests_on_tail",
-    )
-    return [note] if share >= MUCH_TAIL else []
 
 
 def _plateau_notes(outcome: Outcome, horizon: float | None) -> list[str]:

@@ -31,11 +31,11 @@ from .._method import (
     not_converged_note,
 )
 from .._problem import Problem
+from .._tail import share_beyond_follow_up, tail_fact, tail_notes
 from ..solver._penalty import SolverPenalty
 from ..solver._solver import Identifiability, Refit
 from ._expected_loss import ExpectedLoss, TailTable
 from ._fit import parametric_on_columns, parametric_on_prediction, require_different_times
-from ._method import share_beyond_follow_up, tail_fact, tail_notes
 from ._wide_ridge import RowSpace, WideSolver, ridge_fit
 
 # The path runs from the least λ that selects nothing down to this share of it.

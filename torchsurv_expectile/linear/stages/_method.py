@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from ...censoring._weights import design_effects, martingale_residuals
+from ...design._rows import TensorRows
 from ...design._sample import SAMPLE_ROWS, Sample, sample_of
 from ...design._small_samples import cohorts_need, groups_need
 from ...design._terms import SLOPES
 from .._method import LambdaPath, Method, Solution, Uncertainty, not_converged_note
 from .._problem import Problem
+from .._tail import unobserved_share
 from ..solver._solver import Refit
 from ._allowance import with_allowance
 from ._groups import LEAST_EVENTS, Group, few_events, no_events_notes
@@ -126,6 +128,11 @@ class TwoStageMethod(Method, Loss):
         residual = martingale_residuals(outcome.stretched(speed))
         effects = design_effects(outcome, centred * residual[:, None]).to(pilot.device)
         return 1 + (effects - 1) * problem.size / len(x)
+
+    def tail_share(self, solution: Solution) -> float:
+        x, outcome, _ = self.sample
+        prediction = self.problem.design.on(TensorRows(x)).predict(solution.coef)
+        return unobserved_share(self.problem.follow_up, outcome, prediction, solution.refit.tau)
 
     def uncompared(self) -> list[int]:
         """The terms whose differences between levels the events are too few for."""

@@ -83,6 +83,17 @@ def basis_of(result: LinearResult) -> LinearResult | None:
     return LinearResult(result.record, found.full, members)
 
 
+def within_result(result: LinearResult) -> LinearResult | None:
+    """The result as if its tests were those of the fit within follow-up, if it keeps that fit."""
+    found, record = result.estimate, result.record
+    if found.within is None or record.within is None:
+        return None
+    options = record.options | {"horizon": record.within["horizon"]}
+    estimate = replace(found, full=found.within) if is_selective(result) else found.within
+    members = [within_result(one) or one for one in result.imputations]
+    return LinearResult(replace(record, options=options, within=None, tail=None), estimate, members)
+
+
 def caveats(result: LinearResult) -> list[str]:
     found: list[str] = []
     if result.record.options["stderr"] is None:

@@ -16,13 +16,12 @@ from .._result import LinearResult
 from ._coefficients import (
     basis_of,
     candidates_of,
-    coefficient_table,
     is_selective,
-    p_name,
     q_values,
     raised,
 )
 from ._rubin import Pooled, joint_test
+from ._simultaneous import Largest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,7 +33,7 @@ def capped_notes(result: LinearResult) -> list[str]:
         return []
     note = Note(
         f"Times are cut at {horizon:g}, which alone shrinks every effect at a high level. A "
-        "difference between levels may show only that; compare them in a fit without a horizon.",
+        "difference between levels may show only that; test_levels allows for it.",
         "levels_cut_at_horizon",
     )
     return [note]
@@ -73,7 +72,7 @@ def uncompared_notes(result: LinearResult) -> list[str]:
     return [note]
 
 
-def assumed_notes(result: LinearResult) -> list[str]:
+def outside_scale(result: LinearResult) -> list[int]:
     """For a fit whose scale was not made for comparing levels, the terms that it leaves out."""
     record, model = result.record, result.record.curve_model
     is_planned = record.options.get("spread") == "auto" and record.uncompared is not None
@@ -82,9 +81,13 @@ def assumed_notes(result: LinearResult) -> list[str]:
         is_censored and result.censoring_method.is_parametric and isinstance(model, ParametricModel)
     ):
         return []
-    is_compared = _is_compared(result)[SLOPES]
     in_scale = model.spread_columns.tolist()
-    columns = [j for j, compared in enumerate(is_compared) if compared and j not in in_scale]
+    return [j for j in range(len(result.schema.terms)) if j not in in_scale]
+
+
+def assumed_notes(result: LinearResult) -> list[str]:
+    record, is_compared = result.record, _is_compared(result)
+    columns = [j for j in outside_scale(result) if is_compared[j]]
     if not columns:
         return []
     remedy = "Fit it again" if record.options.get("spread") == "auto" else "Use spread='auto'"
@@ -127,6 +130,33 @@ class Inference:
     def between(self, k: int, other: int, columns: np.ndarray | Sequence[int]) -> np.ndarray:
         """The covariance of these columns at two levels."""
         return self._block(self._places[k, columns], self._places[other, columns])
+
+    def across_levels(self, columns: np.ndarray | Sequence[int]) -> np.ndarray:
+        """Shape (k, m, k, m): the covariance of these m columns at all k levels."""
+        places = self._places[:, columns]
+        return self._block(places.ravel(), places.ravel()).reshape(*places.shape, *places.shape)
+
+    def any_of(
+        self, sums: np.ndarray, columns: Sequence[int], withheld: Sequence[int] = ()
+    ) -> float:
+        """The p-value that several sums of refits are all 0 in these columns.
+
+        ``sums`` has a row of the levels' weights for each. The least of their separate p-values is
+        raised by as much as their correlations ask.
+        """
+        tests = [{int(k): row[k] for k in np.flatnonzero(row)} for row in sums]
+        each = np.array([self._test(levels, columns, withheld)["p_value"] for levels in tests])
+        if np.isnan(each).all():
+            return np.nan
+        sums = sums[np.isfinite(each)]
+        places = self._all_places[:, [j for j in columns if j not in withheld]]
+        blocks = self._block(places.ravel(), places.ravel()).reshape(*places.shape, *places.shape)
+        covariance = np.einsum("sa,aibj->sibj", sums, np.nan_to_num(blocks))
+        covariance = np.einsum("sibj,tb->sitj", covariance, sums)
+        known = np.flatnonzero(np.einsum("sisi->si", covariance).all(0))
+        if not len(known):
+            return min(float(np.nanmin(each)) * len(sums), 1.0)
+        return Largest(covariance[:, known][..., known]).p_value(float(np.nanmin(each)))
 
     def _test(
         self, levels: dict[int, float], columns: Sequence[int], withheld: Sequence[int] = ()
@@ -294,7 +324,7 @@ class Inference:
         return table
 
 
-def _valid(result: LinearResult) -> Inference:
+def valid_inference(result: LinearResult) -> Inference:
     """The inference that stays valid after a selection, which is that of the full fit."""
     basis = basis_of(result)
     if basis is None and is_selective(result) and result.estimate.stderr is not None:
@@ -308,7 +338,7 @@ def level_differences(
     """The table of differences between two levels that ``LinearFit.compare_levels`` gives."""
     is_compared, is_candidate = np.array(_is_compared(result)), candidates_of(result)
     confidences = raised(confidence, is_compared, is_candidate)
-    table = _valid(result).level_differences(low, high, confidences)
+    table = valid_inference(result).level_differences(low, high, confidences)
     if not is_selective(result):
         return table
     is_candidate = is_candidate[SLOPES]
@@ -332,7 +362,7 @@ def joint_tests(result: LinearResult, of: str) -> "pd.DataFrame":
     names = {
         n for e in open_to_it for n in (e.features if of == "feature" and e.features else [e.name])
     }
-    full = tests(_valid(result))
+    full = tests(valid_inference(result))
     q = [
         q_values(level.p_value.to_numpy(), level[of].isin(names).to_numpy())
         for _, level in full.groupby("tau", sort=False)
@@ -343,27 +373,6 @@ def joint_tests(result: LinearResult, of: str) -> "pd.DataFrame":
 def valid_p(table: Any, stem: str = "") -> Any:
     """A table's q-values if it has them, and else its p-values."""
     return table.get(f"{stem}q_value", table[f"{stem}p_value"])
-
-
-def summary_table(result: LinearResult, confidence: float = 0.95) -> "pd.DataFrame":
-    """The coefficients, with the joint tests and the comparison of levels that the text quotes."""
-    table = coefficient_table(result, confidence)
-    if not has_tests(result):
-        return table
-    layout, kind = result.schema.layout, p_name(result)
-    if len(layout.effects) < len(layout.names):
-        tests = joint_tests(result, "term")
-        found = dict(zip(zip(tests.tau, tests.term, strict=True), valid_p(tests), strict=True))
-        effect_of = {layout.names[j]: e.name for e in layout.effects for j in e.columns}
-        rows = zip(table.tau, table.term.map(effect_of), strict=True)
-        table[f"joint_{kind}_value"] = [found.get(row, np.nan) for row in rows]
-    if len(result.levels) > 1 and result.censoring_method.compares_levels:
-        gaps = level_differences(result, None, None, confidence).set_index("term")
-        with np.errstate(over="ignore"):
-            for end, column in (("", "difference"), ("_lower", "lower"), ("_upper", "upper")):
-                table[f"level_ratio{end}"] = table.term.map(np.exp(gaps[column]))
-        table[f"level_{kind}_value"] = table.term.map(valid_p(gaps))
-    return table
 
 
 def _gaps(refit: np.ndarray, low: int, high: int, columns: range) -> np.ndarray:

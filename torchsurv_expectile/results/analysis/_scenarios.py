@@ -33,7 +33,9 @@ def contrast_table(
     if is_selective(result) and (basis := basis_of(result)) is not None:
         full = _table(basis, gap, confidence_for(result, gap != 0, confidence))
         table["full_estimate"] = full.estimate
+        ratios = ["time_ratio", "time_ratio_lower", "time_ratio_upper"]
         table[["selective_lower", "selective_upper"]] = full[["lower", "upper"]]
+        table[ratios] = table[[f"selective_{name}" for name in ratios]] = full[ratios]
     table.attrs["notes"] = result.notes + caveats(result)
     return table
 

@@ -16,7 +16,7 @@ from ...curves._distribution import ErrorDistribution, ShiftedDistribution
 from ...curves._survival import CurveModel, NetworkModel, ParametricModel, ResidualModel
 from ...data._schema import Origin
 from ...design._design import check_width
-from ...linear._estimate import Estimate
+from ...linear._estimate import FURTHER_FITS, Estimate
 from ...linear._method import LambdaPath
 from ...nn._aft_network import Network, Shape, network_for
 from ...options._fits import NetworkOptions
@@ -72,8 +72,9 @@ def _encode_alone(result: Result) -> Stored:
         found = result.estimate
         values["linear"] = {"stderr_method": found.stderr_method, "converged": found.converged}
         tensors |= prefixed("linear", vars(found))
-        if found.full is not None:
-            tensors |= prefixed("full", vars(found.full))
+        for name in FURTHER_FITS:
+            if (further := getattr(found, name)) is not None:
+                tensors |= prefixed(name, vars(further))
         for k, path in enumerate(found.paths):
             tensors |= prefixed(f"path.{k}", vars(path))
     if isinstance(result, NeuralResult):
@@ -181,8 +182,9 @@ def _linear(record: Record, values: dict[str, Any], tensors: dict[str, Tensor]) 
     levels, _ = check_levels(record.options["tau"])
     shape = (len(levels), len(record.origin.schema.terms) + 1)
     estimate = _estimate(under("linear", tensors) | values["linear"], shape)
-    if full := under("full", tensors):
-        estimate.full = _estimate(full | values["linear"], shape)
+    for name in FURTHER_FITS:
+        if further := under(name, tensors):
+            setattr(estimate, name, _estimate(further | values["linear"], shape))
     for k, tau in enumerate(levels):
         if path := under(f"path.{k}", tensors):
             estimate.paths.append(LambdaPath(tau=tau, cv=path.pop("cv", None), **path))

@@ -15,7 +15,7 @@ import safetensors.torch
 from ..._errors import InputError, Note, warn
 from ..._version import __version__
 from .._result import LinearResult, NeuralResult, Result
-from ..analysis._inference import summary_table
+from ..analysis._process import summary_table
 from ._encoding import Stored, decode, decode_around, encode, tensor_bytes
 from ._files import (
     Immovable,
