@@ -526,3 +526,37 @@ def test_served_augmented_weights_need_no_wait():
         found = loss(*there)
         assert device.counts["waits"] == device.counts["uploads"] == 0
         close(found, expected, 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [SimulatedCuda, SecondDevice])
+@pytest.mark.parametrize("has_causes", [False, True])
+def test_an_ensemble_trains_as_on_the_cpu(has_causes, kind, tmp_path):
+    rows = (
+        pd.DataFrame(X)
+        .add_prefix("x")
+        .assign(event=EVENT, time=TIME, other=~EVENT & (PLACE % 2 == 0))
+    )
+    rows = rows.assign(code=PLACE % 30, few=PLACE % 3, x0=rows.x0.mask(PLACE % 7 == 0))
+    read = {"categorical": ["code", "few"], "val_fraction": 0.1}
+    read |= {"competing": "other"} if has_causes else {"exclude": ["other"]}
+    options = {"tau": [0.2, 0.5], "horizon": 4.0, "lam": 1e-3 * has_causes, "keep": ["code"]}
+    options |= {"folds": 3, "width": 8, "dropout": 0.1, "lr": 0.01, "max_steps": 20}
+    assert set(options) == set(inspect.signature(tse.TabularEnsemble).parameters)
+
+    def run(**device):
+        model, data = tse.TabularEnsemble(**options), tse.SurvivalDataModule(rows, **read)
+        fitting = trainer(**device)
+        fitting.fit(model, datamodule=data)
+        fitting.save_checkpoint(tmp_path / "a.ckpt")
+        (scores,) = fitting.test(model, datamodule=data, verbose=False)
+        x = torch.zeros(2, 6).to(DEVICE if device else "cpu")
+        found = model.fitted.predict_survival(rows, TIMES[:1]), model.fitted.predict_time(x).cpu()
+        return *found, scores["test_concordance"]
+
+    expected = run()
+    with kind() as device:
+        found = run(**on_the_device())
+    assert device.counts["operators"] > 300
+    for one, other in zip(found, expected, strict=True):
+        close(one, other, 1e-2)

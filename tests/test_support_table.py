@@ -76,6 +76,8 @@ RECIPES = {
     "lam=0": ({"lam": 0}, {}),
     s.WIDE: ({}, {"features": None, "exclude": ["start", "ones"]}, widened),
     s.NETWORK: ({"cuts": 0}, {}),
+    s.TABULAR: ({"folds": 2}, {}),
+    "formula": ({}, {"formula": "age + arm", "features": None}),
     s.VALIDATION: ({}, {"val_fraction": 0.2}),
 }
 PAIRS = [pair for conflict in s.CONFLICTS for pair in product(conflict.these, conflict.those)]
@@ -89,6 +91,8 @@ def fit_with(*traits):
     if "cutoff" in data and "upper" in data:
         rows = rows.assign(last=rows.end)
     kind = tse.NeuralAFT if "cuts" in model else tse.LinearAFT
+    if "folds" in model:
+        kind, model = tse.TabularEnsemble, {"folds": 2}
     return train(kind(**model), tse.SurvivalDataModule(rows, **data), max_epochs=1)
 
 

@@ -31,6 +31,7 @@ _HOMES = {
     "LinearAFTHead": "nn._heads",
     "LinearFit": "models._linear_fit",
     "NeuralAFT": "training._neural",
+    "NeuralExpectileSurvival": "training._estimator",
     "NeuralFit": "models._neural_fit",
     "NonCrossingHead": "nn._heads",
     "ProximalAdam": "nn._proximal_adam",
@@ -38,9 +39,12 @@ _HOMES = {
     "ResidualCurves": "nn._residual_curves",
     "SimulatedCohort": "data._simulate",
     "SurvivalDataModule": "training._datamodule",
+    "TabularEncoder": "fitting._encoder",
+    "TabularEnsemble": "training._tabular",
     "analyze": "fitting._analyze",
     "check_fit": "results.analysis._checks",
     "fit_linear": "fitting._linear",
+    "fit_network": "training._fit_network",
     "ipcw_weights": "censoring._weights",
     "load": "models._load",
     "restrict": "censoring._horizon",
@@ -49,7 +53,7 @@ _HOMES = {
 }
 _FOLDERS = ("metrics", "report")
 # `from torchsurv_expectile import *` must work without the extras.
-_NEEDS = {"ExpectileSurvival": "sklearn"}
+_NEEDS = {"ExpectileSurvival": "sklearn", "NeuralExpectileSurvival": "sklearn"}
 __all__ = [*(name for name in _HOMES if _find_spec(_NEEDS.get(name, "torch"))), *_FOLDERS]
 
 
@@ -80,6 +84,7 @@ if _TYPE_CHECKING:
     from .data._simulate import simulate as simulate
     from .data._simulate import zero_expectile_level as zero_expectile_level
     from .fitting._analyze import analyze as analyze
+    from .fitting._encoder import TabularEncoder as TabularEncoder
     from .fitting._estimator import ExpectileSurvival as ExpectileSurvival
     from .fitting._linear import fit_linear as fit_linear
     from .linear._method import LambdaPath as LambdaPath
@@ -102,5 +107,8 @@ if _TYPE_CHECKING:
     from .results.analysis._checks import check_fit as check_fit
     from .training._callbacks import RefreshImputedLoss as RefreshImputedLoss
     from .training._datamodule import SurvivalDataModule as SurvivalDataModule
+    from .training._estimator import NeuralExpectileSurvival as NeuralExpectileSurvival
+    from .training._fit_network import fit_network as fit_network
     from .training._linear import LinearAFT as LinearAFT
     from .training._neural import NeuralAFT as NeuralAFT
+    from .training._tabular import TabularEnsemble as TabularEnsemble

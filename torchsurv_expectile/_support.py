@@ -18,6 +18,7 @@ INTERVAL_CENSORING, COMPETING, COUNTS = (
 START_STOP, WIDE = "start-stop rows", "more terms than events"
 OTHER_LAM = "a lam other than 'bic', 'aic' or 0"
 NETWORK, PROXIMAL, VALIDATION = "NeuralAFT", "solver='proximal'", "validation rows"
+TABULAR = "fit_network"
 SANDWICH, JACKKNIFE = "stderr='sandwich'", "stderr='jackknife'"
 
 _CLASH = "{this} cannot be combined with {that}. "
@@ -124,6 +125,11 @@ CONFLICTS = [
         ("imputation",),
         (COMPETING, "cross_validate", NETWORK, VALIDATION),
         _CLASH + "Fit one imputation, which where can choose.",
+    ),
+    Conflict(
+        (INTERVAL_CENSORING, "formula", "strata", "weights", "imputation"),
+        (TABULAR,),
+        "{that} and TabularEnsemble do not take {this}. Use analyze or NeuralAFT for it.",
     ),
     Conflict(
         ("cross_validate",),

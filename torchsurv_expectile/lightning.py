@@ -8,6 +8,7 @@ from .training._data_options import DataOptions as _DataOptions
 from .training._datamodule import DataSteps as _DataSteps
 from .training._linear import LinearSteps as _LinearSteps
 from .training._neural import NeuralSteps as _NeuralSteps
+from .training._tabular import TabularSteps as _TabularSteps
 
 try:
     import lightning.pytorch as _lightning
@@ -17,7 +18,7 @@ except ModuleNotFoundError as error:
         "pip install 'torchsurv-expectile[lightning]'"
     ) from error
 
-__all__ = ["LinearAFT", "NeuralAFT", "RefreshImputedLoss", "SurvivalDataModule"]
+__all__ = ["LinearAFT", "NeuralAFT", "RefreshImputedLoss", "SurvivalDataModule", "TabularEnsemble"]
 
 
 class LinearAFT(_LinearSteps, _lightning.LightningModule):
@@ -26,6 +27,10 @@ class LinearAFT(_LinearSteps, _lightning.LightningModule):
 
 class NeuralAFT(_NeuralSteps, _lightning.LightningModule):
     __doc__ = _NeuralSteps.__doc__
+
+
+class TabularEnsemble(_TabularSteps, _lightning.LightningModule):
+    __doc__ = _TabularSteps.__doc__
 
 
 class SurvivalDataModule(_DataSteps, _lightning.LightningDataModule):

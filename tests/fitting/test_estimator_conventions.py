@@ -1,4 +1,4 @@
-"""``ExpectileSurvival`` follows scikit-learn's conventions."""
+"""The two estimators follow scikit-learn's conventions."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ ROWS = clinic()
 Y = np.rec.fromarrays([ROWS.event == 1, ROWS.time])
 
 
-class WithPlainTargets(tse.ExpectileSurvival):
+class PlainTargets:
     """The checks pass a plain y, so this makes events and times of it."""
 
     def fit(self, X, y, sample_weight=None):
@@ -26,6 +26,19 @@ class WithPlainTargets(tse.ExpectileSurvival):
         return np.rec.fromarrays([np.ones(len(time), dtype=bool), time])
 
 
+class Linear(PlainTargets, tse.ExpectileSurvival):
+    pass
+
+
+class Neural(PlainTargets, tse.NeuralExpectileSurvival):
+    pass
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [Linear(), pytest.param(Neural(max_steps=2), marks=pytest.mark.slow)],
+    ids=["linear", "neural"],
+)
 @pytest.mark.parametrize(
     "name",
     [
@@ -59,11 +72,11 @@ class WithPlainTargets(tse.ExpectileSurvival):
         "pipeline_consistency",
     ],
 )
-def test_scikit_learns_own_check(name):
+def test_scikit_learns_own_check(name, estimator):
     check = getattr(estimator_checks, f"check_{name}", None)
     if check is None:
         pytest.skip("This version of scikit-learn has no such check.")
-    check("ExpectileSurvival", WithPlainTargets())
+    check(type(estimator).__name__, clone(estimator))
 
 
 @pytest.mark.parametrize(

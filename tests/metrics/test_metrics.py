@@ -179,3 +179,10 @@ def test_a_refused_batch_leaves_a_metric_as_it_was():
             metric(x[:, :2], event, time)
         metric.update(x[:, 0], event, time)
     close(metric.compute(), metrics.concordance_index(x[:, 0], event, time))
+
+
+def test_a_time_just_short_of_a_whole_one_comes_before_its_events():
+    event, time = [1, 1, 1, 0], [1.0, 1.0, 3.0, 4.0]
+    alive = torch.ones(4, 1)
+    close(tse.metrics.brier_score(alive, event, time, [1 - 1e-9]), [0.0])
+    close(tse.metrics.brier_score(alive, event, time, [1.0]), [0.5])

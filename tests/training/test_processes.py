@@ -17,6 +17,8 @@ LOOPBACK = {
     "OMP_NUM_THREADS": "1",
     "PYTHONPATH": str(ROOT),
 }
+# Each process of an ensemble has its own noise.
+TOLERANCES = {"network": 1e-5, "loader": 1e-5, "ensemble": 5e-3}
 
 
 def launch(*arguments, folder):
@@ -45,7 +47,7 @@ def test_two_processes_find_what_one_does(tmp_path):
             close(
                 found[name],
                 value,
-                1e-5 if name.startswith(("network", "loader")) else 1e-8,
+                TOLERANCES.get(name.split(",")[0].split()[0], 1e-8),
                 with_nan=True,
             )
             assert torch.equal(found[name] == 0, value == 0)

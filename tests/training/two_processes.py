@@ -54,6 +54,11 @@ def fits(folder, **processes):
         means = fit._result.record.treatment["means"]
         found[name] = torch.tensor([means["restricted_mean"], means["stderr"]]).double().log()
 
+    for stream in (False, True):
+        data = tse.SurvivalDataModule(folder / "a.parquet", id="id", stream=stream, batch_size=201)
+        fit = run(tse.TabularEnsemble(dropout=0, max_steps=10), datamodule=data)
+        found[f"ensemble, {stream}"] = fit.predict_survival(folder / "a.csv", [500])
+
     cohort, held = simulated(41), simulated(7, seed=1)
     for censoring in ("ipcw", "aipcw", "impute", "model"):
         torch.manual_seed(0)

@@ -24,6 +24,8 @@ ZERO_TIME = 1e-300
 """As ``min_time``, it lets an event at time 0 pass, and leaves every other time as it is."""
 # A bin's times share all but these last bits, and so lie within 0.1% of each other.
 _DROPPED_BITS = 42
+# A number with at most this many significant bits is a round one.
+_ROUND_BITS = 16
 
 
 class BoundedTimes(NamedTuple):
@@ -164,7 +166,14 @@ def in_float32(value: float) -> float:
 
 def is_recorded_as(time: Tensor, value: float) -> Tensor:
     """Which times are ``value``, or what float32 made of it: 2.1 becomes 2.0999999."""
-    return (time == value) | (time == in_float32(value))
+    return (time == value) | (time == _as_recorded(value))
+
+
+def _as_recorded(value: float) -> float:
+    """A value just short of a round one, such as 12 − 1e-9, is meant to differ from it."""
+    rounded = in_float32(value)
+    is_round = math.isfinite(value) and (math.frexp(rounded)[0] * 2**_ROUND_BITS).is_integer()
+    return value if is_round else rounded
 
 
 def reaches(time: Tensor, horizon: float) -> Tensor:
@@ -392,7 +401,7 @@ class Outcome:
         for at in times.tolist():
             is_at = is_recorded_as(time, at)
             time = time.masked_fill(is_at, at)
-            if end in (at, in_float32(at)):
+            if end in (at, _as_recorded(at)):
                 is_censored = ~self.of_any_cause().event
                 time = time.masked_fill(is_at & is_censored, math.nextafter(at, math.inf))
         return replace(self, time=time)

@@ -33,6 +33,7 @@ from ..training._module import AFTModule
 from ..training._neural import NeuralAFT
 from ..training._selection import CHECKPOINT_NAME
 from ..training._server import server_of
+from ..training._tabular import TabularEnsemble
 from ..training._trainer import QuietProgress
 from . import COMMANDS, PROGRAM, default_output, written
 from ._options import add_output_arguments, add_use_arguments, described, settled, use
@@ -47,7 +48,7 @@ _TRAINER = {
     "enable_model_summary": False,
     "num_sanity_val_steps": 0,
 }
-_LOGGED = ("val_score", "val_concordance", "train_loss")
+_LOGGED = ("val_score", "val_concordance", "val_brier", "train_loss")
 
 
 class _Parser(Parser, LightningArgumentParser):
@@ -58,7 +59,7 @@ class _Parser(Parser, LightningArgumentParser):
         if trainer is None:
             return text
         models = []
-        for kind in (LinearAFT, NeuralAFT):
+        for kind in (LinearAFT, NeuralAFT, TabularEnsemble):
             parser = Parser(description="", usage=SUPPRESS, add_help=False)
             parser.add_class_arguments(kind, "model")
             models.append(f"With --model {kind.__name__}:\n{parser.format_help()}\n")
@@ -119,7 +120,7 @@ class _CLI(LightningCLI):
             "--model",
             type=AFTModule,
             default={"class_path": "torchsurv_expectile.LinearAFT"},
-            help="LinearAFT or NeuralAFT. Give it before its options, which are listed next.",
+            help="LinearAFT, NeuralAFT or TabularEnsemble. Give it before its options.",
         )
         parser.add_lightning_class_args(self.trainer_class, "trainer")
         parser.set_defaults({f"trainer.{name}": value for name, value in _TRAINER.items()})
@@ -243,7 +244,7 @@ def _validation_scores(fitted: Fit[Any], data: LightningDataModule) -> dict[str,
 
 def fit(
     trainer: Trainer,
-    model: LinearAFT | NeuralAFT,
+    model: LinearAFT | NeuralAFT | TabularEnsemble,
     data: LightningDataModule,
     config: str,
     inputs: list[Path],

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._errors import check_number
-from .._tensors import as_tensor, exact, exact_device
+from .._tensors import as_tensor, count_below, exact, exact_device
 from ..censoring._kaplan_meier import StepCurve, risk_sets
 from ..censoring._outcome import Outcome
 from ._distribution import ErrorDistribution, ShiftedDistribution, log_survival
@@ -30,6 +31,7 @@ _LOGIT_STEP = 1.5
 _GAUSS_POINTS = 5
 _HALVINGS = 48
 _NUDGE = 1e-6
+_MOST_LOOPED = 16
 
 
 class HazardMultipliers(NamedTuple):
@@ -58,11 +60,22 @@ class HazardMultipliers(NamedTuple):
 
 def _rescaled(values: Tensor, edges: Tensor, rates: Tensor) -> Tensor:
     """min(v, e₀) + Σⱼ rateⱼ · (the part of [eⱼ, eⱼ₊₁] below v) + (v − e_K)₊, of shape (n, T)."""
+    if rates.shape[1] > _MOST_LOOPED:
+        return _rescaled_by_search(values, edges, rates)
     total = values.minimum(edges[:, :1])
     for j in range(rates.shape[1]):
         low, high = edges[:, j, None], edges[:, j + 1, None]
         total = total + rates[:, j, None] * (values.minimum(high) - low).clamp_min(0)
     return total + (values - edges[:, -1:]).clamp_min(0)
+
+
+def _rescaled_by_search(values: Tensor, edges: Tensor, rates: Tensor) -> Tensor:
+    """The same in a few passes, however many the intervals are."""
+    values = values.expand(edges.shape[0], -1)
+    passed = count_below(edges.detach(), values.detach())
+    at_edges = torch.cat([edges[:, :1], rates * (edges[:, 1:] - edges[:, :-1])], dim=1).cumsum(1)
+    start, reached = (pad(part, (1, 0)).gather(1, passed) for part in (edges, at_edges))
+    return reached + pad(rates, (1, 1), value=1).gather(1, passed) * (values - start)
 
 
 def log_cuts_for(outcome: Outcome, count: int) -> Tensor:

@@ -20,6 +20,7 @@ from ._schema import INTERCEPT_TERM, Feature, Schema
 from ._start_stop import copies_note, first_copies, joined_notes, joined_rows, without_lone_clusters
 from ._table import Table
 from .columns._cells import Cells
+from .columns._coded import codes_notes, days_of, learn_coded
 from .columns._encode import (
     TableRows,
     encode,
@@ -67,7 +68,11 @@ class TableCohort:
         processes: Processes,
         schema: Schema | None = None,
         gaps: Gaps | None = None,
+        *,
+        is_coded: bool = False,
     ) -> None:
+        self._is_coded = is_coded or (schema is not None and schema.keeps_gaps)
+        """Whether each column stays one, with its gaps, as ``TabularEncoder`` takes them."""
         self.cells = Cells(table)
         self.table = table
         self.roles = roles
@@ -129,6 +134,7 @@ class TableCohort:
             feature.name: "number" if feature.levels is None else "category"
             for feature in schema.read_features
         }
+        kinds |= {feature.name: "date" for feature in schema.read_features if feature.is_date}
         self.kinds = self._survey(
             kinds, impute=any(f.fill is not None for f in schema.features), strict=True
         )
@@ -137,7 +143,14 @@ class TableCohort:
         for name in self.roles.complete:
             self.gaps.drop(name, self.cells.text(name).is_null().to_numpy())
         self.notes += self.gaps.report() + self.cells.notes
-        if self._filled and self.roles.missing == "indicate":
+        if self._filled and self._is_coded:
+            note = Note(
+                "Missing values were kept, and the network learns what a gap means. Per column: "
+                f"{per_column(self._filled)}.",
+                "gaps_kept",
+            )
+            self.notes.append(note)
+        elif self._filled and self.roles.missing == "indicate":
             note = Note(
                 "Filled missing values with the training rows' median or commonest category, and "
                 "marked them with indicators. That suits prediction, but can bias an effect. Per "
@@ -180,8 +193,9 @@ class TableCohort:
         """The kind of each usable column. With ``strict``, none is left out or remarked on."""
         self.cells.parse_all([name for name in kinds if kinds[name] != "category"])
         surveys = self.processes.map(
-            lambda n: survey(self.cells, n, kinds[n]), [*kinds], "Checking"
+            lambda n: survey(self.cells, n, kinds[n], is_coded=self._is_coded), [*kinds], "Checking"
         )
+        impute = self.roles.missing != "refuse" if self._is_coded else impute
         used: dict[str, Kind] = {}
         for name, (kind, bits, note) in zip(kinds, surveys, strict=True):
             missing = np.unpackbits(bits, count=self.table.length).view(bool)
@@ -256,6 +270,8 @@ class TableCohort:
         impute = roles.fills
 
         def learn(name: str) -> tuple[Feature, list[str]]:
+            if self._is_coded:
+                return self._learn_coded(name, rows)
             if self.kinds[name] == "number":
                 return learn_number(cells, name, rows, impute), []
             seen, order = (level_counts or {}).get(name) or count_levels(cells, name, rows)
@@ -269,7 +285,8 @@ class TableCohort:
         learnt = self.processes.map(learn, [*self.kinds], "Learning levels")
         for _, notes in learnt:
             self.notes += notes
-        marked = [f for f, _ in learnt if roles.missing == "indicate" and self._has_gaps(f, rows)]
+        marks = roles.missing == "indicate" and not self._is_coded
+        marked = [f for f, _ in learnt if marks and self._has_gaps(f, rows)]
         features = [f for f, _ in learnt if f.terms or self._formula or f in marked]
         features += map(Feature.indicator_of, marked)
         for feature in marked:  # such as yes or blank, whose indicator is its only term
@@ -284,6 +301,13 @@ class TableCohort:
         if count > 1:
             raise InputError(f"Two terms of the model would be called {term!r}. Rename a column.")
         return schema
+
+    def _learn_coded(self, name: str, rows: np.ndarray) -> tuple[Feature, list[str]]:
+        if self.kinds[name] == "category":
+            return learn_coded(self.cells, name, rows)
+        if self.kinds[name] == "date":
+            return Feature(name, is_date=True), []
+        return Feature(name), codes_notes(name, self.cells.numbers(name)[rows])
 
     def _has_gaps(self, feature: Feature, rows: np.ndarray) -> bool:
         return bool(is_missing(self.cells, feature, self.table.column(feature.name), 0)[rows].any())
@@ -317,7 +341,16 @@ class TableCohort:
             resolution=roles.resolution,
             imputation=self.named.get("imputation"),
             strata=self.named.get("strata"),
+            keeps_gaps=self._is_coded,
+            day_first=self._day_first(),
         )
+
+    def _day_first(self) -> bool | None:
+        """Of the covariates that are dates. Any process may have been the one to read them."""
+        for name, kind in self.kinds.items():
+            if kind == "date":
+                days_of(self.cells, name)
+        return self.cells.day_first
 
     def learn_as_part_of(
         self, levels: LevelCounts, spellings: Mapping[str, Collection[str]]
@@ -365,7 +398,7 @@ class TableCohort:
         """The held-out rows without those whose level no training row has."""
         known = chosen.copy()
         for feature in schema.features:
-            if feature.levels is not None and chosen.any():
+            if feature.levels is not None and not feature.is_coded and chosen.any():
                 known &= ~(level_codes(self.cells, feature)[self.keep] < 0)
         if lost := int((chosen & ~known).sum()):
             note = Note(
@@ -379,7 +412,7 @@ class TableCohort:
     def require_known_levels(self, schema: Schema) -> None:
         """Refuse now and in every process, not later in the one that reads the row."""
         for feature in schema.features:
-            if feature.levels is not None:
+            if feature.levels is not None and not feature.is_coded:
                 column = self.table.column(feature.name)
                 encode(
                     self.cells,

@@ -142,6 +142,20 @@ def read_frame(
     return Split.assembled(Cohort(rows, outcome), origin, features=features)
 
 
+def coded_features(
+    source: Any, features: Any, exclude: Any, categorical: Any, form: Format
+) -> tuple[Schema, Tensor, list[str]]:
+    """A table of covariates alone, as ``TabularEncoder`` takes it, and the notes on reading it."""
+    table = open_table(source, form, [])
+    roles = Roles(features=features, exclude=exclude, categorical=categorical)
+    with table.explaining():
+        cohort = TableCohort(table, roles, Processes(), is_coded=True)
+        schema = cohort.learn()
+        rows = cohort.rows(schema, None, stream=False)
+    assert isinstance(rows, TensorRows)
+    return schema, rows.x, cohort.notes
+
+
 def named_table(x: Any, schema: Schema) -> Table | None:
     """A table, a pair of them or one row, opened; None if there are no names to match."""
     if isinstance(x, Table):

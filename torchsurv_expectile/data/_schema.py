@@ -1,7 +1,7 @@
 """What a model remembers of its table, so that it reads new rows in the same way."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -35,14 +35,24 @@ class Feature:
     """For an indicator, the feature whose missing values it marks with 1."""
     unfitted: Sequence[str] = ()
     """The keys of levels that the table had only in rows that were not fitted."""
+    is_coded: bool = False
+    """Whether a category stays one column: its level's position, or −1 for any other level."""
+    is_date: bool = False
 
     @classmethod
     def indicator_of(cls, feature: "Feature") -> "Feature":
         return cls(f"{feature.name} is missing", fill=0.0, marks=feature.name)
 
+    def places(self, key: Callable[[str], str], match_case: bool) -> dict[str, int]:
+        """Each level's position by its ``key``. It is kept, since there may be a million."""
+        known = vars(self).setdefault("_places", {})
+        if match_case not in known:
+            known[match_case] = {key(level): j for j, level in enumerate(self.levels or ())}
+        return known[match_case]
+
     @property
     def terms(self) -> list[str]:
-        if self.levels is None:
+        if self.levels is None or self.is_coded:
             return [self.name]
         return [f"{self.name}={level}" for level in self.levels[1:]]
 
@@ -84,6 +94,10 @@ class Schema:
     """The features that a network left out. They are not read, and their terms are 0."""
     strata: str | None = None
     """The column of groups that each had their own censoring curve."""
+    keeps_gaps: bool = False
+    """Whether a missing covariate stays NaN, for a network that has learnt what to make of it."""
+    day_first: bool | None = None
+    """How the covariates' dates were written, where that could be told."""
 
     @classmethod
     def unnamed(cls, width: int, min_time: float | None = None) -> "Schema":
@@ -105,6 +119,11 @@ class Schema:
         unused = set(self.unused)
         return [f for f in self.features if f.marks is None and f.name not in unused]
 
+    @property
+    def level_counts(self) -> list[int]:
+        """For each feature, its number of levels; or −1 for a number."""
+        return [-1 if f.levels is None else len(f.levels) for f in self.features]
+
     def features_in(self, is_used: Sequence[bool]) -> list[str]:
         """The names of the features behind the terms that are marked, in the model's order."""
         effects = [e for e in self.layout.effects if any(is_used[j] for j in e.columns)]
@@ -123,7 +142,8 @@ class Schema:
         for feature in self.features:
             start = len(names)
             names += feature.terms
-            effects.append(Effect(feature.name, range(start, len(names)), feature.levels))
+            levels = None if feature.is_coded else feature.levels
+            effects.append(Effect(feature.name, range(start, len(names)), levels))
         return Terms(names, effects)
 
     @property
@@ -153,6 +173,7 @@ class Schema:
             na_values=self.na_values,
             keep_default_na=self.keep_default_na,
             match_case=self.match_case,
+            day_first=self.day_first,
         )
 
 
@@ -216,6 +237,7 @@ class UnusualValues:
     """Whether a row with an unseen level gets no prediction, where else it would be refused."""
     outside: Counter[str] = field(default_factory=Counter)
     unusable: Counter[str] = field(default_factory=Counter)
+    fallbacks: Counter[str] = field(default_factory=Counter)
 
     def look_at(self, name: str, values: Any) -> None:
         if name in self.limits:
@@ -229,6 +251,7 @@ class UnusualValues:
             "are extrapolated": self.outside,
             "Rows with a value that the fit cannot use, such as a level that it has not seen, are "
             "left empty": self.unusable,
+            "Rare and unseen levels share one fallback": self.fallbacks,
         }
         notes: list[str] = []
         for text, counts in kinds.items():

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._errors import InputError, Note, after, code_of, counted
 from .._listed import MaybeList, either_way, separated
-from .._support import NETWORK, VALIDATION, require_supported
+from .._support import NETWORK, TABULAR, VALIDATION, require_supported
 from .._tensors import CPU
 from ..censoring._outcome import ZERO_TIME, Outcome
 from ..censoring._settings import Horizon
@@ -48,10 +48,14 @@ class Request(NamedTuple):
     needs_only_sums: bool = False
     """Whether a large file may stay on disk with its outcome, which is then only tallied."""
     horizon: Horizon = None
+    is_coded: bool = False
+    """Whether each column stays one, with its gaps, as ``TabularEncoder`` takes them."""
 
 
 def _check_stack(outcome: Outcome, request: Request, *, holds_out: bool) -> None:
     traits = {NETWORK: not request.is_linear, VALIDATION: holds_out}
+    if request.is_coded:
+        require_supported({TABULAR: True} | outcome.traits)
     require_supported({"imputation": outcome.imputation is not None} | traits)
 
 
@@ -103,6 +107,7 @@ class TableSource:
             na_values=[*schema.na_values, *self.form.na_values],
             keep_default_na=schema.keep_default_na and self.form.keep_default_na,
             match_case=schema.match_case,
+            day_first=schema.day_first if self.form.day_first is None else self.form.day_first,
         )
         id_name = self.roles.id or schema.id
         expected = schema.columns
@@ -136,6 +141,7 @@ class TableSource:
         if "upper" in roles.columns and self.roles.event is None and not table.has(event):
             roles = replace(roles, event=None)
         roles = _settled_roles(table, roles)
+        require_supported({TABULAR: request.is_coded, "formula": roles.formula})
         if roles.formula is None:
             least_width = len(table.names) - len(roles.exclude) - _SPARE_COLUMNS
             request.check_width(len(roles.features or ()) or least_width)
@@ -146,7 +152,7 @@ class TableSource:
             if split is not None:
                 return split
         with table.explaining():
-            cohort = TableCohort(table, roles, processes)
+            cohort = TableCohort(table, roles, processes, is_coded=request.is_coded)
             outcome = cohort.outcome.take_outcome()
         _check_stack(outcome, request, holds_out=bool(fraction) or self.validation is not None)
         digest = fingerprint(outcome)
@@ -336,6 +342,7 @@ class TensorSource:
         elif held.any():
             validation = self.cohort(processes, held)
         schema = Schema.unnamed(self.x.shape[1] if self.x.ndim == 2 else 0, self.min_time)
+        schema = replace(schema, keeps_gaps=request.is_coded)
         origin = Origin(
             schema,
             notes=fitted.notes,

@@ -1,4 +1,4 @@
-"""The linear model as a scikit-learn estimator."""
+"""The linear model as a scikit-learn estimator, and the base that it shares with the network."""
 
 import inspect
 import math
@@ -32,7 +32,7 @@ try:
     from sklearn.utils.validation import check_array, check_is_fitted
 except ImportError:
     raise ImportError(
-        "ExpectileSurvival needs scikit-learn: pip install 'torchsurv-expectile[sklearn]'"
+        "This estimator needs scikit-learn: pip install 'torchsurv-expectile[sklearn]'"
     ) from None
 
 # scikit-learn 1.6 renamed the option. A row with a gap gets no prediction, and a note.
@@ -67,7 +67,113 @@ def _defaults() -> dict[str, Any]:
     return {name: parameter.default for name, parameter in parameters.items()}
 
 
-class ExpectileSurvival(BaseEstimator):
+class SurvivalEstimator(BaseEstimator):
+    """What the linear estimator and the neural one share: all that follows the fit."""
+
+    fit_: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return reduced(self, cast(dict[str, Any], self.__getstate__()))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _checked(self, X: Any, *, has_gaps: bool) -> Any:
+        if isinstance(X, Tensor):
+            return X
+        gaps = _GAPS_ALLOWED if has_gaps else {}
+        return check_array(densified("X", X), ensure_min_samples=2, **gaps)
+
+    def _remember(self, X: Any, time: np.ndarray) -> None:
+        times = np.unique(time[time <= (self.fit_.horizon or np.inf)])
+        step = math.ceil(len(times) / _MOST_TIMES)
+        self.unique_times_ = times[::step]
+        self.n_features_in_ = np.shape(X)[1]
+        self._columns = list(getattr(X, "column_names", X.columns)) if is_frame(X) else None
+        with suppress(AttributeError):  # those of an earlier fit
+            delattr(self, "feature_names_in_")
+        if self._columns and all(isinstance(name, str) for name in self._columns):
+            self.feature_names_in_ = np.array(self._columns, dtype=object)
+
+    def _predicted(self, X: Any) -> Prediction:
+        """An array has the fitted frame's columns, in their order, as scikit-learn has it."""
+        check_is_fitted(self)
+        result = result_of(self.fit_)
+        if is_table(X):
+            return predict(result, X)[0]
+        if not isinstance(X, Tensor):
+            X = check_array(densified("X", X), dtype=None, **_GAPS_ALLOWED)
+        # An estimator that an earlier release pickled has only the names.
+        columns = getattr(self, "_columns", getattr(self, "feature_names_in_", None))
+        width, terms = X.shape[-1], result.schema.terms
+        if width not in (self.n_features_in_, len(terms)):
+            raise InputError(
+                f"X has {width} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
+            )
+        if hasattr(self, "feature_names_in_"):
+            note = Note(
+                f"X does not have valid feature names, but {type(self).__name__} was fitted with "
+                "feature names.",
+                "no_feature_names",
+            )
+            warn(note)
+        is_coded = any(feature.is_coded or feature.is_date for feature in result.schema.features)
+        is_plain = terms == list(map(str, columns if columns is not None else ())) and not is_coded
+        if columns is None or (width != self.n_features_in_ and not is_coded) or is_plain:
+            return predict(result, X)[0]  # it holds the model's terms
+        import pandas as pd
+
+        values = X.cpu().numpy() if isinstance(X, Tensor) else X
+        try:
+            return predict(result, pd.DataFrame(values, columns=list(columns)).infer_objects())[0]
+        except InputError:
+            if is_coded or result.schema.formula is not None or values.dtype.kind in "OU":
+                raise
+            return predict(result, X)[0]  # categories of two levels, given as 0 and 1
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Risks: higher means shorter survival."""
+        return -self._predicted(X).central.cpu().numpy()
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Harrell's C."""
+        log_time = -self.predict(X)
+        event, time = structured_outcome(y)
+        estimate, _ = checked(log_time, event, time)
+        outcome = Outcome.checked(event, time, min_time=ZERO_TIME, case_weights=sample_weight)
+        return count_pairs(estimate[:, 0], outcome).concordance().item()
+
+    def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+        """A function of time for each row, or their values at ``unique_times_``."""
+        return self._functions(X, return_array, lambda survival: survival)
+
+    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+        """Minus the logarithm of ``predict_survival_function``."""
+        return self._functions(X, return_array, lambda survival: -survival.log())
+
+    def _functions(
+        self, X: Any, return_array: bool, change: Callable[[Tensor], Tensor]
+    ) -> np.ndarray:
+        """Each row's survival curve after ``change``: n callables, or an array (n, T)."""
+        curves = self._predicted(X).curves
+
+        def at(rows: slice, times: np.ndarray) -> np.ndarray:
+            survival = curves[rows].at(check_times(times))
+            return change(survival).cpu().numpy()
+
+        if return_array:
+            return at(slice(None), self.unique_times_)
+        functions = [
+            _Curve(self.unique_times_, partial(at, slice(row, row + 1)))
+            for row in range(len(curves.location))
+        ]
+        return np.array(functions, dtype=object)
+
+
+class ExpectileSurvival(SurvivalEstimator):
     """``fit_linear`` for scikit-learn and scikit-survival, with defaults that suit prediction.
 
     As scikit-survival's scorers expect, ``predict`` gives a risk: minus the log time. The options
@@ -132,14 +238,6 @@ class ExpectileSurvival(BaseEstimator):
         """An earlier release's pickle lacks the options that were added since."""
         super().__setstate__(_defaults() | state)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return reduced(self, cast(dict[str, Any], self.__getstate__()))
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
     @property
     def coef_(self) -> np.ndarray:
         """scikit-learn's selectors take this for one number to a column, so they get that."""
@@ -189,91 +287,9 @@ class ExpectileSurvival(BaseEstimator):
         if self.ridge == "auto" and not method_named(self.censoring).is_parametric:
             options["ridge"] = 0.0
         event, time = structured_outcome(y)
-        if not (is_frame(X) or isinstance(X, Tensor)):
-            X = check_array(densified("X", X), ensure_min_samples=2)
+        X = X if is_frame(X) else self._checked(X, has_gaps=False)
         self.fit_ = fit_linear(X, event, time, **options)
         self.coef_ = self.fit_.coef.cpu().numpy()
         self.intercept_ = self.fit_.intercept.item()
-        times = np.unique(time[time <= (self.fit_.horizon or np.inf)])
-        step = math.ceil(len(times) / _MOST_TIMES)
-        self.unique_times_ = times[::step]
-        self.n_features_in_ = np.shape(X)[1]
-        self._columns = list(getattr(X, "column_names", X.columns)) if is_frame(X) else None
-        with suppress(AttributeError):  # those of an earlier fit
-            delattr(self, "feature_names_in_")
-        if self._columns and all(isinstance(name, str) for name in self._columns):
-            self.feature_names_in_ = np.array(self._columns, dtype=object)
+        self._remember(X, time)
         return self
-
-    def _predicted(self, X: Any) -> Prediction:
-        """An array has the fitted frame's columns, in their order, as scikit-learn has it."""
-        check_is_fitted(self)
-        result = result_of(self.fit_)
-        if is_table(X):
-            return predict(result, X)[0]
-        if not isinstance(X, Tensor):
-            X = check_array(densified("X", X), dtype=None, **_GAPS_ALLOWED)
-        # An estimator that an earlier release pickled has only the names.
-        columns = getattr(self, "_columns", getattr(self, "feature_names_in_", None))
-        width, terms = X.shape[-1], result.schema.terms
-        if width not in (self.n_features_in_, len(terms)):
-            raise InputError(
-                f"X has {width} features, but ExpectileSurvival is expecting "
-                f"{self.n_features_in_} features as input."
-            )
-        if hasattr(self, "feature_names_in_"):
-            note = Note(
-                "X does not have valid feature names, but ExpectileSurvival was fitted with "
-                "feature names.",
-                "no_feature_names",
-            )
-            warn(note)
-        if columns is None or width != self.n_features_in_ or terms == list(map(str, columns)):
-            return predict(result, X)[0]  # it holds the model's terms
-        import pandas as pd
-
-        values = X.cpu().numpy() if isinstance(X, Tensor) else X
-        try:
-            return predict(result, pd.DataFrame(values, columns=list(columns)).infer_objects())[0]
-        except InputError:
-            if result.schema.formula is not None or values.dtype.kind in "OU":
-                raise
-            return predict(result, X)[0]  # categories of two levels, given as 0 and 1
-
-    def predict(self, X: Any) -> np.ndarray:
-        """Risks: higher means shorter survival."""
-        return -self._predicted(X).central.cpu().numpy()
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Harrell's C."""
-        log_time = -self.predict(X)
-        event, time = structured_outcome(y)
-        estimate, _ = checked(log_time, event, time)
-        outcome = Outcome.checked(event, time, min_time=ZERO_TIME, case_weights=sample_weight)
-        return count_pairs(estimate[:, 0], outcome).concordance().item()
-
-    def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
-        """A function of time for each row, or their values at ``unique_times_``."""
-        return self._functions(X, return_array, lambda survival: survival)
-
-    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
-        """Minus the logarithm of ``predict_survival_function``."""
-        return self._functions(X, return_array, lambda survival: -survival.log())
-
-    def _functions(
-        self, X: Any, return_array: bool, change: Callable[[Tensor], Tensor]
-    ) -> np.ndarray:
-        """Each row's survival curve after ``change``: n callables, or an array (n, T)."""
-        curves = self._predicted(X).curves
-
-        def at(rows: slice, times: np.ndarray) -> np.ndarray:
-            survival = curves[rows].at(check_times(times))
-            return change(survival).cpu().numpy()
-
-        if return_array:
-            return at(slice(None), self.unique_times_)
-        functions = [
-            _Curve(self.unique_times_, partial(at, slice(row, row + 1)))
-            for row in range(len(curves.location))
-        ]
-        return np.array(functions, dtype=object)

@@ -13,10 +13,12 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
+from .._intervals import MANY_DEGREES
 from ..censoring._expectile import central_level
+from ..censoring._outcome import Outcome
 from ..design._rows import TensorRows
 from ..design._sums import ScoreSquares
-from ..design._terms import INTERCEPT, SLOPES, joined
+from ..design._terms import INTERCEPT, SLOPES, Terms, joined
 from ._choice import two_stage_method
 from ._estimate import Estimate, combine
 from ._method import Method, Solution, Uncertainty
@@ -105,7 +107,27 @@ def _levelled(method: AugmentedMethod, solutions: Sequence[Solution]) -> Estimat
     )
     assert estimate.stderr is not None
     estimate.stderr[:, used.nonzero()[:-1, 0][is_unmatched]] = torch.nan
+    _limit_degrees(estimate, (own - own[central]).to(x.device), outcome, used, problem.terms)
     return estimate
+
+
+def _limit_degrees(
+    estimate: Estimate, gaps: Tensor, outcome: Outcome, used: Tensor, terms: Terms
+) -> None:
+    """A gap rests on a few early or late events, so its error is noisy even in a large cohort.
+
+    ``gaps`` are the rows' influences on it, (k, n, used). With their squares s, it has
+    (Σ s)² / Σ s² degrees of freedom.
+    """
+    if estimate.degrees is None:
+        estimate.degrees = torch.full_like(estimate.refit, MANY_DEGREES)
+        shape = len(gaps), len(terms.tested_together), 2
+        estimate.joint_degrees = estimate.refit.new_full(shape, MANY_DEGREES)
+    copies = outcome.row_weight[:, None] if outcome.cluster is None and outcome.has_counts else 1
+    for degrees, gap in zip(estimate.degrees, gaps, strict=True):
+        squares = outcome.unit_sums(gap).square()
+        found = squares.sum(0).square() / (squares.square() / copies).nansum(0)
+        degrees[used] = degrees[used].fmin(found.to(degrees.device))
 
 
 class _WithSandwich(AugmentedMethod):

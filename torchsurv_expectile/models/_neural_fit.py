@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class NeuralFit(Fit[NeuralResult]):
-    """What ``NeuralAFT`` gives: its best weights, with the scaling and the curves' distribution."""
+    """What ``fit_network`` and ``NeuralAFT`` give: the best weights, with all that predicts."""
 
     @property
     def network(self) -> nn.Module:

@@ -173,10 +173,13 @@ class ParametricNetwork(Network):
         return self.output(x).log_time
 
     def columns(self, x: Any) -> Tensor:
-        out = self.output(x)
-        multipliers = distributions_of(out)[0].multipliers
-        further = [] if multipliers is None else [multipliers.log_multipliers]
-        return torch.column_stack([out.log_time, out.location, out.scale, *further])
+        return columns_of(self.output(x))
+
+
+def columns_of(out: HeadOutput) -> Tensor:
+    multipliers = distributions_of(out)[0].multipliers
+    further = [] if multipliers is None else [multipliers.log_multipliers]
+    return torch.column_stack([out.log_time, out.location, out.scale, *further])
 
 
 LawNetwork = ParametricNetwork  # as pickles of earlier releases name it

@@ -257,7 +257,7 @@ class Unskew(nn.Module):
         else:
             values = sign * _box_cox(sign * column, share, sign * knots)
             limits[int(sign > 0)] = sign * 1e30
-        inner = _interpolated(column.clamp(*limits)[None], knots[None], values[None])[0]
+        inner = interpolated(column.clamp(*limits)[None], knots[None], values[None])[0]
         mean = share.dot(inner)
         values = (values - mean) / share.dot((inner - mean).square()).sqrt()
         # Ties leave fewer knots. The line of the first cell goes on to make up the rest.
@@ -271,11 +271,11 @@ class Unskew(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         x = x.to(self.knots.dtype)
         limited = x.maximum(self.limits[0]).minimum(self.limits[1])
-        curved = _interpolated(limited.T, self.knots, self.values).T
+        curved = interpolated(limited.T, self.knots, self.values).T
         return torch.where(self.is_skewed > 0.5, curved, x)
 
 
-def _interpolated(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+def interpolated(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     """Shape (p, n), from ``x`` of that shape. The outer cells' lines go on."""
     high = count_below(knots, x).clamp(1, knots.shape[1] - 1)
     start, end = knots.gather(1, high - 1), knots.gather(1, high)

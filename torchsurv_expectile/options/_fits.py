@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self, get_args
 
 from .._errors import InputError, check_choice, check_count, check_number
@@ -26,7 +26,7 @@ Solver = Literal["newton", "proximal"]
 Transform = Literal["rank", "power"]
 Mode = Literal["min", "max"]
 
-BUILT_IN_MODES = {"val_score": "min", "val_concordance": "max"}
+BUILT_IN_MODES = {"val_score": "min", "val_concordance": "max", "val_brier": "min"}
 _MOST_SEEDS = 32
 
 
@@ -52,6 +52,10 @@ def _widths(name: str, widths: Any) -> list[int]:
 
 def _seeds(name: str, seeds: Any) -> int:
     return int(check_number(name, check_count(name, seeds), below=_MOST_SEEDS + 1))
+
+
+def _folds(name: str, folds: Any) -> int:
+    return _seeds(name, check_count(name, folds, 2))
 
 
 def _treatment(name: str, treatment: Any) -> str:
@@ -255,3 +259,33 @@ class NetworkOptions(FitOptions):
         best_at = self.mode or BUILT_IN_MODES.get(self.monitor)
         check_choice(f"mode, for monitor={self.monitor!r},", best_at, get_args(Mode))
         require_supported(self.traits | {"cuts": self.cuts})
+
+
+def _fixed(value: Any) -> Any:
+    return field(default=value, metadata={"derived": True})
+
+
+@dataclass
+class TabularOptions(FitOptions):
+    """The options of ``fit_network``, ``TabularEnsemble`` and ``NeuralExpectileSurvival``."""
+
+    censoring: Censoring = _fixed("model")
+    curve: Curve = _fixed("kaplan-meier")
+    max_weight: float | None = _fixed(None)
+    target: Target = _fixed("log_time")
+    lam: float | Literal["auto"] = option(
+        0.0, one_of("auto", otherwise=number(or_equal=True)), defines_model=True
+    )
+    """Select the columns by an adaptive group lasso, before training on them: auto chooses λ on
+    held-out rows, a number is λ itself, and 0 keeps every column."""
+    folds: int = option(5, _folds, defines_model=True)
+    """The number of members. Each holds out one fold of the rows."""
+    width: int = option(64, count(), defines_model=True)
+    """The width of a member's two hidden layers."""
+    dropout: float = option(0.2, number(or_equal=True, below=1))
+    """The members' dropout rate."""
+    lr: float | None = option(None, number())
+    """AdamW's learning rate. By default it grows with the number of events, up to 0.007."""
+    max_steps: int | None = option(None, count())
+    """The most training steps. By default they grow with the rows, from 600 to 4,000; the held-out
+    folds usually stop training sooner."""

@@ -214,7 +214,8 @@ class NeuralResult(Result):
             used = (
                 x if network.is_selected is None else x.where(network.is_selected.to(x.device), 0)
             )
-            out = out.masked_fill(~used.isfinite().all(1, keepdim=True), torch.nan)
+            is_unusable = used.isinf() if self.schema.keeps_gaps else ~used.isfinite()
+            out = out.masked_fill(is_unusable.any(1, keepdim=True), torch.nan)
         return self.from_columns(out)
 
     def from_columns(self, columns: Tensor) -> Prediction:

@@ -191,8 +191,18 @@ def network_tables(result: NeuralResult) -> list[TextTable]:
     rows = [["score", *models]]
     for label, name in (("concordance", "concordance"), ("Brier score", "integrated_brier_score")):
         rows.append([label, *(f"{or_nan(scores[key + name]):.3f}" for key in models.values())])
+    title = "On the validation rows"
     footnote = "These rows chose the epoch, so they flatter the network a little."
-    return [TextTable("On the validation rows", rows, footnote)]
+    if "folds" in result.record.options and result.record.origin.held_out:
+        footnote = "These rows played no part in the fit."
+    elif "folds" in result.record.options:
+        title = "On the held-out folds"
+        footnote = (
+            "These same folds chose the epoch and the weights, which flatters the network a "
+            "little. But each row is scored with one member, and new rows get the mean of all. "
+            "For rows that play no part in the fit, set val_fraction."
+        )
+    return [TextTable(title, rows, footnote)]
 
 
 _METRICS = {

@@ -13,6 +13,7 @@ from ..censoring._expectile import central_level
 from ..censoring._weights import percent
 from ..data._schema import INTERCEPT_TERM
 from ..linear._method import PILOT, TAIL
+from ..nn._ensemble import Ensemble
 from ..results._result import LinearResult, NeuralResult, Result
 from ..results.analysis._coefficients import (
     basis_of,
@@ -250,6 +251,13 @@ def reading_guide(result: LinearResult) -> list[str]:
 def training_text(result: NeuralResult) -> str:
     history, best, _ = result.training
     options, seeds = result.record.options, result.network.seeds
+    if isinstance(result.network, Ensemble):
+        return (
+            f"Trained {seeds} networks for {counted(len(history), 'epoch')} on the likelihood of "
+            f"their hazards, each without one fold of the rows. Those folds kept epoch {best + 1}, "
+            f"and gave the networks {float(result.network.share):.0%} of each curve and a linear "
+            "model the rest. The expectiles are those of that curve."
+        )
     how = "Trained" if seeds == 1 else f"Averaged {seeds} networks, trained"
     text = f"{how} for {counted(len(history), 'epoch')}"
     if not history or (score := history[best]["val_score"]) is None:

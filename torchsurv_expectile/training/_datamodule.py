@@ -204,7 +204,7 @@ class DataSteps(DataOptions, _Base):
     def train_dataloader(self) -> Any:
         served = self._served()
         if not served.needs.reads_batches:
-            return [0]  # Lightning needs one batch to run a step
+            return [0] * served.needs.own_steps  # Lightning needs a batch to run a step
         with progress_of(self.trainer):
             if served.needs.scaled:
                 if self._is_fitting or self._trained is not None:

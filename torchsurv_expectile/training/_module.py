@@ -41,6 +41,8 @@ else:
         pass
 
 
+# The options by which a checkpoint shows which module wrote it.
+_TELL_KINDS = ("hidden", "folds")
 _F = TypeVar("_F", bound=Fit)
 _O = TypeVar("_O", bound=FitOptions)
 
@@ -245,7 +247,8 @@ class AFTSteps(_Base, Generic[_F, _O]):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint.get("hyper_parameters", {})
-        if KEY not in checkpoint or ("hidden" in saved) != hasattr(self._options, "hidden"):
+        is_other = any((name in saved) != hasattr(self._options, name) for name in _TELL_KINDS)
+        if KEY not in checkpoint or is_other:
             raise InputError(f"This checkpoint was not written by a {type(self).__name__}.")
         check_same_model(saved, self._options)
         origin, stored = opened(checkpoint[KEY])

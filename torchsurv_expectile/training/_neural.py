@@ -4,6 +4,7 @@
 goes into checkpoints, and ``FitMaker`` turns the weights into a fitted model.
 """
 
+import math
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any, Literal, cast
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import InputError, warn
+from .._tensors import evenly_drawn
 from ..censoring._methods import Censoring, load_class
 from ..censoring._outcome import Outcome, Predicted
 from ..censoring._settings import Curve, Horizon, Target
@@ -23,6 +25,7 @@ from ..nn._network import Form, tolerating_one_row, unpack
 from ..options._fits import Mode, NetworkOptions, Transform
 from ..options._option import Names, documented
 from ..results.storage._encoding import Stored, prefixed, under
+from ._brier import BRIER_ROWS, logged_brier
 from ._building import NetworkBuilder, shape_of_weights
 from ._callbacks import CHANGE_WEIGHTS
 from ._cohorts import DataModuleCohort, LoaderCohort, TrainingCohort
@@ -240,8 +243,13 @@ class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
         is_first_epoch = not self._training_history.stopping.history
         if is_first_epoch and self.trainer.is_global_zero:
             warn(*objective.held_out_notes(seen.outcome))
-        run.stopper.after_scoring(score, concordance)
-        return {"score": score}
+        rows, brier = evenly_drawn(len(seen.outcome), BRIER_ROWS), math.nan
+        few = Predicted(seen.log_time[rows], seen.outcome[rows])
+        if math.isfinite(score) and few.log_time.isfinite().all():
+            curves = partial(objective.held_out_curves, self.network, few)
+            brier = logged_brier(curves, few.outcome, objective.follow_up.observed)
+        run.stopper.after_scoring({"score": score, "concordance": concordance, "brier": brier})
+        return {"score": score, "brier": brier}
 
     def on_validation_end(self) -> None:
         if is_validating_a_fit(self.trainer) and self._run is not None:

@@ -16,15 +16,17 @@ from ..censoring._follow_up import FollowUp
 from ..censoring._kaplan_meier import StepCurve, kaplan_meier
 from ..censoring._outcome import Outcome, Predicted
 from ..censoring._weights import beyond_curve_note, invert
+from ..curves._competing import CompetingCurves
 from ..curves._distribution import ShiftedDistribution
-from ..curves._survival import CurveModel, NetworkModel
+from ..curves._survival import CurveModel, Curves, NetworkModel
 from ..linear._ipcw import held_out_loss
 from ..linear._method import TAIL, Remarks
 from ..linear._tail import share_beyond_follow_up, tail_fact, tail_notes
 from ..linear.parametric._fit import curves_around
-from ..nn._aft_network import AFTNetwork, ParametricNetwork
+from ..nn._aft_network import AFTNetwork, ParametricNetwork, columns_of
 from ..nn._aipcw_loss import AIPCWExpectileLoss, store_curves
 from ..nn._censored_head import errors_of
+from ..nn._hazard_grid import each_cause
 from ..nn._head_state import cured_share_notes, start_at
 from ..nn._imputed_loss import ImputedExpectileLoss
 from ..nn._ipcw_loss import IPCWExpectileLoss
@@ -81,6 +83,10 @@ class Objective(ABC):
     def score(self, seen: Predicted) -> float:
         """The validation score, where lower is better. It is NaN if the rows have no event."""
 
+    @abstractmethod
+    def held_out_curves(self, network: Any, seen: Predicted) -> Curves:
+        """From the columns that ``scored`` gave."""
+
     def held_out_notes(self, held_out: Outcome) -> list[str]:
         return []
 
@@ -121,6 +127,12 @@ class LossObjective(Objective):
             return self.batch_loss(forward(x), batch)
         repeated = Outcome.joined([batch] * network.seeds)
         return self.batch_loss(network(x, apart=True), repeated) / network.seeds
+
+    def held_out_curves(self, network: AFTNetwork, seen: Predicted) -> Curves:
+        """They are laid around these rows' own predictions, which saves a pass over the others."""
+        central = seen.log_time[:, self._central]
+        model = curves_around(central.clone(), seen.outcome, self.follow_up.horizon)
+        return model.curves(central[:, None], central)
 
     def _conclusion(self, central: Tensor, outcome: Outcome, notes: list[str]) -> Conclusion:
         central = exact(central, outcome.time.device)
@@ -256,14 +268,14 @@ class ParametricObjective(Objective):
 
     def start(self, network: ParametricNetwork) -> None:
         observed = self.follow_up.observed
-        for head, outcome in zip(network.heads, _each_cause(observed), strict=True):
+        for head, outcome in zip(network.heads, each_cause(observed), strict=True):
             start_at(head, outcome)
 
     def loss(
         self, network: ParametricNetwork, forward: Callable[[Any], Tensor], x: Any, batch: Outcome
     ) -> Tensor:
         batch = Outcome.joined([batch] * network.seeds) if network.seeds > 1 else batch
-        causes = zip(network.outputs(x, apart=True), _each_cause(batch), strict=True)
+        causes = zip(network.outputs(x, apart=True), each_cause(batch), strict=True)
         first, *others = (out.loss(**_arguments(own), reduction="sum") for out, own in causes)
         return sum(others, first) / network.seeds
 
@@ -273,22 +285,32 @@ class ParametricObjective(Objective):
         outputs = network.outputs(x)
         losses = [
             out.negative_log_likelihood(**_arguments(own), reduction="none")
-            for out, own in zip(outputs, _each_cause(batch), strict=True)
+            for out, own in zip(outputs, each_cause(batch), strict=True)
         ]
-        return torch.column_stack([outputs[0].log_time, torch.stack(losses).sum(0)])
+        return torch.column_stack([*map(columns_of, outputs), torch.stack(losses).sum(0)])
 
     def score(self, seen: Predicted) -> float:
         return _mean_of_last_column(seen, self.follow_up.horizon)
 
-    def conclude(self, network: ParametricNetwork, seen: Predicted) -> Conclusion:
-        head = network.heads[network.cause]
+    def held_out_curves(self, network: ParametricNetwork, seen: Predicted) -> Curves:
+        parts, count = seen.log_time[:, :-1].chunk(len(network.heads), dim=1), len(self._levels)
+        first, *others = (
+            self._model(network, cause).curves(own[:, count:], own[:, self._central])
+            for cause, own in enumerate(parts)
+        )
+        return CompetingCurves.of(first, *others) if others else first
+
+    def _model(self, network: ParametricNetwork, cause: int) -> NetworkModel:
+        head = network.heads[cause]
         own = errors_of(head, torch.float32)
         errors = ShiftedDistribution(
             *(exact(t, CPU) for t in (own.knots, own.log_slopes, own.offset))
         )
-        cuts = network.further_columns - 2
-        log_cuts = exact(head.log_cuts, CPU) if cuts else None
-        model = NetworkModel(errors, self.follow_up.horizon, log_cuts)
+        log_cuts = exact(head.log_cuts, CPU) if network.further_columns > 2 else None
+        return NetworkModel(errors, self.follow_up.horizon, log_cuts)
+
+    def conclude(self, network: ParametricNetwork, seen: Predicted) -> Conclusion:
+        model, cuts = self._model(network, network.cause), network.further_columns - 2
         columns = exact(seen.log_time, seen.outcome.time.device)
         central = columns[:, self._central]
         step = math.ceil(len(central) / _TAIL_ROWS)
@@ -310,7 +332,3 @@ def _arguments(batch: Outcome) -> dict[str, Any]:
     names = ("event", "time", "case_weights", "entry", "upper")
     arguments = {name: getattr(batch, name) for name in names}
     return arguments if batch.lower is None else arguments | {"time": batch.lower}
-
-
-def _each_cause(outcome: Outcome) -> list[Outcome]:
-    return [outcome] if outcome.competing is None else [outcome, outcome.swapped()]

@@ -26,7 +26,7 @@ from ..models._neural_fit import NeuralFit
 from ..nn._aft_network import Network
 from ..nn._network import plain_copy
 from ..options._fits import LinearOptions
-from ..results._record import Record
+from ..results._record import InputSelection, Record
 from ..results._result import NeuralResult, Prediction, Training
 from ..results._scores import integrated_brier, left_out_notes
 from ..results.analysis._checks import MOST_FEATURES, check_predictions, misfit_notes
@@ -101,7 +101,11 @@ class FitMaker:
         if weights is not None:
             network.load_state_dict(weights, strict=False)
         with progress_of(self.run.trainer):
-            notes = run.cohort.notes + run.notes + self._selection_notes()
+            notes = (
+                run.cohort.notes
+                + run.notes
+                + nothing_selected_notes(run.history.selection, run.options.lam, run.options.keep)
+            )
             if not quick:
                 notes += self.run.history.stopping.notes
             views = [network]
@@ -123,18 +127,6 @@ class FitMaker:
         for view in views:
             view.cpu().eval()
         return NeuralFit(results[0])
-
-    def _selection_notes(self) -> list[str]:
-        selection = self.run.history.selection
-        if not selection or not selection["candidates"] or selection["inputs"][selection["chosen"]]:
-            return []
-        cause = "none improves the held-out score beyond chance"
-        if self.run.options.lam != "auto":
-            cause = f"lam={self.run.options.lam:g} is too large for any. Try lam='auto'"
-        result = (
-            "only keep's features are used" if self.run.options.keep else "all rows get one curve"
-        )
-        return [Caution(f"No input was selected, so {result}: {cause}.", "nothing_selected")]
 
     def _add_limits(self, results: list[NeuralResult]) -> None:
         schema, cohort = self._origin.schema, self.run.cohort
@@ -174,6 +166,16 @@ class FitMaker:
         )
 
 
+def nothing_selected_notes(selection: InputSelection | None, lam: Any, keep: Any) -> list[str]:
+    if not selection or not selection["candidates"] or selection["inputs"][selection["chosen"]]:
+        return []
+    cause = "none improves the held-out score beyond chance"
+    if lam != "auto":
+        cause = f"lam={lam:g} is too large for any. Try lam='auto'"
+    result = "only keep's features are used" if keep else "all rows get one curve"
+    return [Caution(f"No input was selected, so {result}: {cause}.", "nothing_selected")]
+
+
 def _add_self_check(result: NeuralResult, cohort: TrainingCohort) -> None:
     """Give its record ``checks`` and ``validation``, and any notes that they call for."""
     held_out = cohort.held_out(result.network)
@@ -190,10 +192,10 @@ def _add_self_check(result: NeuralResult, cohort: TrainingCohort) -> None:
     record.notes += misfit_notes(record.checks, _advice(record), " on the validation rows")
     if result.competing is not None and (other := cohort.held_out(result.competing.network)):
         prediction = prediction.against(result.competing.from_columns(other.seen.log_time))
-    record.validation = _scores(prediction, outcome, horizon)
+    record.validation = held_out_scores(prediction, outcome, horizon)
     competitor = None if x is None else _linear_prediction(cohort, x, horizon)
     if competitor is not None:
-        linear = _scores(competitor, outcome, horizon)
+        linear = held_out_scores(competitor, outcome, horizon)
         record.notes += _comparison_notes(record, linear, len(outcome))
         record.validation |= {f"linear_{name}": score for name, score in linear.items()}
 
@@ -206,7 +208,7 @@ def _advice(record: Record) -> str:
     return "Try more epochs, a larger network, or a transform of skewed features."
 
 
-def _scores(
+def held_out_scores(
     prediction: Prediction, outcome: Outcome, horizon: float | None
 ) -> dict[str, float | None]:
     times = score_times(outcome, horizon or torch.inf)

@@ -28,12 +28,12 @@ from ._cohorts import TrainingCohort
 CHECKPOINT_NAME = "selection.ckpt"
 # The path holds its rows in memory, so it takes a sample of a larger cohort.
 _MOST_ROWS, _MOST_VALUES, _LEAST_ROWS = 100_000, 2**25, 2_000
-_POINTS_PER_CHECKPOINT, _MOST_POINTS = 10, 100
+_POINTS_PER_CHECKPOINT, MOST_POINTS = 10, 100
 
 _Rows = tuple[Tensor, Outcome]
 
 
-def _input_groups(schema: Schema, keep: Sequence[str | int]) -> tuple[list[str], list[int | None]]:
+def input_groups(schema: Schema, keep: Sequence[str | int]) -> tuple[list[str], list[int | None]]:
     """The candidates' names, and each column's position among them, or None if it is kept.
 
     A category's columns are one candidate, and so are a feature and its missing-value indicator.
@@ -110,7 +110,7 @@ def select_inputs(
     The first process walks the path, from ``state`` if it was interrupted, and hands the state
     after each point to ``keep_state``.
     """
-    names, labels = _input_groups(schema, options.keep or [])
+    names, labels = input_groups(schema, options.keep or [])
     training, validation = _rows(network, cohort, options.horizon)
     path = None
     if trainer.is_global_zero:
@@ -134,7 +134,7 @@ def select_inputs(
     if file is not None:  # it stays until training has a checkpoint of its own
         trainer.save_checkpoint(file, weights_only=False)
 
-    found = None if path is None else _record(path, names, labels)
+    found = None if path is None else selection_record(path, names, labels)
     is_in, record = trainer.strategy.broadcast(found)  # type: ignore[misc]
     network.select(is_in)
     return record
@@ -146,7 +146,7 @@ def _walk(
     keep_state: Callable[[dict[str, Any]], None],
     file: str | None,
 ) -> None:
-    for count in progress(range(1, _MOST_POINTS), "Selecting inputs"):
+    for count in progress(range(1, MOST_POINTS), "Selecting inputs"):
         if trainer.strategy.broadcast(path is not None and path.is_over):
             break
         if path is not None:
@@ -172,7 +172,7 @@ def drop_checkpoint(trainer: Trainer, *, is_finished: bool = False) -> None:
         trainer.strategy.remove_checkpoint(file)
 
 
-def _record(
+def selection_record(
     path: InputPath, names: list[str], labels: list[int | None]
 ) -> tuple[list[bool], InputSelection]:
     points, chosen = path.walked(), path.chosen()

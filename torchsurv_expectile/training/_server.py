@@ -57,9 +57,9 @@ def map_batch(change: Callable[[Tensor], Tensor], batch: Sequence[Any]) -> tuple
     return tuple(changed)
 
 
-def _batch_sizes(rows: int, count: int, size: int, processes: int) -> list[int]:
-    """How a process's rows are cut into ``count`` batches: evenly, unless it is the only one."""
-    if processes == 1:
+def _batch_sizes(rows: int, count: int, size: int, is_even: bool) -> list[int]:
+    """How a process's rows are cut into ``count`` batches."""
+    if not is_even:
         return [min(size, rows - k * size) for k in range(count)]
     return [(k + 1) * rows // count - k * rows // count for k in range(count)]
 
@@ -85,6 +85,7 @@ class Batches:
         least_steps: int = 1,
         convert: Callable[[Sequence[Tensor]], tuple[Tensor, ...]] = tuple,
         models: WorkingModels | None = None,
+        is_even: bool = False,
     ) -> None:
         self.rows = rows
         self._seed = seed
@@ -100,7 +101,7 @@ class Batches:
         self._columns = [local[name] for name in (*IN_ORDER, *self._others) if name in local]
         total = rows.shard.total
         count = math.ceil(total / (size * processes))
-        self._sizes = _batch_sizes(len(rows.shard), count, size, processes)
+        self._sizes = _batch_sizes(len(rows.shard), count, size, is_even or processes > 1)
         self._passes = math.ceil(least_steps / count)
         self.is_full = count == 1
         self.is_bare = False
@@ -253,6 +254,10 @@ class DataNeeds:
     """An epoch repeats the rows until it has this many batches."""
     reads_batches: bool = True
     """The exact solver does not: it takes the cohort whole."""
+    own_steps: int = 1
+    """The steps in an epoch of a module that reads no batches."""
+    is_coded: bool = False
+    """Whether each column stays one, with its gaps, as ``TabularEncoder`` takes them."""
     linear: LinearOptions | None = None
     origin: Origin | None = None
     """Where the module's training rows came from. Later rows are read in the same way."""
@@ -313,7 +318,7 @@ class Server:
         linear = needs.linear
         if linear is not None and linear.horizon is None and self.horizon is not None:
             linear = replace(linear, horizon=self.horizon)
-        request = Request() if linear is None else request_for(linear)
+        request = Request(is_coded=needs.is_coded) if linear is None else request_for(linear)
         split = source.split(processes, fraction, self.seed, request)
         if split.training.rows.shard.total < processes.size:
             raise InputError("There are fewer training rows than processes.")

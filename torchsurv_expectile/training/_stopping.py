@@ -148,10 +148,10 @@ class EarlyStopper:
         if not self.keeps_last:
             self._weights = _copied_weights(network)
 
-    def after_scoring(self, score: float, concordance: float) -> None:
-        self.stopping.latest_score = score
+    def after_scoring(self, scores: dict[str, float]) -> None:
+        self.stopping.latest_score = scores["score"]
         if self.monitor.is_built_in:
-            self._judge(score if self.monitor.name == "val_score" else concordance)
+            self._judge(scores[self.monitor.name.removeprefix("val_")])
 
     def after_validation(self) -> None:
         if self.monitor.is_built_in:

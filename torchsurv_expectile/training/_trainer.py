@@ -134,10 +134,13 @@ class QuietProgress(Callback):
 
     _bar: Any = None
 
+    def __init__(self, *, is_asked: bool = False) -> None:
+        self._is_asked = is_asked
+        """Whether it is shown even where that is no terminal, as in a notebook."""
+
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        quiet = not (
-            trainer.is_global_zero and module.automatic_optimization and sys.stderr.isatty()
-        )
+        is_seen = self._is_asked or sys.stderr.isatty()
+        quiet = not (trainer.is_global_zero and module.automatic_optimization and is_seen)
         self._bar = tqdm(
             unit=" steps", delay=DELAY_SECONDS, mininterval=1, leave=False, disable=quiet
         )

@@ -85,11 +85,12 @@ def label(value: Label) -> str:
     return whole[1] if whole else text
 
 
-def check_level_count(name: str, count: int) -> None:
-    if count > MAX_LEVELS:
+def check_level_count(name: str, count: int, most: int = MAX_LEVELS) -> None:
+    if count > most:
+        remedy = " fit_network takes up to a million." * (most == MAX_LEVELS)
         raise InputError(
             f"Column {name!r} has {count:,} different values, and a column of categories may have "
-            f"{MAX_LEVELS:,}. Group its values, or name it in id or exclude."
+            f"{most:,}. Group its values, or name it in id or exclude.{remedy}"
         )
 
 
@@ -140,6 +141,10 @@ class Cells:
         self._marks: dict[str, str] = {}
         self._parsed: dict[str, np.ndarray] = {}
         self._homes: dict[int, Cells] = {}
+        self.days: dict[str, np.ndarray] = {}
+        """The covariates that are dates, once they have been read."""
+        self.day_first: bool | None = None
+        """The order that those proved to have."""
         self.remarks: dict[str, str] = {}
         """A note on how a column was read, under its name."""
         self.filled = 0
@@ -221,7 +226,7 @@ class Cells:
         text = self.text(name, column)
         distinct = text.unique().drop_null()
         if most is not None:
-            check_level_count(name, len(distinct))
+            check_level_count(name, len(distinct), most)
         codes = pc.index_in(text, distinct).fill_null(-1).to_numpy()
         stored = [*map(label, distinct.to_pylist())]
         meanings = self.table.value_labels.get(self.table.find(name), {})

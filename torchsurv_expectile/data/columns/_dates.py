@@ -79,6 +79,8 @@ class Dates(NamedTuple):
     """For each column, with NaN where it is missing."""
     are_counts: bool
     """Whether they count from an unknown origin, and not from 1970."""
+    day_first: bool | None
+    """None if the order was neither given nor needed."""
 
 
 def read_dates(cells: Cells, names: Sequence[str]) -> Dates:
@@ -97,8 +99,10 @@ def read_dates(cells: Cells, names: Sequence[str]) -> Dates:
     spellings = _on_one_clock(cells, labels, has_plain_dates=bool(typed))
     orders = [True, False] if table.format.day_first is None else [table.format.day_first]
     readings = [{n: _parsed(spellings[n], order) for n in labels} for order in orders]
-    readings.sort(key=_count_unread)
-    best, competitor = readings[0], readings[-1]
+    unread = [_count_unread(reading) for reading in readings]
+    chosen = int(np.argmin(unread))
+    best, competitor = readings[chosen], readings[-1 - chosen]
+    day_first = orders[chosen] if len(set(unread)) == len(orders) else None
     _refuse_unread(table, labels, best)
     if not _count_unread(competitor):
         _refuse_ambiguous(labels, best, competitor)
@@ -106,7 +110,7 @@ def read_dates(cells: Cells, names: Sequence[str]) -> Dates:
     if markers := [str(value) for value in table.format.na_values]:
         placeholders = [day for marker in markers if (day := iso_day(marker)) is not None]
         days = {n: np.where(np.isin(np.floor(d), placeholders), np.nan, d) for n, d in days.items()}
-    return Dates([(days | counts)[name] for name in names], are_counts=not dated)
+    return Dates([(days | counts)[name] for name in names], not dated, day_first)
 
 
 def iso_day(text: str) -> float | None:

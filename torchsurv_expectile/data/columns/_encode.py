@@ -16,7 +16,8 @@ from ...design._rows import Rows, Shard, TensorRows
 from .._schema import Feature, Schema
 from .._table import CHUNK_VALUES, Table
 from ..formulas._expressions import Category, Columns
-from ._cells import Cells
+from ._cells import MAX_LEVELS, Cells
+from ._coded import days_of
 
 _T = TypeVar("_T")
 _UNSEEN, _UNFITTED = -2, -3
@@ -47,10 +48,11 @@ def level_codes(
     cells: Cells, feature: Feature, column: pa.ChunkedArray | None = None
 ) -> np.ndarray:
     """Each row's level: NaN where it is missing, and negative where the model never saw it."""
-    labels = cells.labels(feature.name, column)
+    labels = cells.labels(feature.name, column, None if feature.is_coded else MAX_LEVELS)
     key = cells.table.key
-    places = {key(level): j for j, level in enumerate(feature.levels or ())}
-    places |= dict.fromkeys(feature.unfitted, _UNFITTED)
+    places = feature.places(key, cells.table.format.match_case)
+    if feature.unfitted:
+        places = places | dict.fromkeys(feature.unfitted, _UNFITTED)
     codes = []
     for spelling, stored in zip(labels.spellings, labels.stored, strict=True):
         by_stored_code = places.get(key(stored), _UNSEEN)
@@ -75,9 +77,16 @@ def feature_values(
     """Numbers, or a category's codes. A missing value with no fill stays NaN."""
     is_empty: Any = np.False_
     if feature.levels is None:
-        values = cells.numbers(feature.name, column, first)[rows]
+        if feature.is_date:
+            values = days_of(cells, feature.name)[first : first + len(column)][rows]
+        else:
+            values = cells.numbers(feature.name, column, first)[rows]
         if cells.unusual is not None:
             cells.unusual.look_at(feature.name, values)
+    elif feature.is_coded:
+        values = level_codes(cells, feature, column)[rows].clip(-1).astype(np.float32)
+        if cells.unusual is not None:
+            cells.unusual.fallbacks[feature.name] += int((values < 0).sum())
     else:
         values = level_codes(cells, feature, column)[rows]
         if cells.unusual is not None:
@@ -152,7 +161,7 @@ def encode(
                 raise InputError(f"The formula's {name} has no finite value in {cited}.")
         return _side_by_side(terms)
     for feature, column in zip(schema.features, values, strict=True):
-        if feature.levels is None:
+        if feature.levels is None or feature.is_coded:
             terms.append(column)
         else:
             nan_if_missing = (0 * column).astype(np.float32)
@@ -201,7 +210,9 @@ def encoded_chunks(
             block = encode(cells, schema, part, low, mask)
             if unmatched is not None:  # no fill stands in for these
                 lost = unmatched[rows] if mask is None else unmatched[rows][mask]
-                block[torch.as_tensor(lost, device=CPU)] = torch.nan
+                block[torch.as_tensor(lost, device=CPU)] = (
+                    torch.inf if schema.keeps_gaps else torch.nan
+                )
             yield low, block
 
 

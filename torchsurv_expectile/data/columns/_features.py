@@ -24,11 +24,12 @@ from ._cells import (
     matches,
     plain_numbers,
 )
+from ._coded import MOST_CODED_LEVELS, days_of, holds_dates
 from ._markers import is_id_name, may_mean_missing
 from ._outcomes import code
 
 _ALSO_FEATURES = ("strata", "cluster", "entry")
-Kind = Literal["number", "category", "unused"]
+Kind = Literal["number", "category", "date", "unused"]
 # A few values such as "2 copies" are categories; more than this many are a measurement.
 _MEASURED_VALUES = 20
 _WITH_UNIT = r"^[<>≤≥$€£]? ?[+-]?\d[\d.,]* ?[^\d]*$"
@@ -173,16 +174,20 @@ def _category_id_note(name: str, levels: int, missing: np.ndarray) -> str:
     return ""
 
 
-def survey(cells: Cells, name: str, declared: Kind | None) -> Survey:
+def survey(cells: Cells, name: str, declared: Kind | None, *, is_coded: bool = False) -> Survey:
     """Find a column's kind, unless it is given, and its missing cells. Stray text is refused."""
     column = cells.table.column(name)
+    if is_coded and declared is None and holds_dates(cells, name):
+        declared = "date"
     kind = _kind_of(cells, name, column, declared)
-    if kind == "number":
+    if kind == "date":
+        missing, note = np.isnan(days_of(cells, name)), ""
+    elif kind == "number":
         values = cells.numbers(name, column, advice=_ADVICE)
         missing = np.isnan(values)
         note = _numeric_id_note(name, values, missing)
     elif kind == "category":
-        labels = cells.labels(name, column)
+        labels = cells.labels(name, column, MOST_CODED_LEVELS if is_coded else MAX_LEVELS)
         missing = labels.codes < 0
         note = "" if declared else _category_id_note(name, len(labels.spellings), missing)
     else:

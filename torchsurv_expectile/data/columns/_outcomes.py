@@ -263,7 +263,7 @@ def until_cutoff(
 
     That is the end of a censored row that has none. An end on a later day is censored there.
     """
-    (start, *ends), are_counts = read_dates(cells, names)
+    (start, *ends), are_counts, _ = read_dates(cells, names)
     day = iso_day(str(cutoff))
     if are_counts:
         day = float(cutoff) if re.fullmatch(r"-?\d{1,5}(\.\d+)?", str(cutoff)) else None

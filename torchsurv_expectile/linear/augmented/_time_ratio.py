@@ -58,8 +58,8 @@ class _Residuals:
         earlier, own = np.tri(count, k=-1), np.eye(count)
         self._at_risk = np.concatenate([earlier + own / 2, earlier + own])
         self._fails = np.concatenate([0 * own, own])
-        # Half a subject outlives all atoms, or a sliver of one would decide the last hazard.
-        self._total = counts @ self._at_risk + unit / 2
+        # A tenth of a subject outlives all atoms, or a sliver would decide the last hazard.
+        self._total = counts @ self._at_risk + unit / 10
         self._hazard = counts @ self._fails / self._total
         self._survival = np.append(1, (1 - self._hazard).cumprod())
         self.mass = np.append(-np.diff(self._survival), self._survival[-1])

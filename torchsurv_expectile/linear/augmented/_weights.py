@@ -67,7 +67,7 @@ class WorkingModels:
     ) -> None:
         self.horizon = horizon
         seen = sample.outcome.censored_at(horizon)
-        self._columns = _worth_using(sample.x, seen)
+        self._columns = worth_using(sample.x, seen)
         x = sample.x[:, self._columns]
         coarseness = 1 if len(outcome) <= _MOST_FINE_ROWS else 2
         self._grid = grid = grid_of(seen, 0.0, [horizon], coarseness)
@@ -233,7 +233,7 @@ def _mean_times(clock: Clock, grid: Tensor) -> Tensor:
     return torch.zeros_like(grid[1:]).index_add_(0, interval, clock.steps * clock.knots)
 
 
-def _worth_using(x: Tensor, outcome: Outcome) -> Tensor:
+def worth_using(x: Tensor, outcome: Outcome) -> Tensor:
     """The columns that vary. Of very many, those that a log-rank test ties to either outcome."""
     columns = (x.amax(0) > x.amin(0)).nonzero()[:, 0]
     if len(columns) <= _MOST_COLUMNS:

@@ -19,7 +19,8 @@ from ...design._design import check_width
 from ...linear._estimate import FURTHER_FITS, Estimate
 from ...linear._method import LambdaPath
 from ...nn._aft_network import Network, Shape, network_for
-from ...options._fits import NetworkOptions
+from ...nn._ensemble import Ensemble, EnsembleShape
+from ...options._fits import NetworkOptions, TabularOptions
 from .._record import Record
 from .._result import LinearResult, NeuralResult, Result, Training
 from ._migration import upgraded
@@ -208,8 +209,8 @@ def _neural(
     record: Record, values: dict[str, Any], tensors: dict[str, Tensor], encoder: nn.Module | None
 ) -> NeuralResult:
     """The stored weights, in the built-in encoder or in a copy of the user's."""
-    training, options = dict(values["neural"]), NetworkOptions.among(record.options)
-    shape, own = Shape(**training.pop("shape")), training["encoder"]
+    training = dict(values["neural"])
+    shape, own = training.pop("shape"), training["encoder"]
     if own is not None and encoder is None:
         raise InputError(
             f"This model has its own encoder ({own!s:.100}), and loading builds no class that "
@@ -221,7 +222,11 @@ def _neural(
     encoder = copy.deepcopy(encoder)
     # Nothing is allocated for the sizes that the file states: its own tensors are put in place.
     with torch.device("meta"):
-        network = network_for(encoder, shape, options)
+        network: Network
+        if "layout" in shape:
+            network = Ensemble(EnsembleShape(**shape), TabularOptions.among(record.options))
+        else:
+            network = network_for(encoder, Shape(**shape), NetworkOptions.among(record.options))
     try:
         network.load_state_dict(under("network", tensors), assign=True)
     except RuntimeError as error:
