@@ -133,7 +133,7 @@ def test_resolution_is_an_upper_bound_one_unit_on():
     design = {"tau": [0.3, 0.7], "lam": 0.5, "formula": "a * b", "horizon": 4.5}
     expected = tse.analyze(rows.assign(upper=(rows.time + 1).where(event)), upper="upper", **design)
     same_fit(tse.analyze(rows, resolution=1, **design), expected)
-    with pytest.raises(ValueError, match="set resolution"):
+    with pytest.raises(ValueError, match="can take resolution"):
         tse.analyze(rows)
 
 

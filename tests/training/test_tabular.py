@@ -225,6 +225,36 @@ def test_lam_keeps_the_columns_that_matter_and_needs_no_others():
     assert "nothing_selected" in codes(none.notes) and none.predict_time(x[:, 3:]).std() < 1e-5
 
 
+def test_tied_times_give_no_false_misfit():
+    draws = np.random.default_rng(1)
+    x = draws.normal(size=(600, 1))
+    time = np.ceil(2 * draws.exponential(size=600) * np.exp(-0.7 * x[:, 0]))
+    fit = tse.fit_network(x, time <= 5, time.clip(max=5), progress=False)
+    assert not fit.notes
+    close(fit.residuals(x, time <= 5, time.clip(max=5)).martingale.mean(), 0, 0.05)
+
+
+def test_a_categorys_own_numbers_in_an_array_are_refused():
+    rows = FEW[["x0"]].assign(stage=1 + FEW.index % 4)
+    fit = tse.fit_network(rows, FEW.event, FEW.time, categorical=["stage"], **QUICK)
+    close(fit.predict_time(rows.to_numpy() - [0, 1]), fit.predict_time(rows))
+    with pytest.raises(ValueError, match="'stage' must be its level's position"):
+        fit.predict_time(rows.to_numpy())
+
+
+def test_it_fits_in_inference_mode_and_with_float64_as_the_default():
+    expected = tse.fit_network(FEW, **CODES | QUICK).predict_time(FEW).log()
+    with torch.inference_mode():
+        close(tse.fit_network(FEW, **CODES | QUICK).predict_time(FEW).log(), expected, 1e-5)
+    torch.set_default_dtype(torch.float64)
+    try:
+        close(tse.fit_network(FEW, **CODES | QUICK).predict_time(FEW).log(), expected, 0.3)
+        encoder = tse.TabularEncoder(FEW, features=["x0"])
+        assert encoder(encoder.transform(FEW)).dtype == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 def test_conformal_bounds_hold():
     bounds = fitted().conformalize(NEW[:1_500]).predict_lower_bound(NEW[1_500:]).numpy()
     true = stats.norm.sf((np.log(bounds) - NEW.truth[1_500:]) / 0.8)
@@ -309,6 +339,9 @@ def test_the_shipped_config_gives_the_calls_fit(cli, blank_plots):
         ((FEW,), {"censoring": "model"}, "no option 'censoring'"),
         ((FEW,), {"missing": "impute"}, "learns what gaps mean"),
         ((FEW,), {"missing": "refuse"}, "'x2' is missing in"),
+        ((FEW, "event", FEW.time), {}, "both as names"),
+        ((FEW, FEW.event, "time"), {}, "both as names"),
+        ((np.eye(3), [1, 0, 0], [1, 2, 3]), {}, "One event is too few"),
         ((FEW,), {"folds": 1}, "folds"),
         ((FEW,), {"horizon": 1e-9}, "before the horizon"),
         ((np.ones((5, 2)),), {}, "give the events and the times"),

@@ -116,7 +116,7 @@ def _check_no_event_at_zero(event: Tensor, time: Tensor) -> None:
         raise InputError(
             f"An event at time 0 has no log time: {bad_rows(at_zero, time)}. Set min_time to the "
             "least time that could have been recorded, such as half a day. If times are completed "
-            "units, such as whole months, set resolution instead."
+            "units, such as whole months, analyze can take resolution instead."
         )
 
 

@@ -32,6 +32,8 @@ _GAUSS_POINTS = 5
 _HALVINGS = 48
 _NUDGE = 1e-6
 _MOST_LOOPED = 16
+# Multipliers can make a step of a curve, which is taken over this last part of its time.
+STEP_WIDTH = 1e-3
 
 
 class HazardMultipliers(NamedTuple):
@@ -51,6 +53,13 @@ class HazardMultipliers(NamedTuple):
         ``own_at_cuts``, (n, K + 1), is the distribution's own at the cuts.
         """
         return _rescaled(own, own_at_cuts, self.log_multipliers.exp())
+
+    def has_step_at(self, times: Tensor) -> Tensor:
+        """Whether each of the times, (n,), ends an interval that is only a step wide."""
+        log_times, slack = times.log(), STEP_WIDTH / 50
+        end = count_below(self.log_cuts, log_times - slack).clamp(1, len(self.log_cuts) - 1)
+        is_narrow = log_times - self.log_cuts[end - 1] < STEP_WIDTH + slack
+        return is_narrow & ((self.log_cuts[end] - log_times).abs() < slack)
 
     def divided(self, hazard: Tensor, own_at_cuts: Tensor) -> Tensor:
         """The inverse of ``multiplied``."""

@@ -99,6 +99,5 @@ class TabularEncoder(nn.Module):
             )
         columns, noise = self.columns, torch.randn_like if self.training else None
         prepared = columns.prepared(x)
-        return torch.cat(
-            [columns.inputs(prepared, noise), columns.embeddings(prepared, noise)[0]], 1
-        )
+        parts = [columns.inputs(prepared, noise), columns.embeddings(prepared, noise)[0]]
+        return torch.cat(parts, dim=1).to(torch.get_default_dtype())

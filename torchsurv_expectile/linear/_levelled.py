@@ -13,12 +13,10 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .._intervals import MANY_DEGREES
 from ..censoring._expectile import central_level
-from ..censoring._outcome import Outcome
 from ..design._rows import TensorRows
 from ..design._sums import ScoreSquares
-from ..design._terms import INTERCEPT, SLOPES, Terms, joined
+from ..design._terms import INTERCEPT, SLOPES, joined
 from ._choice import two_stage_method
 from ._estimate import Estimate, combine
 from ._method import Method, Solution, Uncertainty
@@ -103,38 +101,21 @@ def _levelled(method: AugmentedMethod, solutions: Sequence[Solution]) -> Estimat
         refit = solution.refit
         moved.append(solution._replace(pilot=refit.coef, refit=refit._replace(coef=shifted)))
     estimate, _ = combine(
-        _WithSandwich(method, covariance), moved, is_full=problem.options.lam != 0
+        _WithSandwich(method, covariance, own - own[central]),
+        moved,
+        is_full=problem.options.lam != 0,
     )
     assert estimate.stderr is not None
     estimate.stderr[:, used.nonzero()[:-1, 0][is_unmatched]] = torch.nan
-    _limit_degrees(estimate, (own - own[central]).to(x.device), outcome, used, problem.terms)
     return estimate
-
-
-def _limit_degrees(
-    estimate: Estimate, gaps: Tensor, outcome: Outcome, used: Tensor, terms: Terms
-) -> None:
-    """A gap rests on a few early or late events, so its error is noisy even in a large cohort.
-
-    ``gaps`` are the rows' influences on it, (k, n, used). With their squares s, it has
-    (Σ s)² / Σ s² degrees of freedom.
-    """
-    if estimate.degrees is None:
-        estimate.degrees = torch.full_like(estimate.refit, MANY_DEGREES)
-        shape = len(gaps), len(terms.tested_together), 2
-        estimate.joint_degrees = estimate.refit.new_full(shape, MANY_DEGREES)
-    copies = outcome.row_weight[:, None] if outcome.cluster is None and outcome.has_counts else 1
-    for degrees, gap in zip(estimate.degrees, gaps, strict=True):
-        squares = outcome.unit_sums(gap).square()
-        found = squares.sum(0).square() / (squares.square() / copies).nansum(0)
-        degrees[used] = degrees[used].fmin(found.to(degrees.device))
 
 
 class _WithSandwich(AugmentedMethod):
     """The method with a given sandwich, to which it adds the usual allowances."""
 
-    def __init__(self, method: TwoStageMethod, covariance: Tensor) -> None:
+    def __init__(self, method: TwoStageMethod, covariance: Tensor, gaps: Tensor) -> None:
         self.problem, self._known = method.problem, covariance
+        self._gaps = dict(zip(method.problem.options.levels, gaps, strict=True))
         self.sample = method.sample
 
     def uncertainty(self, solutions: Sequence[Solution]) -> Uncertainty:
@@ -142,3 +123,7 @@ class _WithSandwich(AugmentedMethod):
 
     def sandwich(self, refits: Sequence[Refit]) -> tuple[Tensor, list[str]]:
         return self._known.clone(), []
+
+    def influences(self, refit: Refit) -> Tensor:
+        """Those on the level's gap from the central one, which is what is tested."""
+        return self._gaps[refit.tau].to(self.sample.x.device)

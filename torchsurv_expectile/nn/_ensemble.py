@@ -44,7 +44,7 @@ class Draws:
         draws, self._size, self._place = generator(seed), size, 0
         self._normal = torch.randn(2 * size, generator=draws, device=CPU).float().to(device)
         limit = torch.special.ndtri(torch.tensor(dropout, device=CPU)).item()
-        self._kept = (self._normal > limit) / (1 - dropout)
+        self._kept = (self._normal > limit).float() / (1 - dropout)
 
     def restart(self, step: int) -> None:
         self._place = step

@@ -17,13 +17,13 @@ from .._tensors import weighted_quantiles
 from ..censoring._kaplan_meier import risk_sets
 from ..censoring._outcome import Outcome
 from ..curves._distribution import ShiftedDistribution
-from ..curves._survival import NetworkModel
+from ..curves._survival import STEP_WIDTH, NetworkModel
 
 _INTERVALS, _TAIL_INTERVALS = 24, 10
 # Curves have a cut within each interval too, and at these shares of the events.
 _OUTER_SHARES = (0.0, 0.002, 0.006, 0.99, 0.997, 1.0)
-# A time with this share of the events is a step of the curves, which is taken over this part of it.
-_STEP_SHARE, _LEAST_TIED, _STEP_WIDTH = 0.01, 3, 1e-3
+# A time with this share of the events is a step of the curves.
+_STEP_SHARE, _LEAST_TIED = 0.01, 3
 # The curves start this far before the first event, in log time.
 _EARLIEST = 14.0
 _LEAST_HAZARD, _MOST_CHANCE = 1e-12, 1 - 1e-6
@@ -66,9 +66,9 @@ class Times:
         """Those of the intervals."""
         least = max(_STEP_SHARE * float(events.sum()), _LEAST_TIED / outcome.size_per_weight)
         steps = times[events >= least]
-        before = torch.cat([times[:1], steps]) * (1 - _STEP_WIDTH)
+        before = torch.cat([times[:1], steps]) * (1 - STEP_WIDTH)
         cuts = torch.cat([inner, steps, before, tail]).unique()
-        is_apart = pad(cuts.log().diff() > _STEP_WIDTH / 2, (0, 1), value=True)
+        is_apart = pad(cuts.log().diff() > STEP_WIDTH / 2, (0, 1), value=True)
         self.cuts = torch.cat([cuts[is_apart], self.ends]).unique()
         """Those of the curves."""
         self.middle = float(inner[_INTERVALS - 1])

@@ -39,9 +39,23 @@ def features_of(schema: Schema, x: Any, unusual: UnusualValues | None = None) ->
             f"x must have shape (rows, {width}), with one column for each of the fit's terms; got "
             f"{tuple(x.shape)}."
         )
+    if schema.keeps_gaps and not is_named:
+        _check_codes(schema, x)
     if unusual is not None and unusual.limits and not is_named and schema.formula is None:
         _look_at_terms(unusual, schema, x)
     return x
+
+
+def _check_codes(schema: Schema, x: Tensor) -> None:
+    """A matrix has a category's positions, which its own numbers could be taken for."""
+    for feature, column in zip(schema.features, x.T, strict=True):
+        if feature.levels is not None and feature.name not in schema.unused:
+            known = column[~column.isnan()]
+            if ((known < -1) | (known >= len(feature.levels)) | (known % 1 != 0)).any():
+                raise InputError(
+                    f"In an array, {feature.name!r} must be its level's position, from 0 to "
+                    f"{len(feature.levels) - 1}, or −1 for another. Give a data frame instead."
+                )
 
 
 def _look_at_terms(unusual: UnusualValues, schema: Schema, x: Tensor) -> None:

@@ -190,7 +190,8 @@ def network_tables(result: NeuralResult) -> list[TextTable]:
     models = {"network": ""} | ({"linear fit": "linear_"} if "linear_concordance" in scores else {})
     rows = [["score", *models]]
     for label, name in (("concordance", "concordance"), ("Brier score", "integrated_brier_score")):
-        rows.append([label, *(f"{or_nan(scores[key + name]):.3f}" for key in models.values())])
+        if scores[name] is not None:
+            rows.append([label, *(f"{or_nan(scores[key + name]):.3f}" for key in models.values())])
     title = "On the validation rows"
     footnote = "These rows chose the epoch, so they flatter the network a little."
     if "folds" in result.record.options and result.record.origin.held_out:

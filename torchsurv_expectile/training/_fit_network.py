@@ -102,7 +102,7 @@ def fit_network(
         check_folder(folder, overwrite=overwrite, inputs=inputs)
 
     home = table.device if isinstance(table, torch.Tensor) else CPU
-    with _quietly(), showing_progress(progress), explaining_memory():
+    with _quietly(), showing_progress(progress), explaining_memory(), torch.inference_mode(False):
         trainer = _trainer(device_named(device) or home, progress)
         trainer.fit(model, datamodule=data)
     fit = model.fitted
@@ -120,7 +120,10 @@ def _data(
     table: Any, event: Any, time: Any, options: dict[str, Any]
 ) -> tuple[SurvivalDataModule, list[str]]:
     """The data module, and doubts about how the arguments line up."""
-    if event is None or isinstance(event, str):
+    is_named = event is None or isinstance(event, str)
+    if time is not None and is_named != _is_names(time):
+        raise InputError("Give event and time both as names of columns, or both as values.")
+    if is_named:
         if not (is_frame(table) or isinstance(table, str | os.PathLike)):
             raise InputError("With covariates as an array, give the events and the times too.")
         return SurvivalDataModule(table, event=event, time=time, **options), []
@@ -142,6 +145,11 @@ def _data(
         names[role] = role if role not in taken else f"({role})"
         frame[names[role]] = np.asarray(column)
     return SurvivalDataModule.from_frame(frame, **options | names), doubts
+
+
+def _is_names(time: Any) -> bool:
+    names = time if isinstance(time, list | tuple) else [time]
+    return all(isinstance(name, str) for name in names)
 
 
 def _trainer(device: torch.device, has_bar: bool) -> Trainer:

@@ -91,6 +91,8 @@ def set_up(served: PreparedCohort, options: TabularOptions) -> Setup:
     followed = observed.censored_at(horizon)
     if not all(one.weighted(one.event).any() for one in each_cause(followed)):
         raise InputError("No event comes before the horizon, or none of one cause does.")
+    if min(int(one.event.sum()) for one in each_cause(followed)) == 1:
+        raise InputError("One event is too few for a network. Use analyze with a few covariates.")
     fold, times = folds(followed, options.folds, seed), Times(followed)
     weight = followed.row_weight / followed.row_weight.mean()
     targets = torch.column_stack([fold.float(), weight.float(), times.readings(followed)])

@@ -185,13 +185,12 @@ def test_counts_copied_imputations_and_a_stored_fit_give_the_same_tests(tmp_path
     fit = tse.analyze(copies, **AUGMENTED)
     fit.save(tmp_path / "fit")
     stack = pd.concat(copies.assign(m=number) for number in (1, 2))
-    others = [
-        tse.analyze(rows, case_weights="n", **AUGMENTED),
-        tse.analyze(stack, imputation="m", **AUGMENTED),
-        tse.load(tmp_path / "fit"),
-    ]
-    for other in others:
-        close(np.log(other.test_levels().iloc[:, 1:]), np.log(fit.test_levels().iloc[:, 1:]), 0.1)
+    expected = np.log(fit.test_levels().iloc[:, 1:])
+    for other in (tse.analyze(rows, case_weights="n", **AUGMENTED), tse.load(tmp_path / "fit")):
+        close(np.log(other.test_levels().iloc[:, 1:]), expected, 0.02)
+    # Barnard and Rubin's rule takes two degrees of freedom, which shows far out in the tail.
+    pooled = np.log(tse.analyze(stack, imputation="m", **AUGMENTED).test_levels().iloc[:, 1:])
+    close(pooled / expected, 0.99, 0.01)
     written = pd.read_csv(tmp_path / "fit/coefficients.csv").query("term == 'z'")
     close(written.p_time_ratio, fit.test_levels().p_time_ratio[0])
     assert written.band_lower.notna().all()

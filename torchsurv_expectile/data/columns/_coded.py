@@ -68,8 +68,8 @@ def learn_coded(cells: Cells, name: str, rows: np.ndarray) -> tuple[Feature, lis
     rare = [size for size in sizes.values() if size < _LEAST_ROWS]
     note = Note(
         f"In {name!r}, {len(rare):,} of {counted(len(sizes), 'level')} had fewer than "
-        f"{_LEAST_ROWS} rows. Those {counted(sum(rare), 'row')} train one fallback, which unseen "
-        "levels get too.",
+        f"{_LEAST_ROWS} rows. One fallback is trained on their {counted(sum(rare), 'row')}, and "
+        "unseen levels get it too.",
         "rare_levels",
     )
     return Feature(name, levels, is_coded=True), [note] if rare else []

@@ -327,5 +327,5 @@ def refuse_events_at_zero(
         raise InputError(
             f"An event at time 0 has no log time: {table.cite(rows)}. Set min_time to the least "
             "time that could have been recorded, such as half a day. If times are completed "
-            "units, such as whole months, set resolution instead."
+            "units, such as whole months, analyze can take resolution instead."
         )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._errors import Caution, listing
+from ..._intervals import MANY_DEGREES
 from ..._support import AIPCW, WIDE, require_supported
 from ...censoring._expectile import central_level, expectile
 from ...censoring._kaplan_meier import kaplan_meier
@@ -17,8 +18,8 @@ from ...censoring._outcome import Outcome
 from ...curves._survival import CurveModel
 from ...design._rows import Rows, TensorRows
 from ...design._sample import Sample, parametric_sample_size, sample_of
-from ...design._terms import INTERCEPT, joined
-from .._method import SAMPLE, Remarks, Solution
+from ...design._terms import INTERCEPT, SLOPES, joined
+from .._method import SAMPLE, Remarks, Solution, Uncertainty
 from .._problem import Problem
 from ..parametric._fit import curves_around
 from ..parametric._likelihood import product_dtype
@@ -36,6 +37,7 @@ from ._weights import WorkingModels
 _LEAST_ROWS, _LEAST_SAMPLED_ROWS, _LEAST_ALIVE = 10, 200, 0.1
 # A covariate that is rare in a sample can change an error there by more than it does in the cohort.
 _FACTORS = 0.9, 1.25
+_FEWEST_DEGREES = 5.0
 
 
 class AugmentedMethod(TwoStageMethod):
@@ -147,7 +149,39 @@ class AugmentedMethod(TwoStageMethod):
         scores = self._sampled_z(refit) * self._sampled_rows.scores(refit)[:, None]
         if self.models.survival is not None and not self.problem.follow_up.restricted.event.all():
             scores += self._through_survival(refit)
-        return torch.linalg.solve(self._sampled_rows.curvature(refit).to(scores.device), scores.T).T
+        curvature = self._sampled_rows.curvature(refit).to(scores.device)
+        return scores @ torch.linalg.pinv(curvature, hermitian=True)
+
+    def for_small_samples(
+        self, found: Uncertainty, solutions: Sequence[Solution], *, in_full: bool
+    ) -> Uncertainty:
+        """An outer level rests on a few events, so its error is noisy even in a fair cohort.
+
+        With the squares s of the rows' influences, a slope has at most (Σ s)² / Σ s² degrees of
+        freedom.
+        """
+        found, outcome = (
+            super().for_small_samples(found, solutions, in_full=in_full),
+            self.sample.outcome,
+        )
+        if found.stderr is None or found.kind != "sandwich" or not self.sample.is_whole:
+            return found
+        if found.degrees is None:
+            shape = len(solutions), len(self.problem.terms.tested_together), 2
+            found = found._replace(
+                degrees=torch.full_like(found.stderr, MANY_DEGREES),
+                joint_degrees=found.stderr.new_full(shape, MANY_DEGREES),
+            )
+        assert found.degrees is not None
+        is_counted = outcome.cluster is None and outcome.has_counts
+        copies = outcome.row_weight[:, None] if is_counted else 1
+        for degrees, solution in zip(found.degrees, solutions, strict=True):
+            used = solution.refit.used
+            squares = outcome.unit_sums(self.influences(solution.refit)).square()
+            own = squares.sum(0).square() / (squares.square() / copies).nansum(0)
+            most = torch.full_like(degrees, torch.nan).masked_scatter_(used, own.to(degrees.device))
+            degrees[SLOPES] = degrees.fmin(most.clamp_min(_FEWEST_DEGREES))[SLOPES]
+        return found
 
     @cached_property
     def _nudged_rows(self) -> list[AugmentedRows]:

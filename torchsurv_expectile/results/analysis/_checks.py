@@ -13,7 +13,7 @@ from ..._tensors import CPU, as_tensor, exact, weighted_quantiles
 from ...censoring._buckley_james import TIE_MARGIN
 from ...censoring._expectile import central_level
 from ...censoring._outcome import Outcome
-from ...curves._survival import Curves
+from ...curves._survival import STEP_WIDTH, Curves
 from ...design._terms import Effect, Terms
 from ...nn._head_output import HeadOutput, distributions_of, exact_curves
 from ...nn._head_settings import batch_outcome, mask_of
@@ -38,13 +38,27 @@ _LEAST_EXPECTED = 5.0
 _LEAST_CHANCE = 1e-6
 
 
-def cumulative_hazards(curves: Curves, outcome: Outcome) -> tuple[Tensor, Tensor]:
-    """At each row's entry and at its time. Under the right model the latter is exponential."""
+def _hazards(curves: Curves, outcome: Outcome) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row's at its entry, before any step at which it had its event, and at its end."""
     entry = torch.zeros_like(outcome.time) if outcome.entry is None else outcome.entry
     # A curve of residuals steps at each fitted event, and rounding must not decide on which side.
     time = (outcome.time * (1 + TIE_MARGIN / 10)).minimum(outcome.time.clamp_min(curves.horizon))
-    ends = curves.at(torch.stack([entry, time], dim=1)).clamp_min(1e-12).log().neg()
-    return ends[:, 0], ends[:, 1]
+    before = time
+    if curves.multipliers is not None:
+        is_at_step = outcome.event & curves.multipliers.has_step_at(outcome.time)
+        before = torch.where(is_at_step, time * (1 - STEP_WIDTH), time)
+    hazards = curves.at(torch.stack([entry, before, time], dim=1)).clamp_min(1e-12).log().neg()
+    return hazards[:, 0], hazards[:, 1], hazards[:, 2]
+
+
+def cumulative_hazards(curves: Curves, outcome: Outcome) -> tuple[Tensor, Tensor]:
+    """Each row's cumulative hazard at its entry and at its end, each of shape (n,).
+
+    An event at a step of size h has used, on average, only 1 − h / (exp(h) − 1) of it.
+    """
+    start, before, end = _hazards(curves, outcome)
+    size = end - before
+    return start, torch.where(size > 1e-9, before + 1 - size / size.expm1(), end)
 
 
 def _group_codes(x: Tensor, weight: Tensor, effects: Sequence[Effect]) -> Tensor:
@@ -127,16 +141,22 @@ def _tests(codes: Tensor, curves: Curves, outcome: Outcome) -> tuple[list[float]
     A cell is a group in an interval. E is the cumulative hazard that its rows spent in that
     interval, and a group's observed survival is exp(−Σ (O / E) · the intervals' widths).
     """
-    start, end = cumulative_hazards(curves, outcome)
-    event_weight = outcome.row_weight[outcome.event]
-    cuts = weighted_quantiles(end[outcome.event], event_weight, [0.1, 0.3, 0.5, 0.7, 0.9])
+    start, before, end = _hazards(curves, outcome)
+    middle, event_weight = (before + end) / 2, outcome.row_weight[outcome.event]
+    cuts = weighted_quantiles(middle[outcome.event], event_weight, [0.1, 0.3, 0.5, 0.7, 0.9])
     low = torch.cat([cuts.new_zeros(1), cuts])
     high = torch.cat([cuts, end.max()[None]])
     start, end = start[:, None], end[:, None]
     expected = (end.minimum(high) - start.maximum(low)).clamp_min_(0)
     seen = (outcome.event[:, None] & (end > low) & (end <= high)).double()
     if outcome.upper is not None:
-        seen, expected = _between_bounds(curves, outcome, low, high, seen, expected)
+        assert outcome.lower is not None
+        bounds = curves.cumulative_hazard(torch.stack([outcome.lower, outcome.upper], dim=1).log())
+        seen, expected = _between_bounds(bounds, low, high, seen, expected)
+    elif curves.multipliers is not None:
+        steps, late = torch.column_stack([before, end]), (start.minimum(high) - low).clamp_min(0)
+        seen, expected = _between_bounds(steps, low, high, seen, expected + late)
+        expected = (expected - late).clamp_min(0)
 
     features = codes.shape[1]
     members = expected.new_zeros(len(codes), features * _MOST_LEVELS)
@@ -153,14 +173,13 @@ def _tests(codes: Tensor, curves: Curves, outcome: Outcome) -> tuple[list[float]
 
 
 def _between_bounds(
-    curves: Curves, outcome: Outcome, low: Tensor, high: Tensor, seen: Tensor, expected: Tensor
+    bounds: Tensor, low: Tensor, high: Tensor, seen: Tensor, expected: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """O and E, each (n, intervals), with their means under the model for interval-censored events.
+    """O and E, each (n, intervals), with their means under the model for events between bounds.
 
-    Such a row's cumulative hazard H is exponential, given that it lies between a and b.
+    Such a row's cumulative hazard H is exponential, given that it lies between its ``bounds`` a
+    and b. An event at a step of the curve is such a row too.
     """
-    assert outcome.lower is not None and outcome.upper is not None
-    bounds = curves.cumulative_hazard(torch.stack([outcome.lower, outcome.upper], dim=1).log())
     a, b = bounds[:, :1], bounds[:, 1:]
     first, last = low.clamp(a, b), high.clamp(a, b)
     total = -torch.expm1(a - b)

@@ -117,7 +117,7 @@ def q_values(p: np.ndarray, is_candidate: np.ndarray) -> np.ndarray:
     """For a vector. Any other term was chosen in advance, and keeps its p-value."""
     places = np.flatnonzero(is_candidate & np.isfinite(p))
     places = places[np.argsort(p[places])]
-    scaled = p[places] * is_candidate.sum() / np.arange(1, len(places) + 1)
+    scaled = p[places] * (is_candidate.sum() / np.arange(1, len(places) + 1))
     q = p.copy()
     q[places] = np.minimum.accumulate(scaled[::-1])[::-1].clip(max=1)
     return q
