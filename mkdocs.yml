@@ -43,6 +43,7 @@ nav:
       - docs/how-to/selection.md
       - docs/how-to/large-cohorts.md
       - docs/how-to/predict.md
+      - docs/how-to/serving.md
       - docs/how-to/own-network.md
       - docs/how-to/neural-aft.md
       - docs/how-to/analysis.md

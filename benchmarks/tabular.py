@@ -21,7 +21,7 @@ from .survset import TALL, cox, load, score_times
 Predict = Callable[[Any, np.ndarray], tuple[Any, Any]]
 """From rows and times to an estimate that is higher for longer lives, and the curves."""
 OURS, COX, BOOSTED, FOREST = "fit_network", "ridge Cox", "XGBoost", "survival forest"
-_BOOSTING = {
+BOOSTING = {
     "objective": "survival:cox",
     "eta": 0.06,
     "subsample": 0.7,
@@ -51,7 +51,7 @@ def boosted(x: Any, event: Any, time: Any, depths: tuple[int, ...] = (2, 4)) -> 
             training, held_out = (whole.slice(np.flatnonzero(f)) for f in (fold != k, fold == k))
             options = {"evals": [(held_out, "fold")], "early_stopping_rounds": 30}
             model = xgboost.train(
-                _BOOSTING | {"max_depth": depth}, training, 1_000, verbose_eval=False, **options
+                BOOSTING | {"max_depth": depth}, training, 1_000, verbose_eval=False, **options
             )
             models.append((model.best_score, model[: model.best_iteration + 1]))
         candidates.append(models)

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from operator import length_hint
@@ -12,6 +12,7 @@ _T = TypeVar("_T")
 DELAY_SECONDS = 2.0
 _SILENT_SECONDS = 10.0
 _enabled = ContextVar("progress", default=False)
+_option = ContextVar("option", default="progress=True")
 
 
 @contextmanager
@@ -23,6 +24,16 @@ def showing_progress(enabled: bool = True) -> Iterator[None]:
         _enabled.reset(token)
 
 
+@contextmanager
+def asked_for_by(option: str) -> Iterator[None]:
+    """The option that would show bars, where that is not the usual one."""
+    token = _option.set(option)
+    try:
+        yield
+    finally:
+        _option.reset(token)
+
+
 def _mentioned_if_long(items: Iterable[_T], label: str, total: int) -> Iterator[_T]:
     """Without bars, one line in the log says why a call has not returned."""
     start = time.monotonic()
@@ -32,8 +43,9 @@ def _mentioned_if_long(items: Iterable[_T], label: str, total: int) -> Iterator[
         if is_due and spent > _SILENT_SECONDS:
             is_due = False
             remaining = spent * (total / max(done, 1) - 1)
-            message = "%s: %d of %d done, and perhaps %.0f s to go. progress=True shows bars."
-            logging.getLogger(__package__).warning(message, label, done, total, remaining)
+            message = "%s: %d of %d done, and perhaps %.0f s to go. %s shows bars."
+            values = label, done, total, remaining, _option.get()
+            logging.getLogger(__package__).warning(message, *values)
         yield item
 
 
@@ -52,3 +64,20 @@ def progress(
         for item in items:
             yield item
             bar.update(len(item[1]) if rows and isinstance(item, tuple) else 1)
+
+
+def open_progress(items: Iterable[_T], label: str, status: Callable[[], str]) -> Iterator[_T]:
+    """For steps whose number is not known: ``status`` says how far the work has come."""
+    from tqdm import tqdm
+
+    start, is_due = time.monotonic(), not _enabled.get()
+    form = "{desc} [{elapsed}]"
+    with tqdm(desc=label, bar_format=form, delay=DELAY_SECONDS, leave=False, disable=is_due) as bar:
+        for item in items:
+            yield item
+            bar.set_description_str(f"{label}: {status()}", refresh=False)
+            bar.update()
+            if is_due and time.monotonic() - start > _SILENT_SECONDS:
+                is_due = False
+                message = "%s: %s. %s shows progress."
+                logging.getLogger(__package__).warning(message, label, status(), _option.get())

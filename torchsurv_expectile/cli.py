@@ -10,9 +10,11 @@ from ._signals import stopping_on_sigterm
 from ._version import __version__
 from .commands import COMMANDS, PROGRAM
 from .commands._analyze import analyze, as_config_values
+from .commands._fit_help import short_help
 from .text._layout import print_notes
 
 __all__ = ["main"]
+_LISTS = ("--times", "--within", "--quantiles")
 
 
 def _help() -> str:
@@ -39,7 +41,7 @@ def _with_numbers_listed(args: Sequence[str]) -> list[str]:
     while rest:
         listed.append(rest.pop(0))
         numbers = []
-        while listed[-1] in ("--times", "--quantiles") and rest and rest[0][:1] in "0123456789.":
+        while listed[-1] in _LISTS and rest and rest[0][:1] in "0123456789.":
             numbers.append(rest.pop(0).strip(","))
         if numbers:
             listed.append(f"[{','.join(numbers)}]")
@@ -57,9 +59,13 @@ def _run(args: Sequence[str]) -> None:
 
         options = _with_dashes_quoted(_with_numbers_listed(args[1:]))
         _options.run(args[0], as_config_values(options))
+    elif args[0] == "fit" and {"-h", "--help"}.intersection(args):
+        print(short_help())
+        raise SystemExit(0)
     else:
         from .commands._lightning import run
 
+        args = ["--help" if arg == "--help-all" else arg for arg in args]
         run(as_config_values(_with_dashes_quoted(args)))
 
 

@@ -13,9 +13,15 @@ from typing import Any
 
 from pytorch_lightning import LightningDataModule, Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
-from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+from pytorch_lightning.cli import (
+    LightningArgumentParser,
+    LightningCLI,
+    LRSchedulerTypeTuple,
+    instantiate_class,
+)
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from torch.optim import Optimizer
 
 from .._errors import FitWarning, InputError, Note, notes_among, warn
 from .._progress import showing_progress
@@ -47,6 +53,11 @@ _TRAINER = {
     "enable_progress_bar": False,
     "enable_model_summary": False,
     "num_sanity_val_steps": 0,
+}
+# Each has its base classes, and the argument that the command fills in.
+_STEPPERS: dict[str, tuple[Any, str]] = {
+    "optimizer": (Optimizer, "params"),
+    "lr_scheduler": (LRSchedulerTypeTuple, "optimizer"),
 }
 _LOGGED = ("val_score", "val_concordance", "val_brier", "train_loss")
 
@@ -122,6 +133,10 @@ class _CLI(LightningCLI):
             default={"class_path": "torchsurv_expectile.LinearAFT"},
             help="LinearAFT, NeuralAFT or TabularEnsemble. Give it before its options.",
         )
+        for name, (bases, given) in _STEPPERS.items():
+            parser.add_subclass_arguments(
+                bases, name, instantiate=False, fail_untyped=False, skip={given}
+            )
         parser.add_lightning_class_args(self.trainer_class, "trainer")
         parser.set_defaults({f"trainer.{name}": value for name, value in _TRAINER.items()})
 
@@ -173,6 +188,7 @@ class _CLI(LightningCLI):
                 "Give the cohort's file with --data.path, or a --config that names it."
             )
         self.model = options["model"]
+        _set_optimizers(self.model, options.get("optimizer"), options.get("lr_scheduler"))
         output = options["output"] or default_output(table)
         self.trainer = self._build_trainer(options["trainer"], output)
         saved = self.config["fit"].clone()
@@ -188,6 +204,26 @@ class _CLI(LightningCLI):
             overwrite=options["overwrite"],
             ckpt_path=options["ckpt_path"],
         )
+
+
+def _set_optimizers(model: Any, optimizer: Any, scheduler: Any) -> None:
+    """They are made when the Trainer asks for them, since the layers come from the data."""
+    if not (optimizer or scheduler):
+        return
+    if isinstance(model, LinearAFT):
+        raise InputError("LinearAFT has its own solver: leave optimizer and lr_scheduler out.")
+    own = model.configure_optimizers
+
+    def configure() -> Any:
+        weights = [weight for weight in model.parameters() if weight.requires_grad]
+        try:
+            made = instantiate_class(weights, optimizer.as_dict()) if optimizer else own()
+            schedule = instantiate_class(made, scheduler.as_dict()) if scheduler else None
+        except (TypeError, ValueError) as error:
+            raise InputError(f"optimizer or lr_scheduler: {error}") from None
+        return LightningCLI.configure_optimizers(model, made, schedule)
+
+    model.configure_optimizers = configure
 
 
 def _one_device(trainer: Any) -> dict[str, Any]:

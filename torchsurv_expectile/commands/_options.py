@@ -44,7 +44,9 @@ _OF_PREDICTIONS = {
     "lower_bound": (float | None, None, "After conformalize, add a time this share reaches: 0.9."),
     "quantiles": (list[float], [], "Add these quantiles: [0.25,0.75]."),
     "restricted_mean": (float | None, None, "Add the RMST up to this time."),
-    "given": (float | None, None, "Give the curves of those still alive at this time."),
+    "given": (float | str | None, None, "The time already lasted: a number, or a column's name."),
+    "within": (list[float], [], "Add the chance of the event within these further times: [30]."),
+    "explain": (bool, False, "Add each column's share of the log time."),
     "confidence": (float | None, None, "Add limits of this level to each survival: 0.95."),
     "unseen": (Unseen, "refuse", "For a level new to the fit: refuse, or leave the row empty."),
 }

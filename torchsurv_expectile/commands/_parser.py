@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 
 from .._errors import InputError
 from ..data.formats._encodings import as_utf8
-from . import COMMANDS
+from . import COMMANDS, PROGRAM
 
 _LOADERS = {
     "predict": "predict_dataloader",
@@ -108,7 +108,10 @@ class Parser(ArgumentParser):
         unknown = re.search(r"(?:rguments: --|[Oo]ption '|[Kk]ey ')([\w.]+)", message)
         if unknown and re.search("nrecognized|not accept|not expected", message):
             name = unknown[1].replace("init_args.", "")
-            raise InputError(f"There is no option {name}.{_suggestion(name)} See --help.")
+            listing = (
+                "fit --help-all" if self.prog == PROGRAM or "fit" in self.prog.split() else "--help"
+            )
+            raise InputError(f"There is no option {name}.{_suggestion(name)} See {listing}.")
         if wrong := re.search(r'key "model":\s+Expected a dot import path string: (.*)', message):
             raise InputError(f"model must be LinearAFT or NeuralAFT; got {wrong[1]!r}.")
         raise InputError(_one_line(message))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, softplus
+from torch.nn.functional import pad
 
 from .._tensors import count_below, short_product
 
@@ -30,9 +30,16 @@ class Basis(NamedTuple):
     third: Tensor
 
 
+def _softplus(values: Tensor) -> Tensor:
+    """log(1 + exp(values)). onnxruntime has none for float64, so an export spells it out."""
+    if values.dtype == torch.float64 and torch.onnx.is_in_onnx_export():
+        return values.clamp_min(0) + values.abs().neg().exp().log1p()
+    return torch.nn.functional.softplus(values, threshold=_LINEAR)
+
+
 def log_survival(logit: Tensor) -> Tensor:
     """log(1 − sigmoid(logit))."""
-    return -softplus(logit, threshold=_LINEAR)
+    return -_softplus(logit)
 
 
 @dataclass(frozen=True)
@@ -67,7 +74,7 @@ class ErrorDistribution:
         """
         rate, at_zero = self._rates()
         at_z = torch.addcmul(at_zero, rate, z.reshape(1, -1))
-        area = softplus(at_z, threshold=_LINEAR) - softplus(at_zero, threshold=_LINEAR)
+        area = _softplus(at_z) - _softplus(at_zero)
         return area / rate, at_z.sigmoid(), rate
 
     def logit_and_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,9 +92,9 @@ class ErrorDistribution:
         rate, at_zero = self._rates()
         slopes = self.log_slopes.exp()
         weights = (slopes[1:] - slopes[:-1])[None] / rate.T
-        areas = softplus(torch.addcmul(at_zero, rate, z.reshape(1, -1)), threshold=_LINEAR)
+        areas = _softplus(torch.addcmul(at_zero, rate, z.reshape(1, -1)))
         curved = short_product(weights, areas)
-        curved = curved - short_product(weights, softplus(at_zero, threshold=_LINEAR))
+        curved = curved - short_product(weights, _softplus(at_zero))
         return torch.addcmul(curved.view(z.shape), slopes[0], z)
 
     def basis(self, z: Tensor, *, with_third: bool = True) -> Basis:

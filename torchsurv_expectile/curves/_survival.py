@@ -177,7 +177,7 @@ class Curves:
             survival = self.errors.to(times.device).at(self.standardised(times.log()))
         else:
             survival = self.cumulative_hazard(times.log()).neg().exp()
-        return _emptied(survival, self.location[:, None].isnan() | (times > self.horizon))
+        return _emptied(survival, self.location[:, None].isnan() | ~(times <= self.horizon))
 
     def standardised(self, log_times: Tensor) -> Tensor:
         """Shape (n, T): z = (log t − location) / scale."""

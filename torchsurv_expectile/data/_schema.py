@@ -238,6 +238,8 @@ class UnusualValues:
     outside: Counter[str] = field(default_factory=Counter)
     unusable: Counter[str] = field(default_factory=Counter)
     fallbacks: Counter[str] = field(default_factory=Counter)
+    emptied: int = 0
+    """The rows with an unusable value. No other note need count them."""
 
     def look_at(self, name: str, values: Any) -> None:
         if name in self.limits:

@@ -31,6 +31,7 @@ from ..results._record import Tail, WithinFollowUp
 from ..results._result import LinearResult, Prediction, linear_log_time
 from ..results.analysis._checks import MOST_FEATURES, group_checks, misfit_notes
 from ..results.analysis._coefficients import basis_of, has_ridge
+from ..results.analysis._explanation import typical_row
 from ..results.analysis._inference import uncompared_notes
 from ..results.analysis._observed import plain
 from ..results.analysis._process import has_process, on_tail
@@ -124,6 +125,7 @@ def _one_cause(method: Method, solutions: Sequence[Solution], split: Split) -> _
             record.notes += misfit_notes(record.checks)
     record.spans = _spans(schema, features, sample.outcome)
     record.limits = limits_of(schema, features, is_whole=sample.is_whole)
+    record.typical = typical_row(schema, features, sample.outcome.case_weights)
     record.two_valued = two_valued(sample.x, step=1).tolist()
     _add_across_levels(result, method, solutions)
     return _Cause(result, method, features, remarks.tail)

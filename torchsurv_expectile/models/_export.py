@@ -1,6 +1,8 @@
 """A fit as a plain module, in operations that torch.export and ONNX have."""
 
 import copy
+import logging
+import math
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-from .._errors import InputError, Note, require_extra, warn
+from .._errors import Caution, InputError, Note, listing, require_extra, warn
 from .._tensors import CPU, as_tensor
 from ..censoring._expectile import central_level
 from ..censoring._outcome import check_times
@@ -16,10 +18,13 @@ from ..curves._distribution import ShiftedDistribution
 from ..curves._survival import Curves, HazardMultipliers, ParametricModel, ResidualModel
 from ..design._terms import INTERCEPT, SLOPES
 from ..results._result import LinearResult, NeuralResult, Result, within_horizon
+from ..results.analysis._conformal import JUST_BELOW
 from ..results.storage._files import check_file, replacing
 
 # It stands in for time 0, which is within every horizon but is not above 0 as the check asks.
 _EARLIEST = 1e-300
+# A column whose range is a smaller share of its values has only four digits left in float32.
+_FLOAT32_SPAN = 1e-3
 
 
 class _Affine(nn.Module):
@@ -63,6 +68,12 @@ class _Steps(nn.Module):
             passed = torch.where(self.knots[further] <= z, further, passed)
         return torch.where(z.isnan(), torch.nan, self.values[passed].float())
 
+    def time_of(self, score: float, x: Any, central: Tensor) -> Tensor:
+        """Shape (n,), in float64: the lower bound that goes with a conformal score."""
+        return (
+            JUST_BELOW * (central.double() + central.new_tensor(score, dtype=torch.float64)).exp()
+        )
+
 
 class _Smooth(nn.Module):
     """A smooth distribution, with location and scale from the features or from a network's columns.
@@ -96,18 +107,35 @@ class _Smooth(nn.Module):
 
     def forward(self, log_times: Tensor, x: Tensor, central: Tensor) -> Tensor:
         """Shape (n, T). ``x`` has the features, or else a network's further columns."""
-        if self._is_linear:
-            features = central[:, None] if self._on_prediction else x
-            location = self.location(features)
-            scale = self._log_scale(features).float().exp()
-        else:
-            location, scale = x[:, :1], x[:, 1:2]
-        errors = ShiftedDistribution(self.knots, self.log_slopes, self.offset)
-        log_cuts = getattr(self, "log_cuts", None)  # an earlier pickle has none
-        if log_cuts is None:
-            return errors.at((log_times - location.double()).float() / scale)
-        curves = Curves(errors, x[:, 0], x[:, 1], multipliers=HazardMultipliers(log_cuts, x[:, 2:]))
-        return curves.cumulative_hazard(log_times.float()).neg().exp()
+        location, scale = self._location_and_scale(x, central)
+        if getattr(self, "log_cuts", None) is None:  # an earlier pickle has none
+            return self._errors(torch.float32).at((log_times - location.double()).float() / scale)
+        return self.of(x, central, torch.float32).cumulative_hazard(log_times.float()).neg().exp()
+
+    def of(self, x: Tensor, central: Tensor, dtype: torch.dtype = torch.float64) -> Curves:
+        """The rows' curves. A step at a tied time is too narrow for onnxruntime's float32."""
+        location, scale = (part[:, 0].to(dtype) for part in self._location_and_scale(x, central))
+        multipliers = None
+        if self.log_cuts is not None:
+            multipliers = HazardMultipliers(self.log_cuts.to(dtype), x[:, 2:].to(dtype))
+        return Curves(self._errors(dtype), location, scale, multipliers=multipliers)
+
+    def time_of(self, score: float, x: Tensor, central: Tensor) -> Tensor:
+        """Shape (n,), in float64: the lower bound that goes with a conformal score."""
+        hazard = self.knots.new_full((1,), math.exp(score), dtype=torch.float64)
+        return JUST_BELOW * self.of(x, central).log_time_of(hazard)[:, 0].exp()
+
+    def _errors(self, dtype: torch.dtype) -> ShiftedDistribution:
+        return ShiftedDistribution(
+            *(t.to(dtype) for t in (self.knots, self.log_slopes, self.offset))
+        )
+
+    def _location_and_scale(self, x: Tensor, central: Tensor) -> tuple[Tensor, Tensor]:
+        if not self._is_linear:
+            return x[:, :1], x[:, 1:2]
+        features = central[:, None] if self._on_prediction else x
+        location = self.location(features)
+        return location, self._log_scale(features).float().exp().expand_as(location)
 
     def _log_scale(self, features: Tensor) -> Tensor:
         """Linear in the scale's features, each held within its limits."""
@@ -115,6 +143,17 @@ class _Smooth(nn.Module):
             return self.spread.bias
         low, high = self.limits
         return self.spread(features[:, self.columns].double().maximum(low).minimum(high))
+
+
+SmoothCurves = _Smooth  # pickles name the latter
+
+
+def checked_times(result: Result, times: Any) -> Tensor | None:
+    if times is None:
+        return None
+    times = check_times(times).cpu()
+    within_horizon(float(times.max()) or _EARLIEST, result.record.options["horizon"])
+    return times
 
 
 class Predictor(nn.Module):
@@ -125,7 +164,7 @@ class Predictor(nn.Module):
 
     log_times: Tensor | None
 
-    def __init__(self, result: Result, times: Any) -> None:
+    def __init__(self, result: Result, times: Any, *, with_curves: bool = False) -> None:
         super().__init__()
         self._count = len(result.levels)
         self._central = central_level(result.levels)
@@ -137,27 +176,53 @@ class Predictor(nn.Module):
             coef = result.estimate.coef
             self.linear = _Affine(coef[:, SLOPES].T, coef[:, INTERCEPT])
         if times is not None and result.competing is not None:
-            raise InputError("With competing events, an export gives only log times: drop times.")
-        if times is not None:
-            times = check_times(times).cpu()
-            within_horizon(float(times.max()) or _EARLIEST, result.record.options["horizon"])
+            raise InputError(
+                "With competing events, this export gives only log times: drop times, or export "
+                "with raw=True."
+            )
+        times = checked_times(result, times)
+        if times is not None or with_curves:
             model = result.record.curve_model
             self.curves = _Steps(model) if isinstance(model, ResidualModel) else _Smooth(model)
         self.register_buffer("log_times", None if times is None else times.log())
         self.eval().requires_grad_(False)
 
     def forward(self, x: Any) -> Tensor | tuple[Tensor, Tensor]:
+        log_time, *for_curves = self.parts(x)
+        if self.log_times is None:
+            return log_time
+        return log_time, self.curves(self.log_times, *for_curves)
+
+    def parts(self, x: Any) -> tuple[Tensor, Any, Tensor]:
+        """The log times; and what ``curves`` reads, which ends with the central level's."""
         columns = self.linear(x) if self.network is None else self.network.columns(x)
         central = columns[:, self._central]
         log_time = (columns[:, : self._count] if self._several else central).float()
-        if self.log_times is None:
-            return log_time
-        curve_input = x if self.network is None else columns[:, self._count :]
-        return log_time, self.curves(self.log_times, curve_input, central)
+        return log_time, x if self.network is None else columns[:, self._count :], central
 
 
-def export(result: Result, path: Path, times: Any, example: Any, *, overwrite: bool) -> None:
-    """Write the result's ``Predictor``, for any number of rows, in the format of the suffix."""
+def _difference_notes(result: Result, times: Any, example: Any) -> list[str]:
+    """Where an export of the encoded terms does not predict as the fit does."""
+    differences = []
+    if filled := [f.name for f in result.schema.read_features if f.fill is not None]:
+        differences.append(
+            f"it gives NaN for a gap that the fit would fill, as in {listing(map(repr, filled))}"
+        )
+    if times is not None and isinstance(result, LinearResult) and result.imputations:
+        differences.append("its survival is not pooled over the imputations")
+    limits = (result.record.limits or {}).items()
+    coarse = [name for name, (low, high) in limits if 0 < high - low < _FLOAT32_SPAN * abs(high)]
+    if coarse and getattr(example, "dtype", None) != torch.float64:
+        differences.append(f"its float32 input rounds {listing(map(repr, coarse))}")
+    caution = Caution(
+        f"This export differs from the fit: {'; and '.join(differences)}. An ONNX export with "
+        "raw=True does not.",
+        "export_differs",
+    )
+    return [caution] if differences else []
+
+
+def check_export(path: Path, *, overwrite: bool) -> None:
     if path.suffix not in (".pt2", ".onnx"):
         raise InputError(f"An export is written as .pt2 or .onnx, not as {path.name!r}.")
     if torch.__version__ < "2.7":  # it compares versions, not text
@@ -168,9 +233,15 @@ def export(result: Result, path: Path, times: Any, example: Any, *, overwrite: b
     if path.suffix == ".onnx":
         require_extra("onnxscript", "onnx", "Writing ONNX")
     check_file(path, overwrite=overwrite)
+
+
+def export(result: Result, path: Path, times: Any, example: Any, *, overwrite: bool) -> None:
+    """Write the result's ``Predictor``, for any number of rows, in the format of the suffix."""
+    check_export(path, overwrite=overwrite)
     example = _two_rows(result, example)
     rows = torch.export.Dim("rows")
     module = Predictor(result, times)
+    warn(*_difference_notes(result, times, example))
     write = _write_program if path.suffix == ".pt2" else _write_onnx
     fixed = (tree_map(lambda _: {0: rows}, example),)
     with replacing(path) as draft:
@@ -216,15 +287,20 @@ def _write_program(module: Predictor, example: Any, shapes: tuple[Any], path: Pa
         torch.export.save(program, file)
 
 
-def _write_onnx(module: Predictor, example: Any, shapes: tuple[Any], path: Path) -> None:
-    torch.onnx.export(
+def onnx_program(module: nn.Module, example: Any, shapes: tuple[Any], outputs: list[str]) -> Any:
+    # It would list each operator of torchvision that it does not find.
+    logging.getLogger("torch.onnx._internal.exporter._registration").setLevel(logging.ERROR)
+    return torch.onnx.export(
         module,
         (example,),
-        path,
         dynamic_shapes=shapes,
         input_names=["x"] if isinstance(example, Tensor) else None,
-        output_names=["log_time"] if module.log_times is None else ["log_time", "survival"],
+        output_names=outputs,
         dynamo=True,
-        external_data=False,
         verbose=False,
     )
+
+
+def _write_onnx(module: Predictor, example: Any, shapes: tuple[Any], path: Path) -> None:
+    outputs = ["log_time"] if module.log_times is None else ["log_time", "survival"]
+    onnx_program(module, example, shapes, outputs).save(path, external_data=False)

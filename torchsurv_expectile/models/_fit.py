@@ -9,20 +9,31 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._errors import Caution, InputError, check_count, check_number, warn
+from .._errors import Caution, InputError, Note, check_count, check_number, counted, warn
 from .._pickles import reduced
-from .._tensors import back_to, check_aligned, is_pandas
+from .._tensors import back_to, check_aligned, exact, is_pandas
 from ..censoring._outcome import check_row_times, check_times
 from ..censoring._weights import Diagnostics
 from ..curves._survival import Curves, quantiles_at
 from ..data._schema import Schema, Unseen
-from ..results._predict import outcome_arguments, predict, predict_observed
+from ..results._further_risk import checked_starts, late_risk_notes, risks_within
+from ..results._predict import (
+    features_of,
+    named_column,
+    outcome_arguments,
+    plain_features,
+    predict,
+    predict_observed,
+    unusual_values_for,
+)
 from ..results._result import Result, beyond_follow_up_notes, beyond_horizon_notes, within_horizon
 from ..results.analysis._checks import cumulative_hazards
 from ..results.analysis._conformal import capped_notes, lower_bounds
+from ..results.analysis._explanation import BASE, ORDERS, Explainer, explained_columns, typical_row
 from ..results.storage._folder import check_folder, pickled, unpickled, write_folder
 from ..text._summary import as_html, as_text
 from ._export import Predictor, export
+from ._raw_export import export_raw
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,6 +99,17 @@ class Fit(Generic[_R]):
         vars(other).update(vars(self), _result=result)
         return other
 
+    def transform(self, x: Any, *, unseen: Unseen = "refuse") -> Tensor:
+        """The matrix that the model reads for a table: shape (n, terms), in float64.
+
+        It has the fit's own fills, levels and formula, in the columns' original units.
+        """
+        result = self._result
+        if not result.schema.is_tabular:
+            raise InputError("This network has its own encoder, which takes x as it is.")
+        terms = features_of(result.schema, x, unusual_values_for(result, unseen))
+        return back_to(exact(terms), terms.device)
+
     def predict_log_time(self, x: Any, *, unseen: Unseen = "refuse") -> Tensor:
         """The expectile of log time: shape (n,), or (n, k) for a sequence of levels."""
         found, device = predict(self._result, x, unseen)
@@ -115,7 +137,7 @@ class Fit(Generic[_R]):
         events, this and the quantiles and means below are for the first event of any kind.
 
         Here and below, ``given`` is a time that the subjects are known to have outlived: one for
-        all, or one for each. All times still count from 0.
+        all, one for each, or the name of a column. All times still count from 0.
         """
         curves, device = self._curves(x, given, unseen)
         times = _checked_times(times, curves)
@@ -131,6 +153,20 @@ class Fit(Generic[_R]):
         curves, device = self._curves(x, given, unseen)
         times = _checked_times(times, curves)
         return back_to(1 - curves.free_of_event(times), device)
+
+    def predict_risk(
+        self, x: Any, within: Any, *, given: Any = 0, unseen: Unseen = "refuse"
+    ) -> Tensor:
+        """The chance of this fit's event within each further time ``within``: shape (n, T).
+
+        They count from ``given``, the time that each row has lasted already. So this is
+        ``predict_incidence`` at ``given + within``. A note counts the rows for which that passes
+        the end of follow-up.
+        """
+        curves, device = self._curves(x, given, unseen)
+        risks, late = risks_within(self._result.record, curves, check_times(within, "within"))
+        warn(*late_risk_notes(self._result.record, late))
+        return back_to(risks, device)
 
     def predict_survival_along(
         self, x: Any, times: Any, *, entry: Any = None, id: Any = None
@@ -346,12 +382,61 @@ class Fit(Generic[_R]):
         found, device = predict(self._result, x, unseen)
         if given is None:
             return found.curves, device
-        check_aligned(x=x, given=given)
-        start = check_times(given, "given")
+        if isinstance(given, str):
+            start, notes = checked_starts(named_column(self._result.schema, x, given), given)
+            warn(*notes)
+        else:
+            check_aligned(x=x, given=given)
+            start = check_times(given, "given")
         if len(start) not in (1, len(found.central)):
             raise InputError(f"given must be one time, or one for each row; got {len(start):,}.")
         warn(*beyond_horizon_notes(found.curves, start.unique()))
         return found.curves.given(start), device
+
+    def explain(
+        self,
+        x: Any,
+        *,
+        reference: Any = None,
+        tau: float | None = None,
+        orders: int = ORDERS,
+        seed: int = 0,
+        unseen: Unseen = "refuse",
+    ) -> "pd.DataFrame":
+        """Each column's share of each row's log time, and ``(base)``. They add up to it.
+
+        The shares are Shapley values against a typical subject, whose log time is the base. So
+        exp(share) is a time ratio. They describe the model, not what changing a column would do.
+
+        Args:
+            x: A table, or for a fit without a formula also an array.
+            reference: A row to compare with, or a table whose typical subject is taken: each
+                number's median and each category's commonest level. By default, the fitted rows'.
+            tau: The level to explain; by default the one nearest 0.5.
+            orders: For a network, the number of random orders of the columns. A row takes that
+                many predictions for each column. A linear fit's shares are exact.
+            seed: For those orders.
+
+        Returns:
+            A frame with the rows of ``x``. Its ``attrs["stderr"]`` has each column's standard error
+            from the sampling of orders, as a root mean square over the rows.
+        """
+        import pandas as pd
+
+        result = self._result
+        explained_columns(result.schema)
+        if reference is not None:
+            reference = typical_row(result.schema, plain_features(result, reference, "refuse"))
+        counts = check_count("orders", orders), check_count("seed", seed, 0)
+        explainer = Explainer(result, reference, tau, *counts)
+        values, stderr = explainer(plain_features(result, x, unseen))
+        index = x.index if is_pandas(x, "DataFrame") else None
+        frame = pd.DataFrame(values.numpy(), index, [*explainer.names, BASE])
+        typical = stderr.square().nanmean(0).sqrt().tolist()
+        frame.attrs["stderr"] = dict(zip(explainer.names, typical, strict=True))
+        if lost := int(values[:, -1].isnan().sum()):
+            warn(Note(f"{counted(lost, 'row')} with no prediction got no shares.", "no_prediction"))
+        return frame
 
     def as_module(self, times: Any = None) -> nn.Module:
         """A plain module, a copy, from a tensor in the order of ``terms`` to float32 log times.
@@ -367,14 +452,27 @@ class Fit(Generic[_R]):
         times: Any = None,
         example: Any = None,
         overwrite: bool = False,
+        raw: bool = False,
+        level: float | None = 0.9,
     ) -> None:
         """Write ``as_module`` for any batch size, as torch.export's ``.pt2`` or as ``.onnx``.
 
         The input is ``x``, and the outputs are ``log_time`` and ``survival``. ``example`` is a
         batch that gives the input's type and shape: by default float32 rows of the terms. Its
         further axes, such as a bag's length, may vary too, as far as the encoder allows.
+
+        With ``raw``, an ONNX file takes the table's own columns by name, each of shape (rows,):
+        float64 for a number, and text for a category. It fills gaps and applies any formula as the
+        fit does. A conformalized fit adds the output ``lower_bound`` at this ``level``, unless that
+        is None.
         """
-        export(self._result, Path(path).expanduser(), times, example, overwrite=overwrite)
+        path = Path(path).expanduser()
+        if not raw:
+            export(self._result, path, times, example, overwrite=overwrite)
+        elif example is None:
+            export_raw(self._result, path, times, level, overwrite=overwrite)
+        else:
+            raise InputError("raw=True takes the table's columns, so leave example out.")
 
     def __str__(self) -> str:
         return as_text(self._result)

@@ -1,7 +1,7 @@
 """Predictions for a table of any size, a block of rows at a time."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Any
 
 import pyarrow as pa
@@ -21,6 +21,7 @@ from ..data._table import Table
 from ..data.columns._cells import Cells
 from ..data.columns._encode import encoded_chunks, require_features
 from ..nn._network import all_placed
+from ..results._further_risk import checked_starts, late_risk_notes, risks_within
 from ..results._predict import inputs_of, unusual_values_for
 from ..results._result import (
     Prediction,
@@ -32,7 +33,10 @@ from ..results._result import (
 )
 from ..results.analysis._coefficients import survival_limits
 from ..results.analysis._conformal import capped_notes, lower_bounds, threshold
+from ..results.analysis._explanation import BASE, ORDERS, Explainer
 from ..results.storage._spreadsheet import header_csv, rows_csv
+
+_NOTED_STDERR = 1e-5  # less is rounding
 
 
 @dataclass
@@ -48,17 +52,26 @@ class Predictions:
     interval: float | None
     quantiles: Sequence[float]
     restricted_mean: float | None
-    given: float | None
+    given: float | str | None
+    """One time that all have lasted, or the name of a column of each row's."""
     device: torch.device
     incidence: bool = False
     confidence: float | None = None
     unseen: Unseen = "refuse"
     lower_bound: float | None = None
+    within: Sequence[float] = ()
+    explain: bool = False
 
     def __post_init__(self) -> None:
-        self.rows = self._unpredicted = self._late = self._past_horizon = 0
+        self.rows = self._unpredicted = self._late = self._past_horizon = self._late_risks = 0
         self._horizon_notes: list[str] = []
+        self._start_notes: list[str] = []
         self._cells = self._open(self.table) if isinstance(self.table, Table) else None
+        self._starts = self._read_starts()
+        self._explainer = Explainer(self.result) if self.explain else None
+        self._largest_stderr = 0.0
+        if self.explain and self._cells is None:
+            raise InputError("explain needs a table, not a data module of your own.")
         if (self.incidence or self.confidence is not None) and not len(self.times):
             raise InputError("incidence and confidence need times, such as --times [365,730].")
         if self.confidence is not None:
@@ -73,6 +86,25 @@ class Predictions:
             threshold(self.result.record.conformal, level)
             if self.given is not None:
                 raise InputError("A lower bound counts from time 0, so it cannot take given.")
+
+    def _read_starts(self) -> Tensor | None:
+        """Shape (rows,) from a column, or else (1,). With a column, ``times`` count from it too."""
+        if not isinstance(self.given, str):
+            return None if self.given is None else check_times(self.given, "given")
+        if self._cells is None:
+            raise InputError("given names a column, which needs a table.")
+        table = self._cells.table
+        with table.explaining():
+            values = self._cells.numbers(table.find(self.given, "given column"))
+        starts, self._start_notes = checked_starts(values, self.given)
+        self.within = self.within or self.times
+        return starts
+
+    def _starts_of(self, count: int) -> Tensor | None:
+        """Those of the next block of rows."""
+        if self._starts is None or not isinstance(self.given, str):
+            return self._starts
+        return self._starts[self.rows : self.rows + count]
 
     def _open(self, table: Table) -> Cells:
         schema = self.result.schema
@@ -96,7 +128,16 @@ class Predictions:
         """The notes on the predictions, which are complete only after ``write``."""
         record, cells = self.result.record, self._cells
         notes = [] if cells is None else [*cells.table.notes, *cells.notes]
-        notes += self._horizon_notes + beyond_follow_up_notes(record, self._late)
+        notes += self._start_notes + self._horizon_notes
+        notes += beyond_follow_up_notes(record, self._late)
+        notes += late_risk_notes(record, self._late_risks)
+        if self._largest_stderr > _NOTED_STDERR:
+            note = Note(
+                f"The shares come from {ORDERS} random orders of the columns. A column's standard "
+                f"error is typically at most {self._largest_stderr:.2g}.",
+                "shares_sampled",
+            )
+            notes.append(note)
         if self._past_horizon:
             horizon = f"{record.options['horizon']:g}"
             note = Note(
@@ -107,16 +148,15 @@ class Predictions:
             notes.append(note)
         if self.lower_bound is not None:
             notes += capped_notes(record.conformal, self.lower_bound)
-        if self._unpredicted:
-            notes.append(missing_features_note(self._unpredicted))
+        emptied = 0 if cells is None or cells.unusual is None else cells.unusual.emptied
+        if self._unpredicted > emptied:
+            notes.append(missing_features_note(self._unpredicted - emptied))
         return notes
 
     def _columns(self, prediction: Prediction) -> dict[str, Tensor]:
         """One block's columns by name, in the order of the output. Each has shape (n,)."""
         columns: dict[str, Tensor] = {}
-        curves = prediction.curves
-        if self.given is not None:
-            curves = curves.given(check_times(self.given, "given"))
+        curves = prediction.curves.given(self._starts_of(len(prediction.central)))
         for tau, column in zip(self.result.levels, prediction.log_time.T, strict=True):
             label = number_label(tau)
             columns |= {f"log_time_{label}": column, f"time_{label}": column.exp()}
@@ -134,6 +174,12 @@ class Predictions:
             if self.incidence:
                 columns |= self._incidences(curves, times)
             self._horizon_notes = beyond_horizon_notes(curves, times)
+        if len(self.within):
+            within = check_times(self.within, "within")
+            risks, late = risks_within(self.result.record, curves, within)
+            self._late_risks += late
+            for time, column in zip(self.within, risks.T, strict=True):
+                columns[f"risk_within_{number_label(time)}"] = column
         return {name: column.cpu() for name, column in columns.items()}
 
     def _quantiles(self, curves: Curves) -> dict[str, Tensor]:
@@ -151,13 +197,30 @@ class Predictions:
     def _limits(self, x: Tensor) -> dict[str, Tensor]:
         if self.confidence is None:
             return {}
-        start = None if self.given is None else check_times(self.given, "given")
+        start = self._starts_of(len(x))
         limits = survival_limits(self.result, x, check_times(self.times), start, self.confidence)
         return {
             f"survival_{number_label(time)}_{end}": limits[:, k, side].cpu()
             for k, time in enumerate(self.times)
             for side, end in enumerate(("lower", "upper"))
         }
+
+    def _shares(self, x: Tensor) -> dict[str, Tensor]:
+        if self._explainer is None:
+            return {}
+        schema = self.result.schema
+        if schema.formula is not None:
+            assert self._cells is not None
+            cells = Cells(self._cells.table)  # its notes have been counted once
+            cells.unusual = unusual_values_for(self.result, self.unseen)
+            rows = self.rows, self.rows + len(x)
+            blocks = encoded_chunks(cells, replace(schema, formula=None), *rows)
+            x = torch.cat([block for _, block in blocks])
+        values, stderr = self._explainer(x)
+        typical = stderr.square().nanmean(0).sqrt().nan_to_num(0)
+        self._largest_stderr = max(self._largest_stderr, float(typical.max()))
+        names = [*self._explainer.names, BASE]
+        return {f"share_{name}": column for name, column in zip(names, values.T, strict=True)}
 
     def _incidences(self, curves: Curves, times: Tensor) -> dict[str, Tensor]:
         own = 1 - curves.free_of_event(times)
@@ -181,16 +244,22 @@ class Predictions:
         for _, x in progress(blocks, "Predicting", rows=length):
             yield x.to(exact_device(self.device))
 
-    def _blocks(self) -> Iterator[pa.Table]:
-        cells, ids = self._cells, None
-        if cells is not None and self.id is not None:
-            ids = pc.utf8_trim_whitespace(cells.verbatim(self.id, cells.table.column(self.id)))
+    def _ids(self, keeps_type: bool) -> pa.ChunkedArray | None:
+        if self._cells is None or self.id is None:
+            return None
+        ids = self._cells.table.column(self.id)
+        if keeps_type and not (pa.types.is_string(ids.type) or pa.types.is_large_string(ids.type)):
+            return ids
+        return pc.utf8_trim_whitespace(self._cells.verbatim(self.id, ids))
+
+    def _blocks(self, *, keeps_type: bool = False) -> Iterator[pa.Table]:
+        ids = self._ids(keeps_type)
         for x in self._inputs():
             prediction = self.result.predict(x)
             self._unpredicted += int(prediction.central.isnan().sum())
             if (horizon := self.result.record.options["horizon"]) is not None:
                 self._past_horizon += int((prediction.log_time.exp() > horizon).any(1).sum())
-            block = _as_table(self._columns(prediction) | self._limits(x))
+            block = _as_table(self._columns(prediction) | self._limits(x) | self._shares(x))
             if ids is not None:
                 block = block.add_column(0, self.id, ids[self.rows : self.rows + len(block)])
             self.rows += len(block)
@@ -210,7 +279,7 @@ class Predictions:
             out.write(header + rows_csv(block))
 
     def _write_parquet(self, out: IO[bytes]) -> None:
-        blocks = self._blocks()
+        blocks = self._blocks(keeps_type=True)
         first = next(blocks)
         with pq.ParquetWriter(out, first.schema) as writer:
             writer.write_table(first)

@@ -179,7 +179,8 @@ class ParametricNetwork(Network):
 def columns_of(out: HeadOutput) -> Tensor:
     multipliers = distributions_of(out)[0].multipliers
     further = [] if multipliers is None else [multipliers.log_multipliers]
-    return torch.column_stack([out.log_time, out.location, out.scale, *further])
+    parts = out.log_time, out.location, out.scale, *further
+    return torch.cat([part if part.ndim > 1 else part[:, None] for part in parts], dim=1)
 
 
 LawNetwork = ParametricNetwork  # as pickles of earlier releases name it

@@ -111,12 +111,23 @@ class AIPCWExpectileLoss(HorizonLoss):
         loss = cls(
             tau=tau, reduction=reduction, min_time=min_time, validate=validate, target=target
         )
-        outcome = Outcome.checked(event, time, min_time=min_time)
+        loss._take_cohort(event, time, horizon, curve)
+        return loss
+
+    def start_from(self, event: Any, time: Any, *, curve: Curve = "kaplan-meier") -> Self:
+        """Take a training cohort's curves in place, as ``from_cohort`` does.
+
+        A horizon that has been given, chosen or loaded stays.
+        """
+        self._take_cohort(event, time, self.horizon, curve)
+        return self
+
+    def _take_cohort(self, event: Any, time: Any, horizon: Horizon, curve: Curve) -> None:
+        outcome = Outcome.checked(event, time, min_time=self.min_time)
         outcome.require_event()
         weighting = Weighting(horizon, curve, is_augmented=True).for_cohort(outcome)
-        loss.diagnostics = weighting.weigh(outcome).diagnostics
-        warn(*store_curves(loss, outcome, weighting))
-        return loss
+        self.diagnostics = weighting.weigh(outcome).diagnostics
+        warn(*store_curves(self, outcome, weighting))
 
     def forward(self, estimate: Tensor, event: Any, time: Any, weight: Any = None) -> Tensor:
         """The loss of log times ``estimate``.

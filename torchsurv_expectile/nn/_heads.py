@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._errors import check_count
+from .._errors import InputError, check_count
 from .._tensors import full_product, without_autocast
 from ..censoring._expectile import central_level
 from ..censoring._horizon import horizon_for
@@ -56,6 +56,7 @@ class LinearAFTHead(nn.Module):
 
     _start: float | list[float] = 0.0
     """The bias's first value, as plain numbers, so that the meta device does not lose it."""
+    _levels: tuple[float, ...] = (0.5,)
     _is_unchecked = False
     """Whether it was built on the meta device, and has not been looked at since."""
 
@@ -64,7 +65,7 @@ class LinearAFTHead(nn.Module):
     ) -> None:
         super().__init__()
         levels, several = check_levels(tau)
-        axis = (len(levels),) if several else ()
+        self._levels, axis = levels, (len(levels),) if several else ()
         in_features = check_count("in_features", in_features, 0)
         self.weight = nn.Parameter(torch.zeros(*axis, in_features))
         self.bias = nn.Parameter(torch.zeros(axis)) if fit_intercept else None
@@ -109,9 +110,17 @@ class LinearAFTHead(nn.Module):
 
         Give it the loss's ``horizon``, to start at the expectile of min(T, horizon).
         """
-        head = cls(in_features, tau=tau)
-        _start_at(head, _cohort_expectiles(event, time, tau, min_time, horizon))
-        return head
+        return cls(in_features, tau=tau).start_from(event, time, min_time=min_time, horizon=horizon)
+
+    def start_from(
+        self, event: Any, time: Any, *, min_time: float | None = None, horizon: Horizon = None
+    ) -> Self:
+        """Start in place, as ``from_cohort`` does. A trained or loaded head keeps its weights."""
+        if self.bias is None:
+            raise InputError("start_from sets the bias, so it needs fit_intercept=True.")
+        if not _has_learnt(self):
+            _start_at(self, _cohort_expectiles(event, time, self._levels, min_time, horizon))
+        return self
 
     def forward(self, x: Tensor) -> Tensor:
         with without_autocast(x.device):
@@ -121,8 +130,15 @@ class LinearAFTHead(nn.Module):
 
 def _start_at(head: LinearAFTHead, bias: Tensor) -> None:
     assert head.bias is not None
-    head._start = bias.view(head.bias.shape).tolist()  # noqa: SLF001
+    head._start = bias.expand(head.bias.numel()).view(head.bias.shape).tolist()  # noqa: SLF001
     head.reset_parameters()
+
+
+def _has_learnt(head: LinearAFTHead) -> bool:
+    """Whether its bias has left its start. A model's own initialiser may fill the weight alone."""
+    if head.bias is None or head.bias.is_meta:
+        return False
+    return bool((head.bias != head.bias.new_tensor(head._start)).any())  # noqa: SLF001
 
 
 def _looks_unwritten(head: LinearAFTHead) -> bool:
@@ -170,16 +186,24 @@ class NonCrossingHead(nn.Module):
         horizon: Horizon = None,
     ) -> Self:
         """A head whose levels start at the training cohort's expectiles, in any unit of time."""
-        head = cls(in_features, tau=tau)
-        expectiles = _cohort_expectiles(event, time, tau, min_time, horizon).sort().values
-        multipliers = (expectiles.diff() / expectiles.new_tensor(head._gaps)).clamp_min(
+        return cls(in_features, tau=tau).start_from(event, time, min_time=min_time, horizon=horizon)
+
+    def start_from(
+        self, event: Any, time: Any, *, min_time: float | None = None, horizon: Horizon = None
+    ) -> Self:
+        """Start in place, as ``from_cohort`` does. A trained or loaded head keeps its weights."""
+        if _has_learnt(self.linear):
+            return self
+        levels = self.linear._levels  # noqa: SLF001
+        expectiles = _cohort_expectiles(event, time, levels, min_time, horizon).sort().values
+        expectiles = expectiles.expand(len(self._ranks))  # an earlier pickle lacks its levels
+        stretches = (expectiles.diff() / expectiles.new_tensor(self._gaps)).clamp_min(
             _LEAST_STRETCH
         )
-        gap_biases = _inverse_softplus(multipliers) - _SOFTPLUS_SHIFT
-        centre = head._centre
+        gap_biases, centre = _inverse_softplus(stretches) - _SOFTPLUS_SHIFT, self._centre
         bias = torch.cat([gap_biases[:centre], expectiles[centre, None], gap_biases[centre:]])
-        _start_at(head.linear, bias)
-        return head
+        _start_at(self.linear, bias)
+        return self
 
     def reset_parameters(self) -> None:
         """Go back to the start: the cohort's expectiles for every row, if a cohort was given."""

@@ -1,13 +1,13 @@
 """Buckley-James imputation as a loss module."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .._errors import InputError, Note, warn
-from .._tensors import as_tensor, bad_rows, exact
+from .._tensors import CPU, as_tensor, bad_rows, exact
 from ..censoring._buckley_james import error_distribution, expected, tail_means
 from ..censoring._expectile import expectile
 from ..censoring._outcome import Outcome
@@ -53,6 +53,15 @@ class ImputedExpectileLoss(CensoredLoss):
     ) -> None:
         super().__init__(tau=tau, reduction=reduction, min_time=min_time, validate=validate)
         self._add_changing("errors")
+
+    def start_from(self, event: Any, time: Any) -> Self:
+        """Start at a training cohort's own distribution, which suits a head that starts there too.
+
+        A loss that has been refreshed or loaded keeps its distribution.
+        """
+        if not len(self.errors):
+            self.refresh(torch.zeros(len(time), len(self._levels), device=CPU), event, time)
+        return self
 
     def refresh(self, estimate: Tensor, event: Any, time: Any) -> None:
         """Re-estimate the error distribution from all training rows' predictions in eval mode."""

@@ -177,6 +177,11 @@ class InputPath:
     def is_over(self) -> bool:
         return bool(self.points) and self.points[-1]["stage"] == 2 and not self.points[-1]["inputs"]
 
+    def status(self) -> str:
+        """How far it has come. It ends in the second stage, when no input is left."""
+        last, total = self.points[-1], len(set(self._labels) - {None})
+        return f"stage {last['stage']} of 2, with {last['inputs']:,} of {total:,} left"
+
     def advance(self) -> None:
         """Train at the next λ from the last point's weights, and score the result."""
         is_first_stage = len(self.points) < len(_PILOT_LAMS)

@@ -35,7 +35,7 @@ class IPCWExpectileLoss(HorizonLoss):
         validate: Check the values in each batch. That waits for the device, so turn it off once
             the cohort has been checked. Compiled code checks shapes only.
         horizon: Train for min(T, horizon). The loss takes each outcome as it is, and restricts it.
-            "auto" needs ``from_cohort``.
+            "auto" needs ``from_cohort`` or ``start_from``.
 
     Attributes:
         horizon: As given or chosen. It is part of ``state_dict``, like the next.
@@ -48,6 +48,8 @@ class IPCWExpectileLoss(HorizonLoss):
     """
 
     curve_time: Tensor
+    _chooses_horizon = False
+    """Whether its horizon is "auto", and no cohort or loaded state has settled it yet."""
 
     def __init__(
         self,
@@ -60,12 +62,8 @@ class IPCWExpectileLoss(HorizonLoss):
     ) -> None:
         super().__init__(tau=tau, reduction=reduction, min_time=min_time, validate=validate)
         horizon = check_horizon(horizon)
-        if horizon == "auto":
-            raise InputError(
-                "horizon='auto' needs the training cohort. Give it to from_cohort; or to "
-                "SurvivalDataModule, whose batches a loss without a horizon then takes."
-            )
-        self.horizon = horizon
+        self._chooses_horizon = horizon == "auto"
+        self.horizon = None if horizon == "auto" else horizon
         self._add_buffers("curve_time", "curve_survival")
 
     @classmethod
@@ -87,21 +85,44 @@ class IPCWExpectileLoss(HorizonLoss):
         follow-up is too short for the weights.
         """
         loss = cls(tau=tau, reduction=reduction, min_time=min_time, validate=validate)
-        outcome = Outcome.checked(event, time, min_time=min_time)
+        loss._take_cohort(event, time, Weighting(horizon, curve))
+        return loss
+
+    def start_from(self, event: Any, time: Any, *, curve: Curve = "kaplan-meier") -> Self:
+        """Take a training cohort's curve in place, as ``from_cohort`` does.
+
+        A horizon that has been given, chosen or loaded stays.
+        """
+        horizon: Horizon = "auto" if self._chooses_horizon else self.horizon
+        self._take_cohort(event, time, Weighting(horizon, curve))
+        return self
+
+    def _take_cohort(self, event: Any, time: Any, weighting: Weighting) -> None:
+        outcome = Outcome.checked(event, time, min_time=self.min_time)
         outcome.require_event()
-        weighting = Weighting(horizon, curve).for_cohort(outcome)
+        weighting = weighting.for_cohort(outcome)
         weighted = weighting.weigh(outcome)
-        loss.horizon, loss.diagnostics = weighting.horizon, weighted.diagnostics
-        warn(*weighted.follow_up_cautions(loss.horizon, OWN_LOOP_REMEDY))
+        self.horizon, self.diagnostics = weighting.horizon, weighted.diagnostics
+        self._chooses_horizon = False
+        warn(*weighted.follow_up_cautions(self.horizon, OWN_LOOP_REMEDY))
         knots, values = weighting.censoring_curve(outcome)
         # A first knot before all times tells a cohort without censoring from no cohort.
-        loss._store("curve_time", torch.cat([knots.new_full((1,), -1), knots]))
-        loss._store("curve_survival", torch.cat([values.new_ones(1), values]))
-        return loss
+        self._store("curve_time", torch.cat([knots.new_full((1,), -1), knots]))
+        self._store("curve_survival", torch.cat([values.new_ones(1), values]))
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        self._chooses_horizon &= prefix + "cohort" not in state_dict
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def forward(self, estimate: Tensor, event: Any, time: Any, weight: Any = None) -> Tensor:
         """The loss of log times ``estimate``. Censored rows add 0 whatever their ``weight``."""
         estimate, event, time = self._batch(estimate, event, time)
+        if self._chooses_horizon:
+            raise InputError(
+                "horizon='auto' needs the training cohort. Call start_from(event, time), or build "
+                "the loss with from_cohort; or give the horizon to SurvivalDataModule, whose "
+                "batches a loss without a horizon then takes."
+            )
         if is_augmented(weight):
             raise InputError("These weights are for censoring='aipcw', so use AIPCWExpectileLoss.")
         if weight is not None:

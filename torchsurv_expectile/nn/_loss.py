@@ -43,7 +43,9 @@ class ExactState(nn.Module):
             setattr(self, name, torch.zeros(0, dtype=torch.int64))
 
     def _store(self, name: str, values: Tensor) -> None:
-        setattr(self, name, values.contiguous().view(torch.int64))
+        """A module that has been moved to a device keeps its tables there."""
+        bits, device = values.contiguous().view(torch.int64), getattr(self, name).device
+        setattr(self, name, bits if device.type in ("cpu", "meta") else bits.to(device))
 
     def _stored(self, name: str, device: torch.device) -> Tensor:
         return getattr(self, name).to(exact_device(device)).view(torch.float64)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, get_args
 
 import torch
@@ -44,6 +45,26 @@ def features_of(schema: Schema, x: Any, unusual: UnusualValues | None = None) ->
     if unusual is not None and unusual.limits and not is_named and schema.formula is None:
         _look_at_terms(unusual, schema, x)
     return x
+
+
+def plain_features(result: Result, x: Any, unseen: Unseen) -> Tensor:
+    """A user's rows as they are before any formula."""
+    schema = result.schema
+    if schema.formula is not None and not is_table(x):
+        raise InputError("This fit has a formula, so give a table with its columns, not an array.")
+    return features_of(replace(schema, formula=None), x, unusual_values_for(result, unseen))
+
+
+def named_column(schema: Schema, x: Any, name: str) -> Any:
+    """A column of numbers from the table x, with NaN where it is missing."""
+    from ..data._frames import named_table
+    from ..data.columns._cells import Cells
+
+    table = named_table(x, replace(schema, named=True)) if is_table(x) else None
+    if table is None:
+        raise InputError(f"given={name!r} names a column, so x must be a table.")
+    with table.explaining():
+        return Cells(table).numbers(table.find(name, "given column"))
 
 
 def _check_codes(schema: Schema, x: Tensor) -> None:
@@ -89,19 +110,18 @@ def predict_batches(
 ) -> tuple[list[Prediction], torch.device]:
     """Each result's prediction, from one pass over batches of x."""
     parts: list[list[Prediction]] = [[] for _ in results]
+    emptied = 0
     for batch in batches:
         for result, own in zip(results, parts, strict=True):
             is_list = result.form == "list" and isinstance(batch, list)
-            x = (
-                batch
-                if is_list
-                else features_of(result.schema, batch, unusual_values_for(result, unseen))
-            )
+            unusual = unusual_values_for(result, unseen)
+            x = batch if is_list else features_of(result.schema, batch, unusual)
+            emptied += unusual.emptied * (result is results[0])
             own.append(result.predict(x))
     if not parts[0]:
         raise InputError("The loader gave no batch.")
     predictions = [own[0] if len(own) == 1 else Prediction.joined(own) for own in parts]
-    if lost := int(predictions[0].central.isnan().sum()):
+    if (lost := int(predictions[0].central.isnan().sum()) - emptied) > 0:
         warn(missing_features_note(lost))
     return predictions, device_of(x) or predictions[0].central.device
 

@@ -206,8 +206,10 @@ class Record:
     conformal: Conformal | None = None
     selection: InputSelection | None = None
     has_strata: bool = False
-    """Whether groups had their own censoring curves. Format 4 lacks this field and the next."""
+    """Whether groups had their own censoring curves. Format 4 lacks it, and the fields after it."""
     tail: Tail | None = None
+    typical: Numbers | None = None
+    """The row that explanations are against, before any formula."""
 
     def end_of_follow_up(self) -> float:
         """An earlier format knows only where its plots end, at the 99th percentile of the times."""

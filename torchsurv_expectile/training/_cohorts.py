@@ -132,9 +132,11 @@ class DataModuleCohort:
         """The network's ``columns`` in eval mode, for the cohort or for a sample of a large one."""
         return self._predicted(network, self._sample if sample or quick else self._training)
 
-    def features(self, most: int) -> tuple[Tensor, Outcome]:
+    def features(self, most: int, *, before_formula: bool = False) -> tuple[Tensor, Outcome]:
         """A table's training rows, or a sample of them, in float64 on the CPU."""
         rows, outcome = self._training
+        if before_formula and self._served.split.features is not None:
+            rows = self._served.split.features
         x, outcome, _ = sample_of(rows, outcome.to(rows.device), most)
         return x.cpu(), outcome.to(CPU)
 
@@ -217,7 +219,7 @@ class LoaderCohort:
     def predict(self, network: Network, *, sample: bool = False, quick: bool = False) -> Predicted:
         return self.run(network, partial(_columns_of, network), _QUICK_ROWS if quick else None)
 
-    def features(self, most: int) -> tuple[Tensor, Outcome]:
+    def features(self, most: int, *, before_formula: bool = False) -> tuple[Tensor, Outcome]:
         with torch.random.fork_rng(devices=[]):  # a pass over a loader draws a seed
             return self.run(nn.Identity(), lambda x: x, most)
 

@@ -34,7 +34,12 @@ class DataOptions:
         censoring: For a module of your own, the loss that ``weight`` is for: by default ipcw.
             aipcw serves those of AIPCWExpectileLoss, from working models that use the covariates,
             and always has a horizon. LinearAFT and NeuralAFT have this option themselves.
+        checkpoint: A checkpoint of a module of your own. ``terms``, ``horizon`` and the reading of
+            rows are then its training rows', before any Trainer has loaded it.
     """
+
+    _checkpoint: str | os.PathLike | None = None
+    """Until it has been read."""
 
     def __init__(
         self,
@@ -85,6 +90,7 @@ class DataOptions:
         imputation: str | None = None,
         horizon: Horizon = None,
         censoring: Literal["ipcw", "aipcw"] | None = None,
+        checkpoint: str | os.PathLike | None = None,
     ) -> None:
         roles, form, loading = reading_options(locals())
         super().__init__()
@@ -98,3 +104,4 @@ class DataOptions:
         )
         self._val_limit: float | None = None
         """The Trainer's ``limit_val_batches``, while a fit without validation has it at 0."""
+        self._checkpoint = checkpoint

@@ -1,12 +1,14 @@
 """The data module."""
 
+import pickle
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
-from .._errors import InputError, Note, warn
+from .._errors import Caution, InputError, Note, check_count, listing, warn
 from .._tensors import CPU, as_tensor, check_aligned, is_frame, is_pandas
 from ..censoring._outcome import OPTIONAL_COLUMNS, reaches
 from ..censoring._settings import Horizon
@@ -15,6 +17,8 @@ from ..data._arrays import Arrays
 from ..data._frames import encode_named
 from ..data._schema import Origin
 from ..data._sources import TensorSource
+from ..nn._censored_head import CensoredExpectileHead
+from ..nn._heads import LinearAFTHead
 from ..nn._network import placed
 from ._data_options import DataOptions
 from ._server import (
@@ -57,6 +61,43 @@ def _tensor_source(
         raise InputError(f"x must have shape (rows, features); got {tuple(x.shape)}.")
     x, outcome, notes, dropped = Arrays.checked(x, event, time, min_time, columns)
     return TensorSource(x, outcome.to(CPU), min_time=min_time, notes=notes, dropped=dropped)
+
+
+def _saved_in(checkpoint: Any) -> dict[str, Any]:
+    """A data module's state, which Lightning keeps under the name of its class."""
+    try:
+        content = torch.load(Path(checkpoint).expanduser(), CPU, weights_only=True, mmap=True)
+    except (OSError, RuntimeError, pickle.UnpicklingError) as error:
+        cause = getattr(error, "strerror", None) or "it is not a checkpoint of plain values"
+        raise InputError(f"The checkpoint {checkpoint} cannot be read: {cause}.") from None
+    for state in content.values() if isinstance(content, dict) else ():
+        if isinstance(state, dict) and {"origin", "scaling"} <= state.keys():
+            return state
+    raise InputError(
+        f"{checkpoint} has no encoding of its training rows. It must be a whole checkpoint of a "
+        "module of your own that was trained on a SurvivalDataModule."
+    )
+
+
+def _untrained_heads(trainer: Any) -> list[str]:
+    """A caution for heads that replaced others after the optimiser was made."""
+    module = trainer.lightning_module
+    given = {id(p) for one in trainer.optimizers for g in one.param_groups for p in g["params"]}
+    if not given - {id(parameter) for parameter in module.parameters()}:
+        return []
+    names = [
+        name
+        for name, part in module.named_modules()
+        if isinstance(part, LinearAFTHead | CensoredExpectileHead)
+        and part.weight.requires_grad
+        and id(part.weight) not in given
+    ]
+    caution = Caution(
+        f"The optimiser was made before {listing(names)}, and will not train it. Build the head "
+        "in __init__, and call its start_from in setup.",
+        "head_not_optimised",
+    )
+    return [caution] if names and trainer.world_size == 1 else []
 
 
 def _has_default_predict_step(module: Any) -> bool:
@@ -125,6 +166,16 @@ class DataSteps(DataOptions, _Base):
     def terms(self) -> list[str]:
         """The names of the columns of ``x``."""
         return self._training_origin().schema.terms
+
+    @property
+    def batch_size(self) -> int | None:
+        """As given or tuned; or, once the cohort has been read, as chosen for it."""
+        served = self._cohort_server.served
+        return self._cohort_server.batch_size if served is None else served.training_size()
+
+    @batch_size.setter
+    def batch_size(self, size: int | None) -> None:
+        self._cohort_server.batch_size = None if size is None else check_count("batch_size", size)
 
     @property
     def horizon(self) -> float | None:
@@ -211,6 +262,7 @@ class DataSteps(DataOptions, _Base):
                     self._train_with(served.encoding)
                 check_same_horizon(self._running_module, served.split.origin.horizon)
                 self._caution_once(served)
+                self._warn(_untrained_heads(self.trainer) if self._is_fitting else [])
             return served.training_batches()
 
     def _caution_once(self, served: PreparedCohort) -> None:
@@ -303,6 +355,10 @@ class DataSteps(DataOptions, _Base):
         """For a user's own module: the one that it was trained with, if that is known."""
         if not self._needs.scaled:
             return None
+        if self._checkpoint is not None:
+            saved, self._checkpoint = _saved_in(self._checkpoint), None
+            self._trained, server = Encoding.restored(saved), self._cohort_server
+            server.censoring = server.censoring or saved.get("censoring")
         state = getattr(self._running_module, MODULE_ATTRIBUTE, None)
         if state is not None and not self._is_fitting:
             self._trained = Encoding.restored(state)
@@ -310,7 +366,15 @@ class DataSteps(DataOptions, _Base):
 
     def _training_origin(self) -> Origin:
         known = self._known_encoding()
-        return self._served().split.origin if known is None else known.origin
+        if known is not None:
+            return known.origin
+        try:
+            return self._served().split.origin
+        except InputError as error:
+            if self.trainer is not None or "has no time column" not in str(error):
+                raise
+            advice = "For a trained module's terms, give the data module its checkpoint."
+            raise InputError(f"{error} {advice}") from None
 
     def _has_rows_of(self, encoding: Encoding) -> bool:
         """Whether it would serve the very split, scaling and horizon that gave this encoding."""

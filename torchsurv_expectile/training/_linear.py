@@ -171,6 +171,13 @@ class LinearSteps(AFTSteps[LinearFit, LinearModuleOptions]):
     def configure_optimizers(self) -> ProximalAdam:
         return ProximalAdam(self.head.parameters(), lr=self._options.proximal_lr)
 
+    def on_fit_start(self) -> None:
+        """The exact solver has no epochs to count. It shows bars of its own."""
+        bar: Any = self.trainer.progress_bar_callback
+        if self._run is None and getattr(bar, "is_enabled", False):
+            bar.disable()
+            self._hid_bar = True
+
     def on_train_start(self) -> None:
         if self._run is not None:
             batches: Any = self.trainer.train_dataloader
@@ -201,6 +208,8 @@ class LinearSteps(AFTSteps[LinearFit, LinearModuleOptions]):
                     self._finish(solutions)
 
     def on_fit_end(self) -> None:
+        if vars(self).pop("_hid_bar", False):
+            self.trainer.progress_bar_callback.enable()  # type: ignore[union-attr]
         self._solve()
         self._take(self.fitted)  # a callback may have changed the head
         self._method = self._run = self._exact = None  # they hold the cohort

@@ -22,6 +22,7 @@ from ..fitting._performance import predictor
 from ..fitting._record import limits_of, record_of
 from ..linear._choice import method_for
 from ..linear._comparison import concordance
+from ..linear.augmented._weights import worth_using
 from ..models._neural_fit import NeuralFit
 from ..nn._aft_network import Network
 from ..nn._network import plain_copy
@@ -30,6 +31,7 @@ from ..results._record import InputSelection, Record
 from ..results._result import NeuralResult, Prediction, Training
 from ..results._scores import integrated_brier, left_out_notes
 from ..results.analysis._checks import MOST_FEATURES, check_predictions, misfit_notes
+from ..results.analysis._explanation import typical_row
 from ._cohorts import TrainingCohort
 from ._objectives import ParametricObjective
 from ._run import Run
@@ -130,9 +132,12 @@ class FitMaker:
 
     def _add_limits(self, results: list[NeuralResult]) -> None:
         schema, cohort = self._origin.schema, self.run.cohort
-        if cohort.is_table and schema.features and schema.formula is None:
-            x, _ = cohort.features(SAMPLE_ROWS)
-            for result in results:
+        if not (cohort.is_table and schema.features):
+            return
+        x, outcome = cohort.features(SAMPLE_ROWS, before_formula=True)
+        for result in results:
+            result.record.typical = typical_row(schema, x, outcome.case_weights)
+            if schema.formula is None:
                 result.record.limits = limits_of(schema, x, is_whole=len(x) < SAMPLE_ROWS)
 
     def _record(self, network: Network, seen: Predicted, notes: list[str]) -> Record:
@@ -226,10 +231,14 @@ def held_out_scores(
 def _linear_prediction(
     cohort: TrainingCohort, x: Tensor, horizon: float | None
 ) -> Prediction | None:
-    """What a parametric ridge fit to the training rows, or to a sample, predicts for x."""
-    width = x.shape[1]
-    training, outcome = cohort.features(parametric_sample_size(width))
-    if training.numel() * min(training.shape) > _MOST_LINEAR_WORK:
+    """What a parametric ridge fit to the training rows, or to a sample, predicts for x.
+
+    Of very many columns it takes those that clearly matter, as ``fit_network``'s does.
+    """
+    training, outcome = cohort.features(parametric_sample_size(x.shape[1]))
+    columns = worth_using(training, outcome.censored_at(horizon).of_any_cause())
+    training, x, width = training[:, columns], x[:, columns], len(columns)
+    if not width or training.numel() * min(training.shape) > _MOST_LINEAR_WORK:
         return None
     options = LinearOptions(censoring="model", lam=0, ridge="auto", stderr=None, horizon=horizon)
     terms = Terms.each_alone([f"x{j}" for j in range(width)])

@@ -1,6 +1,6 @@
 """How ``NeuralAFT(lam=...)`` selects its inputs, before the network itself is trained on them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ from pytorch_lightning.utilities.exceptions import SIGTERMException
 from torch import Tensor
 
 from .._errors import InputError
-from .._progress import progress
+from .._progress import open_progress
 from .._tensors import CPU, exact
 from ..censoring._outcome import Outcome
 from ..data._schema import Origin, Schema
@@ -146,7 +146,10 @@ def _walk(
     keep_state: Callable[[dict[str, Any]], None],
     file: str | None,
 ) -> None:
-    for count in progress(range(1, MOST_POINTS), "Selecting inputs"):
+    points: Iterable[int] = range(1, MOST_POINTS)
+    if path is not None:
+        points = open_progress(points, "Selecting inputs", path.status)
+    for count in points:
         if trainer.strategy.broadcast(path is not None and path.is_over):
             break
         if path is not None:

@@ -108,6 +108,7 @@ class Batches:
         """Whether a batch is x itself, and not a tuple."""
         self.mean_size = total / (count * processes)
         """What a summed loss is divided by, so that rows in a short batch count no more."""
+        self.dataset = range(total)  # Lightning's tuner asks for its length
         self.batch_sampler = SimpleNamespace(sampler=self)  # where Lightning looks for set_epoch
 
     def set_epoch(self, epoch: int) -> None:
@@ -418,12 +419,12 @@ class PreparedCohort:
             rows,
             outcome if self.models else outcome.for_batches(self.weighted.weights),
             models=self.models,
-            size=self._training_size(),
+            size=self.training_size(),
             seed=self.server.seed,
             least_steps=self.needs.least_steps,
         )
 
-    def _training_size(self) -> int:
+    def training_size(self) -> int:
         if self.server.batch_size is not None:
             return self.server.batch_size
         rows, outcome = self.split.training

@@ -23,6 +23,7 @@ from ..nn._network import evaluating
 from ..results._record import Record
 from ..results._result import NeuralResult, Prediction, Training
 from ..results.analysis._checks import MOST_FEATURES, check_predictions, misfit_notes
+from ..results.analysis._explanation import typical_row
 from ._result import held_out_scores, nothing_selected_notes
 from ._tabular_run import TabularRun
 
@@ -72,6 +73,8 @@ def fit_of(run: TabularRun, origin: Origin) -> NeuralFit:
         given = options.up_to(horizon).given()
         record = record_of(given, origin, follow_up, remarks, model, fitted[-1], own)
         record.selection, record.limits = run.setup.selection, _limits(run, origin)
+        judged = run.setup.judged
+        record.typical = typical_row(origin.schema, judged.x, judged.outcome.case_weights)
         results.append(NeuralResult(record, view, training))
     if len(results) == 2:
         join_causes(results[0], results[1], (fitted[0], fitted[1]), shown)

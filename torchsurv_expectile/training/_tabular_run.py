@@ -79,6 +79,8 @@ class TabularRun:
     def start(self, step: int) -> None:
         """Call it once the network is on its device."""
         network, seed = self.setup.network, self.served.server.seed
+        if size := self.served.server.batch_size:  # Lightning's tuner changes it between runs
+            self.plan = self.plan._replace(batch_size=min(size, len(self.setup.targets)))
         self._device = network.last_weight.device
         self.averaged.to(self._device)
         self._pairs = list(self.averaged.parameters()), list(network.parameters())

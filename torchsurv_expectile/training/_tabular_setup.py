@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .._progress import progress
+from .._progress import open_progress
 from .._tensors import CPU, evenly_drawn
 from ..censoring._outcome import Outcome
 from ..censoring._weights import martingale_residuals
@@ -152,7 +152,7 @@ def _selected(
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.default_generator.manual_seed(seed)
         path = InputPath(training, held_out, labels, lam=lam, has_scale=True)
-        for _ in progress(range(1, MOST_POINTS), "Selecting inputs"):
+        for _ in open_progress(range(1, MOST_POINTS), "Selecting inputs", path.status):
             if path.is_over:
                 break
             path.advance()

@@ -5,7 +5,7 @@ import json
 import math
 import sys
 from collections.abc import Iterable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import asdict
 from typing import Any
 
@@ -23,7 +23,7 @@ from torch.utils.data import (
 from tqdm import tqdm
 
 from .._errors import InputError
-from .._progress import DELAY_SECONDS, showing_progress
+from .._progress import DELAY_SECONDS, asked_for_by, showing_progress
 from .._tensors import evenly_drawn
 from ..data._processes import Processes
 from ..data._schema import Origin, rows_identity
@@ -43,7 +43,7 @@ def processes_of(trainer: Trainer | None) -> Processes:
 def progress_of(trainer: Trainer | None) -> AbstractContextManager[None]:
     """A context in which the package's own passes show progress, if the Trainer's steps do."""
     has_bar = trainer is not None and trainer.progress_bar_callback and trainer.is_global_zero
-    return showing_progress() if has_bar else nullcontext()
+    return showing_progress() if has_bar else asked_for_by("The Trainer's enable_progress_bar")
 
 
 def is_validating_a_fit(trainer: Trainer) -> bool:
@@ -142,12 +142,20 @@ class QuietProgress(Callback):
         is_seen = self._is_asked or sys.stderr.isatty()
         quiet = not (trainer.is_global_zero and module.automatic_optimization and is_seen)
         self._bar = tqdm(
-            unit=" steps", delay=DELAY_SECONDS, mininterval=1, leave=False, disable=quiet
+            bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} steps [{elapsed} in all]",
+            delay=DELAY_SECONDS,
+            mininterval=1,
+            miniters=1,
+            leave=False,
+            disable=quiet,
         )
 
     def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
-        label = f"Epoch {trainer.current_epoch + 1} ({trainer.num_training_batches} steps each)"
-        self._bar.set_description(label, refresh=False)
+        """Training may stop after any epoch, so the bar counts the steps of each."""
+        steps = trainer.num_training_batches
+        self._bar.total = steps if math.isfinite(steps) else None
+        self._bar.n = self._bar.last_print_n = 0
+        self._bar.set_description(f"Epoch {trainer.current_epoch + 1}", refresh=False)
 
     def on_train_batch_end(self, *args: Any, **kwargs: Any) -> None:
         self._bar.update()

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from ..._errors import InputError, Note, counted
 from ..._tensors import days_note
-from ...options._tables import Label
+from ...options._tables import Format, Label
 from .._schema import UnusualValues
 from .._table import Table, tidy
 
@@ -126,17 +126,22 @@ def _na_spellings(na_values: Sequence[Label]) -> list[str]:
     return spellings
 
 
+def missing_spellings(form: Format) -> list[str]:
+    return ["", *_na_spellings(form.na_values), *(_DEFAULT_NA if form.keep_default_na else ())]
+
+
+def missing_numbers(form: Format) -> list[float]:
+    markers = _na_spellings(form.na_values)
+    return sorted({float(text) for text in markers if re.fullmatch(r"[+-]?\d*\.?\d+", text)})
+
+
 class Cells:
     """Reads a table's columns, whole or in part, with one decimal mark for each column."""
 
     def __init__(self, table: Table) -> None:
         self.table = table
-        markers = _na_spellings(table.format.na_values)
-        defaults = _DEFAULT_NA if table.format.keep_default_na else ()
-        self._na_text = pa.array(["", *markers, *defaults])
-        self._na_numbers = [
-            float(text) for text in markers if re.fullmatch(r"[+-]?\d*\.?\d+", text)
-        ]
+        markers = missing_spellings(table.format)
+        self._na_text, self._na_numbers = pa.array(markers), missing_numbers(table.format)
         self._na_dates = pa.array([m for m in markers if _ISO_DATE.fullmatch(m)], pa.string())
         self._marks: dict[str, str] = {}
         self._parsed: dict[str, np.ndarray] = {}

@@ -72,9 +72,17 @@ def require_features(cells: Cells, schema: Schema) -> None:
 
 
 def feature_values(
-    cells: Cells, feature: Feature, column: pa.ChunkedArray, first: int, rows: np.ndarray | slice
+    cells: Cells,
+    feature: Feature,
+    column: pa.ChunkedArray,
+    first: int,
+    rows: np.ndarray | slice,
+    unusable: list[np.ndarray] | None = None,
 ) -> np.ndarray:
-    """Numbers, or a category's codes. A missing value with no fill stays NaN."""
+    """Numbers, or a category's codes. A missing value with no fill stays NaN.
+
+    ``unusable`` gains a mask of any rows that are emptied for their level.
+    """
     is_empty: Any = np.False_
     if feature.levels is None:
         if feature.is_date:
@@ -93,6 +101,8 @@ def feature_values(
             is_empty = (values < 0) if cells.unusual.empties_unseen else (values == _UNFITTED)
             cells.unusual.unusable[feature.name] += int(is_empty.sum())
             values = np.where(is_empty, np.nan, values)
+            if unusable is not None:
+                unusable.append(is_empty)
         if (values < 0).any():
             unseen = np.arange(len(column))[rows][values < 0]
             cited = cells.table.cite(first + unseen, column.take(unseen[:6]).to_pylist())
@@ -135,15 +145,15 @@ def encode(
     rows = slice(None) if keep is None or keep.all() else np.flatnonzero(keep)
     read = dict(zip(schema.columns, zip(schema.read_features, columns, strict=True), strict=True))
     values = []
+    unusable: list[np.ndarray] = []
     for feature in schema.features:
         if (feature.marks or feature.name) not in read:
             values.append(np.zeros(len(columns[0]), np.float32)[rows])
         elif feature.marks is None:
-            values.append(feature_values(cells, *read[feature.name], first, rows))
+            values.append(feature_values(cells, *read[feature.name], first, rows, unusable))
         else:
             values.append(is_missing(cells, *read[feature.marks], first)[rows].astype(np.float32))
 
-    terms: list[np.ndarray] = []
     if schema.formula is not None:
         terms = schema.formula.columns(formula_source(schema.features, values))
         for effect in schema.layout.effects:
@@ -156,17 +166,26 @@ def encode(
             bad = complete & ~np.isfinite(term)
             if bad.any() and cells.unusual is not None:
                 cells.unusual.unusable[name] += int(bad.sum())
+                unusable.append(bad)
             elif bad.any():
                 cited = cells.table.cite(first + np.arange(len(columns[0]))[rows][bad])
                 raise InputError(f"The formula's {name} has no finite value in {cited}.")
-        return _side_by_side(terms)
+    else:
+        terms = _plain_terms(schema, values)
+    if cells.unusual is not None and unusable:
+        cells.unusual.emptied += int(np.any(unusable, axis=0).sum())
+    return _side_by_side(terms)
+
+
+def _plain_terms(schema: Schema, values: list[np.ndarray]) -> list[np.ndarray]:
+    terms = []
     for feature, column in zip(schema.features, values, strict=True):
         if feature.levels is None or feature.is_coded:
             terms.append(column)
         else:
             nan_if_missing = (0 * column).astype(np.float32)
             terms += [nan_if_missing + (column == j) for j in range(1, len(feature.levels))]
-    return _side_by_side(terms)
+    return terms
 
 
 def _side_by_side(terms: list[np.ndarray]) -> Tensor:

@@ -64,6 +64,10 @@ class Category(NamedTuple):
     """Positions in ``levels``, as floats, and NaN where missing."""
     levels: list[str]
 
+    def mapped(self, values: np.ndarray) -> np.ndarray:
+        """Each row's entry of ``values``, which has one for each level and a last for a gap."""
+        return values[np.nan_to_num(self.codes, nan=-1).astype(int)]
+
 
 Columns = Mapping[str, np.ndarray | Category]
 
@@ -245,4 +249,4 @@ def _numbers(name: str, column: np.ndarray | Category) -> np.ndarray:
         values = np.array([*map(float, column.levels), np.nan])
     except ValueError:
         raise InputError(f"The formula calculates with {name!r}, which holds categories.") from None
-    return values[np.nan_to_num(column.codes, nan=-1).astype(int)]
+    return column.mapped(values)

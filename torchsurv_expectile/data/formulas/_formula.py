@@ -5,7 +5,7 @@ Splines and polynomials are formulaic's. Categories are coded as in R's ``model.
 
 import ast
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property, reduce
 from itertools import chain, combinations, product
@@ -22,6 +22,7 @@ _MOST_COLUMNS = 50
 _MOST_DEGREE = 10
 _Terms = Sequence[Sequence[int]]
 """The positions of each term's factors, the shorter terms first."""
+_Basis = Callable[[dict[str, Any], np.ndarray], list[np.ndarray]]
 
 
 def _transform(kind: str) -> Any:
@@ -99,7 +100,7 @@ def _basis_width(basis: dict[str, Any]) -> int:
     return len(basis["knots"]) - 1
 
 
-def _basis_columns(basis: dict[str, Any], values: np.ndarray) -> list[np.ndarray]:
+def basis_columns(basis: dict[str, Any], values: np.ndarray) -> list[np.ndarray]:
     """Beyond its end knots a B-spline stays level, and a natural spline goes on in a line."""
     kind = basis["kind"]
     known = np.isfinite(values)
@@ -246,7 +247,9 @@ class Factor:
             return [f"{self.name}[{j + 1}]" for j in range(_basis_width(self.basis))]
         return [f"{self.name}=0", f"{self.name}=1"] if full else [self.name]
 
-    def columns(self, source: Columns, full: bool) -> list[np.ndarray]:
+    def columns(
+        self, source: Columns, full: bool, of_basis: _Basis = basis_columns
+    ) -> list[np.ndarray]:
         if self.levels is not None:
             codes = source[self.reads[0]][0]
             first = 0 if full else 1
@@ -254,7 +257,7 @@ class Factor:
             return [nan_if_missing + (codes == j) for j in range(first, len(self.levels))]
         values = evaluate(self._tree, source, dict(self.moments), self.prefers_exact_case)
         if self.basis is not None:
-            return _basis_columns(self.basis, values)
+            return of_basis(self.basis, values)
         return [1 - values, values] if full else [values]
 
 
@@ -315,12 +318,12 @@ class Formula:
         """Whether some group of subjects is left to the intercept."""
         return any(all(self.factors[k].is_category for k in term) for term in self.terms)
 
-    def columns(self, source: Columns) -> list[np.ndarray]:
+    def columns(self, source: Columns, of_basis: _Basis = basis_columns) -> list[np.ndarray]:
         """A value that a function does not have, such as the log of 0, comes out as NaN or ±∞."""
 
         @cache
         def of_factor(k: int, full: bool) -> list[np.ndarray]:
-            return self.factors[k].columns(source, full)
+            return self.factors[k].columns(source, full, of_basis)
 
         columns = []
         with np.errstate(all="ignore"):

@@ -36,7 +36,7 @@ _MOST_CAPPING_STRATA = 20
 _MARKS, _ODD_MULTIPLIER = 40, 0x9E3779B97F4A7C15
 _LEAST_HAZARD = 1e-300
 # Rounding must not lift a bound above the tied times that set it.
-_JUST_BELOW = 1 - 1e-9
+JUST_BELOW = 1 - 1e-9
 
 
 def row_marks(central: Tensor, outcome: Outcome) -> np.ndarray:
@@ -166,7 +166,7 @@ def lower_bounds(conformal: Conformal | None, curves: Curves, level: float) -> T
     assert conformal is not None
     bounds = torch.full_like(curves.location, conformal["cap"])
     if score is not None:
-        bounds = bounds.minimum(_JUST_BELOW * _time_of(curves, score))
+        bounds = bounds.minimum(JUST_BELOW * _time_of(curves, score))
     return bounds.masked_fill(is_unknown, torch.nan)
 
 
