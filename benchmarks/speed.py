@@ -162,21 +162,7 @@ def _steps(size: int, count: int, device: str) -> None:
 
 
 def augmented(rows: int, device: str) -> None:
-    """The fit with its defaults, BIC and errors included; and a step of the README's network."""
-    draws = torch.Generator().manual_seed(0)
-    x = torch.randn(rows, 101, dtype=torch.float64, generator=draws)
-    true = (1 + x[:, :3] @ x.new_tensor([0.5, -0.4, 0.3]) + 0.6 * x[:, -1]).exp()
-    left = 12 * torch.rand(rows, dtype=torch.float64, generator=draws)
-    x, sooner = x[:, :100].contiguous().to(device), left * (0.3 * x[:, 0]).exp()
-
-    def fit(left: torch.Tensor, **options: Any) -> Any:
-        outcome = true <= left, true.minimum(left)
-        return partial(tse.fit_linear, x, *outcome, censoring="aipcw", **options)
-
-    fits = {"": fit(left), ", censoring depends on x": fit(sooner), ", τ = 0.2": fit(left, tau=0.2)}
-    seconds, _ = best_of(3, gram=lambda: x.T @ x, **fits)
-    for name in fits:
-        show(f"AIPCW, {rows:,} × 100{name}", seconds[name], "torch's X.T @ X", seconds["gram"])
+    """A step of the README's network."""
     for size in (128, 4_096):
         for tau in (0.5, 0.2):
             _augmented_steps(size, tau, device)

@@ -48,7 +48,7 @@ def _skglm(x: np.ndarray, time: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return model.fit(z, y).coef_ / scale
 
 
-def _glmnet(arrays: dict[str, np.ndarray]) -> tuple[float, np.ndarray]:
+def glmnet(arrays: dict[str, np.ndarray]) -> tuple[float, np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
         for name, array in arrays.items():
             array.astype(float).tofile(Path(folder, name))
@@ -77,7 +77,7 @@ def compare(n: int, p: int, device: str) -> None:
     if shutil.which("Rscript"):
         arrays = {"x": x, "time": time, "weight": weight}
         result: list[Any] = []  # R times its own three runs, without its start and its reading
-        against("glmnet", 0.5, lambda: result or result.extend(_glmnet(arrays)) or result)
+        against("glmnet", 0.5, lambda: result or result.extend(glmnet(arrays)) or result)
     if find_spec("skglm"):  # its first round compiles, and is never the best
         against("skglm", 0.5, lambda: _skglm(x, time, weight))
     if find_spec("sksurv"):

@@ -1,4 +1,4 @@
-"""Where users wait: small and wide cohorts, reading, start-up and streaming. ``speed`` runs it."""
+"""Where users wait: small and wide cohorts, reading and start-up. ``speed`` runs it."""
 
 import os
 import shutil
@@ -187,30 +187,4 @@ def start(rows: int, device: str) -> None:
         show(f"The command line's {name}", seconds[name], "import torch", seconds["torch"])
 
 
-def parquet(rows: int, device: str) -> None:
-    """The command line's whole fit, with errors and the report, in a process of its own."""
-    # A child's peak starts from its parent's size, so it reports its own.
-    code = (
-        "import sys; from torchsurv_expectile.cli import main; main(sys.argv[1:]);"
-        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-    )
-    command = "fit --data.path cohort --data.stream true --overwrite --trainer.accelerator"
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "cohort").mkdir()
-        found = []
-        for parts, model in ((4, "model --model.lam 0"), (40, "model --model.lam 0"), (40, "ipcw")):
-            for part in range(parts):
-                if not (path := Path(folder, f"cohort/{part:02}.parquet")).exists():
-                    pq.write_table(
-                        _table(tse.simulate(rows // 2, 50, seed=part)), path, use_dictionary=False
-                    )
-            arguments = f"{command} {device} --model.censoring {model}".split()
-            seconds, printed = best_of(1, fit=partial(_python, folder, "-c", code, *arguments))
-            found.append((seconds["fit"], 1024 * int(printed["fit"].split()[-1]) / 1e9))
-    (few, low), (many, high), (weighted, peak) = found
-    show(f"Parametric model, {2 * rows:,} × 50 from Parquet; peak {low:.2f} GB", few)
-    show(f"Ten times the rows; peak {high:.2f} GB, or {high / low:.2f} ×", many, "a tenth", few)
-    show(f"The same with weights and BIC; peak {peak:.2f} GB", weighted)
-
-
-SECTIONS = (small, tall, treatment, imputation, genes, reading, start, parquet)
+SECTIONS = (small, tall, treatment, imputation, genes, reading, start)

@@ -168,6 +168,16 @@ def count_below(ascending: Tensor, values: Tensor) -> Tensor:
     return (ascending < values[..., None]).sum(-1)
 
 
+def places_among(ascending: Tensor, values: Tensor, *, right: bool = False) -> Tensor:
+    """``searchsorted`` for a vector. Many values are found far sooner once they are in order."""
+    if not values.is_cpu or values.ndim != 1 or min(len(ascending), len(values) // 32) < 64:
+        return torch.searchsorted(ascending, values.contiguous(), right=right)
+    points = values.numpy()
+    order, places = points.argsort(), np.empty(len(points), np.int64)
+    places[order] = ascending.numpy().searchsorted(points[order], "right" if right else "left")
+    return torch.from_numpy(places)
+
+
 def running_product(values: Tensor) -> Tensor:
     """A vector's cumulative product. It runs on the CPU: CUDA's has no deterministic path."""
     return values.cpu().cumprod(0).to(values.device)
@@ -239,6 +249,11 @@ def evenly_drawn(total: int, count: int) -> Tensor:
     edges = torch.arange(count + 1, device=CPU) * total // count
     draws = torch.rand(count, generator=generator(0), dtype=torch.float64, device=CPU)
     return edges[:-1] + (draws * edges.diff()).long()
+
+
+def scattered(places: np.ndarray) -> np.ndarray:
+    """In [0, 1): multiples of the golden ratio, which spread rows evenly and follow no cycle."""
+    return (places.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(11)) / 2.0**53
 
 
 def check_aligned(**given: Any) -> None:

@@ -94,9 +94,10 @@ def test_the_text_the_plots_and_the_export_quote_the_same_numbers(tmp_path):
     pd.testing.assert_frame_equal(table, tse.load(tmp_path / "fit").summary(), check_dtype=False)
     assert table.query("term == 'bili'").within_time_ratio_upper.notna().all()
     row = table.query("tau == 0.5 and term == 'bili'").iloc[0]
-    for stem in ("selective_time_ratio", "within_time_ratio", "level_ratio"):
+    for stem in ("selective_time_ratio", "within_time_ratio"):
         middle, upper = np.log(row[[stem, f"{stem}_upper"]].to_numpy(float))
         assert ratio_text(middle, (upper - middle) / stats.norm.isf(0.025)) in str(fit)
+    assert f"({np.exp(row.band_lower):.3f}, {np.exp(row.band_upper):.3f})" in str(fit)
     assert ratio_text(row.refit, row.stderr) not in str(fit)
     assert "ignore the selection" in fit.summary().attrs["notes"][-1]
     ax = tse.report.plot_forest(fit)

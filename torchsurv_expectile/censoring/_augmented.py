@@ -33,7 +33,7 @@ from ._settings import Target
 from ._weights import Weighting
 
 # Beyond this many rows, the curves come from times in bins of 0.1%.
-_MOST_UNBINNED = 50_000
+MOST_UNBINNED = 50_000
 _HIGHEST_FLOOR = 0.05
 # The share of the event times that may lie where the weights are floored.
 _MOST_FLOORED = 0.05
@@ -121,8 +121,8 @@ def censoring_floor(outcome: Outcome) -> float:
     return min(_HIGHEST_FLOOR, max(size, 1) ** -0.5)
 
 
-def binned_if_large(outcome: Outcome, horizon: float) -> Outcome:
-    return outcome if len(outcome) <= _MOST_UNBINNED else Tally.of([outcome], horizon)
+def _binned_if_large(outcome: Outcome, horizon: float) -> Outcome:
+    return outcome if len(outcome) <= MOST_UNBINNED else Tally.of([outcome], horizon)
 
 
 class MarginalCurves(NamedTuple):
@@ -135,7 +135,7 @@ def marginal_curves(outcome: Outcome, weighting: Weighting) -> MarginalCurves:
     """Kaplan-Meier's S, and the weighting's G with its floor, up to the weighting's horizon."""
     horizon = weighting.horizon
     floor = censoring_floor(outcome)
-    outcome = binned_if_large(outcome, horizon)
+    outcome = _binned_if_large(outcome, horizon)
     own = kaplan_meier(outcome.censored_at(horizon)), weighting.censoring_curve(outcome)
     knots = torch.cat([curve.knots for curve in own]).unique()
     knots = pad(knots[~reaches(knots, horizon)], (0, 1), value=horizon)

@@ -1,6 +1,9 @@
 """A training cohort's follow-up: its censoring weights, and what a summary says of it."""
 
+from collections.abc import Callable
 from functools import cached_property
+
+from torch import Tensor
 
 from .._errors import counted
 from .._support import require_supported
@@ -38,6 +41,11 @@ class FollowUp:
         self.restricted = self.weighted.outcome
         """The outcome for min(T, horizon), in which reaching the horizon is an event."""
         self.diagnostics = self.weighted.diagnostics
+
+    @cached_property
+    def weights_of(self) -> Callable[[Outcome], Tensor]:
+        """The weights of any of the cohort's rows, from their outcome up to the horizon."""
+        return self.weighting.lookup(self.weighted)
 
     @cached_property
     def events_before_horizon(self) -> int:

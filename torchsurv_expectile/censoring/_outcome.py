@@ -23,7 +23,7 @@ _MOST_CAUSES = 100
 ZERO_TIME = 1e-300
 """As ``min_time``, it lets an event at time 0 pass, and leaves every other time as it is."""
 # A bin's times share all but these last bits, and so lie within 0.1% of each other.
-_DROPPED_BITS = 42
+DROPPED_BITS = 42
 # A number with at most this many significant bits is a round one.
 _ROUND_BITS = 16
 
@@ -515,9 +515,10 @@ class Predicted(NamedTuple):
 
 
 class Tally(Outcome):
-    """Each row is a bin: its last time, and its number of subjects as the case weight.
+    """A cohort whose rows are not at hand. Each of its own has its subjects as the case weight.
 
-    Events and censorings have separate bins, and none spans the horizon, so counts are exact.
+    In those that ``of`` makes, a row is a bin at its last time. Events and censorings have separate
+    bins, and none spans the horizon, so counts are exact. ``TimeCounts`` makes finer ones.
     """
 
     @classmethod
@@ -540,6 +541,6 @@ class Tally(Outcome):
 
 def _bin_keys(event: Tensor, time: Tensor, horizon: float | None) -> Tensor:
     """Each row's bin: the time's leading bits, a bit for the horizon, and a bit for the event."""
-    leading_bits = time.view(torch.int64) >> _DROPPED_BITS
+    leading_bits = time.view(torch.int64) >> DROPPED_BITS
     reaches_horizon = reaches(time, horizon or torch.inf)
     return 4 * leading_bits + 2 * reaches_horizon + event

@@ -4,19 +4,20 @@ The weights are δ / Ĝ(Y−), as in Ciuperca, "Right-censored models by the exp
 3, with the ties of R's ``survival::rttright``. ``Weighting.weigh`` computes them for every route.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, get_args
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._errors import Caution, InputError, Note, check_choice, counted, warn
 from .._support import require_supported
-from .._tensors import as_vector, back_to, check_aligned
+from .._tensors import as_vector, back_to, check_aligned, places_among
 from ._horizon import horizon_for
 from ._kaplan_meier import RiskSets, StepCurve, risk_sets
-from ._outcome import Outcome
+from ._outcome import Outcome, Tally
 from ._settings import Curve, check_horizon, check_max_weight
 
 _MOST_SHARE_EACH, _MOST_SUBJECTS_EACH = 0.05, 3
@@ -55,6 +56,14 @@ def percent(coverage: float) -> int:
     return int(100 * coverage + 1e-7)
 
 
+class CensoringSteps(NamedTuple):
+    """A stratum's censoring times, with the numbers that leave and that are at risk at each."""
+
+    knots: Tensor
+    leaving: Tensor
+    at_risk: Tensor
+
+
 class Weighted(NamedTuple):
     """A cohort's censoring weights, of shape (n,), with what a user should know of them."""
 
@@ -63,6 +72,8 @@ class Weighted(NamedTuple):
     weights: Tensor
     diagnostics: Diagnostics
     notes: list[str]
+    steps: dict[int, CensoringSteps] = {}  # noqa: RUF012 - an earlier pickle has none
+    """Under each stratum's code."""
 
     def follow_up_cautions(self, horizon: float | None, other_remedy: str) -> list[str]:
         """Cautions for a follow-up that is too short for the weights, or too uneven."""
@@ -127,7 +138,7 @@ class Weighting:
         self._refuse_conflicts(outcome)
         outcome = outcome.restricted(self.horizon)
         outcome.require_event()
-        weights = self._weights_by_stratum(outcome)
+        weights, steps = self._weights_by_stratum(outcome)
         coverage = _coverage(outcome, weights)
 
         notes: list[str] = []
@@ -140,9 +151,10 @@ class Weighting:
 
         clipped = 0
         if self.max_weight is not None:
-            clipped = int((weights > self.max_weight).sum())
+            rows = outcome.row_weight if isinstance(outcome, Tally) else torch.ones_like(weights)
+            clipped = int(rows[weights > self.max_weight].sum())
             if clipped:
-                notes.append(_clipping_note(weights, self.max_weight, clipped))
+                notes.append(_clipping_note(weights, rows, self.max_weight, clipped))
                 weights = weights.clamp_max(self.max_weight)
 
         diagnostics = Diagnostics(
@@ -153,18 +165,38 @@ class Weighting:
             max_weight=weights.max().item(),
             clipped=clipped,
         )
-        return Weighted(outcome, weights, diagnostics, notes)
+        return Weighted(outcome, weights, diagnostics, notes, steps)
 
-    def _weights_by_stratum(self, outcome: Outcome) -> Tensor:
+    def _weights_by_stratum(self, outcome: Outcome) -> tuple[Tensor, dict[int, CensoringSteps]]:
         """δ / Ĝ(Y−), where each stratum has its own Ĝ."""
-        weights = torch.empty_like(outcome.time)
-        for _, rows in strata_of(outcome):
+        weights, steps = torch.empty_like(outcome.time), {}
+        for code, rows in strata_of(outcome):
             stratum = outcome[rows]
             sets = risk_sets(stratum, of_censoring=True)
             # An event was not at risk of a censoring at its own time, so this is the left limit.
             followed = self._estimate(sets).after(sets.passed())
             weights[rows] = invert(stratum.event, followed)
-        return weights
+            steps[code] = CensoringSteps(sets.knots, sets.leaving, sets.at_risk)
+        return weights, steps
+
+    def lookup(self, weighted: Weighted) -> Callable[[Outcome], Tensor]:
+        """What gives the weights of a block of that cohort's rows, cut at the horizon."""
+        curves = {}
+        for code, steps in weighted.steps.items():
+            knots, values = self._estimate(RiskSets(*steps, steps.knots, steps.knots))
+            inverse = pad(invert(values > 0, values), (1, 0), value=1)
+            curves[code] = knots, inverse.clamp_max_(self.max_weight or torch.inf)
+
+        def weights_of(outcome: Outcome) -> Tensor:
+            weights = torch.zeros_like(outcome.time)
+            events = outcome.event.nonzero()[:, 0]
+            for code, rows in strata_of(outcome[events]):
+                knots, inverse = (part.to(weights.device) for part in curves[code])
+                own = events[rows]
+                weights[own] = inverse[places_among(knots, outcome.time[own])]
+            return weights
+
+        return weights_of
 
     def weigh_held_out(self, held_out: Outcome, training: Outcome) -> tuple[Tensor, int]:
         """Weights from the training rows' curve, and the count of events that it does not reach."""
@@ -243,8 +275,8 @@ def _ignored_weights_note(count: int) -> Caution:
     )
 
 
-def _clipping_note(weights: Tensor, cap: float, clipped: int) -> str:
-    kept_share = (weights.clamp_max(cap).sum() / weights.sum()).item()
+def _clipping_note(weights: Tensor, rows: Tensor, cap: float, clipped: int) -> str:
+    kept_share = (rows.dot(weights.clamp_max(cap)) / rows.dot(weights)).item()
     return Note(
         f"max_weight={cap:g} clipped {counted(clipped, 'weight')} (the largest was "
         f"{weights.max().item():.3g}) and removed {1 - kept_share:.1%} of the total weight.",

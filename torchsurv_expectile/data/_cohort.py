@@ -143,28 +143,24 @@ class TableCohort:
         for name in self.roles.complete:
             self.gaps.drop(name, self.cells.text(name).is_null().to_numpy())
         self.notes += self.gaps.report() + self.cells.notes
-        if self._filled and self._is_coded:
-            note = Note(
-                "Missing values were kept, and the network learns what a gap means. Per column: "
-                f"{per_column(self._filled)}.",
-                "gaps_kept",
-            )
-            self.notes.append(note)
-        elif self._filled and self.roles.missing == "indicate":
-            note = Note(
-                "Filled missing values with the training rows' median or commonest category, and "
-                "marked them with indicators. That suits prediction, but can bias an effect. Per "
-                f"column: {per_column(self._filled)}.",
-                "filled",
-            )
-            self.notes.append(note)
-        elif self._filled:
-            note = Note(
-                "Filled missing values with the training rows' median or commonest category, "
-                f"which standard errors do not allow for. Per column: {per_column(self._filled)}.",
-                "filled",
-            )
-            self.notes.append(note)
+        self.notes += self._filled_notes(self._filled)
+
+    def _filled_notes(self, filled: dict[str, int]) -> list[str]:
+        if not filled:
+            return []
+        counts = f"Per column: {per_column(filled)}."
+        if self._is_coded:
+            kept = "Missing values were kept, and the network learns what a gap means."
+            return [Note(f"{kept} {counts}", "gaps_kept")]
+        rest = "which standard errors do not allow for."
+        if self.roles.missing == "indicate":
+            rest = "and marked them with indicators. That suits prediction, but can bias an effect."
+        usual = "the training rows' median or commonest category"
+        return [Note(f"Filled missing values with {usual}, {rest} {counts}", "filled")]
+
+    @property
+    def has_formula(self) -> bool:
+        return self._formula is not None
 
     def _candidates(self) -> dict[str, Kind | None]:
         """The columns that may be features, each with its kind if the user declared one."""
@@ -259,13 +255,17 @@ class TableCohort:
         counts: np.ndarray | None = None,
         level_counts: LevelCounts | None = None,
         spellings: Mapping[str, Collection[str]] | None = None,
+        drawn: Table | None = None,
     ) -> Schema:
         """The schema, with levels and fills from the training rows alone.
 
-        The last two arguments are those of a larger table that this one is a part of.
+        The last three arguments are those of a larger table that this one is a part of. Fills and
+        knots are then learnt from the usable rows that were ``drawn`` from it.
         """
         cells, roles = self.cells, self.roles
         rows = self.mask(training)
+        if drawn is not None:
+            cells, rows = Cells(drawn), np.ones(drawn.length, dtype=bool)
         references = {self.table.find(name): level for name, level in roles.reference.items()}
         impute = roles.fills
 
@@ -286,13 +286,13 @@ class TableCohort:
         for _, notes in learnt:
             self.notes += notes
         marks = roles.missing == "indicate" and not self._is_coded
-        marked = [f for f, _ in learnt if marks and self._has_gaps(f, rows)]
+        marked = [f for f, _ in learnt if marks and self._has_gaps(f, rows, drawn)]
         features = [f for f, _ in learnt if f.terms or self._formula or f in marked]
         features += map(Feature.indicator_of, marked)
         for feature in marked:  # such as yes or blank, whose indicator is its only term
             constant = constant_note(feature.name)
             self.notes[:] = [note for note in self.notes if note != constant]
-        schema = self._schema(features, self._learn_formula(features, rows, counts))
+        schema = self._schema(features, self._learn_formula(cells, features, rows, counts))
         if not schema.terms and (self.kinds or self.distinct or self.empty):
             raise InputError(
                 " ".join([f"{self.table.label} has no covariate to use.", *self.notes])
@@ -309,7 +309,9 @@ class TableCohort:
             return Feature(name, is_date=True), []
         return Feature(name), codes_notes(name, self.cells.numbers(name)[rows])
 
-    def _has_gaps(self, feature: Feature, rows: np.ndarray) -> bool:
+    def _has_gaps(self, feature: Feature, rows: np.ndarray, drawn: Table | None) -> bool:
+        if drawn is not None:
+            return feature.name in self._filled
         return bool(is_missing(self.cells, feature, self.table.column(feature.name), 0)[rows].any())
 
     def _schema(self, features: list[Feature], formula: Formula | None) -> Schema:
@@ -353,15 +355,22 @@ class TableCohort:
         return self.cells.day_first
 
     def learn_as_part_of(
-        self, levels: LevelCounts, spellings: Mapping[str, Collection[str]]
+        self,
+        levels: LevelCounts,
+        spellings: Mapping[str, Collection[str]],
+        filled: dict[str, int],
+        drawn: Table | None,
     ) -> tuple[Schema, list[str]]:
-        """The schema and the notes for a larger table, given its counts of levels and events."""
+        """The schema and the notes for a larger table, given its counts of levels and gaps."""
         events = self.outcome.events
         name = self.named["event"]
         counted_here = self.gaps.report() + self._bias_notes + self._id_notes
-        schema = self.learn(level_counts=levels, spellings=spellings)
+        counted_here += self._filled_notes(self._filled)
+        self._filled = filled
+        schema = self.learn(level_counts=levels, spellings=spellings, drawn=drawn)
         assert events is not None
         notes = [note for note in self.notes if note not in counted_here]
+        notes += self._filled_notes(filled)
         notes += [
             Caution(after("In a sample, ", note)) for note in self.gaps.notes + self._id_notes
         ]
@@ -376,7 +385,7 @@ class TableCohort:
         return schema, notes
 
     def _learn_formula(
-        self, features: list[Feature], rows: np.ndarray, counts: np.ndarray | None
+        self, cells: Cells, features: list[Feature], rows: np.ndarray, counts: np.ndarray | None
     ) -> Formula | None:
         """Knots and means count each row as often as ``counts`` says."""
         if self._formula is None:
@@ -384,11 +393,9 @@ class TableCohort:
         index = np.flatnonzero(rows)
         if counts is not None and not (counts % 1).any() and counts.sum() <= _MOST_REPEATED:
             index = index.repeat(counts.astype(int))
-        values = [
-            feature_values(self.cells, f, self.table.column(f.name), 0, index) for f in features
-        ]
+        values = [feature_values(cells, f, cells.table.column(f.name), 0, index) for f in features]
         formula = self._formula.learn(
-            formula_source(features, values), lambda bad: self.table.cite(np.unique(index[bad]))
+            formula_source(features, values), lambda bad: cells.table.cite(np.unique(index[bad]))
         )
         check_width(formula.width())
         self.notes += self._formula.notes(formula)

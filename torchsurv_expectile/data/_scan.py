@@ -1,31 +1,37 @@
 """A large Parquet cohort, for a fit that needs only sums. Nothing is kept for each row."""
 
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+import copy
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import torch
 from torch import Tensor
 
 from .._errors import InputError, Note
 from .._progress import progress
-from ..censoring._horizon import auto_horizon
+from .._tensors import scattered
+from ..censoring._counts import TimeCounts
+from ..censoring._horizon import horizon_for
 from ..censoring._outcome import Outcome, Tally
 from ..censoring._settings import Horizon
-from ..design._rows import Rows
+from ..design._rows import Rows, Shard
 from ..options._tables import Roles
 from ._arrays import RaisedTimes
+from ._arrow import end_to_end
 from ._cohort import TableCohort
 from ._processes import Processes
 from ._schema import Origin, Schema
 from ._split import Cohort, Split, bit_sums, unordered_fingerprint
-from ._table import Excerpt, Table
-from .columns._cells import Cells, check_level_count, is_text, looks_like_dates, looks_numeric
-from .columns._encode import encoded_chunks, read_ahead
+from ._survey import Moments, Survey
+from ._table import CHUNK_VALUES, Excerpt, Table
+from .columns._cells import Cells, is_text, looks_like_dates, looks_numeric
+from .columns._encode import read_ahead, terms_of
 from .columns._features import count_levels
 from .columns._gaps import dropped_note, lacks_times_of_one_outcome, loss_counts, loss_notes
 from .columns._outcomes import (
@@ -40,95 +46,17 @@ LEAST_ROWS = 100_000
 _PROBES = 8
 _PROBE_ROWS = 2_000
 _SAMPLED_IDS = 100_000
+# Fills and knots are learnt from at most this many rows, and at most this many values.
+_MOST_DRAWN, _DRAWN_VALUES = 2**21, 2**24
 
 
-class Moments(NamedTuple):
-    """The running moments of a column of numbers."""
+class Scan(NamedTuple):
+    """What a fit that needs only sums asks of its cohort's tally."""
 
-    rows: int = 0
-    mean: float = 0.0
-    squares: float = 0.0
-    """Summed about the mean."""
-
-    @classmethod
-    def of(cls, values: np.ndarray) -> "Moments":
-        if not len(values):
-            return cls()
-        # About the first value, a constant column has squares of exactly 0.
-        centred = values.astype(np.float64) - values[0]
-        shift = centred.mean()
-        centred -= shift
-        with np.errstate(over="ignore"):
-            return cls(len(values), float(values[0] + shift), float(np.square(centred).sum()))
-
-    def plus(self, other: "Moments") -> "Moments":
-        count = self.rows + other.rows
-        share, gap = other.rows / max(count, 1), other.mean - self.mean
-        between = self.rows * share * gap * gap
-        return Moments(count, self.mean + share * gap, self.squares + other.squares + between)
-
-
-@dataclass
-class Survey:
-    tally: list[Outcome] = field(default_factory=list)
-    complete: set[int] = field(default_factory=set)
-    """The first rows of the chunks from which nothing is dropped."""
-    gaps: Counter[str] = field(default_factory=Counter)
-    losses: np.ndarray | int = 0
-    raised: RaisedTimes = field(default_factory=RaisedTimes)
-    levels: dict[str, tuple[Counter[str], list[str]]] = field(default_factory=dict)
-    """Among the usable rows."""
-    spellings: dict[str, set[str]] = field(default_factory=dict)
-    """Among all rows."""
-    moments: dict[str, Moments] = field(default_factory=dict)
-    bits: tuple[int, int] = (0, 0)
-    is_uneven: bool = False
-    """Whether a column changes its type, or text that should be distinct repeats in a chunk."""
-    hashes: dict[str, list[np.ndarray]] = field(default_factory=dict)
-    """The smallest hashes of such text, which are the same wherever it comes again."""
-
-    @property
-    def rows(self) -> int:
-        return sum(int(tally.row_weight.sum()) for tally in self.tally)
-
-    def add(self, other: "Survey") -> None:
-        """All but ``complete``, which each process keeps for itself."""
-        self.tally += other.tally
-        self.gaps += other.gaps
-        self.losses = self.losses + other.losses
-        self.raised = self.raised.plus(other.raised)
-        self.bits = self.bits[0] + other.bits[0], self.bits[1] + other.bits[1]
-        self.is_uneven |= other.is_uneven
-        for name, (counts, order) in other.levels.items():
-            earlier_counts, earlier_order = self.levels.get(name, (Counter(), []))
-            self.levels[name] = earlier_counts + counts, list(dict.fromkeys(earlier_order + order))
-        for name, spellings in other.spellings.items():
-            self.spellings.setdefault(name, set()).update(spellings)
-            check_level_count(name, len(self.spellings[name]))
-        for name, moments in other.moments.items():
-            self.moments[name] = self.moments.get(name, Moments()).plus(moments)
-        for name, hashes in other.hashes.items():
-            self.hashes.setdefault(name, []).extend(hashes)
-
-    def has_repeats(self) -> bool:
-        columns = map(np.concatenate, self.hashes.values())
-        return any(len(np.unique(hashes)) < len(hashes) for hashes in columns)
-
-    def term_moments(self, schema: Schema, table: Table) -> Tensor:
-        """Shape (2, terms): the means and standard deviations. A level's come from its count."""
-        rows, found = self.rows, []
-        for feature in schema.features:
-            if feature.levels is None:
-                found.append(self.moments[feature.name][1:])
-                continue
-            counts: Counter[str] = Counter()
-            for spelling, count in self.levels[feature.name][0].items():
-                counts[table.key(spelling)] += count
-            for level in feature.levels[1:]:
-                count = counts[table.key(level)]
-                found.append((count / rows, count * (1 - count / rows)))
-        mean, squares = torch.tensor(found, dtype=torch.float64, device="cpu").T
-        return torch.stack([mean, (squares / max(rows - 1, 1)).sqrt()])
+    horizon: Horizon
+    is_augmented: bool = False
+    is_coarse: bool = False
+    """Whether bins of 0.1% will do, as for a fit that draws no curve from it."""
 
 
 class _Chunk(NamedTuple):
@@ -139,7 +67,10 @@ class _Chunk(NamedTuple):
     """These three are for all of its rows."""
     outcome: Outcome
     gaps: dict[str, int]
+    filled: dict[str, int]
     numbers: dict[str, np.ndarray]
+    strata: list[str]
+    """The labels behind the outcome's codes."""
 
 
 class _Reader:
@@ -149,48 +80,79 @@ class _Reader:
         self.table = table
         self.probe = probe
         self.part = processes.shard(table.length)
-        self.names = [*probe.kinds, *probe.clock, probe.named["event"]]
+        self.of_outcome = [*probe.clock, probe.named["event"]]
+        self.is_surveyed = False
+        self.stratum = probe.named.get("strata")
+        self.of_outcome += [] if self.stratum is None else [self.stratum]
+        self._flags: dict[str, np.ndarray] = {}
+        self.strata: list[str] | None = None
+        """The whole table's labels, once the survey has found them."""
 
-    def excerpts(self, label: str, *more: str) -> Iterator[tuple[int, Excerpt]]:
-        return progress(self._excerpts(more), label, rows=len(self.part))
-
-    def _excerpts(self, more: tuple[str, ...]) -> Iterator[tuple[int, Excerpt]]:
-        names = list(dict.fromkeys([*self.names, *more]))
-        chunks = self.table.chunks(names, self.part.start, self.part.stop)
-        for first, columns in read_ahead(chunks):
+    def excerpts(self, covariates: Iterable[str]) -> Iterator[tuple[int, Excerpt]]:
+        names = list(dict.fromkeys([*covariates, *self.of_outcome]))
+        for first, columns in self.table.chunks(names, self.part.start, self.part.stop):
             rows = range(first, first + len(columns[0]))
             yield first, Excerpt(self.table, dict(zip(names, columns, strict=True)), rows)
 
     def read(self, excerpt: Excerpt, *, is_complete: bool) -> _Chunk:
         """A chunk's usable rows. With ``is_complete``, an earlier pass found no gaps in it."""
         cells = Cells(excerpt)
+        cells.is_checked = self.is_surveyed
         probe = self.probe
         time = read_times(cells, probe.clock, are_dates=False)
         time_name = " or ".join(probe.clock)
         refuse_negative_times(cells, time_name, time)
         flags = self._event_flags(cells)
         missing = {time_name: np.isnan(time), probe.named["event"]: np.isnan(flags)}
-        numbers = {}
-        if not is_complete:
-            for name, kind in probe.kinds.items():
-                if kind == "number":
-                    numbers[name] = cells.numbers(name)
-                    missing[name] = np.isnan(numbers[name])
-                else:
-                    missing[name] = cells.labels(name).codes < 0
+        codes, strata = None, []
+        if self.stratum is not None:
+            labels = cells.labels(self.stratum)
+            keys = [*map(excerpt.key, labels.spellings)]
+            strata = self.strata or sorted(set(keys))
+            places = {key: k for k, key in enumerate(strata)}
+            codes = labels.mapped(map(places.__getitem__, keys), -1)
+            missing[self.stratum] = codes < 0
+        numbers, absent = {}, {}
+        for name, kind in () if is_complete else probe.kinds.items():
+            if kind == "number":
+                numbers[name] = cells.numbers(name)
+                absent[name] = np.isnan(numbers[name])
+            else:
+                absent[name] = cells.labels(name).codes < 0
         keep = np.ones(len(time), dtype=bool)
         gaps = {}
-        for name, rows in missing.items():
+        for name, rows in (missing if probe.roles.fills else missing | absent).items():
             if rows.any():
                 keep &= ~rows
                 gaps[name] = int(rows.sum())
+        filled = {name: int((rows & keep).sum()) for name, rows in absent.items() if rows.any()}
         if probe.roles.min_time is None:
             refuse_events_at_zero(excerpt, keep, flags, time)
-        outcome = Outcome.checked(flags[keep], time[keep], min_time=probe.roles.min_time)
-        return _Chunk(cells, keep, flags, time, outcome, gaps, numbers)
+        kept = slice(None) if keep.all() else keep
+        if self.is_surveyed:  # it needs no operator of torch, which would start threads of its own
+            raised = np.maximum(time[kept], probe.roles.min_time or 0, dtype=np.float64)
+            outcome = Outcome(torch.from_numpy(flags[kept] == 1), torch.from_numpy(raised))
+        else:
+            outcome = Outcome.checked(flags[kept], time[kept], min_time=probe.roles.min_time)
+        if codes is not None:
+            outcome = replace(outcome, strata=torch.from_numpy(codes[kept]))
+        return _Chunk(cells, keep, flags, time, outcome, gaps, filled, numbers, strata)
 
     def _event_flags(self, cells: Cells) -> np.ndarray:
+        """Numbers are read as they were in an earlier chunk that had the same ones."""
         name = self.probe.named["event"]
+        column = cells.table.column(name)
+        if is_text(column) or column.null_count:
+            return self._read_flags(cells, name)
+        values = column.unique().sort()
+        places, key = pc.index_in(column, values).to_numpy(), str(values.to_pylist())
+        if key not in self._flags:
+            flags = np.empty(len(values))
+            flags[places] = self._read_flags(cells, name)
+            self._flags[key] = flags
+        return self._flags[key][places]
+
+    def _read_flags(self, cells: Cells, name: str) -> np.ndarray:
         try:
             spellings = cells.labels(name).spellings
             return read_events(cells, name, self.probe.roles.event_values, spellings).flags
@@ -201,18 +163,30 @@ class _Reader:
 
     def survey(self, horizon: float | None) -> Survey:
         """Check this process's rows in one pass, and count their outcomes, gaps and levels."""
-        survey, probe = Survey(), self.probe
+        survey, probe = Survey(TimeCounts(horizon)), self.probe
         distinct = [*([probe.named["id"]] if "id" in probe.named else []), *probe.distinct]
-        for first, excerpt in self.excerpts("Checking", *distinct):
-            if not all(self._is_as_probed(excerpt, name) for name in self.names):
+        names = [*probe.kinds, *self.of_outcome]
+        excerpts = read_ahead(self.excerpts([*probe.kinds, *distinct]))
+        for first, excerpt in progress(excerpts, "Checking", rows=len(self.part)):
+            if not all(self._is_as_probed(excerpt, name) for name in names):
                 survey.is_uneven = True
                 break
             chunk = self.read(excerpt, is_complete=False)
             survey.add(self._surveyed(chunk, distinct))
-            survey.tally = [Tally.of(survey.tally, horizon)]
+            survey.counts.add(chunk.outcome, (chunk.strata or [""]).__getitem__)
+            if probe.roles.fills or probe.has_formula:
+                survey.drawn.append(self._drawn(first, excerpt, chunk.keep))
             if chunk.keep.all():
                 survey.complete.add(first)
         return survey
+
+    def _drawn(
+        self, first: int, excerpt: Excerpt, keep: np.ndarray
+    ) -> tuple[np.ndarray, list[pa.ChunkedArray]]:
+        most = min(_MOST_DRAWN, max(_DRAWN_VALUES // max(len(self.probe.kinds), 1), LEAST_ROWS))
+        rows = np.flatnonzero(keep)
+        rows = rows[scattered(first + rows) < most / self.table.length]
+        return first + rows, [excerpt.column(name).take(rows) for name in self.probe.kinds]
 
     def _is_as_probed(self, excerpt: Excerpt, name: str) -> bool:
         """Files of one folder may differ in a column's type, which changes how it is read."""
@@ -220,14 +194,17 @@ class _Reader:
         return kind in ("null", _kind(self.probe.table.column(name).type))
 
     def _surveyed(self, chunk: _Chunk, distinct: list[str]) -> Survey:
-        cells, keep, flags, time, outcome, gaps, numbers = chunk
-        survey = Survey([outcome], losses=loss_counts(flags, time, keep), bits=bit_sums(outcome))
+        cells, keep, flags, time, outcome, gaps, filled, numbers, _ = chunk
+        survey = Survey(TimeCounts(None), len(outcome), bits=bit_sums(outcome))
+        survey.losses = loss_counts(flags, time, keep)
         survey.gaps.update(gaps)
+        survey.filled.update(filled)
         survey.raised = RaisedTimes.of(flags[keep], time[keep], self.probe.roles.min_time)
         rows = slice(None) if keep.all() else keep
         survey.moments = {name: Moments.of(values[rows]) for name, values in numbers.items()}
         categories = [name for name in self.probe.kinds if name not in numbers]
-        for name in (*categories, self.probe.named["event"]):
+        for name in {*categories, self.probe.named["event"], self.stratum} - {None}:
+            assert name is not None
             survey.levels[name] = count_levels(cells, name, keep)
             survey.spellings[name] = set(cells.labels(name).spellings)
         for name in distinct:
@@ -254,40 +231,72 @@ class _Rows(Rows):
         self,
         reader: _Reader,
         schema: Schema,
-        surveys: list[Survey],
-        moments: Tensor,
-        processes: Processes,
+        shard: Shard,
+        device: torch.device,
+        complete: set[int] | None,
+        moments: Tensor | None,
         horizon: float | None,
     ) -> None:
-        sizes = [survey.rows for survey in surveys]
-        start = sum(sizes[: processes.rank])
-        shard = replace(
-            processes.shard(sum(sizes)), start=start, stop=start + sizes[processes.rank]
-        )
-        super().__init__(len(schema.terms), shard, processes.device)
+        """``complete`` has the first rows of the chunks that no gap thins, or is None for all."""
+        super().__init__(len(schema.terms), shard, device)
+        self._used: Sequence[int] = range(self.width)
         self._reader = reader
         self._schema = schema
-        self._moments = moments.to(self.device)
+        self._moments = None if moments is None else moments.to(self.device)
         self._horizon = horizon
-        self._complete = surveys[processes.rank].complete
+        self._complete = complete
         self._passes = 0
 
     def resident(self) -> Rows:
         return self  # nothing may be kept for each row
 
+    def narrowed(self, is_used: Tensor) -> Rows:
+        read = set(self._schema.features_in(is_used.tolist()))
+        read |= {feature.marks or "" for feature in self._schema.features if feature.name in read}
+        if self._complete is not None or not read:
+            return self
+        other = copy.copy(self)
+        unused = [name for name in self._schema.columns if name not in read]
+        vars(other).update(
+            _schema=replace(self._schema, unused=unused), _used=is_used.nonzero()[:, 0].tolist()
+        )
+        return other
+
     def known_moments(self) -> tuple[Tensor, Tensor] | None:
-        return (self._moments[0], self._moments[1]) if self._moments.isfinite().all() else None
+        return None if self._moments is None else (self._moments[0], self._moments[1])
 
     def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
+        """Later ones overwrite it. Its columns are contiguous, as they are in the file."""
         self._passes += 1
-        offset = 0
-        for first, excerpt in self._reader.excerpts(f"Reading, pass {self._passes}"):
-            chunk = self._reader.read(excerpt, is_complete=first in self._complete)
-            self._block = offset, chunk.outcome.to(self.device)
-            for _, x in encoded_chunks(chunk.cells, self._schema, 0, excerpt.length, chunk.keep):
-                if len(x):
-                    yield offset, x
-                offset += len(x)
+        offset, label = 0, f"Reading, pass {self._passes}"
+        for block, outcome in progress(read_ahead(self._chunks()), label, rows=len(self.shard)):
+            self._block = offset, outcome.to(self.device)
+            if len(outcome):
+                yield offset, torch.from_numpy(block).T
+            offset += len(outcome)
+        if offset != len(self.shard):
+            raise InputError(f"{self._reader.table.label} has changed while it was being fitted.")
+
+    def _chunks(self) -> Iterator[tuple[np.ndarray, Outcome]]:
+        """Runs of usable rows: their terms, of shape (terms, rows), and their outcome."""
+        run = max(1_024, CHUNK_VALUES // max(self.width, 16))  # flags for levels widen a chunk
+        # One is being filled while the one before it is worked on.
+        buffers = cycle(np.zeros((2, self.width, run)))
+        reader, complete = self._reader, self._complete
+        for first, excerpt in reader.excerpts(
+            reader.probe.kinds if complete is not None else self._schema.columns
+        ):
+            chunk = reader.read(excerpt, is_complete=complete is None or first in complete)
+            columns, done = [*map(excerpt.column, self._schema.columns)], 0
+            for low in range(0, excerpt.length, run):
+                keep, own = chunk.keep[low : low + run], [c[low : low + run] for c in columns]
+                terms = terms_of(chunk.cells, self._schema, own, low, keep) if own else []
+                count = int(keep.sum())
+                block = next(buffers)[:, :count]
+                for j in self._used:
+                    block[j] = terms[j]
+                yield block, chunk.outcome[done : done + count]
+                done += count
 
     def outcome_at(self, where: slice, outcome: Outcome) -> Outcome:
         return self.observed_at(where, outcome).censored_at(self._horizon)
@@ -299,9 +308,8 @@ class _Rows(Rows):
 
 def _probe(table: Table, roles: Roles) -> TableCohort | None:
     """Runs of rows from across the table, read as a cohort; None if they cannot speak for it."""
-    is_plain = not (roles.columns or roles.formula or roles.start or roles.drop_negative)
-    is_plain = is_plain and roles.competing_values is None and roles.resolution is None
-    if not is_plain or roles.missing != "drop":
+    is_plain = not (roles.columns.keys() - {"strata"} or roles.start or roles.drop_negative)
+    if not is_plain or roles.competing_values is not None or roles.resolution is not None:
         return None
     names = list(table.names)
     if roles.features is not None:
@@ -313,6 +321,7 @@ def _probe(table: Table, roles: Roles) -> TableCohort | None:
             *roles.exclude,
             *roles.categorical,
             *roles.reference,
+            *roles.columns.values(),
         ]
         names = list(dict.fromkeys(table.find(name) for name in wanted if name is not None))
     starts = np.linspace(0, table.length - _PROBE_ROWS, _PROBES).astype(int).tolist()
@@ -335,6 +344,8 @@ def _bears_out(whole: Survey, probe: TableCohort) -> bool:
         or lacks_times_of_one_outcome(np.asarray(whole.losses))
     ):
         return False
+    if whole.gaps and probe.roles.missing == "refuse":
+        return False
     events = whole.spellings[probe.named["event"]]
     if probe.roles.event_values is not None and len(set(map(code, events))) < len(events):
         return False  # whether y means yes depends on the column's other values
@@ -349,36 +360,62 @@ def _bears_out(whole: Survey, probe: TableCohort) -> bool:
     return True
 
 
-def _surveys(
-    reader: _Reader, processes: Processes, horizon: float | None
-) -> tuple[list[Survey], Survey]:
-    """Each process's survey, and their sum."""
-    surveys = processes.map(lambda _: reader.survey(horizon), range(processes.size), "Checking")
-    whole = Survey()
-    for survey in surveys:
-        whole.add(survey)
-    return surveys, whole
-
-
-def scanned(table: Table, roles: Roles, processes: Processes, wanted: Horizon) -> Split | None:
-    """None for a cohort whose design, or whose columns, need every row's outcome at hand."""
-    if table.length < LEAST_ROWS:
+def _drawn_rows(whole: Survey, reader: _Reader) -> Excerpt | None:
+    if not whole.drawn or not reader.probe.kinds:
         return None
-    probe = _probe(table, roles)
+    rows, parts = zip(*whole.drawn, strict=True)
+    columns = map(end_to_end, zip(*parts, strict=True))
+    return Excerpt(
+        reader.table, dict(zip(reader.probe.kinds, columns, strict=True)), np.concatenate(rows)
+    )
+
+
+def _tally_of(whole: Survey, reader: _Reader, scan: Scan) -> tuple[Tally, float | None]:
+    """With the horizon that it settles."""
+    if reader.stratum is not None:
+        reader.strata = sorted(set(map(reader.table.key, whole.spellings[reader.stratum])))
+    tally = whole.counts.tally(reader.strata.index if reader.strata else None)
+    tally.require_event()
+    horizon = horizon_for(scan.horizon, tally, scan.is_augmented)
+    return (Tally.of([tally], horizon) if scan.is_coarse and not reader.strata else tally), horizon
+
+
+def scanned(table: Table, roles: Roles, processes: Processes, scan: Scan) -> Split | None:
+    """None for a cohort whose design, or whose columns, need every row's outcome at hand."""
+    probe = _probe(table, roles) if table.length >= LEAST_ROWS else None
     if probe is None:
         return None
-    reader = _Reader(table, probe, processes)
-    horizon = None if wanted == "auto" else wanted
-    surveys, whole = _surveys(reader, processes, horizon)
+    reader, given = (
+        _Reader(table, probe, processes),
+        None if scan.horizon == "auto" else scan.horizon,
+    )
+    surveys = processes.map(lambda _: reader.survey(given), range(processes.size), "Checking")
+    whole = Survey(TimeCounts(given))
+    for survey in surveys:
+        whole.add(survey)
     if not _bears_out(whole, probe):
         return None
-    if wanted == "auto":  # no bin may span the horizon, so the rows are counted again
-        horizon = auto_horizon(Tally.of(whole.tally, None))
-        surveys, whole = _surveys(reader, processes, horizon)
-    tally = Tally.of(whole.tally, horizon)
-    tally.require_event()
-    schema, notes = probe.learn_as_part_of(whole.levels, whole.spellings)
-    rows = _Rows(reader, schema, surveys, whole.term_moments(schema, table), processes, horizon)
+    reader.is_surveyed = True
+    tally, horizon = _tally_of(whole, reader, scan)
+    drawn = _drawn_rows(whole, reader)
+    schema, notes = probe.learn_as_part_of(whole.levels, whole.spellings, whole.filled, drawn)
+    if drawn is not None and drawn.length < whole.rows:
+        note = Note(
+            f"Any fills, and the formula's knots and means, were learnt from {drawn.length:,} of "
+            "the rows.",
+            "learnt_from_sample",
+        )
+        notes.append(note)
+
+    start = sum(survey.rows for survey in surveys[: processes.rank])
+    own = surveys[processes.rank]
+    shard = replace(processes.shard(whole.rows), start=start, stop=start + own.rows)
+    is_thinned = not whole.gaps.keys().isdisjoint(probe.kinds)
+    source = shard, processes.device, own.complete if is_thinned else None
+    rows = _Rows(reader, schema, *source, whole.term_moments(schema, table), horizon)
+    features = None
+    if schema.formula is not None:
+        features = _Rows(reader, replace(schema, formula=None), *source, None, horizon)
     if dropped := table.length - rows.shard.total:
         notes.append(dropped_note(dropped, table.length, whole.gaps))
         notes += [] if probe.gaps.notes else loss_notes(np.asarray(whole.losses))
@@ -394,4 +431,4 @@ def scanned(table: Table, roles: Roles, processes: Processes, wanted: Horizon) -
     seen = Cohort(probe.rows(schema, None, stream=False), outcome)
     digest = unordered_fingerprint(rows.shard.total, whole.bits)
     origin = Origin(schema, notes, dropped, fingerprint=digest, gaps=list(whole.gaps))
-    return Split.assembled(Cohort(rows, tally), origin, probe=seen)
+    return Split.assembled(Cohort(rows, tally), origin, features=features, probe=seen)

@@ -16,7 +16,6 @@ from .._listed import MaybeList, either_way, separated
 from .._support import NETWORK, TABULAR, VALIDATION, require_supported
 from .._tensors import CPU
 from ..censoring._outcome import ZERO_TIME, Outcome
-from ..censoring._settings import Horizon
 from ..design._rows import Rows, TensorRows
 from ..design._splits import held_out
 from ..options._tables import Format, Loading, Roles
@@ -24,7 +23,7 @@ from ._arrays import Arrays
 from ._cohort import TableCohort
 from ._imputations import stack_column
 from ._processes import Processes
-from ._scan import scanned
+from ._scan import Scan, scanned
 from ._schema import Origin, Schema
 from ._split import Cohort, Split, date_notes, fingerprint
 from ._table import Table
@@ -45,9 +44,8 @@ class Request(NamedTuple):
     """It refuses more covariates than the fit can take, before they are all read."""
     is_linear: bool = False
     """A linear fit takes a stack of imputations, and has exact copies of a row joined."""
-    needs_only_sums: bool = False
-    """Whether a large file may stay on disk with its outcome, which is then only tallied."""
-    horizon: Horizon = None
+    scan: Scan | None = None
+    """If a large file may stay on disk with its outcome, which is then only tallied."""
     is_coded: bool = False
     """Whether each column stays one, with its gaps, as ``TabularEncoder`` takes them."""
 
@@ -146,9 +144,9 @@ class TableSource:
             least_width = len(table.names) - len(roles.exclude) - _SPARE_COLUMNS
             request.check_width(len(roles.features or ()) or least_width)
         values = len(roles.features or table.names) * table.length
-        may_scan = request.needs_only_sums and not fraction and self.validation is None
-        if may_scan and table.streams and is_streamed(table, values, self.stream):
-            split = scanned(table, roles, processes, request.horizon)
+        may_scan = table.streams and not fraction and self.validation is None
+        if request.scan and may_scan and is_streamed(table, values, self.stream):
+            split = scanned(table, roles, processes, request.scan)
             if split is not None:
                 return split
         with table.explaining():

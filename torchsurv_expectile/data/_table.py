@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ def _are_values(names: Sequence[str]) -> bool:
     return sum(bool(re.fullmatch(r"[-+]?[\d.,/:-]*\d", name)) for name in names[:1_000]) >= 2
 
 
+@lru_cache(maxsize=2**12)  # each chunk of a streamed table has the same names
 def tidy(text: str) -> str:
     """Text without stray spaces, and with one spelling of each accent."""
     return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").split())

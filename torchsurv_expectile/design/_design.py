@@ -9,7 +9,7 @@ from torch import Tensor
 from .._devices import uploaded
 from .._errors import InputError
 from .._tensors import CPU, exact
-from ._rows import Rows, column_sums, matrix_vector
+from ._rows import Rows, column_sums, columns_at, is_by_columns, matrix_vector
 from ._terms import INTERCEPT, SLOPES, joined
 
 MAX_FEATURES = 10_000
@@ -147,10 +147,7 @@ class Design:
         used = slopes.nonzero()[:, 0]
         is_sparse = _SPARSE_RATIO * len(used) <= self.width
         for where, x in self.blocks(most_rows):
-            if is_sparse:
-                product = x.gather(1, used.expand(len(x), -1)) @ slopes[used]
-            else:
-                product = matrix_vector(x, slopes)
+            product = columns_at(x, used) @ slopes[used] if is_sparse else matrix_vector(x, slopes)
             yield where, x, product.add_(intercept)
 
     def predict_block(self, x: Tensor, coef: Tensor) -> Tensor:
@@ -174,9 +171,13 @@ class Design:
         """The chosen columns of z for a block x. They ascend, and are numbered as θ is."""
         columns = columns.to(x.device)
         if len(columns) == self.width + 1:
-            return joined((x - self.offset).div_(self.scale), 1.0)
+            if not is_by_columns(x):
+                return joined((x - self.offset).div_(self.scale), 1.0)
+            z = x.new_ones(self.width + 1, len(x)).T
+            torch.sub(x, self.offset, out=z[:, :-1]).div_(self.scale)
+            return z
         features = columns[columns < self.width]
-        z = x.gather(1, features.expand(len(x), -1))
+        z = columns_at(x, features)
         z.sub_(self.offset[features]).div_(self.scale[features])
         has_intercept = len(features) < len(columns)
         return joined(z, 1.0) if has_intercept else z
@@ -218,7 +219,7 @@ def _sums_about_first_row(rows: Rows, counts: Tensor | None) -> tuple[Tensor, Te
     origin, sums, squares = torch.zeros(3, rows.width, dtype=torch.float64, device=rows.device)
     for number, (where, x) in enumerate(blocks_of(rows, _MOMENT_BLOCK_VALUES)):
         if number == 0:
-            origin = exact(x[0])
+            origin = exact(x[0]).clone()
         centred = (x.double() if x.dtype == torch.bool else x) - origin
         sums += column_sums(centred) if counts is None else counts[where] @ centred
         centred.square_()

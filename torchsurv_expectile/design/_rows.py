@@ -99,6 +99,10 @@ class Rows(ABC):
         """As ``outcome_at``, for an outcome that is not cut at the fit's horizon."""
         return self.outcome_at(where, outcome)
 
+    def narrowed(self, is_used: Tensor) -> "Rows":
+        """For work that reads only the columns that this mask marks. The others may be 0."""
+        return self
+
     def known_moments(self) -> tuple[Tensor, Tensor] | None:
         """Each column's mean and standard deviation, if they need no pass over the rows."""
         return None
@@ -167,7 +171,7 @@ class _Selection(Rows):
             start, stop = _positions(self._index, offset, offset + len(block))
             for first in range(start, stop, step):
                 index = self._index[first : min(first + step, stop)] - offset
-                yield first, block.index_select(0, index.to(block.device))
+                yield first, rows_at(block, index.to(block.device))
 
 
 def _positions(index: Tensor, start: int, stop: int) -> list[int]:
@@ -181,6 +185,25 @@ def _parts(x: Tensor) -> int:
     is_worth_it = x.is_cpu and x.numel() > _SMALL
     splits_evenly = len(x) % threads == 0 and x.is_contiguous()
     return threads if is_worth_it and splits_evenly else 1
+
+
+def is_by_columns(x: Tensor) -> bool:
+    """Whether each column is contiguous, as in a data frame or in rows from a file."""
+    return x.stride(0) == 1 and x.stride(1) > 1
+
+
+def rows_at(x: Tensor, index: Tensor) -> Tensor:
+    """x[index], read in the order in which x lies in memory."""
+    if is_by_columns(x):
+        return x.T.gather(1, index.expand(x.shape[1], -1)).T
+    return x.index_select(0, index)
+
+
+def columns_at(x: Tensor, index: Tensor) -> Tensor:
+    """x[:, index], likewise."""
+    if is_by_columns(x):
+        return x.T.index_select(0, index).T
+    return x.gather(1, index.expand(len(x), -1))
 
 
 def matrix_vector(x: Tensor, vector: Tensor) -> Tensor:

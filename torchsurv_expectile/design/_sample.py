@@ -17,16 +17,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import evenly_drawn
+from .._tensors import evenly_drawn, scattered
 from ..censoring._outcome import Outcome, Tally
 from ._design import Design, blocks_of
-from ._rows import Rows, TensorRows, matrix_vector
+from ._rows import Rows, TensorRows, matrix_vector, rows_at
 
 _MOST_BUCKETS = 2**21
+# Of a tallied cohort, about this many events and as many other rows take part, by their places.
+_MOST_RANKED = 2**24
 # It keeps sums that are whole on paper away from a bucket's edge, where rounding would decide.
 _OFFSET = 1 / np.pi
 # Like rows are merged once this many have been collected for each that is wanted.
-_COLLECTED_EACH = 4
+_COLLECTED_EACH = 12
 SAMPLE_ROWS = 20_000
 # A model's sample holds this many values, or more if its covariates need the rows, up to a limit.
 _MODEL_VALUES = 2**21
@@ -54,7 +56,7 @@ class _CollectedRows(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def merged(self) -> "_CollectedRows":
-        as_bytes = self.values.view(f"V{self.values[0].nbytes}")[:, 0]
+        as_bytes = np.ascontiguousarray(self.values).view(f"V{self.values[0].nbytes}")[:, 0]
         _, first, group = np.unique(as_bytes, return_index=True, return_inverse=True)
         counts = np.bincount(group, self.counts).astype(np.int64)
         return _CollectedRows(self.values[first], self.places[first], counts)
@@ -68,13 +70,21 @@ class Ranking:
         self._last_time = float(outcome.time.max()) or 1.0
         self._buckets = min(design.shard.total, _MOST_BUCKETS)
         """For the events, and as many again for the others."""
-        self._names = ["event", "time"] if isinstance(outcome, Tally) else list(outcome.columns)
+        self._names = list(outcome.columns)
+        if isinstance(outcome, Tally):
+            self._names.remove("case_weights")
         self._remembered: dict[int, np.ndarray] = {}
-        counts = np.zeros(2 * self._buckets, dtype=np.int64)
+        self._shares = np.ones(2)
+        if isinstance(outcome, Tally):
+            sizes = np.array([outcome.events, design.shard.total - outcome.events])
+            self._shares = _MOST_RANKED / sizes.clip(_MOST_RANKED)
+        counts = np.zeros(2 * self._buckets + 1, dtype=np.int64)  # the last is for rows passed over
         for _, _, _, buckets in self._blocks():
             np.add.at(counts, buckets, 1)
-        self._counts = design.shard.sum(torch.from_numpy(counts.reshape(2, -1))).numpy().ravel()
-        self.events = int(self._counts[: self._buckets].sum())
+        counts = design.shard.sum(torch.from_numpy(counts[:-1].reshape(2, -1))).numpy()
+        self._counts = counts.ravel()
+        self.ranked: list[int] = counts.sum(1).tolist()
+        """The events that take part, and the other rows."""
 
     def _log_time(self, time: Tensor) -> Tensor:
         return (time / self._last_time + 1e-9).log()
@@ -87,6 +97,10 @@ class Ranking:
             buckets = self._remembered.get(where.start)
             if buckets is None:
                 buckets = self._buckets_of(x, outcome)
+            if self._shares.min() < 1:
+                share = self._shares[buckets // self._buckets]
+                is_out = scattered(rows.shard.start + np.arange(where.start, where.stop)) >= share
+                buckets[is_out] = 2 * self._buckets
             if not isinstance(self._outcome, Tally):  # other numbers are kept for each row too
                 self._remembered[where.start] = buckets
             yield rows.shard.start + where.start, x, outcome, buckets
@@ -103,9 +117,11 @@ class Ranking:
         """The rows at these ascending ranks, in every process."""
         ends = self._counts.cumsum()
         buckets = np.searchsorted(ends, ranks, side="right")
-        is_wanted = np.zeros(len(ends), dtype=bool)
+        is_wanted = np.zeros(len(ends) + 1, dtype=bool)
         is_wanted[buckets] = True
-        passed_over = (self._counts * ~is_wanted).cumsum()[buckets]
+        wanted, place = np.unique(buckets, return_inverse=True)
+        passed_over = ends[buckets] - self._counts[wanted].cumsum()[place]
+        del ends
 
         mine = self._collect(is_wanted, _COLLECTED_EACH * len(ranks))
         parts = [part for theirs in self._design.shard.collect(mine) for part in theirs]
@@ -119,8 +135,8 @@ class Ranking:
         x = torch.from_numpy(found.values[chosen, :width]).to(device)
         if not isinstance(self._outcome, Tally):
             return RankedRows(x, self._outcome[places.to(self._outcome.time.device)], places)
-        event, time = x.new_tensor(found.values[chosen, width : width + 2].T)
-        return RankedRows(x, Outcome(event.bool(), time), places)
+        event, time, *strata = x.new_tensor(found.values[chosen, width:-1].T)
+        return RankedRows(x, Outcome(event.bool(), time, *(s.long() for s in strata)), places)
 
     def _collect(self, is_wanted: np.ndarray, room: int) -> list[_CollectedRows]:
         parts: list[_CollectedRows] = []
@@ -128,7 +144,7 @@ class Ranking:
         for start, x, outcome, buckets in self._blocks():
             rows = np.flatnonzero(is_wanted[buckets])
             index = torch.from_numpy(rows).to(x.device)
-            columns = [x[index], *(outcome.columns[name][index] for name in self._names)]
+            columns = [rows_at(x, index), *(outcome.columns[name][index] for name in self._names)]
             values = np.column_stack([*(c.cpu().double().numpy() for c in columns), buckets[rows]])
             parts.append(_CollectedRows(values, start + rows, np.ones_like(rows)))
             size += len(rows)
@@ -191,11 +207,16 @@ def sample_of(rows: Rows, outcome: Outcome, most: int, design: Design | None = N
     if design is None:
         design = Design(rows, [f"x{j}" for j in range(rows.width)], centre=True)
     ranking = Ranking(design.on(rows), outcome)
-    events, others, most = ranking.events, total - ranking.events, min(most, total)
+    ranked_events, ranked_others = ranking.ranked
+    events = outcome.events if isinstance(outcome, Tally) else ranked_events
+    others, most = total - events, min(most, total)
     proportional = most * events // total
     drawn_events = min(events, max(proportional, most // 4))
     drawn_others = most - drawn_events
-    ranks = [evenly_drawn(events, drawn_events), events + evenly_drawn(others, drawn_others)]
+    ranks = [
+        evenly_drawn(ranked_events, drawn_events),
+        ranked_events + evenly_drawn(ranked_others, drawn_others),
+    ]
     x, drawn, chosen = ranking.at(torch.cat(ranks).numpy())
     if drawn_events > proportional:
         # An event weighs the drawn share of the other rows over the drawn share of the events.

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..censoring._outcome import Outcome
 from ._design import Design
-from ._rows import add_gram, add_squares, vector_matrix
+from ._rows import add_gram, add_squares, is_by_columns, rows_at, vector_matrix
 from ._terms import INTERCEPT, SLOPES
 
 # Picking rows of a Gram matrix pays only above this size, and with under one in this many in use.
@@ -166,7 +166,7 @@ class GramSum:
             else:
                 rows = used[run]
                 self._add_all(
-                    x.index_select(0, rows),
+                    rows_at(x, rows),
                     weight.index_select(0, rows),
                     target.index_select(0, rows),
                 )
@@ -174,7 +174,8 @@ class GramSum:
 
     def _add_all(self, x: Tensor, weight: Tensor, target: Tensor) -> None:
         width = self._design.width
-        extended = x.new_empty(len(x), width + 2)
+        shape = len(x), width + 2
+        extended = x.new_empty(shape[::-1]).T if is_by_columns(x) else x.new_empty(shape)
         torch.sub(x, self._design.offset, out=extended[:, :width])
         extended[:, width] = 1
         extended[:, width + 1] = target

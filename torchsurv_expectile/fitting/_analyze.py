@@ -13,6 +13,7 @@ from .._progress import showing_progress
 from .._tensors import CPU
 from ..censoring._methods import Censoring
 from ..data._processes import Processes
+from ..data._scan import Scan
 from ..data._sources import Request, TableSource
 from ..models._linear_fit import LinearFit
 from ..options._fits import LamRule, LinearOptions
@@ -28,7 +29,9 @@ OPTIONS = [field.name for kind in _KINDS for field in kind.declared()]
 
 def request_for(options: LinearOptions) -> Request:
     """What a linear fit asks of the reading of its cohort."""
-    return Request(width_check(options), True, options.needs_only_sums, options.horizon)
+    method = options.censoring_method
+    scan = Scan(options.horizon, method.is_augmented, is_coarse=method.is_parametric)
+    return Request(width_check(options), True, scan if options.needs_only_sums else None)
 
 
 @documented(Roles, LinearOptions)

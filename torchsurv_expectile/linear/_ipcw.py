@@ -1,4 +1,4 @@
-"""``censoring="ipcw"``: the paper's estimator, its sandwich covariance, and a check of its weights.
+"""``censoring="ipcw"``: the paper's estimator, and a check of its weights.
 
 See Ciuperca, "Right-censored models by the expectile method", section 3.
 
@@ -6,45 +6,74 @@ The loss is Σᵢ wᵢ ρ_τ(log Yᵢ − zᵢ·θ), with wᵢ = δᵢ / Ĝ(Yᵢ
 the design matrix, and θ the coefficients.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from statistics import NormalDist
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .._errors import Caution, Note, listing
-from .._tensors import running_sum
-from ..censoring._expectile import asymmetry, central_level
+from ..censoring._buckley_james import residual_curve
+from ..censoring._counts import TimeCounts
+from ..censoring._expectile import central_level
 from ..censoring._follow_up import FollowUp
-from ..censoring._kaplan_meier import from_the_end, risk_sets
+from ..censoring._kaplan_meier import risk_sets
 from ..censoring._outcome import Outcome
-from ..censoring._weights import Weighted, design_effects, log_time_of_events, strata_of
-from ..curves._survival import CurveModel
-from ..design._design import Design
-from ..design._rows import Rows, add_gram
-from ..design._sums import ScoreSquares
+from ..censoring._weights import design_effects, log_time_of_events, strata_of
+from ..curves._survival import CurveModel, ResidualModel
+from ..design._rows import Rows, TensorRows
 from ..design._terms import Effect
 from ..metrics._residuals import weighted_loss
-from ._method import Remarks, Solution
+from ._ipcw_sandwich import MOST_UNBINNED_ROWS, Visitor, sandwich
+from ._method import SAMPLE, Remarks, Solution, Uncertainty
 from ._problem import Problem
 from .parametric._fit import curves_around
-from .solver._newton import Newton, started_nearby
-from .solver._solver import Refit, Solver, bread_around
+from .parametric._likelihood import product_dtype
+from .solver._newton import Newton, at_mean, rough_solution, started_nearby
+from .solver._solver import Refit, Solver
 from .stages._method import TwoStageMethod
 from .stages._stages import Criterion, Scorer, log_loss_criterion
+from .stages._uncertainty import MOST_JOINT
 
-# The sums K take this many values at most. More censoring times than fit take more passes.
-_TABLE_VALUES = 2**25
 # The share of sound cohorts in which some covariate is blamed for the censoring.
 _FALSE_ALARMS = 0.01
 
 
 class IPCWMethod(TwoStageMethod):
+    def __init__(self, problem: Problem, choose: Callable[[Problem], TwoStageMethod]) -> None:
+        super().__init__(problem, choose)
+        self._solvers: dict[float, Newton] = {}
+        """A large cohort's, whose curvatures its sandwich takes."""
+        self._residuals: _ResidualCounts | None = None
+        self._full_refits: list[Refit] = []
+        self._full_covariance: tuple[Tensor, list[str]] | None = None
+
     def solver(self, tau: float) -> Solver:
-        return weighted_solver(self.problem, tau)
+        problem = self.problem
+        solver = self._streamed_solver(tau) if problem.is_tallied else weighted_solver(problem, tau)
+        if problem.size >= max(MOST_UNBINNED_ROWS, 100 * problem.design.width):
+            self._solvers[tau] = solver
+        return solver
+
+    def _streamed_solver(self, tau: float) -> Newton:
+        """It starts at the sample's solution."""
+        problem, (x, outcome, _) = self.problem, self.sample
+        design, fit_intercept = problem.design, problem.options.fit_intercept
+        outcome = outcome.restricted(problem.options.horizon)
+        sampled = (
+            log_time_of_events(outcome),
+            outcome.weighted(problem.follow_up.weights_of(outcome)),
+        )
+        own, start = design.on(TensorRows(x)), at_mean(design, *sampled, fit_intercept)
+        start, residual_sd = rough_solution(own, *sampled, tau, start, fit_intercept)
+
+        def targets(where: slice) -> tuple[Tensor, Tensor]:
+            outcome, weights = problem.weighted_at(where)
+            return log_time_of_events(outcome), weights
+
+        return Newton(design, targets, tau, start, residual_sd, is_streamed=True)
 
     def criterion(self, solver: Solver, pilot: Refit) -> Criterion:
         return log_loss_criterion(solver, self.problem.follow_up.diagnostics.effective_size)
@@ -52,8 +81,39 @@ class IPCWMethod(TwoStageMethod):
     def fold_scorer(self, rows: Rows, held_out: Outcome, tau: float) -> Scorer:
         return weighted_scorer(self.problem, rows, held_out, tau)
 
+    def uncertainty(self, solutions: Sequence[Solution]) -> Uncertainty:
+        """A streamed cohort's one pass also serves the fit of all the terms, and the curves."""
+        problem, full = self.problem, [s.full.refit for s in solutions if s.full is not None]
+        if problem.is_tallied and self._full_covariance is None:
+            is_joint = sum(int(refit.used.sum()) for refit in full) <= MOST_JOINT // 2
+            self._full_refits = full if is_joint and len(full) == len(solutions) else []
+            if problem.options.horizon is None and self._residuals is None:
+                coef = solutions[central_level(problem.options.levels)].coef
+                self._residuals = _ResidualCounts(problem, coef)
+        return super().uncertainty(solutions)
+
     def sandwich(self, refits: Sequence[Refit]) -> tuple[Tensor, list[str]]:
-        return weighted_sandwich(self.problem, refits)
+        full = self._full_refits
+        if self._full_covariance is not None and [*map(id, refits)] == [*map(id, full)]:
+            return self._full_covariance[0].clone(), self._full_covariance[1]
+        if self._full_covariance is not None or not full:
+            return self._sandwich(refits)
+        both, notes = self._sandwich([*refits, *full])
+        size = sum(int(refit.used.sum()) for refit in refits)
+        self._full_covariance = both[size:, size:], notes
+        return both[:size, :size].clone(), notes
+
+    def _sandwich(self, refits: Sequence[Refit]) -> tuple[Tensor, list[str]]:
+        problem, solvers = self.problem, [self._solvers.get(refit.tau) for refit in refits]
+        known = [s and s.curvature_at(r.coef) for s, r in zip(solvers, refits, strict=True)]
+        dtype = torch.float64
+        if solvers[0] is not None:
+            used = torch.stack([refit.used for refit in refits]).any(0)
+            gram = solvers[0].quadratic.gram[used][:, used]
+            dtype = product_dtype(problem.design, problem.observed, gram)
+        counts = self._residuals
+        also = None if counts is None or counts.is_started else counts.add
+        return weighted_sandwich(problem, refits, known, dtype, also)
 
     def information_weights(self) -> Tensor:
         if not self.sample.is_whole:
@@ -62,17 +122,29 @@ class IPCWMethod(TwoStageMethod):
 
     def curves(self, solutions: Sequence[Solution]) -> CurveModel:
         problem = self.problem
-        central = problem.design.predict(solutions[central_level(problem.options.levels)].coef)
-        return curves_around(central, problem.observed, problem.options.horizon)
+        coef, horizon = (
+            solutions[central_level(problem.options.levels)].coef,
+            problem.options.horizon,
+        )
+        if not problem.is_tallied:
+            return curves_around(problem.design.predict(coef), problem.observed, horizon)
+        if horizon is None:
+            counts = self._residuals
+            if counts is None or counts.coef is not coef:
+                counts = _ResidualCounts(problem, coef)
+            return ResidualModel(residual_curve(counts.total()))
+        x, outcome, _ = self.sample
+        return curves_around(problem.design.on(TensorRows(x)).predict(coef), outcome, horizon)
 
     def remarks(self) -> Remarks:
         follow_up = self.problem.follow_up
         dependence = self._dependence_cautions()
         short = follow_up.cautions()
         notes = [*dependence, *self.group_notes(), *short, *follow_up.weighted.notes]
-        return Remarks(
-            follow_up.facts(), notes, compare_with="model" if dependence or short else None
-        )
+        facts = follow_up.facts()
+        if self.problem.is_tallied:
+            facts[SAMPLE] = f"the checks and plots are from {len(self.sample.x):,} rows"
+        return Remarks(facts, notes, compare_with="model" if dependence or short else None)
 
     def _dependence_cautions(self) -> list[str]:
         """Name the covariates that censoring depends on, the clearest first."""
@@ -91,6 +163,28 @@ class IPCWMethod(TwoStageMethod):
             "dependent_censoring",
         )
         return [caution]
+
+
+class _ResidualCounts:
+    """A streamed cohort's log Y − z·θ. Where there are many, those within 0.001 share a bin."""
+
+    def __init__(self, problem: Problem, coef: Tensor) -> None:
+        self._problem, self.coef = problem, coef
+        self._counts, self.is_started = TimeCounts(None), False
+
+    def add(self, where: slice, x: Tensor) -> None:
+        design, self.is_started = self._problem.design, True
+        outcome = design.rows.observed_at(where, self._problem.observed)
+        ratio = outcome.time * design.predict_block(x, self.coef).neg_().exp_()
+        self._counts.add(Outcome(outcome.event, ratio))
+
+    def total(self) -> Outcome:
+        design = self._problem.design
+        if not any(design.shard.collect(self.is_started)):
+            for where, x in design.blocks():
+                self.add(where, x)
+        tally = self._counts.with_others(design.shard.collect).tally()
+        return replace(tally, time=tally.time.log())
 
 
 def weighted_solver(problem: Problem, tau: float) -> Newton:
@@ -116,168 +210,22 @@ def weighted_scorer(problem: Problem, rows: Rows, held_out: Outcome, tau: float)
     return lambda coef: loss(design.predict(coef)[:, None])
 
 
-def weighted_sandwich(problem: Problem, refits: Sequence[Refit]) -> tuple[Tensor, list[str]]:
-    follow_up = problem.follow_up
+def weighted_sandwich(
+    problem: Problem,
+    refits: Sequence[Refit],
+    known: Sequence[Tensor | None] = (),
+    dtype: torch.dtype = torch.float64,
+    also: Visitor | None = None,
+) -> tuple[Tensor, list[str]]:
     # Capped weights and the user's own do not follow our curve.
-    estimated = problem.observed.weights is None and not follow_up.diagnostics.clipped
-    covariance = sandwich(problem.design, follow_up.weighted, refits, estimated=estimated)
+    estimated = problem.observed.weights is None and not problem.follow_up.diagnostics.clipped
+    covariance = sandwich(
+        problem, refits, known or [None] * len(refits), dtype, estimated=estimated, also=also
+    )
     note = Note(
         "The sandwich treats these weights as fixed, which tends to widen it.", "weights_fixed"
     )
     return covariance, [] if estimated else [note]
-
-
-class _CensoringTimes(NamedTuple):
-    """Each censoring time has a slot, latest first within each stratum."""
-
-    slot: Tensor
-    """For each row, that of the last censoring time that it was at risk for, or −1."""
-    leaving: Tensor
-    """For each slot, d."""
-    at_risk: Tensor
-    """For each slot, R."""
-    starts: list[int]
-    """The slot at which each stratum starts, and then the end."""
-
-    @classmethod
-    def of(cls, outcome: Outcome) -> "_CensoringTimes":
-        slot = torch.empty_like(outcome.time, dtype=torch.int64)
-        counts = []
-        starts = [0]
-        for _, rows in strata_of(outcome):
-            sets = risk_sets(outcome[rows], of_censoring=True)
-            passed = sets.passed()
-            starts.append(starts[-1] + len(sets.knots))
-            slot[rows] = (starts[-1] - passed).masked_fill_(passed == 0, -1)
-            counts.append(torch.stack([sets.leaving, sets.at_risk]).flip(1))
-        leaving, at_risk = torch.cat(counts, dim=1)
-        return cls(slot, leaving, at_risk, starts)
-
-
-class _Scores:
-    """Passes over the rows' scores ψ. The first also sums each level's curvature.
-
-    A pass gives each block's place, its scores of shape (n, size) with the levels side by side, and
-    its case weights.
-    """
-
-    def __init__(self, design: Design, weighted: Weighted, refits: Sequence[Refit]) -> None:
-        self._design, self._refits = design, refits
-        local = design.shard.local
-        self._target = local(log_time_of_events(weighted.outcome))
-        self._weights = local(weighted.weights)
-        self._row_weight = local(weighted.outcome.row_weight)
-        self._columns = [refit.used.nonzero()[:, 0] for refit in refits]
-        self.breads = [self._target.new_zeros(len(index), len(index)) for index in self._columns]
-        self.size = sum(map(len, self._columns))
-        self._is_first = True
-
-    def __iter__(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        for where, x in self._design.blocks():
-            weight = self._row_weight[where]
-            scores = []
-            for refit, index, bread in zip(self._refits, self._columns, self.breads, strict=True):
-                z = self._design.standardised(x, index)
-                residual = self._target[where] - z @ refit.coef[index].to(z.device)
-                curvature = self._weights[where] * asymmetry(residual < 0, refit.tau, z.dtype)
-                scores.append(z * (curvature * residual)[:, None])
-                if self._is_first:
-                    add_gram(bread, z, weight * curvature)
-            yield where, scores[0] if len(scores) == 1 else torch.cat(scores, dim=1), weight
-        self._is_first = False
-
-
-def sandwich(
-    design: Design, weighted: Weighted, refits: Sequence[Refit], *, estimated: bool
-) -> Tensor:
-    """A⁻¹ (Σ ξᵢξᵢᵀ) A⁻¹: the covariance of the refits' used coefficients, level after level.
-
-    With the residual r and cᵢ = wᵢ |τ − 1{rᵢ < 0}|, the bread is A = Σ cᵢ zᵢzᵢᵀ, and the score is
-    ψᵢ = cᵢ rᵢ zᵢ. At a censoring time s, d(s) of the R(s) at risk are censored. With
-    K(s) = Σ{Yᵢ > s} ψᵢ / R(s), a row's influence, also through Ĝ, is
-
-        ξᵢ = ψᵢ + (1 − δᵢ) K(Yᵢ) − Σ{s at which i is at risk of censoring} K(s) d(s) / R(s).
-
-    For independent rows the terms of Σ ξξᵀ between different times cancel exactly, which leaves
-
-        Σ ψᵢψᵢᵀ − Σₛ d(s) (1 + d(s) / R(s)) K(s) K(s)ᵀ.
-
-    So estimating Ĝ lowers the variance, where the paper adds a term. This form needs the rows in no
-    particular order, so it also serves disks and several processes. Unless the weights were
-    ``estimated`` by the cohort's own curve, they count as fixed, and ξ = ψ.
-    """
-    outcome, shard = weighted.outcome, design.shard
-    scores = _Scores(design, weighted, refits)
-    times = _CensoringTimes.of(outcome)
-    squares = ScoreSquares(design, outcome, scores.size)
-    slot = shard.local(times.slot)
-    slots = times.starts[-1] if estimated else 0
-    # Whether the short form holds. Its table of K(s) is then filled a part at a time, for memory.
-    cancels = not slots or (outcome.cluster is None and outcome.has_counts)
-    slots_per_pass = max(1, _TABLE_VALUES // max(scores.size, 1)) if cancels else slots
-    correction = times.at_risk.new_zeros(scores.size, scores.size)
-    carried = times.at_risk.new_zeros(scores.size)
-    for first in range(0, max(slots, 1), slots_per_pass):
-        table = correction.new_zeros(min(slots_per_pass, slots - first), scores.size)
-        for where, psi, weight in scores:
-            if first == 0 and cancels:
-                squares.add(where, psi, weight)
-            place = slot[where] - first
-            inside = ((place >= 0) & (place < len(table))).nonzero()[:, 0]
-            table.index_add_(0, place[inside], psi[inside].mul_(weight[inside, None]))
-        table = shard.sum(table)
-        carried = _accumulate_within_strata(table, first, times.starts, carried)
-        leaving = times.leaving[first : first + len(table)]
-        at_risk = times.at_risk[first : first + len(table)]
-        table /= at_risk[:, None]  # it now holds K
-        if cancels:
-            add_gram(correction, table, leaving * (1 + leaving / at_risk))
-        else:
-            _add_influences(squares, scores, table, times, slot, shard.local(outcome.event))
-    meat = squares.total() - correction
-    return bread_around(meat, [shard.sum(bread) for bread in scores.breads], refits)
-
-
-def _accumulate_within_strata(
-    table: Tensor, first: int, starts: Sequence[int], carried: Tensor
-) -> Tensor:
-    """Turn the sums of ψ in the slots from ``first`` on into Σ{Yᵢ > s} ψᵢ, in place.
-
-    ``carried`` is the last row of the table before, for a stratum that began there. It returns
-    what to carry to the next.
-    """
-    for start, stop in pairwise(starts):
-        low = max(start, first)
-        high = min(stop, first + len(table))
-        if low < high:
-            part = table[low - first : high - first]
-            part.copy_(running_sum(part))
-            if start < first:
-                part += carried
-            carried = part[-1].clone()
-    return carried
-
-
-def _add_influences(
-    squares: ScoreSquares,
-    scores: _Scores,
-    table: Tensor,
-    times: _CensoringTimes,
-    slot: Tensor,
-    event: Tensor,
-) -> None:
-    """With clusters or sampling weights nothing cancels, so each ξ is formed from K's ``table``."""
-    increments = table * (times.leaving / times.at_risk)[:, None]
-    by_stratum = [
-        from_the_end(increments[start:stop])[:-1] for start, stop in pairwise(times.starts)
-    ]
-    # A last row of zeros serves those who were never at risk of censoring, whose slot is −1.
-    table = pad(table, (0, 0, 0, 1))
-    compensator = pad(torch.cat(by_stratum), (0, 0, 0, 1))
-    for where, psi, weight in scores:
-        last_slot = slot[where]
-        influence = psi + table[last_slot] * ~event[where, None] - compensator[last_slot]
-        squares.add(where, influence, weight)
 
 
 def blamed_for_censoring(x: Tensor, outcome: Outcome, effects: Sequence[Effect]) -> list[str]:

@@ -88,7 +88,7 @@ def _levelled(method: AugmentedMethod, solutions: Sequence[Solution]) -> Estimat
     found = shrinkage(subjects, levels, coef.numpy(), central, of_central, problem.options.target)
 
     own[..., SLOPES] -= torch.from_numpy(found.influences)
-    squares = ScoreSquares(design, outcome, own.shape[0] * own.shape[2])
+    squares = ScoreSquares(design.on(TensorRows(x)), outcome, own.shape[0] * own.shape[2])
     squares.add(slice(None), torch.cat([*own], dim=1).to(x.device), outcome.row_weight)
     covariance = squares.total().to(design.solve_device)
     errors = covariance.diagonal().sqrt().view(len(levels), -1)

@@ -62,6 +62,20 @@ class Problem:
         self.compared = torch.ones_like(self.penalised)
         """The terms whose effects are compared between levels."""
 
+    @property
+    def is_tallied(self) -> bool:
+        """Whether nothing is kept for each row. Each block then brings its own outcome."""
+        return isinstance(self.observed, Tally)
+
+    def weighted_at(self, where: slice) -> tuple[Outcome, Tensor]:
+        """The outcome up to the horizon, and the censoring weights, of the block just read."""
+        follow_up, rows = self.follow_up, self.design.rows
+        if not self.is_tallied:
+            weights = rows.shard.local(follow_up.weighted.weights)[where]
+            return rows.observed_at(where, follow_up.restricted), weights
+        outcome = rows.observed_at(where, self.observed).restricted(follow_up.horizon)
+        return outcome, follow_up.weights_of(outcome)
+
     def only(self, terms: Tensor) -> "Problem":
         """The same problem without a penalty, on the terms that the mask marks."""
         other = copy.copy(self)
@@ -111,7 +125,8 @@ class Problem:
         """The effects that the lasso takes or leaves whole, or None if it takes single terms."""
         if not self.terms.grouped:
             return None
-        return groups_of(self.design, self.observed.row_weight, self.terms, self.penalised)
+        weight = None if self.is_tallied else self.observed.row_weight
+        return groups_of(self.design, weight, self.terms, self.penalised)
 
     def for_competing_event(self) -> "Problem":
         """The same problem for the competing event."""

@@ -181,9 +181,8 @@ class LinearOptions(FitOptions):
     def needs_only_sums(self) -> bool:
         """Whether the fit can do without holding each row's outcome."""
         resamples = self.stderr in ("bootstrap", "jackknife") or self.lam == "cv"
-        return self.censoring_method.is_parametric and not (
-            resamples or self.cross_validate or self.stability
-        )
+        needs_rows = self.censoring == "impute" or self.curve != "kaplan-meier"
+        return not (needs_rows or resamples or self.cross_validate or self.stability)
 
     @property
     def traits(self) -> dict[str, object]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._errors import Caution, InputError, Note, check_count, listing, warn
 from .._tensors import CPU, as_tensor, check_aligned, is_frame, is_pandas
-from ..censoring._outcome import OPTIONAL_COLUMNS, reaches
+from ..censoring._outcome import OPTIONAL_COLUMNS, Tally, reaches
 from ..censoring._settings import Horizon
 from ..censoring._weights import OWN_LOOP_REMEDY, Diagnostics, Weighting, beyond_curve_note
 from ..data._arrays import Arrays
@@ -191,6 +191,8 @@ class DataSteps(DataOptions, _Base):
     def outcome(self) -> tuple[Tensor, Tensor]:
         """The training rows' ``(event, time)``, restricted to any horizon, to start a head at."""
         outcome = self._served().weighted.outcome
+        if isinstance(outcome, Tally):
+            raise InputError("This cohort was streamed, so its rows' outcomes were not kept.")
         return outcome.event.clone(), outcome.time.clone()
 
     def transform(self, x: Any) -> Tensor:

@@ -320,6 +320,8 @@ class Server:
         if linear is not None and linear.horizon is None and self.horizon is not None:
             linear = replace(linear, horizon=self.horizon)
         request = Request(is_coded=needs.is_coded) if linear is None else request_for(linear)
+        if linear is not None and needs.reads_batches:
+            request = request._replace(scan=None)
         split = source.split(processes, fraction, self.seed, request)
         if split.training.rows.shard.total < processes.size:
             raise InputError("There are fewer training rows than processes.")

@@ -5,7 +5,7 @@ from scipy.stats import norm
 
 import torchsurv_expectile as tse
 from tests.support import close, pbc, simulated, weights_by_definition
-from torchsurv_expectile.linear import _ipcw
+from torchsurv_expectile.linear import _ipcw_sandwich
 
 
 def sandwich_by_definition(x, event, time, strata, fit):
@@ -32,7 +32,7 @@ def sandwich_by_definition(x, event, time, strata, fit):
 @pytest.mark.parametrize("groups", [1, 3])
 @pytest.mark.parametrize("ties", [False, True])
 def test_the_sandwich_is_its_definition(ties, groups, table, monkeypatch, plain_sandwich):
-    monkeypatch.setattr(_ipcw, "_TABLE_VALUES", table)
+    monkeypatch.setattr(_ipcw_sandwich, "_TABLE_VALUES", table)
     x, event, time = (part.numpy() for part in simulated(150, 3))
     time, strata = np.ceil(time) if ties else time, np.arange(150) % groups
     fit = tse.fit_linear(x, event, time, tau=0.3, lam=0, strata=strata)

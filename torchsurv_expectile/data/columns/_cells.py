@@ -141,7 +141,10 @@ class Cells:
     def __init__(self, table: Table) -> None:
         self.table = table
         markers = missing_spellings(table.format)
-        self._na_text, self._na_numbers = pa.array(markers), missing_numbers(table.format)
+        self._na_text, self._na_numbers = (
+            pa.array(markers, pa.string()),
+            missing_numbers(table.format),
+        )
         self._na_dates = pa.array([m for m in markers if _ISO_DATE.fullmatch(m)], pa.string())
         self._marks: dict[str, str] = {}
         self._parsed: dict[str, np.ndarray] = {}
@@ -152,6 +155,8 @@ class Cells:
         """The order that those proved to have."""
         self.remarks: dict[str, str] = {}
         """A note on how a column was read, under its name."""
+        self.is_checked = False
+        """Whether an earlier pass has found these numbers finite."""
         self.filled = 0
         """How many missing cells encoding has replaced."""
         self.unusual: UnusualValues | None = None
@@ -260,8 +265,7 @@ class Cells:
         if self._na_numbers:
             markers = np.array(self._na_numbers, values.dtype)
             values = np.where(np.isin(values, markers), np.nan, values)
-        infinite = np.isinf(values)
-        if infinite.any():
+        if not self.is_checked and (infinite := np.isinf(values)).any():
             rows = self.table.cite(first + np.flatnonzero(infinite))
             raise InputError(f"Column {name!r} is infinite in {rows}.")
         return values

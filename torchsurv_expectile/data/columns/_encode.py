@@ -142,6 +142,17 @@ def encode(
     keep: np.ndarray | None = None,
 ) -> Tensor:
     """The matrix (rows, terms) of the cells that ``keep`` marks. ``first`` is their first row."""
+    return _side_by_side(terms_of(cells, schema, columns, first, keep))
+
+
+def terms_of(
+    cells: Cells,
+    schema: Schema,
+    columns: list[pa.ChunkedArray],
+    first: int,
+    keep: np.ndarray | None,
+) -> list[np.ndarray]:
+    """That matrix's columns. A column of plain numbers is the table's own memory."""
     rows = slice(None) if keep is None or keep.all() else np.flatnonzero(keep)
     read = dict(zip(schema.columns, zip(schema.read_features, columns, strict=True), strict=True))
     values = []
@@ -174,7 +185,7 @@ def encode(
         terms = _plain_terms(schema, values)
     if cells.unusual is not None and unusable:
         cells.unusual.emptied += int(np.any(unusable, axis=0).sum())
-    return _side_by_side(terms)
+    return terms
 
 
 def _plain_terms(schema: Schema, values: list[np.ndarray]) -> list[np.ndarray]:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._tensors import CPU, weighted_quantiles
+from ..._tensors import CPU, places_among, weighted_quantiles
 from ...censoring._at_risk import AtRisk
 from ...censoring._kaplan_meier import StepCurve
 from ...censoring._outcome import Outcome
@@ -74,7 +74,7 @@ class Clock:
         return self.positions.diff()
 
     def passed(self, times: Tensor) -> Tensor:
-        return torch.searchsorted(self.knots, times.contiguous(), right=True)
+        return places_among(self.knots, times, right=True)
 
     def position(self, times: Tensor) -> Tensor:
         return self.positions[self.passed(times)]

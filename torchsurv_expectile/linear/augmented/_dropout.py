@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._tensors import places_among
 from ...censoring._kaplan_meier import from_the_end, risk_sets
 from ...censoring._outcome import Outcome
 from ...design._rows import vector_matrix
@@ -80,7 +81,7 @@ class Dropout:
         knots, weight = self._sets.knots, outcome.row_weight[:, None]
         # An event at a knot comes before the censorings there.
         time = torch.where(outcome.event, outcome.time.nextafter(0 * outcome.time), outcome.time)
-        passed = torch.searchsorted(knots, time, right=True)
+        passed = places_among(knots, time, right=True)
         dropped = outcome.row_weight * ~outcome.event * pad(self._is_informative, (1, 0))[passed]
         risk = weight * relative_risk(z, self.slopes)[:, None]
         present = z.new_empty(len(z), tally.shape[1])

@@ -7,13 +7,14 @@ of the rows that are convex.
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...censoring._augmented import powers, tilted, with_derivatives
 from ...censoring._buckley_james import Expectations
-from ...censoring._outcome import Outcome
+from ...censoring._outcome import Outcome, Tally
 from ...censoring._settings import Target
 from ...design._design import Design
 from ...design._rows import add_gram
@@ -27,7 +28,22 @@ from ._weights import WorkingModels
 _LEAST_CURVATURE = 0.25
 # A step of this share of the root of the loss leaves the curvature as it was.
 _NEAR = 0.03
+# One of this share moves a standard error by far less than a percent.
+_VERY_NEAR = 0.015
 _RUN_ROWS = 8_192
+
+
+class _Weights(NamedTuple):
+    """Some rows' signed weights, and the sums of them that do not depend on a fit."""
+
+    on_grid: Tensor
+    """Shape (n, K + 1)."""
+    own_log_time: Tensor
+    own: Tensor
+    """Shape (n, 3): the weight at the row's own time, times that time's powers."""
+    totals: Tensor
+    """Shape (n, 3): the same, summed over all its times."""
+    row_weight: Tensor
 
 
 class AugmentedRows:
@@ -43,17 +59,34 @@ class AugmentedRows:
     ) -> None:
         """``dtype`` is that of the products behind curvatures and errors."""
         self.design, self.outcome, self.target, self.dtype = design, outcome, target, dtype
-        self.weights = models.weights_of(design.rows, outcome)
+        self._models = models
         self._log_horizon = math.log(models.horizon)
         self._log_times = (models.times / models.horizon).log()
         self._powers = powers(self._log_times, target)
-        time, own = design.shard.local(outcome.time), self.weights[:, 0]
-        self._own_log_time = (time / models.horizon).log_().masked_fill_(own == 0, 0)
-        self.row_weight = design.shard.local(outcome.row_weight)
-        self._own = own[:, None] * powers(self._own_log_time, target)
-        self._totals = self._own + self._on_grid(self.weights[:, 1:], None)
+        self._held = None
+        """A tallied cohort's weights are worked out again on every pass."""
+        if not isinstance(outcome, Tally):
+            local = outcome[design.shard.start : design.shard.stop]
+            self._held = self._summed(models.weights_of(design.rows, outcome), local)
+        self._sums: dict[float, tuple[Refit, Tensor, Tensor]] = {}
         self.measured: dict[float, tuple[Tensor, float, Tensor]] = {}
         """For each level, where its curvature was last summed, with the loss and that sum."""
+
+    def _summed(self, weights: Tensor, outcome: Outcome) -> _Weights:
+        log_time = (outcome.time / self._models.horizon).log_().masked_fill_(weights[:, 0] == 0, 0)
+        own = weights[:, :1] * powers(log_time, self.target)
+        totals = own + self._on_grid(weights[:, 1:], None)
+        return _Weights(weights[:, 1:], log_time, own, totals, outcome.row_weight)
+
+    def _weights_at(self, where: slice, x: Tensor) -> _Weights:
+        """For the block that the design gave last."""
+        if self._held is not None:
+            return _Weights(*(part[where] for part in self._held))
+        design, models = self.design, self._models
+        outcome = design.rows.outcome_at(where, self.outcome)
+        x = x + design.shift if design.shifts_blocks else x
+        weights = models.fill(models.empty_weights(design.rows, len(x)), design.rows, x, outcome)
+        return self._summed(weights, outcome)
 
     def _on_grid(self, weights: Tensor, below: Tensor | None) -> Tensor:
         """Shape (n, 3): Σ weight · powers, over all the grid's times or those ``below`` a point."""
@@ -67,24 +100,26 @@ class AugmentedRows:
             torch.matmul(part.double(), self._powers, out=sums[run])
         return sums
 
-    def terms(self, where: slice, prediction: Tensor, tau: float) -> Expectations:
-        """The loss of the rows at ``where``, at their predicted log times, with its derivatives."""
+    def _terms(self, weights: _Weights, prediction: Tensor, tau: float) -> Expectations:
+        """The loss of some rows at their predicted log times, with its derivatives."""
         estimate = prediction - self._log_horizon
-        moments = self._totals[where] / 2
+        moments = weights.totals / 2
         if tau != 0.5:
-            own = self._own[where] * (self._own_log_time[where] < estimate)[:, None]
-            below = own.add_(self._on_grid(self.weights[where, 1:], estimate))
-            moments = tilted(self._totals[where], below, tau)
+            own = weights.own * (weights.own_log_time < estimate)[:, None]
+            below = own.add_(self._on_grid(weights.on_grid, estimate))
+            moments = tilted(weights.totals, below, tau)
         return with_derivatives(estimate, moments, self._log_times[0], self.target)
 
-    def at(self, coef: Tensor, tau: float) -> Iterator[tuple[slice, Tensor, Expectations]]:
+    def at(self, coef: Tensor, tau: float) -> Iterator[tuple[Tensor, Tensor, Expectations]]:
+        """One pass: each block, its case weights, and its loss with the derivatives."""
         for where, x, prediction in self.design.fitted(coef, BLOCK_ROWS):
-            yield where, x, self.terms(where, prediction, tau)
+            weights = self._weights_at(where, x)
+            yield x, weights.row_weight, self._terms(weights, prediction, tau)
 
     def loss(self, coef: Tensor, tau: float) -> float:
         total = self.design.scale.new_zeros(1)
-        for where, _, terms in self.at(coef, tau):
-            total += self.row_weight[where].dot(terms.loss)
+        for _, weight, terms in self.at(coef, tau):
+            total += weight.dot(terms.loss)
         return float(self.design.shard.sum(total))
 
     def scores(self, refit: Refit) -> Tensor:
@@ -95,8 +130,8 @@ class AugmentedRows:
         """The bread of the sandwich, with any ridge."""
         index = refit.used.nonzero()[:, 0]
         bread = _Curvature(self.design, len(index))
-        for where, x, terms in self.at(refit.coef, refit.tau):
-            bread.add(self.design.standardised(x, index), self.row_weight[where] * terms.curvature)
+        for x, weight, terms in self.at(refit.coef, refit.tau):
+            bread.add(self.design.standardised(x, index), weight * terms.curvature)
         return bread.total() + refit.ridge[refit.used].diag()
 
     def sandwich(self, refits: Sequence[Refit], further: Tensor | None = None) -> Tensor:
@@ -105,6 +140,8 @@ class AugmentedRows:
         ξ is a row's score, plus any ``further`` influence, of shape (n, coefficients).
         """
         design = self.design
+        if further is None and (known_sums := self._sums_near(refits)) is not None:
+            return bread_around(*known_sums, refits)
         columns = [refit.used.nonzero()[:, 0] for refit in refits]
         known = [self._known_curvature(refit) for refit in refits]
         breads = [_Curvature(design, len(index)) for index in columns]
@@ -113,8 +150,9 @@ class AugmentedRows:
             max(columns, key=len),
         )
         for where, x in design.blocks(BLOCK_ROWS):
-            weight = self.row_weight[where]
-            terms = [self.terms(where, design.predict_block(x, r.coef), r.tau) for r in refits]
+            weights = self._weights_at(where, x)
+            weight = weights.row_weight
+            terms = [self._terms(weights, design.predict_block(x, r.coef), r.tau) for r in refits]
             for run, z_widest in standardised_runs(design, x, widest, self.dtype):
                 parts = []
                 for k, index in enumerate(columns):
@@ -133,7 +171,22 @@ class AugmentedRows:
             bread.total() if gram is None else gram
             for bread, gram in zip(breads, known, strict=True)
         ]
-        return bread_around(squares.total().to(design.solve_device), totals, refits)
+        meat = squares.total().to(design.solve_device)
+        if further is None and len(refits) == 1 and design.shard.total > LARGE:
+            self._sums[refits[0].tau] = refits[0], meat, totals[0]
+        return bread_around(meat, totals, refits)
+
+    def _sums_near(self, refits: Sequence[Refit]) -> tuple[Tensor, list[Tensor]] | None:
+        """An earlier sandwich's meat and bread, if this fit only lacks some idle terms of it."""
+        if len(refits) > 1 or refits[0].tau not in self._sums.keys() & self.measured.keys():
+            return None
+        (refit,), (earlier, meat, bread) = refits, self._sums[refits[0].tau]
+        _, loss, gram = self.measured[refit.tau]
+        is_near = gram_norm(gram, refit.coef - earlier.coef) <= _VERY_NEAR * max(loss, 0) ** 0.5
+        if not is_near or (refit.used & ~earlier.used).any():
+            return None
+        kept = refit.used[earlier.used]
+        return meat[kept][:, kept], [bread[kept][:, kept]]
 
     def _known_curvature(self, refit: Refit) -> Tensor | None:
         """The solver's, if the loss is quadratic or a large cohort's predictions hardly moved."""
@@ -195,8 +248,7 @@ class AugmentedNewton(SmoothNewton):
         # A quadratic loss is solved from this matrix alone, so it needs every digit.
         dtype = torch.float64 if self.sketch_is_exact else rows.dtype
         loss = design.scale.new_zeros(1)
-        for where, x, terms in rows.at(coef, self._tau):
-            weight = rows.row_weight[where]
+        for x, weight, terms in rows.at(coef, self._tau):
             score.add(x, weight * terms.score)
             loss += weight.dot(terms.loss)
             if curvature is not None:

@@ -83,7 +83,8 @@ def _atoms(residuals: np.ndarray, weight: np.ndarray, count: int) -> np.ndarray:
     centre = np.average(residuals, weights=weight)
     spread = max(np.average(abs(residuals - centre), weights=weight), 1e-3)
     low, high = np.arcsinh((np.array([residuals.min(), residuals.max()]) - centre) / spread)
-    margin = max(high - low, 1) / (count - 3)
+    # Just over a step, or rounding would decide on which side of an atom the outermost events lie.
+    margin = 1.000001 * max(high - low, 1) / (count - 3)
     return centre + spread * np.sinh(np.linspace(low - margin, high + margin, count))
 
 

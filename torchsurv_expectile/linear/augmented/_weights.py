@@ -18,12 +18,13 @@ from ..._errors import InputError
 from ..._tensors import exact
 from ...censoring._at_risk import AtRisk
 from ...censoring._augmented import (
-    binned_if_large,
+    MOST_UNBINNED,
     censoring_floor,
     horizon_cautions,
 )
+from ...censoring._counts import tally_of
 from ...censoring._kaplan_meier import kaplan_meier
-from ...censoring._outcome import Outcome
+from ...censoring._outcome import Outcome, Tally
 from ...censoring._weights import martingale_residuals, strata_of
 from ...design._design import Design, blocks_of
 from ...design._rows import Rows
@@ -69,9 +70,12 @@ class WorkingModels:
         seen = sample.outcome.censored_at(horizon)
         self._columns = worth_using(sample.x, seen)
         x = sample.x[:, self._columns]
-        coarseness = 1 if len(outcome) <= _MOST_FINE_ROWS else 2
+        coarseness = 1 if rows.shard.total <= _MOST_FINE_ROWS else 2
         self._grid = grid = grid_of(seen, 0.0, [horizon], coarseness)
-        binned = binned_if_large(outcome, horizon)
+        binned, is_large = outcome, rows.shard.total > MOST_UNBINNED
+        if is_large and not isinstance(outcome, Tally):
+            has_strata = outcome.strata is not None
+            binned = tally_of([outcome], horizon, has_strata=has_strata).to(rows.device)
         curve = kaplan_meier(binned.censored_at(horizon))
         self.times = pad(_mean_times(Clock.of(curve, grid, horizon), grid), (0, 1), value=horizon)
         """Shape (K + 1,): where each interval's weight lies, and then the horizon."""
@@ -85,19 +89,15 @@ class WorkingModels:
         self._cells = _cells_of(x) if outcome.strata is None else None
         self._floor = censoring_floor(outcome)
         if self._cells is not None:
-            codes = [self._cell_of(self._used(block)) for _, block in blocks_of(rows)]
-            none = outcome.time.new_zeros(0, dtype=torch.int64)
-            outcome = replace(outcome, strata=rows.shard.gather(torch.cat([none, *codes])))
-        groups = {0: binned}
-        if outcome.strata is not None:
-            groups = {k: binned_if_large(outcome[own], horizon) for k, own in strata_of(outcome)}
+            binned = self._by_cell(rows, outcome, is_large=is_large)
+        groups = {code: binned[own] for code, own in strata_of(binned)}
         sampled = self._with_strata(x, sample.outcome.restricted(horizon))
         dropouts = self._dropouts(x if self._cells is None else x[:, :0], sampled, groups)
         self._strata = {k: self._stratum(group, dropouts[k]) for k, group in groups.items()}
         if not sample.is_whole and len(self._centred.varies):
-            self._refine(rows, outcome.restricted(horizon))
+            self._refine(rows, outcome)
         floored, is_modelled = self._floored_share(sample), self.survival is not None
-        self.cautions = horizon_cautions(outcome, horizon, floored, is_modelled=is_modelled)
+        self.cautions = horizon_cautions(binned, horizon, floored, is_modelled=is_modelled)
 
     @classmethod
     def of(
@@ -132,6 +132,19 @@ class WorkingModels:
             return outcome
         return replace(outcome, strata=self._cell_of(x))
 
+    def _by_cell(self, rows: Rows, outcome: Outcome, *, is_large: bool) -> Outcome:
+        """The cohort's outcome, or its tally, with the design's cells as strata."""
+        if is_large:
+            parts = (
+                self._with_strata(self._used(x), rows.observed_at(where, outcome))
+                for where, x in blocks_of(rows)
+            )
+            tally = tally_of(parts, self.horizon, rows.shard.collect, has_strata=True)
+            return tally.to(rows.device)
+        codes = [self._cell_of(self._used(block)) for _, block in blocks_of(rows)]
+        none = outcome.time.new_zeros(0, dtype=torch.int64)
+        return replace(outcome, strata=rows.shard.gather(torch.cat([none, *codes])))
+
     def _dropouts(self, x: Tensor, sampled: Outcome, codes: Collection[int]) -> dict[int, Dropout]:
         """Each stratum's model of censoring. If none has a slope, they need not read x again."""
         self._centred = centred = CentredRows(x, sampled.row_weight)
@@ -162,7 +175,9 @@ class WorkingModels:
         """Move the models of censoring from the sample to the cohort, in one pass."""
         tallies = {code: stratum.dropout.new_tally() for code, stratum in self._strata.items()}
         for where, x in blocks_of(rows, _RUN_ROWS * max(rows.width, 1)):
-            z, block = self._centred.of(self._used(x)), rows.outcome_at(where, outcome)
+            x = self._used(x)
+            block = self._with_strata(x, rows.observed_at(where, outcome).restricted(self.horizon))
+            z = self._centred.of(x)
             for code, members in strata_of(block):
                 self._strata[code].dropout.add(tallies[code], z[members], block[members])
         for code, stratum in self._strata.items():
@@ -197,16 +212,23 @@ class WorkingModels:
 
     def weights_of(self, rows: Rows, outcome: Outcome) -> Tensor:
         """The ``weights`` of this process's rows. Very many are rounded to float32."""
-        shape = len(rows.shard), len(self.times) + 1
-        is_large = rows.shard.total * shape[1] > _MOST_EXACT_VALUES
-        weights = self.times.new_empty(shape, dtype=torch.float32 if is_large else torch.float64)
+        weights = self.empty_weights(rows, len(rows.shard))
         outcome = outcome.to(rows.device)
         for where, x in blocks_of(rows):
-            block, out = rows.outcome_at(where, outcome), weights[where]
-            step = _RUN_ROWS if x.is_cpu else max(rows.device_block_rows // 8, 1)
-            for first in range(0, len(x), step):
-                run = slice(first, first + step)
-                out[run] = self.weights(x[run], block[run])
+            self.fill(weights[where], rows, x, rows.outcome_at(where, outcome))
+        return weights
+
+    def empty_weights(self, rows: Rows, count: int) -> Tensor:
+        is_large = rows.shard.total * (len(self.times) + 1) > _MOST_EXACT_VALUES
+        dtype = torch.float32 if is_large else torch.float64
+        return self.times.new_empty(count, len(self.times) + 1, dtype=dtype)
+
+    def fill(self, weights: Tensor, rows: Rows, x: Tensor, outcome: Outcome) -> Tensor:
+        """With those of one block of ``rows``."""
+        step = _RUN_ROWS if x.is_cpu else max(rows.device_block_rows // 8, 1)
+        for first in range(0, len(x), step):
+            run = slice(first, first + step)
+            weights[run] = self.weights(x[run], outcome[run])
         return weights
 
     def _floored_share(self, sample: Sample) -> float:

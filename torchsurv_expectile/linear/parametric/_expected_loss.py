@@ -7,7 +7,7 @@ fitted first, so the loss is fixed, smooth and convex.
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -274,6 +274,8 @@ class ExpectedLossRows:
         is_small = rows <= LARGE and rows * design.width <= _MOST_KEPT_VALUES
         self.even_curvature: Tensor | None = None
         """The loss's Gram matrix at τ = 0.5, which is the same everywhere, once a solver has it."""
+        self.first_sums: Any = None
+        """What the first sandwich summed, which a later one may reuse."""
         self._keeps_x = is_small
         self._keeps = is_small or (isinstance(design.rows, TensorRows) and design.width >= _WIDE)
 

@@ -115,7 +115,9 @@ class ParametricFit:
         location = model.location * joined(used, True)
         # The search starts with the same prediction for the mean subject.
         location[INTERCEPT] += (model.location - location)[SLOPES] @ self._centre()
-        return self._mode_of(replace(self.posterior, used=used), replace(model, location=location))
+        model = replace(model, location=location)
+        design = model.narrowed(self.posterior.design, used)
+        return self._mode_of(replace(self.posterior, design=design, used=used), model)
 
     def _mode_of(self, posterior: Posterior, model: LocationScale) -> Mode:
         """Its information is smoothed if a bump has left the likelihood much flatter there."""

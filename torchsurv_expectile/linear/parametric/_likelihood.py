@@ -151,6 +151,10 @@ class LocationScale:
         log_scale = joined(slopes[columns], self.log_scale[INTERCEPT])
         return replace(self, log_scale=log_scale, columns=columns, limits=limits)
 
+    def narrowed(self, design: Design, used: Tensor) -> Design:
+        """The design for a model whose location has only the ``used`` slopes."""
+        return design.on(design.rows.narrowed(used.index_fill(0, self.columns, True)))
+
     def blocks(self, design: Design, outcome: Outcome) -> Iterator[Block]:
         columns, limits, log_scale = (
             part.to(design.rows.device) for part in (self.columns, self.limits, self.log_scale)

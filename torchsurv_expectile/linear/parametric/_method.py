@@ -247,7 +247,9 @@ class ParametricMethod(TwoStageMethod):
         covariance = self._model_covariance if mode is self._fitted.mode else None
         if covariance is None and options.stderr is not None and not self._needs_ridge:
             table = TailTable(mode.model.errors.to(design.rows.device))
-            covariance = parametric_sandwich(self._rows_under(mode.model, table), mode, [])
+            rows = self._rows_under(mode.model, table)
+            rows.design = mode.model.narrowed(design, mode.free[: design.width])
+            covariance = parametric_sandwich(rows, mode, [])
         return mode.model.in_original_units(design, options.horizon, covariance)
 
     def _sampled_curves(self) -> Curves:

@@ -7,6 +7,7 @@ sums D and the squares of (ψᵢ, sᵢ), from which those of ξᵢ follow.
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,8 +15,9 @@ from torch import Tensor
 from ...censoring._buckley_james import Expectations
 from ...censoring._outcome import Outcome
 from ...curves._distribution import ErrorDistribution
-from ...design._rows import add_gram, add_product
+from ...design._rows import add_gram, add_product, rows_at
 from ...design._sums import ScoreSquares
+from ...design._terms import INTERCEPT
 from ..solver._solver import Refit, bread_around
 from ._expected_loss import ExpectedLoss, ExpectedLossRows, TailTable
 from ._likelihood import Block, Part, row_terms, side_by_side, widened
@@ -27,6 +29,8 @@ _STEP = 1e-5
 _MOST_CORRECTED_VALUES = 2**23
 # A variance may be overstated by this factor, which is 5% of a standard error.
 _HARMLESS = 1.1
+# A pass is saved from this many rows on, if predictions move by this share of the errors' spread.
+_LEAST_REUSING_ROWS, _VERY_NEAR = 5_000_000, 0.005
 
 
 def parametric_sandwich(rows: ExpectedLossRows, mode: Mode, refits: Sequence[Refit]) -> Tensor:
@@ -54,8 +58,25 @@ def _sandwich(
     rows: ExpectedLossRows, mode: Mode, refits: Sequence[Refit], horizon: float | None
 ) -> Tensor:
     """A prediction follows a shift of its location as far as this ``horizon`` lets it."""
-    design, size = rows.design, len(mode.free)
-    sums = _Sums(rows, mode, refits)
+    size = len(mode.free)
+    meat, breads, kept = _sums_near(rows, mode, refits) or _summed(rows, mode, refits, horizon)
+    covariance = bread_around(meat, breads, refits)
+    first = len(covariance) - len(kept)
+    places = torch.cat([torch.arange(first, device=meat.device), first + kept])
+    return widened(covariance, places, first + size)
+
+
+class _Summed(NamedTuple):
+    meat: Tensor
+    breads: list[Tensor]
+    kept: Tensor
+    """The places, in the model's ``vector``, of the meat's last rows."""
+
+
+def _summed(
+    rows: ExpectedLossRows, mode: Mode, refits: Sequence[Refit], horizon: float | None
+) -> _Summed:
+    design, sums = rows.design, _Sums(rows, mode, refits)
     for block, expected_loss in rows.blocks():
         sums.add(block, expected_loss, _share_followed(rows, block, horizon))
 
@@ -65,10 +86,31 @@ def _sandwich(
     influence = _influence(derivatives, model_covariance)
     meat = influence @ sums.squares.total() @ influence.T
     breads = [one.bread if one.has_bread else design.shard.sum(one.bread) for one in sums.levels]
-    covariance = bread_around(meat, breads, refits)
-    first = len(covariance) - len(sums.kept)
-    places = torch.cat([torch.arange(first, device=meat.device), first + sums.kept])
-    return widened(covariance, places, first + size)
+    summed = _Summed(meat, breads, sums.kept)
+    if len(refits) == 1 and design.shard.total >= _LEAST_REUSING_ROWS:
+        rows.first_sums = rows.first_sums or (mode, refits[0], summed)
+    return summed
+
+
+def _sums_near(rows: ExpectedLossRows, mode: Mode, refits: Sequence[Refit]) -> _Summed | None:
+    """A very large cohort's sums for the BIC, if this fit only lacks some idle terms of its pilot.
+
+    The errors then agree with those of a pass of their own to about four digits.
+    """
+    if rows.first_sums is None or len(refits) != 1:
+        return None
+    (refit,), (earlier_mode, earlier, (meat, (bread,), kept)) = refits, rows.first_sums
+    if earlier_mode is not mode or earlier.tau != refit.tau or (refit.used & ~earlier.used).any():
+        return None
+    if not earlier.used[INTERCEPT]:  # its score measures the errors' spread
+        return None
+    step, own = (refit.coef - earlier.coef)[earlier.used].to(meat.device), refit.used[earlier.used]
+    variance = meat[len(bread) - 1, len(bread) - 1] / bread[-1, -1] ** 2 * rows.design.shard.total
+    if not step @ bread @ step / bread[-1, -1] <= _VERY_NEAR**2 * variance:
+        return None
+    own = own.to(meat.device)
+    both = torch.cat([own, own.new_ones(len(kept))])
+    return _Summed(meat[both][:, both], [bread[own][:, own]], kept)
 
 
 def _share_followed(rows: ExpectedLossRows, block: Block, horizon: float | None) -> Tensor:
@@ -182,7 +224,7 @@ class _Sums:
             derivatives = (scores - one.score[index]) / _STEP
             weighted.append((derivatives * outcome.row_weight).T)
             by_location.append(torch.zeros_like(prediction).index_copy_(0, index, derivatives[0]))
-        for rows, z, c in self._runs(block.x.index_select(0, index)):
+        for rows, z, c in self._runs(rows_at(block.x, index)):
             for level, derivatives in zip(self.levels, weighted, strict=True):
                 by_model = with_model([], z, c, derivatives[rows])
                 add_product(level.model_derivative, level.own(z), by_model)

@@ -193,16 +193,19 @@ class Group(NamedTuple):
     """‖root·θ‖ is the standard deviation of what the columns add to the predictions."""
 
 
-def groups_of(design: Design, weight: Tensor, terms: Terms, penalised: Tensor) -> list[Group]:
+def groups_of(
+    design: Design, weight: Tensor | None, terms: Terms, penalised: Tensor
+) -> list[Group]:
     """Measured by its predictions, an effect has one size whatever its reference level.
 
     An interaction is measured beyond its margins, which for the same reason are never penalised.
     """
     total = GramSum(design)
-    local_weight = design.shard.local(weight)
     for where, x in design.blocks():
-        total.add(x, local_weight[where], torch.zeros_like(local_weight[where]))
-    gram = total.total().gram / max(float(weight.sum()) - 1, 1)
+        own = x.new_ones(len(x)) if weight is None else design.shard.local(weight)[where]
+        total.add(x, own, torch.zeros_like(own))
+    size = design.shard.total if weight is None else float(weight.sum())
+    gram = total.total().gram / max(size - 1, 1)
 
     margins = {k for effect in terms.effects for k in effect.margins}
     is_live = (penalised & ~design.constant).tolist()

@@ -43,7 +43,7 @@ class TwoStageMethod(Method, Loss):
     def sample(self) -> Sample:
         design, observed = self.problem.design, self.problem.observed
         most = SAMPLE_ROWS
-        if len(observed) > SAMPLE_ROWS or len(observed) * design.width > _WHOLE_VALUES:
+        if self.problem.size > SAMPLE_ROWS or self.problem.size * design.width > _WHOLE_VALUES:
             most = min(max(_SAMPLE_VALUES // max(design.width, 1), _LEAST_SAMPLE_ROWS), SAMPLE_ROWS)
         return sample_of(design.rows, observed, most, design)
 
