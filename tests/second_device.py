@@ -180,7 +180,10 @@ class SecondDevice(TorchDispatchMode):
         if source.ndim or not is_upload:  # a scalar goes along with its kernel
             self.counts["uploads" if is_upload else "downloads"] += 1
             self.counts["bytes uploaded"] += source.nbytes * is_upload
-            self.counts["waits"] += not (non_blocking and getattr(source, "is_locked", False))
+            self.counts["waits"] += not (non_blocking and self.is_pinned(source))
+
+    def is_pinned(self, tensor):
+        return False
 
     def check_and_count(self, operation, name, args, tensors):
         on_host = [tensor for tensor in tensors if type(tensor) is not Held]
@@ -231,10 +234,16 @@ def _tensors_in(values):
 
 class _Stream:
     def __init__(self, device=None):
-        self.unfinished = []
+        self.unfinished, self.reading = [], []
 
     def wait_stream(self, other):
         other.unfinished.clear()
+
+    def record_event(self):
+        """Until it is waited for, the copies before it may still be reading their pinned memory."""
+        device = SecondDevice.current
+        read, self.reading = self.reading, []
+        return SimpleNamespace(synchronize=lambda: device.in_flight.difference_update(read))
 
 
 class SimulatedCuda(SecondDevice):
@@ -251,16 +260,42 @@ class SimulatedCuda(SecondDevice):
         self.used = self.peak = 0
         self._storages, self._streams = set(), [_Stream()]
         self._stream = self._streams[0]
+        self._pinned, self.in_flight = {}, set()
 
     def __enter__(self):
         entered = super().__enter__()
         for owner, name, value in (
             (torch, "get_device_module", lambda device=None: self),
-            (torch.Tensor, "pin_memory", _pinned),
+            (torch.Tensor, "pin_memory", lambda tensor: self._pin(tensor)),
+            (torch.optim.Optimizer, "add_param_group", _with_batched_steps),
             (Held, "record_stream", lambda *_: None),
         ):
             self._context.enter_context(patch.object(owner, name, value))
         return entered
+
+    def _pin(self, tensor):
+        """As torch does it, with the strides, and so with all the memory between the values."""
+        pinned = torch.empty_strided(tensor.shape, tensor.stride(), dtype=tensor.dtype)
+        storage = pinned.copy_(tensor).untyped_storage()
+        assert storage.nbytes() <= 2 * tensor.nbytes, "it pins far more than the block"
+        self._pinned[storage._cdata] = pinned
+        self.counts["pins"] += 1
+        return pinned
+
+    def is_pinned(self, tensor):
+        return type(tensor) is not Held and tensor.untyped_storage()._cdata in self._pinned
+
+    def count_copy(self, source, is_upload, non_blocking):
+        super().count_copy(source, is_upload, non_blocking)
+        if non_blocking and self.is_pinned(source):
+            self._stream.reading.append(source.untyped_storage()._cdata)
+            self.in_flight.add(source.untyped_storage()._cdata)
+
+    def run(self, operation, args, kwargs):
+        if operation is aten.copy_.default and self.is_pinned(args[0]):
+            is_read = args[0].untyped_storage()._cdata in self.in_flight
+            assert not is_read, "it overwrites pinned memory that is still being copied"
+        return super().run(operation, args, kwargs)
 
     def hold(self, values):
         if self._stream is not self._streams[0]:
@@ -291,6 +326,7 @@ class SimulatedCuda(SecondDevice):
         return operation(*args, **options)
 
     def Stream(self, device=None):
+        assert len(self._streams) == 1, "a further stream would cache memory of its own"
         self._streams.append(_Stream())
         return self._streams[-1]
 
@@ -321,10 +357,10 @@ class SimulatedCuda(SecondDevice):
         pass
 
 
-def _pinned(tensor):
-    pinned = tensor.clone()
-    pinned.is_locked = True
-    return pinned
+def _with_batched_steps(optimizer, group, add=torch.optim.Optimizer.add_param_group):
+    given = optimizer.defaults
+    assert given.get("fused") is not False or given["foreach"], "fused=False turns foreach off"
+    add(optimizer, group)
 
 
 def _ten_bits(values):

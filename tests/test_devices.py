@@ -8,8 +8,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchsurv_expectile as tse
-from tests.second_device import DEVICE, SecondDevice
+from tests.second_device import DEVICE, SecondDevice, SimulatedCuda, on_the_device
 from tests.support import close, simulated, train, trainer
+from torchsurv_expectile._devices import uploaded
+from torchsurv_expectile.design._rows import TensorRows
 
 SMALL, LARGE = simulated(80), simulated(45_000, 3)
 
@@ -217,3 +219,59 @@ def test_training_on_a_gpu(kind, censoring, device):
     data = tse.SurvivalDataModule.from_tensors(*LARGE)
     fit = train(kind(censoring=censoring), data, accelerator=device, devices=1, max_epochs=3)
     assert tse.metrics.concordance_index(fit.predict_log_time(LARGE[0]), *LARGE[1:]) > 0.8
+
+
+def test_blocks_of_a_matrix_in_columns_share_one_stream_and_two_pinned_buffers():
+    x = torch.randn(30, 4_000).T
+    with SimulatedCuda() as device:
+        for _ in range(3):
+            sent = [block + 0 for block in uploaded(x.split(500), DEVICE)]
+        assert (device.counts["pins"], device.counts["waits"]) == (2, 0)
+        assert torch.equal(torch.cat(sent).cpu(), x)
+
+
+def overwritten_early(device):
+    pinned = torch.ones(9).pin_memory()
+    pinned.to(DEVICE, non_blocking=True)
+    pinned.copy_(torch.zeros(9))
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (lambda device: torch.ones(30, 4_000).T[:500].pin_memory(), "pins far more"),
+        (lambda device: (device.Stream(), device.Stream()), "further stream"),
+        (overwritten_early, "still being copied"),
+        (lambda device: torch.optim.AdamW([torch.ones(2)], fused=False), "foreach"),
+    ],
+)
+def test_the_simulated_gpu_catches_wasted_memory_and_launches(fault, message):
+    with SimulatedCuda() as device, pytest.raises(AssertionError, match=message):
+        fault(device)
+
+
+def test_a_fold_of_a_large_cohort_has_the_devices_blocks():
+    with SimulatedCuda():
+        rows = TensorRows(torch.zeros(300_000, 60), device=DEVICE)
+        fold = rows.select(torch.arange(0, 300_000, 2))
+        assert [len(block) for _, block in fold.blocks()] == [150_000]
+
+
+@pytest.mark.parametrize("kind", [tse.NeuralAFT, tse.TabularEnsemble])
+def test_clipping_leaves_the_optimiser_its_batched_steps(kind):
+    with SimulatedCuda():
+        runner = trainer(max_steps=2, gradient_clip_val=1.0, **on_the_device())
+        runner.fit(kind(), datamodule=tse.SurvivalDataModule.from_tensors(*SMALL))
+    assert runner.optimizers[0].defaults["fused"] is None
+
+
+def test_an_imputed_loss_uploads_nothing_in_a_step():
+    with SimulatedCuda() as device:
+        loss = tse.ImputedExpectileLoss(tau=[0.2, 0.5], validate=False)
+        x, event, time = (part.to(DEVICE) for part in SMALL)
+        loss.refresh(x[:, :2], *SMALL[1:])
+        device.counts.clear()
+        found = loss(x[:, :2], event, time)
+        assert not device.counts["uploads"]
+        found = found.cpu()
+    close(found, imputed_loss(*SMALL))

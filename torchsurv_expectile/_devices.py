@@ -1,7 +1,9 @@
 """A GPU's name and memory, and bringing rows to it."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -59,6 +61,39 @@ def explaining_memory() -> Iterator[None]:
         ) from error
 
 
+class _Uploader:
+    """A device's one stream for copies, and two pinned buffers that its blocks take turns in.
+
+    torch caches memory for each stream apart, and ``pin_memory`` keeps a block's strides, so that a
+    block of a matrix in columns would pin nearly all of that matrix.
+    """
+
+    def __init__(self, backend: Any, device: torch.device) -> None:
+        self._backend, self._device = backend, device
+        self.stream = backend.Stream(device)
+        self._buffers: deque[tuple[Tensor, Any]] = deque()
+        """Each with the event that marks the end of its last copy."""
+
+    @torch.inference_mode(False)  # the buffers outlive a caller that is in that mode
+    def send(self, block: Tensor) -> Tensor:
+        buffer = None
+        if len(self._buffers) > 1:
+            buffer, copied = self._buffers.popleft()
+            copied.synchronize()
+        if buffer is None or len(buffer) < block.nbytes:
+            buffer = torch.empty(block.nbytes, dtype=torch.uint8, device="cpu").pin_memory()
+        staged = buffer[: block.nbytes].view(block.dtype).view(block.shape).copy_(block.detach())
+        with self._backend.stream(self.stream):  # from pinned memory, so that the host can go on
+            sent = staged.to(self._device, non_blocking=True)
+        self._buffers.append((buffer, self.stream.record_event()))
+        return sent
+
+
+@lru_cache(maxsize=16)
+def _uploader(backend: Any, device: torch.device) -> _Uploader:
+    return _Uploader(backend, device)
+
+
 def uploaded(blocks: Sequence[Tensor], device: torch.device) -> Iterator[Tensor]:
     """Each block on the device. The next is on its way while the caller works on this one."""
     is_upload = len(blocks) > 0 and blocks[0].is_cpu and device.type != "cpu"
@@ -66,17 +101,12 @@ def uploaded(blocks: Sequence[Tensor], device: torch.device) -> Iterator[Tensor]
     if backend is None:
         yield from (block.to(device) for block in blocks)
         return
-    copying, working = backend.Stream(device), backend.current_stream(device)
-
-    def send(block: Tensor) -> Tensor:
-        with backend.stream(copying):  # only a copy from pinned memory lets the host go on
-            return block.pin_memory().to(device, non_blocking=True)
-
-    coming = send(blocks[0])
+    uploader, working = _uploader(backend, device), backend.current_stream(device)
+    coming = uploader.send(blocks[0])
     for following in [*blocks[1:], None]:
-        working.wait_stream(copying)
+        working.wait_stream(uploader.stream)
         arrived = coming
         arrived.record_stream(working)  # so that its memory is not reused too soon
         if following is not None:
-            coming = send(following)
+            coming = uploader.send(following)
         yield arrived

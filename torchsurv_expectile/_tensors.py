@@ -251,9 +251,13 @@ def evenly_drawn(total: int, count: int) -> Tensor:
     return edges[:-1] + (draws * edges.diff()).long()
 
 
-def scattered(places: np.ndarray) -> np.ndarray:
-    """In [0, 1): multiples of the golden ratio, which spread rows evenly and follow no cycle."""
-    return (places.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(11)) / 2.0**53
+def scattered(places: np.ndarray, salt: int = 0) -> np.ndarray:
+    """A number in [0, 1) for each place, as if drawn at random. It is SplitMix64's hash."""
+    bits = places.astype(np.uint64) + np.uint64((salt + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(factor)
+    return (bits >> np.uint64(11)) / 2.0**53
 
 
 def check_aligned(**given: Any) -> None:

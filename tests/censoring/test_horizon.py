@@ -147,7 +147,7 @@ def test_the_loss_keeps_its_horizon_in_its_state_and_refuses_weights_without_one
     with pytest.raises(ValueError, match="belongs to the whole follow-up"):
         loss(estimate, EVENT, TIME, tse.ipcw_weights(EVENT, TIME))
     with pytest.raises(ValueError, match="needs the training cohort"):
-        tse.IPCWExpectileLoss(horizon="auto")
+        tse.IPCWExpectileLoss(horizon="auto")(estimate, EVENT, TIME)
     with pytest.raises(ValueError, match="a time above 0, or 'auto'"):
         tse.IPCWExpectileLoss.from_cohort(EVENT, TIME, horizon="Auto")
 

@@ -198,7 +198,7 @@ def test_the_shipped_configs_parse(cli, path):
 
 
 def test_help_explains_every_option(cli):
-    text = cli("fit --help").raw
+    text = cli("fit --help-all").raw
     assert "torch.nn.Softmax" not in text
     assert text.index("  --model.patience") < text.index("  --trainer.devices")
     for prefix, kind in (

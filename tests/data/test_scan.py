@@ -1,13 +1,20 @@
-"""A streamed parametric fit holds nothing for each row, and gives the fit in memory."""
+"""A streamed fit holds nothing for each row, and gives the fit in memory."""
+
+import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsurv_expectile as tse
+from tests.second_device import SimulatedCuda, on_the_device
 from tests.support import MODEL, close, registry, same_fit, train
+from torchsurv_expectile.censoring import _counts
 from torchsurv_expectile.censoring._outcome import Outcome, Tally
+from torchsurv_expectile.data import _scan
+from torchsurv_expectile.data._processes import Processes
 from torchsurv_expectile.data.formats import _parquet
 
 FRAME = registry()
@@ -77,6 +84,7 @@ def test_no_tensor_has_a_value_for_each_row_and_the_passes_are_few(tmp_path, mon
 
     chunks, read = _parquet.ParquetTable.chunks, []
     with monkeypatch.context() as patch, Longest() as seen:
+        patch.setattr(_counts, "MOST_EXACT", 1_000)  # or this cohort's times would all be exact
         patch.setattr(_parquet.ParquetTable, "column", None)
         patch.setattr(
             _parquet.ParquetTable, "chunks", lambda *a: read.append(a[3] - a[2]) or chunks(*a)
@@ -119,3 +127,107 @@ def test_a_tally_counts_exactly_at_a_horizon():
     whole = Outcome(torch.tensor([0, 1, 1, 1, 0, 1]).bool(), time)
     tally = Tally.of([Tally.of([whole[:3]], 3.000105), whole[3:]], 3.000105)
     assert (tally.events, tally.censored_at(3.000105).events, tally.time.max()) == (4, 2, 7)
+
+
+def in_days(frame):
+    return frame.assign(time=(30 * frame.time).clip(1).round(), unit=frame.id % 3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("censoring", ["ipcw", "aipcw"])
+@pytest.mark.parametrize(
+    ("has_ties", "options"),
+    [
+        (True, {"horizon": 90.0, "strata": "unit", "tau": [0.2, 0.5]}),
+        (True, {"horizon": 90.0, "formula": "ns(a, 3) + b", "missing": "impute"}),
+        (False, {"horizon": 3.0, "lam": "bic"}),
+    ],
+)
+def test_weighted_fits_are_those_in_memory(censoring, has_ties, options, tmp_path, monkeypatch):
+    frame = FRAME[FRAME.site != "west"]
+    frame, options = in_days(frame) if has_ties else frame, OPTIONS | options
+    expected = tse.analyze(frame, censoring=censoring, **options)
+    monkeypatch.setattr(_parquet.ParquetTable, "column", None)  # it reads a value for each row
+    found = tse.analyze(written(frame, tmp_path), stream=True, censoring=censoring, **options)
+    assert found.terms == expected.terms
+    gap = ((found.coef - expected.coef) / expected.stderr).nan_to_num().abs().max()
+    assert gap < (1e-5 if has_ties else 1e-2)
+    close(found.stderr / expected.stderr, expected.stderr / expected.stderr, 1e-3, with_nan=True)
+
+
+def test_a_gap_is_dropped_though_later_passes_cut_the_file_elsewhere(tmp_path, monkeypatch):
+    """The first pass also reads the ids, so its chunks are shorter."""
+    monkeypatch.setattr(_parquet, "chunk_rows", lambda width: 36_000 // width)
+    frame = FRAME.drop(columns="site").assign(a=FRAME.a.fillna(0).mask(FRAME.id == 8_000))
+    options = OPTIONS | {"censoring": "ipcw", "stderr": None, "horizon": 3.0}
+    found = tse.analyze(written(frame, tmp_path), stream=True, **options)
+    close(found.coef, tse.analyze(frame, **options).coef, 1e-4)
+
+
+@pytest.fixture
+def scanned_networks(monkeypatch):
+    monkeypatch.setattr(_scan, "LEAST_NETWORK_ROWS", 0)
+    monkeypatch.setattr(_scan, "_MOST_HELD", 5_000)
+    monkeypatch.setattr(_scan, "_SAMPLE_ROWS", 20_000)
+
+
+def streamed(frame, folder, **options):
+    return tse.SurvivalDataModule(written(frame, folder), stream=True, **OPTIONS, **options)
+
+
+@pytest.mark.parametrize("censoring", ["ipcw", "aipcw"])
+def test_a_networks_batches_have_each_training_row_once_with_its_weights(
+    censoring, tmp_path, scanned_networks
+):
+    frame = in_days(FRAME).assign(a=FRAME.id.astype(float)).drop(columns=["site", "unit"])
+    frame["time"] = frame.time.mask(frame.id == 7)
+    server = streamed(frame, tmp_path, batch_size=30_000)._cohort_server
+    served = server.serve(tse.NeuralAFT(censoring=censoring, horizon=90)._data_needs, Processes())
+    x, event, time, weights = map(torch.cat, zip(*served.training_batches(), strict=True))
+    ids, held = x[:, 0].long(), served.split.validation.rows.x[:, 0].long()
+    assert sorted([*ids.tolist(), *held.tolist(), 7]) == list(frame.id)
+    assert 4_700 < len(held) < 5_300 and (ids.diff() < 0).double().mean() > 0.4
+    close(time, frame.time[ids.numpy()].to_numpy())
+    if censoring == "ipcw":
+        close(weights, tse.ipcw_weights(*tse.restrict(event, time, horizon=90)))
+    else:
+        close(weights[:, 1], served.models.weights(x, Outcome(event, time)), 1e-7)  # float32
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("censoring", ["ipcw", "aipcw", "impute", "model", None])
+def test_a_network_keeps_nothing_for_each_row(censoring, tmp_path, scanned_networks, monkeypatch):
+    """Without ``censoring``, it is the ensemble, whose gaps, dates and many codes stay."""
+    frame, data = FRAME[FRAME.site != "west"], {"batch_size": 2_048}
+    if censoring is None:
+        day = pd.Timestamp("2020-01-01") + pd.to_timedelta(frame.id % 900, unit="D")
+        frame = frame.assign(shop=(frame.id % 1_500).map("s{}".format), day=day)
+
+    def fitted(source):
+        torch.manual_seed(0)
+        if censoring is None:
+            return train(tse.TabularEnsemble(max_steps=60), source)
+        return train(tse.NeuralAFT(censoring=censoring, horizon=3.0), source, max_epochs=2)
+
+    expected = fitted(tse.SurvivalDataModule(frame, **OPTIONS, **data))
+    with monkeypatch.context() as patch:
+        patch.setattr(_parquet.ParquetTable, "column", None)
+        found = fitted(streamed(frame, tmp_path, **data))
+    assert found.terms == expected.terms
+    one, other = (fit.predict_survival(frame[10:5_010], [1.0, 2.0]) for fit in (found, expected))
+    assert (one - other).abs().mean() < 0.02 < other.std(0).min() / 4
+    with SimulatedCuda():
+        model = tse.NeuralAFT(censoring=censoring) if censoring else tse.TabularEnsemble()
+        train(model, streamed(frame, tmp_path, **data), max_steps=3, **on_the_device())
+
+
+@pytest.mark.slow
+def test_validate_finds_a_streamed_networks_held_out_rows(tmp_path, scanned_networks, cli):
+    fit = train(tse.NeuralAFT(), streamed(FRAME, tmp_path, batch_size=8_192), max_epochs=1)
+    fit.save("fit")
+    cli("validate --fitted fit --data.path a.parquet")
+    scores = json.loads((tmp_path / "fit/validate-a.json").read_text())
+    assert scores["rows"] == fit._result.record.origin.held_out < 5_300
+    close(scores["concordance"], fit._result.record.validation["concordance"], 1e-5)
+    written(FRAME[::-1], tmp_path)
+    assert "flatter" in cli("validate --fitted fit --data.path a.parquet --overwrite").out

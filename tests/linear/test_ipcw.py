@@ -6,6 +6,7 @@ import pytest
 
 import torchsurv_expectile as tse
 from tests.support import MODEL, close, network, uneven
+from torchsurv_expectile.linear import _ipcw_sandwich
 
 
 def notes(fit):
@@ -189,3 +190,15 @@ def test_degenerate_fits_are_refused_or_noted():
     with pytest.raises(ValueError, match="name it in keep"):
         tse.fit_linear(x, event, time, censoring="model", lam=1e9).adjusted_survival(x, "x1", [1])
     assert not tse.fit_linear(x, event, time, horizon=1e-3).coef.any()
+
+
+@pytest.mark.parametrize("design", ["plain", "cluster", "case_weights", "strata"])
+def test_the_errors_of_a_large_cohort_are_the_exact_ones_to_four_digits(design, monkeypatch):
+    x, event, time = uneven(_ipcw_sandwich.MOST_UNBINNED_ROWS + 1)
+    place = np.arange(len(x))
+    given = {"cluster": place // 5, "case_weights": 0.5 + place % 3, "strata": x[:, 1]}
+    options = {"tau": 0.3, "lam": 0, "horizon": 5.0}
+    options |= {name: values for name, values in given.items() if name == design}
+    found = tse.fit_linear(x, event, time, **options).stderr
+    monkeypatch.setattr(_ipcw_sandwich, "MOST_UNBINNED_ROWS", len(x) + 1)
+    assert 0 < (found / tse.fit_linear(x, event, time, **options).stderr - 1).abs().max() < 5e-5

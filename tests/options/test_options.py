@@ -27,7 +27,8 @@ SIGNATURES = {
     tse.NeuralAFT: ((NetworkOptions,), {"encoder": None}),
     tse.SurvivalDataModule: (
         TABLES,
-        {"path": None, "batch_size": None, "seed": 0, "horizon": None, "censoring": None},
+        {"path": None, "batch_size": None, "seed": 0, "horizon": None, "censoring": None}
+        | {"checkpoint": None},
     ),
     tse.ExpectileSurvival: (
         (LinearOptions, Running),

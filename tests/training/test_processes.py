@@ -36,6 +36,7 @@ def test_two_processes_find_what_one_does(tmp_path):
     frame.loc[[2, 3], "age"] = None
     frame.to_csv(tmp_path / "a.csv", index=False)
     frame.to_parquet(tmp_path / "a.parquet", row_group_size=30)
+    registry().query("site != 'west'").to_parquet(tmp_path / "long.parquet", row_group_size=20_000)
     launch(two_processes.__name__, str(tmp_path), folder=tmp_path)
     expected = two_processes.fits(tmp_path)
     expected["five rows"] = expected["an idle process"] = tse.metrics.concordance_index(

@@ -4,12 +4,14 @@ import os
 import sys
 import warnings
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchsurv_expectile as tse
 from tests.support import PlainSteps, simulated, trainer, uneven
+from torchsurv_expectile.data import _scan
 
 LINEAR = {
     "weights": {"tau": [0.2, 0.5]},
@@ -20,6 +22,7 @@ LINEAR = {
     "auto": {"horizon": "auto", "lam": 1.0},
     "proximal": {"tau": 0.2, "lam": 1.0, "solver": "proximal", "polish": False},
 }
+SCANNED = {"id": "id", "event_values": [2], "stream": True}
 FIVE = [0.3, 0.1, 0.5, 0.2, 0.9], [1, 0, 1, 1, 0], [1, 2, 3, 4, 5]
 
 
@@ -43,6 +46,16 @@ def fits(folder, **processes):
 
     model = tse.LinearAFT(tau=0.1, censoring="model", lam=0, stderr=None)
     found["large model"] = run(model, datamodule=large).coef
+
+    for way, data in {"ipcw": {"strata": "site"}, "aipcw": {}}.items():
+        data = tse.SurvivalDataModule(folder / "long.parquet", **SCANNED, **data)
+        fit = run(tse.LinearAFT(censoring=way, horizon=3.0), datamodule=data)
+        found[f"scanned {way}"] = torch.stack([fit.coef, fit.stderr])
+    with patch.object(_scan, "LEAST_NETWORK_ROWS", 0):
+        torch.manual_seed(0)
+        data = tse.SurvivalDataModule(folder / "long.parquet", **SCANNED, batch_size=10**6)
+        fit = run(PlainSteps(dropout=0, hidden=[4], horizon=3.0), datamodule=data, epochs=2)
+        found["network, scanned"] = torch.tensor([epoch["val_score"] for epoch in fit.history])
 
     x, event, time = uneven(40_001)
     data = tse.SurvivalDataModule.from_tensors(x, event, time)

@@ -538,6 +538,10 @@ class Tally(Outcome):
         """Each row of the covariates is one subject."""
         return None
 
+    @property
+    def traits(self) -> dict[str, bool]:
+        return super().traits | {"case_weights": False, COUNTS: False}
+
 
 def _bin_keys(event: Tensor, time: Tensor, horizon: float | None) -> Tensor:
     """Each row's bin: the time's leading bits, a bit for the horizon, and a bit for the event."""

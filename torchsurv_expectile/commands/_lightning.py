@@ -153,7 +153,7 @@ class _CLI(LightningCLI):
 
     def _run_subcommand(self, subcommand: str) -> None:
         options, source, configs = settled(
-            self.config_init[subcommand], self.config, self.config[subcommand]
+            subcommand, self.config_init[subcommand], self.config, self.config[subcommand]
         )
         if subcommand == "fit":
             table = source.name if isinstance(source, OwnData) else source.table

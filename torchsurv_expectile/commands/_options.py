@@ -10,6 +10,7 @@ from torch import nn
 
 from .._devices import explaining_memory
 from .._progress import showing_progress
+from .._remote import is_remote, refuse_secrets
 from ..data._schema import Unseen
 from ..data._sources import TableSource
 from ..training._data_options import DataOptions
@@ -20,7 +21,7 @@ from ._use import Source, conformalize, predict, score
 
 _OUTPUTS = {
     "fit": "The folder to write. By default, runs/<name of the data file>.",
-    "predict": "The .csv or .parquet file to write. By default, standard output.",
+    "predict": "The .csv or .parquet file to write, here or in S3. By default, standard output.",
     "test": "The JSON file to write. By default, <fitted>/test-<name of the data file>.json.",
     "validate": "The JSON file to write. By default, <fitted>/validate-<name of the file>.json.",
     "conformalize": "The folder to write. By default, <fitted>-conformal.",
@@ -80,12 +81,16 @@ def add_use_arguments(parser: ArgumentParser, command: str, data_class: str | No
         parser.add_class_arguments(DataOptions, "data", fail_untyped=False, sub_configs=True)
 
 
-def settled(given: Namespace, *parsed: Namespace) -> tuple[dict[str, Any], Source, list[Path]]:
+def settled(
+    command: str, given: Namespace, *parsed: Namespace
+) -> tuple[dict[str, Any], Source, list[Path]]:
     """A command's own options, its tables, and the configs that any of ``parsed`` read."""
     options = dict(vars(given))
     for name in ("output", "fitted", "ckpt_path", "against", "report"):
-        if options.get(name) is not None:
-            options[name] = Path(options[name]).expanduser()
+        refuse_secrets(path := options.get(name))
+        is_uploaded = (command, name) == ("predict", "output") and is_remote(path)
+        if path is not None and not is_uploaded:
+            options[name] = Path(path).expanduser()
     options.pop("config", None)
     configs = []
     for namespace in parsed:
@@ -115,4 +120,4 @@ def run(command: str, args: Sequence[str]) -> None:
     add_output_arguments(parser, command)
     add_use_arguments(parser, command, data_class_in(args))
     parsed = parser.parse_args(args)
-    use(command, *settled(parser.instantiate_classes(parsed), parsed))
+    use(command, *settled(command, parser.instantiate_classes(parsed), parsed))

@@ -14,6 +14,7 @@ from torch import nn
 
 from .._devices import device_named
 from .._errors import Caution, FitWarning, InputError, Note, notes_among
+from .._remote import Remote
 from .._tensors import CPU
 from ..data._processes import Processes
 from ..data._schema import Origin
@@ -58,7 +59,7 @@ def predict(
     configs: list[Path],
     *,
     fitted: Path,
-    output: Path | None,
+    output: Path | str | None,
     overwrite: bool,
     encoder: nn.Module | None,
     device: str,
@@ -66,13 +67,19 @@ def predict(
 ) -> None:
     """Write a fitted folder's predictions for a table to ``output``, or else to standard output.
 
-    ``asked`` are the fields of ``Predictions`` that choose its columns.
+    An ``output`` that is text is an address in an object store. ``asked`` are the fields of
+    ``Predictions`` that choose its columns.
     """
     if isinstance(source, TableSource) and source.table is None:
         raise InputError("Give the file to predict for with --data.path.")
     result = result_of(load(fitted, encoder=encoder))
-    if output is not None:
+    if isinstance(output, str):
+        remote, inputs = Remote.at(output), source.tables if isinstance(source, TableSource) else []
+        remote.check_output(overwrite=overwrite, inputs=inputs)
+        writing = remote.replacing()
+    elif output is not None:
         _check_output(output, fitted, source.paths + configs, overwrite)
+        writing = replacing(output)
     predictions = Predictions(
         result,
         source.loader("predict") if isinstance(source, OwnData) else source.open(result.schema),
@@ -83,8 +90,8 @@ def predict(
     if output is None:
         predictions.write(sys.stdout.buffer)
     else:
-        with replacing(output) as draft, draft.open("wb") as file:
-            predictions.write(file, output.suffix)
+        with writing as draft, draft.open("wb") as file:
+            predictions.write(file, Path(output).suffix)
         print(f"Wrote predictions for {predictions.rows:,} rows to {output}")
     print_notes(predictions.notes, sys.stderr)
 

@@ -19,8 +19,8 @@ from ._processes import Processes
 from ._schema import INTERCEPT_TERM, Feature, Schema
 from ._start_stop import copies_note, first_copies, joined_notes, joined_rows, without_lone_clusters
 from ._table import Table
-from .columns._cells import Cells
-from .columns._coded import codes_notes, days_of, learn_coded
+from .columns._cells import MAX_LEVELS, Cells
+from .columns._coded import MOST_CODED_LEVELS, codes_notes, days_of, learn_coded
 from .columns._encode import (
     TableRows,
     encode,
@@ -71,7 +71,7 @@ class TableCohort:
         *,
         is_coded: bool = False,
     ) -> None:
-        self._is_coded = is_coded or (schema is not None and schema.keeps_gaps)
+        self.is_coded = is_coded or (schema is not None and schema.keeps_gaps)
         """Whether each column stays one, with its gaps, as ``TabularEncoder`` takes them."""
         self.cells = Cells(table)
         self.table = table
@@ -149,7 +149,7 @@ class TableCohort:
         if not filled:
             return []
         counts = f"Per column: {per_column(filled)}."
-        if self._is_coded:
+        if self.is_coded:
             kept = "Missing values were kept, and the network learns what a gap means."
             return [Note(f"{kept} {counts}", "gaps_kept")]
         rest = "which standard errors do not allow for."
@@ -157,6 +157,14 @@ class TableCohort:
             rest = "and marked them with indicators. That suits prediction, but can bias an effect."
         usual = "the training rows' median or commonest category"
         return [Note(f"Filled missing values with {usual}, {rest} {counts}", "filled")]
+
+    @property
+    def keeps_rows_with_gaps(self) -> bool:
+        return self.roles.missing != "refuse" if self.is_coded else self.roles.fills
+
+    @property
+    def most_levels(self) -> int:
+        return MOST_CODED_LEVELS if self.is_coded else MAX_LEVELS
 
     @property
     def has_formula(self) -> bool:
@@ -189,9 +197,9 @@ class TableCohort:
         """The kind of each usable column. With ``strict``, none is left out or remarked on."""
         self.cells.parse_all([name for name in kinds if kinds[name] != "category"])
         surveys = self.processes.map(
-            lambda n: survey(self.cells, n, kinds[n], is_coded=self._is_coded), [*kinds], "Checking"
+            lambda n: survey(self.cells, n, kinds[n], is_coded=self.is_coded), [*kinds], "Checking"
         )
-        impute = self.roles.missing != "refuse" if self._is_coded else impute
+        impute = self.keeps_rows_with_gaps if self.is_coded else impute
         used: dict[str, Kind] = {}
         for name, (kind, bits, note) in zip(kinds, surveys, strict=True):
             missing = np.unpackbits(bits, count=self.table.length).view(bool)
@@ -270,8 +278,8 @@ class TableCohort:
         impute = roles.fills
 
         def learn(name: str) -> tuple[Feature, list[str]]:
-            if self._is_coded:
-                return self._learn_coded(name, rows)
+            if self.is_coded:
+                return self._learn_coded(name, rows, level_counts or {})
             if self.kinds[name] == "number":
                 return learn_number(cells, name, rows, impute), []
             seen, order = (level_counts or {}).get(name) or count_levels(cells, name, rows)
@@ -285,7 +293,7 @@ class TableCohort:
         learnt = self.processes.map(learn, [*self.kinds], "Learning levels")
         for _, notes in learnt:
             self.notes += notes
-        marks = roles.missing == "indicate" and not self._is_coded
+        marks = roles.missing == "indicate" and not self.is_coded
         marked = [f for f, _ in learnt if marks and self._has_gaps(f, rows, drawn)]
         features = [f for f, _ in learnt if f.terms or self._formula or f in marked]
         features += map(Feature.indicator_of, marked)
@@ -302,9 +310,12 @@ class TableCohort:
             raise InputError(f"Two terms of the model would be called {term!r}. Rename a column.")
         return schema
 
-    def _learn_coded(self, name: str, rows: np.ndarray) -> tuple[Feature, list[str]]:
+    def _learn_coded(
+        self, name: str, rows: np.ndarray, level_counts: LevelCounts
+    ) -> tuple[Feature, list[str]]:
         if self.kinds[name] == "category":
-            return learn_coded(self.cells, name, rows)
+            counts, _ = level_counts.get(name) or count_levels(self.cells, name, rows)
+            return learn_coded(self.cells, name, counts)
         if self.kinds[name] == "date":
             return Feature(name, is_date=True), []
         return Feature(name), codes_notes(name, self.cells.numbers(name)[rows])
@@ -343,7 +354,7 @@ class TableCohort:
             resolution=roles.resolution,
             imputation=self.named.get("imputation"),
             strata=self.named.get("strata"),
-            keeps_gaps=self._is_coded,
+            keeps_gaps=self.is_coded,
             day_first=self._day_first(),
         )
 

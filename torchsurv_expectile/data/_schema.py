@@ -194,6 +194,8 @@ class Origin:
     horizon: float | None = None
     """If the data settled it: by the rule for "auto", or as a data module's option."""
     is_horizon_chosen: bool = False
+    held_fingerprint: str | None = None
+    """That of the validation rows, if they were held out by their places in a streamed table."""
 
     def with_horizon(
         self, outcome: Outcome, of_model: Horizon, of_data: Horizon = None, *, is_augmented: bool

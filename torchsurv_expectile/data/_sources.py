@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from .._errors import InputError, Note, after, code_of, counted
 from .._listed import MaybeList, either_way, separated
+from .._remote import refuse_secrets
 from .._support import NETWORK, TABULAR, VALIDATION, require_supported
 from .._tensors import CPU
 from ..censoring._outcome import ZERO_TIME, Outcome
@@ -23,7 +25,7 @@ from ._arrays import Arrays
 from ._cohort import TableCohort
 from ._imputations import stack_column
 from ._processes import Processes
-from ._scan import Scan, scanned
+from ._scan import Holdout, Scan, scanned
 from ._schema import Origin, Schema
 from ._split import Cohort, Split, date_notes, fingerprint
 from ._table import Table
@@ -62,12 +64,23 @@ def _held_out(outcome: Outcome, fraction: float, seed: int) -> Tensor:
     return held_out(outcome, fraction, seed)
 
 
-def _rows_to_score(origin: Origin, outcome: Outcome, stage: str) -> tuple[Tensor | None, list[str]]:
-    """Of the fitted cohort, ``validate`` takes the rows held out. Anything else is scored whole."""
+def _rows_to_score(
+    origin: Origin, outcome: Outcome, stage: str, keep: np.ndarray | None = None
+) -> tuple[Tensor | None, list[str]]:
+    """Of the fitted cohort, ``validate`` takes the rows held out. Anything else is scored whole.
+
+    ``keep`` marks the outcome's rows in their table.
+    """
     if origin.fingerprint not in (fingerprint(outcome), fingerprint(outcome, in_any_order=True)):
         return None, []
     if stage == "validate" and origin.val_fraction and origin.held_out:
-        return _held_out(outcome, origin.val_fraction, origin.seed), []
+        if origin.held_fingerprint is None:
+            return _held_out(outcome, origin.val_fraction, origin.seed), []
+        keep = np.ones(len(outcome), dtype=bool) if keep is None else keep
+        holdout = Holdout.of(len(keep), origin.val_fraction, origin.seed)
+        held = torch.from_numpy(holdout.has(np.flatnonzero(keep)))
+        if fingerprint(outcome[held]) == origin.held_fingerprint:  # else the rows have moved
+            return held, []
     return None, [
         Note(
             "These are the rows that the model was fitted on, so the scores flatter it.",
@@ -87,14 +100,21 @@ class TableSource:
     stream: bool | None
     join: Any = None
 
+    def __post_init__(self) -> None:
+        for table in self.tables:
+            refuse_secrets(table)
+
     @classmethod
     def of(cls, table: Any, roles: Roles, form: Format, loading: Loading) -> "TableSource":
         return cls(table, loading.val_path, roles, form, loading.stream, loading.join)
 
     @property
+    def tables(self) -> list[Any]:
+        return [self.table, self.validation, self.join]
+
+    @property
     def paths(self) -> list[Path]:
-        tables = self.table, self.validation, self.join
-        return [Path(table).expanduser() for table in tables if isinstance(table, str | PathLike)]
+        return [Path(one).expanduser() for one in self.tables if isinstance(one, str | PathLike)]
 
     def open(self, schema: Schema, source: Any = None, *, is_scored: bool = False) -> Table:
         """A table to be read as the fitted one was."""
@@ -144,9 +164,9 @@ class TableSource:
             least_width = len(table.names) - len(roles.exclude) - _SPARE_COLUMNS
             request.check_width(len(roles.features or ()) or least_width)
         values = len(roles.features or table.names) * table.length
-        may_scan = table.streams and not fraction and self.validation is None
+        may_scan = table.streams and self.validation is None
         if request.scan and may_scan and is_streamed(table, values, self.stream):
-            split = scanned(table, roles, processes, request.scan)
+            split = scanned(table, roles, processes, request.scan, fraction, seed)
             if split is not None:
                 return split
         with table.explaining():
@@ -269,7 +289,7 @@ class TableSource:
         if roles.min_time != min_time:
             as_if_fitted = replace(outcome, time=outcome.time.clamp_min(min_time or 0))
             cohort.notes[:] = [note for note in cohort.notes if code_of(note) != "times_raised"]
-        held, notes = _rows_to_score(origin, as_if_fitted, stage)
+        held, notes = _rows_to_score(origin, as_if_fitted, stage, cohort.keep)
         if outcome.imputation is not None and not takes_stack:
             raise InputError("Scores are for one imputation at a time. Choose it with where.")
         cohort.notes += date_notes(outcome)

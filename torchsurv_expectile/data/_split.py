@@ -41,12 +41,28 @@ class Cohort(NamedTuple):
     outcome: Outcome
 
 
+class Drawn(NamedTuple):
+    """A simple random sample, in memory, of training rows that stay on disk."""
+
+    rows: Rows
+    outcome: Outcome
+    places: np.ndarray
+    """In the table."""
+
+
 class Split(NamedTuple):
     training: Cohort
     validation: Cohort | None
     origin: Origin
     features: Rows | None = None
     """With a formula, the training rows as they were before it."""
+    drawn: Drawn | None = None
+    """For a network whose training outcome is a tally."""
+
+    @property
+    def at_hand(self) -> Cohort:
+        """The training rows with each one's outcome, or else a sample of them."""
+        return self.training if self.drawn is None else Cohort(*self.drawn[:2])
 
     @classmethod
     def assembled(

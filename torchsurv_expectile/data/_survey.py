@@ -1,5 +1,6 @@
 """What one pass finds of a large table's rows. Those of blocks and of processes add up."""
 
+import bisect
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from ..censoring._counts import TimeCounts
 from ._arrays import RaisedTimes
 from ._schema import Schema
 from ._table import Table
-from .columns._cells import check_level_count
+from .columns._cells import MAX_LEVELS, check_level_count
 
 
 class Moments(NamedTuple):
@@ -48,8 +49,11 @@ class Survey:
     counts: TimeCounts
     rows: int = 0
     """The usable ones."""
-    complete: set[int] = field(default_factory=set)
-    """The first rows of the chunks from which nothing is dropped."""
+    held: int = 0
+    """Those of them that are held out for validation, which ``counts`` lacks."""
+    most_levels: int = MAX_LEVELS
+    thinned: list[range] = field(default_factory=list)
+    """The chunks from which something is dropped, in order."""
     gaps: Counter[str] = field(default_factory=Counter)
     filled: Counter[str] = field(default_factory=Counter)
     losses: np.ndarray | int = 0
@@ -68,9 +72,10 @@ class Survey:
     """Some usable rows of each chunk, with their covariates, for fills and knots."""
 
     def add(self, other: "Survey") -> None:
-        """All but ``complete``, which each process keeps for itself."""
+        """All but ``thinned``, which each process keeps for itself."""
         self.counts.update(other.counts)
         self.rows += other.rows
+        self.held += other.held
         self.drawn += other.drawn
         self.filled += other.filled
         self.gaps += other.gaps
@@ -79,15 +84,21 @@ class Survey:
         self.bits = self.bits[0] + other.bits[0], self.bits[1] + other.bits[1]
         self.is_uneven |= other.is_uneven
         for name, (counts, order) in other.levels.items():
-            earlier_counts, earlier_order = self.levels.get(name, (Counter(), []))
-            self.levels[name] = earlier_counts + counts, list(dict.fromkeys(earlier_order + order))
+            all_counts, earlier_order = self.levels.get(name, (Counter(), []))
+            all_counts.update(counts)
+            self.levels[name] = all_counts, list(dict.fromkeys(earlier_order + order))
         for name, spellings in other.spellings.items():
             self.spellings.setdefault(name, set()).update(spellings)
-            check_level_count(name, len(self.spellings[name]))
+            check_level_count(name, len(self.spellings[name]), self.most_levels)
         for name, moments in other.moments.items():
             self.moments[name] = self.moments.get(name, Moments()).plus(moments)
         for name, hashes in other.hashes.items():
             self.hashes.setdefault(name, []).extend(hashes)
+
+    def is_complete(self, rows: range) -> bool:
+        """Whether none of these rows is dropped. Another pass may cut the table elsewhere."""
+        k = bisect.bisect_right(self.thinned, rows.start, key=lambda chunk: chunk.stop)
+        return k == len(self.thinned) or self.thinned[k].start >= rows.stop
 
     def has_repeats(self) -> bool:
         columns = map(np.concatenate, self.hashes.values())
@@ -95,7 +106,7 @@ class Survey:
 
     def term_moments(self, schema: Schema, table: Table) -> Tensor | None:
         """Shape (2, terms): the means and standard deviations. A level's come from its count."""
-        if schema.formula is not None or self.filled:
+        if schema.formula is not None or self.filled or schema.keeps_gaps:
             return None
         rows, found = self.rows, []
         for feature in schema.features:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +21,7 @@ from ..censoring._outcome import Outcome
 
 # A selection with at most this many values is copied, to save reading its source on every pass.
 _COPIED_VALUES = 2**23
-# A larger one is picked from its source in blocks of this many values.
+# On the CPU, a larger one is picked from its source in blocks of this many values.
 _PICKED_VALUES = 2**20
 # A GPU's work on a block takes at most this many float64 values for each of a row's covariates, and
 # this many more for the row itself. A test holds both to what a fit really takes.
@@ -99,6 +100,10 @@ class Rows(ABC):
         """As ``outcome_at``, for an outcome that is not cut at the fit's horizon."""
         return self.outcome_at(where, outcome)
 
+    def places_at(self, where: slice) -> np.ndarray:
+        """Numbers that those same rows have on every pass, in whatever order the blocks come."""
+        return self.shard.start + np.arange(where.start, where.stop)
+
     def narrowed(self, is_used: Tensor) -> "Rows":
         """For work that reads only the columns that this mask marks. The others may be 0."""
         return self
@@ -166,7 +171,8 @@ class _Selection(Rows):
         self._index = index[start:stop] - source.shard.start
 
     def blocks(self, shuffle: torch.Generator | None = None) -> Iterator[tuple[int, Tensor]]:
-        step = max(1, _PICKED_VALUES // max(self.width, 1))
+        is_on_cpu = self.device.type == "cpu"
+        step = max(1, _PICKED_VALUES // max(self.width, 1) if is_on_cpu else self.device_block_rows)
         for offset, block in self._source.blocks(shuffle):
             start, stop = _positions(self._index, offset, offset + len(block))
             for first in range(start, stop, step):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, Note, warn
-from .._tensors import CPU, as_tensor, bad_rows, exact
+from .._tensors import CPU, as_tensor, bad_rows, exact, exact_device
 from ..censoring._buckley_james import error_distribution, expected, tail_means
 from ..censoring._expectile import expectile
 from ..censoring._outcome import Outcome
@@ -68,6 +68,8 @@ class ImputedExpectileLoss(CensoredLoss):
         outcome = Outcome.checked(event, time, min_time=self.min_time)
         outcome.require_event()
         self._store("errors", self._tables(estimate, outcome))
+        if isinstance(estimate, Tensor) and not estimate.is_cpu:  # or each step would upload it
+            self.errors = self.errors.to(exact_device(estimate.device))
 
     def _tables(self, estimate: Tensor, outcome: Outcome) -> Tensor:
         """Shape (k, 4, atoms): the ``_error_table`` of each level's residuals."""

@@ -80,13 +80,13 @@ def gathered(
 
 
 class DataModuleCohort:
-    """The training rows of a data module."""
+    """The training rows of a data module. Where their outcome is a tally, a sample stands in."""
 
     is_table = True
 
     def __init__(self, served: PreparedCohort) -> None:
         self._served = served
-        self._training = served.split.training
+        self._training = served.split.at_hand
         self.weighting = served.weighting
         self.has_competing = self._training.outcome.competing is not None
 
@@ -99,7 +99,7 @@ class DataModuleCohort:
         return self._served.split.origin
 
     def outcome(self, network: Network) -> Outcome:
-        return self._training.outcome
+        return self._served.split.training.outcome
 
     def scaling(self, width: int) -> Design:
         return self._served.scaling
@@ -134,9 +134,9 @@ class DataModuleCohort:
 
     def features(self, most: int, *, before_formula: bool = False) -> tuple[Tensor, Outcome]:
         """A table's training rows, or a sample of them, in float64 on the CPU."""
-        rows, outcome = self._training
-        if before_formula and self._served.split.features is not None:
-            rows = self._served.split.features
+        (rows, outcome), split = self._training, self._served.split
+        if before_formula and split.features is not None:
+            rows, outcome = split.features, split.training.outcome
         x, outcome, _ = sample_of(rows, outcome.to(rows.device), most)
         return x.cpu(), outcome.to(CPU)
 

@@ -173,7 +173,7 @@ class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
             [parameter for parameter in self.parameters() if parameter.requires_grad],
             lr=self._options.lr,
             weight_decay=self._options.weight_decay,
-            fused=can_fuse,
+            fused=can_fuse or None,  # False would turn foreach off too
         )
 
     def on_fit_start(self) -> None:

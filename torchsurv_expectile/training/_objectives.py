@@ -14,7 +14,7 @@ from ..censoring._buckley_james import error_distribution, error_expectile, geha
 from ..censoring._expectile import central_level, expectile
 from ..censoring._follow_up import FollowUp
 from ..censoring._kaplan_meier import StepCurve, kaplan_meier
-from ..censoring._outcome import Outcome, Predicted
+from ..censoring._outcome import Outcome, Predicted, Tally
 from ..censoring._weights import beyond_curve_note, invert
 from ..curves._competing import CompetingCurves
 from ..curves._distribution import ShiftedDistribution
@@ -196,8 +196,7 @@ class AugmentedObjective(LossObjective):
         return loss
 
     def marginal_distribution(self) -> tuple[Tensor, Tensor]:
-        times, survival = kaplan_meier(self.follow_up.restricted)
-        return times.log(), -survival.diff(prepend=survival.new_ones(1))
+        return _log_time_masses(self.follow_up.restricted)
 
     def start(self, network: AFTNetwork) -> None:
         super().start(network)
@@ -234,6 +233,8 @@ class ImputedObjective(LossObjective):
 
     def marginal_distribution(self) -> tuple[Tensor, Tensor]:
         outcome = self.follow_up.restricted
+        if isinstance(outcome, Tally):
+            return _log_time_masses(outcome)
         return error_distribution(outcome.event, outcome.time.log())
 
     def refresh(self, predict: Callable[[], Predicted]) -> None:
@@ -319,6 +320,11 @@ class ParametricObjective(Objective):
         facts = self.follow_up.facts() | {TAIL: tail_fact(beyond)}
         notes = cured_share_notes(seen.outcome[::step], self.follow_up.horizon, cuts)
         return Conclusion(central, model, Remarks(facts, notes + tail_notes(beyond)))
+
+
+def _log_time_masses(outcome: Outcome) -> tuple[Tensor, Tensor]:
+    times, survival = kaplan_meier(outcome)
+    return times.log(), -survival.diff(prepend=survival.new_ones(1))
 
 
 def _mean_of_last_column(seen: Predicted, horizon: float | None) -> float:

@@ -11,6 +11,7 @@ from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -21,6 +22,7 @@ from ..censoring._outcome import Outcome
 from ..censoring._settings import Horizon
 from ..censoring._weights import Weighted, Weighting
 from ..data._processes import Processes
+from ..data._scan import Scan
 from ..data._schema import Origin, rows_identity
 from ..data._sources import Request, TableSource, TensorSource
 from ..data._split import Split
@@ -71,7 +73,8 @@ class Batches:
     achieve that. With a ``seed``, the order changes each epoch: blocks from disk are shuffled, and
     so are the rows within each. An epoch passes over the rows as often as it takes to have
     ``least_steps`` batches, and each batch goes through ``convert``. With working ``models``, the
-    weights are the augmented loss's.
+    weights are the augmented loss's. Rows that bring their own outcome get their columns from
+    ``of_block``, which takes a block's x, outcome and places.
     """
 
     def __init__(
@@ -86,18 +89,20 @@ class Batches:
         convert: Callable[[Sequence[Tensor]], tuple[Tensor, ...]] = tuple,
         models: WorkingModels | None = None,
         is_even: bool = False,
+        of_block: Callable[[Tensor, Outcome, np.ndarray], list[Tensor]] | None = None,
     ) -> None:
         self.rows = rows
+        self._tally, self._of_block = outcome, of_block
+        outcome = outcome if of_block is None else None
         self._seed = seed
         self._convert = convert
         self._epoch = 0
         columns = {} if outcome is None else outcome.columns
         self._others = [name for name in columns if name not in (*IN_ORDER, "strata")]
         local = {name: rows.shard.local(column) for name, column in columns.items()}
-        self._times = None
+        self._times = None if models is None else models.times
         if models is not None and outcome is not None:
             local["weights"] = models.weights_of(rows, outcome)
-            self._times = models.times.to(local["weights"].dtype)
         self._columns = [local[name] for name in (*IN_ORDER, *self._others) if name in local]
         total = rows.shard.total
         count = math.ceil(total / (size * processes))
@@ -134,7 +139,7 @@ class Batches:
         if self._times is None or not batch:
             return batch
         x, event, time, weights, *others = batch
-        self._times = self._times.to(weights.device)
+        self._times = self._times.to(weights.dtype).to(weights.device)
         return [x, event, time, with_times(weights, time, self._times), *others]
 
     def _with_others_named(self, batch: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -149,7 +154,13 @@ class Batches:
     ) -> Iterator[tuple[list[Tensor], Tensor | None]]:
         """Each block's x and outcome columns, with the order of its rows if they are shuffled."""
         for offset, x in self.rows.blocks(draws):
-            columns = [column[offset : offset + len(x)].to(x.device) for column in self._columns]
+            where = slice(offset, offset + len(x))
+            columns = [column[where] for column in self._columns]
+            if self._of_block is not None and self._tally is not None:
+                x = x.clone(memory_format=torch.contiguous_format)  # its buffer is used again
+                outcome = self.rows.observed_at(where, self._tally)
+                columns = self._of_block(x, outcome, self.rows.places_at(where))
+            columns = [column.to(x.device) for column in columns]
             order = None
             if draws is not None:
                 order = torch.randperm(len(x), generator=draws, device=CPU).to(x.device)
@@ -322,11 +333,15 @@ class Server:
         request = Request(is_coded=needs.is_coded) if linear is None else request_for(linear)
         if linear is not None and needs.reads_batches:
             request = request._replace(scan=None)
+        is_augmented = self.is_augmented(needs)
+        if linear is None and not needs.scaled:  # a user's own module may ask for every outcome
+            horizon = needs.weighting.horizon or self.horizon
+            scan = Scan(horizon, is_augmented, is_network=True, is_coded=needs.is_coded)
+            request = request._replace(scan=scan)
         split = source.split(processes, fraction, self.seed, request)
         if split.training.rows.shard.total < processes.size:
             raise InputError("There are fewer training rows than processes.")
         training = split.training._replace(rows=split.training.rows.resident())
-        is_augmented = self.is_augmented(needs)
         if is_augmented and needs.scaled:
             require_supported({AIPCW: True} | training.outcome.traits)
         origin = split.origin.with_horizon(
@@ -421,18 +436,32 @@ class PreparedCohort:
             rows,
             outcome if self.models else outcome.for_batches(self.weighted.weights),
             models=self.models,
+            of_block=None if self.split.drawn is None else self._block_columns,
             size=self.training_size(),
             seed=self.server.seed,
             least_steps=self.needs.least_steps,
         )
 
+    @cached_property
+    def _weights_of(self) -> Callable[[Outcome], Tensor]:
+        return self.weighting.lookup(self.weighted)
+
+    def _block_columns(self, x: Tensor, outcome: Outcome, places: np.ndarray) -> list[Tensor]:
+        rows = self.split.training.rows
+        if self.models is None:
+            weights = self._weights_of(outcome.restricted(self.weighting.horizon))
+        else:
+            empty = self.models.empty_weights(rows, len(x))
+            weights = self.models.fill(empty, rows, x.to(rows.device), outcome)
+        return [outcome.event, outcome.time, weights]
+
     def training_size(self) -> int:
         if self.server.batch_size is not None:
             return self.server.batch_size
-        rows, outcome = self.split.training
+        rows = self.split.training.rows
         if self.needs.full_batch:
-            return len(outcome) if isinstance(rows, TensorRows) else _STREAMED_BATCH_ROWS
-        return _default_batch_size(len(outcome))
+            return rows.shard.total if isinstance(rows, TensorRows) else _STREAMED_BATCH_ROWS
+        return _default_batch_size(rows.shard.total)
 
 
 def working_models(rows: Rows, outcome: Outcome, origin: Origin, horizon: float) -> WorkingModels:

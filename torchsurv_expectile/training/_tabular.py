@@ -89,7 +89,7 @@ class TabularSteps(AFTSteps[NeuralFit, TabularOptions]):
         weights = [weight for weight in self.network.parameters() if weight.requires_grad]
         can_fuse = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
         lr = self._current.plan.lr
-        return torch.optim.AdamW(weights, lr, weight_decay=_WEIGHT_DECAY, fused=can_fuse)
+        return torch.optim.AdamW(weights, lr, weight_decay=_WEIGHT_DECAY, fused=can_fuse or None)
 
     def on_train_start(self) -> None:
         self._epoch_start = self.trainer.global_step

@@ -101,7 +101,7 @@ def _notes(run: TabularRun) -> list[str]:
 def _limits(run: TabularRun, origin: Origin) -> dict[str, list[float]]:
     x, features = run.setup.judged.x, origin.schema.features
     known = x.where(~x.isnan(), x.nanmedian(0).values)
-    limits = limits_of(origin.schema, known, is_whole=len(x) == len(run.setup.targets))
+    limits = limits_of(origin.schema, known, is_whole=len(x) == run.rows)
     numbers = {
         f.name
         for f, is_known in zip(features, known[0].isfinite(), strict=True)

@@ -7,12 +7,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from .._tensors import CPU
-from ..censoring._outcome import Outcome
+from ..censoring._outcome import Outcome, Tally
+from ..data._split import Cohort
 from ..design._design import blocks_of
 from ..design._rows import TensorRows
 from ..nn._ensemble import Draws, Ensemble
@@ -46,8 +48,9 @@ class Plan(NamedTuple):
     lr: float
 
     @classmethod
-    def of(cls, outcome: Outcome, options: TabularOptions, batch_size: int | None) -> "Plan":
-        rows, events = len(outcome), int(outcome.of_any_cause().event.sum())
+    def of(cls, cohort: Cohort, options: TabularOptions, batch_size: int | None) -> "Plan":
+        rows, outcome = cohort.rows.shard.total, cohort.outcome.of_any_cause()
+        events = outcome.events if isinstance(outcome, Tally) else int(outcome.event.sum())
         size = batch_size or min(max(rows // _BATCHES_PER_PASS, _LEAST_BATCH), _MOST_BATCH)
         per_pass = math.ceil(rows / size)
         steps = options.max_steps or min(max(_PASSES * per_pass, _FEWEST_STEPS), _MOST_STEPS)
@@ -70,7 +73,8 @@ class Progress:
 class TabularRun:
     def __init__(self, served: PreparedCohort, setup: Setup, options: TabularOptions) -> None:
         self.served, self.setup, self.options = served, setup, options
-        self.plan = Plan.of(served.split.training.outcome, options, served.server.batch_size)
+        self.rows = served.split.training.rows.shard.total
+        self.plan = Plan.of(served.split.training, options, served.server.batch_size)
         self.averaged = copy.deepcopy(setup.network)
         """A moving average of the network. It is the one that is judged and kept."""
         self.progress = Progress()
@@ -80,7 +84,7 @@ class TabularRun:
         """Call it once the network is on its device."""
         network, seed = self.setup.network, self.served.server.seed
         if size := self.served.server.batch_size:  # Lightning's tuner changes it between runs
-            self.plan = self.plan._replace(batch_size=min(size, len(self.setup.targets)))
+            self.plan = self.plan._replace(batch_size=min(size, self.rows))
         self._device = network.last_weight.device
         self.averaged.to(self._device)
         self._pairs = list(self.averaged.parameters()), list(network.parameters())
@@ -100,10 +104,22 @@ class TabularRun:
         if is_prepared:
             parts = [encoder.prepared(placed(x, self._device)) for _, x in blocks_of(rows)]
             rows = TensorRows(torch.cat(parts), rows.shard)
-        served = Outcome(outcome.event, self.setup.targets)  # Batches cuts whatever it is given
-        processes, seed = self.served.processes.size, self.served.server.seed
+        of_block = None
+        if (streamed := self.setup.streamed_targets) is None:
+            outcome = Outcome(outcome.event, self.setup.targets)  # Batches cuts whatever it gets
+        else:
+
+            def of_block(x: Tensor, own: Outcome, places: np.ndarray) -> list[Tensor]:
+                return [own.event, streamed(own, places)]
+
         batches = Batches(
-            rows, served, self.plan.batch_size, processes=processes, seed=seed, is_even=True
+            rows,
+            outcome,
+            self.plan.batch_size,
+            processes=self.served.processes.size,
+            seed=self.served.server.seed,
+            is_even=True,
+            of_block=of_block,
         )
         passes, skipped = divmod(step, len(batches))
         batches.set_epoch(passes)
@@ -133,7 +149,7 @@ class TabularRun:
         penalty = _GAIN_PENALTY * network.members.gains().abs().sum()
         if len(network.encoder.embedded):
             penalty = penalty + _EMBEDDING_PENALTY * network.encoder.embedding.square().sum()
-        return loss + penalty / len(self.setup.targets)
+        return loss + penalty / self.rows
 
     @torch.no_grad()
     def average(self, step: int) -> None:

@@ -1,15 +1,16 @@
 """From a served cohort to an untrained ensemble, with a sample of held-out rows to judge it by."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._errors import InputError
 from .._progress import open_progress
-from .._tensors import CPU, evenly_drawn
+from .._tensors import CPU, evenly_drawn, scattered
 from ..censoring._outcome import Outcome
 from ..censoring._weights import martingale_residuals
 from ..data._schema import Schema
@@ -50,7 +51,9 @@ class Setup(NamedTuple):
     network: Ensemble
     judged: Judged
     targets: Tensor
-    """For every row of the cohort: its fold, its case weight, and then its ``Times.readings``."""
+    """For every row at hand: its fold, its case weight, and then its ``Times.readings``."""
+    streamed_targets: Callable[[Outcome, np.ndarray], Tensor] | None
+    """The same from some rows' outcome and places, if the cohort's outcome is a tally."""
     selection: InputSelection | None
     schema: Schema
 
@@ -83,8 +86,24 @@ def _check_matrix(rows: Rows, schema: Schema) -> None:
         raise InputError(f"Feature {name!r} has an infinite value. Write a missing one as NaN.")
 
 
+class _StreamedTargets:
+    """A row's fold comes from its place. Its event moves to the next one of the tally."""
+
+    def __init__(self, tally: Outcome, horizon: float | None, folds: int, seed: int) -> None:
+        followed = tally.censored_at(horizon)
+        self.times, self._events = Times(followed), followed.time[followed.event].unique()
+        self._horizon, self._folds, self._seed = horizon, folds, seed
+
+    def __call__(self, observed: Outcome, places: np.ndarray) -> Tensor:
+        outcome, events = observed.to(CPU).censored_at(self._horizon), self._events
+        tallied = events[torch.searchsorted(events, outcome.time).clamp_max(len(events) - 1)]
+        outcome = replace(outcome, time=tallied.where(outcome.event, outcome.time))
+        fold = torch.from_numpy(scattered(places, self._seed + 1) * self._folds).floor().float()
+        return torch.column_stack([fold, torch.ones_like(fold), self.times.readings(outcome)])
+
+
 def set_up(served: PreparedCohort, options: TabularOptions) -> Setup:
-    rows, observed = served.split.training
+    rows, observed = served.split.at_hand
     schema, horizon, seed = served.split.origin.schema, served.weighting.horizon, served.server.seed
     _check_matrix(rows, schema)
     observed = observed.to(CPU)
@@ -93,9 +112,15 @@ def set_up(served: PreparedCohort, options: TabularOptions) -> Setup:
         raise InputError("No event comes before the horizon, or none of one cause does.")
     if min(int(one.event.sum()) for one in each_cause(followed)) == 1:
         raise InputError("One event is too few for a network. Use analyze with a few covariates.")
-    fold, times = folds(followed, options.folds, seed), Times(followed)
-    weight = followed.row_weight / followed.row_weight.mean()
-    targets = torch.column_stack([fold.float(), weight.float(), times.readings(followed)])
+    streamed = None
+    if (drawn := served.split.drawn) is None:
+        fold, times = folds(followed, options.folds, seed), Times(followed)
+        weight = followed.row_weight / followed.row_weight.mean()
+        targets = torch.column_stack([fold.float(), weight.float(), times.readings(followed)])
+    else:
+        streamed = _StreamedTargets(served.split.training.outcome, horizon, options.folds, seed)
+        times, targets = streamed.times, streamed(observed, drawn.places)
+        fold = targets[:, 0].long()
 
     index, case_weights = _sampled(followed, rows.width)
     x = in_memory(rows, None if len(index) == len(observed) else index).cpu()
@@ -125,7 +150,7 @@ def set_up(served: PreparedCohort, options: TabularOptions) -> Setup:
     linear = torch.stack(hazards, dim=1)
     losses = negative_log_likelihood(linear, exposure)
     judged = Judged(x, sampled, fold[index], exposure, linear, losses)
-    return Setup(network, judged, targets, selection, schema)
+    return Setup(network, judged, targets, streamed, selection, schema)
 
 
 def _selected(

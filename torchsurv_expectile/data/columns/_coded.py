@@ -56,11 +56,11 @@ def days_of(cells: Cells, name: str) -> np.ndarray:
     return cells.days[name]
 
 
-def learn_coded(cells: Cells, name: str, rows: np.ndarray) -> tuple[Feature, list[str]]:
-    """A category's levels that these rows have often enough, and a note that counts the others."""
+def learn_coded(cells: Cells, name: str, counts: Counter[str]) -> tuple[Feature, list[str]]:
+    """A category's levels that have enough rows, and a note that counts the others."""
     sizes: Counter[str] = Counter()
     spellings: dict[str, str] = {}
-    for spelling, size in cells.labels(name, most=None).counts(rows).items():
+    for spelling, size in counts.items():
         key = cells.table.key(spelling)
         sizes[key] += size
         spellings[key] = min(spelling, spellings.get(key, spelling))

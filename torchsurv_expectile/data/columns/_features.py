@@ -216,7 +216,7 @@ def count_levels(cells: Cells, name: str, rows: np.ndarray) -> tuple[Counter[str
         order = []
         for chunk in column.chunks:
             order += map(label, chunk.dictionary.to_pylist())
-    return cells.labels(name, column).counts(rows), order
+    return cells.labels(name, column, most=None).counts(rows), order
 
 
 def learn_category(

@@ -17,6 +17,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..._errors import InputError, Note, listing
+from ..._remote import SCHEME, Remote, is_remote
 from ..._tensors import is_frame
 from ...options._tables import Format
 from .._arrow import as_pandas
@@ -65,17 +66,38 @@ def open_table(source: Any, form: Format, expected: Sequence[str]) -> Table:
         return frame_table(as_pandas(source), form)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A table must be a path or a data frame; got {type(source).__name__}.")
-    path = Path(source).expanduser()
+    if is_remote(source):
+        table = _open_remote(Remote.at(source), form, expected)
+    else:
+        table = _open_local(Path(source).expanduser(), form, expected)
+    if not table.length:
+        raise InputError(f"{table.label} has no rows below its header.")
+    return table
+
+
+def _open_local(path: Path, form: Format, expected: Sequence[str]) -> Table:
     try:
-        table = _open_path(path, form, expected)
+        return _open_path(path, form, expected)
     except FileNotFoundError:
         where = "" if path.is_absolute() else f" Relative paths start from {Path.cwd()}."
+        if SCHEME.match(path.as_posix()):
+            where = " Give an object store's address as text, such as 's3://bucket/key'."
         raise InputError(f"There is no file {path}.{where}") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
-    if not table.length:
-        raise InputError(f"{path} has no rows below its header.")
-    return table
+
+
+def _open_remote(path: Remote, form: Format, expected: Sequence[str]) -> Table:
+    found = path.info()
+    if not found.is_file:
+        if not path.exists():
+            raise InputError(f"There is no object or folder {path}.")
+        return _open_parquet(path, form, is_folder=True)
+    with path.opened() as file:
+        raw = None if _is_parquet(file.read_at(min(5, found.size), 0)) else file.read()
+    if raw is None:
+        return _open_parquet(replace(path, size=found.size), form)
+    return _read_packed(raw, str(path), form, expected)
 
 
 def _refuse_names(form: Format, holder: str) -> None:
@@ -83,9 +105,9 @@ def _refuse_names(form: Format, holder: str) -> None:
         raise InputError(f"{holder} names its own columns: column_names is for text and xlsx.")
 
 
-def _open_parquet(path: Path, form: Format) -> Table:
+def _open_parquet(path: Path | Remote, form: Format, *, is_folder: bool = False) -> Table:
     _refuse_names(form, "Parquet")
-    return ParquetTable(path, form)
+    return ParquetTable(path, form, is_folder=is_folder)
 
 
 def chosen_rows(table: Table, id_name: str | None = None) -> Table:
@@ -136,14 +158,17 @@ def same_endpoint(table: Table, schema: Schema) -> Table:
 
 def _open_path(path: Path, form: Format, expected: Sequence[str]) -> Table:
     if path.is_dir():
-        return _open_parquet(path, form)
+        return _open_parquet(path, form, is_folder=True)
     with path.open("rb", buffering=0) as file:
         if file.seekable():
             if _is_parquet(file.read(5)):
                 return _open_parquet(path, form)
             file.seek(0)
         raw = file.read()
-    name = str(path)
+    return _read_packed(raw, str(path), form, expected)
+
+
+def _read_packed(raw: bytes, name: str, form: Format, expected: Sequence[str]) -> Table:
     if raw.startswith(_ZIP):
         member = _only_member(raw, name)
         if member is not None:

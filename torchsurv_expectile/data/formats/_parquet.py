@@ -1,48 +1,45 @@
 """A Parquet file, or a folder of them. A small one is read once, and a large one on every pass."""
 
 import bisect
-import itertools
-import os
 from collections import Counter
 from collections.abc import Container, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 import torch
 
 from ..._errors import InputError, Note, listing
+from ..._remote import Remote
 from ..._tensors import CPU
 from ...options._tables import Format
 from .._arrow import end_to_end, plain_column
 from .._table import Table, chunk_rows
+from ._folders import File, Place, files_in
 
 # A table with at most this many cells is held in memory.
 _HELD_CELLS = 2**25
-# These formats keep deleted and replaced rows in their Parquet files.
-_WITH_LOGS = {
-    "_delta_log": "a Delta Lake",
-    ".hoodie": "a Hudi",
-    "metadata/*.metadata.json": "an Iceberg",
-}
+# An object store is asked for this many files' metadata at once.
+_REQUESTS = 16
 
 
 class _Part(NamedTuple):
-    path: Path
+    file: File
     metadata: Any
     names: set[str]
-    keys: dict[str, Any]
-    """The values in the names of its folders."""
     start: int
 
 
 @contextmanager
-def _opened(path: Path, metadata: Any = None) -> Iterator[pq.ParquetFile]:
+def _opened(path: Place, metadata: Any = None) -> Iterator[pq.ParquetFile]:
+    if isinstance(path, Remote):  # one request brings a row group's columns
+        with path.opened() as source:
+            yield pq.ParquetFile(source, metadata=metadata, pre_buffer=True)
+        return
     try:
         # A buffer makes pyarrow read page by page, however large a row group is.
         with pq.ParquetFile(path, metadata=metadata, buffer_size=2**18, pre_buffer=False) as file:
@@ -51,88 +48,9 @@ def _opened(path: Path, metadata: Any = None) -> Iterator[pq.ParquetFile]:
         raise InputError(f"{path} cannot be read as Parquet: {error}") from None
 
 
-def _refuse_logged_tables(folder: Path) -> None:
-    """The folder may be such a table's root, or one of its partitions or its data folder."""
-    resolved = folder.resolve()
-    roots = [resolved]
-    for ancestor in (resolved, *resolved.parents):
-        if "=" in ancestor.name or ancestor.name == "data":
-            roots.append(ancestor.parent)
-    for (marker, kind), root in itertools.product(_WITH_LOGS.items(), roots):
-        if any(root.glob(marker)):
-            raise InputError(
-                f"{root} is {kind} table (it has {marker}), whose files also hold deleted rows. "
-                "Read it with its own library, and pass the data frame or save it as Parquet."
-            )
-
-
-def _refuse_broken_links(folder: Path) -> None:
-    for parent, _, names in os.walk(folder):
-        for name in names:
-            link = Path(parent, name)
-            if name[0] not in "._" and not link.exists():
-                raise InputError(f"{link} is a link that leads nowhere, so rows may be missing.")
-
-
-def _hive_partitioning(folder: Path, paths: list[Path]) -> ds.Partitioning:
-    """It reads the values in folder names such as ``site=3`` as text."""
-    keys = set()
-    for path in paths:
-        folders = path.relative_to(folder).parts[:-1]
-        keys |= {name.split("=")[0] for name in folders if "=" in name}
-    return ds.partitioning(pa.schema(dict.fromkeys(sorted(keys), pa.string())), flavor="hive")
-
-
-def _each_once(folder: Path, paths: list[Path]) -> list[Path]:
-    """In order of name. A file that links also lead to counts once, in its own place."""
-    resolved = folder.resolve()
-
-    def preference(path: Path) -> tuple[bool, int]:
-        is_own_place = path.resolve() == resolved / path.relative_to(folder)
-        return is_own_place, -len(path.parts)
-
-    preferred = {path.resolve(): path for path in sorted(paths, key=preference)}
-    return sorted(preferred.values())
-
-
-def _is_marker(path: Path) -> bool:
-    """As in Spark, a name that starts with _ is no data, unless it is a folder's key=value."""
-    *folders, name = path.parts
-    return name.startswith("_") or any(part[0] == "_" and "=" not in part for part in folders)
-
-
-def _skipped_notes(folder: Path) -> list[str]:
-    skipped = sorted(
-        path.relative_to(folder).as_posix()
-        for path in folder.rglob("*.parquet")
-        if path.is_file() and _is_marker(path.relative_to(folder))
-    )
-    note = Note(
-        f"In {folder}, {listing(skipped, most=3)} was not read, since a name that starts with _ "
-        "marks what is not data. Rename it if it is.",
-        "files_skipped",
-    )
-    return [note] if skipped else []
-
-
-def _files(folder: Path) -> list[tuple[Path, dict[str, Any]]]:
-    """Each file with its folders' values, but no hidden ones or markers such as ``_SUCCESS``."""
-    _refuse_logged_tables(folder)
-    files = []
-    try:
-        # A given schema spares the opening of any file, and lets the parts differ.
-        found = ds.dataset(folder, pa.schema([]), "parquet", ignore_prefixes=["."]).files
-        paths = [path for path in map(Path, found) if not _is_marker(path.relative_to(folder))]
-        hive = _hive_partitioning(folder, paths)
-        for path in _each_once(folder, paths):
-            partition = hive.parse(f"/{path.relative_to(folder).as_posix()}")
-            files.append((path, ds.get_partition_keys(partition)))
-    except pa.ArrowException as error:
-        raise InputError(f"{folder} cannot be read as a folder of Parquet files: {error}") from None
-    _refuse_broken_links(folder)
-    if not files:
-        raise InputError(f"The folder {folder} holds no Parquet file.")
-    return files
+def _described(file: File) -> tuple[pa.Schema, Any]:
+    with _opened(file.path) as opened:
+        return opened.schema_arrow, opened.metadata
 
 
 def _range_indexes(pandas: dict[str, Any], taken: Container[str], length: int) -> dict[str, range]:
@@ -151,22 +69,22 @@ class ParquetTable(Table):
 
     streams = True
 
-    def __init__(self, path: Path, form: Format) -> None:
+    def __init__(self, path: Place, form: Format, *, is_folder: bool) -> None:
         self._parts: list[_Part] = []
         files_with: Counter[str] = Counter()
         length = 0
         pandas = None
-        files = _files(path.absolute()) if path.is_dir() else [(path, {})]
-        for name, keys in files:
-            with _opened(name) as file:
-                schema, metadata = file.schema_arrow, file.metadata
+        files, notes = files_in(path) if is_folder else ([File(path, "", {})], [])
+        with ThreadPoolExecutor(_REQUESTS if isinstance(path, Remote) else 1) as pool:
+            described = list(pool.map(_described, files))
+        for file, (schema, metadata) in zip(files, described, strict=True):
             if len(set(schema.names)) < len(schema.names):
-                super().__init__(str(name), schema.names, 0, form)  # it names the repeated column
+                super().__init__(str(file.path), schema.names, 0, form)  # it names that column
             if not metadata.num_rows:
                 continue
             pandas = pandas or schema.pandas_metadata
-            self._parts.append(_Part(name, metadata, set(schema.names), keys, length))
-            files_with.update(dict.fromkeys([*schema.names, *keys], 1))
+            self._parts.append(_Part(file, metadata, set(schema.names), length))
+            files_with.update(dict.fromkeys([*schema.names, *file.keys], 1))
             length += metadata.num_rows
         pandas = pandas or {"index_columns": [], "columns": []}
         self._ranges = _range_indexes(pandas, files_with, length) if len(self._parts) == 1 else {}
@@ -179,10 +97,9 @@ class ParquetTable(Table):
             if column["pandas_type"] == "categorical"
         }
         self._set_aside(path, pandas, files_with)
-        if path.is_dir():
-            self.notes += _skipped_notes(path)
+        self.notes += notes
 
-    def _set_aside(self, path: Path, pandas: dict[str, Any], files_with: Counter[str]) -> None:
+    def _set_aside(self, path: Place, pandas: dict[str, Any], files_with: Counter[str]) -> None:
         """Indexes, folders' values and columns that some files lack are used only when named."""
         indexes = [name for name in pandas["index_columns"] if isinstance(name, str)]
         partial = [
@@ -195,7 +112,7 @@ class ParquetTable(Table):
         in_folders: set[str] = set()
         for part in self._parts:
             in_files |= part.names
-            in_folders.update(part.keys)
+            in_folders.update(part.file.keys)
         folders = sorted(in_folders - in_files)
         self.aside = {
             self.find(name)
@@ -219,9 +136,7 @@ class ParquetTable(Table):
 
     def row_name(self, row: int) -> str:
         part = self._parts[bisect.bisect_right(self._parts, row, key=lambda part: part.start) - 1]
-        where = ""
-        if len(self._parts) > 1:
-            where = f" of {part.path.relative_to(Path(self.label).absolute()).as_posix()}"
+        where = f" of {part.file.name}" if len(self._parts) > 1 else ""
         return f"row {row - part.start + 1}{where}"
 
     @property
@@ -242,7 +157,7 @@ class ParquetTable(Table):
     def _read(self, stored: list[str]) -> dict[str, pa.ChunkedArray]:
         pieces = []
         for part in self._parts:
-            with _opened(part.path, part.metadata) as file:
+            with _opened(part.file.path, part.metadata) as file:
                 rows = file.read([name for name in stored if name in part.names])
             pieces.append(_columns(part, rows, stored, part.metadata.num_rows))
         columns = self._typed(stored, map(end_to_end, zip(*pieces, strict=True)))
@@ -281,7 +196,7 @@ class ParquetTable(Table):
             order = torch.randperm(len(groups), generator=shuffle, device=CPU)
             groups = [groups[k] for k in order.tolist()]
         for part, group, first in groups:
-            with _opened(part.path, part.metadata) as file:
+            with _opened(part.file.path, part.metadata) as file:
                 wanted = [name for name in dict.fromkeys(stored) if name in part.names]
                 for batch in file.iter_batches(chunk_rows(len(names)), [group], wanted):
                     low = max(start, first)
@@ -302,7 +217,7 @@ def _columns(
     return [
         plain_column(in_file[name])
         if name in in_file
-        else pa.chunked_array([pa.repeat(part.keys.get(name), length)])
+        else pa.chunked_array([pa.repeat(part.file.keys.get(name), length)])
         for name in stored
     ]
 

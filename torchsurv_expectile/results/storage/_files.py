@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..._errors import InputError
+from ..._remote import SCHEME
 
 # Linux's values for renameat2: paths start from the working folder, and the two are swapped.
 _AT_FDCWD = -100
@@ -38,6 +39,10 @@ def refuse_input(path: Path, inputs: Iterable[Path]) -> None:
 
 
 def check_writable(path: Path) -> None:
+    if SCHEME.match(path.as_posix()):
+        raise InputError(
+            "Only the predict command writes to an object store. Give a local path, and copy it."
+        )
     existing = next(parent for parent in path.resolve().parents if parent.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"{path} cannot be written: {existing} is not a writable folder.")
