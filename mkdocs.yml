@@ -33,6 +33,7 @@ plugins:
             filters: ["!^_", "!^(on_|configure_)", "!_(step|dataloader|extra_state)$"]
 nav:
   - Home: README.md
+  - docs/which-call.md
   - Tutorials:
       - docs/tutorials/paper.md
       - docs/tutorials/trial.md
@@ -54,12 +55,18 @@ nav:
   - Method:
       - docs/method/estimators.md
       - docs/method/inference.md
+      - docs/method/networks.md
       - docs/method/simulations.md
       - docs/method/accuracy.md
       - docs/method/speed.md
       - docs/method/paper.md
   - Reference:
       - docs/reference/api.md
+      - docs/reference/tables.md
+      - docs/reference/formulas.md
+      - docs/reference/combinations.md
+      - docs/reference/outputs.md
+      - docs/reference/lightning.md
       - docs/reference/metrics.md
       - docs/reference/glossary.md
       - docs/reference/format.md

@@ -1,14 +1,9 @@
 """The head with and without cuts, against the Cox loss and a discrete-time head.
 
-All have the same encoder, loop and tuning. The public cohorts need SurvSet. With --gains, it
-compares learning gains for the cuts, on the four cohorts of ``cohorts``.
+All have the same encoder, loop and tuning. The public cohorts need SurvSet.
 """
 
-import argparse
-from contextlib import ExitStack
 from functools import partial
-from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -16,10 +11,8 @@ import torch
 from torch import Tensor
 
 import torchsurv_expectile as tse
-from torchsurv_expectile.nn import _censored_head
 
 from . import runner, survset
-from .cohorts import COHORTS as FILES
 from .head_peers import Cox, Data, DiscreteTime, Ours, tuned
 from .runner import Rows, markdown
 
@@ -45,16 +38,7 @@ COHORTS = [
     "whas500",
 ]
 DESIGNS = ("cured share", "crossing curves", "one shape")
-# Of the location, of the first multiplier, and of each later one. The head has 0.4, 0.4 and 0.1.
-GAINS = {
-    "location 1, first 0": (1.0, 0.0, 0.1),
-    "location 1, first 0.4": (1.0, 0.4, 0.1),
-    "location 1, first 0, later 0.03": (1.0, 0.0, 0.03),
-    "location 0.4, first 0.4, later 0.03": (0.4, 0.4, 0.03),
-}
-_GAIN_NAMES = ("_CUT_SHIFT_GAIN", "_FIRST_STEP_GAIN", "_STEP_GAIN")
 _SEEDS, _FOLDS, _MOST_ROWS = 3, 3, 4_000
-_FEW_EVENTS = 0.07
 
 
 def true_survival(design: str, x: Tensor, times: Tensor) -> Tensor:
@@ -99,26 +83,8 @@ def designs(design: str, method: str, seed: int, rows: int) -> Rows:
 
 
 def cohorts(cohort: str, method: str, seed: int) -> Rows:
-    return _cross_validated(Data(*map(torch.tensor, survset.load(cohort)[:3])), method, seed)
-
-
-def gains(folder: str, cohort: str, follow_up: str, method: str, seed: int) -> Rows:
-    """A short follow-up ends once 7% of the rows have had an event."""
-    table = pd.read_csv(Path(folder, f"{cohort}.csv"))
-    x = table.drop(columns=["time", "event", "fold"]).to_numpy(float)
-    event, time = table.event.to_numpy(bool), table.time.to_numpy(float)
-    if follow_up == "short":
-        end = np.sort(time[event])[int(_FEW_EVENTS * len(time))]
-        event, time = event & (time <= end), time.clip(max=end * 1.001)
-    with ExitStack() as stack:
-        for name, gain in zip(_GAIN_NAMES, GAINS.get(method, ()), strict=False):
-            stack.enter_context(patch.object(_censored_head, name, gain))
-        data = Data(*map(torch.tensor, (x, event, time)))
-        return _cross_validated(data, "cuts=8" if method in GAINS else method, seed)
-
-
-def _cross_validated(data: Data, method: str, seed: int) -> Rows:
     """Each seed has its own folds, and for a large cohort its own sample."""
+    data = Data(*map(torch.tensor, survset.load(cohort)[:3]))
     data = data.rows(np.random.default_rng(seed).permutation(len(data.x))[:_MOST_ROWS])
     times = torch.tensor(survset.score_times(data.event.numpy(), data.time.numpy()))
     found = []
@@ -134,28 +100,11 @@ def _means(found: pd.DataFrame, by: str, score: str) -> pd.DataFrame:
     return found.pivot_table(score, by, "method", sort=False)
 
 
-def _compare_gains(args: argparse.Namespace, seeds: range) -> None:
-    jobs = [
-        {"folder": args.gains, "cohort": cohort, "follow_up": length, "method": m, "seed": seed}
-        for seed in seeds
-        for cohort in FILES[: 1 if args.quick else None]
-        for length in ("whole", "short")
-        for m in ("Cox loss", "no cuts", "cuts=8", *GAINS)
-    ]
-    found = runner.run(gains, jobs, args)
-    for score in ("C", "IBS"):
-        print(markdown(score, _means(found, "follow_up", score).T.map("{:.4f}".format)))
-
-
 def main() -> None:
     parser = runner.parser(__doc__, "heads")
     parser.add_argument("--only", choices=["designs", "cohorts"])
-    parser.add_argument("--gains", metavar="FOLDER", help="where the four cohorts' CSV files are")
     args = parser.parse_args()
     seeds = range(1 if args.quick else _SEEDS)
-    if args.gains:
-        _compare_gains(args, seeds)
-        return
     if args.only != "cohorts":
         jobs = [
             {"design": design, "method": method, "seed": seed, "rows": 300 if args.quick else 5_000}

@@ -7,8 +7,6 @@ import torch
 
 import torchsurv_expectile as tse
 
-CENSORING = {"parametric model": "model", "weights": "ipcw", "imputation": "impute"}
-
 
 def trainer(**options: Any) -> pl.Trainer:
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}

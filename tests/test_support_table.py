@@ -115,5 +115,5 @@ def test_the_manual_has_the_table():
         return "; ".join(trait if " " in trait else f"`{trait}`" for trait in traits)
 
     table = "".join(f"| {cell(c.these)} | {cell(c.those)} |\n" for c in s.CONFLICTS)
-    page = (ROOT / "docs/how-to/analysis.md").read_text("utf-8")
+    page = (ROOT / "docs/reference/combinations.md").read_text("utf-8")
     assert f"| --- | --- |\n{table}\n" in page, table

@@ -36,13 +36,15 @@ def asked_for_by(option: str) -> Iterator[None]:
 
 def _mentioned_if_long(items: Iterable[_T], label: str, total: int) -> Iterator[_T]:
     """Without bars, one line in the log says why a call has not returned."""
-    start = time.monotonic()
+    start = first_ended = time.monotonic()
     is_due = bool(total)
     for done, item in enumerate(items):
-        spent = time.monotonic() - start
-        if is_due and spent > _SILENT_SECONDS:
+        now = time.monotonic()
+        if done == 1:  # the first step also pays for what the others share, so it sets no pace
+            first_ended = now
+        remaining = (now - first_ended) / max(done - 1, 1) * (total - done)
+        if is_due and min(now - start, remaining) > _SILENT_SECONDS:
             is_due = False
-            remaining = spent * (total / max(done, 1) - 1)
             message = "%s: %d of %d done, and perhaps %.0f s to go. %s shows bars."
             values = label, done, total, remaining, _option.get()
             logging.getLogger(__package__).warning(message, *values)

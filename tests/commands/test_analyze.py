@@ -13,9 +13,9 @@ from torchsurv_expectile.commands._analyze import FLAGS, parse
 from torchsurv_expectile.fitting._analyze import OPTIONS
 
 
-def test_the_readmes_analysis_loads_no_lightning(tmp_path):
-    readme = (ROOT / "README.md").read_text("utf-8").replace("\\\n", " ")
-    line = readme.split("torchsurv-expectile analyze")[1].split("\n")[0]
+def test_the_manuals_analysis_loads_no_lightning(tmp_path):
+    page = (ROOT / "docs/how-to/command-line.md").read_text("utf-8").replace("\\\n", " ")
+    line = page.split("torchsurv-expectile analyze")[1].split("\n")[0]
     code = "import sys; from torchsurv_expectile.cli import main; main();"
     code += "print([m for m in sys.modules if 'lightning' in m])"
     command = [

@@ -34,6 +34,7 @@ _NARROW = 300
 _SMALL = 2**15
 # A symmetric product in float32 is taken in panels of this many rows, from the diagonal on.
 _PANEL = 64
+_ROUND_ROWS = 512
 _HAS_ONEDNN = hasattr(torch.ops.mkldnn, "_linear_pointwise")
 
 
@@ -277,13 +278,16 @@ def mirrored(upper: Tensor) -> Tensor:
 def _cross(left: Tensor, right: Tensor) -> Tensor:
     """leftᵀ right in float32. It is fastest if each column is contiguous.
 
-    On AMD's processors, oneDNN's product is over twice as fast as torch's default one.
+    On AMD's processors, oneDNN's product is over twice as fast as torch's default one. It keeps
+    memory for each shape that it has seen, so it gets only round numbers of rows.
     """
-    if not (len(left) and _HAS_ONEDNN):
+    most = len(left) - len(left) % _ROUND_ROWS
+    if not (most and _HAS_ONEDNN):
         return left.T @ right
-    return torch.ops.mkldnn._linear_pointwise(  # noqa: SLF001
-        left.T.contiguous(), right.T.contiguous(), None, "none", [], ""
+    product = torch.ops.mkldnn._linear_pointwise(  # noqa: SLF001
+        left[:most].T.contiguous(), right[:most].T.contiguous(), None, "none", [], ""
     )
+    return product if most == len(left) else product + left[most:].T @ right[most:]
 
 
 def has_true_float32() -> bool:

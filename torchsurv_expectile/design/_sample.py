@@ -53,7 +53,14 @@ class _CollectedRows(NamedTuple):
 
     @classmethod
     def joined(cls, parts: list["_CollectedRows"]) -> "_CollectedRows":
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @classmethod
+    def empty(cls, rows: int, width: int) -> "_CollectedRows":
+        return cls(np.empty((rows, width)), *np.empty((2, rows), dtype=np.int64))
+
+    def first(self, rows: int) -> "_CollectedRows":
+        return _CollectedRows(*(part[:rows] for part in self))
 
     def merged(self) -> "_CollectedRows":
         as_bytes = np.ascontiguousarray(self.values).view(f"V{self.values[0].nbytes}")[:, 0]
@@ -124,8 +131,7 @@ class Ranking:
         del ends
 
         mine = self._collect(is_wanted, _COLLECTED_EACH * len(ranks))
-        parts = [part for theirs in self._design.shard.collect(mine) for part in theirs]
-        found = _CollectedRows.joined(parts)
+        found = _CollectedRows.joined(self._design.shard.collect(mine))
         order = np.lexsort([self._second_key(found), found.values[:, -1]])
         chosen = order[np.searchsorted(found.counts[order].cumsum(), ranks - passed_over, "right")]
         chosen = chosen[found.places[chosen].argsort()]
@@ -138,21 +144,23 @@ class Ranking:
         event, time, *strata = x.new_tensor(found.values[chosen, width:-1].T)
         return RankedRows(x, Outcome(event.bool(), time, *(s.long() for s in strata)), places)
 
-    def _collect(self, is_wanted: np.ndarray, room: int) -> list[_CollectedRows]:
-        parts: list[_CollectedRows] = []
-        size = 0
+    def _collect(self, is_wanted: np.ndarray, room: int) -> _CollectedRows:
+        """They go into one array, since the memory of many small ones would never be given back."""
+        width, size = self._design.width + len(self._names) + 1, 0
+        found = _CollectedRows.empty(min(room, self._counts[is_wanted[:-1]].sum()), width)
         for start, x, outcome, buckets in self._blocks():
             rows = np.flatnonzero(is_wanted[buckets])
             index = torch.from_numpy(rows).to(x.device)
             columns = [rows_at(x, index), *(outcome.columns[name][index] for name in self._names)]
             values = np.column_stack([*(c.cpu().double().numpy() for c in columns), buckets[rows]])
-            parts.append(_CollectedRows(values, start + rows, np.ones_like(rows)))
-            size += len(rows)
-            if size > room:
-                parts = [_CollectedRows.joined(parts).merged()]
-                size = len(parts[0].places)
-                room = max(room, 2 * size)
-        return parts
+            new = _CollectedRows(values, start + rows, np.ones_like(rows))
+            if size + len(rows) > len(found.places):
+                new = _CollectedRows.joined([found.first(size), new]).merged()
+                found, size = _CollectedRows.empty(max(room, 2 * len(new.places)), width), 0
+            for whole, part in zip(found, new, strict=True):
+                whole[size : size + len(part)] = part
+            size += len(new.places)
+        return found.first(size)
 
     def _second_key(self, found: _CollectedRows) -> np.ndarray:
         """For the order within a bucket, whose rows may differ only in which of two flags is set.

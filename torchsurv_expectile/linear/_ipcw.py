@@ -105,7 +105,8 @@ class IPCWMethod(TwoStageMethod):
 
     def _sandwich(self, refits: Sequence[Refit]) -> tuple[Tensor, list[str]]:
         problem, solvers = self.problem, [self._solvers.get(refit.tau) for refit in refits]
-        known = [s and s.curvature_at(r.coef) for s, r in zip(solvers, refits, strict=True)]
+        pairs = zip(solvers, refits, strict=True)
+        known = [solver.curvature_at(refit.coef) if solver else None for solver, refit in pairs]
         dtype = torch.float64
         if solvers[0] is not None:
             used = torch.stack([refit.used for refit in refits]).any(0)
