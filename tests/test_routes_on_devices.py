@@ -274,7 +274,7 @@ def all_members(device, folder):
         ),
         *(fit.diagnostics.effective_size, fit.performance["concordance"], fit.competing is None),
         *(fit.covariance(), fit.test_terms(), fit.test_features(), fit.compare_levels(0.2, 0.5)),
-        fit.test_levels(),
+        *(fit.test_levels(), fit.transform(x), fit.explain(x), fit.predict_risk(x, 1.0, given=0.5)),
         *(fit.check_fit(), fit.cross_validation(), fit.contrast({"x0": 1}, {"x0": 0})),
         *(fit.predict_time(x), fit.predict_median(x), fit.predict_interval(x)),
         fit.predict_survival_limits(x, TIMES),

@@ -42,6 +42,8 @@ def test_new_rows_get_the_training_rows_encoding_by_every_route(tmp_path, horizo
     numbers = ["age", "count"]
     scaled = (NEW[numbers] - TRAINING[numbers].mean()) / TRAINING[numbers].std()
     close(data.transform(NEW)[:, :2], scaled, 1e-5)
+    NEW.to_csv(tmp_path / "new.csv", index=False)
+    close(data.transform(tmp_path / "new.csv"), data.transform(NEW), 1e-6)
     expected = module(data.transform(NEW)).detach()
     loss = tse.IPCWExpectileLoss.from_cohort(NEW.event, NEW.time, horizon=data.horizon)
     reopened = tse.SurvivalDataModule.load_from_checkpoint(path, path=NEW)

@@ -9,7 +9,7 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
 from .._errors import Caution, InputError, Note, check_count, listing, warn
-from .._tensors import CPU, as_tensor, check_aligned, is_frame, is_pandas
+from .._tensors import CPU, as_tensor, check_aligned, is_pandas
 from ..censoring._outcome import OPTIONAL_COLUMNS, Tally, reaches
 from ..censoring._settings import Horizon
 from ..censoring._weights import OWN_LOOP_REMEDY, Diagnostics, Weighting, beyond_curve_note
@@ -20,6 +20,7 @@ from ..data._sources import TensorSource
 from ..nn._censored_head import CensoredExpectileHead
 from ..nn._heads import LinearAFTHead
 from ..nn._network import placed
+from ..results._predict import is_table
 from ._data_options import DataOptions
 from ._server import (
     MODULE_ATTRIBUTE,
@@ -199,7 +200,7 @@ class DataSteps(DataOptions, _Base):
         """New rows, encoded and standardised as the training rows were, for your own module."""
         encoding = self._known_encoding() or self._served().encoding
         schema = encoding.origin.schema
-        if schema.named and is_frame(x):
+        if schema.named and is_table(x) and not is_pandas(x, "Series"):
             x = encode_named(x, schema)
         return encoding.scaled(as_tensor("x", x))
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._errors import InputError, Note, listing, warn
-from ..._tensors import CPU, evenly_drawn, exact, generator
+from ..._tensors import CPU, evenly_drawn, exact, generator, running_sum
 from ...censoring._expectile import central_level
 from ...data._schema import Schema
 from ...design._terms import SLOPES
@@ -38,7 +38,7 @@ def typical_row(schema: Schema, features: Tensor, weight: Tensor | None = None) 
     x = exact(features[rows.to(features.device)], CPU)
     weight = x.new_ones(len(x)) if weight is None else exact(weight, CPU)[rows]
     ascending, order = x.sort(dim=0)  # gaps come last
-    reached = (weight[order] * ascending.isfinite()).cumsum(0)
+    reached = running_sum(weight[order] * ascending.isfinite())
     typical = ascending.gather(0, (reached < reached[-1] / 2).sum(0, keepdim=True))[0]
     for feature, effect in zip(schema.features, schema.feature_effects, strict=True):
         if feature.levels is None or not effect.columns:
