@@ -8,6 +8,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -55,17 +56,22 @@ def _finished(path: Path) -> dict[str, Rows]:
     return done
 
 
+@cache
+def _pool(workers: int) -> ProcessPoolExecutor:
+    """One for all of a benchmark's stages, since a worker takes seconds to start."""
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+
+
 def run(work: Callable[..., Rows], jobs: Iterable[Job], args: argparse.Namespace) -> pd.DataFrame:
     """The rows of ``work(**job)`` for every job, each beside its job's arguments."""
     path = args.output / f"{work.__name__}.jsonl"
     path.parent.mkdir(parents=True, exist_ok=True)
     keyed, done = {json.dumps(job, sort_keys=True): job for job in jobs}, _finished(path)
     waiting = [key for key in keyed if key not in done]
-    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers
-    pool = ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn"))
+    futures = {_pool(args.workers).submit(_work, work, keyed[key]): key for key in waiting}
     try:
         with path.open("a") as file:
-            futures = {pool.submit(_work, work, keyed[key]): key for key in waiting}
             for future in tqdm(as_completed(futures), work.__name__, len(futures), mininterval=2):
                 key = futures[future]
                 done[key] = future.result()
@@ -76,7 +82,8 @@ def run(work: Callable[..., Rows], jobs: Iterable[Job], args: argparse.Namespace
                     flush=True,
                 )
     finally:
-        pool.shutdown(cancel_futures=True)
+        for future in futures:
+            future.cancel()
     return pd.DataFrame([job | row for key, job in keyed.items() for row in done[key]])
 
 

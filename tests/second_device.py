@@ -14,7 +14,6 @@ from unittest.mock import patch
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.accelerators import CPUAccelerator
-from torch.overrides import TorchFunctionMode
 from torch.utils._mode_utils import no_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -42,12 +41,28 @@ class Held(torch.Tensor):
 
     @staticmethod
     def __new__(cls, values):
-        layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
         held = torch.Tensor._make_wrapper_subclass(
-            cls, values.shape, dtype=values.dtype, device=DEVICE, **layout
+            cls,
+            values.shape,
+            values.stride(),
+            values.storage_offset(),
+            None,
+            values.dtype,
+            device=DEVICE,
         )
         held.held = values
         return held
+
+    def new_tensor(self, values, **options):
+        return torch.tensor(values, **{"dtype": self.dtype} | options | {"device": CPU}).to(DEVICE)
+
+    def __getitem__(self, index):
+        return super().__getitem__(_as_indices(index))
+
+    def __setitem__(self, index, values):
+        if not isinstance(values, torch.Tensor):
+            values = torch.tensor(values, dtype=self.dtype)
+        super().__setitem__(_as_indices(index), values)
 
     def tolist(self):
         return self.cpu().tolist()
@@ -78,29 +93,21 @@ def _is_device(value):
     return isinstance(value, str | torch.device) and str(value).startswith(DEVICE.type)
 
 
-class _FromHost(TorchFunctionMode):
+def _from_host(function):
     """For "meta", torch would drop the values of a Python list before any operator sees them."""
 
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        kwargs = kwargs or {}
-        if function in (torch.tensor, torch.as_tensor) and _is_device(kwargs.get("device")):
-            if isinstance(args[0], torch.Tensor):
-                return args[0].to(DEVICE, kwargs.get("dtype"))
-            return function(*args, **kwargs | {"device": CPU}).to(DEVICE)
-        if not args or type(args[0]) is not Held:
-            return function(*args, **kwargs)
-        if function is torch.Tensor.new_tensor:
-            options = {"dtype": args[0].dtype} | kwargs
-            return torch.tensor(args[1], **options | {"device": CPU}).to(DEVICE)
-        if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__):
-            parts = args[1] if isinstance(args[1], tuple) else (args[1],)
-            index = tuple(map(_as_index, parts))
-            values = [
-                v if isinstance(v, torch.Tensor) else torch.tensor(v, dtype=args[0].dtype)
-                for v in args[2:]
-            ]
-            return function(args[0], index, *values)
-        return function(*args, **kwargs)
+    def make(values, *args, **options):
+        if not _is_device(options.get("device")):
+            return function(values, *args, **options)
+        if isinstance(values, torch.Tensor):
+            return values.to(DEVICE, options.get("dtype"))
+        return function(values, *args, **options | {"device": CPU}).to(DEVICE)
+
+    return make
+
+
+def _as_indices(index):
+    return tuple(map(_as_index, index if isinstance(index, tuple) else (index,)))
 
 
 def _as_index(part):
@@ -124,7 +131,8 @@ class SecondDevice(TorchDispatchMode):
         SecondDevice.current, self._context = self, ExitStack()
         lacking = set() if self.has_float64 else {DEVICE.type}
         self._context.enter_context(patch.object(_tensors, "WITHOUT_FLOAT64", lacking))
-        self._context.enter_context(_FromHost())
+        for name in ("tensor", "as_tensor"):
+            self._context.enter_context(patch.object(torch, name, _from_host(getattr(torch, name))))
         return super().__enter__()
 
     def __exit__(self, *error):

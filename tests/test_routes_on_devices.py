@@ -17,6 +17,7 @@ from tests.support import close, registry, same_fit, simulated, train, trainer, 
 from torchsurv_expectile.censoring._outcome import OPTIONAL_COLUMNS
 from torchsurv_expectile.design._rows import _WORK_PER_FEATURE, _WORK_PER_ROW
 from torchsurv_expectile.linear.parametric import _method as parametric_method
+from torchsurv_expectile.linear.parametric import _posterior, _wide
 from torchsurv_expectile.linear.stages import _path
 from torchsurv_expectile.nn import _input_path
 from torchsurv_expectile.options._fits import LinearOptions
@@ -117,7 +118,11 @@ def is_quick(options):
 
 
 @pytest.fixture(autouse=True)
-def short_paths(monkeypatch):
+def short_searches(monkeypatch):
+    """Both devices stop at the same step, so more steps would only repeat the same operators."""
+    monkeypatch.setattr(_posterior, "_LAST_STEP", 0.1)
+    monkeypatch.setattr(_posterior, "_LAST_ROUGH_STEP", 0.5)
+    monkeypatch.setattr(_wide, "_POINTS", 5)
     monkeypatch.setattr(_path, "_POINTS", 4)
     monkeypatch.setattr(_input_path, "_FIRST_STEPS", 10)
     monkeypatch.setattr(_input_path, "_STEPS", 4)

@@ -153,25 +153,28 @@ def test_a_number_is_a_point_of_the_same_path():
     assert any("too large" in note for note in network(data(), lam=1e9).notes)
 
 
-@cache
 def without_signal():
     """Of eight tables of noise, those in which nothing is selected."""
-    tables = [
-        pd.DataFrame(x).add_prefix("a").assign(event=event, time=time)
-        for x, event, time in (cohort(signal=0, seed=seed) for seed in range(8))
-    ]
-    return [t for t in tables if not network(tse.SurvivalDataModule(t), 1, lam="auto").selected]
+    for x, event, time in (cohort(signal=0, seed=seed) for seed in range(8)):
+        table = pd.DataFrame(x).add_prefix("a").assign(event=event, time=time)
+        if not network(tse.SurvivalDataModule(table), 1, lam="auto").selected:
+            yield table
+
+
+@cache
+def first_without_signal():
+    return next(without_signal())
 
 
 @pytest.mark.slow
 def test_with_no_signal_it_seldom_selects_anything():
-    assert len(without_signal()) >= 7
+    assert len(list(without_signal())) >= 7
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("censoring", ["ipcw", "impute", "model"])
 def test_a_fit_without_inputs_says_so_and_predicts_the_cohorts_curve(censoring, tmp_path):
-    rows = without_signal()[0]
+    rows = first_without_signal()
     fit = network(tse.SurvivalDataModule(rows), lam="auto", censoring=censoring)
     assert fit.selected == [] and "No input was selected" in str(fit)
     curves = fit.predict_survival(rows[["time"]], [1.0])

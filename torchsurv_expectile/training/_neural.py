@@ -37,6 +37,7 @@ from ._selection import drop_checkpoint
 from ._server import Batches, DataNeeds
 from ._stopping import Monitor, Stopping
 from ._trainer import (
+    adamw,
     callbacks_named,
     is_chosen_by_monitor,
     is_last_epoch,
@@ -168,13 +169,7 @@ class NeuralSteps(AFTSteps[NeuralFit, NetworkOptions]):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         self._options.lr = float(self.hparams["lr"])  # where Lightning's tuner puts it
         self.hparams["lr"] = self._options.lr
-        can_fuse = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
-        return torch.optim.AdamW(
-            [parameter for parameter in self.parameters() if parameter.requires_grad],
-            lr=self._options.lr,
-            weight_decay=self._options.weight_decay,
-            fused=can_fuse or None,  # False would turn foreach off too
-        )
+        return adamw(self, self._options.lr, self._options.weight_decay)
 
     def on_fit_start(self) -> None:
         self._fill_optimizers()

@@ -22,7 +22,7 @@ from ._server import DataNeeds
 from ._tabular_result import fit_of, of_first_cause, predictions
 from ._tabular_run import TabularRun
 from ._tabular_setup import set_up
-from ._trainer import is_last_epoch, progress_of
+from ._trainer import adamw, is_last_epoch, progress_of
 
 _WEIGHT_DECAY = 0.02
 
@@ -86,10 +86,7 @@ class TabularSteps(AFTSteps[NeuralFit, TabularOptions]):
         return self.network(x) if self._run is None else self._run.averaged(x)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        weights = [weight for weight in self.network.parameters() if weight.requires_grad]
-        can_fuse = self.device.type in ("cpu", "cuda") and not self.trainer.gradient_clip_val
-        lr = self._current.plan.lr
-        return torch.optim.AdamW(weights, lr, weight_decay=_WEIGHT_DECAY, fused=can_fuse or None)
+        return adamw(self, self._current.plan.lr, _WEIGHT_DECAY)
 
     def on_train_start(self) -> None:
         self._epoch_start = self.trainer.global_step

@@ -73,7 +73,6 @@ def fit_of(run: TabularRun, origin: Origin) -> NeuralFit:
         given = options.up_to(horizon).given()
         record = record_of(given, origin, follow_up, remarks, model, fitted[-1], own)
         record.selection, record.limits = run.setup.selection, _limits(run, origin)
-        judged = run.setup.judged
         record.typical = typical_row(origin.schema, judged.x, judged.outcome.case_weights)
         results.append(NeuralResult(record, view, training))
     if len(results) == 2:

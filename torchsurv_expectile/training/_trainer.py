@@ -233,3 +233,11 @@ def is_chosen_by_monitor(trainer: Any) -> bool:
         if float(saver.current_score) == float(logged):
             return True
     return False
+
+
+def adamw(module: LightningModule, lr: float, weight_decay: float) -> torch.optim.AdamW:
+    """For the module's trainable weights. It is fused where the device and the Trainer allow."""
+    weights = [weight for weight in module.parameters() if weight.requires_grad]
+    can_fuse = module.device.type in ("cpu", "cuda") and not module.trainer.gradient_clip_val
+    fused = can_fuse or None  # False would turn foreach off too
+    return torch.optim.AdamW(weights, lr, weight_decay=weight_decay, fused=fused)

@@ -58,7 +58,8 @@ def test_stored_folders_give_their_recorded_predictions(version, kind, cli, blan
         pd.read_csv("out.csv"), expected, rtol=1e-5 if is_network else 1e-12
     )
     fit = tse.load(folder / kind)
-    tse.report.write_report(fit, "report.html")
+    if version == 5:  # the test above draws the others
+        tse.report.write_report(fit, "report.html")
     fit.save("again")
     assert str(tse.load("again")) == str(fit)
     if not is_network:
