@@ -35,6 +35,7 @@ from .columns._outcomes import (
     refuse_events_at_zero,
     refuse_negative,
     refuse_negative_times,
+    totals_notes,
     until_cutoff,
 )
 
@@ -117,6 +118,7 @@ class OutcomeColumns:
         flags, competing = self._read_causes(censored_values, upper)
         if upper is None and not are_dates:
             self._notes += both_times_notes(cells, clock, flags)
+        self._notes += totals_notes(self._table, time)
         has_ended = flags if competing is None else np.maximum(flags, competing)
         if roles.cutoff is not None:
             has_ended, time, notes = until_cutoff(cells, clock, has_ended, roles.cutoff)

@@ -325,3 +325,13 @@ def test_calendar_years_as_start_and_end_are_named():
     rows = trial(50).assign(first=2001, last=2004 + np.arange(50) % 9).drop(columns="time")
     with pytest.raises(ValueError, match="calendar years.*less the start's, and name it as time"):
         tse.analyze(rows, start="first", end="last")
+
+
+@pytest.mark.parametrize("is_last", [True, False])
+def test_a_row_of_totals_gets_a_caution(is_last):
+    rows = CLEAN[["id", "age", "time", "event"]]
+    totals = rows.sum().to_frame().T
+    table = pd.concat([rows, totals] if is_last else [totals, rows], ignore_index=True)
+    (note,) = (n for n in notes_of(table, event_values=[1]) if n.code == "row_of_totals")
+    assert "delete it" in note and note in fitted(table, event_values=[1]).notes
+    assert "row_of_totals" not in [n.code for n in notes_of(rows, event_values=[1])]

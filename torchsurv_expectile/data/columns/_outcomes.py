@@ -19,6 +19,8 @@ from ._markers import censoring_name_notes, may_mean_missing, means_death, means
 
 _FLAGS = dict.fromkeys(("1", "true", "t", "yes", "y"), "1")
 _FLAGS |= dict.fromkeys(("0", "false", "f", "no", "n"), "0")
+# Among fewer rows, one time could be the sum of the others by chance.
+_LEAST_TOTALLED_ROWS = 10
 _NO_BOUND = {"+": r"(?i)^\s*\+?(inf|infinity|∞)\s*$", "-": r"(?i)^\s*[-−](inf|infinity|∞)\s*$"}
 
 
@@ -254,6 +256,21 @@ def both_times_notes(cells: Cells, names: Sequence[str], flags: np.ndarray) -> l
         "two_times",
     )
     return [caution]
+
+
+def totals_notes(table: Table, time: np.ndarray) -> list[str]:
+    """A spreadsheet's row of totals would pass for a subject who lived very long."""
+    if len(time) < _LEAST_TOTALLED_ROWS:
+        return []
+    for row, others in ((len(time) - 1, time[:-1]), (0, time[1:])):
+        if time[row] > 0 and np.isclose(time[row], np.nansum(others), rtol=1e-3, atol=0):
+            caution = Caution(
+                f"The time in {table.row_name(row)} is the sum of all the others. If that is a row "
+                "of totals, delete it.",
+                "row_of_totals",
+            )
+            return [caution]
+    return []
 
 
 def until_cutoff(
