@@ -125,6 +125,16 @@ def test_a_shape_that_depends_on_a_feature_is_caught_and_a_right_model_is_not():
         assert (fit.check_fit().p_value.min() < 1e-6) == wrong
 
 
+@pytest.mark.parametrize("censoring", ["model", "aipcw"])
+def test_a_misfit_advises_only_what_the_method_takes(censoring):
+    draws, x = trial(2_000)
+    time = np.exp(x.age / 2 + (2 * x.arm - 1) * (draws.exponential(size=2_000) - 1))
+    outcome = observed(time, draws.uniform(0, 4, 2_000))
+    fit = tse.fit_linear(x, *outcome, censoring=censoring, lam=0, horizon=2.0)
+    (caution,) = (note for note in fit.notes if note.code == "misfit")
+    assert ("spread" in caution) == (censoring == "model")
+
+
 @pytest.mark.parametrize("options", [{"lam": 0, "ridge": "auto"}, {"lam": "paper"}])
 def test_a_chosen_penalty_ignores_the_scale_of_sampling_weights(options):
     weights = np.random.default_rng(0).uniform(0.5, 2, 400)

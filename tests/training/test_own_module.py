@@ -272,3 +272,12 @@ def test_a_loaded_head_keeps_its_start_whatever_cohort_it_is_offered():
     for event in (NEW.event, 0 * NEW.event):
         head.start_from(event, 20 * NEW.time)
         assert head.horizon == saved.horizon and torch.equal(head.start, saved.start)
+
+
+def test_an_unseen_level_is_refused_with_the_remedy_or_left_empty():
+    data, rows = data_of(TRAINING), NEW.assign(größe=NEW.größe.mask(NEW.index == 3, "riesig"))
+    with pytest.raises(ValueError, match="Set unseen to 'empty'"):
+        data.transform(rows)
+    found = data.transform(rows, unseen="empty")
+    assert found.isnan().any(1).nonzero().tolist() == [[3]]
+    close(found[4:], data.transform(NEW)[4:], 0)

@@ -429,3 +429,28 @@ def test_every_way_of_handling_censoring_logs_a_comparable_brier_score(has_cause
         fitting.fit(model, datamodule=data)
         found.append(float(fitting.callback_metrics["val_brier"]))
     assert min(found) > 0.05 and np.ptp(found[:-1]) < 0.004 and np.ptp(found) < 0.025
+
+
+def test_rows_with_gaps_count_wherever_the_fit_is_judged(recwarn):
+    fit, rows = fitted(), NEW[:600]
+    name = rows.columns[rows.dtypes == "float64"].drop(["time", "truth"])[0]
+    rows = rows.assign(**{name: rows[name].mask(rows.index % 2 == 0)})
+    whole, complete = (fit.importance(some, repeats=1) for some in (rows, rows.dropna()))
+    assert whole.attrs["times"] != complete.attrs["times"]
+    bounded = fit.conformalize(rows)
+    assert bounded.predict_lower_bound(rows, level=0.8).isfinite().all()
+    assert "rows_dropped" not in [code_of(w.message.args[0]) for w in recwarn]
+
+
+def test_a_curve_beyond_follow_up_gets_a_note(recwarn):
+    def codes(time):
+        recwarn.clear()
+        fitted().predict_survival(ROWS[:2], [time])
+        return [code_of(w.message.args[0]) for w in recwarn]
+
+    assert "beyond_follow_up" not in codes(ROWS.time.median())
+    assert "beyond_follow_up" in codes(2 * ROWS.time.max())
+
+
+def test_the_printout_names_the_categories_that_the_linear_fit_lacks():
+    assert "The linear fit lacks zip" in " ".join(str(fitted()).split())

@@ -20,6 +20,7 @@ COMMON = {
         "data.features A B": "The covariates. By default, all other columns.",
         "data.exclude A B": "Columns to leave out.",
         "data.categorical A B": "Columns of numbers that are codes for categories.",
+        "data.reference {a: b}": "The level b that the others of column a are compared with.",
         "data.formula TEXT": "The model's terms, as in 'age + log(bili) + C(stage)'.",
         "data.missing WAY": "For a missing covariate: drop (default), impute or refuse.",
         "data.val_fraction SHARE": "The rows to hold out, such as 0.2.",
@@ -31,6 +32,7 @@ COMMON = {
         "model.censoring WAY": "ipcw is the paper's, and the default. aipcw suits most real "
         "cohorts. There are also model and impute. TabularEnsemble has none.",
         "model.horizon TIME": "Fit min(T, horizon). auto chooses it from the follow-up.",
+        "model.target WHAT": "With aipcw, time gives ratios of restricted means.",
         "model.lam VALUE": "The penalty that selects covariates: a number, bic or cv; or for a "
         "network, auto.",
     },

@@ -119,8 +119,10 @@ class SubjectReader:
         return torch.from_numpy(id_codes(self._cells, self._cells.table.find(name)))[keep]
 
     def _complete(self, columns: dict[str, np.ndarray]) -> Tensor:
-        """Shape (n,), true for the rows that lack nothing."""
-        gaps = {"feature": ~self._features.isfinite().all(1).numpy()}
+        """Shape (n,), true for the rows that lack nothing that the fit needs."""
+        gaps = {}
+        if not self._schema.keeps_gaps:
+            gaps["feature"] = ~self._features.isfinite().all(1).numpy()
         gaps |= {role: np.isnan(values) for role, values in columns.items()}
         if "time" in columns and self._schema.drop_negative:
             gaps["time"] |= columns["time"] < 0

@@ -29,7 +29,7 @@ from ..linear.stages._groups import two_valued
 from ..options._fits import LinearOptions
 from ..results._record import Tail, WithinFollowUp
 from ..results._result import LinearResult, Prediction, linear_log_time
-from ..results.analysis._checks import MOST_FEATURES, group_checks, misfit_notes
+from ..results.analysis._checks import MOST_FEATURES, group_checks, linear_advice, misfit_notes
 from ..results.analysis._coefficients import basis_of, has_ridge
 from ..results.analysis._explanation import typical_row
 from ..results.analysis._inference import uncompared_notes
@@ -122,7 +122,7 @@ def _one_cause(method: Method, solutions: Sequence[Solution], split: Split) -> _
         followed = sample.outcome.censored_at(options.horizon)
         record.checks = group_checks(features, effects, prediction.curves, followed)
         if not remarks.compare_with:  # the doubts say more
-            record.notes += misfit_notes(record.checks)
+            record.notes += misfit_notes(record.checks, linear_advice(options.censoring_method))
     record.spans = _spans(schema, features, sample.outcome)
     record.limits = limits_of(schema, features, is_whole=sample.is_whole)
     record.typical = typical_row(schema, features, sample.outcome.case_weights)

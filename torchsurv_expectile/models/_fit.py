@@ -48,6 +48,8 @@ class Fit(Generic[_R]):
     of them, to be joined by id; a tensor or array in the order of ``terms``; or a DataLoader.
     Results are float64, on the input's device. A row with a missing feature gets NaN, and a
     warning. A level that the fit has not seen is refused, or with ``unseen="empty"`` gets NaN too.
+    A fit of ``fit_network`` predicts both: it has learnt what a gap means, and an unseen level gets
+    the fallback of the rare ones, whatever ``unseen`` says.
     """
 
     def __init__(self, result: _R) -> None:
@@ -140,7 +142,7 @@ class Fit(Generic[_R]):
         all, one for each, or the name of a column. All times still count from 0.
         """
         curves, device = self._curves(x, given, unseen)
-        times = _checked_times(times, curves)
+        times = _checked_times(times, curves, self._result)
         return back_to(curves.at(times), device)
 
     def predict_incidence(
@@ -151,7 +153,7 @@ class Fit(Generic[_R]):
         With the competing cause's, and ``predict_survival``, it adds up to 1.
         """
         curves, device = self._curves(x, given, unseen)
-        times = _checked_times(times, curves)
+        times = _checked_times(times, curves, self._result)
         return back_to(1 - curves.free_of_event(times), device)
 
     def predict_risk(
@@ -181,7 +183,7 @@ class Fit(Generic[_R]):
         from ..results.analysis._scenarios import survival_along
 
         prediction, device = predict(self._result, x)
-        times = _checked_times(check_times(times), prediction.curves)
+        times = _checked_times(check_times(times), prediction.curves, self._result)
         return back_to(
             survival_along(self._result.schema, prediction.curves, x, times, entry, id), device
         )
@@ -495,8 +497,12 @@ def result_of(fit: Fit[_R]) -> _R:
     return fit._result  # noqa: SLF001 - users see only the fit
 
 
-def _checked_times(times: Any, curves: Curves) -> Tensor:
-    """The times to predict at, checked, with a warning for any that lie beyond the horizon."""
+def _checked_times(times: Any, curves: Curves, result: Result) -> Tensor:
+    """The times to predict at, checked, with a warning for any that the fit cannot speak of."""
     times = check_row_times(times, len(curves.location), has_start=curves.start is not None)
     warn(*beyond_horizon_notes(curves, times.unique() if times.ndim > 1 else times))
+    end = result.record.end_of_follow_up()
+    if result.schema.keeps_gaps and ((times > end) & (times <= curves.horizon)).any():
+        late = f"Follow-up ended at {end:g}. No data can check the curves at later times."
+        warn(Note(late, "beyond_follow_up"))
     return times

@@ -69,8 +69,9 @@ class NeuralFit(Fit[NeuralResult]):
     def check_fit(self) -> "pd.DataFrame":
         """Observed against predicted survival on the validation rows, the worst group first.
 
-        The groups are by predicted time, and for a table by each feature. ``gap`` is the largest
-        difference in a group, and ``p_value`` tests that there is none.
+        The groups are by predicted time, and for a table by each feature; after ``fit_network``, by
+        each number that has no gaps. ``gap`` is the largest difference in a group, and ``p_value``
+        tests that there is none.
         """
         if not self._result.record.checks:
             raise InputError(

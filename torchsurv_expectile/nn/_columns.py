@@ -14,7 +14,7 @@ Noise = Callable[[Tensor], Tensor]
 """It gives standard normal numbers in the shape of a tensor."""
 
 # A category with more levels is embedded. One with fewer has a flag for each.
-_MOST_FLAGGED, _EMBEDDING_WIDTH, _EMBEDDING_START = 24, 4, 0.01
+MOST_FLAGGED, _EMBEDDING_WIDTH, _EMBEDDING_START = 24, 4, 0.01
 # A category's slots are a gap, the fallback, and then its levels.
 _GAP, _FALLBACK, _SLOTS = -2, -1, 2
 _KNOTS, _MOST_SCORE = 65, 3.2
@@ -55,12 +55,12 @@ class Layout(NamedTuple):
 
     @property
     def embedded(self) -> list[int]:
-        return [j for j in self.used if self.levels[j] > _MOST_FLAGGED]
+        return [j for j in self.used if self.levels[j] > MOST_FLAGGED]
 
     @property
     def flags(self) -> list[tuple[int, int]]:
         """Each flag's column, and the code that it marks."""
-        few = [j for j in self.used if 0 <= self.levels[j] <= _MOST_FLAGGED]
+        few = [j for j in self.used if 0 <= self.levels[j] <= MOST_FLAGGED]
         of_levels = [(j, code) for j in few for code in range(_GAP, self.levels[j])]
         return [(j, _GAP) for j in self.gaps] + of_levels
 

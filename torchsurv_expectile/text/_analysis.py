@@ -8,6 +8,7 @@ import numpy as np
 from .._errors import listing
 from .._intervals import Z95
 from ..censoring._expectile import central_level
+from ..nn._columns import MOST_FLAGGED
 from ..results._record import left_at_each_point
 from ..results._result import LinearResult, NeuralResult
 from ..results.analysis._coefficients import p_name, quoted, quoted_within, within_result
@@ -203,6 +204,9 @@ def network_tables(result: NeuralResult) -> list[TextTable]:
             "little. But each row is scored with one member, and new rows get the mean of all. "
             "For rows that play no part in the fit, set val_fraction."
         )
+    many = [f.name for f in result.schema.features if len(f.levels or ()) > MOST_FLAGGED]
+    if many and "folds" in result.record.options:
+        footnote += f" The linear fit lacks {listing(many, most=3)}, for the number of levels."
     return [TextTable(title, rows, footnote)]
 
 

@@ -2,20 +2,20 @@
 
 import pickle
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
 import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
-from .._errors import Caution, InputError, Note, check_count, listing, warn
+from .._errors import Caution, InputError, Note, check_choice, check_count, listing, warn
 from .._tensors import CPU, as_tensor, check_aligned, is_pandas
 from ..censoring._outcome import OPTIONAL_COLUMNS, Tally, reaches
 from ..censoring._settings import Horizon
 from ..censoring._weights import OWN_LOOP_REMEDY, Diagnostics, Weighting, beyond_curve_note
 from ..data._arrays import Arrays
 from ..data._frames import encode_named
-from ..data._schema import Origin
+from ..data._schema import Origin, Unseen, UnusualValues
 from ..data._sources import TensorSource
 from ..nn._censored_head import CensoredExpectileHead
 from ..nn._heads import LinearAFTHead
@@ -196,12 +196,16 @@ class DataSteps(DataOptions, _Base):
             raise InputError("This cohort was streamed, so its rows' outcomes were not kept.")
         return outcome.event.clone(), outcome.time.clone()
 
-    def transform(self, x: Any) -> Tensor:
-        """New rows, encoded and standardised as the training rows were, for your own module."""
+    def transform(self, x: Any, *, unseen: Unseen = "refuse") -> Tensor:
+        """New rows, encoded and standardised as the training rows were, for your own module.
+
+        A level that they lacked is refused, or with ``unseen="empty"`` gets NaN.
+        """
+        check_choice("unseen", unseen, get_args(Unseen))
         encoding = self._known_encoding() or self._served().encoding
         schema = encoding.origin.schema
         if schema.named and is_table(x) and not is_pandas(x, "Series"):
-            x = encode_named(x, schema)
+            x = encode_named(x, schema, UnusualValues(empties_unseen=unseen == "empty"))
         return encoding.scaled(as_tensor("x", x))
 
     def state_dict(self) -> dict[str, Any]:

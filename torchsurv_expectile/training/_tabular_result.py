@@ -68,7 +68,7 @@ def fit_of(run: TabularRun, origin: Origin) -> NeuralFit:
             log_time, for_curves = view.columns(x).tensor_split([len(options.levels)], dim=1)
         fitted.append(Prediction.of(for_curves, log_time, options.levels, model))
         follow_up = FollowUp(options.censoring_method, run.served.weighting, observed)
-        facts = follow_up.facts() | {"Censoring": "the likelihood of hazards on intervals of time"}
+        facts = follow_up.facts() | {"Censoring": "each row counts for as long as it was seen"}
         remarks = Remarks(facts, _notes(run))
         given = options.up_to(horizon).given()
         record = record_of(given, origin, follow_up, remarks, model, fitted[-1], own)

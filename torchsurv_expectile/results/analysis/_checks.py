@@ -12,6 +12,7 @@ from ..._intervals import joint_p_values
 from ..._tensors import CPU, as_tensor, exact, weighted_quantiles
 from ...censoring._buckley_james import TIE_MARGIN
 from ...censoring._expectile import central_level
+from ...censoring._methods import CensoringMethod
 from ...censoring._outcome import Outcome
 from ...curves._survival import STEP_WIDTH, Curves
 from ...design._terms import Effect, Terms
@@ -26,10 +27,6 @@ if TYPE_CHECKING:
 
 MOST_FEATURES = 30
 PREDICTED = "predicted time"
-_LINEAR_ADVICE = (
-    "Look at the report's checks, and try a spline, the option spread, a horizon, or fitting the "
-    "groups apart."
-)
 _MOST_PANELS, _MOST_LEVELS = 4, 5
 # A note needs evidence, here the share of right models that would get it, and a gap that matters.
 _FALSE_ALARMS, _LEAST_GAP = 0.01, 0.05
@@ -224,9 +221,18 @@ def check_table(checks: Sequence[Check]) -> "pd.DataFrame":
     return pd.DataFrame(checks, columns=["feature", "gap", "p_value"]).astype({"gap": float})
 
 
-def misfit_notes(
-    checks: Sequence[Check], advice: str = _LINEAR_ADVICE, where: str = ""
-) -> list[str]:
+def linear_advice(method: CensoringMethod) -> str:
+    """What to do about a linear fit's misfit, among the options that its method takes."""
+    if method.is_augmented:
+        return (
+            "An effect that acts early or late does this: then read its ratios across levels, and "
+            "not the predicted curves. For a number, also try a spline."
+        )
+    options = "the option spread, a horizon" if method.is_parametric else "censoring='aipcw'"
+    return f"Look at the report's checks, and try a spline, {options}, or fitting the groups apart."
+
+
+def misfit_notes(checks: Sequence[Check], advice: str, where: str = "") -> list[str]:
     clear = [c for c in checks if c["p_value"] < _FALSE_ALARMS / len(checks)]
     bad = [c for c in clear if (c["gap"] or 0) > _LEAST_GAP]
     if not bad:

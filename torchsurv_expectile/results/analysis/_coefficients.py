@@ -30,8 +30,8 @@ if TYPE_CHECKING:
 
 _SELECTIVE = Note(
     "Time ratios, intervals and q-values are from the full fit, of all the candidates, and allow "
-    "for the selection: on average, at most 5% of the selected terms' intervals miss. The estimate "
-    "is the selected model's, which predictions use.",
+    "for the selection: on average, at most 5% of the selected terms' intervals miss. Predictions "
+    "use the selected model, whose coefficients are named estimate.",
     "selective_intervals",
 )
 _NO_FULL_FIT = Note(
