@@ -117,8 +117,7 @@ class ServedWeights(NamedTuple):
 
 def censoring_floor(outcome: Outcome) -> float:
     """The least that G counts as. It falls as a cohort grows, and the bias of a floor with it."""
-    size = outcome.size_per_weight * float(outcome.row_weight.sum())
-    return min(_HIGHEST_FLOOR, max(size, 1) ** -0.5)
+    return min(_HIGHEST_FLOOR, max(outcome.effective_size, 1) ** -0.5)
 
 
 def _binned_if_large(outcome: Outcome, horizon: float) -> Outcome:

@@ -406,6 +406,16 @@ class Outcome:
                 time = time.masked_fill(is_at & is_censored, math.nextafter(at, math.inf))
         return replace(self, time=time)
 
+    @property
+    def effective_size(self) -> float:
+        """The number of subjects; or with sampling weights c, (Σc)² / Σc²."""
+        return self.size_per_weight * float(self.row_weight.sum())
+
+    @property
+    def last_at_risk_of_censoring(self) -> Tensor:
+        """Each row's time, but just before it for an event, which precedes tied censorings."""
+        return torch.where(self.event, self.time.nextafter(0 * self.time), self.time)
+
     def stretched(self, factor: Tensor) -> "Outcome":
         """With all the times of each row multiplied by its factor, of shape (n,)."""
         names = [name for name in ("time", "entry", "lower", "upper") if name in self.columns]

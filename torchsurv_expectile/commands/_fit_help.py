@@ -20,7 +20,7 @@ COMMON = {
         "data.features A B": "The covariates. By default, all other columns.",
         "data.exclude A B": "Columns to leave out.",
         "data.categorical A B": "Columns of numbers that are codes for categories.",
-        "data.reference {a: b}": "The level b that the others of column a are compared with.",
+        "data.reference A=B": "The level B that the others of column A are compared with.",
         "data.formula TEXT": "The model's terms, as in 'age + log(bili) + C(stage)'.",
         "data.missing WAY": "For a missing covariate: drop (default), impute or refuse.",
         "data.val_fraction SHARE": "The rows to hold out, such as 0.2.",

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._devices import uploaded
 from .._errors import InputError
 from .._tensors import CPU, exact
-from ._rows import Rows, column_sums, columns_at, is_by_columns, matrix_vector
+from ._rows import Rows, TensorRows, column_sums, columns_at, is_by_columns, matrix_vector
 from ._terms import INTERCEPT, SLOPES, joined
 
 MAX_FEATURES = 10_000
@@ -166,6 +166,14 @@ class Design:
         for where, _, prediction in self.fitted(coef):
             out[where] = prediction
         return self.shard.gather(out)
+
+    def z_of(self, x: Tensor) -> Tensor:
+        """Shape (n, p + 1), for rows x in their original units, such as a sample's."""
+        return joined((x - self.shift) / self.scale, 1.0)
+
+    def predict_rows(self, x: Tensor, coef: Tensor) -> Tensor:
+        """z·θ for such rows."""
+        return self.on(TensorRows(x)).predict(coef)
 
     def standardised(self, x: Tensor, columns: Tensor) -> Tensor:
         """The chosen columns of z for a block x. They ascend, and are numbered as θ is."""

@@ -50,7 +50,7 @@ def cohorts_need(outcome: Outcome, terms: int) -> float:
     if outcome.cluster is not None:
         needs.append(fading(len(outcome.cluster.unique()), _AMPLE_CLUSTERS))
     if not outcome.has_counts:
-        evenness = outcome.size_per_weight * float(outcome.row_weight.sum()) / len(outcome)
+        evenness = outcome.effective_size / len(outcome)
         needs.append(min(max((_EVEN - evenness) / (_EVEN - _UNEVEN), 0), 1))
     return max(needs)
 

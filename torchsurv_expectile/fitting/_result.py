@@ -152,8 +152,8 @@ def _tail(method: Method, solutions: Sequence[Solution]) -> tuple[Tail | None, l
     if options.levels == (0.5,):
         is_much = options.censoring_method.is_parametric and shares[0] >= MUCH_TAIL
         return Tail(shares=shares, is_on_tail=[is_much]), []
-    least = least_share_on_tail(follow_up) if options.censoring_method.compares_levels else 2
-    is_on_tail = [share >= least for share in shares]
+    compares, least = options.censoring_method.compares_levels, least_share_on_tail(follow_up)
+    is_on_tail = [compares and share >= least for share in shares]
     remedy = "set censoring='aipcw' and a horizon inside follow-up"
     try:
         require_supported({AIPCW: True} | follow_up.observed.traits)

@@ -135,7 +135,7 @@ class IPCWMethod(TwoStageMethod):
                 counts = _ResidualCounts(problem, coef)
             return ResidualModel(residual_curve(counts.total()))
         x, outcome, _ = self.sample
-        return curves_around(problem.design.on(TensorRows(x)).predict(coef), outcome, horizon)
+        return curves_around(problem.design.predict_rows(x, coef), outcome, horizon)
 
     def remarks(self) -> Remarks:
         follow_up = self.problem.follow_up

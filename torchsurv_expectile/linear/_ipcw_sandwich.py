@@ -17,7 +17,7 @@ from ..design._design import Design
 from ..design._rows import add_gram
 from ..design._sums import ScoreSquares
 from ._problem import Problem
-from .parametric._likelihood import BLOCK_ROWS, Part, side_by_side, standardised_runs
+from .parametric._likelihood import BLOCK_ROWS, Part, runs_by_level, side_by_side
 from .solver._solver import Refit, bread_around
 
 # The sums K take this many values at most. More censoring times than fit take more passes.
@@ -65,8 +65,7 @@ class _Slots(NamedTuple):
 
     def holding(self, outcome: Outcome) -> Tensor:
         """Each row's slot: that of the last censoring time that it was at risk for, or −1."""
-        # An event was not at risk of a censoring at its own time.
-        time = torch.where(outcome.event, outcome.time.nextafter(0 * outcome.time), outcome.time)
+        time = outcome.last_at_risk_of_censoring
         slot = torch.empty_like(time, dtype=torch.int64)
         for code, rows in strata_of(outcome):
             edges, end = self.edges[code]
@@ -116,7 +115,6 @@ class _Scores:
     def __iter__(self) -> Iterator[tuple[slice, Tensor, Outcome]]:
         """Each run's place, scores and outcome. The scores, (n, size), are level after level."""
         problem, design, dtype = self._problem, self._problem.design, self._dtype
-        widest = max(self._columns, key=len)
         for where, x in design.blocks(BLOCK_ROWS):
             if self._is_first and self._also is not None:
                 self._also(where, x)
@@ -127,17 +125,14 @@ class _Scores:
                 weights * asymmetry(residual < 0, refit.tau, x.dtype)
                 for residual, refit in zip(residuals, self._refits, strict=True)
             ]
-            for run, z_widest in standardised_runs(design, x, widest, dtype):
+            for run, levels in runs_by_level(design, x, self._columns, dtype):
                 parts = []
-                for k, index in enumerate(self._columns):
-                    z = z_widest
-                    if not torch.equal(index, widest):
-                        z = design.standardised(x[run], index).to(dtype)
+                for k, z in enumerate(levels):
                     if self._is_first and self._known[k] is None:
                         add_gram(self._breads[k], z, case_weight[run] * curvatures[k][run])
                     parts.append(Part(z, curvatures[k][run] * residuals[k][run]))
-                place = slice(where.start + run.start, where.start + run.start + len(z_widest))
-                yield place, side_by_side(parts, z_widest[:, :0]), outcome[run]
+                place = slice(where.start + run.start, where.start + run.stop)
+                yield place, side_by_side(parts, levels[0][:, :0]), outcome[run]
         self._is_first = False
 
     def breads(self) -> list[Tensor]:

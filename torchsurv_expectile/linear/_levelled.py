@@ -78,7 +78,7 @@ def _levelled(method: AugmentedMethod, solutions: Sequence[Solution]) -> Estimat
     coef[:, INTERCEPT] -= math.log(horizon)
 
     seen = outcome.censored_at(horizon)
-    rows = joined((x - design.shift) / design.scale, 1.0)[:, used.to(x.device)]
+    rows = design.z_of(x)[:, used.to(x.device)]
     z, event, log_time, weight = (
         column.cpu().numpy()
         for column in (rows, seen.event, (seen.time / horizon).log(), seen.row_weight)

@@ -68,7 +68,7 @@ def unobserved_share(
 
 def least_share_on_tail(follow_up: FollowUp) -> float:
     """The share of its weight from which a level rests on the tail."""
-    size = follow_up.observed.size_per_weight * float(follow_up.observed.row_weight.sum())
+    size = follow_up.observed.effective_size
     return min(max(_SHARE_TIMES_ROOT / size**0.5, _LEAST_SHARE), MUCH_TAIL)
 
 

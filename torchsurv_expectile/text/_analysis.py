@@ -9,6 +9,7 @@ from .._errors import listing
 from .._intervals import Z95
 from ..censoring._expectile import central_level
 from ..nn._columns import MOST_FLAGGED
+from ..nn._ensemble import Ensemble
 from ..results._record import left_at_each_point
 from ..results._result import LinearResult, NeuralResult
 from ..results.analysis._coefficients import p_name, quoted, quoted_within, within_result
@@ -193,11 +194,11 @@ def network_tables(result: NeuralResult) -> list[TextTable]:
     for label, name in (("concordance", "concordance"), ("Brier score", "integrated_brier_score")):
         if scores[name] is not None:
             rows.append([label, *(f"{or_nan(scores[key + name]):.3f}" for key in models.values())])
-    title = "On the validation rows"
+    title, is_ensemble = "On the validation rows", isinstance(result.network, Ensemble)
     footnote = "These rows chose the epoch, so they flatter the network a little."
-    if "folds" in result.record.options and result.record.origin.held_out:
+    if is_ensemble and result.record.origin.held_out:
         footnote = "These rows played no part in the fit."
-    elif "folds" in result.record.options:
+    elif is_ensemble:
         title = "On the held-out folds"
         footnote = (
             "These same folds chose the epoch and the weights, which flatters the network a "
@@ -205,7 +206,7 @@ def network_tables(result: NeuralResult) -> list[TextTable]:
             "For rows that play no part in the fit, set val_fraction."
         )
     many = [f.name for f in result.schema.features if len(f.levels or ()) > MOST_FLAGGED]
-    if many and "folds" in result.record.options:
+    if many and is_ensemble:
         footnote += f" The linear fit lacks {listing(many, most=3)}, for the number of levels."
     return [TextTable(title, rows, footnote)]
 

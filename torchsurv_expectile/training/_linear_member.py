@@ -12,7 +12,6 @@ from ..curves._survival import Curves
 from ..design._design import Design
 from ..design._rows import TensorRows
 from ..design._sample import Sample
-from ..design._terms import joined
 from ..linear.parametric._fit import ParametricFit, require_different_times
 from ..linear.parametric._scale import ScalePlan
 from ..nn._ensemble import LinearMember
@@ -71,7 +70,7 @@ def fit_linear_member(
     )
     gradient = (high - low) / (2 * nudge)
     curvature = ((high + low - 2 * middle) / nudge**2).clamp_min(0)
-    z = joined((x - design.shift) / design.scale, 1.0)
+    z = design.z_of(x)
     whole = (z.T * curvature) @ z + pad(fit.posterior.precision, (0, 1, 0, 1))
     whole.diagonal().add_(1e-6)
     for k in fold.unique():

@@ -17,6 +17,11 @@ def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
+DIVERGED = Note(
+    "Training diverged, and the best earlier weights were kept. Try a lower lr.", "diverged"
+)
+
+
 @dataclass
 class Stopping:
     """The epochs so far, and the best of them. Scores are signed so that lower is better."""
@@ -73,11 +78,7 @@ class Stopping:
     @property
     def notes(self) -> list[str]:
         if self.diverged:
-            note = Note(
-                "Training diverged, and the best earlier weights were kept. Try a lower lr.",
-                "diverged",
-            )
-            return [note]
+            return [DIVERGED]
         if self.unscored and self.best_epoch is None:
             note = Note(
                 "The validation rows have no event to score by, so the last weights were kept.",

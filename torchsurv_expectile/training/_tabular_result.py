@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._errors import Caution, InputError, Note, counted
+from .._errors import Caution, InputError, counted
 from .._tensors import CPU, evenly_drawn
 from ..censoring._follow_up import FollowUp
 from ..censoring._outcome import Outcome
@@ -25,6 +25,7 @@ from ..results._result import NeuralResult, Prediction, Training
 from ..results.analysis._checks import MOST_FEATURES, check_predictions, misfit_notes
 from ..results.analysis._explanation import typical_row
 from ._result import held_out_scores, nothing_selected_notes
+from ._stopping import DIVERGED
 from ._tabular_run import TabularRun
 
 _SHOWN_ROWS = 4_000
@@ -85,8 +86,7 @@ def _notes(run: TabularRun) -> list[str]:
     progress, events = run.progress, run.served.split.training.outcome.events
     notes = nothing_selected_notes(run.setup.selection, run.options.lam, run.options.keep)
     if progress.history[-1]["val_score"] is None:
-        note = "Training diverged, and the best earlier weights were kept. Try a lower lr."
-        notes.append(Note(note, "diverged"))
+        notes.append(DIVERGED)
     if events < 2 * run.options.folds:
         caution = Caution(
             f"With {counted(events, 'event')}, the held-out folds can judge neither the training "

@@ -120,7 +120,7 @@ class Moments:
     def _small_sample_factor(self) -> float:
         """Residuals from fitted models are too small, and so is the spread among few clusters."""
         outcome = self._cohort.outcome
-        size = outcome.size_per_weight * float(outcome.row_weight.sum())
+        size = outcome.effective_size
         factor = size / max(size - self._features, size / 2)
         if outcome.cluster is not None:
             clusters = len(outcome.cluster.unique())

@@ -79,9 +79,7 @@ class Dropout:
     def add(self, tally: Tensor, z: Tensor, outcome: Outcome) -> None:
         """Count some of the group's rows, each with its time rounded down to the sample's knots."""
         knots, weight = self._sets.knots, outcome.row_weight[:, None]
-        # An event at a knot comes before the censorings there.
-        time = torch.where(outcome.event, outcome.time.nextafter(0 * outcome.time), outcome.time)
-        passed = places_among(knots, time, right=True)
+        passed = places_among(knots, outcome.last_at_risk_of_censoring, right=True)
         dropped = outcome.row_weight * ~outcome.event * pad(self._is_informative, (1, 0))[passed]
         risk = weight * relative_risk(z, self.slopes)[:, None]
         present = z.new_empty(len(z), tally.shape[1])

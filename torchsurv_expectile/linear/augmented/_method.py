@@ -67,7 +67,7 @@ class AugmentedMethod(TwoStageMethod):
         design, observed = self.problem.design, self.problem.observed
         dtype = torch.float64
         if not self.sample.is_whole:
-            z = joined((self.sample.x - design.shift) / design.scale, 1.0)
+            z = design.z_of(self.sample.x)
             dtype = product_dtype(design, observed, z.T @ z)
         return AugmentedRows(design, observed, self.models, self.problem.options.target, dtype)
 
@@ -135,7 +135,7 @@ class AugmentedMethod(TwoStageMethod):
 
     def _sampled_z(self, refit: Refit) -> Tensor:
         x, design = self.sample.x, self.problem.design
-        return joined((x - design.shift) / design.scale, 1.0)[:, refit.used.to(x.device)]
+        return design.z_of(x)[:, refit.used.to(x.device)]
 
     def _through_survival(self, refit: Refit) -> Tensor:
         """What each sampled row adds to the score through the model of survival."""
@@ -195,7 +195,7 @@ class AugmentedMethod(TwoStageMethod):
     def curves(self, solutions: Sequence[Solution]) -> CurveModel:
         problem, (x, outcome, _) = self.problem, self.sample
         coef = solutions[central_level(problem.options.levels)].coef
-        central = problem.design.on(TensorRows(x)).predict(coef)
+        central = problem.design.predict_rows(x, coef)
         return curves_around(central, outcome, problem.options.horizon)
 
     def remarks(self) -> Remarks:

@@ -19,7 +19,13 @@ from ...censoring._settings import Target
 from ...design._design import Design
 from ...design._rows import add_gram
 from ...design._sums import ScoreSquares, VectorSum, gram_norm
-from ..parametric._likelihood import BLOCK_ROWS, Part, side_by_side, standardised_runs
+from ..parametric._likelihood import (
+    BLOCK_ROWS,
+    Part,
+    runs_by_level,
+    side_by_side,
+    standardised_runs,
+)
 from ..solver._smooth import LARGE, Measured, SmoothNewton
 from ..solver._solver import Refit, bread_around
 from ._weights import WorkingModels
@@ -145,25 +151,19 @@ class AugmentedRows:
         columns = [refit.used.nonzero()[:, 0] for refit in refits]
         known = [self._known_curvature(refit) for refit in refits]
         breads = [_Curvature(design, len(index)) for index in columns]
-        squares, widest = (
-            ScoreSquares(design, self.outcome, sum(map(len, columns))),
-            max(columns, key=len),
-        )
+        squares = ScoreSquares(design, self.outcome, sum(map(len, columns)))
         for where, x in design.blocks(BLOCK_ROWS):
             weights = self._weights_at(where, x)
             weight = weights.row_weight
             terms = [self._terms(weights, design.predict_block(x, r.coef), r.tau) for r in refits]
-            for run, z_widest in standardised_runs(design, x, widest, self.dtype):
+            for run, levels in runs_by_level(design, x, columns, self.dtype):
                 parts = []
-                for k, index in enumerate(columns):
-                    z = z_widest
-                    if not torch.equal(index, widest):
-                        z = design.standardised(x[run], index).to(self.dtype)
+                for k, z in enumerate(levels):
                     if known[k] is None:
                         breads[k].add(z, weight[run] * terms[k].curvature[run])
                     parts.append(Part(z, terms[k].score[run]))
-                place = slice(where.start + run.start, where.start + run.start + len(z_widest))
-                scores = side_by_side(parts, z_widest[:, :0])
+                place = slice(where.start + run.start, where.start + run.stop)
+                scores = side_by_side(parts, levels[0][:, :0])
                 squares.add(
                     place, scores if further is None else scores + further[place], weight[run]
                 )

@@ -134,7 +134,7 @@ class ParametricFit:
     def _location_noise(self, mode: Mode) -> Tensor:
         """Shape (n,): the standard error of each sampled row's location."""
         design, (location, _, _) = self._local, mode.model.parts
-        z = joined((self._sample.x - design.shift) / design.scale, 1.0)
+        z = design.z_of(self._sample.x)
         covariance = mode.covariance()[location, location].to(z.device)
         return ((z @ covariance) * z).sum(1).clamp_min(0).sqrt()
 

@@ -75,6 +75,21 @@ def standardised_runs(
         yield rows, z
 
 
+def runs_by_level(
+    design: Design, x: Tensor, columns: list[Tensor], dtype: torch.dtype
+) -> Iterator[tuple[slice, list[Tensor]]]:
+    """The same with each level's own ``columns``. Levels that have the most share one z."""
+    widest = max(columns, key=len)
+    for run, z in standardised_runs(design, x, widest, dtype):
+        yield (
+            slice(run.start, run.start + len(z)),
+            [
+                z if torch.equal(own, widest) else design.standardised(x[run], own).to(dtype)
+                for own in columns
+            ],
+        )
+
+
 def _by_columns(like: Tensor, rows: int, columns: int, dtype: torch.dtype) -> Tensor:
     """An empty matrix. In float32 each column is contiguous, as its products want."""
     if dtype == torch.float32:

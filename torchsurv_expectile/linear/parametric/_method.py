@@ -17,7 +17,7 @@ from ..._errors import Caution, Note, listing
 from ...censoring._nonparametric import Plateau, open_plateau
 from ...censoring._outcome import Outcome, Tally
 from ...curves._survival import CurveModel, Curves
-from ...design._rows import Rows, TensorRows
+from ...design._rows import Rows
 from ...design._sample import Sample, parametric_sample_size, sample_of
 from ...design._small_samples import saturation
 from ...design._terms import SLOPES
@@ -258,7 +258,7 @@ class ParametricMethod(TwoStageMethod):
 
     def tail_share(self, solution: Solution) -> float:
         x, outcome, _ = self.sample
-        prediction = self.problem.design.on(TensorRows(x)).predict(solution.coef)
+        prediction = self.problem.design.predict_rows(x, solution.coef)
         curves, tau = self._sampled_curves(), solution.refit.tau
         return modelled_share(self.problem.follow_up, curves, outcome, prediction, tau)
 

@@ -12,7 +12,6 @@ from torch import Tensor
 from ..._intervals import MANY_DEGREES, JointDegrees
 from ...design._sample import Sample
 from ...design._small_samples import Influences, saturation
-from ...design._terms import joined
 from .._method import Uncertainty
 from .._problem import Problem
 from ..solver._solver import Refit
@@ -34,7 +33,7 @@ def with_allowance(
     """
     assert found.stderr is not None
     design, used = problem.design, torch.stack([refit.used for refit in refits])
-    z = joined((sample.x - design.shift) / design.scale, 1.0)
+    z = design.z_of(sample.x)
     factors, degrees = torch.ones_like(found.stderr), torch.full_like(found.stderr, torch.nan)
     joint = degrees.new_zeros(len(refits), len(problem.terms.tested_together), 2)
     for columns in used.cpu().unique(dim=0).to(used.device):

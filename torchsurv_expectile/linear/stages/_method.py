@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ...censoring._weights import design_effects, martingale_residuals
-from ...design._rows import TensorRows
 from ...design._sample import SAMPLE_ROWS, Sample, sample_of
 from ...design._small_samples import cohorts_need, groups_need
 from ...design._terms import SLOPES
@@ -131,7 +130,7 @@ class TwoStageMethod(Method, Loss):
 
     def tail_share(self, solution: Solution) -> float:
         x, outcome, _ = self.sample
-        prediction = self.problem.design.on(TensorRows(x)).predict(solution.coef)
+        prediction = self.problem.design.predict_rows(x, solution.coef)
         return unobserved_share(self.problem.follow_up, outcome, prediction, solution.refit.tau)
 
     def uncompared(self) -> list[int]:

@@ -130,7 +130,7 @@ def calibrated(curves: Curves, outcome: Outcome, x: Tensor, effects: list[Effect
     # Case weights are in units of one subject, as the weight of the new one is.
     weight = outcome.size_per_weight * outcome.weighted(weighted.weights)
     new = _new_weight(outcome)
-    total = new + outcome.size_per_weight * float(outcome.row_weight.sum())
+    total = new + outcome.effective_size
     is_at_zero = closed.event & (outcome.time <= ZERO_TIME)
     at_zero = float(weight[is_at_zero].sum())
     fails = closed.event & ~reaches(outcome.time, cap) & ~is_at_zero

@@ -133,7 +133,10 @@ class Inference:
 
     def across_levels(self, columns: np.ndarray | Sequence[int]) -> np.ndarray:
         """Shape (k, m, k, m): the covariance of these m columns at all k levels."""
-        places = self._places[:, columns]
+        return self._by_level(self._places[:, columns])
+
+    def _by_level(self, places: np.ndarray) -> np.ndarray:
+        """Shape (k, m, k, m): the covariance of the coefficients at ``places``, of shape (k, m)."""
         return self._block(places.ravel(), places.ravel()).reshape(*places.shape, *places.shape)
 
     def any_of(
@@ -150,7 +153,7 @@ class Inference:
             return np.nan
         sums = sums[np.isfinite(each)]
         places = self._all_places[:, [j for j in columns if j not in withheld]]
-        blocks = self._block(places.ravel(), places.ravel()).reshape(*places.shape, *places.shape)
+        blocks = self._by_level(places)
         covariance = np.einsum("sa,aibj->sibj", sums, np.nan_to_num(blocks))
         covariance = np.einsum("sibj,tb->sitj", covariance, sums)
         known = np.flatnonzero(np.einsum("sisi->si", covariance).all(0))
@@ -168,7 +171,7 @@ class Inference:
         ks, weights = list(levels), np.array(list(levels.values()))
         columns = [j for j in columns if np.isfinite(self.refit[ks, j]).all()]
         places = self._all_places[np.ix_(ks, columns)]
-        blocks = self._block(places.ravel(), places.ravel()).reshape(*places.shape, *places.shape)
+        blocks = self._by_level(places)
         covariance = np.einsum("a,aibj,b->ij", weights, blocks, weights)
         has_variance = (covariance.diagonal() > 0) & ~np.isin(columns, withheld)
         has_error = has_variance & self._has_error[np.ix_(ks, columns)].all(0)
